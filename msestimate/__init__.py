@@ -1,0 +1,1 @@
+"""Multi-state health models, from panel data to premiums with credible intervals."""

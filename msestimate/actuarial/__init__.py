@@ -1,0 +1,1 @@
+"""Lives, contracts, present values and their distributions, for every draw at once."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, posterior sampling, fits and their storage."""

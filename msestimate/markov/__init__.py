@@ -1,0 +1,1 @@
+"""Array mathematics of Markov processes, and the compiled kernels."""

@@ -1,0 +1,1 @@
+"""What is assumed: transitions, formulas, priors and the likelihood."""

@@ -1,0 +1,214 @@
+"""A cohort seen at visits: one row for each subject and time."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.arrays import Flags, Floats, Ints, latest, opens_run
+from msestimate.errors import DataError, choices, counted
+from msestimate.observations import ages, columns, ties
+from msestimate.observations.coding import read_states
+from msestimate.observations.columns import MISSING, Covariate
+from msestimate.observations.records import ENTRY, JUMPED, KEPT, Records
+from msestimate.observations.rows import RowNames
+from msestimate.observations.table import Source, read_table
+
+
+class Panel:
+    """Observations of subjects' states over time, with rows in any order.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV file.
+    subject, time, state
+        Column names. Times are numbers or dates; dates count from each subject's first row. A row with
+        an empty state only updates covariates.
+    unit
+        What numeric times count: "years", "months" or "days". A year is 365.25 days.
+    labels
+        Names for the values of the state column, as ``{1: "well"}``.
+    age, entry_age
+        A column of the age at each row, or of the age at the subject's first row, in years. A column
+        called "age" needs no declaring.
+    exact_entry
+        States that were entered at the very time of their row, from a state unknown: usually death.
+    exact
+        True if every jump was seen, or a column that marks the rows reached that way. On such a row the
+        earlier state was kept until that moment.
+    censored
+        Codes that stand for one of several states, as ``{99: ["mild", "severe"]}``.
+    missing
+        "error" or "drop": what to do with a row that lacks its subject, its time or a covariate that
+        the model needs.
+    ties
+        What to do with a visit at the very time of an exact entry: "error", "visit_first" or "drop_visit".
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        subject: str = "subject",
+        time: str = "time",
+        state: str = "state",
+        unit: str = "years",
+        labels: Mapping[Any, Any] | None = None,
+        age: str | None = None,
+        entry_age: str | None = None,
+        exact_entry: Iterable[Any] | None = None,
+        exact: bool | str = False,
+        censored: Mapping[Any, Any] | None = None,
+        missing: str = "error",
+        ties: str = "error",
+    ) -> None:
+        _check_options(missing, ties, age, entry_age)
+        self._table = table = read_table(source, as_text=(subject, state))
+        self._missing = missing
+        self._notes = list(table.notes)
+        self._clock_columns = {time: "time", **({age: "age"} if age else {})}
+        subjects, names = columns.as_names(table.column(subject, "subject"))
+        self._where = where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
+        times, per_year, dated = columns.as_years(table.column(time, "time"), unit, where)
+        codes, self._coding = read_states(table.column(state, "state"), labels, censored, exact_entry)
+
+        records, self._merged = self._sorted(subjects, times, codes)
+        if dated:
+            records = replace(records, time=records.time - records.time[latest(opens_run(records.subject))])
+        records = self._with_ages(replace(records, time=records.time / per_year), age, entry_age)
+        records = self._without_ties(records, ties)
+        self._records = records.with_kinds(self._exact(records, exact), self._entered(records.code))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states that occur, by their labels."""
+        return tuple(code for code in self._coding.codes if code not in self._coding.censored)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, merged or assumed in reading the data."""
+        return tuple(self._notes)
+
+    def moves(self) -> pd.DataFrame:
+        """How often each state (rows) was followed by each state (columns) at the subject's next visit."""
+        earlier, later = self._records.steps()
+        names, n = list(self._coding.codes), len(self._coding.codes)
+        counts = np.bincount(earlier.code * n + later.code, minlength=n * n).reshape(n, n)
+        table = pd.DataFrame(counts, index=pd.Index(names, name="from"), columns=pd.Index(names, name="to"))
+        return table[counts.any(axis=1)]
+
+    def summary(self) -> pd.Series:
+        """Counts of subjects, rows and years, and of each kind of row."""
+        records = self._records
+        earlier, later = records.steps()
+        unsure = np.array([code in self._coding.censored for code in self._coding.codes])
+        n_subjects = int(opens_run(records.subject).sum())
+        figures = {
+            "subjects": n_subjects,
+            "rows": len(records),
+            "intervals": len(later),
+            "person-years": float((later.time - earlier.time).sum()),
+            "exact entries": int((later.kind == ENTRY).sum()),
+            "fully observed intervals": int(np.isin(later.kind, (KEPT, JUMPED)).sum()),
+            "censored rows": int(unsure[records.with_states().code].sum()),
+            "rows without a state": int((~records.has_state).sum()),
+            "subjects with one row": n_subjects - int(opens_run(later.subject).sum()),
+        }
+        return pd.Series(figures, dtype=object, name="panel")
+
+    def __repr__(self) -> str:
+        figures = self.summary()
+        lines = [
+            f"Panel of {counted(figures['subjects'], 'subject')} and {counted(figures['rows'], 'row')}, "
+            f"over {figures['person-years']:,.1f} person-years"
+        ]
+        lines += [f"  {name}: {count:,}" for name, count in figures.iloc[4:].items() if count]
+        if not np.isnan(self._records.age).all():
+            lines.append(f"  ages: {np.nanmin(self._records.age):.1f} to {np.nanmax(self._records.age):.1f}")
+        return "\n".join([*lines, *self._notes, "Observed moves:", self.moves().to_string()])
+
+    def _sorted(self, subjects: Ints, times: Floats, codes: Ints) -> tuple[Records, Ints]:
+        """The usable rows in order, without repeats, and the pairs of rows that were merged."""
+        lacking = (subjects == MISSING) | np.isnan(times)
+        if lacking.any() and self._missing == "error":
+            rule, remedy = "Every row needs a subject and a time.", "Fill them in, or pass missing='drop'."
+            raise self._where.error(rule, np.flatnonzero(lacking), remedy)
+        if lacking.any():
+            self._notes.append(f"Dropped {counted(int(lacking.sum()), 'row')} without a subject or a time.")
+        if (lacking | (codes == MISSING)).all():
+            raise DataError("No row has a subject, a time and a state. Check the three column names.")
+        # At one time, a visit comes first, then a dated entry, then a change of covariates.
+        rank = np.where(codes == MISSING, 2, self._entered(codes))
+        row = np.lexsort((codes, rank, times, subjects))
+        row = row[~lacking[row]]
+        unset = np.full(len(row), np.nan)
+        records, merged = ties.merge_repeats(
+            Records(row, subjects[row], times[row], unset, codes[row], np.zeros_like(row))
+        )
+        if len(merged):
+            self._notes.append(f"Dropped {counted(len(merged), 'row')} repeating a subject, time and state.")
+        return records, merged
+
+    def _entered(self, codes: Ints) -> Flags:
+        return np.array([*(code in self._coding.exact_entry for code in self._coding.codes), False])[codes]
+
+    def _without_ties(self, records: Records, rule: str) -> Records:
+        records, notes = ties.settle_ties(records, self._entered(records.code), rule, self._coding, self._where)
+        self._notes += notes
+        return records
+
+    def _exact(self, records: Records, exact: bool | str) -> Flags:
+        if isinstance(exact, bool | np.bool_):
+            return np.full(len(records), exact)
+        needed = np.zeros(len(self._table.frame), dtype=bool)
+        needed[records.steps()[1].row] = True
+        flags = columns.as_flags(self._table.column(exact, "exact"), needed, self._where)
+        self._check_merged(exact, flags.astype(float))
+        return flags[records.row]
+
+    def _with_ages(self, records: Records, age: str | None, entry_age: str | None) -> Records:
+        """Add ages. A fault in an undeclared column "age" matters only to a model that uses age."""
+        self._age_fault: str | None = None
+        name, read = (entry_age, ages.ages_from_entry) if entry_age else (age or "age", ages.current_ages)
+        declared = bool(age or entry_age)
+        if not declared and name not in self._table.frame.columns:
+            self._age_fault = "The model uses `age`, but the panel has none. Pass `age` or `entry_age` to Panel."
+            return records
+        try:
+            given = columns.as_numbers(self._table.column(name, "entry_age" if entry_age else "age"), self._where)
+            self._check_merged(name, given)
+            return replace(records, age=read(records, given[records.row], name, self._where))
+        except DataError as fault:
+            if declared:
+                raise
+            self._age_fault = str(fault)
+            self._notes.append("Column 'age' does not move with time, so the panel has no age clock.")
+            return records
+
+    def _covariate(self, name: str) -> Covariate:
+        """A column by position in the user's table."""
+        if name not in self._table.frame.columns:
+            valid = dict.fromkeys(["age", "time", *self._table.frame.columns])
+            raise DataError(f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}")
+        covariate = columns.as_covariate(self._table.frame[name], self._where)
+        self._check_merged(name, covariate.values)
+        return covariate
+
+    def _check_merged(self, name: str, values: Floats) -> None:
+        """Rows come in any order, so neither of two merged rows can be preferred where they differ."""
+        one, other = values[self._merged.T]
+        differs = (one != other) & ~(np.isnan(one) & np.isnan(other))
+        if differs.any():
+            rule = f"Rows with the same subject, time and state must agree in column {name!r}."
+            raise self._where.error(rule, self._merged[differs], "Keep the right one of each pair.")
+
+
+def _check_options(missing: str, tie_rule: str, age: str | None, entry_age: str | None) -> None:
+    for argument, given, valid in (("missing", missing, ("error", "drop")), ("ties", tie_rule, ties.RULES)):
+        if given not in valid:
+            raise DataError(f"{given!r} is not a rule for `{argument}`. {choices(given, valid)}")
+    if age and entry_age:
+        raise DataError("Give `age` (the age at each row) or `entry_age` (at the first row), not both.")

@@ -1,0 +1,1 @@
+"""A study file, run from start to finish."""
