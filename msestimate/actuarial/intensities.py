@@ -1,0 +1,38 @@
+"""What a fit hands to the actuarial core: one person's future rates, for every draw."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from msestimate.arrays import Floats, Ints
+from msestimate.markov.graph import Graph
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The draws of one fit. Arrays have a column for each, after one for the optimum if there is one."""
+
+    key: str  # the same for two results exactly when their draws pair up
+    draws: int
+    has_optimum: bool = False
+    certain: bool = False  # known rates: one draw, which pairs with the draws of any fit
+
+    @property
+    def columns(self) -> int:
+        return self.draws + self.has_optimum
+
+
+@dataclass(frozen=True)
+class Intensities:
+    """Rates as a function of the years since a life's start."""
+
+    graph: Graph
+    ensemble: Ensemble
+    # From years and columns (None for all) to a new array by year, transition and column. Rates are not
+    # negative, and may be zero or, in a stray draw, huge. At a jump they take the value that follows it.
+    at: Callable[[Floats, Ints | None], Floats]
+    breaks: tuple[float, ...] = ()  # increasing positive years at which a rate may jump or bend
+    smooth: bool = False  # whether a rate can change between breaks
+    constant_from: float = 0.0  # no rate changes after this; infinite for a user's own function
+    breaks_known: bool = True  # false for a user's own function, which may jump anywhere
+    observed: tuple[float, float] | None = None  # outside these years a clock's effect is extrapolated
+    notes: tuple[str, ...] = ()  # the rules of extrapolation, and other things to say beside a result
