@@ -1,0 +1,40 @@
+# Each target makes its virtual environment on demand, so one command is the whole set-up.
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench validate
+
+demo: $(VENV)/.installed
+	"$(BIN)/msestimate" demo
+
+test: $(VENV)/.installed-dev
+	"$(BIN)/pytest" -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+bench: $(VENV)/.installed
+	"$(BIN)/python" benchmarks/against_msm.py
+
+validate: $(VENV)/.installed-dev
+	"$(BIN)/pytest" validation
+
+# pip is the last thing that venv installs, so an environment that failed halfway is made again.
+$(BIN)/pip:
+	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo "msestimate needs Python 3.11 or later, and '$(PYTHON)' is missing or older." >&2; \
+		echo "Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; \
+		exit 1; }
+	"$(PYTHON)" -m venv "$(VENV)"
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	"$(BIN)/python" -m pip install --disable-pip-version-check --editable .
+	@touch "$@"
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+	"$(BIN)/python" -m pip install --disable-pip-version-check --editable ".[dev]"
+	@touch "$@" "$(VENV)/.installed"
