@@ -1,0 +1,64 @@
+"""The report's figures, each an SVG image that the page can embed."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.npv import NPVDistribution
+
+_SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
+
+
+def rate_curves(curves: Estimate, clock: str) -> str:
+    """The rates that change with a clock. The table beside the figure has the others."""
+    changes = (curves.values != curves.values[:, :1]).any(axis=(0, 1))
+    shown = np.flatnonzero(changes if changes.any() else ~changes)
+    coords = {clock: curves.coords[clock], "transition": [curves.coords["transition"][i] for i in shown]}
+    with _axes() as ax:
+        Estimate(curves.values[:, :, shown], curves.ensemble, name=curves.name, coords=coords).plot(ax)
+        ax.set(xlabel=f"{clock.capitalize()}, in years", ylabel="Rate, a year", title="")
+        return _embedded(ax)
+
+
+def expectancy(years: Estimate) -> str:
+    with _axes() as ax:
+        years.plot(ax)
+        ax.set(xlabel="Years", title="")
+        return _embedded(ax)
+
+
+def probabilities(curves: Estimate) -> str:
+    with _axes() as ax:
+        curves.plot(ax)
+        ax.set(xlabel="Years from the start", ylabel="Probability", ylim=(0, 1), title="")
+        return _embedded(ax)
+
+
+def npv(distribution: NPVDistribution) -> str:
+    with _axes() as ax:
+        distribution.plot(ax)
+        ax.set(title="")
+        return _embedded(ax)
+
+
+@contextmanager
+def _axes() -> Iterator[Axes]:
+    # A state called "$5 plan" is not mathematics, and a fixed salt makes a rerun's file the same.
+    with matplotlib.rc_context({"text.parse_math": False, "svg.hashsalt": "msestimate", "font.size": 11}):
+        # Not pyplot, which would look for a screen and keep every figure alive.
+        yield Figure(figsize=_SIZE, layout="constrained").subplots()
+
+
+def _embedded(ax: Axes) -> str:
+    """A data URL: inside an <img>, the identifiers of one figure cannot clash with another's."""
+    image, figure = io.BytesIO(), ax.figure
+    assert isinstance(figure, Figure)
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
