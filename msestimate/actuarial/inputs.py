@@ -1,0 +1,67 @@
+"""Check what a user passes to a life or a contract."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msestimate.actuarial.labels import spelt
+from msestimate.arrays import Floats
+from msestimate.errors import ModelError, choices
+from msestimate.markov.graph import Graph
+from msestimate.observations.names import name_of
+
+_PUBLISHED_ROUNDING = 1e-3
+
+
+def is_number(value: object) -> bool:
+    """Whether a value is a real number. True, False and NaN are not."""
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def numbers(given: Any, rule: str) -> Floats:
+    """One number, or a list of different numbers, as an array with no axis or one."""
+    array = np.asarray(given, dtype=object)
+    if array.ndim > 1 or not array.size or not all(map(is_number, array.ravel())):
+        raise ModelError(f"{rule}, given as a number or a list of numbers, not {given!r}.")
+    values = array.astype(float)
+    if len(np.unique(values)) < values.size:
+        raise ModelError(f"{rule}, each given once. Remove the repeats from {given!r}.")
+    return values
+
+
+def by_name(given: Mapping[Any, Any], argument: str) -> dict[str, Any]:
+    """A mapping with its states and transitions in their standard spelling."""
+    named: dict[str, Any] = {}
+    for key, value in given.items():
+        if spelt(key) in named:
+            raise ModelError(f"{argument} names {spelt(key)!r} twice. Keep one of the two.")
+        named[spelt(key)] = value
+    return named
+
+
+def state_position(graph: Graph, state: object, argument: str) -> int:
+    name = name_of(state)
+    if name not in graph.states:
+        raise ModelError(
+            f"{argument} names {name!r}, which is not a state of the model. {choices(name, graph.states)}"
+        )
+    return graph.states.index(name)
+
+
+def starting_mix(graph: Graph, state: object) -> Floats:
+    """The probability of each state, from a name or from {name: probability}."""
+    mix = np.zeros(len(graph.states))
+    shares = by_name(state, "state") if isinstance(state, Mapping) else {name_of(state): 1.0}
+    for name, share in shares.items():
+        if not is_number(share) or not 0 <= share <= 1:
+            raise ModelError(f"The probability of starting in {name!r} lies between 0 and 1, not {share!r}.")
+        mix[state_position(graph, name, "state")] = share
+    if abs(mix.sum() - 1) > _PUBLISHED_ROUNDING * (1 + 1e-9):
+        raise ModelError(
+            f"The probabilities of the starting states must add up to 1, not {mix.sum():g}. "
+            "Add the missing states, or divide by the total."
+        )
+    return mix / mix.sum()

@@ -1,0 +1,104 @@
+"""Choose a mesh: how far it must reach, where the rates jump, and how short its steps must be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
+from msestimate.actuarial.step_control import refined
+from msestimate.arrays import Flags, Floats
+from msestimate.markov.jumps import find_jumps
+from msestimate.markov.stepping import subdivide
+
+_FIRST_STEP = 2.0  # years
+_LIFETIME = 160.0  # years, after which steps and stretches grow with the time elapsed
+_STRETCH = 5.0  # years of a user's function read at once, so that it is not asked about absurd ages
+_CELLS = 320  # in each stretch, searched for jumps: 64 a year
+_NEGLIGIBLE = 1e-10
+_UNDERFLOW = 1e-100
+_PATIENCE = 1e3  # years, after which a mass that has stopped falling is taken to stay
+_FURTHEST = 1e13
+
+
+class NeverEndsError(Exception):
+    """Under a user's own function, the part of a result still to come does not become negligible."""
+
+
+def plan(
+    intensities: Intensities,
+    start: Floats,
+    *,
+    end: float,
+    discounting: Discounting,
+    counted: Flags | None = None,
+    stops: Sequence[float] | Floats = (),
+) -> Mesh:
+    """A mesh from 0 to `end`, which may be infinite, with a step that ends at each of `stops`.
+
+    `counted` marks the states whose discounted years are wanted. Without it, what is wanted is the
+    probability of every state at the stops.
+    """
+    marks = np.array([*stops, *intensities.breaks, *discounting.starts, *(intensities.observed or ())])
+    if not intensities.breaks_known or math.isinf(intensities.constant_from):
+        intensities = _explored(intensities, start, end, discounting, counted, marks)
+    marks = np.concatenate([marks, intensities.breaks, [intensities.constant_from, end]])
+    times = np.unique(marks[(marks >= 0) & (marks <= end) & np.isfinite(marks)])
+    mesh = Mesh(intensities, discounting, times, endless=math.isinf(end))
+    if not intensities.smooth or len(times) == 1:
+        return mesh
+    return refined(_stepped(mesh), start, np.asarray(stops if counted is None else (), dtype=float))
+
+
+def _stepped(mesh: Mesh) -> Mesh:
+    begins, gaps = mesh.times[:-1], np.diff(mesh.times)
+    parts = np.ceil(gaps / (_FIRST_STEP * np.maximum(1, 4 * begins / _LIFETIME - 3)))
+    parts[begins >= mesh.intensities.constant_from] = 1
+    return replace(mesh, times=subdivide(mesh.times, np.clip(parts, 1, 1000)))
+
+
+def _explored(
+    intensities: Intensities,
+    start: Floats,
+    end: float,
+    discounting: Discounting,
+    counted: Flags | None,
+    marks: Floats,
+) -> Intensities:
+    """A user's function with its jumps declared, and held from the time when the rest is negligible."""
+    graph = intensities.graph
+    probes = spread_over(np.arange(intensities.ensemble.columns), 4)
+    matters = graph.live if counted is None else graph.live & graph.reachable[:, counted].any(axis=1)
+    jumps, now, mass, lived = list(intensities.breaks), 0.0, start, 0.0
+
+    def flat(times: Floats) -> Floats:
+        return rates_at(intensities, times, probes).reshape(len(times), -1)
+
+    while now < min(end, intensities.constant_from):
+        later = min(end, now + _STRETCH if now < _LIFETIME else 1.25 * now)
+        jumps += find_jumps(flat, now, later, _CELLS).tolist()
+        times = np.concatenate([[now, later], marks, jumps, np.linspace(now, later, 11)])
+        stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
+        masses, years = stretch.march(stretch.rates(probes), mass)
+        before, left = masses[[0, -1]][:, matters].sum(axis=1).max(axis=1)
+        now, mass, lived = later, masses[-1], lived + years[:, matters].sum(axis=(0, 1)).min()
+        if left <= (_UNDERFLOW if counted is None else _NEGLIGIBLE * lived / now):
+            break
+        stuck = now > max(_PATIENCE, 2 * discounting.starts[-1]) and left >= before * (1 - 1e-12)
+        if math.isinf(end) and (stuck or now > _FURTHEST or not left < 1 / _UNDERFLOW):
+            raise NeverEndsError
+    return _held(replace(intensities, breaks=tuple(sorted(jumps)), breaks_known=True), now)
+
+
+def _held(intensities: Intensities, time: float) -> Intensities:
+    if time >= intensities.constant_from:
+        return intensities
+    last = time * (1 - 1e-12)
+    return replace(
+        intensities,
+        at=lambda times, columns: intensities.at(np.minimum(times, last), columns),
+        constant_from=time,
+    )
