@@ -29,7 +29,10 @@ def read_states(
     column: pd.Series, labels: Mapping[Any, Any] | None, censored: Mapping[Any, Any] | None, exact_entry: Any
 ) -> tuple[Ints, Coding]:
     """Each row's position in `Coding.codes`, or MISSING. Options may use raw values or labels."""
-    for argument, given, example in (("labels", labels, "{1: 'well'}"), ("censored", censored, "{99: [2, 3]}")):
+    for argument, given, example in (
+        ("labels", labels, "{1: 'well'}"),
+        ("censored", censored, "{99: [2, 3]}"),
+    ):
         if given is not None and not isinstance(given, Mapping):
             raise DataError(f"`{argument}` must be a dict such as {example}.")
     renamed = {name_of(raw): name_of(label) for raw, label in (labels or {}).items()}

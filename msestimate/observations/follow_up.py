@@ -93,7 +93,9 @@ def _flags(coding: Coding, chosen: Collection[str]) -> Flags:
     return np.array([*(code in chosen for code in coding.codes), False])
 
 
-def _without_repeats(records: Records, coding: Coding, absorbing: Collection[str], notes: list[str]) -> Records:
+def _without_repeats(
+    records: Records, coding: Coding, absorbing: Collection[str], notes: list[str]
+) -> Records:
     """Drop rows that repeat an absorbing state, and updates that no span passes."""
     repeat = _flags(coding, absorbing)[records.code] & (records.code == records.previous_code())
     if repeat.any():
@@ -111,7 +113,10 @@ def _without_gaps(
 ) -> tuple[Records, Ints]:
     """Deal with missing covariates. Also number the stretches of unbroken follow-up."""
     values = {name: covariate.values[records.row] for name, covariate in covariates.items()}
-    gaps = {name: np.isnan(column) for name, column in (values | ({"age": records.age} if needs_age else {})).items()}
+    gaps = {
+        name: np.isnan(column)
+        for name, column in (values | ({"age": records.age} if needs_age else {})).items()
+    }
     superseded = ~np.roll(records.has_state, -1) & (np.roll(records.time, -1) == records.time)
     needed = ~closes_run(records.subject) & ~superseded
     lacking = needed & np.any([*gaps.values(), np.zeros(len(records), dtype=bool)], axis=0)

@@ -156,7 +156,9 @@ class Panel:
         return np.array([*(code in self._coding.exact_entry for code in self._coding.codes), False])[codes]
 
     def _without_ties(self, records: Records, rule: str) -> Records:
-        records, notes = ties.settle_ties(records, self._entered(records.code), rule, self._coding, self._where)
+        records, notes = ties.settle_ties(
+            records, self._entered(records.code), rule, self._coding, self._where
+        )
         self._notes += notes
         return records
 
@@ -175,10 +177,14 @@ class Panel:
         name, read = (entry_age, ages.ages_from_entry) if entry_age else (age or "age", ages.current_ages)
         declared = bool(age or entry_age)
         if not declared and name not in self._table.frame.columns:
-            self._age_fault = "The model uses `age`, but the panel has none. Pass `age` or `entry_age` to Panel."
+            self._age_fault = (
+                "The model uses `age`, but the panel has none. Pass `age` or `entry_age` to Panel."
+            )
             return records
         try:
-            given = columns.as_numbers(self._table.column(name, "entry_age" if entry_age else "age"), self._where)
+            given = columns.as_numbers(
+                self._table.column(name, "entry_age" if entry_age else "age"), self._where
+            )
             self._check_merged(name, given)
             return replace(records, age=read(records, given[records.row], name, self._where))
         except DataError as fault:
@@ -192,7 +198,9 @@ class Panel:
         """A column by position in the user's table."""
         if name not in self._table.frame.columns:
             valid = dict.fromkeys(["age", "time", *self._table.frame.columns])
-            raise DataError(f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}")
+            raise DataError(
+                f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}"
+            )
         covariate = columns.as_covariate(self._table.frame[name], self._where)
         self._check_merged(name, covariate.values)
         return covariate

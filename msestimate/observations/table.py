@@ -99,11 +99,15 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
 
 def _split(path: Path, text: str, separator: str) -> tuple[list[int], list[list[str]]]:
     """The records that hold anything, header first, and their line numbers."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
+    )
     try:
         found = [(reader.line_num, record) for record in reader if "".join(record).strip()]
     except csv.Error as error:
-        raise DataError(f"Row {reader.line_num} of {path} is not valid CSV: {error}. Check its quotes.") from None
+        raise DataError(
+            f"Row {reader.line_num} of {path} is not valid CSV: {error}. Check its quotes."
+        ) from None
     if len(found) < 2:
         raise DataError(f"{path} has no rows. It needs a line of column names, then the data.")
     width = len(found[0][1])

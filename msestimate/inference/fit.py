@@ -1,0 +1,143 @@
+"""What every fit can do, however its rates were found."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.life import Life
+from msestimate.errors import ModelError
+from msestimate.inference.rates import Rates
+from msestimate.models.multistate import MultiState
+from msestimate.models.segments import Data
+from msestimate.models.variables import finite_number
+from msestimate.observations.names import name_of
+
+
+class Fit(ABC):
+    """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
+
+    method: ClassVar[str]  # "mle", "bayes" or "known"
+    model: MultiState
+    loglik: float  # at the optimum, or at the posterior mean of the coefficients
+    converged: bool
+    seed: int | None
+    notes: tuple[str, ...]  # what was dropped or assumed
+    warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
+
+    @property
+    @abstractmethod
+    def aic(self) -> float:
+        """−2·loglik + 2·(number of coefficients)."""
+
+    @property
+    @abstractmethod
+    def observed(self) -> dict[str, tuple[float, float]]:
+        """The range of the data on each clock that the model uses."""
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient of the log rates, in the units of the data."""
+
+    @abstractmethod
+    def score(self, data: Data) -> float:
+        """The log-likelihood of any data, at the coefficients of `loglik`."""
+
+    @abstractmethod
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        """One person's rates."""
+
+    def rates(
+        self,
+        *,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Estimate:
+        """Rates a year, by transition. A list of ages or times adds a dimension. The rest is as in `life`."""
+        rates = self._rates(covariates, {"age": hold_age_from, "time": hold_time_from})
+        given = _given_clocks(rates, age, time)
+        readings = {clock: _readings(clock, value) for clock, value in given.items()}
+        grid = dict(
+            zip(
+                readings,
+                (axis.ravel() for axis in np.meshgrid(*readings.values(), indexing="ij")),
+                strict=True,
+            )
+        )
+        values, notes = rates.table(grid)
+        coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
+        coords["transition"] = list(self.model.transitions)
+        shaped = np.moveaxis(values, -1, 0).reshape(-1, *map(len, coords.values()))
+        return Estimate(shaped, rates.ensemble, name="rates", coords=coords, notes=notes)
+
+    def life(
+        self,
+        *,
+        state: str | int | Mapping[Any, float],
+        age: float | None = None,
+        time: float = 0,
+        covariates: Mapping[str, Any] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Life:
+        """One person's future, for every draw.
+
+        Parameters
+        ----------
+        state
+            The state at the start, or ``{state: probability}``.
+        age, time
+            The clocks at the start, in years. `age` is needed only if a rate depends on it.
+        covariates
+            A value for each column that the formulas use. They stay as they are for life.
+        hold_age_from, hold_time_from
+            Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
+            from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
+        """
+        rates = self._rates(covariates, {"age": hold_age_from, "time": hold_time_from})
+        start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
+        names = {name_of(name) for name in (state if isinstance(state, Mapping) else [state])}
+        graph = self.model._structure.graph
+        reached = np.isin(graph.states, list(names)) @ graph.reachable
+        return Life(rates.from_start(start, needed=reached[graph.origin]), state)  # type: ignore[arg-type]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any individual record, to a netCDF file that `load` opens."""
+        from msestimate.inference.storage import save
+
+        save(self, path)
+
+
+def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:
+    if age is None and "age" in rates.clocks:
+        raise ModelError("The rates depend on age, so give one, as in age=65.")
+    return {"time": time} if age is None else {"age": age, "time": time}
+
+
+def _reading(clock: str, value: object) -> float:
+    number = finite_number(value, f"`{clock}`")
+    if clock == "age" and number < 0:
+        raise ModelError(f"`age` is in years and cannot be negative, but it is {number:g}.")
+    return number
+
+
+def _readings(clock: str, given: Any) -> Any:
+    values = list(given) if np.ndim(given) else [given]
+    if not values:
+        raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
+    return np.array([_reading(clock, value) for value in values])
+
+
+def check_level(level: object) -> float:
+    """The chance in each tail of an interval."""
+    number = finite_number(level, "An interval's level")
+    if not 0 < number < 1:
+        raise ModelError(f"An interval's level lies between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - number) / 2

@@ -1,0 +1,107 @@
+"""What a likelihood leaves open: rates at zero, coefficients without bound, and ridges.
+
+All three show as directions without curvature at the optimum. A log rate that moves along such a direction
+has no standard error. If the optimiser drove it far down, and the data are as likely without it, the rate is
+zero and gets a one-sided bound. Otherwise nothing can be said of it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from msestimate.arrays import Flags, Floats
+from msestimate.inference.optimiser import Summit, climb, standardised
+from msestimate.models.design import Design
+from msestimate.models.likelihood import Likelihood
+from msestimate.models.priors import Prior
+
+# No event in T years bounds a rate by DROP/T, with 95% confidence. The log-likelihood there is −DROP.
+DROP = -math.log(0.05)
+_SHARE = 1e-2  # of a log rate's prior spread that must lie along flat directions
+_FALLEN = -3.0
+_NO_LOSS = 1e-2
+
+
+@dataclass(frozen=True)
+class Flatness:
+    scale: Floats  # (parameter, coordinate): the prior's
+    directions: Floats  # (parameter, flat direction)
+    drift: Floats  # how far each coefficient went along them from the prior's centre
+    bounds: Floats  # by transition: the upper bound of its rate where that is zero, or NaN
+    vanished: Flags  # by transition: whether its rate is zero everywhere
+
+    @property
+    def open_parameters(self) -> Flags:
+        return np.asarray(_length(self.directions) > _SHARE * _length(self.scale))
+
+    @property
+    def unbounded(self) -> Flags:
+        """By parameter. Along a ridge, the optimiser stays at the point nearest the prior's centre."""
+        return np.asarray(self.open_parameters & (np.abs(self.drift) > 0.25 * _length(self.scale)))
+
+    def open_rates(self, design: Design, matrix: Floats) -> Flags:
+        """By row of the design's matrix and transition, whether the log rate has no standard error."""
+
+        def spread(vectors: Floats) -> Floats:
+            tables = design.table(vectors.T)
+            return np.column_stack([_length(matrix @ tables[:, t]) for t in range(tables.shape[1])])
+
+        return np.asarray(spread(self.directions) > _SHARE * spread(self.scale))
+
+    def fallen_rates(self, design: Design, matrix: Floats) -> Flags:
+        return np.asarray(self.open_rates(design, matrix) & (matrix @ design.table(self.drift) < _FALLEN))
+
+    def zero_rates(self, design: Design, matrix: Floats) -> Flags:
+        """By row and transition, whether the rate is zero, with a bound."""
+        return np.asarray(self.vanished | (self.fallen_rates(design, matrix) & ~np.isnan(self.bounds)))
+
+
+def _length(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(rows, axis=1))
+
+
+def examine(likelihood: Likelihood, prior: Prior, summit: Summit) -> Flatness | None:
+    """Find the flat directions, if there are any, and bound each rate that is zero."""
+    if not summit.flat.any():
+        return None
+    design, matrix = likelihood.design, likelihood.mesh.matrix
+    flat, n = summit.directions[:, summit.flat], len(design.graph.pairs)
+    directions = prior.scale @ flat
+    found = Flatness(
+        prior.scale, directions, directions @ (summit.point @ flat), np.zeros(n), np.zeros(n, bool)
+    )
+    coefficients = prior.coefficients(summit.point)
+    rates = likelihood.rates(coefficients)
+
+    def needless(cells: Flags) -> bool:
+        return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > summit.value - _NO_LOSS
+
+    opened, fallen = found.open_rates(design, matrix), found.fallen_rates(design, matrix)
+    bounds, vanished = np.full(n, np.nan), np.zeros(n, dtype=bool)
+    for transition in np.flatnonzero(fallen.any(axis=0)):
+        own = np.arange(n) == transition
+        whole = opened[:, transition].all() and needless(opened & own)
+        cells = (opened if whole else fallen) & own
+        if whole or needless(cells):
+            bounds[transition] = _upper_bound(likelihood, prior, summit, cells)
+            vanished[transition] = whole and not np.isnan(bounds[transition])
+    return replace(found, bounds=bounds, vanished=vanished)
+
+
+def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Flags) -> float:
+    """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
+
+    def excess(log_rate: float) -> float:
+        objective = standardised(likelihood, prior, cells * math.exp(log_rate))
+        if not np.isfinite(objective(summit.point)[0]):
+            return 1e6
+        return summit.value - objective(climb(objective, summit.point, penalty=0.0))[0] - DROP
+
+    low = math.log(0.1 / likelihood.mesh.years.sum())  # too small to cost even a tenth
+    highest = math.log(1e3 / likelihood.segments.length.mean())
+    for high in np.arange(low + 2, highest, 2.0):
+        if excess(high) > 0:
+            return math.exp(brentq(excess, high - 2, high, xtol=1e-5))
+    return math.nan

@@ -1,0 +1,115 @@
+"""Climbing a log-likelihood in the prior's standard coordinates, where one unit is a large effect.
+
+A quasi-Newton climb with a penalty stays away from the plateaus on which a rate is zero or infinite. Newton's
+method then removes the penalty, and its last Hessian gives the standard errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.optimize import minimize
+
+from msestimate.arrays import Flags, Floats
+from msestimate.errors import ModelError
+from msestimate.models.likelihood import Likelihood
+from msestimate.models.priors import Prior
+
+Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
+
+MOST_ITERATIONS = 100
+_DIFFERENCE = 3e-5
+_LONGEST_STEP = 1.0
+_FLAT = 1e-2  # less information than this is a standard error of ten prior standard deviations
+_SETTLED_GAIN = 1e-9
+_SETTLED_SLOPE = 1e-5
+
+
+@dataclass(frozen=True)
+class Summit:
+    point: Floats
+    value: float
+    information: Floats  # eigenvalues of minus the Hessian...
+    directions: Floats  # ...and its eigenvectors, as columns
+    converged: bool
+
+    @property
+    def flat(self) -> Flags:
+        return is_flat(self.information)
+
+
+def is_flat(information: Floats) -> Flags:
+    # Differencing leaves an error in proportion to the largest eigenvalue.
+    return np.asarray(information < np.clip(1e-8 * information.max(), _FLAT, 1.0))
+
+
+def standardised(likelihood: Likelihood, prior: Prior, added: Floats | None = None) -> Objective:
+    def objective(point: Floats) -> tuple[float, Floats]:
+        value, gradient = likelihood.value_and_gradient(prior.coefficients(point), added)
+        return value, gradient @ prior.scale
+
+    return objective
+
+
+def climb(objective: Objective, start: Floats, *, penalty: float) -> Floats:
+    """Roughly maximise the objective less penalty·|point|²/2."""
+    height = objective(start)[0]
+    if not np.isfinite(height):
+        raise ModelError(
+            "The likelihood underflows at the starting rates, so some history is all but impossible beside "
+            "the others. Check the times and their `unit`, and look for extreme covariates."
+        )
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(point)
+        if not np.isfinite(value):  # the line search backs away from a high wall, but stops at infinity
+            return 10 * abs(height) + penalty * start @ start + 1e3, np.zeros_like(point)
+        return penalty * point @ point / 2 - value, penalty * point - gradient
+
+    options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": 1000}
+    return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
+
+
+def curvature(objective: Objective, point: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of minus the Hessian, from differences of the exact gradient."""
+    steps = _DIFFERENCE * np.eye(len(point))
+    rows = np.array([objective(point - step)[1] - objective(point + step)[1] for step in steps])
+    values, vectors = np.linalg.eigh((rows + rows.T) / (4 * _DIFFERENCE))
+    return values, vectors
+
+
+def newton(objective: Objective, point: Floats) -> Summit:
+    """Climb until nothing is left to gain, also along directions in which the top is at infinity."""
+    value, gradient = objective(point)
+    for iteration in range(MOST_ITERATIONS + 1):
+        information, directions = curvature(objective, point)
+        step, gain = _newton_step(information, gradient @ directions)
+        if gain < _SETTLED_GAIN or iteration == MOST_ITERATIONS:
+            break
+        found = _search_line(objective, point, directions @ step, value)
+        if found is None:
+            break
+        point, value, gradient = found
+    # Rounding in the value can hide the last gain. What is left is then far below any standard error.
+    return Summit(point, value, information, directions, bool(np.isfinite(value) and gain < 1e-4))
+
+
+def _newton_step(information: Floats, slope: Floats) -> tuple[Floats, float]:
+    """The step along each eigenvector, and the gain that it promises."""
+    step = np.clip(slope / np.maximum(np.abs(information), 1e-12), -_LONGEST_STEP, _LONGEST_STEP)
+    level = is_flat(np.abs(information))
+    step[level & (np.abs(slope) < _SETTLED_SLOPE)] = 0.0
+    saddle = ~level & (information < 0)
+    step[saddle] = np.copysign(_LONGEST_STEP, slope[saddle])
+    return step, float(step @ slope - information[saddle].sum())
+
+
+def _search_line(
+    objective: Objective, point: Floats, step: Floats, height: float
+) -> tuple[Floats, float, Floats] | None:
+    for share in 0.5 ** np.arange(20):
+        value, gradient = objective(point + share * step)
+        if value > height:
+            return point + share * step, value, gradient
+    return None

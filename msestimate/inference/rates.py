@@ -1,0 +1,184 @@
+"""One person's rates under a fit, as tables and as the input of a life."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from msestimate.actuarial.intensities import Ensemble, Intensities
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.errors import ModelError, quoted, warn
+from msestimate.inference.flatness import Flatness
+from msestimate.inference.verdicts import OK, statuses
+from msestimate.models.design import Design
+from msestimate.models.likelihood import LARGEST_LOG_RATE
+from msestimate.models.variables import finite_number, profile
+
+Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given
+_LONGEST_HOLD = 1000.0  # years past the data
+
+
+class Rates(Protocol):
+    @property
+    def clocks(self) -> tuple[str, ...]: ...
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
+        """Rates by reading, transition and column, with their notes."""
+
+    def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
+        """Rates as the clocks run on. `needed` marks the transitions that the life can take."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A fit's coefficients, with a row for each column of its ensemble."""
+
+    coefficients: Floats
+    has_optimum: bool = False
+    flatness: Flatness | None = None
+    stand_ins: Floats | None = None  # by row and transition: what a rate estimated as zero may be
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        key = hashlib.sha256(self.coefficients.tobytes()).hexdigest()
+        return Ensemble(key, len(self.coefficients) - self.has_optimum, self.has_optimum)
+
+
+class FittedRates:
+    def __init__(self, design: Design, draws: Draws, covariates: object, holds: Mapping[str, object]) -> None:
+        self.clocks, self.ensemble = design.clocks, draws.ensemble
+        self._design, self._draws = design, draws
+        self._profile = profile(covariates, design.variables)
+        self._holds = _read_holds(design, holds)
+        self._tables = design.table(draws.coefficients)
+
+    def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
+        notes = self._vet(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
+        for clock in self.clocks:
+            seen, readings = self._design.variables[clock], clocks[clock]
+            if readings.min() < seen.low or readings.max() > min(seen.high, self._holds[clock]):
+                notes.append(self._rule(clock))
+        return self._at(clocks, None), tuple(notes)
+
+    def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
+        def clocks_after(years: Floats) -> Clocks:
+            # Rounding puts a reading that should fall on a cut exactly on it.
+            return {clock: np.round(reading + years, 10) for clock, reading in start.items()}
+
+        design = self._design
+        years = {reading - start[clock] for clock in self.clocks for reading in self._corners(clock)}
+        breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
+        last = breaks[-1] if breaks else 0.0
+        notes = self._vet(clocks_after(np.append(np.linspace(0, last, 500), breaks)), needed)
+        ranges = [
+            (design.variables[c].low - start[c], design.variables[c].high - start[c]) for c in self.clocks
+        ]
+        return Intensities(
+            design.graph,
+            self.ensemble,
+            lambda years, columns: self._at(clocks_after(np.asarray(years, dtype=float)), columns),
+            breaks=breaks,
+            smooth=any(start[clock] < self._holds[clock] for clock in design.smooth_clocks),
+            constant_from=last,
+            observed=(max(low for low, _ in ranges), min(high for _, high in ranges)) if ranges else None,
+            notes=(*notes, *map(self._rule, self.clocks)),
+        )
+
+    def _matrix(self, clocks: Clocks) -> Floats:
+        n = len(clocks["time"])
+        values = {name: np.repeat(value, n) for name, value in self._profile.items()}
+        return self._design.matrix(values | {clock: clocks[clock] for clock in self.clocks}, n, self._holds)
+
+    def _at(self, clocks: Clocks, columns: Ints | None) -> Floats:
+        matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
+        rates = np.tensordot(matrix, self._tables[:, :, chosen], axes=1)
+        np.exp(np.minimum(rates, LARGEST_LOG_RATE, out=rates), out=rates)
+        flatness, stand_ins = self._draws.flatness, self._draws.stand_ins
+        if flatness is not None and stand_ins is not None:
+            row, transition = np.nonzero(flatness.zero_rates(self._design, matrix))
+            rates[row, transition] = stand_ins[chosen].T[transition]
+        return rates
+
+    def _corners(self, clock: str) -> list[float]:
+        """Readings at which a rate jumps or changes its law. The last is where it stops changing."""
+        seen, hold = self._design.variables[clock], self._holds[clock]
+        edges = [seen.low, seen.high, hold] if clock in self._design.smooth_clocks else []
+        return [reading for reading in (*self._design.breaks(clock), *edges) if reading <= hold]
+
+    def _rule(self, clock: str) -> str:
+        seen, hold = self._design.variables[clock], self._holds[clock]
+        observed = f"The data cover {clock} {seen.low:.6g} to {seen.high:.6g}."
+        if clock not in self._design.smooth_clocks and hold >= seen.high:
+            return f"{observed} Outside that range the nearest band applies."
+        if hold <= seen.high:
+            return f"{observed} Its effect is held from {clock} {hold:.6g}."
+        return (
+            f"{observed} Outside that range its effect goes on as a straight line in the log rate, and is "
+            f"held from {clock} {hold:.6g}."
+        )
+
+    def _vet(self, clocks: Clocks, needed: Flags) -> list[str]:
+        """Refuse rates that the fit does not determine, and say where it is stretched."""
+        matrix, notes = self._matrix(clocks), []
+        for name, (value,) in self._profile.items():
+            seen = self._design.variables[name]
+            if not seen.levels and not seen.low <= value <= seen.high:
+                notes.append(
+                    f"{name} = {value:g} is outside the data, which cover {seen.low:g} to {seen.high:g}."
+                )
+        if "time" in self.clocks:
+            seen, first = self._design.variables["time"], clocks["time"].min()
+            if seen.low - first > (seen.high - seen.low) / 2:
+                warn(
+                    f"The prediction starts at time {first:g}, far before the data, which cover {seen.low:g} "
+                    f"to {seen.high:g}. Pass `time` on the scale of the data's time column, in years."
+                )
+        if self._draws.flatness is not None:
+            notes += _vet_flat_rates(self._design, self._draws.flatness, matrix, needed)
+        return notes
+
+
+def _vet_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:
+    names, zero = design.graph.transitions, flatness.zero_rates(design, matrix)
+    lost = [
+        names[t] for t in np.flatnonzero((flatness.open_rates(design, matrix) & ~zero).any(axis=0) & needed)
+    ]
+    if lost:
+        reasons = [
+            f"{parameter.label!r} is {status}"
+            for parameter, status in zip(design.parameters, statuses(design, flatness), strict=True)
+            if status != OK and set(parameter.transitions) & set(lost)
+        ]
+        raise ModelError(
+            f"The fit does not determine the rate of {quoted(lost)} here, since "
+            f"{' and '.join(reasons) or 'it is unidentified'}. Simplify the model, or use `sample`."
+        )
+    return [
+        f"The rate of {names[t]!r} is at the boundary, zero. Intervals allow for its one-sided 95% bound of "
+        f"{flatness.bounds[t]:.3g} a year."
+        for t in np.flatnonzero(zero.any(axis=0) & needed)
+    ]
+
+
+def _read_holds(design: Design, given: Mapping[str, Any]) -> dict[str, float]:
+    holds = design.default_holds()
+    for clock, value in given.items():
+        if value is None:
+            continue
+        seen = design.variables.get(clock)
+        number = (
+            None if value == "data" else finite_number(value, f"`hold_{clock}_from`, unless it is 'data',")
+        )
+        if seen is not None:
+            holds[clock] = seen.high if number is None else number
+            if holds[clock] > seen.high + _LONGEST_HOLD:
+                raise ModelError(
+                    f"`hold_{clock}_from` may be at most {_LONGEST_HOLD:,.0f} years past the data."
+                )
+    return holds

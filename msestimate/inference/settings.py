@@ -1,0 +1,48 @@
+"""Checking the options of `fit` and `sample`."""
+
+import secrets
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+from msestimate.errors import ModelError
+
+LARGEST_SEED = 2**63 - 1
+
+
+def whole_number(value: object, name: str, default: int, least: int, most: int) -> int:
+    if value is None:
+        return default
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ModelError(f"`{name}` must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How NUTS is run."""
+
+    seed: int
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    automatic: bool  # whether the user left the effort to us
+
+    @classmethod
+    def of(
+        cls, seed: object, draws: object, tune: object, chains: object, target_accept: object
+    ) -> "Settings":
+        accept = 0.9 if target_accept is None else target_accept
+        if not isinstance(accept, Real | float) or not 0 < float(accept) < 1:
+            raise ModelError(f"`target_accept` must lie between 0 and 1, such as 0.95, not {accept!r}.")
+        return cls(
+            seed=whole_number(seed, "seed", secrets.randbelow(2**31), 0, LARGEST_SEED),
+            draws=whole_number(draws, "draws", 1000, 4, 1_000_000),
+            tune=whole_number(tune, "tune", 400, 1, 1_000_000),
+            chains=whole_number(chains, "chains", 4, 1, 256),
+            target_accept=float(accept),
+            automatic=all(given is None for given in (draws, tune, chains, target_accept)),
+        )
+
+    def more_careful(self) -> "Settings":
+        return replace(self, draws=2 * self.draws, tune=1000, target_accept=0.99, automatic=False)

@@ -1,0 +1,142 @@
+"""Saving and loading fits.
+
+A saved fit is a netCDF-4 file. Its root attribute `msestimate` holds JSON, and its groups hold arrays. Neither
+holds code or an individual record. `docs/saved-fits.md` describes the format.
+"""
+
+import json
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msestimate import __version__
+from msestimate.errors import DataError, ModelError, quoted
+from msestimate.files import replacing
+from msestimate.inference.asymptotic import AsymptoticLaw
+from msestimate.inference.fit import Fit
+from msestimate.inference.fitted import Fitted, Record
+from msestimate.inference.flatness import Flatness
+from msestimate.inference.known import KnownFit
+from msestimate.inference.likelihood_fit import LikelihoodFit
+from msestimate.inference.posterior import Chains, Posterior
+from msestimate.inference.settings import Settings
+from msestimate.models.design import Design
+from msestimate.models.multistate import MultiState
+from msestimate.models.priors import Prior
+from msestimate.models.segments import Provenance
+
+FORMAT = 1
+_ATTRIBUTE = "msestimate"
+Groups = dict[str, xr.Dataset]
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    description, groups = _taken_apart(fit)
+    header = {"format": FORMAT, "version": __version__, "method": fit.method, **description}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header)}), **groups})
+    # Checksums make damage to an array an error on loading, instead of a wrong number.
+    encoding = {
+        f"/{name}": {key: {"fletcher32": True} for key in group.data_vars} for name, group in groups.items()
+    }
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit written by `save`. It gives the same results as the original."""
+    header, groups = _read(Path(path))
+    try:
+        if header["format"] > FORMAT:
+            raise DataError(
+                f"{path} has format {header['format']}, and this msestimate reads up to {FORMAT}. Upgrade "
+                f"to msestimate {header['version']} or later."
+            )
+        return _put_together(header, groups)
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise DataError(f"{path} is damaged ({error!r}). Restore it, or fit and save again.") from error
+
+
+def _read(path: Path) -> tuple[dict[str, Any], Groups]:
+    if not path.is_file():
+        raise DataError(f"There is no saved fit at {path}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+            return json.loads(tree.attrs[_ATTRIBUTE]), groups
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise DataError(
+            f"{path} is not a fit saved by msestimate, or it is damaged. Restore it, or fit and save again."
+        ) from error
+
+
+def _arrays(**arrays: Any) -> xr.Dataset:
+    """Arrays whose axes need no labels. Empty ones are left out."""
+    present = {name: array for name, array in arrays.items() if array.size}
+    return xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in present.items()})
+
+
+def _numpy(group: xr.Dataset) -> dict[str, Any]:
+    return {str(name): array.to_numpy() for name, array in group.data_vars.items()}
+
+
+def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
+    if isinstance(fit, KnownFit):
+        functions = [name for name, rate in fit._given.items() if callable(rate)]
+        if functions:
+            raise ModelError(
+                f"A saved fit holds no code, but the rate of {quoted(functions)} is a function. Keep the "
+                "script that calls `known` instead."
+            )
+        return {"rates": fit._given}, {}
+    assert isinstance(fit, Fitted)
+    description = {
+        "model": fit.model._structure.arguments(),
+        "design": fit._design.state(),
+        "parameters": fit._design.labels,
+        "record": asdict(fit._record),
+    }
+    if isinstance(fit, Posterior):
+        extras = {
+            "default_prior": _arrays(**asdict(fit._prior)),
+            "diagnostics": _arrays(**fit._chains.diagnostics),
+        }
+        return {**description, "settings": asdict(fit._chains.settings)}, fit._groups() | extras
+    assert isinstance(fit, LikelihoodFit)
+    law, (draws, stand_ins) = fit._law, fit._sample
+    groups = {"asymptotic": _arrays(optimum=law.optimum, root=law.root, draws=draws, stand_ins=stand_ins)}
+    return description, groups | ({"flatness": _arrays(**asdict(law.flatness))} if law.flatness else {})
+
+
+def _put_together(header: dict[str, Any], groups: Groups) -> Fit:
+    if header["method"] == KnownFit.method:
+        return KnownFit(header["rates"])
+    model = MultiState(**header["model"])
+    design = Design.restore(model._structure, header["design"])
+    if design.labels != header["parameters"]:
+        raise ValueError("its coefficients do not match its formulas")
+    data = _restored(Provenance, header["record"]["data"])
+    record = _restored(Record, {**header["record"], "data": data})
+    if header["method"] == Posterior.method:
+        draws, settings = groups["posterior"]["coefficient"].to_numpy(), Settings(**header["settings"])
+        chains = Chains(
+            draws, groups["sample_stats"].drop_encoding(), _numpy(groups["diagnostics"]), settings
+        )
+        return Posterior(model, design, record, Prior(**_numpy(groups["default_prior"])), chains)
+    arrays = _numpy(groups["asymptotic"])
+    draws = arrays["draws"]
+    flatness = Flatness(**_numpy(groups["flatness"])) if "flatness" in groups else None
+    law = AsymptoticLaw(arrays["optimum"], arrays["root"], flatness, len(draws), record.seed)
+    stand_ins = arrays["stand_ins"] if flatness else np.zeros((len(draws), 0))
+    return LikelihoodFit(model, design, record, law, (draws, stand_ins))
+
+
+def _restored(kind: Any, values: dict[str, Any]) -> Any:
+    """A dataclass from JSON, which has made lists of its tuples."""
+    given = {field.name: values[field.name] for field in fields(kind)}
+    return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()})

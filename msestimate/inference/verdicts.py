@@ -1,0 +1,73 @@
+"""A likelihood fit's weak spots, in words."""
+
+import numpy as np
+
+from msestimate.arrays import Floats
+from msestimate.errors import quoted
+from msestimate.inference.flatness import Flatness
+from msestimate.models.design import Design
+from msestimate.models.formula import INTERCEPT
+
+OK, BOUNDARY, UNBOUNDED, UNIDENTIFIED = "ok", "boundary", "unbounded", "unidentified"
+NOT_CONVERGED = (
+    "The optimiser has not converged, so neither the estimates nor their intervals can be trusted. Simplify "
+    "the model, or use `sample`."
+)
+_VAGUE = 1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way
+
+
+def statuses(design: Design, flatness: Flatness | None) -> list[str]:
+    """One word for each parameter."""
+    if flatness is None:
+        return [OK] * len(design.parameters)
+    vanished = {name for name, zero in zip(design.graph.transitions, flatness.vanished, strict=True) if zero}
+    words = np.where(
+        flatness.unbounded, UNBOUNDED, np.where(flatness.open_parameters, UNIDENTIFIED, OK)
+    ).tolist()
+    for i, parameter in enumerate(design.parameters):
+        if vanished.issuperset(parameter.transitions):
+            words[i] = BOUNDARY if parameter.name == INTERCEPT else UNIDENTIFIED
+    return list(words)
+
+
+def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
+    if flatness is None:
+        return []
+    names = design.graph.transitions
+    vanished = {names[t]: flatness.bounds[t] for t in np.flatnonzero(flatness.vanished)}
+    warnings = [
+        f"The rate of {name!r} is at the boundary, zero: the data never need this transition. Its one-sided "
+        f"95% bound is {bound:.3g} a year, which the intervals of results allow for. Remove the transition "
+        "if it cannot happen."
+        for name, bound in vanished.items()
+    ]
+    unidentified = []
+    for parameter, status, drift in zip(
+        design.parameters, statuses(design, flatness), flatness.drift, strict=True
+    ):
+        if status == UNBOUNDED:
+            warnings.append(
+                f"{parameter.name!r} on {quoted(parameter.transitions)} is unbounded: the likelihood keeps "
+                f"rising as it runs to {'plus' if drift > 0 else 'minus'} infinity. Remove or share the term, "
+                "merge levels or states, or use `sample`."
+            )
+        elif status == UNIDENTIFIED and not set(parameter.transitions) <= set(vanished):
+            unidentified.append(parameter.label)
+    if unidentified:
+        warnings.append(
+            f"The data leave {quoted(unidentified)} unidentified: other values fit just as well. Remove or "
+            "share terms or transitions, or add data that tell them apart."
+        )
+    return warnings
+
+
+def vagueness_warnings(design: Design, flatness: Flatness | None, standard_errors: Floats) -> list[str]:
+    """`standard_errors` are in the prior's coordinates."""
+    each = zip(design.labels, statuses(design, flatness), standard_errors, strict=True)
+    vague = [label for label, status, error in each if status == OK and error > _VAGUE]
+    if not vague:
+        return []
+    return [
+        f"The data say very little about {quoted(vague)}, so the normal approximation behind the intervals "
+        "is poor. Simplify the model, or use `sample`."
+    ]

@@ -1,0 +1,140 @@
+"""A formula as a list of terms, each a product of factors."""
+
+import ast
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+from msestimate.errors import ModelError
+from msestimate.models import expressions
+from msestimate.observations.follow_up import CLOCKS
+
+INTERCEPT = "Intercept"
+_OPTIONS = {"C": ("reference",), "bands": ("cuts",), "bs": ("df", "knots", "degree")}
+_EXAMPLES = {
+    "C": "C(region) or C(region, reference='north')",
+    "bands": "bands(time, [2, 5]), with increasing cuts",
+    "bs": "bs(age, df=4) or bs(age, knots=[50, 70], degree=3), where df is at least the degree",
+}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An expression, perhaps inside one of `C`, `bands` and `bs`."""
+
+    name: str
+    source: str = field(compare=False)  # spelt so that a formula can hold it
+    basis: str | None = field(compare=False)
+    argument: ast.expr = field(compare=False)
+    options: Mapping[str, Any] = field(compare=False)
+    variables: tuple[str, ...] = field(compare=False)
+
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        return tuple(name for name in self.variables if name in CLOCKS)
+
+    @property
+    def bare(self) -> str | None:
+        """The variable that is the whole argument, if one is."""
+        return self.argument.id if isinstance(self.argument, ast.Name) else None
+
+
+Term = tuple[Factor, ...]  # the intercept is the empty product
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term) or INTERCEPT
+
+
+def parse_formula(text: object) -> tuple[Term, ...]:
+    """The terms of a formula such as ``"~ age + sex"``, lowest order first."""
+    if not isinstance(text, str) or not text.strip(" ~"):
+        raise ModelError(f"{text!r} is not a formula. Write one as text, such as '~ 1' or '~ age + sex'.")
+    right = text.strip().removeprefix("~").strip()
+    return ((),) if right == "1" else _parse_terms(right)
+
+
+@lru_cache(maxsize=256)
+def _parse_terms(text: str) -> tuple[Term, ...]:
+    import formulaic  # slow to load, and constant rates do not need it
+
+    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text)
+    if "|" in unquoted:
+        raise ModelError(f"Group effects, as in {text!r}, are not supported. Use C(group) for fixed effects.")
+    if "~" in unquoted:
+        raise ModelError(f"The formula {text!r} must have nothing left of '~'. Write it as '~ age + sex'.")
+    if re.search(r"\^|\*\*", re.sub(r"\(.*\)|\{.*\}", "()", unquoted).replace(")^", "").replace(")**", "")):
+        raise ModelError(f"In {text!r}, a power of one variable would change nothing. Write I(age**2).")
+    try:
+        parsed = list(formulaic.Formula(text))
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ModelError(f"Cannot read the formula {text!r}: {reason} Write it as '~ age + sex'.") from None
+    if not parsed:
+        raise ModelError(f"The formula {text!r} has no terms. Write '~ 1' for a constant rate.")
+    return tuple(() if str(term) == "1" else tuple(map(_factor, term.factors)) for term in parsed)
+
+
+def _factor(parsed: Any) -> Factor:
+    text, method = parsed.expr, parsed.eval_method.value
+    tree = ast.Name(text) if method == "lookup" else expressions.parse(text)
+    basis = expressions.called(tree)
+    argument, options = tree, {}
+    if isinstance(tree, ast.Call) and basis in expressions.BASES:
+        argument, options = _split_call(tree, basis)
+    else:
+        basis = None
+    source = f"`{text}`" if method == "lookup" else f"{{{text}}}"
+    factor = Factor(ast.unparse(tree), source, basis, argument, options, expressions.variables(argument))
+    if not factor.variables:
+        raise ModelError(f"{text!r} in a formula names no column. Remove it, or write it as I(2 * x).")
+    _check_clocks(factor)
+    return factor
+
+
+def _split_call(call: ast.Call, basis: str) -> tuple[ast.expr, dict[str, Any]]:
+    """The first argument of `C`, `bands` or `bs`, and its options."""
+    fault = ModelError(f"Cannot use {ast.unparse(call)!r}. Write it as {_EXAMPLES[basis]}.")
+    names = _OPTIONS[basis]
+    given = dict(zip(names, call.args[1:], strict=False)) | {str(k.arg): k.value for k in call.keywords}
+    if not 1 <= len(call.args) <= len(names) + 1 or not set(given) <= set(names):
+        raise fault
+    try:
+        options = {name: ast.literal_eval(node) for name, node in given.items()}
+        for name in {"cuts", "knots"} & set(options):
+            listed = options[name] if isinstance(options[name], list | tuple) else [options[name]]
+            options[name] = [float(value) for value in listed]
+    except (TypeError, ValueError):
+        raise fault from None
+    if not _valid(basis, options):
+        raise fault
+    return call.args[0], options
+
+
+def _valid(basis: str, options: Mapping[str, Any]) -> bool:
+    points = options.get("cuts", options.get("knots", []))
+    if not all(map(math.isfinite, points)) or any(a >= b for a, b in pairwise(points)):
+        return False
+    if basis != "bs":
+        return basis == "C" or bool(points)
+    degree = options.get("degree", 3)
+    df = options.get("df", degree)
+    whole = isinstance(degree, int) and isinstance(df, int)
+    return whole and df >= degree >= 1 and not {"df", "knots"} <= set(options)
+
+
+def _check_clocks(factor: Factor) -> None:
+    """A rate may jump only where the likelihood knows that it does."""
+    compared = [
+        name for part in expressions.comparisons(factor.argument) for name in expressions.variables(part)
+    ]
+    stepped = factor.basis == "C" or (factor.basis == "bands" and not factor.bare)
+    clock = next((name for name in (factor.variables if stepped else compared) if name in CLOCKS), None)
+    if clock:
+        raise ModelError(
+            f"{factor.name!r} makes steps of the clock `{clock}`. Write steps as bands({clock}, [...])."
+        )

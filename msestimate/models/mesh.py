@@ -1,0 +1,105 @@
+"""Cutting segments into the constant-rate pieces that the kernel takes.
+
+Segments are cut where a rate jumps. If rates also change smoothly, each part is cut into equal steps, and
+each step into the two halves of `markov.stepping`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msestimate.arrays import Flags, Floats, Ints, closes_run, expand
+from msestimate.markov.layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
+from msestimate.markov.stepping import FAR, NEAR, NODES
+from msestimate.models.design import Design
+from msestimate.models.segments import Segments
+
+_LONGEST_STEP = 2.5  # years, before any refinement
+_INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at the same time
+
+
+@dataclass(frozen=True)
+class Mesh:
+    matrix: Floats  # the design's columns at each point
+    layout: Layout
+    place: Ints  # each chain's place among the lanes
+    point: Ints  # by piece: a point in it...
+    segment: Ints  # ...its segment...
+    years: Floats  # ...and its length
+
+
+def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
+    """The mesh in which each chain's steps are halved the given number of times."""
+    chain = segments.chain
+    segment, start, length = _cut_at_breaks(design, segments)
+    if design.smooth_clocks:
+        parts = np.maximum(np.ceil(length / _LONGEST_STEP).astype(np.int64), 1) << halvings[chain[segment]]
+        part, position = expand(parts)
+        step = (length / parts)[part]
+        offsets = ((start[part] + position * step)[:, None] + step[:, None] * NODES).ravel()
+        segment = np.repeat(segment[part], 2)
+        points = np.repeat(np.arange(len(offsets)).reshape(-1, 2), 2, axis=0)
+        spans = (step[:, None, None] / 2 * np.array([[NEAR, FAR], [FAR, NEAR]])).reshape(-1, 2)
+    else:
+        offsets = start + length / 2
+        points = np.repeat(np.arange(len(offsets)), 2).reshape(-1, 2)
+        spans = np.column_stack([length, np.zeros_like(length)])
+
+    # A jump at a cut belongs to the band that ends there, where the time at risk was spent.
+    last = closes_run(segment) & segments.closes_span[segment]
+    jumping = last & segments.jumps[segment]
+    at_jumps = segments.length[segment[jumping]] - _INSTANT
+    matrix, row = _points(
+        design, segments, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
+    )
+    jump = np.full(len(segment), NO_JUMP)
+    jump[jumping] = row[len(offsets) :]
+
+    patterns, (origin, arrival, passed) = _patterns(
+        segments.origin, segments.arrival, segments.passed(design.graph)
+    )
+    seen = np.where(last, arrival[segment], ANY_STATE)
+    pieces = Pieces(chain[segment], row[points], spans, segments.moves[segment], passed[segment], jump, seen)
+    layout, place = pack(design.graph, patterns, origin[segments.opens_chain], pieces)
+    return Mesh(matrix, layout, place, row[: len(segment)], segment, spans.sum(axis=1))
+
+
+def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
+    """Each part's segment, its start in years from the segment's start, and its length."""
+    owners, starts = [np.arange(len(segments.length))], [np.zeros(len(segments.length))]
+    for clock in design.clocks:
+        for reading in design.breaks(clock):
+            offset = reading - segments.values[clock]
+            inside = np.flatnonzero((offset > _INSTANT / 2) & (offset < segments.length - _INSTANT / 2))
+            owners.append(inside)
+            starts.append(offset[inside])
+    segment, start = np.concatenate(owners), np.concatenate(starts)
+    order = np.lexsort((start, segment))
+    segment, start = segment[order], start[order]
+    return segment, start, np.where(closes_run(segment), segments.length[segment], np.roll(start, -1)) - start
+
+
+def _points(design: Design, segments: Segments, segment: Ints, offsets: Floats) -> tuple[Floats, Ints]:
+    """The design's columns at the given moments, without repeats, and the row of each moment."""
+    if not segments.values:
+        return design.matrix({}, 1, {}), np.zeros(len(segment), dtype=np.int64)
+    values = {name: column[segment] for name, column in segments.values.items()}
+    values |= {clock: values[clock] + offsets for clock in design.clocks}
+    matrix = design.matrix(values, len(segment), design.default_holds())
+    return (matrix, np.arange(len(matrix))) if design.smooth_clocks else _distinct_rows(matrix)
+
+
+def _distinct_rows(table: Any) -> tuple[Any, Ints]:
+    """`np.unique` by row, but faster, since any order will do."""
+    packed = np.packbits(table, axis=1) if table.dtype == bool else table
+    if packed.shape[1] > 1:
+        packed = np.ascontiguousarray(packed).view(f"V{packed.shape[1] * packed.itemsize}")
+    _, first, position = np.unique(packed.ravel(), return_index=True, return_inverse=True)
+    return table[first], position
+
+
+def _patterns(*sets: Flags) -> tuple[Floats, list[Ints]]:
+    """One table of the distinct sets of states, after the row that allows all, and each set's row."""
+    distinct, position = _distinct_rows(np.concatenate(sets))
+    return np.vstack([np.ones(distinct.shape[1]), distinct]), np.split(position + 1, len(sets))
