@@ -121,7 +121,7 @@ _CAV_ERRORS = [0.0706, 0.1121, 0.1507, 0.1155, 0.6471, 0.2533, 0.1285]
 
 
 def ageing_cav(draws, *, width=1.0, seed=0):
-    """Draws like a posterior for cav from age 50, `width` times as wide, with two rates that age until 120."""
+    """Draws like a posterior for cav from age 50, `width` times as wide. Two rates age until 120."""
     rng = np.random.default_rng(seed)
     rates = {
         name: rate * np.exp(width * error * rng.normal(size=draws))

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+# The ensemble of a result in which the draws have been pooled: one number, which pairs with any fit.
+POOLED = Ensemble("pooled", 1, certain=True)
+
 _OPERATIONS = {
     "+": operator.add,
     "-": operator.sub,
@@ -147,7 +150,7 @@ class Estimate:
         return format(float(self), spec) if spec else repr(self)
 
     def __repr__(self) -> str:
-        source = "known rates" if self.ensemble.certain else counted(self.ensemble.draws, "draw")
+        source = source_of(self.ensemble)
         if self.coords:
             table = self.summary()[["estimate"]] if self.ensemble.certain else self.summary()
             level = "" if self.ensemble.certain else "95% intervals, "
@@ -189,6 +192,13 @@ def paired(first: Ensemble, second: Ensemble) -> Ensemble:
         "These results come from two different fits, whose draws do not pair up. Take both from one fit, "
         "or use float(result) for one of them, which leaves out its uncertainty."
     )
+
+
+def source_of(ensemble: Ensemble) -> str:
+    """What a result rests on, in a few words."""
+    if ensemble == POOLED:
+        return "all draws pooled"
+    return "known rates" if ensemble.certain else counted(ensemble.draws, "draw")
 
 
 def readable(number: float) -> str:

@@ -35,7 +35,7 @@ def are_strays(marked: Flags, ensemble: Ensemble) -> bool:
 
 def finite(values: Floats, ensemble: Ensemble, what: str, reason: str) -> Floats:
     """Values by column, refused unless they are finite in all but a few stray draws."""
-    endless = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    endless = np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
     if not endless.any():
         return values
     draws = f"in {endless[int(ensemble.has_optimum) :].sum():,} of {ensemble.draws:,} draws"

@@ -9,15 +9,17 @@ import numpy as np
 from msestimate.actuarial.accrual import accrue, share_beyond
 from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.estimate import Estimate, source_of
 from msestimate.actuarial.finite import NEVER_DIE, are_strays, finite
 from msestimate.actuarial.inputs import is_number, numbers, starting_mix
 from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.laws import PerDraw
+from msestimate.actuarial.npv import NPVDistribution
 from msestimate.actuarial.payments import benefits, unit_premiums
 from msestimate.actuarial.planning import NeverEndsError, plan
 from msestimate.actuarial.valuation import Valuation
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, counted, quoted
+from msestimate.errors import ModelError, quoted
 
 
 class Life:
@@ -95,11 +97,14 @@ class Life:
             level = finite(level, income.ensemble, "The premium", "no premium state is ever reached.")
         return outgo.estimate(np.where(np.isnan(level), np.inf, level), "premium")
 
+    def npv(self, contract: Contract) -> NPVDistribution:
+        """The distribution of the present value of the benefits that this one life will receive."""
+        return NPVDistribution(PerDraw(Valuation(benefits(contract, self._intensities), self._start)))
+
     def __repr__(self) -> str:
         shares = {state: share for state, share in zip(self.states, self._start, strict=True) if share}
         mix = ", ".join(f"{state!r} ({share:.1%})" for state, share in shares.items())
-        ensemble = self._intensities.ensemble
-        source = "known rates" if ensemble.certain else counted(ensemble.draws, "draw")
+        source = source_of(self._intensities.ensemble)
         return f"Life starting in {mix if len(shares) > 1 else quoted(shares)} ({source})"
 
     def _probabilities(self, times: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Where a process is, and the discounted years it spends there, over pieces with constant rates.
 
-On a piece the discounted probabilities obey x′ = x(Q − δI). Uniformization gives x at the end of the
+On a piece the discounted probabilities obey dx/dt = x(Q − δI). Uniformization gives x at the end of the
 piece and its integral in one series, for many sets of rates side by side.
 
 A system may hold several layers, each a copy of the states with its own force δ. An entry within a layer

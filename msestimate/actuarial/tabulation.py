@@ -1,0 +1,171 @@
+"""A histogram of the present value for every draw, within a budget of work.
+
+Draws that are alike share one set of paths, reweighted for each. Those whose error is then too large
+share a new set among themselves, and what remains is simulated draw by draw.
+"""
+
+import math
+import os
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from msestimate.actuarial.finite import are_strays
+from msestimate.actuarial.mesh import spread_over
+from msestimate.actuarial.payments import Payments
+from msestimate.actuarial.sampling import Sample, Sampler
+from msestimate.actuarial.valuation import Valuation
+from msestimate.arrays import Floats, Ints
+from msestimate.errors import ModelError, warn
+from msestimate.markov.histograms import Histogram, Histograms
+from msestimate.markov.reweighting import LANES, density_table, mixture_densities, summed_weights
+
+_ROUNDS = 3
+_FEW = 8  # draws, which are as quick to simulate one by one
+_ENOUGH = 200_000  # a histogram must be as precise as one from so many independent lives
+# Budgets count events, or events times draws where paths are shared.
+_SHARED_EVENTS, _SHARED_MOST = 2**22, 2**18
+_ALONE_BUDGET, _ALONE_MOST, _ONE_DRAW_BUDGET = 2**27, 2**22, 2**26
+_FEWEST_PATHS = 2**12
+
+
+def tabulate(valuation: Valuation) -> Histograms:
+    sampler, scale = Sampler(valuation), _common_scale(valuation.payments)
+    events = 1 + np.concatenate([sampler.expected_moves(block) for block in sampler.mesh.blocks()])
+    followable = events <= _ONE_DRAW_BUDGET / _FEWEST_PATHS
+    if not are_strays(~followable, valuation.ensemble):
+        raise _too_many_moves()
+    tabulation = _Tabulation(sampler, events, valuation.mean, np.flatnonzero(followable))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        for _ in range(0 if scale is None else _ROUNDS):
+            if not tabulation.share(pool):
+                break
+        tabulation.simulate(pool, own_amounts=scale is None)
+    scale = np.ones(len(events)) if scale is None else scale
+    return Histograms(_completed(tabulation.found, valuation, scale), scale)
+
+
+class _Tabulation:
+    """The best histogram so far for each column, and how many independent lives it is worth."""
+
+    def __init__(self, sampler: Sampler, events: Floats, means: Floats, columns: Ints) -> None:
+        self.sampler, self.events, self.means, self.columns = sampler, events, means, columns
+        self.found: dict[int, Histogram] = {}
+        self.worth = np.zeros(len(events))
+
+    @property
+    def wanting(self) -> Ints:
+        return self.columns[self.worth[self.columns] < _ENOUGH]
+
+    def share(self, pool: Executor) -> bool:
+        """Reweight one set of paths for the columns that want it. Say whether another round may help."""
+        columns = self.wanting
+        if len(columns) <= _FEW:
+            return False
+        columns = columns[self.events[columns] <= 8 * np.median(self.events[columns])]
+        chosen = spread_over(columns, LANES)
+        # In order of their means, neighbours in the mixture give like paths, which suits quasi-random points.
+        chosen = chosen[np.argsort(self.means[chosen], kind="stable")]
+        paths = _power_of_two(_SHARED_EVENTS / self.events[chosen].mean(), _SHARED_MOST)
+        tiers = [(1.0, paths), (1 / 16, 4 * paths), (1 / 64, 16 * paths)]
+        rates = self.sampler.rates(chosen)
+        sample = self.sampler.sample(rates, 0, tiers, pool, record=True)
+        if sample is None:
+            return False
+        baseline = mixture_densities(self._table(rates), len(chosen), sample.events) - np.log(sample.weights)
+        for block in np.array_split(columns, math.ceil(len(columns) / (8 * LANES))):
+            rates = self.sampler.rates(block)
+            tiles = [rates[..., first : first + LANES] for first in range(0, len(block), LANES)]
+            sums = np.vstack(list(pool.map(partial(self._weigh, sample, baseline), tiles)))
+            for column, cells in zip(block, sums, strict=False):
+                if sample.accounts_for(cells):
+                    self._offer(column, sample.histogram(cells))
+        return bool(np.mean(self.worth[columns] >= _ENOUGH) > 0.2)
+
+    def simulate(self, pool: Executor, *, own_amounts: bool) -> None:
+        """Follow paths of their own for the columns that still want them."""
+        columns = self.wanting
+        allowed = np.full(
+            len(columns),
+            min(_ALONE_BUDGET * (4 if own_amounts else 1) / max(len(columns), 1), _ONE_DRAW_BUDGET),
+        )
+        if len(columns) and columns[0] == 0:
+            allowed[0] = _ONE_DRAW_BUDGET  # the optimum, if there is one
+        most = _ALONE_MOST if len(columns) <= 2 else 2**18
+        paths = [max(_power_of_two(n, most), _FEWEST_PATHS) for n in allowed / self.events[columns]]
+        # Quasi-random paths are worth a few times their number, so fewer than this would be no gain.
+        jobs = [(column, n) for column, n in zip(columns, paths, strict=True) if 2 * n > self.worth[column]]
+
+        def alone(job: tuple[int, int], rates: Floats, pool: Executor | None = None) -> Histogram | None:
+            tiers = [(1.0, job[1] // 2), (1 / 16, job[1])] if job[1] > 2**20 else [(1.0, job[1])]
+            sample = self.sampler.sample(rates[..., None], job[0] if own_amounts else 0, tiers, pool)
+            return None if sample is None else sample.own_histogram()
+
+        for first in range(0, len(jobs), 256):
+            block = jobs[first : first + 256]
+            rates = list(np.moveaxis(self.sampler.rates(np.array([column for column, _ in block])), -1, 0))
+            found = [alone(block[0], rates[0], pool)] if len(block) == 1 else pool.map(alone, block, rates)
+            for (column, _), histogram in zip(block, found, strict=True):
+                if histogram is not None:
+                    self._offer(column, histogram)
+
+    def _table(self, rates: Floats) -> Floats:
+        return density_table(self.sampler.graph, self.sampler.lengths, rates)
+
+    def _weigh(self, sample: Sample, baseline: Floats, rates: Floats) -> Floats:
+        return summed_weights(self._table(rates), sample.events, baseline, sample.cells, sample.size).T
+
+    def _offer(self, column: int, histogram: Histogram) -> None:
+        worth = _lives_worth(histogram)
+        if worth > self.worth[column]:
+            self.found[column], self.worth[column] = histogram, worth
+
+
+def _lives_worth(histogram: Histogram) -> float:
+    """How many independent lives would be as precise, in the body and in the upper tail."""
+    below, worth = histogram.below, math.inf
+    for low, high in [(1e-4, 0.98), (0.98, 0.998)]:
+        among = (below > low) & (below <= high)
+        noise = np.sum(histogram.error[among].astype(float) ** 2)
+        if noise > 0:
+            worth = min(worth, np.sum(below[among] * (1 - below[among])) / noise)
+    return worth
+
+
+def _power_of_two(allowed: float, most: int) -> int:
+    return int(2 ** math.floor(math.log2(max(min(allowed, most), 64))))
+
+
+def _common_scale(payments: Payments) -> Floats | None:
+    """Each column's amounts as a positive multiple of the first's, if they are one."""
+    amounts = np.concatenate([payments.annuity, payments.lump_sum])
+    if not amounts.any():
+        return np.ones(amounts.shape[1])
+    with np.errstate(all="ignore"):
+        largest = amounts[np.abs(amounts[:, 0]).argmax()]
+        scale = largest / largest[0]
+        alike = np.allclose(amounts, np.outer(amounts[:, 0], scale), rtol=1e-12, atol=0)
+    return scale if alike and np.all((scale > 0) & np.isfinite(scale)) else None
+
+
+def _completed(found: dict[int, Histogram], valuation: Valuation, scale: Floats) -> list[Histogram]:
+    """A histogram for every column. A stray draw that could not be followed stands at its mean."""
+    missing = np.array([column not in found for column in range(len(scale))])
+    if not are_strays(missing, valuation.ensemble):
+        raise _too_many_moves()
+    if missing.any():
+        warn(
+            f"In {missing.sum():,} of {valuation.ensemble.draws:,} draws a life makes too many moves to be "
+            "followed, so the distribution in each of them is replaced by its mean. Look for rates that "
+            "the data barely determine."
+        )
+    means = valuation.mean / scale
+    return [found.get(column) or Histogram.at(means[column]) for column in range(len(scale))]
+
+
+def _too_many_moves() -> ModelError:
+    return ModelError(
+        f"A life makes more than {_ONE_DRAW_BUDGET // _FEWEST_PATHS:,} moves on average, too many to follow "
+        "for quantiles. Merge states that swap so fast, or set a term. mean() and std() are still exact."
+    )
