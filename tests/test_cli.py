@@ -16,7 +16,7 @@ def command(*arguments):
 
 
 def read_results(folder):
-    return pd.read_csv(folder / "results.csv", keep_default_na=False, float_precision="round_trip")
+    return pd.read_csv(folder / "results.csv", keep_default_na=False)
 
 
 def test_the_demo_prices_its_contract_without_warnings(tmp_path):

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,6 +16,11 @@ from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.npv import NPVDistribution
 
 _SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
+_STYLE: Any = {
+    "font.size": 11,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "msestimate",
+}  # a fixed salt, for reruns
 
 
 def rate_curves(curves: Estimate, clock: str) -> str:
@@ -23,35 +30,35 @@ def rate_curves(curves: Estimate, clock: str) -> str:
     coords = {clock: curves.coords[clock], "transition": [curves.coords["transition"][i] for i in shown]}
     with _axes() as ax:
         Estimate(curves.values[:, :, shown], curves.ensemble, name=curves.name, coords=coords).plot(ax)
-        ax.set(xlabel=f"{clock.capitalize()}, in years", ylabel="Rate, a year", title="")
+        ax.set(xlabel=f"{clock.capitalize()}, in years", ylabel="Rate, a year")
         return _embedded(ax)
 
 
 def expectancy(years: Estimate) -> str:
     with _axes() as ax:
         years.plot(ax)
-        ax.set(xlabel="Years", title="")
+        ax.set(xlabel="Years", xlim=(0, None))
         return _embedded(ax)
 
 
 def probabilities(curves: Estimate) -> str:
     with _axes() as ax:
         curves.plot(ax)
-        ax.set(xlabel="Years from the start", ylabel="Probability", ylim=(0, 1), title="")
+        ax.set(xlabel="Years from the start", ylabel="Probability", ylim=(0, 1))
         return _embedded(ax)
 
 
 def npv(distribution: NPVDistribution) -> str:
     with _axes() as ax:
         distribution.plot(ax)
-        ax.set(title="")
         return _embedded(ax)
 
 
 @contextmanager
 def _axes() -> Iterator[Axes]:
-    # A state called "$5 plan" is not mathematics, and a fixed salt makes a rerun's file the same.
-    with matplotlib.rc_context({"text.parse_math": False, "svg.hashsalt": "msestimate", "font.size": 11}):
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # The browser sets the text, so letters that matplotlib's own font lacks will still show.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
         # Not pyplot, which would look for a screen and keep every figure alive.
         yield Figure(figsize=_SIZE, layout="constrained").subplots()
 

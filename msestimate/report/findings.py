@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.inference.fit import Fit
 from msestimate.observations.panel import Panel
-
-if TYPE_CHECKING:
-    from msestimate.actuarial.npv import NPVDistribution
 
 MILESTONES = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"
@@ -33,7 +30,7 @@ class Valuation:
     terms: Mapping[str, Any]  # the arguments of `Contract`
     present_value: Answer
     premium: Answer | None  # None if nobody pays one
-    npv: "NPVDistribution | Refusal"
+    npv_plot: str | Refusal  # an image, drawn while valuing because its curves can raise warnings
     npv_figures: Mapping[str, Answer]  # by label, such as "quantile 0.995"
 
 

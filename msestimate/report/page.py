@@ -2,13 +2,11 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from msestimate.report import tables, wording
+from msestimate.report import figures, tables, wording
 from msestimate.report.findings import Findings, Refusal
 
 
 def render(findings: Findings) -> str:
-    from msestimate.report import figures
-
     environment = Environment(
         loader=PackageLoader("msestimate.report"),
         autoescape=True,

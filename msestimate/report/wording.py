@@ -121,13 +121,17 @@ def spelt(value: Any) -> str:
 def notes_on(life: Projection) -> list[str]:
     """The notes of a life's answers. One that only some answers carry says which."""
     answers = {"Rates": life.rates, "Life expectancy": life.expectancy, "Probabilities": life.probabilities}
-    answers |= {f"Life expectancy from {state}": it for state, it in life.expectancy_by_start.items()}
+    others = {state: it for state, it in life.expectancy_by_start.items() if it is not life.expectancy}
+    answers |= {f"Life expectancy from {state}": it for state, it in others.items()}
     for valuation in life.valuations:
         answers[f"Present value of {valuation.name}"] = valuation.present_value
         answers[f"Premium for {valuation.name}"] = valuation.premium
-        answers |= {f"NPV of {valuation.name}, {label}": it for label, it in valuation.npv_figures.items()}
+        answers |= {f"NPV of {valuation.name} ({label})": it for label, it in valuation.npv_figures.items()}
     carriers: dict[str, list[str]] = {}
     for name, answer in answers.items():
         for note in answer.notes if isinstance(answer, Estimate) else ():
             carriers.setdefault(note, []).append(name)
-    return [note if len(names) > 3 else f"{'; '.join(names)}: {note}" for note, names in carriers.items()]
+    return [
+        note if {"Life expectancy", "Probabilities"} <= set(names) else f"{'; '.join(names)}: {note}"
+        for note, names in carriers.items()
+    ]

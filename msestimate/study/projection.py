@@ -11,6 +11,7 @@ import numpy as np
 from msestimate.actuarial.life import Life
 from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit
+from msestimate.report import figures
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import MILESTONES, RESERVING_QUANTILE, Answer, Projection, Refusal, Valuation
 from msestimate.study.reader import Cover, Person
@@ -103,7 +104,8 @@ def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valua
         RESERVING_QUANTILE: lambda it: it.quantile(0.995),
         "tail_mean 0.995": lambda it: it.tail_mean(0.995),
     }
-    figures = {
+    spread = {
         label: asker.ask_of(npv, f"the NPV's {label}", question) for label, question in questions.items()
     }
-    return Valuation(name, cover.terms, present_value, premium, npv, figures)
+    plot = asker.ask_of(npv, "the plot of the NPV", figures.npv)
+    return Valuation(name, cover.terms, present_value, premium, plot, spread)

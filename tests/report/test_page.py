@@ -76,7 +76,7 @@ def test_refusals_and_warnings_are_shown(findings):
     (life,) = found.lives
     no = Refusal("It is infinite.")
     figures = dict.fromkeys(life.valuations[0].npv_figures, no)
-    valuation = replace(life.valuations[0], present_value=no, premium=no, npv=no, npv_figures=figures)
+    valuation = replace(life.valuations[0], present_value=no, premium=no, npv_plot=no, npv_figures=figures)
     life = replace(life, rates=no, rate_curves={"age": no}, expectancy=no, probabilities=no)
     life = replace(life, expectancy_by_start={**life.expectancy_by_start, "1": no}, valuations=(valuation,))
     page = render(replace(findings, models=(replace(found, lives=(life,)),), warnings=("Beware.",)))

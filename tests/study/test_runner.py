@@ -128,7 +128,7 @@ def test_an_infinite_expectancy_is_refused_and_the_rest_is_answered(tmp_path):
 def test_a_fits_warning_is_kept_once(tmp_path):
     findings = run(tmp_path, edited(NO_LIFE, "[models.constant]", '[models.sex]\nformula = "~ sex"'))
     assert findings.warnings == tuple(f"Model sex: {text}" for text in findings.models[0].fit.warnings)
-    assert "2 -> 4: sex" in findings.warnings[0]
+    assert "'sex' on '2 -> 4' is unbounded" in findings.warnings[0]
 
 
 def test_a_warning_in_valuing_is_kept_with_its_place(tmp_path, monkeypatch):
