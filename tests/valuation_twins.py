@@ -131,3 +131,23 @@ def ageing_cav(draws, *, width=1.0, seed=0):
         level, slope = rates[name], mean + width * error * rng.normal(size=draws)
         rates[name] = lambda t, level=level, slope=slope: level * np.exp(slope * np.minimum(t, 70))
     return intensities_of(rates, smooth=True, constant_from=70.0, observed=(-40.0, 24.0))
+
+
+def random_case(seed):
+    """Rates that age and jump, the terms of a contract with stepped interest, and its term or None."""
+    rng = np.random.default_rng(seed)
+    live, jump = rng.integers(2, 5), rng.uniform(1, 30)
+
+    def rate():
+        level, slope, step = 10 ** rng.uniform(-1.7, -0.3), rng.uniform(-0.01, 0.05), rng.uniform(0.7, 2)
+        return lambda t: level * np.exp(slope * np.minimum(t, 40)) * np.where(t < jump, 1, step)
+
+    pairs = [(i, j) for i in range(live) for j in range(live + 1) if j in (i + 1, live) or rng.random() < 0.5]
+    rates = {f"{i} -> {j}": rate() for i, j in pairs if i != j}
+    terms = {
+        "annuity": {str(i): rng.uniform(0, 10) for i in range(1, live)},
+        "lump_sum": {str(live): rng.uniform(0, 20), "0 -> 1": rng.uniform(0, 5)},
+        "force": {0: rng.uniform(-0.02, 0.05), 10: rng.uniform(0.01, 0.05)},
+    }
+    intensities = intensities_of(rates, smooth=True, breaks=(jump,), constant_from=40.0)
+    return intensities, terms, [None, 25.0, 60.0][seed % 3]

@@ -11,7 +11,7 @@ from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
 from msestimate.actuarial.step_control import refined
 from msestimate.arrays import Flags, Floats
-from msestimate.markov.jumps import find_jumps
+from msestimate.markov.jumps import find_breaks
 from msestimate.markov.stepping import subdivide
 
 _FIRST_STEP = 2.0  # years
@@ -79,7 +79,7 @@ def _explored(
 
     while now < min(end, intensities.constant_from):
         later = min(end, now + _STRETCH if now < _LIFETIME else 1.25 * now)
-        jumps += find_jumps(flat, now, later, _CELLS).tolist()
+        jumps += find_breaks(flat, now, later, _CELLS).tolist()
         times = np.concatenate([[now, later], marks, jumps, np.linspace(now, later, 11)])
         stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
         masses, years = stretch.march(stretch.rates(probes), mass)

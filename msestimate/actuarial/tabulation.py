@@ -26,7 +26,8 @@ _FEW = 8  # draws, which are as quick to simulate one by one
 _ENOUGH = 200_000  # a histogram must be as precise as one from so many independent lives
 # Budgets count events, or events times draws where paths are shared.
 _SHARED_EVENTS, _SHARED_MOST = 2**22, 2**18
-_ALONE_BUDGET, _ALONE_MOST, _ONE_DRAW_BUDGET = 2**27, 2**22, 2**26
+_ALONE_BUDGET, _ALONE_MOST = 2**27, 2**18
+_ONE_DRAW_BUDGET, _ONE_DRAW_MOST = 2**26, 2**22
 _FEWEST_PATHS = 2**12
 
 
@@ -52,11 +53,13 @@ class _Tabulation:
     def __init__(self, sampler: Sampler, events: Floats, means: Floats, columns: Ints) -> None:
         self.sampler, self.events, self.means, self.columns = sampler, events, means, columns
         self.found: dict[int, Histogram] = {}
-        self.worth = np.zeros(len(events))
+        self.worth, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
+        if sampler.payments.intensities.ensemble.has_optimum:
+            self.enough[0] *= 10  # it is the figure that is reported
 
     @property
     def wanting(self) -> Ints:
-        return self.columns[self.worth[self.columns] < _ENOUGH]
+        return self.columns[(self.worth < self.enough)[self.columns]]
 
     def share(self, pool: Executor) -> bool:
         """Reweight one set of paths for the columns that want it. Say whether another round may help."""
@@ -86,16 +89,16 @@ class _Tabulation:
     def simulate(self, pool: Executor, *, own_amounts: bool) -> None:
         """Follow paths of their own for the columns that still want them."""
         columns = self.wanting
-        allowed = np.full(
-            len(columns),
-            min(_ALONE_BUDGET * (4 if own_amounts else 1) / max(len(columns), 1), _ONE_DRAW_BUDGET),
-        )
-        if len(columns) and columns[0] == 0:
-            allowed[0] = _ONE_DRAW_BUDGET  # the optimum, if there is one
-        most = _ALONE_MOST if len(columns) <= 2 else 2**18
-        paths = [max(_power_of_two(n, most), _FEWEST_PATHS) for n in allowed / self.events[columns]]
-        # Quasi-random paths are worth a few times their number, so fewer than this would be no gain.
-        jobs = [(column, n) for column, n in zip(columns, paths, strict=True) if 2 * n > self.worth[column]]
+        budget = min(_ALONE_BUDGET * (4 if own_amounts else 1) / max(len(columns), 1), _ONE_DRAW_BUDGET)
+        jobs, few = [], len(self.events) <= _FEW
+        for column in columns:
+            if len(self.events) <= 2 or self.enough[column] > _ENOUGH:
+                paths = _power_of_two(_ONE_DRAW_BUDGET / self.events[column], _ONE_DRAW_MOST)
+            else:
+                paths = _power_of_two(budget / self.events[column], _ALONE_MOST * (4 if few else 1))
+            # Quasi-random paths are worth a few times their number, so fewer than this would be no gain.
+            if 2 * paths > self.worth[column]:
+                jobs.append((column, paths))
 
         def alone(job: tuple[int, int], rates: Floats, pool: Executor | None = None) -> Histogram | None:
             tiers = [(1.0, job[1] // 2), (1 / 16, job[1])] if job[1] > 2**20 else [(1.0, job[1])]
@@ -134,7 +137,7 @@ def _lives_worth(histogram: Histogram) -> float:
 
 
 def _power_of_two(allowed: float, most: int) -> int:
-    return int(2 ** math.floor(math.log2(max(min(allowed, most), 64))))
+    return int(2 ** math.floor(math.log2(max(min(allowed, most), _FEWEST_PATHS))))
 
 
 def _common_scale(payments: Payments) -> Floats | None:

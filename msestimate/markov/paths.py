@@ -130,8 +130,9 @@ def _follow(
 ) -> None:
     moves, pieces, events = len(origin), len(lengths), 0
     for i, path in enumerate(paths):
-        s = int(_point(low, high, path, _DIMENSIONS) * len(rates))
-        state, u, rest = 0, 0.0, _point(low, high, path, 0)
+        near, far = path & ((1 << _LOW_BITS) - 1), path >> _LOW_BITS
+        s = int(_uniform(low[near, _DIMENSIONS] ^ high[far, _DIMENSIONS]) * len(rates))
+        state, u, rest = 0, 0.0, _uniform(low[near, 0] ^ high[far, 0])
         for j in range(len(start)):
             if start[j] > 0.0 and rest >= 0.0:
                 state, u, rest = j, rest / start[j], rest - start[j]
@@ -163,7 +164,10 @@ def _follow(
             paid_to, kind, count = now, moves + state, count + 1
 
             if not ended:
-                rest = _point(low, high, path, count) if count < _DIMENSIONS else _hashed(path, count)
+                if count < _DIMENSIONS:
+                    rest = _uniform(low[near, count] ^ high[far, count])
+                else:
+                    rest = _hashed(path, count)
                 rest *= exits[s, state, piece]
                 for r in range(moves):
                     if origin[r] == state and rest >= 0.0 and rates[s, piece, r] > 0.0:
@@ -182,8 +186,7 @@ def _follow(
 
 
 @helper
-def _point(low: Ints, high: Ints, path: int, dimension: int) -> float:
-    bits = low[path & ((1 << _LOW_BITS) - 1), dimension] ^ high[path >> _LOW_BITS, dimension]
+def _uniform(bits: int) -> float:
     return (bits + 0.5) / 4294967296.0
 
 
