@@ -88,7 +88,7 @@ def caveats(life: Projection) -> list[str]:
 
 
 def expectancy_name(life: Projection) -> str:
-    return "Life expectancy" + ("" if life.horizon is None else f" within {life.horizon:g} years")
+    return "Life expectancy" + ("" if life.horizon is None else f" up to year {life.horizon:g}")
 
 
 def start_of(life: Projection) -> str:

@@ -95,6 +95,8 @@ def _times(horizon: float | None, expectancy: Answer) -> list[float]:
 def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valuation:
     contract, has_premium = cover.contract, bool(cover.contract.premium_states)
     present_value = asker.ask_of(life, "the present value", lambda it: it.present_value(contract))
+    if isinstance(present_value, Refusal):
+        life = present_value  # every other figure rests on it
     premium = asker.ask_of(life, "the premium", lambda it: it.premium(contract)) if has_premium else None
     npv = asker.ask_of(life, "the distribution of the NPV", lambda it: it.npv(contract))
     questions: dict[str, Callable[[Any], Answer]] = {

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from msestimate.errors import counted
 from msestimate.inference.fit import Fit
+from msestimate.inference.fitted import Fitted
 from msestimate.models.multistate import MultiState
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import Findings, ModelFindings
@@ -11,6 +12,11 @@ from msestimate.study.checks import check_study
 from msestimate.study.mistakes import within
 from msestimate.study.projection import Asker, project
 from msestimate.study.reader import Study
+
+_DIFFERENT_ROWS = (
+    "They were fitted to different rows, so their likelihoods and AICs cannot be compared. Fill in the "
+    "missing values, or remove those rows from the data."
+)
 
 
 def run_study(study: Study, *, announce: Callable[[str], None] = lambda _: None) -> Findings:
@@ -21,6 +27,8 @@ def run_study(study: Study, *, announce: Callable[[str], None] = lambda _: None)
         for warning in cover.warnings:
             doubts.add(f"Contract {name}", warning)
     models = tuple(_run_model(study, name, doubts, announce) for name in study.models)
+    if len({model.fit._record.data.fingerprint for model in models if isinstance(model.fit, Fitted)}) > 1:
+        doubts.add("The models", _DIFFERENT_ROWS)
     return Findings(
         title=study.title,
         description=study.description,

@@ -116,7 +116,7 @@ def test_shared_coefficients(tmp_path):
 def test_an_infinite_expectancy_is_refused_and_the_rest_is_answered(tmp_path):
     text = edited(QUICK, '"1 -> 4", ', "").replace(', "2 -> 4"', "").replace(', "3 -> 4"', "")
     cav = ms.datasets.cav()
-    findings = run(tmp_path, edited(text, 'exact_entry = ["4"]', ""), cav[cav["state"] < 4])
+    findings = run(tmp_path, edited(text, 'exact_entry = ["4"]', "") + "term = 5", cav[cav["state"] < 4])
     life, table = findings.models[0].lives[0], results(findings).loc["constant", "new_patient"]
     assert isinstance(life.expectancy, Refusal)
     assert any(life.expectancy.reason in warning for warning in findings.warnings)
@@ -134,9 +134,27 @@ def test_a_fits_warning_is_kept_once(tmp_path):
 def test_a_warning_in_valuing_is_kept_with_its_place(tmp_path, monkeypatch):
     premium = ms.Life.premium
     monkeypatch.setattr(ms.Life, "premium", lambda *given: warn("Doubtful.") or premium(*given))
-    assert run(tmp_path, QUICK).warnings == ("Model constant, life new_patient, contract care: Doubtful.",)
+    found = run(tmp_path, QUICK + "term = 1").warnings
+    assert found == ("Model constant, life new_patient, contract care: Doubtful.",)
 
 
 def test_a_warning_about_a_contracts_terms_is_kept(tmp_path):
-    (warning,) = run(tmp_path, edited(QUICK, "interest = 0.03", "interest = 3")).warnings
+    (warning,) = run(tmp_path, edited(QUICK, "interest = 0.03", "interest = 3\nterm = 1")).warnings
     assert warning.startswith("Contract care: With interest=3")
+
+
+@pytest.mark.parametrize(("missing", "warnings"), [([], 0), ([1, 8], 1)])
+def test_models_fitted_to_different_rows_are_flagged(tmp_path, missing, warnings):
+    cav = ms.datasets.cav()
+    text = edited(NO_LIFE, 'time = "years"', 'time = "years"\nmissing = "drop"') + model("donor", "~ dage")
+    findings = run(tmp_path, text, cav.assign(dage=cav["dage"].mask(cav.index.isin(missing))))
+    assert ["different rows" in warning for warning in findings.warnings] == [True] * warnings
+
+
+def test_an_infinite_present_value_refuses_the_whole_contract_with_one_warning(tmp_path):
+    findings = run(tmp_path, edited(QUICK, "interest = 0.03", "discount = 1.5"))
+    care = results(findings).loc["constant", "new_patient", "care"]
+    assert len(care) == 7
+    assert care.isna().all(axis=None)
+    (warning,) = findings.warnings
+    assert "contract care: Refused to give the present value" in warning
