@@ -1,5 +1,6 @@
 """Every call into ArviZ, which must work under both 0.23 and 1."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +10,18 @@ import xarray as xr
 from msestimate.arrays import Floats
 
 
+def load_arviz() -> Any:
+    """Import ArviZ without 0.23's daily announcement of version 1, which this module already serves."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+        import arviz
+
+    return arviz
+
+
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """ArviZ's own container: `InferenceData` before version 1, and then `xarray.DataTree`."""
-    import arviz as az
-
+    az = load_arviz()
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
@@ -20,7 +29,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def diagnostics(draws: Floats) -> dict[str, Floats]:
     """Rank-normalised split R-hat, and bulk and tail ESS (Vehtari et al. 2021), by chain, draw and parameter."""
-    import arviz as az
+    az = load_arviz()
 
     def split_in_two() -> Floats:
         half = draws.shape[1] // 2

@@ -53,7 +53,9 @@ def _sample(
     likelihood: Likelihood, prior: Prior, settings: Settings, progress: bool
 ) -> tuple[Chains, list[str], list[str]]:
     """A run, made again if its steps prove too long or the default effort too small; its notes and warnings."""
-    from msestimate.inference.nuts import Frame, run_nuts  # PyMC loads only once the data have passed
+    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
+    arviz_versions.load_arviz()
+    from msestimate.inference.nuts import Frame, run_nuts
 
     mode = climb(standardised(likelihood, prior), np.zeros(len(prior.centre)), penalty=1.0)
     likelihood, _ = likelihood.refined(prior.coefficients(mode), _ALLOWED_AT_MODE)

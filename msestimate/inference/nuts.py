@@ -2,26 +2,21 @@
 
 The sampler moves in coordinates z in which the posterior is roughly round: the prior's standard coordinates,
 turned to the axes of the curvature at the mode and scaled by it. That changes neither prior nor posterior.
-Everything but the number of coefficients enters as data, so one compiled graph serves many fits.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
-from msestimate.inference.panel_op import PanelLoglik
+from msestimate.inference.loglik_op import Loglik
 from msestimate.inference.settings import Settings
-from msestimate.markov.layout import Layout
-from msestimate.models.likelihood import LARGEST_LOG_RATE, Likelihood
+from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import Prior
 
 _START_SPREAD = (
@@ -57,45 +52,24 @@ class Frame:
         )
 
 
-def panel_model(data: dict[str, Any]) -> Any:
-    """The PyMC model, for the arrays of `model_data`."""
-    given = {name: pytensor.shared(value, name=name) for name, value in data.items()}
-    n = len(data["prior_mean"])
+def pymc_model(likelihood: Likelihood, frame: Frame) -> Any:
+    n = len(frame.origin)
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        value, gradient = likelihood.value_and_gradient(frame.origin + frame.axes @ z)
+        return value, gradient @ frame.axes
+
     with pm.Model() as model:
-        z = pm.Normal("z", given["prior_mean"], given["prior_sd"], shape=n, initval=np.zeros(n))
-        table = given["table_origin"] + (given["table_axes"] * z).sum(axis=2)
-        rates = pt.exp(pt.minimum(given["matrix"] @ table, LARGEST_LOG_RATE))
-        pm.Potential("panel", PanelLoglik()(rates, *(given[name] for name in Layout._fields))[0])
+        z = pm.Normal("z", frame.prior_mean, frame.prior_sd, shape=n, initval=np.zeros(n))
+        pm.Potential("panel", Loglik(objective)(z)[0])
     return model
 
 
-def model_data(likelihood: Likelihood, frame: Frame) -> dict[str, Any]:
-    arrays = {
-        "prior_mean": frame.prior_mean,
-        "prior_sd": frame.prior_sd,
-        "table_origin": likelihood.design.table(frame.origin),
-        "table_axes": likelihood.design.table(frame.axes.T),
-        "matrix": likelihood.mesh.matrix,
-        **likelihood.mesh.layout._asdict(),
-    }
-    return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-
-
-@lru_cache(maxsize=16)
-def _compiled(n: int, kinds: tuple[tuple[str, int, str], ...]) -> Any:
-    """Compiled on placeholders, so that the cache holds nobody's records."""
-    placeholders = {name: np.ones((n,) * dimensions, dtype=dtype) for name, dimensions, dtype in kinds}
-    return nutpie.compile_pymc_model(panel_model(placeholders))
-
-
-def run_nuts(
-    likelihood: Likelihood, frame: Frame, settings: Settings, *, progress: bool
-) -> tuple[Floats, xr.Dataset]:
+def run_nuts(likelihood: Likelihood, frame: Frame, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
     """Coefficients by chain, draw and parameter, and the sampler's statistics."""
-    data = model_data(likelihood, frame)
-    kinds = tuple((name, array.ndim, array.dtype.name) for name, array in data.items())
+    model = pymc_model(likelihood, frame)  # named, since the compiled code refers to it only weakly
     sampler = nutpie.sample(
-        _compiled(len(frame.origin), kinds).with_data(**data),
+        nutpie.compile_pymc_model(model),
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,

@@ -41,6 +41,15 @@ class _Slot(NamedTuple):
 
 
 @helper
+def _lanes(depth: int, rows: int) -> Floats:
+    """Zeros of shape (depth, rows, lane) that start on a cache line, so no vector load straddles two."""
+    size = depth * rows * LANES
+    room = np.zeros(size + 8)
+    skip = (8 - np.int64(room.ctypes.data) // 8 % 8) % 8
+    return room[skip : skip + size].reshape((depth, rows, LANES))
+
+
+@helper
 def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -> int:
     """Set up B for each lane of a slot, and return the length of the series."""
     hazard, flow, diagonal, shift = work.hazard, work.flow, work.diagonal, work.shift
@@ -264,15 +273,11 @@ def forward_pass(
     n_states, n_transitions, longest = patterns.shape[1], edges.shape[1], 0
     for block in range(len(start)):
         longest = max(longest, bounds[block + 1] - bounds[block])
-    by_state, by_transition = (n_states, LANES), (n_transitions, LANES)
-    horner = np.zeros((MOST_TERMS + n_states, n_states, LANES))
-    work = _Slot(
-        np.zeros(by_transition), np.zeros(by_transition), np.zeros(by_state), np.zeros(LANES), horner,
-        np.zeros(LANES),
-    )  # fmt: skip
-    vectors, totals = np.zeros((longest + 1, n_states, LANES)), np.zeros((longest, LANES))
-    adjoint, pulled, by_hazard = np.zeros(by_state), np.zeros(by_state), np.zeros(by_transition)
-    scratch = np.zeros((3, n_states, LANES))
+    by_state, by_transition = _lanes(np.int64(6), n_states), _lanes(np.int64(3), n_transitions)
+    horner, vectors = _lanes(MOST_TERMS + n_states, n_states), _lanes(longest + 1, n_states)
+    work = _Slot(by_transition[0], by_transition[1], by_state[0], np.zeros(LANES), horner, np.zeros(LANES))
+    adjoint, pulled, scratch, by_hazard = by_state[1], by_state[2], by_state[3:], by_transition[2]
+    totals = np.zeros((longest, LANES))
     loglik, gradient = np.zeros((len(start), LANES)), np.zeros((len(rates), n_transitions))
 
     for block in range(len(start)):
