@@ -15,11 +15,11 @@ from msestimate.errors import warn
 from msestimate.markov.occupancy import march
 from msestimate.markov.stepping import subdivide
 
-_TOLERANCE = 5e-7
 _TOLERABLE = 1e-4
 _PROBES = 24
 _ROUNDS = 60
-_MOST_ADDED = 20_000  # steps, for a few columns; with thousands of columns, a twentieth of that
+# The error aimed at and the most steps added for it. Steps are cheap when there are few columns.
+_FEW_COLUMNS, _MANY_COLUMNS = (2e-8, 10_000), (5e-7, 1_000)
 # Below these sizes an error is judged as absolute, not relative.
 _SMALL_TOTAL, _SMALL_PROBABILITY = 1e-6, 1e-2
 
@@ -28,10 +28,11 @@ def refined(mesh: Mesh, start: Floats, stops: Floats) -> Mesh:
     """The mesh with enough steps for its totals, and for the probabilities at `stops`."""
     columns = mesh.intensities.ensemble.columns
     probes = spread_over(np.arange(columns), _PROBES)
-    most = len(mesh.times) + (_MOST_ADDED if columns <= _PROBES else _MOST_ADDED // 20)
+    tolerance, added = _FEW_COLUMNS if columns <= _PROBES else _MANY_COLUMNS
+    most = len(mesh.times) + added
     for _ in range(_ROUNDS):
         error, by_step = _errors(mesh, start, stops, probes)
-        if error <= _TOLERANCE or len(mesh.times) > most:
+        if error <= tolerance or len(mesh.times) > most:
             break
         mesh = replace(mesh, times=np.unique(subdivide(mesh.times, 1 + (by_step >= by_step.max() / 20))))
     if error > _TOLERABLE:

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.special import exp1, gamma
+from valuation_twins import CAV, ageing_cav, graph_of, life_of, long_term_care, thiele
 
 from msestimate import FitWarning, Life, ModelError
 from msestimate.actuarial.intensities import Ensemble
-from valuation_twins import CAV, ageing_cav, graph_of, life_of, long_term_care, thiele
 
 RECOVERY = {"H -> S": 0.1, "H -> D": 0.01, "S -> D": 0.2, "S -> H": 0.2}
 OLD_AGE = RECOVERY | {"H -> S": 0.5}
@@ -65,7 +65,7 @@ def test_long_term_care_years_in_state():
 
 
 def test_gompertz():
-    assert total(lambda t: 0.01 * np.exp(0.1 * t)) == pytest.approx(20.146425, rel=1e-6)
+    assert total(lambda t: 0.01 * np.exp(0.1 * t)) == pytest.approx(20.146425, abs=1e-6)
 
 
 @pytest.mark.parametrize(("level", "slope"), [(1e-4, 0.1), (0.01, 1.0), (1e-9, 3.0), (30.0, 0.1)])

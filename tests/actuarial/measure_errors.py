@@ -1,0 +1,73 @@
+"""Print the errors and times in docs/valuation-methods.md: PYTHONPATH=tests python THIS_FILE."""
+
+import time
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import exp1
+from valuation_twins import ageing_cav, life_of, long_term_care, thiele
+
+from msestimate import Contract, Estimate, Life
+
+DRAWS = 4000
+CARE = Contract(annuity={2: 6000, 3: 36000}, premium_states=[1], interest=0.03)
+
+
+def show(name, found, exact):
+    errors = np.abs(np.asarray(found) / exact - 1)
+    median, high, worst = np.quantile(errors, [0.5, 0.99, 1])
+    print(f"{name}: median {median:.1e}, 99% {high:.1e}, worst {worst:.1e}")
+
+
+def timed(name, task):
+    wall, processor = time.perf_counter(), time.process_time()
+    task()
+    print(f"{name}: {time.perf_counter() - wall:.1f} s, {time.process_time() - processor:.1f} s of processor")
+
+
+def means():
+    gompertz = life_of({"A -> D": lambda t: 0.01 * np.exp(0.1 * t)})
+    show("Gompertz expectancy", gompertz.expectancy().point, 10 * np.exp(0.1) * exp1(0.1))
+    care = Contract(annuity={2: 6000, 3: 18000, 4: 36000}, premium_states=[1], interest=0.03)
+    show("long-term care premium", life_of(long_term_care()).premium(care).point, 4399.259287695968)
+    for width in (1, 3):
+        rates, columns = ageing_cav(DRAWS, width=width), np.arange(1, DRAWS, 40)
+        terms = {"annuity": CARE.annuity, "force": {0: np.log(1.03)}, "end": 900}
+        exact = np.array([thiele(rates, **terms, column=column) for column in columns])[..., 0]
+        npv = Life(rates, 1).npv(CARE)
+        show(f"mean, width {width}", npv.mean().values[columns], exact[:, 0])
+        show(f"std, width {width}", npv.std().values[columns], exact[:, 1])
+
+
+def quantiles(width, *, uncertain_amount=False):
+    """Against a model in which the years sick are zero or exponential."""
+    noise = np.random.default_rng(0).normal(size=(4, DRAWS))
+    onset, death, end, cost = np.array([[0.1], [0.02], [0.25], [1]]) * np.exp(width * noise)
+    life, claim = life_of({"H -> S": onset, "H -> D": death, "S -> D": end}), onset / (onset + death)
+    amount = Estimate(cost, life.expectancy().ensemble, name="cost") if uncertain_amount else 1.0
+    scale = (cost if uncertain_amount else 1.0) / end
+    npv = life.npv(Contract(annuity={"S": amount}, lump_sum={"S": 1}, interest=0))
+    timed(f"width {width}, uncertain amount {uncertain_amount}", lambda: npv.cdf(0))
+    for level in (0.95, 0.995):
+        found = npv.quantile(level)
+        show(f"  quantile {level} [{found.notes[-1]}]", found.values, 1 + scale * np.log(claim / (1 - level)))
+    exact = 1 + brentq(lambda x: np.mean(claim * np.exp(-x / scale)) - 0.005, 0, 1e4)
+    show("  predictive 0.995", npv.predictive().quantile(0.995).point, exact)
+
+
+def times():
+    for width in (1, 3):
+        life = Life(ageing_cav(DRAWS, width=width), 1)
+        timed(f"premium, width {width}", lambda life=life: life.premium(CARE))
+        timed(
+            f"predictive quantile, width {width}",
+            lambda life=life: life.npv(CARE).predictive().quantile(0.995),
+        )
+
+
+if __name__ == "__main__":
+    means()
+    for width in (0.1, 0.3, 0.7):
+        quantiles(width)
+    quantiles(0.1, uncertain_amount=True)
+    times()
