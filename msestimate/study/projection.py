@@ -79,8 +79,8 @@ def _expectancy_from(state: str, fit: Fit, person: Person, asker: Asker) -> Answ
 
 
 def _rate_curve(fit: Fit, profile: dict[str, Any], clock: str, asker: Asker) -> Answer:
-    readings = np.linspace(*fit.observed[clock], _POINTS).tolist()
-    return asker.ask(f"the rates by {clock}", partial(fit.rates, **(profile | {clock: readings})))
+    arguments: dict[str, Any] = {**profile, clock: np.linspace(*fit.observed[clock], _POINTS).tolist()}
+    return asker.ask(f"the rates by {clock}", partial(fit.rates, **arguments))
 
 
 def _times(horizon: float | None, expectancy: Answer) -> list[float]:
