@@ -32,7 +32,7 @@ class AsymptoticLaw:
         bounds = np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
         uniform = _even_points(self.draws, n + len(bounds), self.seed)
         stand_ins = np.maximum(-np.log(uniform[:, n:]) - math.log(2), 0) * bounds / DROP
-        return self.optimum + _with_exact_moments(ndtri(uniform[:, :n])) @ self.root.T, stand_ins
+        return self.optimum + _balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T, stand_ins
 
 
 def _even_points(n: int, dimensions: int, seed: int) -> Floats:
@@ -43,9 +43,17 @@ def _even_points(n: int, dimensions: int, seed: int) -> Floats:
     return np.asarray(points[:n] + 2.0**-31)
 
 
-def _with_exact_moments(normal: Floats) -> Floats:
-    if len(normal) < 10 * normal.shape[1]:
+def _balanced(normal: Floats, root: Floats) -> Floats:
+    """Nudge standard normal points so that each coefficient has nearly exact quantiles, and exact moments."""
+    n = len(normal)
+    if n < 10 * normal.shape[1]:
         return normal
-    centred = normal - normal.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / (len(normal) - 1))
-    return np.asarray(centred @ (axes / np.sqrt(variances)) @ axes.T)
+    quantiles, lengths = ndtri((np.arange(n) + 0.5) / n), np.linalg.norm(root, axis=1)
+    for _ in range(3):
+        for axis in root[lengths > 0] / lengths[lengths > 0, None]:
+            along = normal @ axis
+            normal = normal + np.outer(quantiles[along.argsort().argsort()] - along, axis)
+        centred = normal - normal.mean(axis=0)
+        variances, axes = np.linalg.eigh(centred.T @ centred / (n - 1))
+        normal = centred @ (axes / np.sqrt(variances)) @ axes.T
+    return normal

@@ -62,7 +62,7 @@ class Fitted(Fit):
         """Warn if the score rests on coefficients that the fit left open."""
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
-        return FittedRates(self._design, self._draws, covariates, holds)
+        return FittedRates(self._design, self._draws, covariates, holds, converged=self.converged)
 
     def __repr__(self) -> str:
         data = self._record.data

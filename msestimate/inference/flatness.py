@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from msestimate.arrays import Flags, Floats
-from msestimate.inference.optimiser import Summit, climb, standardised
+from msestimate.inference.optimiser import Summit, polish, standardised
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import Prior
@@ -95,13 +95,17 @@ def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Fl
 
     def excess(log_rate: float) -> float:
         objective = standardised(likelihood, prior, cells * math.exp(log_rate))
-        if not np.isfinite(objective(summit.point)[0]):
-            return 1e6
-        return summit.value - objective(climb(objective, summit.point, penalty=0.0))[0] - DROP
+        point, height = summit.point, -math.inf
+        for _ in range(20):
+            before = height
+            point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
+            if not height > before + 1e-3:
+                break
+        return min(summit.value - height - DROP, 1e6)
 
     low = math.log(0.1 / likelihood.mesh.years.sum())  # too small to cost even a tenth
     highest = math.log(1e3 / likelihood.segments.length.mean())
     for high in np.arange(low + 2, highest, 2.0):
         if excess(high) > 0:
-            return math.exp(brentq(excess, high - 2, high, xtol=1e-5))
+            return math.exp(brentq(excess, high - 2, high, xtol=1e-4))
     return math.nan

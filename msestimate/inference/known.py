@@ -14,12 +14,15 @@ from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit, check_level
 from msestimate.inference.fitted import scored
 from msestimate.inference.rates import Clocks, Rates
+from msestimate.markov.jumps import find_breaks
+from msestimate.models.design import Design
 from msestimate.models.likelihood import LARGEST_LOG_RATE, Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data
 from msestimate.models.variables import profile
 
 Rate: TypeAlias = float | Callable[[float], float]
+_CELLS_A_YEAR = 64  # in the search for jumps
 _LARGEST_RATE = math.exp(LARGEST_LOG_RATE)
 
 
@@ -108,6 +111,13 @@ class _GivenRates:
         )
 
 
+class _DesignWithJumps(Design):
+    jumps: list[float]
+
+    def breaks(self, clock: str) -> list[float]:
+        return self.jumps
+
+
 class _GivenLikelihood(Likelihood):
     """Takes its rates from the user. The design's one column only carries the ages."""
 
@@ -115,7 +125,14 @@ class _GivenLikelihood(Likelihood):
 
     @classmethod
     def at(cls, rates: _GivenRates, plain: Likelihood) -> "_GivenLikelihood":
-        likelihood = cls(plain.design, plain.segments)
+        design = plain.design
+        if rates.clocks:
+            ages = design.variables["age"]
+            cells = 16 + math.ceil(_CELLS_A_YEAR * (ages.high - ages.low))
+            jumps = find_breaks(rates.at_ages, ages.low, ages.high, cells)
+            design = _DesignWithJumps(design.structure, design.variables, design.state()["bases"])
+            design.jumps = jumps.tolist()
+        likelihood = cls(design, plain.segments)
         likelihood._given = rates
         return likelihood
 

@@ -41,7 +41,8 @@ def maximise(model: MultiState, data: Data, *, seed: int | None, draws: int | No
     )
     for warning in warnings:
         warn(warning)
-    record = Record(summit.value, summit.converged, seed, provenance.notes, warnings, provenance)
+    few = [f"Intervals of results rest on only {draws} draws, so they are rough."] if draws < 1000 else []
+    record = Record(summit.value, summit.converged, seed, (*provenance.notes, *few), warnings, provenance)
     law = AsymptoticLaw(prior.coefficients(summit.point), prior.scale @ root, flatness, draws, seed)
     return LikelihoodFit(model, design, record, law)
 
@@ -52,6 +53,8 @@ def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summ
     likelihood, _ = likelihood.refined(prior.coefficients(point))
     while True:
         summit = newton(standardised(likelihood, prior), point)
+        if not summit.converged:
+            return likelihood, summit, []
         finer, warnings = likelihood.refined(prior.coefficients(summit.point))
         if finer is likelihood:
             return likelihood, summit, warnings

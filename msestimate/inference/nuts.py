@@ -65,7 +65,9 @@ def pymc_model(likelihood: Likelihood, frame: Frame) -> Any:
     return model
 
 
-def run_nuts(likelihood: Likelihood, frame: Frame, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
+def run_nuts(
+    likelihood: Likelihood, frame: Frame, settings: Settings, *, progress: bool
+) -> tuple[Floats, xr.Dataset]:
     """Coefficients by chain, draw and parameter, and the sampler's statistics."""
     model = pymc_model(likelihood, frame)  # named, since the compiled code refers to it only weakly
     sampler = nutpie.sample(

@@ -18,7 +18,7 @@ from msestimate.models.priors import Prior
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
 
-MOST_ITERATIONS = 100
+MOST_ROUNDS = 25
 _DIFFERENCE = 3e-5
 _LONGEST_STEP = 1.0
 _FLAT = 1e-2  # less information than this is a standard error of ten prior standard deviations
@@ -81,18 +81,39 @@ def curvature(objective: Objective, point: Floats) -> tuple[Floats, Floats]:
 
 def newton(objective: Objective, point: Floats) -> Summit:
     """Climb until nothing is left to gain, also along directions in which the top is at infinity."""
-    value, gradient = objective(point)
-    for iteration in range(MOST_ITERATIONS + 1):
+    for rounds in range(MOST_ROUNDS + 1):
+        value, gradient = objective(point)
         information, directions = curvature(objective, point)
-        step, gain = _newton_step(information, gradient @ directions)
-        if gain < _SETTLED_GAIN or iteration == MOST_ITERATIONS:
+        gain = _newton_step(information, gradient @ directions)[1]
+        if gain < _SETTLED_GAIN or rounds == MOST_ROUNDS:
             break
-        found = _search_line(objective, point, directions @ step, value)
-        if found is None:
+        higher, height = polish(objective, point, information, directions, _SETTLED_GAIN / 10)
+        if not height > value:
             break
-        point, value, gradient = found
+        point = higher
     # Rounding in the value can hide the last gain. What is left is then far below any standard error.
     return Summit(point, value, information, directions, bool(np.isfinite(value) and gain < 1e-4))
+
+
+def polish(
+    objective: Objective, point: Floats, information: Floats, directions: Floats, settled: float
+) -> tuple[Floats, float]:
+    """Newton's steps from a given curvature, which BFGS keeps up to date. Return the point and its value."""
+    value, gradient = objective(point)
+    for _ in range(20 + 2 * len(point)):
+        step, gain = _newton_step(information, gradient @ directions)
+        found = _search_line(objective, point, directions @ step, value) if gain >= settled else None
+        if found is None:
+            break
+        moved, turned = found[0] - point, gradient - found[2]
+        point, value, gradient = found
+        matrix = directions * np.maximum(np.abs(information), 1e-10) @ directions.T
+        if moved @ turned > 0:
+            expected = matrix @ moved
+            matrix += np.outer(turned, turned) / (moved @ turned)
+            matrix -= np.outer(expected, expected) / (moved @ expected)
+        information, directions = np.linalg.eigh(matrix)
+    return point, value
 
 
 def _newton_step(information: Floats, slope: Floats) -> tuple[Floats, float]:
@@ -108,7 +129,7 @@ def _newton_step(information: Floats, slope: Floats) -> tuple[Floats, float]:
 def _search_line(
     objective: Objective, point: Floats, step: Floats, height: float
 ) -> tuple[Floats, float, Floats] | None:
-    for share in 0.5 ** np.arange(20):
+    for share in 0.5 ** np.arange(12):
         value, gradient = objective(point + share * step)
         if value > height:
             return point + share * step, value, gradient

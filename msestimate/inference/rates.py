@@ -51,7 +51,16 @@ class Draws:
 
 
 class FittedRates:
-    def __init__(self, design: Design, draws: Draws, covariates: object, holds: Mapping[str, object]) -> None:
+    def __init__(
+        self,
+        design: Design,
+        draws: Draws,
+        covariates: object,
+        holds: Mapping[str, object],
+        *,
+        converged: bool,
+    ) -> None:
+        self._doubts = [] if converged else ["The fit has not converged, so this result cannot be trusted."]
         self.clocks, self.ensemble = design.clocks, draws.ensemble
         self._design, self._draws = design, draws
         self._profile = profile(covariates, design.variables)
@@ -125,7 +134,7 @@ class FittedRates:
 
     def _vet(self, clocks: Clocks, needed: Flags) -> list[str]:
         """Refuse rates that the fit does not determine, and say where it is stretched."""
-        matrix, notes = self._matrix(clocks), []
+        matrix, notes = self._matrix(clocks), list(self._doubts)
         for name, (value,) in self._profile.items():
             seen = self._design.variables[name]
             if not seen.levels and not seen.low <= value <= seen.high:

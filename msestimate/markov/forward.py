@@ -15,7 +15,7 @@ A stiff lane sits out that loop and takes the dense path.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class _Slot(NamedTuple):
     """Working arrays for one slot. The last axis is the lane."""
 
     hazard: Floats  # (transition): rate times length
+    clipped: Floats  # (transition): −1 or 1 if the hazard was raised or lowered to its limit
     flow: Floats  # (transition): B off the diagonal
     diagonal: Floats  # (state): B on the diagonal
     shift: Floats  # λ
@@ -41,7 +42,7 @@ class _Slot(NamedTuple):
 
 
 @helper
-def _lanes(depth: int, rows: int) -> Floats:
+def _lanes(depth: Any, rows: int) -> Floats:
     """Zeros of shape (depth, rows, lane) that start on a cache line, so no vector load straddles two."""
     size = depth * rows * LANES
     room = np.zeros(size + 8)
@@ -57,7 +58,11 @@ def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -
     for lane in range(LANES):
         first, second = codes[FIRST, lane], codes[SECOND, lane]
         for t in range(n_transitions):
-            hazard[t, lane] = spans[0, lane] * rates[first, t] + spans[1, lane] * rates[second, t]
+            # As in `stepping.halves`. A negative hazard would create probability, and draw the optimiser.
+            raw = spans[0, lane] * rates[first, t] + spans[1, lane] * rates[second, t]
+            most = (spans[0, lane] + spans[1, lane]) * (rates[first, t] + rates[second, t])
+            hazard[t, lane] = min(max(raw, 0.0), most)
+            work.clipped[t, lane] = -1.0 if raw < 0.0 else 1.0 if raw > most else 0.0
         shift[lane] = 0.0
     for s in range(n_states):
         for lane in range(LANES):
@@ -65,7 +70,7 @@ def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -
     for t in range(n_transitions):
         origin = edges[0, t]
         for lane in range(LANES):
-            diagonal[origin, lane] += abs(hazard[t, lane])
+            diagonal[origin, lane] += hazard[t, lane]
     for s in range(n_states):
         for lane in range(LANES):
             shift[lane] = max(shift[lane], diagonal[s, lane])
@@ -250,14 +255,16 @@ def _reverse_observe(
 
 
 @helper
-def _scatter(codes: Ints, spans: Floats, by_hazard: Floats, gradient: Floats) -> None:
+def _scatter(codes: Ints, spans: Floats, clipped: Floats, by_hazard: Floats, gradient: Floats) -> None:
     """Turn derivatives by hazard into derivatives by the rates at each point."""
     for which in (FIRST, SECOND):
         for lane in range(LANES):
             point, years = codes[which, lane], spans[which, lane]
             if years != 0.0:
+                whole = spans[0, lane] + spans[1, lane]
                 for t in range(len(by_hazard)):
-                    gradient[point, t] += years * by_hazard[t, lane]
+                    weight = years if clipped[t, lane] == 0.0 else whole * max(clipped[t, lane], 0.0)
+                    gradient[point, t] += weight * by_hazard[t, lane]
 
 
 @kernel
@@ -273,10 +280,11 @@ def forward_pass(
     n_states, n_transitions, longest = patterns.shape[1], edges.shape[1], 0
     for block in range(len(start)):
         longest = max(longest, bounds[block + 1] - bounds[block])
-    by_state, by_transition = _lanes(np.int64(6), n_states), _lanes(np.int64(3), n_transitions)
+    by_state, by_transition = _lanes(np.int64(6), n_states), _lanes(np.int64(4), n_transitions)
     horner, vectors = _lanes(MOST_TERMS + n_states, n_states), _lanes(longest + 1, n_states)
-    work = _Slot(by_transition[0], by_transition[1], by_state[0], np.zeros(LANES), horner, np.zeros(LANES))
-    adjoint, pulled, scratch, by_hazard = by_state[1], by_state[2], by_state[3:], by_transition[2]
+    hazard, clipped, flow = by_transition[0], by_transition[1], by_transition[2]
+    work = _Slot(hazard, clipped, flow, by_state[0], np.zeros(LANES), horner, np.zeros(LANES))
+    adjoint, pulled, scratch, by_hazard = by_state[1], by_state[2], by_state[3:], by_transition[3]
     totals = np.zeros((longest, LANES))
     loglik, gradient = np.zeros((len(start), LANES)), np.zeros((len(rates), n_transitions))
 
@@ -306,6 +314,6 @@ def forward_pass(
                         adjoint[s, lane] = pulled[s, lane]
                     passed, moves = patterns[code[PASSED, lane]], code[MOVES, lane]
                     _reverse_stiff(work, edges, moves, passed, lane, vectors[i], adjoint, pulled, by_hazard)
-            _scatter(code, span, by_hazard, gradient)
+            _scatter(code, span, work.clipped, by_hazard, gradient)
             adjoint, pulled = pulled, adjoint
     return loglik, gradient

@@ -67,16 +67,27 @@ def _parse_terms(text: str) -> tuple[Term, ...]:
         raise ModelError(f"Group effects, as in {text!r}, are not supported. Use C(group) for fixed effects.")
     if "~" in unquoted:
         raise ModelError(f"The formula {text!r} must have nothing left of '~'. Write it as '~ age + sex'.")
-    if re.search(r"\^|\*\*", re.sub(r"\(.*\)|\{.*\}", "()", unquoted).replace(")^", "").replace(")**", "")):
-        raise ModelError(f"In {text!r}, a power of one variable would change nothing. Write I(age**2).")
     try:
         parsed = list(formulaic.Formula(text))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ModelError(f"Cannot read the formula {text!r}: {reason} Write it as '~ age + sex'.") from None
+    _check_powers(text, parsed)
     if not parsed:
         raise ModelError(f"The formula {text!r} has no terms. Write '~ 1' for a constant rate.")
     return tuple(() if str(term) == "1" else tuple(map(_factor, term.factors)) for term in parsed)
+
+
+def _check_powers(text: str, parsed: list[Any]) -> None:
+    """Outside a call, ``age^2`` means interactions of age with itself, which is only ``age``."""
+    import formulaic
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for operator, exponent in pairwise(tokenize(text)):
+        if operator.token in ("^", "**"):
+            without = text[: exponent.source_start] + "1" + text[exponent.source_end + 1 :]
+            if set(formulaic.Formula(without)) == set(parsed):
+                raise ModelError(f"In {text!r}, a power changes nothing. For a square, write I(age**2).")
 
 
 def _factor(parsed: Any) -> Factor:

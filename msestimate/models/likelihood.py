@@ -15,6 +15,7 @@ from msestimate.models.variables import conform
 
 LARGEST_LOG_RATE = 200.0  # far past any likely rate, and its square is still finite
 _MOST_HALVINGS = 6
+_HARMLESS = 0.01  # in the log-likelihood
 
 
 class Likelihood:
@@ -70,6 +71,8 @@ class Likelihood:
                 break
             halve = (errors > tolerance / len(errors)) & (current._halvings < _MOST_HALVINGS)
             if not halve.any():
+                if errors.sum() < _HARMLESS:
+                    break
                 return current, [
                     f"Rates change so fast between visits that the log-likelihood may be off by {errors.sum():.2g}. "
                     "Simplify the terms in age and time, or use bands."

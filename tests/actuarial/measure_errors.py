@@ -5,9 +5,10 @@ import time
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exp1
-from valuation_twins import ageing_cav, life_of, long_term_care, thiele
 
 from msestimate import Contract, Estimate, Life
+
+from valuation_twins import ageing_cav, life_of, long_term_care, thiele
 
 DRAWS = 4000
 CARE = Contract(annuity={2: 6000, 3: 36000}, premium_states=[1], interest=0.03)

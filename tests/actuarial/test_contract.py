@@ -2,10 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from valuation_twins import KNOWN, life_of
 
 from msestimate import Contract, Estimate, FitWarning, ModelError
 from msestimate.actuarial.intensities import Ensemble
+
+from valuation_twins import KNOWN, life_of
 
 SICKNESS = {"H -> S": 0.05, "H -> D": 0.02, "S -> D": 0.25}
 CARE = {"annuity": {"S": 1}}

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.special import exp1, gamma
-from valuation_twins import CAV, ageing_cav, graph_of, life_of, long_term_care, thiele
 
 from msestimate import FitWarning, Life, ModelError
 from msestimate.actuarial.intensities import Ensemble
+
+from valuation_twins import CAV, ageing_cav, graph_of, life_of, long_term_care, thiele
 
 RECOVERY = {"H -> S": 0.1, "H -> D": 0.01, "S -> D": 0.2, "S -> H": 0.2}
 OLD_AGE = RECOVERY | {"H -> S": 0.5}

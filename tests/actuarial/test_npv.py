@@ -3,10 +3,11 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from valuation_twins import ageing_cav, life_of, long_term_care, random_case, simulate
 
 from msestimate import Contract, Estimate, FitWarning, Life, ModelError
 from msestimate.actuarial.intensities import Ensemble
+
+from valuation_twins import ageing_cav, life_of, long_term_care, random_case, simulate
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.995])
 YEARS_SICK = Contract(annuity={"S": 1}, interest=0)

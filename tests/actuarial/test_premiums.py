@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from valuation_twins import CAV, life_of, long_term_care, random_case, thiele
 
 from msestimate import Contract, Life, ModelError
+
+from valuation_twins import CAV, life_of, long_term_care, random_case, thiele
 
 SICKNESS = {"H -> S": 0.05, "H -> D": 0.02, "S -> D": 0.25}
 # Each closed form is checked for a constant, and for the same constant as a user's own function.

@@ -4,10 +4,11 @@ import math
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from valuation_twins import life_of
 
 from msestimate import Contract, Estimate
 from msestimate.actuarial.intensities import Ensemble
+
+from valuation_twins import life_of
 
 DEATH = np.linspace(0.08, 0.12, 40)
 AWKWARD = r"_$\notmath{$"
