@@ -1,6 +1,7 @@
 """Time the constant-rate fit of cav, with exact deaths and standard errors, against R's msm.
 
-Both sides start from a table in memory. Exits with 1 if R is absent, the fits disagree or the target is missed.
+Both sides start from a table in memory.
+Exits with 1 if R is absent, the fits disagree or the target is missed.
 """
 
 import os
@@ -35,7 +36,8 @@ class Timing:
         return median(self.seconds[1:])
 
     def __str__(self) -> str:
-        return f"{self.name:<18}{self.minus_2_loglik:>12.4f}{self.typical * 1e3:>11.1f} ms{self.seconds[0]:>11.2f} s"
+        times = f"{self.typical * 1e3:>11.1f} ms{self.seconds[0]:>11.2f} s"
+        return f"{self.name:<18}{self.minus_2_loglik:>12.4f}{times}"
 
 
 def fit_cav(visits: pd.DataFrame) -> float:

@@ -28,7 +28,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 def diagnostics(draws: Floats) -> dict[str, Floats]:
-    """Rank-normalised split R-hat, and bulk and tail ESS (Vehtari et al. 2021), by chain, draw and parameter."""
+    """Rank-normalised split R-hat, and bulk and tail ESS, of draws by chain, draw and parameter."""
     az = load_arviz()
 
     def split_in_two() -> Floats:

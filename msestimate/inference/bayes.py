@@ -52,7 +52,7 @@ def sample(
 def _sample(
     likelihood: Likelihood, prior: Prior, settings: Settings, progress: bool
 ) -> tuple[Chains, list[str], list[str]]:
-    """A run, made again if its steps prove too long or the default effort too small; its notes and warnings."""
+    """A run, its notes and warnings. It is repeated if its steps or the default effort fall short."""
     # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
     arviz_versions.load_arviz()
     from msestimate.inference.nuts import Frame, run_nuts

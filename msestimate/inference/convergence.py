@@ -35,6 +35,6 @@ def warning(found: Sequence[str], settings: Settings, divergences: int) -> str:
     if divergences:
         options.append(f"target_accept={max(0.99, 1 - (1 - settings.target_accept) / 10):.10g}")
     return (
-        f"The sampler has not converged, so its intervals cannot be trusted: {'; '.join(found)}. Sample again "
-        f"with {', '.join(options)}, or simplify the model."
+        f"The sampler has not converged, so its intervals cannot be trusted: {'; '.join(found)}. "
+        f"Sample again with {', '.join(options)}, or simplify the model."
     )

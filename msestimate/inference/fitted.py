@@ -67,8 +67,8 @@ class Fitted(Fit):
     def __repr__(self) -> str:
         data = self._record.data
         lines = [
-            f"{self._title} on {counted(data.subjects, 'subject')} and {counted(data.intervals, 'interval')}: "
-            + ("converged" if self.converged else "NOT CONVERGED"),
+            f"{self._title} on {counted(data.subjects, 'subject')} and "
+            f"{counted(data.intervals, 'interval')}: {'converged' if self.converged else 'NOT CONVERGED'}",
             f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}",
             "Coefficients of the log rates, with 95% intervals:",
             self.summary().to_string(float_format=readable, index_names=False),

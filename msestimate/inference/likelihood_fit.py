@@ -37,7 +37,7 @@ class LikelihoodFit(Fitted):
         self._law, self._stored_sample = law, sample
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each coefficient of the log rates: estimate, sd (its standard error), lower, upper, status.
+        """A row for each coefficient of the log rates: its estimate, standard error (sd) and interval.
 
         The status is "ok", "boundary" (the rate is zero, and `upper` is the log of its one-sided 95% bound),
         "unbounded" or "unidentified". What the data do not determine is NaN.

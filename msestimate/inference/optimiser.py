@@ -64,8 +64,8 @@ def climb(objective: Objective, start: Floats, *, penalty: float) -> Floats:
     def loss(point: Floats) -> tuple[float, Floats]:
         value, gradient = objective(point)
         if not np.isfinite(value):  # the line search backs away from a high wall, but stops at infinity
-            return 10 * abs(height) + penalty * start @ start + 1e3, np.zeros_like(point)
-        return penalty * point @ point / 2 - value, penalty * point - gradient
+            return 10 * abs(height) + penalty * float(start @ start) + 1e3, np.zeros_like(point)
+        return penalty * float(point @ point) / 2 - value, penalty * point - gradient
 
     options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": 1000}
     return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)

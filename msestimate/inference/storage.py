@@ -1,7 +1,7 @@
 """Saving and loading fits.
 
-A saved fit is a netCDF-4 file. Its root attribute `msestimate` holds JSON, and its groups hold arrays. Neither
-holds code or an individual record. `docs/saved-fits.md` describes the format.
+A saved fit is a netCDF-4 file. Its root attribute `msestimate` holds JSON, and its groups hold arrays.
+Neither holds code or an individual record. `docs/saved-fits.md` describes the format.
 """
 
 import json

@@ -48,8 +48,8 @@ def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
         if status == UNBOUNDED:
             warnings.append(
                 f"{parameter.name!r} on {quoted(parameter.transitions)} is unbounded: the likelihood keeps "
-                f"rising as it runs to {'plus' if drift > 0 else 'minus'} infinity. Remove or share the term, "
-                "merge levels or states, or use `sample`."
+                f"rising as it runs to {'plus' if drift > 0 else 'minus'} infinity. Remove or share the "
+                "term, merge levels or states, or use `sample`."
             )
         elif status == UNIDENTIFIED and not set(parameter.transitions) <= set(vanished):
             unidentified.append(parameter.label)

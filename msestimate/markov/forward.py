@@ -145,7 +145,7 @@ def _reverse_series(
 
 
 @helper
-def _stiff_generator(work: _Slot, edges: Ints, moves: int, passed: Floats, lane: int, copies: int) -> Floats:
+def _stiff_generator(work: _Slot, edges: Ints, moves: int, passed: Floats, lane: int, copies: Any) -> Floats:
     """A lane's A, `copies` times along a diagonal, with the states off its way made to decay at once.
 
     Otherwise a slow state that is never visited would set the scale, and the wanted entry would underflow.

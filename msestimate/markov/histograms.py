@@ -6,6 +6,7 @@ Within a bin the mass is spread evenly.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def bin_edges(ordered: Floats, weights: Floats) -> Ints:
     atoms = repeated[_largest(np.diff(below)[repeated], _MOST_ATOMS)]
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
     ladder = size * (1 - _WIDEST) ** np.arange(256)
-    cuts = [
+    cuts: list[Any] = [
         [0, len(values), np.searchsorted(values, -np.inf, side="right"), np.searchsorted(values, np.inf)],
         atoms,
         atoms + 1,

@@ -32,8 +32,8 @@ def march(
     spans = lengths[:, None, :]
     decay = np.broadcast_to(forces * spans, (pieces, forces.shape[1], columns))
     ends, means = np.empty((2, pieces, len(start), columns))
-    arrays = (np.array(array, dtype=float, order="C") for array in (decay, start))
-    _march(origin, destination, np.multiply(rates, spans, order="C"), *arrays, ends, means)
+    decay, start = (np.array(array, dtype=float, order="C") for array in (decay, start))
+    _march(origin, destination, np.multiply(rates, spans, order="C"), decay, start, ends, means)
     with np.errstate(over="ignore"):
         means *= spans
     return ends, means

@@ -147,8 +147,8 @@ class Design:
                     positions.add(position)
                 if coded.setdefault((key_of(term), group), positions) != positions:
                     raise ModelError(
-                        f"{quoted(group)} cannot share {term_name(term)!r}, since it has a reference level in "
-                        "only some of them. Give them the same intercept and main effects."
+                        f"{quoted(group)} cannot share {term_name(term)!r}, since it has a reference level "
+                        "in only some of them. Give them the same intercept and main effects."
                     )
         return list(parameters.values())
 

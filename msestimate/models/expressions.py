@@ -111,7 +111,7 @@ def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
         return arguments[0]
     if any(text) and not (all(text) and function in (np.equal, np.not_equal)):
         raise ModelError(
-            f"{ast.unparse(node)!r} treats text as a number. Text can only be compared with text, by == or !=."
+            f"{ast.unparse(node)!r} treats text as a number. Compare text only with text, by == or !=."
         )
     with np.errstate(all="ignore"):  # the caller refuses what is not finite, and says where it is
         return np.asarray(function(*arguments), dtype=float)

@@ -94,7 +94,8 @@ def _factor(parsed: Any) -> Factor:
     text, method = parsed.expr, parsed.eval_method.value
     tree = ast.Name(text) if method == "lookup" else expressions.parse(text)
     basis = expressions.called(tree)
-    argument, options = tree, {}
+    argument = tree
+    options: dict[str, Any] = {}
     if isinstance(tree, ast.Call) and basis in expressions.BASES:
         argument, options = _split_call(tree, basis)
     else:

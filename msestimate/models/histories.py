@@ -37,7 +37,7 @@ def check_histories(panel: Panel, graph: Graph) -> None:
     )
     stuck = _impossible(earlier, later, sets, graph)
     refuse(
-        stuck & ~(sets & graph.live).any(axis=1)[earlier.code],
+        stuck & ~(sets @ graph.live)[earlier.code],
         "Nobody can leave an absorbing state.",
         "Correct or remove these rows, or add a transition out of that state.",
     )

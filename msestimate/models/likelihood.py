@@ -74,8 +74,8 @@ class Likelihood:
                 if errors.sum() < _HARMLESS:
                     break
                 return current, [
-                    f"Rates change so fast between visits that the log-likelihood may be off by {errors.sum():.2g}. "
-                    "Simplify the terms in age and time, or use bands."
+                    f"Rates change so fast between visits that the log-likelihood may be off by "
+                    f"{errors.sum():.2g}. Simplify the terms in age and time, or use bands."
                 ]
             current = current._halved(halve)
         return current, []

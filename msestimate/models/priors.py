@@ -46,13 +46,13 @@ def default_prior(likelihood: Likelihood) -> Prior:
         at_risk = np.bincount(mesh.point, mesh.years * shares[mesh.segment, origin], len(mesh.matrix))
         weight = at_risk / max(at_risk.sum(), 1e-300) + 0.02 * everywhere / everywhere.sum()
         augmented = np.column_stack([mesh.matrix, np.full(len(weight), crude[transition])])
-        upper = np.linalg.qr(np.sqrt(weight / weight.sum())[:, None] * augmented, mode="r")
+        upper = _triangle(np.sqrt(weight / weight.sum())[:, None] * augmented)
         blocks.append(np.column_stack([upper[:, :-1] @ design.placement[:, :, transition].T, upper[:, -1]]))
 
     order = np.argsort([parameter.name != INTERCEPT for parameter in design.parameters], kind="stable")
     parameters, n = [design.parameters[i] for i in order], len(order)
     stacked = np.vstack([*blocks, np.zeros((n, n + 1))])[:, [*order, n]]
-    upper = np.linalg.qr(stacked, mode="r")[:n]
+    upper = _triangle(stacked)[:n]
     square = upper[:, :n] * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
     _check_rank(square, parameters)
     used = mesh.matrix[everywhere > 0]
@@ -62,6 +62,11 @@ def default_prior(likelihood: Likelihood) -> Prior:
     back = np.argsort(order)
     centre = solve_triangular(upper[:, :n], upper[:, n])
     return Prior(centre[back], solve_triangular(square, np.diag(sds))[back][:, back])
+
+
+def _triangle(matrix: Floats) -> Floats:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _prior_sd(parameter: Parameter, column: Floats, spread: float) -> float:

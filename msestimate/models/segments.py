@@ -66,7 +66,7 @@ class Segments:
 
 
 def read_segments(structure: Structure, data: Data) -> Segments:
-    panels = list(data) if isinstance(data, list | tuple) else [data]
+    panels: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not panels or not all(isinstance(panel, Panel) for panel in panels):
         raise DataError("`data` must be a Panel or a list of them. Wrap a table or a path in ms.Panel(...).")
     for panel in panels:

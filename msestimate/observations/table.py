@@ -92,7 +92,7 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
         notes = ("The file is not UTF-8, and was read as Windows-1252.",)
     if "\0" in text:
         raise DataError(
-            f"{path} is not a CSV file in UTF-8. Save it as one, or read it with pandas and pass the DataFrame."
+            f"{path} is not a CSV file in UTF-8. Save it as one, or read it into a DataFrame and pass that."
         )
     return text, notes
 
@@ -114,8 +114,9 @@ def _split(path: Path, text: str, separator: str) -> tuple[list[int], list[list[
     for line, record in found:
         if len(record) != width:
             raise DataError(
-                f"Row {line} of {path} has {len(record)} fields, but the first row has {width}. The first row "
-                "must name the columns, and every other must have a field for each. Remove titles and footers."
+                f"Row {line} of {path} has {len(record)} fields, but the first row has {width}. The first "
+                "row must name the columns, and every other must have a field for each. Remove titles and "
+                "footers."
             )
     return [line for line, _ in found], [record for _, record in found]
 

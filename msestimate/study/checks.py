@@ -20,6 +20,8 @@ from msestimate.study.reader import Person, Study
 class _StandIn(Fitted):
     """A model at the centre of its prior. It finds fault with a life exactly as the fit will."""
 
+    converged = True
+
     def __init__(self, model: MultiState, data: Panel) -> None:
         likelihood = Likelihood.of(model._structure, data)
         self.model, self._design, self._prior = model, likelihood.design, default_prior(likelihood)
