@@ -21,7 +21,8 @@ bench: $(VENV)/.installed
 	"$(BIN)/python" benchmarks/against_msm.py
 
 validate: $(VENV)/.installed-dev
-	"$(BIN)/pytest" validation
+	"$(BIN)/pytest" -rP validation
+	PYTHONPATH=tests "$(BIN)/python" validation/valuation_errors.py
 
 # pip is the last thing that venv installs, so an environment that failed halfway is made again.
 $(BIN)/pip:

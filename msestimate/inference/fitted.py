@@ -13,6 +13,7 @@ from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data, Provenance
+from msestimate.observations.follow_up import NO_CLOSING_ROWS
 
 
 @dataclass(frozen=True)
@@ -82,5 +83,6 @@ def scored(likelihood: Likelihood, coefficients: Floats) -> float:
     """The log-likelihood on steps that are short enough."""
     refined, warnings = likelihood.refined(coefficients)
     for warning in (*likelihood.segments.provenance.warnings, *warnings):
-        warn(warning)
+        if not warning.endswith(NO_CLOSING_ROWS):  # that biases a fit, but one death can be scored
+            warn(warning)
     return float(refined.by_chain(coefficients).sum())

@@ -122,14 +122,14 @@ class FittedRates:
 
     def _rule(self, clock: str) -> str:
         seen, hold = self._design.variables[clock], self._holds[clock]
-        observed = f"The data cover {clock} {seen.low:.6g} to {seen.high:.6g}."
+        observed = f"The data cover {clock} {_short(seen.low)} to {_short(seen.high)}."
         if clock not in self._design.smooth_clocks and hold >= seen.high:
             return f"{observed} Outside that range the nearest band applies."
         if hold <= seen.high:
-            return f"{observed} Its effect is held from {clock} {hold:.6g}."
+            return f"{observed} Its effect is held from {clock} {_short(hold)}."
         return (
             f"{observed} Outside that range its effect goes on as a straight line in the log rate, and is "
-            f"held from {clock} {hold:.6g}."
+            f"held from {clock} {_short(hold)}."
         )
 
     def _vet(self, clocks: Clocks, needed: Flags) -> list[str]:
@@ -151,6 +151,10 @@ class FittedRates:
         if self._draws.flatness is not None:
             notes += _vet_flat_rates(self._design, self._draws.flatness, matrix, needed)
         return notes
+
+
+def _short(reading: float) -> str:
+    return f"{round(reading, 2):g}"
 
 
 def _vet_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:

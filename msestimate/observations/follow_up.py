@@ -19,6 +19,10 @@ from msestimate.observations.records import JUMPED, KEPT, Records
 from msestimate.observations.rows import RowNames
 
 CLOCKS = ("age", "time")
+NO_CLOSING_ROWS = (
+    "Every follow-up ends in a change of state, so closing rows are probably missing and the rates too "
+    "high. Add a row for the last time that each subject was seen without a change."
+)
 
 
 @dataclass(frozen=True)
@@ -161,7 +165,4 @@ def _closing_rows(records: Records, begin: Records) -> list[str]:
     last = closes_run(records.subject) & np.isin(records.subject, begin.subject)
     if (records.code[last] == records.previous_code()[last]).any():
         return []
-    return [
-        "Every follow-up ends in a change of state, so closing rows are probably missing and the rates too "
-        "high. Add a row for the last time that each subject was seen without a change."
-    ]
+    return [NO_CLOSING_ROWS]

@@ -1,6 +1,7 @@
 """How states, levels and transitions are spelt."""
 
 import re
+import unicodedata
 
 from msestimate.errors import ModelError
 
@@ -8,8 +9,8 @@ _WHOLE_NUMBER = re.compile(r"(-?\d+)\.0*")
 
 
 def name_of(value: object) -> str:
-    """The name of a state or level: its text, trimmed, with ``1.0`` as ``1``."""
-    text = str(value).strip()
+    """The name of a state or level: its text, trimmed, with accents composed and ``1.0`` as ``1``."""
+    text = unicodedata.normalize("NFC", str(value).strip())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 

@@ -186,7 +186,13 @@ class Panel:
                 self._table.column(name, "entry_age" if entry_age else "age"), self._where
             )
             self._check_merged(name, given)
-            return replace(records, age=read(records, given[records.row], name, self._where))
+            aged = replace(records, age=read(records, given[records.row], name, self._where))
+            filled = int((np.isnan(given[records.row]) & ~np.isnan(aged.age)).sum())
+            if filled and not entry_age:
+                self._notes.append(
+                    f"Worked out {counted(filled, 'missing age')} from the subjects' other rows."
+                )
+            return aged
         except DataError as fault:
             if declared:
                 raise

@@ -87,7 +87,12 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
     notes: tuple[str, ...] = ()
     try:
         text = raw.decode("utf-16" if marked else "utf-8-sig")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not marked and not raw.decode("utf-8", errors="ignore").isascii() and b"\0" not in raw:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise DataError(
+                f"Row {line} of {path} is not UTF-8, though other text in the file is. Save it as UTF-8."
+            ) from None
         text = raw.decode("cp1252", errors="replace")
         notes = ("The file is not UTF-8, and was read as Windows-1252.",)
     if "\0" in text:

@@ -58,8 +58,8 @@ def plot_npv(distribution: NPVDistribution, ax: Axes | None = None) -> Axes:
         ax.fill_between(amounts, *cdf.interval(), color=_COLOURS[0], alpha=0.2, lw=0, label="95% interval")
         pooled = distribution.predictive().cdf(amounts).point
         ax.plot(amounts, pooled, color=_COLOURS[1], ls="--", lw=1.2, label="Predictive")
-    ax.axvline(mean, color=_INK, lw=1, ls=":", label=f"Mean {_short(mean)}")
-    ax.axvline(top, color=_INK, lw=1, ls="-.", label=f"99.5% quantile {_short(top)}")
+    ax.axvline(mean, color=_INK, lw=1, ls=":", label="Mean")
+    ax.axvline(top, color=_INK, lw=1, ls="-.", label="99.5% quantile")
     ax.set(xlabel="Present value of the benefits", ylabel="Chance of at most this", ylim=(0, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     _number_ticks(ax.xaxis)

@@ -58,7 +58,7 @@ def test_a_large_cohort_agrees_with_maximum_likelihood():
     )
     mle, bayes = model.fit(panel).summary(), sample(model, panel).summary()
     # A median's Monte Carlo error is 1.25 sd/√ESS. Skewness parts it from the mode by about sd/√events.
-    allowed = 4 * 1.25 / np.sqrt(bayes.ess_bulk) + mle.sd.min() + 0.05
+    allowed = 4 * 1.25 / np.sqrt(bayes.ess_bulk) + 1 / np.sqrt((frame.state == "D").sum())
     assert (np.abs(bayes.estimate - mle.estimate) / mle.sd < allowed).all()
     assert (np.abs(bayes.sd / mle.sd - 1) < 4 / np.sqrt(2 * bayes.ess_tail)).all()
 

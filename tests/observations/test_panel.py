@@ -59,9 +59,9 @@ def test_dates_that_could_be_day_first_or_month_first_are_refused():
 
 
 def test_late_entry_counts_only_the_time_observed():
-    frame = table((1, 5, "H"), (1, 7, "D"), (2, 0, "H"), (2, 1, "H"))
+    frame = table((1, 5, "H"), (1, 7, "D"))
     assert ms.known({"H -> D": 0.1}).score(ms.Panel(frame, exact=True)) == pytest.approx(
-        np.log(0.1) - 0.1 * (2 + 1)
+        np.log(0.1) - 0.1 * 2
     )
 
 
@@ -183,3 +183,18 @@ def test_bad_options_are_explained(options, message):
 def test_a_bad_time_is_refused_by_row(time):
     with pytest.raises(ms.DataError, match="subject 2, row 5"):
         ms.Panel(table(*HISTORY, (2, time, "H")))
+
+
+def test_a_missing_age_follows_from_the_subjects_other_rows_and_is_counted():
+    frame = table(
+        (1, 0, "H", None),
+        (1, 2, "H", 62),
+        (1, 3, "D", None),
+        (2, 0, "H", 50),
+        (2, 1, "H", 51),
+        columns=["age"],
+    )
+    panel = ms.Panel(frame, exact=True)
+    assert "Worked out 2 missing ages from the subjects' other rows." in panel.notes
+    hazard = (63**2 - 60**2 + 51**2 - 50**2) / 2000
+    assert ms.known({"H -> D": lambda age: age / 1000}).score(panel) == pytest.approx(np.log(0.063) - hazard)

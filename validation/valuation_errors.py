@@ -1,4 +1,4 @@
-"""Print the errors and times in docs/valuation-methods.md: PYTHONPATH=tests python THIS_FILE."""
+"""Print the errors and times in docs/valuation-methods.md. Run by `make validate`."""
 
 import time
 

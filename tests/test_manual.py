@@ -1,0 +1,43 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("case_studies/**/README.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize(
+    ("page", "printed"),
+    [
+        ("README.md", "npv quantile 0.995"),
+        ("docs/panels.md", "622 subjects"),
+        ("docs/models.md", "3 -> 4"),
+    ],
+)
+def test_examples_run(page, printed, capsys):
+    exec(code_of(ROOT / page), {})
+    assert printed in capsys.readouterr().out
+
+
+def test_the_example_of_a_life_gives_the_figures_in_its_comments():
+    names = {}
+    exec(code_of(ROOT / "docs/lives-and-money.md"), names)
+    assert float(names["life"].expectancy()["total"]) == pytest.approx(17.14, abs=0.005)
+    assert float(names["life"].premium(names["cover"])) == pytest.approx(1785.71, abs=0.005)
+
+
+def test_links_lead_to_files():
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text(encoding="utf-8"))
+    ]
+    assert links
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
