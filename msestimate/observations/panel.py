@@ -189,9 +189,7 @@ class Panel:
             aged = replace(records, age=read(records, given[records.row], name, self._where))
             filled = int((np.isnan(given[records.row]) & ~np.isnan(aged.age)).sum())
             if filled and not entry_age:
-                self._notes.append(
-                    f"Worked out {counted(filled, 'missing age')} from the subjects' other rows."
-                )
+                self._notes.append(f"Worked out {counted(filled, 'missing age')} from other rows.")
             return aged
         except DataError as fault:
             if declared:

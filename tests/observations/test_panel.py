@@ -195,6 +195,6 @@ def test_a_missing_age_follows_from_the_subjects_other_rows_and_is_counted():
         columns=["age"],
     )
     panel = ms.Panel(frame, exact=True)
-    assert "Worked out 2 missing ages from the subjects' other rows." in panel.notes
+    assert "Worked out 2 missing ages from other rows." in panel.notes
     hazard = (63**2 - 60**2 + 51**2 - 50**2) / 2000
     assert ms.known({"H -> D": lambda age: age / 1000}).score(panel) == pytest.approx(np.log(0.063) - hazard)
