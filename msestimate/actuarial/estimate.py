@@ -104,9 +104,7 @@ class Estimate:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The equal-tailed interval (lower, upper): floats, or arrays for a table."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ModelError(f"An interval's level lies between 0 and 1, such as 0.95, not {level!r}.")
-        tail = (1 - level) / 2
+        tail = tail_of(level)
         return _plain(_quantile(self._draws, tail)), _plain(_quantile(self._draws, 1 - tail))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -180,6 +178,13 @@ class Estimate:
             return pd.MultiIndex.from_product(list(self.coords.values()), names=list(self.coords))
         dim, labels = next(iter(self.coords.items()), (None, [self.name]))
         return pd.Index(labels, name=dim)
+
+
+def tail_of(level: float) -> float:
+    """The chance in each tail of an equal-tailed interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ModelError(f"An interval's level lies between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2
 
 
 def paired(first: Ensemble, second: Ensemble) -> Ensemble:

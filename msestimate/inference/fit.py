@@ -133,11 +133,3 @@ def _readings(clock: str, given: Any) -> Any:
     if not values:
         raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
     return np.array([_reading(clock, value) for value in values])
-
-
-def check_level(level: object) -> float:
-    """The chance in each tail of an interval."""
-    number = finite_number(level, "An interval's level")
-    if not 0 < number < 1:
-        raise ModelError(f"An interval's level lies between 0 and 1, such as 0.95, not {level!r}.")
-    return (1 - number) / 2

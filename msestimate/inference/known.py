@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from msestimate.actuarial.estimate import tail_of
 from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError
-from msestimate.inference.fit import Fit, check_level
+from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import scored
 from msestimate.inference.rates import Clocks, Rates
 from msestimate.markov.jumps import find_breaks
@@ -57,7 +58,7 @@ class KnownFit(Fit):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each log rate, as for a fitted model. A function of age shows as NaN."""
-        check_level(level)
+        tail_of(level)
         logs = [math.nan if callable(r) else math.log(r) if r else -math.inf for r in self._given.values()]
         index = pd.Index([f"{name}: Intercept" for name in self._given], name="parameter")
         return pd.DataFrame({"estimate": logs, "sd": 0.0, "lower": logs, "upper": logs}, index=index)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from msestimate.actuarial.estimate import tail_of
 from msestimate.arrays import Floats
 from msestimate.errors import warn
 from msestimate.inference.asymptotic import AsymptoticLaw
-from msestimate.inference.fit import check_level
 from msestimate.inference.fitted import Fitted, Record
 from msestimate.inference.rates import Draws
 from msestimate.inference.verdicts import BOUNDARY, OK, UNBOUNDED, statuses
@@ -46,7 +46,7 @@ class LikelihoodFit(Fitted):
         status = np.array(statuses(self._design, flatness))
         estimate = np.where(status == OK, self._law.optimum, np.nan)
         sd = np.sqrt(np.diag(self.covariance()))
-        lower, upper = estimate + np.outer([1, -1], ndtri(check_level(level)) * sd)
+        lower, upper = estimate + np.outer([1, -1], ndtri(tail_of(level)) * sd)
         if flatness is not None:
             estimate = np.where(status == UNBOUNDED, np.copysign(np.inf, flatness.drift), estimate)
             for i in np.flatnonzero(status == BOUNDARY):

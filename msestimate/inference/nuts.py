@@ -15,6 +15,7 @@ import xarray as xr
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
 from msestimate.inference.loglik_op import Loglik
+from msestimate.inference.optimiser import standardised
 from msestimate.inference.settings import Settings
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import Prior
@@ -54,11 +55,7 @@ class Frame:
 
 def pymc_model(likelihood: Likelihood, frame: Frame) -> Any:
     n = len(frame.origin)
-
-    def objective(z: Floats) -> tuple[float, Floats]:
-        value, gradient = likelihood.value_and_gradient(frame.origin + frame.axes @ z)
-        return value, gradient @ frame.axes
-
+    objective = standardised(likelihood, Prior(frame.origin, frame.axes))
     with pm.Model() as model:
         z = pm.Normal("z", frame.prior_mean, frame.prior_sd, shape=n, initval=np.zeros(n))
         pm.Potential("panel", Loglik(objective)(z)[0])

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from msestimate.actuarial.estimate import tail_of
 from msestimate.arrays import Floats
 from msestimate.inference import arviz_versions, convergence
-from msestimate.inference.fit import check_level
 from msestimate.inference.fitted import Fitted, Record
 from msestimate.inference.rates import Draws
 from msestimate.inference.settings import Settings
@@ -60,7 +60,7 @@ class Posterior(Fitted):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient of the log rates: its median, sd, interval, R-hat and ESS."""
-        draws, tail = self._draws.coefficients, check_level(level)
+        draws, tail = self._draws.coefficients, tail_of(level)
         median, lower, upper = np.quantile(draws, [0.5, tail, 1 - tail], axis=0)
         columns = {"estimate": median, "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
         return pd.DataFrame({**columns, **self._chains.diagnostics}, index=self._index())
@@ -68,7 +68,7 @@ class Posterior(Fitted):
     def prior_summary(self, level: float = 0.95) -> pd.DataFrame:
         """The normal prior of each coefficient on its own: its mean (`estimate`), sd and interval."""
         mean, sd = self._prior.centre, np.linalg.norm(self._prior.scale, axis=1)
-        arm = -ndtri(check_level(level)) * sd
+        arm = -ndtri(tail_of(level)) * sd
         return pd.DataFrame(
             {"estimate": mean, "sd": sd, "lower": mean - arm, "upper": mean + arm}, self._index()
         )

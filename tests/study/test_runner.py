@@ -9,15 +9,8 @@ import msestimate as ms
 from msestimate.errors import warn
 from msestimate.report.findings import Refusal
 
-MSM_RATES = {
-    "1 -> 2": 0.1278742461,
-    "1 -> 4": 0.04248536599,
-    "2 -> 1": 0.2251016013,
-    "2 -> 3": 0.3425956484,
-    "2 -> 4": 0.04026598686,
-    "3 -> 2": 0.1306238454,
-    "3 -> 4": 0.3064595936,
-}
+from valuation_twins import CAV as MSM_RATES
+
 CARE = np.array([0, 6000, 36000])
 
 
