@@ -21,6 +21,10 @@ from msestimate.models.segments import Data
 _ALLOWED_AT_MODE = 0.02
 _ALLOWED_AT_DRAWS = 0.1
 _PROBES = 12
+_STEPS_TOO_LONG = (
+    "In some draws the rates change too fast for the steps taken between visits, so the posterior may be "
+    "slightly off. Simplify the terms in age and time, or use bands."
+)
 
 
 def sample(
@@ -73,7 +77,7 @@ def _sample(
         elif finer is not likelihood and may_refine:
             notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
         else:
-            return run, notes, warnings
+            return run, notes, warnings or ([] if finer is likelihood else [_STEPS_TOO_LONG])
         likelihood, may_refine = finer, finer is likelihood and may_refine
         if progress:
             print(notes[-1], file=sys.stderr)

@@ -1,9 +1,11 @@
+from copy import copy
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 import msestimate as ms
-from msestimate.inference import convergence
+from msestimate.inference import bayes, convergence
 from msestimate.inference.arviz_versions import load_arviz
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import default_prior
@@ -56,11 +58,11 @@ def test_a_large_cohort_agrees_with_maximum_likelihood():
         ms.MultiState(dict.fromkeys(ILLNESS, "~ 1") | {"H -> S": "~ x"}),
         ms.Panel(frame, exact_entry=["D"]),
     )
-    mle, bayes = model.fit(panel).summary(), sample(model, panel).summary()
+    mle, posterior = model.fit(panel).summary(), sample(model, panel).summary()
     # A median's Monte Carlo error is 1.25 sd/√ESS. Skewness parts it from the mode by about sd/√events.
-    allowed = 4 * 1.25 / np.sqrt(bayes.ess_bulk) + 1 / np.sqrt((frame.state == "D").sum())
-    assert (np.abs(bayes.estimate - mle.estimate) / mle.sd < allowed).all()
-    assert (np.abs(bayes.sd / mle.sd - 1) < 4 / np.sqrt(2 * bayes.ess_tail)).all()
+    allowed = 4 * 1.25 / np.sqrt(posterior.ess_bulk) + 1 / np.sqrt((frame.state == "D").sum())
+    assert (np.abs(posterior.estimate - mle.estimate) / mle.sd < allowed).all()
+    assert (np.abs(posterior.sd / mle.sd - 1) < 4 / np.sqrt(2 * posterior.ess_tail)).all()
 
 
 def test_the_same_seed_gives_the_same_draws(few_deaths):
@@ -133,3 +135,25 @@ def test_the_prior_does_not_depend_on_units_or_origins():
 def test_bad_settings_are_explained(options):
     with pytest.raises(ms.ModelError, match=f"`{next(iter(options))}` must"):
         DEATHS.sample(ms.Panel(two_visits(HH=8, HD=2)), **options)
+
+
+def test_steps_that_are_still_too_long_after_a_second_run_give_a_warning(monkeypatch):
+    monkeypatch.setattr(bayes, "_refined_at_draws", lambda likelihood, _: (copy(likelihood), []))
+    with pytest.warns(ms.FitWarning, match="too fast for the steps"):
+        posterior = sample(DEATHS, ms.Panel(two_visits(HH=80, HD=20)))
+    assert "a run on shorter steps" in posterior.notes[-1]
+
+
+def test_the_sampler_is_asked_for_a_progress_bar_by_default(monkeypatch):
+    load_arviz()
+    import nutpie
+
+    asked, real = [], nutpie.sample
+
+    def spy(*arguments, **options):
+        asked.append(options["progress_bar"])
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(nutpie, "sample", spy)
+    DEATHS.sample(ms.Panel(two_visits(HH=80, HD=20)), seed=1)
+    assert asked == [True]
