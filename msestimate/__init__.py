@@ -5,48 +5,92 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from msestimate import datasets
+    from msestimate.actuarial.chain import Chain
     from msestimate.actuarial.contract import Contract
+    from msestimate.actuarial.cost_effectiveness import cost_effectiveness
     from msestimate.actuarial.estimate import Estimate
     from msestimate.actuarial.life import Life
+    from msestimate.actuarial.lives import Lives
     from msestimate.actuarial.npv import NPVDistribution
+    from msestimate.actuarial.portfolio import Portfolio
+    from msestimate.actuarial.saving import level_saving
+    from msestimate.actuarial.yearly_costs import YearlyCosts
     from msestimate.errors import DataError, FitWarning, ModelError
+    from msestimate.inference.calibration import calibrate
     from msestimate.inference.fit import Fit
     from msestimate.inference.known import known
+    from msestimate.inference.matrices import transition_matrix
+    from msestimate.inference.mortality_split import split_mortality
+    from msestimate.inference.occurrence_exposure import occurrence_exposure
     from msestimate.inference.storage import load
+    from msestimate.inference.tables import life_table, rate_table
     from msestimate.models.multistate import MultiState
+    from msestimate.observations.counts import Counts
+    from msestimate.observations.exposures import Exposures
     from msestimate.observations.panel import Panel
+    from msestimate.observations.register import Register
 
 __version__ = "0.1.0"
 __all__ = [
+    "Chain",
     "Contract",
+    "Counts",
     "DataError",
     "Estimate",
+    "Exposures",
     "Fit",
     "FitWarning",
     "Life",
+    "Lives",
     "ModelError",
     "MultiState",
     "NPVDistribution",
     "Panel",
+    "Portfolio",
+    "Register",
+    "YearlyCosts",
+    "calibrate",
+    "cost_effectiveness",
     "datasets",
     "known",
+    "level_saving",
+    "life_table",
     "load",
+    "occurrence_exposure",
+    "rate_table",
+    "split_mortality",
+    "transition_matrix",
 ]
 
 # Each name loads on first use, so that importing the package and asking for help are quick.
 _HOMES = {
+    "Chain": "actuarial.chain",
     "Contract": "actuarial.contract",
+    "Counts": "observations.counts",
     "DataError": "errors",
     "Estimate": "actuarial.estimate",
+    "Exposures": "observations.exposures",
     "Fit": "inference.fit",
     "FitWarning": "errors",
     "Life": "actuarial.life",
+    "Lives": "actuarial.lives",
     "ModelError": "errors",
     "MultiState": "models.multistate",
     "NPVDistribution": "actuarial.npv",
     "Panel": "observations.panel",
+    "Portfolio": "actuarial.portfolio",
+    "Register": "observations.register",
+    "YearlyCosts": "actuarial.yearly_costs",
+    "calibrate": "inference.calibration",
+    "cost_effectiveness": "actuarial.cost_effectiveness",
     "known": "inference.known",
+    "level_saving": "actuarial.saving",
+    "life_table": "inference.tables",
     "load": "inference.storage",
+    "occurrence_exposure": "inference.occurrence_exposure",
+    "rate_table": "inference.tables",
+    "split_mortality": "inference.mortality_split",
+    "transition_matrix": "inference.matrices",
 }
 
 if not TYPE_CHECKING:

@@ -36,3 +36,4 @@ class Intensities:
     breaks_known: bool = True  # false for a user's own function, which may jump anywhere
     observed: tuple[float, float] | None = None  # outside these years a clock's effect is extrapolated
     notes: tuple[str, ...] = ()  # the rules of extrapolation, and other things to say beside a result
+    age: float | None = None  # at the start, if one was given

@@ -3,19 +3,21 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.inputs import starting_mix
 from msestimate.actuarial.life import Life
+from msestimate.actuarial.strands import Strand
 from msestimate.errors import ModelError
 from msestimate.inference.rates import Rates
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data
 from msestimate.models.variables import finite_number
-from msestimate.observations.names import name_of
 
 
 class Fit(ABC):
@@ -51,17 +53,27 @@ class Fit(ABC):
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         """One person's rates."""
 
+    def _members(
+        self, covariates: object, holds: Mapping[str, object], groups: object
+    ) -> list[tuple[float, Rates]]:
+        """The rates of each kind of person that a prediction mixes, with its weight."""
+        if groups is not None:
+            raise ModelError("The model has no group term such as (1 | county), so leave `groups` out.")
+        return [(1.0, self._rates(covariates, holds))]
+
     def rates(
         self,
         *,
         age: float | Sequence[float] | None = None,
         time: float | Sequence[float] = 0,
         covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
         """Rates a year, by transition. A list of ages or times adds a dimension. The rest is as in `life`."""
-        rates = self._rates(covariates, {"age": hold_age_from, "time": hold_time_from})
+        members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
+        rates = members[0][1]
         given = _given_clocks(rates, age, time)
         readings = {clock: _readings(clock, value) for clock, value in given.items()}
         grid = dict(
@@ -72,6 +84,7 @@ class Fit(ABC):
             )
         )
         values, notes = rates.table(grid)
+        values = members[0][0] * values + sum(weight * other.table(grid)[0] for weight, other in members[1:])
         coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
         coords["transition"] = list(self.model.transitions)
         shaped = np.moveaxis(values, -1, 0).reshape(-1, *map(len, coords.values()))
@@ -84,6 +97,7 @@ class Fit(ABC):
         age: float | None = None,
         time: float = 0,
         covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Life:
@@ -97,16 +111,25 @@ class Fit(ABC):
             The clocks at the start, in years. `age` is needed only if a rate depends on it.
         covariates
             A value for each column that the formulas use. They stay as they are for life.
+        groups
+            For a group that `covariates` does not name: "new" for one not seen before, or "population" for
+            a person from a group drawn at random. A dict such as ``{"county": "new"}`` gives each its own.
         hold_age_from, hold_time_from
             Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
             from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
         """
-        rates = self._rates(covariates, {"age": hold_age_from, "time": hold_time_from})
+        members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
+        rates = members[0][1]
         start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
-        names = {name_of(name) for name in (state if isinstance(state, Mapping) else [state])}
         graph = self.model._structure.graph
-        reached = np.isin(graph.states, list(names)) @ graph.reachable
-        return Life(rates.from_start(start, needed=reached[graph.origin]), state)  # type: ignore[arg-type]
+        chances = starting_mix(graph, state)
+        needed = ((chances > 0) @ graph.reachable)[graph.origin]
+        return Life._of(
+            [
+                Strand(replace(member.from_start(start, needed), age=start.get("age")), chances, weight)
+                for weight, member in members
+            ]
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any individual record, to a netCDF file that `load` opens."""

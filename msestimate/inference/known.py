@@ -13,17 +13,14 @@ from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit
-from msestimate.inference.fitted import scored
+from msestimate.inference.given_score import score_given
 from msestimate.inference.rates import Clocks, Rates
-from msestimate.markov.jumps import find_breaks
-from msestimate.models.design import Design
-from msestimate.models.likelihood import LARGEST_LOG_RATE, Likelihood
+from msestimate.models.likelihood import LARGEST_LOG_RATE
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data
 from msestimate.models.variables import profile
 
 Rate: TypeAlias = float | Callable[[float], float]
-_CELLS_A_YEAR = 64  # in the search for jumps
 _LARGEST_RATE = math.exp(LARGEST_LOG_RATE)
 
 
@@ -65,8 +62,7 @@ class KnownFit(Fit):
 
     def score(self, data: Data) -> float:
         rates = _GivenRates(self)
-        stand_in = MultiState(self.model.transitions, formula="~ 0 + age" if rates.clocks else "~ 1")
-        return scored(_GivenLikelihood.at(rates, Likelihood.of(stand_in._structure, data)), np.zeros(0))
+        return score_given(self.model.transitions, rates.at_ages, data, by_age=bool(rates.clocks))
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         profile(covariates, {})
@@ -110,35 +106,6 @@ class _GivenRates:
         return Intensities(
             self._graph, self.ensemble, at, smooth=True, constant_from=math.inf, breaks_known=False
         )
-
-
-class _DesignWithJumps(Design):
-    jumps: list[float]
-
-    def breaks(self, clock: str) -> list[float]:
-        return self.jumps
-
-
-class _GivenLikelihood(Likelihood):
-    """Takes its rates from the user. The design's one column only carries the ages."""
-
-    _given: _GivenRates
-
-    @classmethod
-    def at(cls, rates: _GivenRates, plain: Likelihood) -> "_GivenLikelihood":
-        design = plain.design
-        if rates.clocks:
-            ages = design.variables["age"]
-            cells = 16 + math.ceil(_CELLS_A_YEAR * (ages.high - ages.low))
-            jumps = find_breaks(rates.at_ages, ages.low, ages.high, cells)
-            design = _DesignWithJumps(design.structure, design.variables, design.state()["bases"])
-            design.jumps = jumps.tolist()
-        likelihood = cls(design, plain.segments)
-        likelihood._given = rates
-        return likelihood
-
-    def rates(self, coefficients: Floats) -> Floats:
-        return self._given.at_ages(self.mesh.matrix[:, 0])
 
 
 def _call(function: Callable[[float], Any], name: str, age: float) -> float:
