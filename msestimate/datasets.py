@@ -5,8 +5,9 @@ from pathlib import Path
 import pandas as pd
 
 from msestimate.errors import DataError, choices
+from msestimate.observations.exposures import Exposures
 
-__all__ = ["cav", "path", "psor"]
+__all__ = ["cav", "dmepi", "dmepi_exposures", "path", "psor"]
 
 
 def path(name: str) -> Path:
@@ -26,6 +27,39 @@ def cav() -> pd.DataFrame:
     4 (dead, at an exact time). Covariates include `age`, `dage` (the donor's age) and `sex`.
     """
     return pd.read_csv(path("cav"))
+
+
+def dmepi() -> pd.DataFrame:
+    """Diabetes and deaths in Denmark by `sex`, age `A` (0 to 99) and year `P` (1996 to 2016), as in R's Epi.
+
+    People without diabetes had `X` diagnoses and `D.nD` deaths in `Y.nD` years. Those with it had `D.DM`
+    deaths in `Y.DM` years. The source shuffled small counts, so the data are for illustration only.
+    """
+    return pd.read_csv(path("dmepi"))
+
+
+def dmepi_exposures(*, ages: tuple[float, float] = (0, 99)) -> Exposures:
+    """`dmepi` as "well -> diabetes", "well -> dead" and "diabetes -> dead", by `age`, `year` and `sex`.
+
+    `ages` gives the first and last age class to keep. The clock `time` is the calendar year.
+    """
+    wide = dmepi().rename(columns={"A": "age", "P": "year"})
+    wide = wide[wide["age"].between(*ages)]
+    parts = [
+        wide[["age", "year", "sex"]].assign(
+            **{"from": origin, "to": destination},
+            events=wide[events],
+            exposure=wide[years],
+            time=wide["year"],
+        )
+        for origin, destination, events, years in (
+            ("well", "diabetes", "X", "Y.nD"),
+            ("well", "dead", "D.nD", "Y.nD"),
+            ("diabetes", "dead", "D.DM", "Y.DM"),
+        )
+    ]
+    order = {state: state for state in ("well", "diabetes", "dead")}
+    return Exposures(pd.concat(parts, ignore_index=True), labels=order)
 
 
 def psor() -> pd.DataFrame:

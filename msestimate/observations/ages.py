@@ -8,7 +8,7 @@ from msestimate.observations.records import Records
 from msestimate.observations.rows import RowNames
 
 _ROUNDING = 1.05  # ages in whole years drift from time by up to a year
-_OLDEST = 150.0
+OLDEST = 150.0
 
 
 def current_ages(records: Records, given: Floats, name: str, where: RowNames) -> Floats:
@@ -38,10 +38,10 @@ def ages_from_entry(records: Records, given: Floats, name: str, where: RowNames)
 
 
 def _check_range(records: Records, given: Floats, name: str, where: RowNames) -> None:
-    bad = np.flatnonzero((given < 0) | (given > _OLDEST))
+    bad = np.flatnonzero((given < 0) | (given > OLDEST))
     if len(bad):
         raise where.error(
-            f"Ages in column {name!r} must be in years, from 0 to {_OLDEST:g}, whatever the `unit` of time.",
+            f"Ages in column {name!r} must be in years, from 0 to {OLDEST:g}, whatever the `unit` of time.",
             records.row[bad],
             "Convert them to years, and leave an unknown age empty.",
             lambda n: f"{given[bad[n]]:g}",

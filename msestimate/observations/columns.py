@@ -58,15 +58,19 @@ def as_numbers(column: pd.Series, where: RowNames) -> Floats:
     return numbers
 
 
-def as_years(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, float, bool]:
-    """A column of times, how many of its units make a year, and whether it held dates."""
+def per_year(unit: str) -> float:
     if unit not in _PER_YEAR:
         raise DataError(f"{unit!r} is not a `unit`. {choices(unit, _PER_YEAR)}")
-    day = pd.Timedelta(days=1)
+    return _PER_YEAR[unit]
+
+
+def as_years(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, float, bool]:
+    """A column of times, how many of its units make a year, and whether it held dates."""
+    stated, day = per_year(unit), pd.Timedelta(days=1)
     if types.is_timedelta64_dtype(column):
         return (column / day).to_numpy(float, na_value=np.nan), DAYS_PER_YEAR, False
     if not _holds_dates(column):
-        return as_numbers(column, where), _PER_YEAR[unit], False
+        return as_numbers(column, where), stated, False
     if not types.is_datetime64_any_dtype(column):
         text, given = column.astype(str).str.strip(), ~_blank(column)
         iso = text.where(given & text.str.match(r"\d{4}-\d\d-\d\d"))
@@ -97,17 +101,29 @@ def as_flags(column: pd.Series, needed: Flags, where: RowNames) -> Flags:
     return np.array([*(_FLAGS.get(name.lower(), False) for name in names), False])[codes]
 
 
+def as_levels(column: pd.Series) -> Covariate:
+    """Levels whatever the column holds, in the order of its categories or numbers if it has them."""
+    codes, names = as_names(column)
+    ordered = names
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        present = set(names)
+        ordered = [name for name in dict.fromkeys(map(name_of, column.cat.categories)) if name in present]
+    elif column.dtype.kind in "iuf":
+        ordered = sorted(names, key=float)
+    positions = np.append(pd.Index(ordered).get_indexer(names), np.nan)
+    return Covariate(positions[codes], tuple(ordered))
+
+
 def as_covariate(column: pd.Series, where: RowNames) -> Covariate:
     """Numbers if the column holds numbers, and levels if it holds text or categories."""
     holds_numbers = types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float", "boolean"}
     if holds_numbers or column.dtype.kind in "iufbmM":
         return Covariate(as_numbers(column, where))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return as_levels(column)
     codes, names = as_names(column)
     doubt = None
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        ordered = [name for name in dict.fromkeys(map(name_of, column.cat.categories)) if name in names]
-        codes, names = np.array([*map(ordered.index, names), MISSING])[codes], ordered
-    elif names:
+    if names:
         numeric = pd.Series(names).str.fullmatch(_LIKE_A_NUMBER).to_numpy()
         if numeric[codes[codes != MISSING]].mean() > 0.5:
             odd = pd.to_numeric(pd.Series(names), errors="coerce").isna().to_numpy().argmax()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msestimate.arrays import Flags, Ints, closes_run, opens_run, soonest
+from msestimate.arrays import Flags, Floats, Ints, closes_run, opens_run, soonest
 from msestimate.errors import DataError, counted, quoted
 from msestimate.observations.coding import Coding
 from msestimate.observations.columns import Covariate
@@ -34,6 +34,8 @@ class FollowUp:
     covariates: Mapping[str, Covariate]  # by segment
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    weights: Floats | None = None  # by position in the user's table
+    survey: bool = False
 
     @property
     def span(self) -> Ints:
@@ -55,7 +57,10 @@ class FollowUp:
         origins, arrivals = self.origins, self.arrivals
         states = [sorted(self.coding.states_of(code)) for code in self.coding.codes]
         used = np.column_stack([origins.time, arrivals.time, origins.code, arrivals.code, arrivals.kind])
-        return hashlib.sha256(repr(states).encode() + used.tobytes()).hexdigest()
+        digest = hashlib.sha256(repr(states).encode() + used.tobytes())
+        if self.weights is not None:
+            digest.update(bytes([self.survey]) + self.weights[origins.row].tobytes())
+        return digest.hexdigest()
 
 
 def all_steps(panel: Panel) -> tuple[Records, Records, Coding, RowNames]:
@@ -89,7 +94,17 @@ def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection
         notes.append(f"Left out {counted(unused, 'subject')} with only one usable row.")
     warnings += _closing_rows(records, begin)
     by_segment = {name: covariate[begin.row] for name, covariate in covariates.items()}
-    return FollowUp(coding, panel._where, begin, end, by_segment, tuple(notes), tuple(warnings))
+    return FollowUp(
+        coding,
+        panel._where,
+        begin,
+        end,
+        by_segment,
+        tuple(notes),
+        tuple(warnings),
+        panel._weights,
+        panel._survey,
+    )
 
 
 def _flags(coding: Coding, chosen: Collection[str]) -> Flags:

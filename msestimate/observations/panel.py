@@ -10,11 +10,13 @@ import pandas as pd
 from msestimate.arrays import Flags, Floats, Ints, latest, opens_run
 from msestimate.errors import DataError, choices, counted
 from msestimate.observations import ages, columns, ties
+from msestimate.observations.cells import whole_if_possible
 from msestimate.observations.coding import read_states
 from msestimate.observations.columns import MISSING, Covariate
 from msestimate.observations.records import ENTRY, JUMPED, KEPT, Records
 from msestimate.observations.rows import RowNames
-from msestimate.observations.table import Source, read_table
+from msestimate.observations.table import Source, Table, read_table
+from msestimate.observations.weights import read_weights
 
 
 class Panel:
@@ -41,6 +43,10 @@ class Panel:
         earlier state was kept until that moment.
     censored
         Codes that stand for one of several states, as ``{99: ["mild", "severe"]}``.
+    weight
+        A column of frequency weights: how many people each subject stands for. Zero leaves a subject out.
+    survey_weight
+        A column of sampling weights instead. They change the estimates, but add no information.
     missing
         "error" or "drop": what to do with a row that lacks its subject, its time or a covariate that
         the model needs.
@@ -62,11 +68,15 @@ class Panel:
         exact_entry: Iterable[Any] | None = None,
         exact: bool | str = False,
         censored: Mapping[Any, Any] | None = None,
+        weight: str | None = None,
+        survey_weight: str | None = None,
         missing: str = "error",
         ties: str = "error",
     ) -> None:
         _check_options(missing, ties, age, entry_age)
-        self._table = table = read_table(source, as_text=(subject, state))
+        table = read_table(source, as_text=(subject, state))
+        self._table, self._weights = _weighted(table, subject, weight, survey_weight)
+        table, self._survey, self._subject_column = self._table, survey_weight is not None, str(subject)
         self._missing = missing
         self._notes = list(table.notes)
         self._clock_columns = {time: "time", **({age: "age"} if age else {})}
@@ -96,39 +106,53 @@ class Panel:
         """How often each state (rows) was followed by each state (columns) at the subject's next visit."""
         earlier, later = self._records.steps()
         names, n = list(self._coding.codes), len(self._coding.codes)
-        counts = np.bincount(earlier.code * n + later.code, minlength=n * n).reshape(n, n)
+        counts = np.bincount(earlier.code * n + later.code, self._people(later), minlength=n * n)
+        counts = whole_if_possible(counts).reshape(n, n)
         table = pd.DataFrame(counts, index=pd.Index(names, name="from"), columns=pd.Index(names, name="to"))
         return table[counts.any(axis=1)]
 
     def summary(self) -> pd.Series:
-        """Counts of subjects, rows and years, and of each kind of row."""
+        """Counts of subjects, rows and years, and of each kind of row, with any frequency weights."""
         records = self._records
         earlier, later = records.steps()
         unsure = np.array([code in self._coding.censored for code in self._coding.codes])
-        n_subjects = int(opens_run(records.subject).sum())
+        firsts, seen = records[opens_run(records.subject)], records.with_states()
+
+        def total(rows: Records) -> float:
+            return whole_if_possible(self._people(rows).sum()).item()
+
         figures = {
-            "subjects": n_subjects,
-            "rows": len(records),
-            "intervals": len(later),
-            "person-years": float((later.time - earlier.time).sum()),
-            "exact entries": int((later.kind == ENTRY).sum()),
-            "fully observed intervals": int(np.isin(later.kind, (KEPT, JUMPED)).sum()),
-            "censored rows": int(unsure[records.with_states().code].sum()),
-            "rows without a state": int((~records.has_state).sum()),
-            "subjects with one row": n_subjects - int(opens_run(later.subject).sum()),
+            "subjects": total(firsts),
+            "rows": total(records),
+            "intervals": total(later),
+            "person-years": float(((later.time - earlier.time) * self._people(later)).sum()),
+            "exact entries": total(later[later.kind == ENTRY]),
+            "fully observed intervals": total(later[np.isin(later.kind, (KEPT, JUMPED))]),
+            "censored rows": total(seen[unsure[seen.code]]),
+            "rows without a state": total(records[~records.has_state]),
+            "subjects with one row": total(firsts[~np.isin(firsts.subject, later.subject)]),
         }
         return pd.Series(figures, dtype=object, name="panel")
 
     def __repr__(self) -> str:
-        figures = self.summary()
+        figures = {name: round(figure, 6) for name, figure in self.summary().items()}
         lines = [
             f"Panel of {counted(figures['subjects'], 'subject')} and {counted(figures['rows'], 'row')}, "
             f"over {figures['person-years']:,.1f} person-years"
         ]
-        lines += [f"  {name}: {count:,}" for name, count in figures.iloc[4:].items() if count]
+        lines += [f"  {name}: {count:,}" for name, count in list(figures.items())[4:] if count]
+        if self._survey:
+            lines.append("  survey weights: used in fits, but not in these counts")
+        elif self._weights is not None:
+            distinct = counted(int(opens_run(self._records.subject).sum()), "subject")
+            lines.append(f"  frequency weights: these counts rest on the rows of {distinct}")
         if not np.isnan(self._records.age).all():
             lines.append(f"  ages: {np.nanmin(self._records.age):.1f} to {np.nanmax(self._records.age):.1f}")
         return "\n".join([*lines, *self._notes, "Observed moves:", self.moves().to_string()])
+
+    def _people(self, records: Records) -> Floats:
+        """How many people each row stands for."""
+        return np.ones(len(records)) if self._weights is None or self._survey else self._weights[records.row]
 
     def _sorted(self, subjects: Ints, times: Floats, codes: Ints) -> tuple[Records, Ints]:
         """The usable rows in order, without repeats, and the pairs of rows that were merged."""
@@ -198,16 +222,29 @@ class Panel:
             self._notes.append("Column 'age' does not move with time, so the panel has no age clock.")
             return records
 
-    def _covariate(self, name: str) -> Covariate:
-        """A column by position in the user's table."""
+    def _column(self, name: str) -> pd.Series:
         if name not in self._table.frame.columns:
             valid = dict.fromkeys(["age", "time", *self._table.frame.columns])
             raise DataError(
                 f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}"
             )
-        covariate = columns.as_covariate(self._table.frame[name], self._where)
+        return self._table.frame[name]
+
+    def _covariate(self, name: str) -> Covariate:
+        """A column by position in the user's table."""
+        if name == self._subject_column:
+            return self._levels(name)
+        covariate = columns.as_covariate(self._column(name), self._where)
         self._check_merged(name, covariate.values)
         return covariate
+
+    def _levels(self, name: str) -> Covariate:
+        """A column of groups, as names even if they are numbers. "subject" needs no column of that name."""
+        if name == "subject" and name not in self._table.frame.columns:
+            name = self._subject_column
+        levels = columns.as_levels(self._column(name))
+        self._check_merged(name, levels.values)
+        return levels
 
     def _check_merged(self, name: str, values: Floats) -> None:
         """Rows come in any order, so neither of two merged rows can be preferred where they differ."""
@@ -216,6 +253,18 @@ class Panel:
         if differs.any():
             rule = f"Rows with the same subject, time and state must agree in column {name!r}."
             raise self._where.error(rule, self._merged[differs], "Keep the right one of each pair.")
+
+
+def _weighted(
+    table: Table, subject: str, weight: str | None, survey_weight: str | None
+) -> tuple[Table, Floats | None]:
+    if weight is not None and survey_weight is not None:
+        raise DataError("Give `weight` (a number of people) or `survey_weight` (from sampling), not both.")
+    if weight is not None:
+        return read_weights(table, subject, weight, "weight")
+    if survey_weight is not None:
+        return read_weights(table, subject, survey_weight, "survey_weight")
+    return table, None
 
 
 def _check_options(missing: str, tie_rule: str, age: str | None, entry_age: str | None) -> None:

@@ -50,7 +50,7 @@ def read_table(source: Source, *, as_text: Collection[str] = ()) -> Table:
     else:
         raise DataError(f"Data must be a pandas DataFrame or a CSV file's path, not {type(source).__name__}.")
     if table.frame.empty:
-        raise DataError("The data have no rows. Give one row for each time that a subject was seen.")
+        raise DataError("The data have no rows. Check any filter that made them.")
     return table
 
 

@@ -1,0 +1,198 @@
+"""What tables of exposures and of counts share: one row for each pair of states and cell."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.errors import DataError, choices, counted, quoted, warn
+from msestimate.observations import columns
+from msestimate.observations.ages import OLDEST
+from msestimate.observations.coding import read_states
+from msestimate.observations.columns import MISSING, Covariate
+from msestimate.observations.rows import RowNames
+from msestimate.observations.table import Table
+
+
+class Cells:
+    """A table whose rows are kept or dropped one by one. Arrays are by kept cell unless noted."""
+
+    _row: Ints  # position in the user's table
+
+    def _open(
+        self, table: Table, ends: tuple[pd.Series, pd.Series], labels: Mapping[Any, Any] | None, missing: str
+    ) -> None:
+        """Read the two states of each row. Every row is kept until `_drop` says otherwise."""
+        if missing not in ("error", "drop"):
+            raise DataError(f"{missing!r} is not a rule for `missing`. {choices(missing, ('error', 'drop'))}")
+        self._table, self._missing, self._notes = table, missing, list(table.notes)
+        self._where = RowNames(table.row_names, np.full(len(table.frame), None))
+        self._row = np.arange(len(table.frame))
+        self._used = {str(end.name) for end in ends}
+        both = pd.concat([end.astype(object) for end in ends], ignore_index=True)
+        codes, coding = read_states(both, labels, None, None)
+        self._states, self._ends = coding.codes, codes.reshape(2, -1)
+        for end, code in zip(ends, self._ends, strict=True):
+            self._require(code == MISSING, end.name)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states that the table names, by their labels."""
+        return self._states
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or assumed in reading the data."""
+        return tuple(self._notes)
+
+    @property
+    def _origin(self) -> Any:
+        return np.array(self._states)[self._ends[0, self._row]]
+
+    @property
+    def _destination(self) -> Any:
+        return np.array(self._states)[self._ends[1, self._row]]
+
+    def _refuse(self, bad: Flags, values: Any, rule: str, remedy: str) -> None:
+        """Refuse the kept rows that are `bad`. Both arrays are by position in the table."""
+        kept = np.zeros(len(bad), dtype=bool)
+        kept[self._row] = True
+        self._where.refuse_values(bad & kept, values, rule, remedy)
+
+    def _drop(self, unwanted: Flags, noun: str, why: str) -> None:
+        """Drop and count rows, which are marked by position in the table."""
+        dropped = unwanted[self._row]
+        if dropped.all():
+            raise DataError(f"The data hold nothing but {noun}s {why}. Check the column names.")
+        if dropped.any():
+            self._notes.append(f"Dropped {counted(int(dropped.sum()), noun)} {why}.")
+            self._row = self._row[~dropped]
+
+    def _require(self, lacking: Flags, name: object) -> None:
+        rows = self._row[lacking[self._row]]
+        if len(rows) and self._missing == "error":
+            rule = f"Every row needs a value in column {name!r}."
+            raise self._where.error(rule, rows, "Fill them in, or pass missing='drop' to leave them out.")
+        self._drop(lacking, "row", f"with no value for {name!r}")
+
+    def _numbers(self, given: object, argument: str) -> Floats:
+        """By position in the table, the number or the column given as `argument`."""
+        if isinstance(given, str):
+            self._used.add(given)
+            return columns.as_numbers(self._table.column(given, argument), self._where)
+        if isinstance(given, bool) or not isinstance(given, Real) or not np.isfinite(float(given)):
+            raise DataError(f"`{argument}` must be a finite number or the name of a column, not {given!r}.")
+        return np.full(len(self._table.frame), float(given))
+
+    def _amounts(self, name: object, argument: str) -> Floats:
+        """By position in the table, a column that is known and not negative."""
+        values = self._numbers(str(name), argument)
+        rule = f"Column {name!r} cannot be negative."
+        self._refuse(values < 0, values, rule, "Correct the values, and leave an unknown one empty.")
+        self._require(np.isnan(values), name)
+        return values
+
+    def _lengths(self, given: object, argument: str) -> Floats:
+        """By position in the table, a length of time that is known and positive."""
+        values = self._numbers(given, argument)
+        if not isinstance(given, str):
+            if values[0] <= 0:
+                raise DataError(f"`{argument}` must be above zero, not {given!r}.")
+            self._doubt_default(argument, values[0])
+        rule = f"Column {given!r} is the `{argument}`, so it must be above zero."
+        self._refuse(values <= 0, values, rule, "Correct these rows.")
+        self._require(np.isnan(values), given)
+        return values
+
+    def _doubt_default(self, argument: str, value: float) -> None:
+        """A column with the argument's own name was probably meant to replace its default."""
+        if value == 1 and argument in self._table.frame.columns:
+            stated = pd.to_numeric(self._table.frame[argument].iloc[self._row], errors="coerce")
+            if (stated != 1).any():
+                warn(
+                    f"`{argument}` is 1, though the data have a column {argument!r} that says otherwise. "
+                    f"Pass {argument}={argument!r} to use that column, or rename it."
+                )
+
+    def _set_clocks(self, age: str | float | None, time: str | float | None) -> None:
+        """Read the clocks as given. A fault in an undeclared one is kept for a model that uses it."""
+        self._clock_columns = {
+            name: clock for name, clock in ((time, "time"), (age, "age")) if isinstance(name, str)
+        }
+        self._starts: dict[str, Floats] = {}  # by position in the table
+        self._clock_faults: dict[str, str] = {}
+        for clock, given in (("age", age), ("time", time)):
+            if given is None and (clock not in self._table.frame.columns or clock in self._used):
+                self._clock_faults[clock] = (
+                    f"`{clock}` is needed, but the data have none. "
+                    f"Pass {clock}=... to {type(self).__name__}, with the name of its column."
+                )
+                continue
+            try:
+                self._starts[clock] = self._read_clock(clock if given is None else given, clock)
+            except DataError as fault:
+                if given is not None:
+                    raise
+                self._used.discard(clock)
+                self._clock_faults[clock] = str(fault)
+                self._notes.append(f"Column {clock!r} cannot be read as years, so it is not a clock.")
+
+    def _read_clock(self, given: str | float, clock: str) -> Floats:
+        values = self._numbers(given, clock)
+        if clock == "age":
+            rule = f"Ages must be in years, from 0 to {OLDEST:g}."
+            remedy = "Convert them to years, and leave an unknown age empty."
+            self._refuse((values < 0) | (values > OLDEST), values, rule, remedy)
+        return values
+
+    def _start(self, name: str) -> Floats:
+        """A clock as the table gives it."""
+        if name in self._clock_faults:
+            raise DataError(self._clock_faults[name])
+        return self._starts[name][self._row]
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self._table.frame.columns:
+            valid = dict.fromkeys([*self._starts, *self._table.frame.columns])
+            raise DataError(
+                f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}"
+            )
+        return self._table.frame[name].iloc[self._row]
+
+    def _covariate(self, name: str) -> Covariate:
+        where = RowNames(self._where.rows[self._row], self._where.subjects[self._row])
+        return columns.as_covariate(self._column(name), where)
+
+    def _levels(self, name: str) -> Covariate:
+        """A column of groups, as names even if they are numbers."""
+        return columns.as_levels(self._column(name))
+
+    def _frame(self, standard: Mapping[str, Any]) -> pd.DataFrame:
+        """The kept rows: the states, the `standard` columns, then those of the user's that were not read."""
+        first = pd.DataFrame({"from": self._origin, "to": self._destination, **standard})
+        others = self._table.frame.iloc[self._row].drop(columns=list(self._used), errors="ignore")
+        taken = {name: f"{name} (unused)" for name in first.columns}
+        return pd.concat([first, others.rename(columns=taken).reset_index(drop=True)], axis=1)
+
+    def _span_lines(self, widths: Mapping[str, Any]) -> list[str]:
+        """Lines for a repr: the range of each clock, and the other columns."""
+        lines = [
+            f"  {clock}s: {np.nanmin(start):g} to {np.nanmax(start + widths[clock]):g}"
+            for clock in self._starts
+            if not np.isnan(start := self._start(clock)).all()
+        ]
+        others = [name for name in self._table.frame.columns if name not in self._used]
+        return lines + ([f"  other columns: {quoted(others, most=10)}"] if others else [])
+
+
+def amount(value: float) -> str:
+    """``1,234`` or ``1,234.5``: a count that need not be whole."""
+    return f"{value:,.2f}".rstrip("0").rstrip(".")
+
+
+def whole_if_possible(values: Floats) -> Any:
+    """Sums of weights as integers if they all are, so that they print as counts."""
+    return values.astype(np.int64) if (values == np.round(values)).all() else values

@@ -1,0 +1,218 @@
+"""Events and the years at risk of them: one row for each transition and cell."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.arrays import Floats
+from msestimate.errors import DataError, counted
+from msestimate.observations.cells import Cells, amount, whole_if_possible
+from msestimate.observations.names import name_of
+from msestimate.observations.table import Source, Table, read_table
+
+_ROUNDING = 0.005  # of one share printed to two decimals
+
+
+class Exposures(Cells):
+    """Events and exposure by transition and cell. Any other column can be a covariate or a group.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV file.
+    origin, destination
+        Columns of the state left and the state entered.
+    events, exposure
+        Columns of the number of moves, which may be fractional, and of the years spent in the origin.
+        Each transition out of a state has its own row, with that state's whole exposure.
+    age, width
+        The column of each cell's lowest age, and the cell's width in years: a number or a column.
+        A formula's rate is taken at mid-cell. A column called "age" needs no declaring.
+    time, time_width
+        The same for time in years, such as the calendar year.
+    labels
+        Names for the values of the state columns, as ``{1: "well"}``.
+    missing
+        "error" or "drop": what to do with a row that lacks a value that is needed.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        origin: str = "from",
+        destination: str = "to",
+        events: str = "events",
+        exposure: str = "exposure",
+        age: str | None = None,
+        width: float | str = 1,
+        time: str | None = None,
+        time_width: float | str = 1,
+        labels: Mapping[Any, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        table = read_table(source, as_text=(origin, destination))
+        ends = table.column(origin, "origin"), table.column(destination, "destination")
+        self._open(table, ends, labels, missing)
+        self._read((events, "events"), exposure, (age, width), (time, time_width), None)
+
+    @classmethod
+    def from_deaths(
+        cls,
+        source: Source,
+        *,
+        age: str | None = None,
+        deaths: str = "deaths",
+        exposure: str = "exposure",
+        width: float | str = 1,
+        time: str | None = None,
+        time_width: float | str = 1,
+        origin: str = "alive",
+        destination: str = "dead",
+        shares: Mapping[Any, float | str] | None = None,
+        missing: str = "error",
+    ) -> "Exposures":
+        """Deaths and exposure by cell: the one transition "alive -> dead".
+
+        Here `origin` and `destination` are the names of the two states, not of columns.
+
+        `shares` is for total mortality over several live states. It gives each state's share of the
+        exposure, as a number, a column, or "rest" for what the others leave. A cell's death rate is then
+        the sum of share × death rate over those states.
+        """
+        if not name_of(origin) or not name_of(destination) or name_of(origin) == name_of(destination):
+            raise DataError("`origin` and `destination` must name two states, such as 'alive' and 'dead'.")
+        if shares is not None and origin != "alive":
+            raise DataError("Give `origin` (one live state) or `shares` (several), not both.")
+        table, self = read_table(source), cls.__new__(cls)
+        self._open(table, (_constant(table, origin), _constant(table, destination)), None, missing)
+        self._read((deaths, "deaths"), exposure, (age, width), (time, time_width), shares)
+        return self
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        """The transitions that have exposure, as ``"a -> b"``."""
+        return tuple(self.summary().index)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells that were kept: `from`, `to`, `events`, `exposure`, the clocks, then other columns.
+
+        The clocks are `age` with `width` and `time` with `time_width`, where the data have them.
+        """
+        standard = {"events": self._events, "exposure": self._exposure}
+        for clock, width in (("age", "width"), ("time", "time_width")):
+            if clock in self._starts:
+                standard |= {clock: self._start(clock), width: self._widths[clock]}
+        return self._frame(standard | {f"share of {state}": s for state, s in (self._shares or {}).items()})
+
+    def summary(self) -> pd.DataFrame:
+        """By transition, the number of cells, the events, the exposure and the crude rate a year."""
+        n = len(self._states)
+        pairs, pair = np.unique(self._ends[0, self._row] * n + self._ends[1, self._row], return_inverse=True)
+        names = [f"{self._states[code // n]} -> {self._states[code % n]}" for code in pairs]
+        events, years = np.bincount(pair, self._events), np.bincount(pair, self._exposure)
+        figures = {"cells": np.bincount(pair), "events": whole_if_possible(events), "exposure": years}
+        return pd.DataFrame(figures | {"rate": events / years}, index=pd.Index(names, name="transition"))
+
+    def __repr__(self) -> str:
+        lines = [f"Exposures in {counted(len(self._row), 'cell')}", *self._span_lines(self._widths)]
+        if self._shares:
+            lines.append(f"  'alive' is a mix of: {', '.join(self._shares)}")
+        formats = {"cells": amount, "events": amount, "exposure": amount, "rate": "{:.4g}".format}
+        table = self.summary().rename_axis(None).to_string(formatters=formats)
+        return "\n".join([*lines, *self._notes, table])
+
+    def _clock(self, name: str) -> Floats:
+        """Age or time at mid-cell."""
+        return self._start(name) + self._widths[name] / 2
+
+    def _read(
+        self,
+        events: tuple[str, str],
+        exposure: str,
+        age: tuple[str | None, float | str],
+        time: tuple[str | None, float | str],
+        shares: Mapping[Any, float | str] | None,
+    ) -> None:
+        """`events` is a column with its argument's name, and each clock a column with its width."""
+        moves, years = self._amounts(*events), self._amounts(exposure, "exposure")
+        self._refuse(
+            (moves > 0) & (years == 0),
+            moves,
+            f"Events need exposure, but these rows have {events[0]!r} and no {exposure!r}.",
+            "Correct the exposure, or merge each of these cells with a neighbour.",
+        )
+        self._drop((moves == 0) & (years == 0), "cell", "with no exposure and no events")
+        self._refuse(
+            self._ends[0] == self._ends[1],
+            np.array([*self._states, ""])[self._ends[0]],
+            "A transition leads from one state to another, but these rows name one state twice.",
+            "Remove them, since the exposure already counts those who stay. For people seen at two times, "
+            "use Counts.",
+        )
+        widths = {"age": self._lengths(age[1], "width"), "time": self._lengths(time[1], "time_width")}
+        mix = None if shares is None else self._read_shares(shares)
+        self._set_clocks(age[0], time[0])
+        self._events, self._exposure = moves[self._row], years[self._row]
+        self._widths = {clock: width[self._row] for clock, width in widths.items()}
+        self._width = self._widths["age"]
+        self._shares = None if mix is None else {state: share[self._row] for state, share in mix.items()}
+        self._note_widths("age", "width", age[1])
+        self._note_widths("time", "time_width", time[1])
+        self._note_unequal_exposures()
+
+    def _read_shares(self, shares: Mapping[Any, float | str]) -> dict[str, Floats]:
+        """By position in the table, shares that add to exactly one."""
+        named = {name_of(k): share for k, share in shares.items()} if isinstance(shares, Mapping) else {}
+        if not named or len(named) < len(shares) or self._states[self._ends[1, 0]] in named:
+            raise DataError(
+                "`shares` must name each live state once, as {'sick': 'prevalence', 'well': 'rest'}."
+            )
+        rest = [k for k, share in named.items() if share == "rest" and share not in self._table.frame.columns]
+        if len(rest) > 1:
+            raise DataError("Only one state in `shares` can take the 'rest'. Give the others' shares.")
+        mix = {state: self._numbers(share, "shares") for state, share in named.items() if state not in rest}
+        for state, share in mix.items():
+            rule = f"The share of {state!r} must be from 0 to 1."
+            self._refuse((share < 0) | (share > 1), share, rule, "Divide percentages by 100.")
+            self._require(np.isnan(share), named[state])
+        total = sum(mix.values(), np.zeros(len(self._table.frame)))
+        mix |= {state: np.maximum(1 - total, 0) for state in rest}
+        total = np.maximum(total, 1) if rest else total
+        self._refuse(
+            np.abs(total - 1) > _ROUNDING * len(mix) + 1e-12,
+            total.round(6),
+            "The `shares` of each row must add to one.",
+            "List every live state. One of them may have the share 'rest'.",
+        )
+        if rounded := int((np.abs(total - 1)[self._row] > 1e-9).sum()):
+            self._notes.append(f"Scaled the rounded shares of {counted(rounded, 'cell')} to add to one.")
+        return {state: mix[state] / np.where(total > 0, total, 1) for state in named}
+
+    def _note_widths(self, clock: str, argument: str, width: float | str) -> None:
+        """Say so if one width for all cells does not match the steps between them."""
+        if clock not in self._starts or isinstance(width, str):
+            return
+        starts = self._starts[clock]
+        steps = np.diff(np.unique(starts[~np.isnan(starts)]))
+        if len(steps) and not np.isclose(usual := np.median(steps), width, rtol=0.02):
+            self._notes.append(
+                f"The {clock}s mostly step by {usual:g}, but `{argument}` is {width:g}, so rates are taken "
+                f"{width / 2:g} above each. Pass `{argument}` if the cells have another width."
+            )
+
+    def _note_unequal_exposures(self) -> None:
+        """Tables made from a list of events often lack the rows of cells that had none."""
+        years = self.summary()["exposure"]
+        for origin, own in years.groupby([name.split(" -> ")[0] for name in years.index], sort=False):
+            if own.min() < 0.999 * own.max():
+                self._notes.append(
+                    f"The transitions out of {origin!r} differ in exposure, from {amount(own.min())} to "
+                    f"{amount(own.max())} years. If rows without events were left out, rates are too high."
+                )
+
+
+def _constant(table: Table, state: str) -> pd.Series:
+    return pd.Series([state] * len(table.frame), dtype=object, name="(state)")

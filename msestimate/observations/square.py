@@ -1,0 +1,64 @@
+"""A square table of counts, with a row for each earlier state and a column for each later one."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.errors import DataError, quoted
+from msestimate.observations import columns
+from msestimate.observations.names import name_of
+from msestimate.observations.rows import RowNames
+from msestimate.observations.table import Table
+
+_MARGINS = {"all", "total", "totals", "sum"}
+
+
+def as_square(table: Table, *, indexed: bool) -> pd.DataFrame | None:
+    """The table with its states as the index, if it plainly is square. A file is not `indexed`."""
+    frame = table.frame
+    layouts = [frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist())]
+    if indexed:
+        layouts.insert(0, frame.set_axis(table.row_names.tolist()))
+    for layout in layouts:
+        if layout.index.is_unique and set(map(name_of, layout.index)) <= set(map(name_of, layout.columns)):
+            return layout
+    return None
+
+
+def from_array(array: Any, states: Sequence[Any] | None) -> pd.DataFrame:
+    """An array with its states. Rows may be lacking at the end, for absorbing states."""
+    if states is None or isinstance(states, str):
+        raise DataError("An array of counts needs `states`: a list with the name of each column.")
+    values, names = np.array(array, dtype=object), list(states)
+    if values.ndim != 2 or values.shape[1] != len(names) or not 0 < len(values) <= len(names):
+        raise DataError(
+            f"With {len(names)} `states`, the counts need {len(names)} columns and at most as many rows, "
+            f"but their shape is {values.shape}."
+        )
+    return pd.DataFrame(values, index=names[: len(values)], columns=names)
+
+
+def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
+    """One row for each entry, with columns `from`, `to` and `count`. Rows are called after their entry."""
+    origins, destinations = ([name_of(name) for name in axis] for axis in square.axes)
+    if repeated := [name for name, n in Counter(destinations).items() if n > 1]:
+        raise DataError(f"Each state needs one column, but {quoted(repeated)} repeats. Add them together.")
+    if margins := [name for name in destinations if name.casefold() in _MARGINS]:
+        raise DataError(f"{quoted(margins)} looks like a total, not a state. Remove the table's margins.")
+    origin, destination = np.repeat(origins, len(destinations)), np.tile(destinations, len(origins))
+    names = np.array([f"'{a}', column '{b}'" for a, b in zip(origin, destination, strict=True)])
+    where = RowNames(names, np.full(len(names), None))
+    counts = columns.as_numbers(pd.Series(square.to_numpy(dtype=object).ravel(), name="count"), where)
+    if np.isnan(counts).any():
+        rule = "Every entry of a square table needs a count."
+        raise where.error(rule, np.flatnonzero(np.isnan(counts)), "Write 0 where nobody made the move.")
+    totals = counts.reshape(square.shape).sum(axis=1)
+    if (counts != counts.round()).any() and np.allclose(totals[totals > 0], 1, atol=0.02):
+        raise DataError(
+            "Each row adds to one, so these are probabilities, not counts. Multiply each row by its number "
+            "of people, or use transition_matrix."
+        )
+    return Table(pd.DataFrame({"from": origin, "to": destination, "count": counts}), names, notes)
