@@ -5,14 +5,54 @@ A numerical figure comes with its standard error.
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from msestimate.actuarial.estimate import POOLED
+from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.tabulation import tabulate
 from msestimate.actuarial.valuation import Valuation
 from msestimate.arrays import Floats
 from msestimate.markov.histograms import Histograms
+
+
+class Law(Protocol):
+    """What `NPVDistribution` needs to know about an amount Y. Arrays are by column of the ensemble."""
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What should be said beside every figure."""
+
+    @property
+    def beyond_data(self) -> Floats | None:
+        """The share of the mean that accrues beyond the data, as one number, if that is known."""
+
+    @property
+    def reason(self) -> str:
+        """Why a figure would be infinite, and the remedy: the end of a sentence."""
+
+    @property
+    def mean(self) -> Floats: ...
+
+    @property
+    def variance(self) -> Floats:
+        """Refused with a `ModelError` if it is infinite in more than a few draws."""
+
+    def cdf(self, x: float) -> tuple[Floats, Floats]:
+        """P(Y ≤ x), and its standard error."""
+
+    def quantile(self, p: Floats | float) -> Floats:
+        """The least x with P(Y ≤ x) ≥ p. A level may be given for each column, and may stray past 0 or 1."""
+
+    def error_at(self, p: float) -> Floats:
+        """The standard error of the cdf where it passes p."""
+
+    def excess(self, x: Floats | float) -> tuple[Floats, Floats]:
+        """E[max(Y − x, 0)], and its standard error. An x may be given for each column."""
 
 
 class PerDraw:
@@ -20,6 +60,8 @@ class PerDraw:
 
     def __init__(self, valuation: Valuation) -> None:
         self.valuation, self.ensemble, self.mean = valuation, valuation.ensemble, valuation.mean
+        self.notes, self.reason = valuation.payments.intensities.notes, valuation.reason
+        self.beyond_data = valuation.beyond_data
 
     @cached_property
     def variance(self) -> Floats:
@@ -49,16 +91,25 @@ class Pooled:
 
     ensemble = POOLED
 
-    def __init__(self, parts: PerDraw) -> None:
-        self.parts, self.valuation = parts, parts.valuation
+    def __init__(self, parts: Law) -> None:
+        self.parts, self.notes, self.reason = parts, parts.notes, parts.reason
+        self.beyond_data = parts.beyond_data
         self._draws = slice(int(parts.ensemble.has_optimum), None)
         self.mean = self._average(parts.mean)
 
     @property
     def variance(self) -> Floats:
+        return self.split().sum(keepdims=True)
+
+    def split(self) -> Floats:
+        """The mean of the draws' variances, and the variance of their means."""
+        means = self.parts.mean
         with np.errstate(invalid="ignore", over="ignore"):
-            variance = self._average(self.parts.variance + (self.parts.mean - self.mean) ** 2)
-        return np.where(np.isnan(variance), np.inf, variance)
+            # Centring on one draw first makes the spread of equal draws exactly zero.
+            gaps = means - means[-1]
+            doubt = self._average((gaps - self._average(gaps)) ** 2)
+        both = np.concatenate([self._average(self.parts.variance), doubt])
+        return np.where(np.isnan(both), np.inf, both)
 
     def cdf(self, x: float) -> tuple[Floats, Floats]:
         # The draws share their paths, so their errors do not average away.

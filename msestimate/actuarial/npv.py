@@ -8,7 +8,7 @@ import numpy as np
 from msestimate.actuarial.estimate import POOLED, Estimate, source_of
 from msestimate.actuarial.finite import finite
 from msestimate.actuarial.inputs import numbers
-from msestimate.actuarial.laws import PerDraw, Pooled
+from msestimate.actuarial.laws import Law, Pooled
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, warn
 from msestimate.markov.histograms import SAME
@@ -31,11 +31,11 @@ class NPVDistribution:
     in every call, and state their numerical error in their notes.
     """
 
-    def __init__(self, law: PerDraw | Pooled) -> None:
-        self._law = law
+    def __init__(self, law: Law, *, name: str = "npv") -> None:
+        self._law, self.name = law, name
 
     def mean(self) -> Estimate:
-        return self._exact(self._law.mean, "mean", self._law.valuation.beyond_data)
+        return self._exact(self._law.mean, "mean", self._law.beyond_data)
 
     def std(self) -> Estimate:
         return self._exact(np.sqrt(self._law.variance), "std", None)
@@ -69,7 +69,23 @@ class NPVDistribution:
 
     def predictive(self) -> "NPVDistribution":
         """One distribution that pools the draws, and so holds both chance and the doubt about the rates."""
-        return self if isinstance(self._law, Pooled) else NPVDistribution(Pooled(self._law))
+        return self if isinstance(self._law, Pooled) else NPVDistribution(Pooled(self._law), name=self.name)
+
+    def variance_split(self) -> Estimate:
+        """The predictive variance as "chance" within one life, "doubt" about the rates, and their "total".
+
+        Chance is the mean of the draws' variances, and doubt the variance of their means. Both come from
+        exact moments, so neither holds any noise from simulation.
+        """
+        law = self._law if isinstance(self._law, Pooled) else Pooled(self._law)
+        chance, doubt = law.split()
+        return Estimate(
+            np.array([[chance, doubt, chance + doubt]]),
+            POOLED,
+            name=f"{self.name} variance",
+            coords={"source": ["chance", "doubt", "total"]},
+            notes=law.notes,
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the cdf, with its band and the predictive cdf."""
@@ -99,9 +115,9 @@ class NPVDistribution:
     def _money(self, values: Floats, errors: Floats, levels: Floats, name: str) -> Estimate:
         law, what = self._law, name.replace("_", " ")
         if law.ensemble != POOLED:
-            values = finite(values, law.ensemble, f"The {what} of the present value", law.valuation.reason)
+            values = finite(values, law.ensemble, f"The {what} of the present value", law.reason)
         with np.errstate(invalid="ignore", divide="ignore"):
-            typical_mean = np.abs(np.median(law.valuation.mean)) if law.ensemble == POOLED else law.mean
+            typical_mean = np.median(law.parts.mean) if isinstance(law, Pooled) else law.mean
             error = self._typical(errors / np.maximum(np.abs(values), np.abs(typical_mean).reshape(-1, 1)))
         if np.minimum(levels, 1 - levels).min() < _RAREST * (1 - 1e-9):
             warn(
@@ -126,15 +142,19 @@ class NPVDistribution:
         )
 
     def _exact(self, values: Floats, name: str, beyond_data: Floats | None) -> Estimate:
-        notes = self._law.valuation.payments.intensities.notes
-        return Estimate(values, self._law.ensemble, name=f"npv {name}", notes=notes, beyond_data=beyond_data)
+        notes = self._law.notes
+        return Estimate(
+            values, self._law.ensemble, name=f"{self.name} {name}", notes=notes, beyond_data=beyond_data
+        )
 
     def _numerical(self, values: Floats, labels: Floats, dim: str, name: str, error: str) -> Estimate:
-        notes = (*self._law.valuation.payments.intensities.notes, f"Numerical standard error: {error}.")
+        notes = (*self._law.notes, f"Numerical standard error: {error}.")
         if labels.ndim:
             coords = {dim: labels.tolist()}
-            return Estimate(values, self._law.ensemble, name=f"npv {name}", coords=coords, notes=notes)
-        return Estimate(values[:, 0], self._law.ensemble, name=f"npv {name} {labels:g}", notes=notes)
+            return Estimate(
+                values, self._law.ensemble, name=f"{self.name} {name}", coords=coords, notes=notes
+            )
+        return Estimate(values[:, 0], self._law.ensemble, name=f"{self.name} {name} {labels:g}", notes=notes)
 
 
 def _levels(given: Any) -> Floats:
