@@ -56,6 +56,12 @@ class Cells:
     def _destination(self) -> Any:
         return np.array(self._states)[self._ends[1, self._row]]
 
+    def _converted(self, notes: list[str], remedy: str) -> None:
+        """Speak of the conversion that made the table, not of the table. `remedy` has a place for a clock."""
+        self._notes = notes
+        for clock in self._clock_faults:
+            self._clock_faults[clock] = f"`{clock}` is needed, but was not kept. {remedy.format(clock)}"
+
     def _refuse(self, bad: Flags, values: Any, rule: str, remedy: str) -> None:
         """Refuse the kept rows that are `bad`. Both arrays are by position in the table."""
         kept = np.zeros(len(bad), dtype=bool)

@@ -14,7 +14,7 @@ from msestimate.observations.rows import RowNames
 
 DAYS_PER_YEAR = 365.25
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
-_FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _LIKE_A_NUMBER = r"[-+−]?[$€£]?[\d.,' \u00a0\u202f]*\d[\d.,]*\s*[%$€£]?"
 MISSING = -1
 
@@ -69,8 +69,13 @@ def as_years(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, flo
     stated, day = per_year(unit), pd.Timedelta(days=1)
     if types.is_timedelta64_dtype(column):
         return (column / day).to_numpy(float, na_value=np.nan), DAYS_PER_YEAR, False
-    if not _holds_dates(column):
+    if not holds_dates(column):
         return as_numbers(column, where), stated, False
+    column = as_dates(column, where)
+    return ((column - column.min()) / day).to_numpy(float, na_value=np.nan), DAYS_PER_YEAR, True
+
+
+def as_dates(column: pd.Series, where: RowNames) -> pd.Series:
     if not types.is_datetime64_any_dtype(column):
         text, given = column.astype(str).str.strip(), ~_blank(column)
         iso = text.where(given & text.str.match(r"\d{4}-\d\d-\d\d"))
@@ -80,10 +85,10 @@ def as_years(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, flo
         where.refuse_values(given & column.isna().to_numpy(), text.to_numpy(), rule, remedy)
     if column.dt.tz is not None and (column.dropna() == column.dropna().dt.normalize()).all():
         column = column.dt.tz_localize(None)  # whole days, whatever the clocks did in summer
-    return ((column - column.min()) / day).to_numpy(float, na_value=np.nan), DAYS_PER_YEAR, True
+    return column
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
     if types.is_numeric_dtype(column):
         return False
     given = column.dropna().head(100)
@@ -95,10 +100,10 @@ def _holds_dates(column: pd.Series) -> bool:
 def as_flags(column: pd.Series, needed: Flags, where: RowNames) -> Flags:
     """A column of true and false. It may be empty on rows where it is not `needed`."""
     codes, names = as_names(column)
-    valid = np.array([*(name.lower() in _FLAGS for name in names), False])[codes]
+    valid = np.array([*(name.lower() in FLAGS for name in names), False])[codes]
     rule = f"Column {column.name!r} must say true or false (or 1 or 0) on each row after a subject's first."
     where.refuse_values(needed & ~valid, column.to_numpy(), rule, "Mark the rows whose jump time is known.")
-    return np.array([*(_FLAGS.get(name.lower(), False) for name in names), False])[codes]
+    return np.array([*(FLAGS.get(name.lower(), False) for name in names), False])[codes]
 
 
 def as_levels(column: pd.Series) -> Covariate:

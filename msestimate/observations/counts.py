@@ -12,6 +12,8 @@ from msestimate.arrays import Floats
 from msestimate.errors import DataError, counted
 from msestimate.observations import columns, square
 from msestimate.observations.cells import Cells, amount, whole_if_possible
+from msestimate.observations.conversions import to_counts
+from msestimate.observations.panel import Panel
 from msestimate.observations.table import Source, Table, read_table
 
 
@@ -101,6 +103,20 @@ class Counts(Cells):
             rows = square.as_rows(found, table.notes)
         self = cls.__new__(cls)
         self._read(rows, ("from", "to", "count"), (interval, unit), (age, width), time, labels, "error")
+        return self
+
+    @classmethod
+    def from_panel(
+        cls, panel: Panel, *, covariates: Sequence[str] = (), width: float | None = None
+    ) -> "Counts":
+        """Count the pairs of consecutive visits in a panel of snapshots, by the length of their interval.
+
+        `covariates` are the columns to keep, and may include "age" and "time". Nothing is rounded, so the
+        likelihood is the panel's own, unless `width` groups the ages into bands of that many years.
+        """
+        table = to_counts(panel, covariates, width)
+        self = cls(table.frame, interval="interval", width=width, labels=table.states, missing=panel._missing)
+        self._converted(table.notes, "Pass covariates=['{}'] to Counts.from_panel.")
         return self
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Events and the years at risk of them: one row for each transition and cell."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 from msestimate.arrays import Floats
 from msestimate.errors import DataError, counted
 from msestimate.observations.cells import Cells, amount, whole_if_possible
+from msestimate.observations.conversions import to_exposures
 from msestimate.observations.names import name_of
+from msestimate.observations.panel import Panel
 from msestimate.observations.table import Source, Table, read_table
 
 _ROUNDING = 0.005  # of one share printed to two decimals
@@ -89,6 +91,51 @@ class Exposures(Cells):
         table, self = read_table(source), cls.__new__(cls)
         self._open(table, (_constant(table, origin), _constant(table, destination)), None, missing)
         self._read((deaths, "deaths"), exposure, (age, width), (time, time_width), shares)
+        return self
+
+    @classmethod
+    def from_panel(
+        cls,
+        panel: Panel,
+        transitions: Iterable[str] | None = None,
+        *,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] | None = None,
+        period: float | Sequence[float] | None = None,
+        duration: float | Sequence[float] | None = None,
+        covariates: Sequence[str] = (),
+        entry_period: str | None = None,
+        entry_duration: str | None = None,
+    ) -> "Exposures":
+        """Add up fully observed histories. Every transition at risk in a cell has a row, even with no event.
+
+        Parameters
+        ----------
+        transitions
+            The possible moves. By default they are those that occurred.
+        age, time, period, duration
+            How to split each scale: a step in years, or a list of cuts. `time` is the panel's clock,
+            `period` the calendar year and `duration` the years in the current state. Follow-up outside a
+            list of cuts gets a band of its own. An event on a cut belongs to the cell that ends there.
+        covariates
+            Columns whose values get cells of their own.
+        entry_period, entry_duration
+            Columns of the calendar year, and of the years already spent in the state, on each subject's
+            first row. Without them the period comes from the panel's dates or is its time, and the first
+            state begins at the first row.
+        """
+        scales = {"age": age, "time": time, "period": period, "duration": duration}
+        cuts = {scale: given for scale, given in scales.items() if given is not None}
+        entries = {"period": entry_period, "duration": entry_duration}
+        table = to_exposures(panel, transitions, cuts, covariates, entries)
+        self = cls(
+            table.frame,
+            width="width" if "age" in cuts else 1,
+            time_width="time_width" if "time" in cuts else 1,
+            labels=table.states,
+            missing=panel._missing,
+        )
+        self._converted(table.notes, "Pass {}=1 to Exposures.from_panel, or other cuts.")
         return self
 
     @property
@@ -201,6 +248,11 @@ class Exposures(Cells):
             self._notes.append(
                 f"The {clock}s mostly step by {usual:g}, but `{argument}` is {width:g}, so rates are taken "
                 f"{width / 2:g} above each. Pass `{argument}` if the cells have another width."
+            )
+        elif len(steps) and steps.min() < 0.9 * width:
+            self._notes.append(
+                f"Some {clock}s are only {steps.min():g} apart, but `{argument}` is {width:g}. If the cells "
+                f"differ in width, pass a column as `{argument}`."
             )
 
     def _note_unequal_exposures(self) -> None:

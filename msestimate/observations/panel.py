@@ -83,6 +83,7 @@ class Panel:
         subjects, names = columns.as_names(table.column(subject, "subject"))
         self._where = where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
         times, per_year, dated = columns.as_years(table.column(time, "time"), unit, where)
+        self._time_column, self._dated = str(time), dated
         codes, self._coding = read_states(table.column(state, "state"), labels, censored, exact_entry)
 
         records, self._merged = self._sorted(subjects, times, codes)
