@@ -1,4 +1,4 @@
-"""Expected years, expected moves and the moments of a present value, for every draw."""
+"""Expected years and expected moves, for every draw."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,7 @@ import numpy as np
 
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh
-from msestimate.actuarial.payments import Payments
-from msestimate.arrays import Flags, Floats, Ints
-from msestimate.markov.occupancy import march
+from msestimate.arrays import Flags, Floats
 from msestimate.markov.resolvent import product, years_for_ever
 
 
@@ -18,12 +16,6 @@ class Accrual:
 
     years: Floats  # by part, state and column
     moves: Floats  # by part, transition and column
-
-    def value(self, payments: Payments) -> Floats:
-        """The expected present value, by part and column."""
-        paid = [product(self.years, payments.annuity), product(self.moves, payments.lump_sum)]
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.concatenate(paid, axis=1).sum(axis=1)
 
 
 def accrue(mesh: Mesh, start: Floats) -> Accrual:
@@ -50,48 +42,6 @@ def share_beyond(parts: Floats, intensities: Intensities) -> Floats | None:
         shares = np.abs(parts[1]) / np.abs(parts).sum(axis=0)
     shares = np.where(np.isfinite(shares), shares, parts[1] != 0)
     return shares[..., 0] if intensities.ensemble.has_optimum else np.median(shares, axis=-1)
-
-
-def second_moment(mesh: Mesh, start: Floats, payments: Payments) -> Floats:
-    """E[Y²] by column, where Y is the present value of the payments.
-
-    With v(t) the discount factor and Y(t) what has been paid by t, the first layer is w = v²·P(state)
-    and the second z = v·E[Y(t); state]. With annuities a and lump sums b on rates q, w feeds z at the
-    rates a and qb, and E[Y²] is the integral of 2z(a + qb) + wqb².
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.concatenate([_second_moment(mesh, start, payments, block) for block in mesh.blocks()])
-
-
-def _second_moment(mesh: Mesh, start: Floats, payments: Payments, columns: Ints) -> Floats:
-    graph, n = mesh.intensities.graph, len(start)
-    annuity, lump_sum, rates = (
-        payments.annuity[:, columns],
-        payments.lump_sum[:, columns],
-        mesh.rates(columns),
-    )
-    paid = np.flatnonzero(lump_sum.any(axis=1))
-    origin = np.concatenate([graph.origin, graph.origin + n, np.arange(n), graph.origin[paid]])
-    ends = np.concatenate([graph.destination, np.arange(n), graph.destination[paid]])
-    feeds = np.broadcast_to(annuity, (len(rates), *annuity.shape)), rates[:, paid] * lump_sum[paid]
-    first = np.outer(np.append(start, np.zeros(n)), np.ones(len(columns)))
-    masses, areas = march(
-        origin,
-        np.append(graph.destination, ends + n),
-        np.concatenate([rates, rates, *feeds], axis=1),
-        np.multiply.outer(mesh.forces, [[2.0], [1.0]]),
-        mesh.lengths[:, None],
-        first,
-    )
-    if mesh.endless:
-        last, (w, z) = mesh.last_rates(columns), np.split(masses[-1] if len(masses) else first, 2)
-        w = years_for_ever(graph, last, 2 * mesh.last_force, w)
-        fed = z + product(w, annuity)
-        np.add.at(fed, graph.destination, product(w[graph.origin], last * lump_sum))
-        rest = np.concatenate([w, years_for_ever(graph, last, mesh.last_force, fed)])
-        rates, areas = np.concatenate([rates, last[None]]), np.concatenate([areas, rest[None]])
-    on_moves = product(areas[:, graph.origin], rates * lump_sum**2).sum(axis=(0, 1))
-    return on_moves + 2 * product(areas[:, n:], annuity + graph.exit_rates(rates * lump_sum)).sum(axis=(0, 1))
 
 
 def _beyond_data(mesh: Mesh) -> Flags:

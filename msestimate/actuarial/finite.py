@@ -12,8 +12,14 @@ _STRAY_SHARE = 0.05
 NEVER_DIE = "some people never reach an absorbing state, such as death. Give a horizon, in years."
 
 
-def why_endless(discounting: Discounting) -> str:
-    """Why payments have no finite value, and the remedy."""
+def why_endless(discounting: Discounting, *, indexed: bool = False) -> str:
+    """Why payments have no finite value, and the remedy. `discounting` is net of any indexation."""
+    if indexed and discounting.forces[-1] <= 0:
+        return (
+            f"net of interest, indexation makes payments grow by {np.expm1(-discounting.forces[-1]) + 0:.4%} a "
+            "year, at least as fast as people leave the states that lead to them. Give the contract a term, "
+            "or less indexation."
+        )
     if discounting.forces[-1] < 0:
         return (
             f"a discount factor of {np.exp(-discounting.forces[-1]):.6g} a year makes payments grow at least "

@@ -9,10 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from msestimate.actuarial.estimate import POOLED
+from msestimate.actuarial.estimate import POOLED, readable
+from msestimate.actuarial.finite import finite
 from msestimate.actuarial.intensities import Ensemble
+from msestimate.actuarial.sampling import Sampler
 from msestimate.actuarial.tabulation import tabulate
-from msestimate.actuarial.valuation import Valuation
+from msestimate.actuarial.valuation import Valuation, reason_for
 from msestimate.arrays import Floats
 from msestimate.markov.histograms import Histograms
 
@@ -58,18 +60,35 @@ class Law(Protocol):
 class PerDraw:
     """Chance within one life, with the rates of each draw taken as true."""
 
-    def __init__(self, valuation: Valuation) -> None:
-        self.valuation, self.ensemble, self.mean = valuation, valuation.ensemble, valuation.mean
-        self.notes, self.reason = valuation.payments.intensities.notes, valuation.reason
-        self.beyond_data = valuation.beyond_data
+    def __init__(self, benefits: Valuation, premiums: Valuation | None = None, premium: float = 0.0) -> None:
+        """The value of the benefits, less that of `premium` times the `premiums` if there are any."""
+        self._benefits, self._premiums, self._premium = benefits, premiums, premium
+        self.ensemble, self.notes, self.reason = benefits.ensemble, benefits.notes, benefits.reason
+        self.mean = benefits.mean
+        if premiums:
+            self.notes += (charged(premium),)
+            with np.errstate(invalid="ignore"):
+                self.mean = np.where(np.isinf(self.mean), np.inf, self.mean - premium * premiums.mean)
+
+    @property
+    def beyond_data(self) -> Floats | None:
+        return self._benefits.beyond_data
 
     @cached_property
     def variance(self) -> Floats:
-        return self.valuation.variance()
+        benefits, premiums, premium = self._benefits, self._premiums, self._premium
+        variance = benefits.covariance(benefits)
+        if premiums:
+            with np.errstate(invalid="ignore", over="ignore"):
+                variance += premium * (
+                    premium * premiums.covariance(premiums) - 2 * benefits.covariance(premiums)
+                )
+        reason = reason_for(benefits.payments[0], squared=True)
+        return np.maximum(finite(variance, self.ensemble, "The variance of the present value", reason), 0.0)
 
     @cached_property
     def _histograms(self) -> Histograms:
-        return tabulate(self.valuation)
+        return tabulate(Sampler(self._benefits, self._premiums, self._premium), self.mean)
 
     def cdf(self, x: float) -> tuple[Floats, Floats]:
         return self._histograms.cdf(x)
@@ -86,6 +105,22 @@ class PerDraw:
         return self._histograms.excess(x)
 
 
+class BreakEven(PerDraw):
+    """The level premium that would have just paid for one life's benefits. Only its quantiles are used."""
+
+    def __init__(self, benefits: Valuation, premiums: Valuation, net_premium: Floats) -> None:
+        super().__init__(benefits)
+        self._premiums, self.mean = premiums, net_premium
+
+    @cached_property
+    def _histograms(self) -> Histograms:
+        return tabulate(Sampler(self._benefits, self._premiums, None), self.mean)
+
+
+def charged(premium: float) -> str:
+    return f"The premium is {readable(premium)} a year in every draw."
+
+
 class Pooled:
     """An equal mixture of the draws. The optimum of a likelihood fit is not one of them."""
 
@@ -93,9 +128,12 @@ class Pooled:
 
     def __init__(self, parts: Law) -> None:
         self.parts, self.notes, self.reason = parts, parts.notes, parts.reason
-        self.beyond_data = parts.beyond_data
         self._draws = slice(int(parts.ensemble.has_optimum), None)
         self.mean = self._average(parts.mean)
+
+    @property
+    def beyond_data(self) -> Floats | None:
+        return self.parts.beyond_data
 
     @property
     def variance(self) -> Floats:

@@ -1,6 +1,7 @@
 """The distribution of the present value of one life's benefits."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,8 @@ _RAREST = 1e-5  # a tail with less mass holds too few paths to judge their error
 
 class NPVDistribution:
     """What one life's benefits will turn out to be worth, discounted to its start. From `life.npv`.
+
+    From `life.loss` it is the benefits less the premiums, which may be negative.
 
     The distribution describes chance within one life. Each figure of it is an `Estimate`, whose interval
     describes the doubt about the rates. `predictive()` puts both into one distribution.
@@ -94,7 +97,8 @@ class NPVDistribution:
         return plot_npv(self, ax)
 
     def __repr__(self) -> str:
-        return f"NPVDistribution with mean {float(self.mean()):,.6g} ({source_of(self._law.ensemble)})"
+        of = "" if self.name == "npv" else f" of the {self.name}"
+        return f"NPVDistribution{of} with mean {float(self.mean()):,.6g} ({source_of(self._law.ensemble)})"
 
     def _quantile(self, p: float) -> tuple[Floats, Floats]:
         law, error = self._law, self._law.error_at(p)
@@ -117,8 +121,7 @@ class NPVDistribution:
         if law.ensemble != POOLED:
             values = finite(values, law.ensemble, f"The {what} of the present value", law.reason)
         with np.errstate(invalid="ignore", divide="ignore"):
-            typical_mean = np.median(law.parts.mean) if isinstance(law, Pooled) else law.mean
-            error = self._typical(errors / np.maximum(np.abs(values), np.abs(typical_mean).reshape(-1, 1)))
+            error = self._typical(errors / np.maximum(np.abs(values), self._size[:, None]))
         if np.minimum(levels, 1 - levels).min() < _RAREST * (1 - 1e-9):
             warn(
                 f"A {what} at a level within {_RAREST:g} of 0 or 1 rests on a handful of paths, and may be "
@@ -127,6 +130,16 @@ class NPVDistribution:
         elif error > _TOLERANCE:
             self._doubt(what, f"{error:.1%}")
         return self._numerical(values, levels, "p", name, f"{error:.2%}" if error >= 1e-4 else "under 0.01%")
+
+    @cached_property
+    def _size(self) -> Floats:
+        """The mean of the amount's size, against which an error is judged when the figure is smaller."""
+        law = self._law.parts if isinstance(self._law, Pooled) else self._law
+        size = np.abs(law.mean)
+        if (law.quantile(0.0) < 0).any():
+            with np.errstate(invalid="ignore"):
+                size = np.fmax(size, 2 * law.excess(0.0)[0] - law.mean)
+        return np.median(size, keepdims=True) if isinstance(self._law, Pooled) else size
 
     def _typical(self, errors: Floats) -> float:
         """The largest error in the median draw or at the optimum, from errors by column and label."""

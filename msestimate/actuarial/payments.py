@@ -1,101 +1,252 @@
 """A contract laid out on the states and transitions of one model, for every draw."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
-from msestimate.actuarial.contract import Contract
+from msestimate.actuarial.amounts import DIGITS, Term, by_column, estimates_in, terms_of, years_until
+from msestimate.actuarial.contract import Contract, Scaling
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.estimate import Estimate, paired
+from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.inputs import state_position
 from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
 
+ALIVE = "alive"
+_MOST_DATES = 200_000
+
+
+@dataclass(frozen=True)
+class Spells:
+    """An annuity in `states` is paid only from `waiting` until `limit` years into an unbroken stay in them."""
+
+    states: Flags
+    waiting: float
+    limit: float
+
+    @property
+    def lags(self) -> list[float]:
+        """The years into a spell at which payments start or stop."""
+        return [lag for lag in (self.waiting, self.limit) if math.isfinite(lag)]
+
 
 @dataclass(frozen=True)
 class Payments:
-    """Amounts, with the rates that decide whether they are paid. Both have the same columns."""
+    """Amounts, with the rates that decide whether they are paid. Both have the same columns.
+
+    The amounts leave out their indexation, `growth`. It is taken off the force in `discounting` instead.
+    """
 
     intensities: Intensities
-    annuity: Floats  # a year, by state and column
-    lump_sum: Floats  # by transition and column
+    terms: tuple[Term, ...]
     discounting: Discounting
     term: float
+    growth: Discounting = field(default_factory=Discounting)
+    frequency: float | None = None
+    arrears: bool = False
+    spells: Spells | None = None
+    held_from: float = math.inf  # a function of age is not asked about later times
+
+    @cached_property
+    def paid_states(self) -> Ints:
+        return np.flatnonzero(self._paid[: len(self.intensities.graph.states)])
+
+    @cached_property
+    def paid_moves(self) -> Ints:
+        return np.flatnonzero(self._paid[len(self.intensities.graph.states) :])
 
     @property
     def paying(self) -> Flags:
         """The states in which something is paid, or on leaving which it may be."""
-        paying = (self.annuity != 0).any(axis=1)
-        paying[self.intensities.graph.origin[(self.lump_sum != 0).any(axis=1)]] = True
-        return paying
+        graph = self.intensities.graph
+        return np.isin(np.arange(len(graph.states)), [*self.paid_states, *graph.origin[self.paid_moves]])
+
+    @property
+    def smooth(self) -> bool:
+        """Whether an amount can change between breaks."""
+        return any(term.shape for term in self.terms)
+
+    @property
+    def breaks(self) -> list[float]:
+        """The years at which an amount or the force of interest is known to jump."""
+        ends = [self.term, *(year for term in self.terms for year in (term.begin, term.end))]
+        return [
+            year for year in (*ends, *self.discounting.starts) if 0 < year <= self.term and year < math.inf
+        ]
+
+    def annuities(self, times: Floats, columns: Ints) -> Floats:
+        """Amounts a year by time, state and column. One column may stand for all."""
+        return self._amounts(times, np.arange(len(self.intensities.graph.states)), columns)
+
+    def lump_sums(self, times: Floats, columns: Ints) -> Floats:
+        """By time, entry of `paid_moves` and column. One column may stand for all."""
+        return self._amounts(times, len(self.intensities.graph.states) + self.paid_moves, columns)
+
+    def dates(self, end: float) -> Floats:
+        """The dates of the instalments that belong to the first `end` years, not yet rounded."""
+        if self.frequency is None or not len(self.paid_states):
+            return np.empty(0)
+        end = round(min(end, self.term), DIGITS)
+        if end * self.frequency > _MOST_DATES:
+            raise ModelError(
+                f"This contract has more than {_MOST_DATES:,} dates of payment, too many to follow. Give it a "
+                "shorter term, or leave out frequency for continuous payments."
+            )
+        dates = np.arange(int(self.arrears), math.ceil(end * self.frequency) + 1) / self.frequency
+        return dates[dates.round(DIGITS) <= end] if self.arrears else dates[dates.round(DIGITS) < end]
+
+    def until(self, end: float) -> "Payments":
+        return replace(self, term=min(self.term, max(end, 0.0)))
+
+    @cached_property
+    def _paid(self) -> Flags:
+        nothing = _no_items(self.intensities.graph)
+        return reduce(np.logical_or, (term.items for term in self.terms if term.size.any()), nothing)
+
+    def _amounts(self, times: Floats, items: Ints, columns: Ints) -> Floats:
+        terms = [term for term in self.terms if term.items[items].any()]
+        width = len(columns) if any(len(term.size) > 1 for term in terms) else 1
+        amounts = np.zeros((len(times), len(items), width))
+        for term in terms:
+            size = term.size[columns] if len(term.size) > 1 else term.size
+            # An instalment in arrears may fall on the last day of the term.
+            profile = replace(term, end=min(term.end, self.term + 10.0**-DIGITS)).profile(
+                times, self.held_from
+            )
+            with np.errstate(invalid="ignore", over="ignore"):
+                amounts[:, term.items[items]] += np.outer(profile, size)[:, None]
+        return amounts
 
 
 def benefits(contract: Contract, intensities: Intensities) -> Payments:
     if not isinstance(contract, Contract):
         raise ModelError(f"Expected a Contract, not {contract!r}. Build one with msestimate.Contract(...).")
-    graph = intensities.graph
-    uncertain = [
-        amount
-        for amount in (*contract.annuity.values(), *contract.lump_sum.values())
-        if isinstance(amount, Estimate)
+    graph, age = intensities.graph, intensities.age
+    amounts = [
+        *contract.annuity.values(),
+        *contract.lump_sum.values(),
+        *(s.factor for s in contract._scalings),
     ]
+    uncertain = [estimate for amount in amounts for estimate in estimates_in(amount)]
     ensemble = reduce(paired, (amount.ensemble for amount in uncertain), intensities.ensemble)
     notes = (*intensities.notes, *(note for amount in uncertain for note in amount.notes))
-    annuity, lump_sum = _nothing(graph, ensemble)
+    terms: list[Term] = []
     for state, amount in contract.annuity.items():
-        annuity[state_position(graph, state, "annuity")] = _by_column(amount)
+        terms += terms_of(amount, _in_states(graph, [state], "annuity"), age, f"annuity[{state!r}]")
+    spells = _spells(contract, graph, terms)
     for event, amount in contract.lump_sum.items():
-        lump_sum[_moves(graph, event)] += _by_column(amount)
-    rates = replace(_widened(intensities, ensemble), notes=notes)
-    return Payments(rates, annuity, lump_sum, contract.discounting, contract.term or math.inf)
+        terms += terms_of(amount, _on_event(graph, event), age, f"lump_sum[{event!r}]")
+    for scaling in contract._scalings:
+        terms = _scaled(terms, scaling, intensities)
+    return Payments(
+        replace(widened(intensities, ensemble), notes=notes),
+        tuple(terms),
+        contract.discounting.combined(contract._growth, np.subtract),
+        contract.term or math.inf,
+        contract._growth,
+        contract.frequency,
+        contract.timing == "arrears",
+        spells,
+    )
 
 
 def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
     """A premium of 1 a year."""
-    graph = intensities.graph
     if not contract.premium_states:
         raise ModelError(
             "A level premium needs the states in which it is paid. Give the contract premium_states, such "
-            f"as [{graph.states[0]!r}], or call present_value for the single premium."
+            f"as [{intensities.graph.states[0]!r}], or call present_value for the single premium."
         )
-    annuity, lump_sum = _nothing(graph, intensities.ensemble)
-    annuity[[state_position(graph, state, "premium_states") for state in contract.premium_states]] = 1.0
-    term = contract.premium_term or contract.term or math.inf
-    return Payments(intensities, annuity, lump_sum, contract.discounting, term)
+    return unit_annuity(contract, intensities, contract.premium_states).until(
+        contract.premium_term or math.inf
+    )
 
 
-def _nothing(graph: Graph, ensemble: Ensemble) -> tuple[Floats, Floats]:
-    return np.zeros((len(graph.states), ensemble.columns)), np.zeros((len(graph.pairs), ensemble.columns))
+def unit_annuity(contract: Contract, intensities: Intensities, states: Sequence[str]) -> Payments:
+    """1 a year in some states, on the dates of the premiums, for the whole term."""
+    terms = (Term(_in_states(intensities.graph, states, "premium_states"), np.ones(1)),)
+    frequency = contract.premium_frequency or contract.frequency
+    return Payments(intensities, terms, contract.discounting, contract.term or math.inf, frequency=frequency)
 
 
-def _by_column(amount: float | Estimate) -> Floats | float:
-    return amount.values.ravel() if isinstance(amount, Estimate) else float(amount)
+def notes_of(payments: Sequence[Payments]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(note for one in payments for note in one.intensities.notes))
 
 
-def _moves(graph: Graph, event: str) -> Ints:
-    """The transitions on which a lump sum falls due."""
-    if event in graph.transitions:
-        return np.array([graph.transitions.index(event)])
-    entered = [state for position, state in enumerate(graph.states) if position in graph.destination]
-    if event not in entered:
-        raise ModelError(
-            f"A lump sum is paid on a move, but {event!r} is neither a transition of the model nor a state "
-            f"that one leads to. {choices(event, [*entered, *graph.transitions])}"
-        )
-    return np.flatnonzero(graph.destination == graph.states.index(event))
-
-
-def _widened(intensities: Intensities, ensemble: Ensemble) -> Intensities:
+def widened(intensities: Intensities, ensemble: Ensemble) -> Intensities:
     """Known rates, repeated for each draw of an uncertain amount."""
-    if ensemble == intensities.ensemble:
-        return intensities
+    if ensemble.columns == intensities.ensemble.columns:
+        return replace(intensities, ensemble=ensemble)
 
     def at(times: Floats, columns: Ints | None) -> Floats:
         width = ensemble.columns if columns is None else len(columns)
         return intensities.at(times, None).repeat(width, axis=2)
 
     return replace(intensities, ensemble=ensemble, at=at)
+
+
+def _no_items(graph: Graph) -> Flags:
+    return np.zeros(len(graph.states) + len(graph.pairs), dtype=bool)
+
+
+def _named(graph: Graph, state: str, argument: str) -> Flags:
+    if state == ALIVE and ALIVE not in graph.states:
+        return graph.live
+    return np.arange(len(graph.states)) == state_position(graph, state, argument)
+
+
+def _in_states(graph: Graph, states: Sequence[str], argument: str) -> Flags:
+    items = _no_items(graph)
+    items[: len(graph.states)] = np.any([_named(graph, state, argument) for state in states], axis=0)
+    return items
+
+
+def _on_event(graph: Graph, event: str) -> Flags:
+    """The transitions on which a lump sum falls due."""
+    if event in graph.transitions:
+        moves = np.array(graph.transitions) == event
+    else:
+        origin, _, destination = event.rpartition(" -> ")
+        moves = np.array([graph.states[end] == destination for end in graph.destination])
+        moves &= not origin or (origin == ALIVE and ALIVE not in graph.states)
+    if not moves.any():
+        entered = [graph.states[position] for position in np.unique(graph.destination)]
+        raise ModelError(
+            f"A lump sum is paid on a move, but {event!r} is neither a transition of the model nor a state "
+            f"that one leads to. {choices(event, [*entered, *graph.transitions])}"
+        )
+    return np.append(np.zeros(len(graph.states), dtype=bool), moves)
+
+
+def _spells(contract: Contract, graph: Graph, annuities: Sequence[Term]) -> Spells | None:
+    """An amount of zero is no claim, and a negative one is a payment by the insured."""
+    claims = [term.items[: len(graph.states)] for term in annuities if np.median(term.size) > 0]
+    if not claims or not (contract.waiting or contract.benefit_years):
+        return None
+    limit = contract.waiting + (contract.benefit_years or math.inf)
+    return Spells(np.any(claims, axis=0), contract.waiting, limit)
+
+
+def _scaled(terms: Sequence[Term], scaling: Scaling, intensities: Intensities) -> list[Term]:
+    graph = intensities.graph
+    items = _no_items(graph) | (scaling.states is None)
+    for name in scaling.states or ():
+        if " -> " in name:
+            items |= _on_event(graph, name)
+        else:
+            states = _named(graph, name, "states")
+            items |= np.append(states, states[graph.destination])
+    if not any((term.items & items).any() for term in terms):
+        raise ModelError(
+            f"The contract pays nothing in {list(scaling.states or ())}, so scaling would change nothing. "
+            "Name states or moves that have a benefit."
+        )
+    begin, end = -math.inf, math.inf
+    if scaling.ages is not None:
+        begin, end = (years_until(age, intensities.age, "The scaled contract") for age in scaling.ages)
+    return [part for term in terms for part in term.scaled(by_column(scaling.factor), items, begin, end)]

@@ -1,7 +1,7 @@
 """Choose a mesh: how far it must reach, where the rates jump, and how short its steps must be."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,21 +36,28 @@ def plan(
     discounting: Discounting,
     counted: Flags | None = None,
     stops: Sequence[float] | Floats = (),
+    amounts: Callable[[Floats], Floats] | None = None,
+    restart: float = 0.0,
 ) -> Mesh:
     """A mesh from 0 to `end`, which may be infinite, with a step that ends at each of `stops`.
 
     `counted` marks the states whose discounted years are wanted. Without it, what is wanted is the
-    probability of every state at the stops.
+    probability of every state at the stops. `amounts` is a user's function that weighs those years: it gives
+    sizes, 0 or more, by time and kind. The mesh also serves a life that has the chances `start` at `restart`.
     """
     marks = np.array([*stops, *intensities.breaks, *discounting.starts, *(intensities.observed or ())])
-    if not intensities.breaks_known or math.isinf(intensities.constant_from):
-        intensities = _explored(intensities, start, end, discounting, counted, marks)
+    if amounts or _is_unread(intensities):
+        intensities = _explored(intensities, start, end, discounting, counted, marks, amounts, restart)
     marks = np.concatenate([marks, intensities.breaks, [intensities.constant_from, end]])
     times = np.unique(marks[(marks >= 0) & (marks <= end) & np.isfinite(marks)])
     mesh = Mesh(intensities, discounting, times, endless=math.isinf(end))
     if not intensities.smooth or len(times) == 1:
         return mesh
     return refined(_stepped(mesh), start, np.asarray(stops if counted is None else (), dtype=float))
+
+
+def _is_unread(intensities: Intensities) -> bool:
+    return not intensities.breaks_known or math.isinf(intensities.constant_from)
 
 
 def _stepped(mesh: Mesh) -> Mesh:
@@ -67,30 +74,44 @@ def _explored(
     discounting: Discounting,
     counted: Flags | None,
     marks: Floats,
+    amounts: Callable[[Floats], Floats] | None,
+    restart: float,
 ) -> Intensities:
     """A user's function with its jumps declared, and held from the time when the rest is negligible."""
     graph = intensities.graph
     probes = spread_over(np.arange(intensities.ensemble.columns), 4)
-    matters = graph.live if counted is None else graph.live & graph.reachable[:, counted].any(axis=1)
-    jumps, now, mass, lived = list(intensities.breaks), 0.0, start, 0.0
+    matters = graph.live if counted is None else graph.reachable[:, counted].any(axis=1)
+    matters = matters if amounts else matters & graph.live
+    jumps, now, mass, unread = list(intensities.breaks), 0.0, start, _is_unread(intensities)
+    # Each is a pair: as it stands, and weighed by the largest amount so far.
+    lived, size = np.zeros(2), np.array([1.0, 0.0 if amounts else 1.0])
 
     def flat(times: Floats) -> Floats:
         return rates_at(intensities, times, probes).reshape(len(times), -1)
 
-    while now < min(end, intensities.constant_from):
+    while now < (end if amounts else min(end, intensities.constant_from)):
         later = min(end, now + _STRETCH if now < _LIFETIME else 1.25 * now)
-        jumps += find_breaks(flat, now, later, _CELLS).tolist()
+        # No scan looks across the end of its stretch, and a round age is a likely place for a jump.
+        jumps += [later, *(find_breaks(flat, now, later, _CELLS) if unread else [])]
+        jumps += [*find_breaks(amounts, now, later, _CELLS)] if amounts else []
         times = np.concatenate([[now, later], marks, jumps, np.linspace(now, later, 11)])
         stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
         masses, years = stretch.march(stretch.rates(probes), mass)
-        before, left = masses[[0, -1]][:, matters].sum(axis=1).max(axis=1)
-        now, mass, lived = later, masses[-1], lived + years[:, matters].sum(axis=(0, 1)).min()
-        if left <= (_UNDERFLOW if counted is None else _NEGLIGIBLE * lived / now):
+        before = size * masses[0, matters].sum(axis=0).max()
+        if amounts:
+            size[1] = max(size[1], amounts(stretch.times[:-1]).max())
+        left, began, now = size * masses[-1, matters].sum(axis=0).max(), now, later
+        if began < restart:
+            continue
+        mass, lived = masses[-1], lived + size * years[:, matters].sum(axis=(0, 1)).min()
+        if np.all(left <= (_UNDERFLOW if counted is None else _NEGLIGIBLE * lived / now)):
             break
-        stuck = now > max(_PATIENCE, 2 * discounting.starts[-1]) and left >= before * (1 - 1e-12)
-        if math.isinf(end) and (stuck or now > _FURTHEST or not left < 1 / _UNDERFLOW):
+        patient = now <= max(_PATIENCE, 2 * discounting.starts[-1])
+        stuck = not patient and np.any((left > 0) & (left >= before * (1 - 1e-12)))
+        if math.isinf(end) and (stuck or now > _FURTHEST or not left.max() < 1 / _UNDERFLOW):
             raise NeverEndsError
-    return _held(replace(intensities, breaks=tuple(sorted(jumps)), breaks_known=True), now)
+    declared = replace(intensities, breaks=tuple(np.unique(jumps).tolist()), breaks_known=True)
+    return _held(declared, now) if unread else declared
 
 
 def _held(intensities: Intensities, time: float) -> Intensities:

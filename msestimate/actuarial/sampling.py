@@ -9,25 +9,23 @@ each stretch into `_REPLICATES` parts gives a standard error.
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 
-from msestimate.actuarial.mesh import Mesh
+from msestimate.actuarial.routes import Route
+from msestimate.actuarial.timeline import timeline_of
 from msestimate.actuarial.valuation import Valuation
-from msestimate.arrays import Flags, Floats, Ints
-from msestimate.markov.graph import closure
+from msestimate.arrays import Floats, Ints
 from msestimate.markov.histograms import SAME, Histogram, bin_edges
-from msestimate.markov.occupancy import march
-from msestimate.markov.paths import Events, Process, Rewards, events_of, present_values
-from msestimate.markov.resolvent import product, years_for_ever
+from msestimate.markov.ledger import Ledger
+from msestimate.markov.paths import Events, Process, TooManyMovesError, events_of, first_choices, followed
 
 _REPLICATES = 8
 _STRATUM = 2048  # paths
-_FADED = 18.0  # the force times the years after which discounting leaves nothing: e⁻¹⁸ is 1.5e-8
-_EARLY = np.geomspace(1 / 32, 8, 17)  # years; short first steps keep the lowest quantiles accurate
 
 # From the whole distribution to its very top: each tier's share of it, and the paths followed for it.
 Tiers: TypeAlias = Sequence[tuple[float, int]]
@@ -41,7 +39,7 @@ class Sample:
     upper: Floats
     cells: Ints  # bin × replicates + replicate
     weights: Floats
-    events: Events
+    records: list[tuple[Ints, Events]]  # for each route, which of the paths took it and what happened
 
     @property
     def size(self) -> int:
@@ -70,51 +68,70 @@ class Sample:
 
 
 class Sampler:
-    """The process behind a valuation, stopped where nothing more can be paid."""
+    """The lives behind a valuation, and an amount for each.
 
-    def __init__(self, valuation: Valuation) -> None:
-        self.payments, self.start = valuation.payments, valuation.start
-        self.graph = self.payments.intensities.graph
-        self.mesh = _finer(valuation.mesh)
-        self.settled = np.asarray(~self.graph.reachable[:, self.payments.paying].any(axis=1))
-        self.lengths, self.forces = self.mesh.lengths, self.mesh.forces
-        if self.mesh.endless:
-            force = self.mesh.last_force
-            self.lengths = np.append(self.lengths, _FADED / force if force > 0 else math.inf)
-            self.forces = np.append(self.forces, force)
+    The amount is the value of the benefits, less `premium` times that of the premiums if there are any. If
+    `premium` is None it is the one value over the other.
+    """
 
-    def rates(self, columns: Ints) -> Floats:
-        """By piece, transition and column."""
-        rates = self.mesh.rates(columns)
-        if self.mesh.endless:
-            last = self.mesh.last_rates(columns)
-            last[~self._pays_again(last, columns)[self.graph.origin]] = 0.0
-            rates = np.concatenate([rates, last[None]])
-        rates[:, self.settled[self.graph.origin]] = 0.0
-        return rates
+    def __init__(self, benefits: Valuation, premiums: Valuation | None, premium: float | None) -> None:
+        self.ensemble, self._premium, timelines = benefits.ensemble, premium, benefits.timelines
+        if premiums:
+            timelines = [
+                timeline_of(streams, strand.start, product=False, stops=np.zeros(1))
+                for *streams, strand in zip(
+                    benefits.payments, premiums.payments, benefits.strands, strict=True
+                )
+            ]
+        # Each route has its own share of the unit interval, in which a path's first choice falls.
+        bounds = np.append(0.0, np.cumsum([strand.weight for strand in benefits.strands]))
+        self._bounds = bounds / bounds[-1]
+        self.routes = [
+            Route(timeline, strand.start, share)
+            for timeline, strand, share in zip(
+                timelines, benefits.strands, pairwise(self._bounds), strict=True
+            )
+        ]
 
-    def expected_moves(self, columns: Ints) -> Floats:
-        graph, rates, finite = self.graph, self.rates(columns), np.isfinite(self.lengths)
-        start = np.outer(self.start, np.ones(len(columns)))
-        lengths = self.lengths[finite, None]
-        ends, years = march(
-            graph.origin, graph.destination, rates[finite], 0 * lengths[:, None], lengths, start
-        )
-        if not finite.all():
-            rest = years_for_ever(graph, rates[-1], 0.0, ends[-1] if len(ends) else start)
-            years = np.concatenate([years, rest[None]])
-        return product(years[:, graph.origin], rates).sum(axis=(0, 1))
+    def rates(self, columns: Ints) -> list[Floats]:
+        return [route.rates(columns) for route in self.routes]
+
+    def expected_moves(self) -> Floats:
+        return np.diff(self._bounds) @ [route.expected_moves() for route in self.routes]
+
+    def common_scale(self) -> Floats | None:
+        """Each column's amount as a positive multiple of what the first's amounts would give, if it is one."""
+        streams = slice(1 if self._premium is None else None)
+        sizes = [term.size for route in self.routes for one in route.streams[streams] for term in one.terms]
+        amounts = np.array([np.broadcast_to(size, self.ensemble.columns) for size in sizes])
+        if not amounts.any():
+            return np.ones(self.ensemble.columns)
+        with np.errstate(all="ignore"):
+            largest = amounts[np.abs(amounts[:, 0]).argmax()]
+            scale = largest / largest[0]
+            alike = np.allclose(amounts, np.outer(amounts[:, 0], scale), rtol=1e-12, atol=0)
+        return scale if alike and np.all((scale > 0) & np.isfinite(scale)) else None
 
     def sample(
-        self, rates: Floats, column: int, tiers: Tiers, pool: Executor | None = None, *, record: bool = False
+        self,
+        rates: Sequence[Floats],
+        column: int,
+        tiers: Tiers,
+        pool: Executor | None = None,
+        *,
+        record: bool = False,
     ) -> Sample | None:
-        """Paths under an equal mixture of `rates`, with a column's amounts. None if one is too long."""
-        process = Process.of(self.graph, self.start, self.settled, self.lengths, rates)
-        amounts = self.payments.annuity[:, column], self.payments.lump_sum[:, column]
-        rewards = Rewards.of(*amounts, self.forces, self.lengths)
-        chunks = np.split(np.arange(tiers[-1][1]), _REPLICATES if pool else 1)
-        followed = (pool.map if pool else map)(partial(present_values, process, rewards), chunks)
-        values, counts = map(np.concatenate, zip(*followed, strict=True))
+        """Paths under an equal mixture of each route's `rates`, with a column's amounts. None if one is too long."""
+        processes = [route.process(own) for route, own in zip(self.routes, rates, strict=True)]
+        paths = np.arange(tiers[-1][1])
+        values = np.empty(len(paths))
+        try:
+            for route, process, taken in zip(self.routes, processes, self._by_route(paths), strict=True):
+                chunks = np.array_split(taken, _REPLICATES if pool and len(taken) > _STRATUM * 32 else 1)
+                amounts = partial(self._amounts, process, route.ledgers(column))
+                values[taken] = np.concatenate(list((pool.map if pool else map)(amounts, chunks)))
+        except TooManyMovesError:
+            return None
         if np.isnan(values).any():
             return None
         kept, stretch = _thinned(values, tiers)
@@ -125,22 +142,30 @@ class Sampler:
             weights = _calibrated(ordered, weights, cells, values)
         edges = bin_edges(ordered, weights)
         cells += _REPLICATES * np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-        recorded = kept if record else kept[:0]
-        events = events_of(process, rewards, recorded, counts[recorded])
-        return Sample(ordered[edges[:-1]], ordered[edges[1:] - 1], cells, weights, events)
+        taken_by = zip(processes, self._by_route(kept), strict=True) if record else []
+        records = [(members, events_of(process, kept[members])) for process, members in taken_by]
+        return Sample(ordered[edges[:-1]], ordered[edges[1:] - 1], cells, weights, records)
 
-    def _pays_again(self, rates: Floats, columns: Ints) -> Flags:
-        """Whether a payment can follow each state under unchanging rates, by state and column."""
-        on_moves = self.graph.exit_rates(rates * (self.payments.lump_sum[:, columns] != 0)) > 0
-        paying = on_moves | (self.payments.annuity[:, columns] != 0)
-        return np.asarray((closure(self.graph.matrix(rates.T) > 0) & paying.T[:, None, :]).any(axis=2).T)
+    def _by_route(self, paths: Ints) -> list[Ints]:
+        """For each route, the positions of the paths that take it."""
+        if len(self.routes) == 1:
+            return [np.arange(len(paths))]
+        routes = (np.searchsorted(self._bounds, first_choices(paths)) - 1).astype(np.int32)
+        return np.split(
+            np.argsort(routes, kind="stable"), np.bincount(routes, minlength=len(self.routes)).cumsum()[:-1]
+        )
 
-
-def _finer(mesh: Mesh) -> Mesh:
-    """A mesh that is right for the time of each move, and not only for averages."""
-    if not mesh.intensities.smooth:
-        return mesh
-    return replace(mesh, times=np.union1d(mesh.times, _EARLY[mesh.times[-1] > _EARLY]))
+    def _amounts(self, process: Process, ledgers: Sequence[Ledger], paths: Ints) -> Floats:
+        amounts = [np.empty(0)]
+        for events in followed(process, paths):
+            paid, *due = (ledger.values(process, events) for ledger in ledgers)
+            with np.errstate(all="ignore"):
+                if due and self._premium is None:
+                    paid = np.where(paid > 0, paid / due[0], 0.0)
+                elif due:
+                    paid = np.where(np.isinf(paid), paid, paid - self._premium * due[0])
+            amounts.append(paid)
+        return np.concatenate(amounts)
 
 
 def _thinned(values: Floats, tiers: Tiers) -> tuple[Ints, Ints]:

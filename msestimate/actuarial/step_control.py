@@ -15,7 +15,7 @@ from msestimate.errors import warn
 from msestimate.markov.occupancy import march
 from msestimate.markov.stepping import subdivide
 
-_TOLERABLE = 1e-4
+TOLERABLE = 1e-4
 _PROBES = 24
 _ROUNDS = 60
 # The error aimed at and the most steps added for it. Steps are cheap when there are few columns.
@@ -35,7 +35,7 @@ def refined(mesh: Mesh, start: Floats, stops: Floats) -> Mesh:
         if error <= tolerance or len(mesh.times) > most:
             break
         mesh = replace(mesh, times=np.unique(subdivide(mesh.times, 1 + (by_step >= by_step.max() / 20))))
-    if error > _TOLERABLE:
+    if error > TOLERABLE:
         warn(
             f"The rates change too abruptly to be followed closely: this result may be off by {error:.2%} "
             "or more. Smooth the rates, or set a horizon or a term that ends before they do so."
@@ -63,7 +63,7 @@ def _errors(mesh: Mesh, start: Floats, stops: Floats, probes: Floats) -> tuple[f
             (np.abs(_accrued(mesh, rates, local_years, steps) - fine) / size).max(axis=1),
             (np.abs(local_ends - ends) / end_size).max(axis=1),
         )
-    return float(_typical(np.vstack([totals, at_stops]).max(axis=0))), _typical(local)
+    return float(typical(np.vstack([totals, at_stops]).max(axis=0))), typical(local)
 
 
 def _restarted(mesh: Mesh, rates: Floats, starts: Floats) -> tuple[Floats, Floats]:
@@ -87,7 +87,7 @@ def _accrued(mesh: Mesh, rates: Floats, years: Floats, steps: int) -> Floats:
     return both.reshape(steps, -1, *both.shape[1:]).sum(axis=1)
 
 
-def _typical(errors: Floats) -> Floats:
+def typical(errors: Floats) -> Floats:
     """The worst along the last axis, save a stray draw or two. The first column always counts."""
     errors = np.where(np.isfinite(errors), errors, 0.0)
     return np.maximum(errors[..., 0], np.quantile(errors, 0.9, axis=-1, method="higher"))

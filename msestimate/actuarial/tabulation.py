@@ -12,14 +12,15 @@ from functools import partial
 import numpy as np
 
 from msestimate.actuarial.finite import are_strays
+from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.mesh import spread_over
-from msestimate.actuarial.payments import Payments
+from msestimate.actuarial.routes import Route
 from msestimate.actuarial.sampling import Sample, Sampler
-from msestimate.actuarial.valuation import Valuation
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError, warn
 from msestimate.markov.histograms import Histogram, Histograms
-from msestimate.markov.reweighting import LANES, density_table, mixture_densities, summed_weights
+from msestimate.markov.paths import Events
+from msestimate.markov.reweighting import LANES, add_weights, mixture_densities
 
 _ROUNDS = 3
 _FEW = 8  # draws, which are as quick to simulate one by one
@@ -31,20 +32,19 @@ _ONE_DRAW_BUDGET, _ONE_DRAW_MOST = 2**26, 2**22
 _FEWEST_PATHS = 2**12
 
 
-def tabulate(valuation: Valuation) -> Histograms:
-    sampler, scale = Sampler(valuation), _common_scale(valuation.payments)
-    events = 1 + np.concatenate([sampler.expected_moves(block) for block in sampler.mesh.blocks()])
+def tabulate(sampler: Sampler, means: Floats) -> Histograms:
+    scale, events = sampler.common_scale(), 1 + sampler.expected_moves()
     followable = events <= _ONE_DRAW_BUDGET / _FEWEST_PATHS
-    if not are_strays(~followable, valuation.ensemble):
+    if not are_strays(~followable, sampler.ensemble):
         raise _too_many_moves()
-    tabulation = _Tabulation(sampler, events, valuation.mean, np.flatnonzero(followable))
+    tabulation = _Tabulation(sampler, events, means, np.flatnonzero(followable))
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
         for _ in range(0 if scale is None else _ROUNDS):
             if not tabulation.share(pool):
                 break
         tabulation.simulate(pool, own_amounts=scale is None)
     scale = np.ones(len(events)) if scale is None else scale
-    return Histograms(_completed(tabulation.found, valuation, scale), scale)
+    return Histograms(_completed(tabulation.found, sampler.ensemble, means / scale), scale)
 
 
 class _Tabulation:
@@ -54,7 +54,7 @@ class _Tabulation:
         self.sampler, self.events, self.means, self.columns = sampler, events, means, columns
         self.found: dict[int, Histogram] = {}
         self.worth, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
-        if sampler.payments.intensities.ensemble.has_optimum:
+        if sampler.ensemble.has_optimum:
             self.enough[0] *= 10  # it is the figure that is reported
 
     @property
@@ -76,11 +76,12 @@ class _Tabulation:
         sample = self.sampler.sample(rates, 0, tiers, pool, record=True)
         if sample is None:
             return False
-        baseline = mixture_densities(self._table(rates), len(chosen), sample.events) - np.log(sample.weights)
+        baselines = [
+            mixture_densities(route.table(own), len(chosen), events) - np.log(sample.weights[members])
+            for route, own, (members, events) in zip(self.sampler.routes, rates, sample.records, strict=True)
+        ]
         for block in np.array_split(columns, math.ceil(len(columns) / (8 * LANES))):
-            rates = self.sampler.rates(block)
-            tiles = [rates[..., first : first + LANES] for first in range(0, len(block), LANES)]
-            sums = np.vstack(list(pool.map(partial(self._weigh, sample, baseline), tiles)))
+            sums = self._weighed(sample, baselines, block, pool)
             for column, cells in zip(block, sums, strict=False):
                 if sample.accounts_for(cells):
                     self._offer(column, sample.histogram(cells))
@@ -100,29 +101,42 @@ class _Tabulation:
             if 2 * paths > self.worth[column]:
                 jobs.append((column, paths))
 
-        def alone(job: tuple[int, int], rates: Floats, pool: Executor | None = None) -> Histogram | None:
+        def alone(
+            job: tuple[int, int], rates: list[Floats], pool: Executor | None = None
+        ) -> Histogram | None:
             tiers = [(1.0, job[1] // 2), (1 / 16, job[1])] if job[1] > 2**20 else [(1.0, job[1])]
-            sample = self.sampler.sample(rates[..., None], job[0] if own_amounts else 0, tiers, pool)
+            sample = self.sampler.sample(rates, job[0] if own_amounts else 0, tiers, pool)
             return None if sample is None else sample.own_histogram()
 
-        for first in range(0, len(jobs), 256):
-            block = jobs[first : first + 256]
-            rates = list(np.moveaxis(self.sampler.rates(np.array([column for column, _ in block])), -1, 0))
+        width = max(8, 256 // len(self.sampler.routes))
+        for first in range(0, len(jobs), width):
+            block = jobs[first : first + width]
+            by_route = self.sampler.rates(np.array([column for column, _ in block]))
+            rates = [[own[..., i : i + 1] for own in by_route] for i in range(len(block))]
             found = [alone(block[0], rates[0], pool)] if len(block) == 1 else pool.map(alone, block, rates)
             for (column, _), histogram in zip(block, found, strict=True):
                 if histogram is not None:
                     self._offer(column, histogram)
 
-    def _table(self, rates: Floats) -> Floats:
-        return density_table(self.sampler.graph, self.sampler.lengths, rates)
-
-    def _weigh(self, sample: Sample, baseline: Floats, rates: Floats) -> Floats:
-        return summed_weights(self._table(rates), sample.events, baseline, sample.cells, sample.size).T
+    def _weighed(self, sample: Sample, baselines: list[Floats], columns: Ints, pool: Executor) -> Floats:
+        """The weight in each cell of the sample, by column (and then some spare rows) and cell."""
+        sums = np.zeros((math.ceil(len(columns) / LANES), sample.size, LANES))
+        for route, baseline, (members, events) in zip(
+            self.sampler.routes, baselines, sample.records, strict=True
+        ):
+            rates = route.rates(columns)
+            tiles = [rates[..., first : first + LANES] for first in range(0, len(columns), LANES)]
+            list(pool.map(partial(_weigh, route, events, baseline, sample.cells[members]), tiles, sums))
+        return sums.transpose(0, 2, 1).reshape(-1, sample.size)
 
     def _offer(self, column: int, histogram: Histogram) -> None:
         worth = _lives_worth(histogram)
         if worth > self.worth[column]:
             self.found[column], self.worth[column] = histogram, worth
+
+
+def _weigh(route: Route, events: Events, baseline: Floats, cells: Ints, rates: Floats, sums: Floats) -> None:
+    add_weights(route.table(rates), events, baseline, cells, sums)
 
 
 def _lives_worth(histogram: Histogram) -> float:
@@ -140,31 +154,18 @@ def _power_of_two(allowed: float, most: int) -> int:
     return int(2 ** math.floor(math.log2(max(min(allowed, most), _FEWEST_PATHS))))
 
 
-def _common_scale(payments: Payments) -> Floats | None:
-    """Each column's amounts as a positive multiple of the first's, if they are one."""
-    amounts = np.concatenate([payments.annuity, payments.lump_sum])
-    if not amounts.any():
-        return np.ones(amounts.shape[1])
-    with np.errstate(all="ignore"):
-        largest = amounts[np.abs(amounts[:, 0]).argmax()]
-        scale = largest / largest[0]
-        alike = np.allclose(amounts, np.outer(amounts[:, 0], scale), rtol=1e-12, atol=0)
-    return scale if alike and np.all((scale > 0) & np.isfinite(scale)) else None
-
-
-def _completed(found: dict[int, Histogram], valuation: Valuation, scale: Floats) -> list[Histogram]:
+def _completed(found: dict[int, Histogram], ensemble: Ensemble, means: Floats) -> list[Histogram]:
     """A histogram for every column. A stray draw that could not be followed stands at its mean."""
-    missing = np.array([column not in found for column in range(len(scale))])
-    if not are_strays(missing, valuation.ensemble):
+    missing = np.array([column not in found for column in range(len(means))])
+    if not are_strays(missing, ensemble):
         raise _too_many_moves()
     if missing.any():
         warn(
-            f"In {missing.sum():,} of {valuation.ensemble.draws:,} draws a life makes too many moves to be "
+            f"In {missing.sum():,} of {ensemble.draws:,} draws a life makes too many moves to be "
             "followed, so the distribution in each of them is replaced by its mean. Look for rates that "
             "the data barely determine."
         )
-    means = valuation.mean / scale
-    return [found.get(column) or Histogram.at(means[column]) for column in range(len(scale))]
+    return [found.get(column) or Histogram.at(means[column]) for column in range(len(means))]
 
 
 def _too_many_moves() -> ModelError:

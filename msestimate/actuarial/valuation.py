@@ -1,61 +1,156 @@
-"""The exact mean and variance of the present value of payments."""
+"""The exact means, variances and covariances of present values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from msestimate.actuarial.accrual import accrue, second_moment, share_beyond
-from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.accrual import share_beyond
+from msestimate.actuarial.convergence import converged
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.finite import finite, why_endless
-from msestimate.actuarial.mesh import Mesh
-from msestimate.actuarial.payments import Payments
-from msestimate.actuarial.planning import NeverEndsError, plan
-from msestimate.arrays import Floats
+from msestimate.actuarial.intensities import Ensemble
+from msestimate.actuarial.mesh import spread_over
+from msestimate.actuarial.payments import Payments, notes_of
+from msestimate.actuarial.planning import NeverEndsError
+from msestimate.actuarial.strands import Strand
+from msestimate.actuarial.thiele import blocks, moments
+from msestimate.actuarial.timeline import Timeline, timeline_of
+from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError
+from msestimate.markov.resolvent import product
+
+_AT_START = np.zeros(1)
+_FOR_A_MEDIAN = 101  # draws
 
 
 class Valuation:
-    """Payments to a life that starts with the probabilities `start`. Refused if the mean is infinite."""
+    """One stream of payments, laid out for each strand of a life. Refused if its mean is infinite."""
 
-    def __init__(self, payments: Payments, start: Floats, what: str = "The present value") -> None:
-        self.payments, self.start = payments, start
-        self.ensemble = payments.intensities.ensemble
-        self.reason = why_endless(payments.discounting)
-        self.mesh = self._plan(payments.discounting, what)
-        parts = accrue(self.mesh, start).value(payments)
+    def __init__(
+        self, payments: Sequence[Payments], strands: Sequence[Strand], what: str = "The present value"
+    ) -> None:
+        self.payments, self.strands = payments, strands
+        self.ensemble, self.reason = payments[0].intensities.ensemble, reason_for(payments[0])
+        self.notes = notes_of(payments)
+        self.timelines = self._timelines([(one,) for one in payments], False, f"{what} is infinite")
+        self._means = self._by_strand(self.timelines, False)
+        self.mean = finite(self._mixed(self._means)[0], self.ensemble, what, self.reason)
+
+    @cached_property
+    def beyond_data(self) -> Floats | None:
+        """The share of the mean that is paid outside the years observed."""
+        seen = [one.intensities for one in self.payments if one.intensities.observed]
+        if not seen:
+            return None
+        columns = columns_for_a_share(self.ensemble)
         with np.errstate(invalid="ignore"):
-            self.mean = finite(parts.sum(axis=0), self.ensemble, what, self.reason)
-        self.beyond_data = share_beyond(parts, payments.intensities)
+            parts = sum(
+                strand.weight * _split(timeline, strand.start, columns, means[0, columns])
+                for timeline, strand, means in zip(self.timelines, self.strands, self._means, strict=True)
+            )
+        return share_beyond(np.asarray(parts), seen[0])
 
     def estimate(self, values: Floats, name: str) -> Estimate:
         """A result by column that rests on these payments, with their notes."""
-        notes = self.payments.intensities.notes
-        return Estimate(values, self.ensemble, name=name, notes=notes, beyond_data=self.beyond_data)
+        return Estimate(values, self.ensemble, name=name, notes=self.notes, beyond_data=self.beyond_data)
 
-    def variance(self) -> Floats:
-        what, discounting, mesh = "The variance of the present value", self.payments.discounting, self.mesh
-        if min(discounting.forces) < 0:
-            # Squares then grow faster than the payments, so the far future counts for more.
-            further = self._plan(discounting.for_squares(), what)
-            mesh = Mesh(further.intensities, discounting, further.times, further.endless)
+    def covariance(self, other: "Valuation") -> Floats:
+        """By column, and not finite where it does not exist. `other` is this, or has only plain annuities."""
+        pairs = zip(self.payments, other.payments, strict=True)
+        streams = [(mine,) if other is self else (mine, theirs) for mine, theirs in pairs]
+        timelines = self._timelines(streams, True, "The variance of the present value is infinite")
+        # The means come from the same steps as the product, so that their errors cancel in the difference.
+        *means, both = self._mixed(self._by_strand(timelines, True))
         with np.errstate(invalid="ignore", over="ignore"):
-            variance = second_moment(mesh, self.start, self.payments) - self.mean**2
-            if mesh is not self.mesh:
-                # The two meshes' errors would not cancel in the difference.
-                variance += self.mean**2 - accrue(mesh, self.start).value(self.payments).sum(axis=0) ** 2
-        reason = self.reason
-        if discounting.forces[-1] < 0:
-            reason = f"in their squares, {reason}"
-        return np.maximum(finite(variance, self.ensemble, what, reason), 0.0)
+            return both - means[0] * means[-1]
 
-    def _plan(self, discounting: Discounting, what: str) -> Mesh:
-        payments = self.payments
+    def _timelines(
+        self, streams: Sequence[Sequence[Payments]], squared: bool, refusal: str
+    ) -> list[Timeline]:
         try:
-            return plan(
-                payments.intensities,
-                self.start,
-                end=payments.term,
-                discounting=discounting,
-                counted=payments.paying,
-            )
+            return [
+                from_the_start(some, strand.start, product=squared)
+                for some, strand in zip(streams, self.strands, strict=True)
+            ]
         except NeverEndsError:
-            raise ModelError(f"{what} is infinite: {self.reason}") from None
+            raise ModelError(f"{refusal}: {reason_for(self.payments[0], squared=squared)}") from None
+
+    def _by_strand(self, timelines: Sequence[Timeline], squared: bool) -> list[Floats]:
+        """Each by layer and column."""
+        return [
+            np.hstack(
+                [
+                    _from_start(timeline, strand.start, some, squared)
+                    for some in blocks(timeline, product=squared)
+                ]
+            )
+            for timeline, strand in zip(timelines, self.strands, strict=True)
+        ]
+
+    def _mixed(self, by_strand: Sequence[Floats]) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.tensordot([strand.weight for strand in self.strands], by_strand, axes=1)
+
+
+def columns_for_a_share(ensemble: Ensemble) -> Ints:
+    """The optimum, or enough draws for a median."""
+    return spread_over(np.arange(ensemble.columns), 1 if ensemble.has_optimum else _FOR_A_MEDIAN)
+
+
+def within_data(timeline: Timeline, whole: Floats, value_until: Callable[[float], Floats]) -> Floats:
+    """A value as two parts: what is paid within the years observed, and what is paid outside them."""
+    first, last = timeline.intensities.observed or (0.0, np.inf)
+    with np.errstate(invalid="ignore"):
+        early, late = (
+            np.zeros_like(whole)
+            if end <= 0
+            else whole
+            if end >= timeline.streams[0].term
+            else value_until(end)
+            for end in (first, max(first, last))
+        )
+        within = late - early
+        return np.stack(
+            [within, np.where(np.abs(whole - within) <= 1e-12 * np.abs(within), 0.0, whole - within)]
+        )
+
+
+def reason_for(payments: Payments, *, squared: bool = False) -> str:
+    """Why the payments, or their squares, have no finite value."""
+    reason = why_endless(payments.discounting, indexed=payments.growth.forces[-1] > 0)
+    if payments.smooth and payments.discounting.forces[-1] > 0:
+        return (
+            "an amount grows with age at least as fast as discounting and the end of claims take it away. "
+            "Give the contract a term, or cap the amount."
+        )
+    return f"in their squares, {reason}" if squared and payments.discounting.forces[-1] < 0 else reason
+
+
+def from_the_start(
+    streams: Sequence[Payments], start: Floats, *, product: bool, stops: Floats = _AT_START
+) -> Timeline:
+    """A timeline that is fine enough for the values at the start."""
+    timeline = timeline_of(streams, start, product=product, stops=stops)
+    # The mesh was itself chosen for level payments that flow continuously.
+    level = not any(s.frequency or s.spells or s.smooth or len(s.breaks) > 1 for s in streams)
+    if timeline.has_entries or (timeline.smooth and not level):
+        return converged(timeline, _AT_START, start > 0, product=product)
+    return timeline
+
+
+def _from_start(timeline: Timeline, start: Floats, columns: Ints, squared: bool) -> Floats:
+    """By layer and column."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return product(start[:, None], moments(timeline, columns, _AT_START, product=squared).asked[0]).sum(
+            axis=1
+        )
+
+
+def _split(timeline: Timeline, start: Floats, columns: Ints, whole: Floats) -> Floats:
+    def value_until(end: float) -> Floats:
+        cut = replace(timeline, streams=(timeline.streams[0].until(end),))
+        return _from_start(cut, start, columns, False)[0]
+
+    return within_data(timeline, whole, value_until)

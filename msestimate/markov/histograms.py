@@ -13,7 +13,7 @@ import numpy as np
 from msestimate.arrays import Floats, Ints
 
 SAME = 1e-10  # values this close, relative to their size, differ only by rounding
-_MOST_ATOMS, _MOST_GAPS = 256, 32
+_MOST_ATOMS, _MOST_GAPS = 768, 32
 _WIDEST = 0.02  # of a bin, relative to its values
 _LEVELS = np.union1d(np.linspace(0, 1, 257), 1 / (1 + np.exp(np.linspace(-12, 12, 193))))
 

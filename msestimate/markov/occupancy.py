@@ -33,15 +33,39 @@ def march(
     decay = np.broadcast_to(forces * spans, (pieces, forces.shape[1], columns))
     ends, means = np.empty((2, pieces, len(start), columns))
     decay, start = (np.array(array, dtype=float, order="C") for array in (decay, start))
-    _march(origin, destination, np.multiply(rates, spans, order="C"), decay, start, ends, means)
+    rates = np.multiply(rates, spans, order="C")
+    _march(origin, destination, rates, decay, start, False, False, ends, means)
     with np.errstate(over="ignore"):
         means *= spans
     return ends, means
 
 
+def march_back(
+    origin: Ints, destination: Ints, entries: Floats, decay: Floats, end: Floats, *, afresh: bool = False
+) -> Floats:
+    """The solution of −dy/dt = (Q − δI)y at the start of each piece, by piece, state and column.
+
+    Pieces have length 1. `entries` is by piece, entry and column, `decay` by piece and layer, and `end` by
+    state and column. With `afresh`, every piece is marched from `end`, instead of only the last.
+    """
+    pieces, _, columns = entries.shape
+    starts, end = np.empty((pieces, len(end), columns)), np.array(end, dtype=float, order="C")
+    decay = np.repeat(decay[..., None], columns, axis=2)
+    _march(origin, destination, np.ascontiguousarray(entries), decay, end, True, afresh, starts, starts[:0])
+    return starts
+
+
 @kernel
 def _march(
-    origin: Ints, destination: Ints, rates: Floats, decay: Floats, start: Floats, ends: Floats, means: Floats
+    origin: Ints,
+    destination: Ints,
+    rates: Floats,
+    decay: Floats,
+    start: Floats,
+    backward: bool,
+    afresh: bool,
+    ends: Floats,
+    means: Floats,
 ) -> None:
     """Pieces of length 1: the rates and forces have been multiplied by the true lengths."""
     size, columns = start.shape
@@ -49,38 +73,62 @@ def _march(
     entries, losses = np.zeros((len(origin), _LANES)), np.zeros((size, _LANES))
     vector, mean, work = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((3, size, _LANES))
     shift, gentle = np.zeros(_LANES), np.zeros(_LANES)
+    sources, targets = (destination, origin) if backward else (origin, destination)
+    layer = np.arange(size) // states
+    # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
+    reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
     for first in range(0, columns, _LANES):
         used = min(_LANES, columns - first)
-        for i in range(size):
-            for lane in range(used):
-                vector[i, lane] = start[i, first + lane]
-        for piece in range(len(rates)):
+        for count in range(len(rates)):
+            piece = len(rates) - 1 - count if backward else count
             for i in range(size):
                 for lane in range(used):
-                    losses[i, lane] = decay[piece, i // states, first + lane]
+                    losses[i, lane], mean[i, lane] = decay[piece, layer[i], first + lane], 0.0
+                if afresh or count == 0:
+                    for lane in range(used):
+                        vector[i, lane] = start[i, first + lane]
             for e in range(len(origin)):
-                leaves = 1.0 if origin[e] // states == destination[e] // states else 0.0
+                leaves, lost = 1.0 if layer[origin[e]] == layer[destination[e]] else 0.0, losses[origin[e]]
                 for lane in range(used):
                     entries[e, lane] = rates[piece, e, first + lane]
-                    losses[origin[e], lane] += leaves * entries[e, lane]
+                    lost[lane] += leaves * entries[e, lane]
             longest = 0.0
             for lane in range(used):
                 loss, growth = 0.0, 0.0
                 for i in range(size):
                     loss = max(loss, losses[i, lane])
-                    growth = max(growth, -decay[piece, i // states, first + lane])
-                gentle[lane] = 1.0 if loss + growth <= STIFF else 0.0
+                for k in range(decay.shape[1]):
+                    growth = max(growth, -decay[piece, k, first + lane])
+                gentle[lane] = 1.0 if loss + growth <= reach else 0.0
                 shift[lane] = loss * gentle[lane]
                 longest = max(longest, (loss + growth) * gentle[lane])
-            terms = series_length(longest) + _SPARE_TERMS
-            _series(origin, destination, entries, losses, shift, gentle, terms, used, vector, mean, work)
+            repeats = max(1, math.ceil(longest / STIFF))
+            if repeats > 1:
+                _divide(entries, gentle, repeats)
+                _divide(losses, gentle, repeats)
+                shift /= repeats
+            terms = series_length(longest / repeats) + _SPARE_TERMS
+            for _ in range(repeats):
+                _series(sources, targets, entries, losses, shift, gentle, terms, used, vector, mean, work)
+            if repeats > 1:
+                _divide(mean, gentle, repeats)
             for lane in range(used):
                 if gentle[lane] == 0.0:
-                    _stiff(origin, destination, entries, losses, decay[piece], first, lane, vector, mean)
+                    power = _stiff(origin, destination, entries, losses, decay[piece, :, first + lane], lane)
+                    _apply(power, backward, lane, vector, mean)
             for i in range(size):
                 for lane in range(used):
                     ends[piece, i, first + lane] = vector[i, lane]
-                    means[piece, i, first + lane] = mean[i, lane]
+                if len(means):
+                    for lane in range(used):
+                        means[piece, i, first + lane] = mean[i, lane]
+
+
+@helper
+def _divide(table: Floats, chosen: Floats, divisor: int) -> None:
+    for i in range(len(table)):
+        for lane in range(_LANES):
+            table[i, lane] /= divisor if chosen[lane] > 0.0 else 1
 
 
 @helper
@@ -97,13 +145,13 @@ def _series(
     mean: Floats,
     work: Floats,
 ) -> None:
-    """Advance the gentle lanes of `vector`, and set their `mean`. The other lanes stand still."""
+    """Advance the gentle lanes of `vector`, and add to their `mean`. The other lanes stand still."""
     size, term, following, area = len(vector), work[0], work[1], work[2]
     for lane in range(used):
         scale = math.exp(-shift[lane])
         for i in range(size):
             vector[i, lane] *= scale
-            term[i, lane], area[i, lane], mean[i, lane] = vector[i, lane], 0.0, 0.0
+            term[i, lane], area[i, lane] = vector[i, lane], 0.0
     for k in range(1, terms + 1):
         inverse = 1.0 / k
         for i in range(size):
@@ -123,21 +171,13 @@ def _series(
 
 @helper
 def _stiff(
-    origin: Ints,
-    destination: Ints,
-    entries: Floats,
-    losses: Floats,
-    decay: Floats,
-    first: int,
-    lane: int,
-    vector: Floats,
-    mean: Floats,
-) -> None:
-    """Advance one lane by scaling and squaring [exp(At), ∫exp(At)], held side by side."""
-    size, step = len(vector), 1.0
+    origin: Ints, destination: Ints, entries: Floats, losses: Floats, decay: Floats, lane: int
+) -> Floats:
+    """One lane's [exp(A), ∫exp(At)], side by side, by scaling and squaring."""
+    size, step = len(losses), 1.0
     states = size // len(decay)
     for i in range(size):
-        while (abs(losses[i, lane]) + abs(decay[i // states, first + lane])) * step > 0.125:
+        while (abs(losses[i, lane]) + abs(decay[i // states])) * step > 0.125:
             step /= 2
     generator, power, spare = np.zeros((size, size)), np.zeros((size, 2 * size)), np.zeros((size, 2 * size))
     for e in range(len(origin)):
@@ -160,16 +200,24 @@ def _stiff(
             low, total = i // states * states, 0.0
             for j in range(low, low + states):
                 total += spare[i, j]
-            scale = math.exp(-decay[i // states, first + lane] * step) / total if total > 0.0 else 0.0
+            scale = math.exp(-decay[i // states] * step) / total if total > 0.0 else 0.0
             for j in range(size):
                 power[i, j] = spare[i, j] * (scale if low <= j < low + states else 1.0)
                 power[i, size + j] += spare[i, size + j]
-    for j in range(2 * size):
-        spare[0, j] = 0.0
-        for i in range(size):
-            spare[0, j] += vector[i, lane] * power[i, j]
+    return power
+
+
+@helper
+def _apply(power: Floats, backward: bool, lane: int, vector: Floats, mean: Floats) -> None:
+    """Advance one lane by the matrices from `_stiff`."""
+    size = len(vector)
+    result = np.zeros((2, size))
     for j in range(size):
-        vector[j, lane], mean[j, lane] = spare[0, j], spare[0, size + j]
+        for i in range(size):
+            result[0, j] += vector[i, lane] * (power[j, i] if backward else power[i, j])
+            result[1, j] += vector[i, lane] * power[i, size + j]
+    for j in range(size):
+        vector[j, lane], mean[j, lane] = result[0, j], result[1, j]
 
 
 @helper

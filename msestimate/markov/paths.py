@@ -1,4 +1,4 @@
-"""Paths of a process with piecewise-constant rates, and the present value of what is paid along them.
+"""Paths of a process with piecewise-constant rates.
 
 Each stay is drawn by inverting its cumulative hazard, so a path is exact for the rates given. Path i
 takes its uniforms from point i of a Sobol sequence. The uniform that picks a move is stretched
@@ -6,6 +6,7 @@ back over (0, 1) and also times the stay that follows, so a path with j moves ne
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -19,8 +20,12 @@ MOST_PATHS = 2**23
 _DIMENSIONS = 15  # and one more, which picks the set of rates
 _LOW_BITS = 14
 _SURE = 50.0  # a hazard that no stay outlasts
-_MOST_MOVES = 1_000_000
+_MOST_MOVES = 1_000_000  # of one path, and of the paths followed at once
 FOR_EVER = 1e200  # stands for the length of an endless piece where infinity times zero would arise
+
+
+class TooManyMovesError(Exception):
+    """One path has more moves than can be followed."""
 
 
 class Process(NamedTuple):
@@ -34,35 +39,19 @@ class Process(NamedTuple):
     rates: Floats  # by set, piece and transition
     exits: Floats  # by set, state and piece
     hazards: Floats  # by set, state and edge
+    share: Floats  # the ends of the range of first choices that this process is used for
 
     @classmethod
-    def of(cls, graph: Graph, start: Floats, settled: Flags, lengths: Floats, rates: Floats) -> "Process":
+    def of(
+        cls, graph: Graph, start: Floats, settled: Flags, lengths: Floats, rates: Floats, share: Floats
+    ) -> "Process":
         """From rates by piece, transition and set."""
         exits = graph.exit_rates(rates).transpose(2, 1, 0).copy()
         hazards = np.zeros((*exits.shape[:2], len(lengths) + 1))
         # Without the cap, one piece with a huge rate would drown the hazards of all later ones.
         np.cumsum(np.minimum(exits * np.minimum(lengths, FOR_EVER), _SURE), axis=2, out=hazards[..., 1:])
         by_set = rates.transpose(2, 0, 1).copy()
-        return cls(graph.origin, graph.destination, start, settled, lengths, by_set, exits, hazards)
-
-
-class Rewards(NamedTuple):
-    """What is paid, and how it is discounted."""
-
-    annuity: Floats  # by state
-    lump_sum: Floats  # by transition
-    forces: Floats  # by piece
-    discount: Floats  # at the start of each piece
-    certain: Floats  # the value of 1 a year until the start of each piece
-
-    @classmethod
-    def of(cls, annuity: Floats, lump_sum: Floats, forces: Floats, lengths: Floats) -> "Rewards":
-        decay = (forces[:-1] * lengths[:-1]).astype(float)
-        with np.errstate(over="ignore"):
-            discount = np.exp(-np.append(0.0, decay.cumsum()))
-            average = np.divide(-np.expm1(-decay), decay, out=np.ones_like(decay), where=decay != 0)
-            certain = np.append(0.0, np.cumsum(discount[:-1] * lengths[:-1] * average))
-        return cls(annuity.copy(), lump_sum.copy(), forces, discount, certain)
+        return cls(graph.origin, graph.destination, start, settled, lengths, by_set, exits, hazards, share)
 
 
 class Events(NamedTuple):
@@ -77,18 +66,29 @@ class Events(NamedTuple):
     offsets: Floats  # years into the piece
 
 
-def present_values(process: Process, rewards: Rewards, paths: Ints) -> tuple[Floats, Ints]:
-    """The present value and the number of events of each numbered path. NaN if one has too many to follow."""
-    values, counts = np.empty(len(paths)), np.empty(len(paths), dtype=np.int64)
-    _follow(*process, *rewards, *_sobol(), paths, values, counts, np.empty(0, dtype=np.int32), np.empty(0))
-    return values, counts
+def followed(process: Process, paths: Ints) -> Iterator[Events]:
+    """The events of the numbered paths, as many paths at a time as fit in memory."""
+    by_origin = np.argsort(process.origin, kind="stable")
+    firsts = np.searchsorted(process.origin[by_origin], np.arange(len(process.start) + 1))
+    while len(paths):
+        counts = np.empty(min(len(paths), _MOST_MOVES), dtype=np.int64)
+        codes, offsets = np.empty(_MOST_MOVES, dtype=np.int32), np.empty(_MOST_MOVES)
+        done = _follow(by_origin, firsts, *process[1:], *_sobol(), paths, counts, codes, offsets)
+        if not done:
+            raise TooManyMovesError
+        used, paths = counts[:done].sum(), paths[done:]
+        yield Events(counts[:done], codes[:used], offsets[:used])
 
 
-def events_of(process: Process, rewards: Rewards, paths: Ints, counts: Ints) -> Events:
-    """Follow paths again to record their events, now that their number is known."""
-    events = Events(counts.copy(), np.empty(counts.sum(), dtype=np.int32), np.empty(counts.sum()))
-    _follow(*process, *rewards, *_sobol(), paths, np.empty(len(paths)), *events)
-    return events
+def events_of(process: Process, paths: Ints) -> Events:
+    nothing = Events(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int32), np.empty(0))
+    return Events(*map(np.concatenate, zip(nothing, *followed(process, paths), strict=True)))
+
+
+def first_choices(paths: Ints) -> Floats:
+    """The uniform with which each path picks a process, and then a set of rates within it."""
+    low, high = (table[:, _DIMENSIONS] for table in _sobol())
+    return ((low[paths % 2**_LOW_BITS] ^ high[paths >> _LOW_BITS]) + 0.5) / 2.0**32
 
 
 @cache
@@ -107,7 +107,8 @@ def _sobol() -> tuple[Ints, Ints]:
 
 @kernel
 def _follow(
-    origin: Ints,
+    by_origin: Ints,
+    firsts: Ints,
     destination: Ints,
     start: Floats,
     settled: Flags,
@@ -115,29 +116,30 @@ def _follow(
     rates: Floats,
     exits: Floats,
     hazards: Floats,
-    annuity: Floats,
-    lump_sum: Floats,
-    forces: Floats,
-    discount: Floats,
-    certain: Floats,
+    share: Floats,
     low: Ints,
     high: Ints,
     paths: Ints,
-    values: Floats,
     counts: Ints,
     codes: Ints,
     offsets: Floats,
-) -> None:
-    moves, pieces, events = len(origin), len(lengths), 0
+) -> int:
+    """Record paths until there is no more room, and return how many are complete."""
+    moves, pieces, events = len(destination), len(lengths), 0
     for i, path in enumerate(paths):
         near, far = path & ((1 << _LOW_BITS) - 1), path >> _LOW_BITS
-        s = int(_uniform(low[near, _DIMENSIONS] ^ high[far, _DIMENSIONS]) * len(rates))
+        choice = (_uniform(low[near, _DIMENSIONS] ^ high[far, _DIMENSIONS]) - share[0]) / (
+            share[1] - share[0]
+        )
+        s = min(int(choice * len(rates)), len(rates) - 1)
         state, u, rest = 0, 0.0, _uniform(low[near, 0] ^ high[far, 0])
         for j in range(len(start)):
             if start[j] > 0.0 and rest >= 0.0:
                 state, u, rest = j, rest / start[j], rest - start[j]
-        piece, offset, value, paid_to, count, ended = 0, 0.0, 0.0, 0.0, 0, False
+        piece, offset, count, ended = 0, 0.0, 0, False
         while not ended:
+            if events == len(codes):
+                return i
             # Carry the stay forward until it has used up its hazard.
             hazard, rate = -math.log(max(1.0 - u, 1e-17)), exits[s, state, piece]
             here = rate * (lengths[piece] - offset) if rate > 0.0 else 0.0
@@ -154,35 +156,22 @@ def _follow(
                     width -= half
                 offset = min((target - hazards[s, state, piece]) / exits[s, state, piece], lengths[piece])
 
-            force, factor, span = forces[piece], discount[piece], offset
-            if force != 0.0:
-                lost = math.expm1(-force * offset)
-                factor, span = factor * (1.0 + lost), -lost / force
-            now = certain[piece] + discount[piece] * span
-            if annuity[state] != 0.0:
-                value += annuity[state] * (now - paid_to)
-            paid_to, kind, count = now, moves + state, count + 1
-
+            kind, count = moves + state, count + 1
             if not ended:
                 if count < _DIMENSIONS:
                     rest = _uniform(low[near, count] ^ high[far, count])
                 else:
                     rest = _hashed(path, count)
                 rest *= exits[s, state, piece]
-                for r in range(moves):
-                    if origin[r] == state and rest >= 0.0 and rates[s, piece, r] > 0.0:
+                for rank in range(firsts[state], firsts[state + 1]):
+                    r = by_origin[rank]
+                    if rest >= 0.0 and rates[s, piece, r] > 0.0:
                         kind, u, rest = r, rest / rates[s, piece, r], rest - rates[s, piece, r]
                 state = destination[kind]
-                if lump_sum[kind] != 0.0:
-                    value += lump_sum[kind] * factor
-            if events < len(codes):
-                codes[events], offsets[events] = piece * (moves + len(start)) + kind, min(offset, FOR_EVER)
-            events += 1
-            if count > _MOST_MOVES:
-                values[:] = np.nan
-                return
-            ended = ended or settled[state]
-        values[i], counts[i] = value, count
+            codes[events], offsets[events] = piece * (moves + len(start)) + kind, min(offset, FOR_EVER)
+            events, ended = events + 1, ended or settled[state]
+        counts[i] = count
+    return len(paths)
 
 
 @helper

@@ -43,11 +43,9 @@ def mixture_densities(table: Floats, sets: int, events: Events) -> Floats:
     return densities
 
 
-def summed_weights(table: Floats, events: Events, baseline: Floats, cells: Ints, size: int) -> Floats:
-    """The sum of exp(log density − `baseline`) over the paths in each of `size` cells, by cell and lane."""
-    sums = np.zeros((size, LANES))
+def add_weights(table: Floats, events: Events, baseline: Floats, cells: Ints, sums: Floats) -> None:
+    """Add each path's exp(log density − `baseline`) to its cell of `sums`, which is by cell and lane."""
     _weigh(table, *events, baseline, cells, sums)
-    return sums
 
 
 @kernel

@@ -37,3 +37,11 @@ def halves(at_nodes: Floats) -> Floats:
     np.clip(NEAR * early + FAR * late, 0, both, out=rates[0::2])
     np.subtract(both, rates[0::2], out=rates[1::2])
     return rates
+
+
+def signed_halves(at_nodes: Floats) -> Floats:
+    """As `halves`, for amounts that may be negative."""
+    early, late = at_nodes[0::2], at_nodes[1::2]
+    amounts = np.empty_like(at_nodes)
+    amounts[0::2], amounts[1::2] = early + FAR * (late - early), late + FAR * (early - late)
+    return amounts

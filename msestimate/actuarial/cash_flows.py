@@ -1,0 +1,86 @@
+"""What a stream of payments is expected to pay in each year."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msestimate.actuarial.amounts import DIGITS
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.payments import Payments, Spells
+from msestimate.actuarial.pieces import Network, Pieces
+from msestimate.actuarial.thiele import blocks, carried
+from msestimate.actuarial.timeline import Timeline, graded, joined
+from msestimate.actuarial.valuation import from_the_start
+from msestimate.arrays import Floats, Ints
+from msestimate.markov.occupancy import march
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def flows_by_year(payments: Payments, start: Floats, years: int, *, discounted: bool) -> Floats:
+    """By year and column. An instalment in advance belongs to the year it opens, one in arrears to that it closes."""
+    discounting = payments.discounting if discounted else Discounting().combined(payments.growth, np.subtract)
+    payments, edges = replace(payments.until(years), discounting=discounting), np.arange(years + 1.0)
+    timeline = from_the_start([payments], start, product=False, stops=edges)
+    parts = []
+    for columns in blocks(timeline, product=False):
+        pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth)
+        flows = np.diff(_forward(pieces, start)[pieces.after(edges), 0].sum(axis=1), axis=0)
+        parts.append(
+            flows + _claims(timeline, payments.spells, start, columns, years) if payments.spells else flows
+        )
+    return np.hstack(parts)
+
+
+def _forward(pieces: Pieces, start: Floats) -> Floats:
+    """All that has been paid, except in spells, and then the discounted chances: by piece, layer, state and column.
+
+    Run forward, the entries of Thiele's equations pour each payment into the layer of ones.
+    """
+    graph, spells = pieces.streams[0].intensities.graph, pieces.streams[0].spells
+    system = pieces.system(Network.of(graph, spells.states if spells else start < 0), product=False)
+    first = np.outer(np.append(np.zeros_like(start), start), np.ones(len(pieces.columns)))
+    lengths = np.ones((len(system.decay), 1))
+    ends, _ = march(
+        system.origin, system.destination, system.entries, system.decay[..., None], lengths, first
+    )
+    return np.concatenate([first[None], ends]).reshape(len(ends) + 1, 2, len(start), -1)
+
+
+def _claims(timeline: Timeline, spells: Spells, start: Floats, columns: Ints, years: int) -> Floats:
+    """What spells pay, by year and column.
+
+    At t, those who have been in a spell for x years or more are p(t − x), carried through the claim states
+    from t − x to t. Payments go to those past the waiting period, less those past the benefit period.
+    """
+    stream, (times, weights) = timeline.streams[0], _payment_times(timeline, spells)
+    begins = [(times - lag).round(DIGITS) for lag in spells.lags]
+    grid = joined(timeline.times, times, *(np.maximum(begin, 0) for begin in begins))
+    pieces = Pieces(timeline.streams, grid, columns, smooth=timeline.intensities.smooth)
+    chances = _forward(pieces, start)[:, 1, spells.states]
+    system = pieces.system(
+        Network.within_spell(timeline.intensities.graph, spells.states, paying=False), product=False
+    )
+    amounts = stream.annuities(times.round(DIGITS), columns)[:, None, spells.states] * np.ones(len(columns))
+    paid = np.zeros((len(times), len(columns)))
+    for sign, begin in zip((1, -1), begins, strict=False):
+        due = begin > 0 if stream.arrears else begin >= 0
+        firsts = pieces.after(begin[due])
+        values = carried(system, [1], firsts, pieces.after(times[due]), amounts[due])[:, 0]
+        paid[due] += sign * (chances[firsts] * values).sum(axis=1)
+    year = np.ceil(times.round(DIGITS)) - 1 if stream.arrears else np.floor(times.round(DIGITS))
+    flows = np.zeros((years, len(columns)))
+    np.add.at(flows, np.minimum(year.astype(np.int64), years - 1), weights[:, None] * paid)
+    return flows
+
+
+def _payment_times(timeline: Timeline, spells: Spells) -> tuple[Floats, Floats]:
+    """The dates of the instalments, or nodes for the integral of a continuous annuity, and their weights."""
+    stream, end = timeline.streams[0], timeline.times[-1]
+    if stream.frequency:
+        dates = stream.dates(end)
+        return dates, np.full(len(dates), 1 / stream.frequency)
+    marks = joined(*(np.minimum(timeline.breaks + lag, end) for lag in (0.0, *spells.lags)))
+    edges = graded(timeline, joined(timeline.times, marks), marks, 1)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()

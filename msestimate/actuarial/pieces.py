@@ -1,0 +1,202 @@
+"""Thiele's equations for the moments of payments, as a linear system on pieces with constant coefficients.
+
+With annuities a, lump sums b on rates q and a force δ, the value V of a stream from state i obeys
+
+    −dVᵢ/dt = aᵢ + Σⱼ qᵢⱼ (bᵢⱼ + Vⱼ − Vᵢ) − δVᵢ,
+
+and the mean P of the product of two streams, the second one primed, obeys (Norberg, 1995)
+
+    −dPᵢ/dt = aᵢV′ᵢ + a′ᵢVᵢ + Σⱼ qᵢⱼ (bᵢⱼb′ᵢⱼ + bᵢⱼV′ⱼ + b′ᵢⱼVⱼ + Pⱼ − Pᵢ) − (δ + δ′)Pᵢ.
+
+The system has a layer of ones, then a layer for each V, then one for P. An instalment is an annuity paid
+during a piece in which time stands still, so it needs no equation of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from msestimate.actuarial.amounts import DIGITS
+from msestimate.actuarial.mesh import rates_at
+from msestimate.actuarial.payments import Payments
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov import stepping
+from msestimate.markov.graph import Graph
+from msestimate.markov.occupancy import march_back
+
+# From times to what a spell that begins then adds to one layer, by time, claim state and column.
+OnEntry: TypeAlias = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Nodes that stand for states of the model, and links that stand for its transitions."""
+
+    state: Ints  # by node
+    withheld: Flags  # by node: whether it is a claim state in which the first stream's annuity is not paid
+    origin: Ints
+    destination: Ints
+    transition: Ints  # by link
+
+    @classmethod
+    def of(cls, graph: Graph, claims: Flags) -> "Network":
+        """The model itself, with nothing paid for claims."""
+        return cls(
+            np.arange(len(claims)), claims, graph.origin, graph.destination, np.arange(len(graph.pairs))
+        )
+
+    @classmethod
+    def with_paying_copies(cls, graph: Graph, claims: Flags) -> "Network":
+        """The same, followed by a copy of each claim state, which pays until the spell ends."""
+        nodes, leaving = np.arange(len(claims)), np.flatnonzero(claims[graph.origin])
+        copy = np.where(claims, len(claims) + np.cumsum(claims) - 1, nodes)
+        return cls(
+            np.append(nodes, nodes[claims]),
+            np.append(claims, ~claims[claims]),
+            np.append(graph.origin, copy[graph.origin[leaving]]),
+            np.append(graph.destination, copy[graph.destination[leaving]]),
+            np.append(np.arange(len(graph.pairs)), leaving),
+        )
+
+    @classmethod
+    def within_spell(cls, graph: Graph, claims: Flags, *, paying: bool) -> "Network":
+        """The claim states, followed by one node for having left them."""
+        states, leaving = np.flatnonzero(claims), np.flatnonzero(claims[graph.origin])
+        node = np.where(claims, np.cumsum(claims) - 1, len(states))
+        withheld = np.append(np.full(len(states), not paying), True)
+        return cls(
+            np.append(states, 0),
+            withheld,
+            node[graph.origin[leaving]],
+            node[graph.destination[leaving]],
+            leaving,
+        )
+
+
+@dataclass(frozen=True)
+class System:
+    """Entries by piece, entry and column, between positions that run through the nodes layer by layer."""
+
+    origin: Ints
+    destination: Ints
+    entries: Floats
+    decay: Floats  # by piece and layer
+
+    def back(self, end: Floats, pieces: slice = slice(None), *, afresh: bool = False) -> Floats:
+        """The values at the start of each piece, by piece, position and column."""
+        return march_back(
+            self.origin, self.destination, self.entries[pieces], self.decay[pieces], end, afresh=afresh
+        )
+
+
+class Pieces:
+    """The steps between `times` for some columns. With `smooth`, a step is two halves, to fourth order."""
+
+    def __init__(self, streams: Sequence[Payments], times: Floats, columns: Ints, *, smooth: bool) -> None:
+        self.streams, self.times, self.columns, self._smooth = streams, times, columns, smooth
+        parts = 1 + smooth
+        self._points = stepping.nodes(times) if smooth else (times[:-1] + times[1:]) / 2
+        self._lengths = np.repeat(np.diff(times) / parts, parts)[:, None, None]
+        self._at_points = rates_at(streams[0].intensities, self._points, columns)
+        self.rates = stepping.halves(self._at_points) if smooth else self._at_points
+        self._dates = [stream.dates(times[-1]).round(DIGITS) for stream in streams]
+        # An instalment in advance opens its step, and one in arrears closes the step before its date.
+        opens, closes = np.zeros((2, len(times) - 1), dtype=np.int64)
+        for stream, dates in zip(streams, self._dates, strict=True):
+            (closes if stream.arrears else opens)[np.searchsorted(times, dates) - stream.arrears] = 1
+        self._first = np.append(0, np.cumsum(opens + parts + closes))
+        moving = ((self._first[:-1] + opens)[:, None] + np.arange(parts)).ravel()
+        self._moving = slice(None) if len(moving) == self._first[-1] else moving
+
+    def after(self, times: Floats) -> Ints:
+        """The first piece after each of some of the times, or the number of pieces."""
+        return self._first[np.minimum(np.searchsorted(self.times, times.round(DIGITS)), len(self.times) - 1)]
+
+    def system(self, network: Network, *, product: bool, on_entry: Sequence[OnEntry] = ()) -> System:
+        """The equations of every stream and, with `product`, of the first times the last.
+
+        `on_entry` has what a spell adds to the first stream's value, and then to the product's.
+        """
+        n, last = len(network.state), len(self.streams)
+        forces = [np.zeros(len(self._points)), *(s.discounting.force(self._points) for s in self.streams)]
+        forces += [forces[1] + forces[last]] if product else []
+        decay = np.zeros((self._first[-1], len(forces)))
+        decay[self._moving] = np.transpose(forces) * self._lengths[:, 0]
+        moves = self.rates[:, network.transition] * self._lengths
+        blocks = [
+            (k * n + network.origin, k * n + network.destination, self._moving, moves)
+            for k in range(1, len(forces))
+        ]
+        for k in range(1, last + 1):
+            nodes, pieces, amounts = self._annuities(k - 1, network)
+            blocks.append((k * n + nodes, nodes, pieces, amounts))
+            if product:
+                blocks.append(
+                    ((last + 1) * n + nodes, (last + 1 - k) * n + nodes, pieces, amounts * (3 - last))
+                )
+        blocks += self._on_moves(network, product, on_entry)
+        origin, destination = (np.concatenate([block[end] for block in blocks]) for end in (0, 1))
+        entries, filled = np.zeros((len(decay), len(origin), len(self.columns))), 0
+        for nodes, _, pieces, amounts in blocks:
+            entries[pieces, filled : filled + len(nodes)] = amounts
+            filled += len(nodes)
+        return System(origin, destination, entries, decay)
+
+    def _annuities(self, position: int, network: Network) -> tuple[Ints, Ints | slice, Floats]:
+        """The nodes that pay, the pieces in which they do, and the amounts by piece, node and column."""
+        stream, dates = self.streams[position], self._dates[position]
+        paid = np.isin(network.state, stream.paid_states)
+        nodes = np.flatnonzero(paid & ~network.withheld if position == 0 else paid)
+        if stream.frequency:
+            instalments = stream.annuities(dates, self.columns)[:, network.state[nodes]] / stream.frequency
+            return nodes, self.after(dates) - stream.arrears, instalments
+        amounts = stream.annuities(self._points, self.columns)[:, network.state[nodes]]
+        return (
+            nodes,
+            self._moving,
+            (stepping.signed_halves(amounts) if self._smooth else amounts) * self._lengths,
+        )
+
+    def _on_moves(
+        self, network: Network, product: bool, on_entry: Sequence[OnEntry]
+    ) -> list[tuple[Ints, Ints, Ints | slice, Floats]]:
+        """The entries for what falls due on a move. Only the first stream has any."""
+        stream, n, last = self.streams[0], len(network.state), len(self.streams)
+        top, square = (last + 1) * n, last == 1
+        links = np.flatnonzero(np.isin(network.transition, stream.paid_moves))
+        lumps = stream.lump_sums(self._points, self.columns)
+        lumps = lumps[:, np.searchsorted(stream.paid_moves, network.transition[links])]
+        blocks = []
+
+        def add(layer: int, chosen: Ints, amounts: Floats, into: Ints | None = None) -> None:
+            origin, flow = network.origin[chosen], self._flow(network.transition[chosen], amounts)
+            blocks.append((layer + origin, origin if into is None else into, self._moving, flow))
+
+        add(n, links, lumps)
+        if product:
+            add(top, links, lumps * (1 + square), last * n + network.destination[links])
+        if product and square:
+            add(top, links, lumps**2)
+        if on_entry and stream.spells:
+            claim = stream.spells.states[network.state]
+            opening = claim[network.destination] & ~claim[network.origin]
+            rank = np.cumsum(stream.spells.states)[network.state[network.destination]] - 1
+            added = [spell(self._points) for spell in on_entry]
+            for layer, values in zip((n, top), added, strict=False):
+                add(layer, np.flatnonzero(opening), values[:, rank[opening]])
+            if product and square:
+                both = opening[links]
+                add(top, links[both], 2 * lumps[:, both] * added[0][:, rank[links[both]]])
+        return blocks
+
+    def _flow(self, transitions: Ints, amounts: Floats) -> Floats:
+        """Rate times amount times length, by piece."""
+        rates = self.rates[:, transitions]
+        if not self._smooth:
+            return rates * amounts * self._lengths
+        # An amount that stays level goes with the very rate of its half, even where that was clipped.
+        level = np.repeat(amounts[0::2] + amounts[1::2], 2, axis=0) / 2
+        varying = stepping.signed_halves(self._at_points[:, transitions] * (amounts - level))
+        return (rates * level + varying) * self._lengths

@@ -1,0 +1,74 @@
+"""Prospective reserves: the value of future benefits less that of future premiums, by time and state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msestimate.actuarial.convergence import converged
+from msestimate.actuarial.occupation import probabilities
+from msestimate.actuarial.payments import Payments
+from msestimate.actuarial.strands import Strand
+from msestimate.actuarial.thiele import blocks, moments
+from msestimate.actuarial.timeline import timeline_of
+from msestimate.actuarial.valuation import columns_for_a_share, within_data
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.resolvent import product
+
+
+def reserves_of(
+    streams: Sequence[Sequence[Payments]],
+    strands: Sequence[Strand],
+    premium: float,
+    shown: Flags,
+    times: Floats,
+    in_claim: Floats,
+) -> tuple[Floats, Floats]:
+    """Reserves by time, state and column, and the benefits' value within and beyond the data in a few columns.
+
+    Each strand has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
+    """
+    probes = columns_for_a_share(streams[0][0].intensities.ensemble)
+    reserves, parts = np.zeros(1), np.zeros(1)
+    for own, share in zip(streams, _shares(streams, strands, times), strict=True):
+        values, split = _of_one_strand(own, premium, shown, times, in_claim, probes)
+        with np.errstate(invalid="ignore"):
+            reserves = reserves + product(share, values)
+            parts = parts + product(share[..., probes % share.shape[-1]], split)
+    return reserves[:, shown], parts[:, :, shown]
+
+
+def _of_one_strand(
+    streams: Sequence[Payments], premium: float, shown: Flags, times: Floats, in_claim: Floats, probes: Ints
+) -> tuple[Floats, Floats]:
+    times = np.minimum(times, streams[0].term)
+    timeline = timeline_of(streams, shown / shown.sum(), product=False, stops=times, restart=times.max())
+    if timeline.smooth or timeline.has_entries:
+        timeline = converged(timeline, times, shown, product=False, in_claim=in_claim)
+
+    def values(columns: Ints, until: float = np.inf) -> Floats:
+        cut = replace(timeline, streams=(timeline.streams[0].until(until), *timeline.streams[1:]))
+        return moments(cut, columns, times, product=False, in_claim=in_claim).asked
+
+    found = np.concatenate([values(columns) for columns in blocks(timeline, product=False)], axis=-1)
+    index = 1 / streams[0].growth.factor(times)[:, None, None]
+    with np.errstate(invalid="ignore", over="ignore"):
+        reserves = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))
+    split = within_data(timeline, found[:, 0][..., probes], lambda until: values(probes, until)[:, 0])
+    return reserves, split
+
+
+def _shares(streams: Sequence[Sequence[Payments]], strands: Sequence[Strand], times: Floats) -> list[Floats]:
+    """Each strand's share of the people in a state, by time, state and column. Where nobody is, its weight."""
+    if len(strands) == 1:
+        return [np.ones((1, 1, 1))]
+    distinct, place = np.unique(times, return_inverse=True)
+    masses = [
+        strand.weight * probabilities(replace(strand, intensities=own[0].intensities), distinct)
+        for own, strand in zip(streams, strands, strict=True)
+    ]
+    total = np.sum(masses, axis=0)
+    return [
+        np.divide(mass, total, out=np.full_like(total, strand.weight), where=total > 0)[place]
+        for mass, strand in zip(masses, strands, strict=True)
+    ]

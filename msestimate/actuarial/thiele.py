@@ -1,0 +1,234 @@
+"""Values by state at chosen times, from Thiele's equations marched back from the end.
+
+A waiting or benefit period makes payments depend on the time spent in a claim, which is handled exactly.
+Let X be the values when the present spell pays nothing, and D what it adds if it pays until it ends. A spell
+that begins at s, and pays from s + w until s + e, adds
+
+    T(s, s + w) [D(s + w) − T′(s + w, s + e) D(s + e)]
+
+to X, where T and T′ carry values back through the claim states while nothing is paid and while it is. That
+is then a lump sum on entry. D of the product needs X of the mean, so the mean is found first.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msestimate.actuarial.pieces import Network, OnEntry, Pieces, System
+from msestimate.actuarial.timeline import Timeline, joined
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov import stepping
+from msestimate.markov.occupancy import march, march_back
+from msestimate.markov.resolvent import values_for_ever
+from msestimate.markov.windows import run_products
+
+_BLOCK = 2**21  # numbers in one array
+
+
+@dataclass(frozen=True)
+class Moments:
+    """By time, layer (each stream, then any product), state and column."""
+
+    asked: Floats
+    at_steps: Floats  # at every time of the timeline, leaving out the present spell
+
+
+def moments(
+    timeline: Timeline, columns: Ints, times: Floats, *, product: bool, in_claim: Floats | float = 0.0
+) -> Moments:
+    """The values at `times`, which are on the timeline, of those who have been `in_claim` so many years."""
+    graph, spells = timeline.intensities.graph, timeline.spells
+    claims = spells.states if spells else np.zeros(len(graph.states), dtype=bool)
+    layers = len(timeline.streams) + product
+    endless = np.zeros((layers, len(claims), len(columns)), dtype=bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        spell = _Spell(timeline, columns, times, in_claim, product) if spells else None
+        on_entry = spell.on_entry if spell else []
+        pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth or bool(on_entry))
+        network = Network.of(graph, claims)
+        system = pieces.system(network, product=product, on_entry=on_entry)
+        if spell:
+            endless[np.ix_(spell.layers, claims)] = spell.endless
+        end, endless = _ending(timeline, pieces, network, system, endless)
+        values = _marched(system, end)[:, 1:]
+        if endless.any():
+            values[_may_reach(pieces, network, endless)] = np.inf
+        asked = values[pieces.after(times)]
+        if spell:
+            asked[np.ix_(np.arange(len(times)), spell.layers, claims)] += spell.asked
+    return Moments(asked, values[pieces.after(timeline.times)])
+
+
+def blocks(timeline: Timeline, *, product: bool) -> Iterator[Ints]:
+    """All the columns, a few at a time."""
+    graph, columns = timeline.intensities.graph, timeline.intensities.ensemble.columns
+    size = (
+        3 * len(timeline.times) * (len(graph.pairs) + len(graph.states)) * (len(timeline.streams) + product)
+    )
+    if timeline.spells:
+        size = 6 * max(size, len(timeline.times) * (timeline.spells.states.sum() * (1 + product)) ** 2)
+    if timeline.has_instalments_for_ever:
+        size = max(size, len(graph.states) * (len(graph.pairs) + len(graph.states)))
+    width = 32 * (_BLOCK // (32 * size)) or int(np.clip(8 * _BLOCK // size, 1, 32))
+    return (np.arange(first, min(first + width, columns)) for first in range(0, columns, width))
+
+
+def carried(system: System, layers: list[int], begins: Ints, ends: Ints, values: Floats) -> Floats:
+    """Values carried back through a spell, each over its own run of pieces. All else starts at zero.
+
+    `values` is by run, entry of `layers`, claim state and column.
+    """
+    runs, _, count, columns = values.shape
+    positions = np.add.outer(np.array(layers) * (count + 1), np.arange(count)).ravel()
+    flat, end = (
+        values.reshape(runs, len(positions), columns).copy(),
+        np.zeros((system.decay.shape[1] * (count + 1), columns)),
+    )
+    lengths = ends - begins
+    # A call from Python costs about as much as marching through 20 pieces.
+    if (lengths + 20)[lengths > 0].sum() <= len(positions) * len(system.decay):
+        for run in np.flatnonzero(lengths):
+            end[positions] = flat[run]
+            flat[run] = system.back(end, slice(begins[run], ends[run]))[0, positions]
+        return flat.reshape(values.shape)
+    matrices = np.empty((len(system.decay), len(positions), len(positions), columns))
+    for entry, position in enumerate(positions):
+        end[:] = (np.arange(len(end)) == position)[:, None]
+        matrices[:, :, entry] = system.back(end, afresh=True)[:, positions]
+    return run_products(matrices, begins, ends, flat).reshape(values.shape)
+
+
+class _Spell:
+    """What a spell adds to each of `layers`: the first stream's value, and any product's."""
+
+    def __init__(
+        self, timeline: Timeline, columns: Ints, times: Floats, in_claim: Floats | float, product: bool
+    ) -> None:
+        assert timeline.spells
+        self._timeline, self._spells, self._graph = timeline, timeline.spells, timeline.intensities.graph
+        self.layers = [0, len(timeline.streams)] if product else [0]
+        self.on_entry: list[OnEntry] = []
+        nodes = stepping.nodes(timeline.times) if timeline.has_entries else np.empty(0)
+        begins = np.append(nodes, times)
+        elapsed = np.append(np.zeros(len(nodes)), np.broadcast_to(in_claim, len(times)))
+        marks = [begins, *(begins + np.maximum(lag - elapsed, 0) for lag in self._spells.lags)]
+        whole = timeline.extended(max(self._spells.lags))
+        grid = joined(whole, *(np.minimum(mark, whole[-1]) for mark in marks))
+        asked, endless = [], []
+        for with_product in (False, True)[: 1 + product]:
+            streams = timeline.streams if with_product else timeline.streams[:1]
+            pieces = Pieces(streams, grid, columns, smooth=timeline.smooth or bool(self.on_entry))
+            added, infinite = self._added(pieces, [pieces.after(mark) for mark in marks], with_product)
+            if len(nodes):
+                self.on_entry.append(_through_nodes(timeline, added[: len(nodes)]))
+            asked.append(added[len(nodes) :])
+            endless.append(infinite)
+        self.asked, self.endless = np.stack(asked, axis=1), np.stack(endless)
+
+    def _added(self, pieces: Pieces, marks: list[Ints], product: bool) -> tuple[Floats, Flags]:
+        """What spells add to the last layer, by spell, claim state and column, and where that is infinite."""
+        claims, limited = self._spells.states, len(marks) == 3
+        n, count = len(claims), int(claims.sum())
+        network = Network.with_paying_copies(self._graph, claims)
+        system = pieces.system(network, product=product, on_entry=self.on_entry)
+        layers = system.decay.shape[1]
+        none = np.zeros((layers - 1, n + count, len(pieces.columns)), dtype=bool)
+        end, endless = _ending(self._timeline, pieces, network, system, none)
+        if limited:
+            # Whatever D is at the end then cancels, and its true value may be infinite.
+            end[:, n:], endless[:, n:] = end[:, :n][:, claims], False
+        kept = [1, layers - 1] if product else [1]
+        values = _marched(system, end)
+        gains = [values[mark][:, kept] for mark in marks[1:]]
+        gain, *forgone = (gain[:, :, n:] - gain[:, :, :n][:, :, claims] for gain in gains)
+
+        def back(begins: Ints, ends: Ints, values: Floats, *, paying: bool) -> Floats:
+            spell = Network.within_spell(self._graph, claims, paying=paying)
+            return carried(pieces.system(spell, product=product), kept, begins, ends, values)
+
+        if limited:
+            gain -= back(marks[1], marks[2], forgone[0], paying=True)
+        return back(marks[0], marks[1], gain, paying=False)[:, -1], endless[-1, n:]
+
+
+def _through_nodes(timeline: Timeline, values: Floats) -> OnEntry:
+    """In each step, the straight line through the values at its two nodes."""
+    times, period = timeline.times, timeline.period
+
+    def at(points: Floats) -> Floats:
+        if period:
+            points = np.where(points > times[-1], times[-1] - (times[-1] - points) % period, points)
+        step = np.clip(np.searchsorted(times, points) - 1, 0, len(times) - 2)
+        share = ((points - times[step]) / np.diff(times)[step] - stepping.NODES[0]) / np.ptp(stepping.NODES)
+        early, late = values[2 * step], values[2 * step + 1]
+        return early + share[:, None, None] * (late - early)
+
+    return at
+
+
+def _marched(system: System, end: Floats) -> Floats:
+    """By piece and then the end, layer, node and column."""
+    values = system.back(end.reshape(-1, end.shape[-1]))
+    return np.concatenate([values.reshape(-1, *end.shape), end[None]])
+
+
+def _ending(
+    timeline: Timeline, pieces: Pieces, network: Network, system: System, endless: Flags
+) -> tuple[Floats, Flags]:
+    """The values after the last piece, by layer, node and column, with zero for those that are infinite.
+
+    `endless` marks, without the layer of ones, what is known to be infinite. More is marked in the result.
+    """
+    n, layers = len(network.state), system.decay.shape[1]
+    end, endless = np.zeros((layers, n, len(pieces.columns))), endless.copy()
+    end[0] = 1.0
+    if not timeline.period:
+        return end, endless
+    origin, destination, moves = network.origin, network.destination, pieces.rates[-1, network.transition]
+    periodic = timeline.has_instalments_for_ever
+    if periodic:
+        origin, destination, moves = _one_period(network, moves, timeline.period)
+        periods = np.round(pieces.times[-1:] / timeline.period)
+        last = slice(pieces.after((periods - 1) * timeline.period)[0], None)
+    for layer in range(1, layers):
+        flat, rows = end.reshape(layers * n, -1), slice(layer * n, (layer + 1) * n)
+        if periodic:
+            # V = paid + MV, with M the discounted chances over a period, has the form of (δI − Q)V = paid.
+            decay = system.decay[last, layer].sum()
+            paid, rates, force = (
+                system.back(flat, last)[0, rows],
+                moves * math.exp(-decay),
+                -math.expm1(-decay),
+            )
+        else:
+            paid, within = np.zeros_like(flat), system.origin // n == system.destination // n
+            np.add.at(paid, system.origin, system.entries[-1] * flat[system.destination])
+            paid, force = paid[rows], system.decay[-1, layer]
+            rates = system.entries[-1, within & (system.origin // n == layer)]
+        inherited = endless.any(axis=0) if layer > len(pieces.streams) else endless[layer - 1]
+        values = values_for_ever(origin, destination, rates, force, np.where(inherited, np.inf, paid))
+        endless[layer - 1] = ~np.isfinite(values)
+        end[layer] = np.where(endless[layer - 1], 0.0, values)
+    return end, endless
+
+
+def _one_period(network: Network, rates: Floats, period: float) -> tuple[Ints, Ints, Floats]:
+    """The pairs of different nodes that a period can join, and their chances by column."""
+    n, columns = len(network.state), rates.shape[1]
+    starts, rates = np.eye(n).repeat(columns, axis=1), np.tile(rates, n)[None]
+    ends, _ = march(
+        network.origin, network.destination, rates, np.zeros((1, 1, 1)), np.full((1, 1), period), starts
+    )
+    chances = ends[0].reshape(n, n, columns)
+    destination, origin = np.nonzero(chances.any(axis=2) & ~np.eye(n, dtype=bool))
+    return origin.copy(), destination.copy(), chances[destination, origin]
+
+
+def _may_reach(pieces: Pieces, network: Network, marked: Flags) -> Flags:
+    """Whether a node marked at the end can follow, by piece and then the end, layer, node and column."""
+    system = pieces.system(network, product=False)
+    entries, still = system.entries[:, : len(network.origin)], np.zeros((len(system.decay), 1))
+    chances = [march_back(network.origin, network.destination, entries, still, layer) for layer in marked]
+    return np.concatenate([np.stack(chances, axis=1) > 0, marked[None]])

@@ -1,0 +1,166 @@
+"""The steps on which payments are valued: those that the rates need, cut wherever the contract acts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from msestimate.actuarial.amounts import DIGITS
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.mesh import rates_at, spread_over
+from msestimate.actuarial.payments import Payments, Spells
+from msestimate.actuarial.planning import plan
+from msestimate.arrays import Floats
+from msestimate.markov.stepping import subdivide
+
+_LONGEST_STEP = 2.0  # years, at first, where an amount is a function
+_SWIFTEST = 500.0  # a year: a claim that ends sooner leaves no trace that needs steps of its own
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Steps between increasing `times`, for one or two streams of payments on the same rates.
+
+    If `period` is above zero, that many last years repeat for ever.
+    """
+
+    streams: tuple[Payments, ...]
+    times: Floats
+    period: float
+    breaks: Floats  # where a rate, an amount or the force may jump
+    rate_times: Floats  # the steps that the rates alone need
+
+    @property
+    def intensities(self) -> Intensities:
+        return self.streams[0].intensities
+
+    @property
+    def spells(self) -> Spells | None:
+        """Only the first stream may have them."""
+        return self.streams[0].spells
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether a spell can begin after the start."""
+        graph, spells = self.intensities.graph, self.spells
+        return spells is not None and bool(
+            (spells.states[graph.destination] > spells.states[graph.origin]).any()
+        )
+
+    @property
+    def smooth(self) -> bool:
+        """Whether a rate or an amount changes within a step."""
+        return self.intensities.smooth or any(stream.smooth for stream in self.streams)
+
+    @property
+    def has_instalments_for_ever(self) -> bool:
+        return bool(_endless_frequencies(self.streams))
+
+    def split(self, parts: Floats) -> "Timeline":
+        return replace(self, times=joined(subdivide(self.times, parts)))
+
+    def extended(self, years: float) -> Floats:
+        """The times, and if they repeat for ever, whole periods that cover so many more years."""
+        if not self.period or not years:
+            return self.times
+        if not self.has_instalments_for_ever:
+            return joined(self.times, self.times[-1:] + years)
+        shifts = np.arange(1, math.ceil(years / self.period) + 1) * self.period
+        end = round(self.times[-1] / self.period) * self.period + shifts[-1]
+        dates = [stream.dates(end) for stream in self.streams]
+        last = self.times[(self.times > self.times[-1] - self.period) & (self.times < self.times[-1])]
+        return joined(self.times, np.add.outer(shifts, last).ravel(), *dates, [end])
+
+
+def joined(*times: Floats | Sequence[float]) -> Floats:
+    """Times in order, rounded so that each date is there once."""
+    return np.unique(np.concatenate(times).round(DIGITS))
+
+
+def timeline_of(
+    streams: Sequence[Payments], start: Floats, *, product: bool, stops: Floats, restart: float = 0.0
+) -> Timeline:
+    """A timeline for the streams' means and, with `product`, for that of the first times the last."""
+    end = max(stream.term for stream in streams)
+    lasting = [stream for stream in streams if stream.term == end]
+    marks = np.array([*stops, *(year for stream in streams for year in stream.breaks)])
+    mesh = plan(
+        streams[0].intensities,
+        start,
+        end=end,
+        discounting=_slowest(lasting, product=product),
+        counted=np.any([stream.paying for stream in lasting], axis=0),
+        stops=marks,
+        amounts=(lambda times: _sizes(streams, times) ** (1 + product)) if streams[0].smooth else None,
+        restart=max([restart, *(stream.term for stream in streams if stream.term < end)]),
+    )
+    period, held = 0.0, math.inf
+    if mesh.endless:
+        often = _endless_frequencies(streams)
+        period = 1 / (math.gcd(*map(int, often)) if len(often) > 1 else max(often, default=1))
+        # A whole period on, so that an instalment on the last date is that of every later one.
+        held = mesh.times[-1]
+        end = (math.ceil(held / period) + 1) * period
+    rates = mesh.intensities
+    streams = tuple(replace(stream, intensities=rates, held_from=held) for stream in streams)
+    breaks = _within(end, marks[len(stops) :], rates.breaks, rates.observed or (), [0.0, rates.constant_from])
+    dates = [stream.dates(end) for stream in streams]
+    times = _within(end, mesh.times, breaks, stops, *dates, [end - period, end])
+    timeline = Timeline(streams, times, period, breaks, mesh.times)
+    if timeline.has_entries:
+        timeline = _cut_for_spells(timeline, end)
+    if any(stream.smooth for stream in streams):
+        longest = _LONGEST_STEP * np.maximum(1, timeline.times[:-1] / 100)
+        timeline = timeline.split(np.clip(np.ceil(np.diff(timeline.times) / longest), 1, 100))
+    return timeline
+
+
+def graded(timeline: Timeline, times: Floats, marks: Floats, side: int) -> Floats:
+    """Times that close in on each mark from one side, as finely as the speed of the moves there requires.
+
+    Without them, a long step could hold a brief change beside a mark that none of its nodes would see.
+    """
+    rates = timeline.intensities
+    marks = marks[(marks > times[0]) if side < 0 else (marks < times[-1])]
+    gaps = np.abs(times[np.searchsorted(times, marks) + side] - marks)
+    probes, speeds = spread_over(np.arange(rates.ensemble.columns), 5), np.zeros(len(marks))
+    for lag in [0.0, *(timeline.spells.lags if timeline.spells else ())]:
+        near = np.clip(marks + side * (gaps / 100 - lag), 1e-9, times[-1] - 1e-9)
+        exits = rates.graph.exit_rates(rates_at(rates, near, probes))
+        speeds = np.maximum(speeds, np.median(exits.max(axis=1), axis=1))
+    offsets = np.outer(1 / np.clip(speeds, 0.1, _SWIFTEST), 3.0 ** np.arange(12))
+    return joined(times, (marks[:, None] + side * offsets)[offsets < gaps[:, None] / 2])
+
+
+def _cut_for_spells(timeline: Timeline, end: float) -> Timeline:
+    """Cut where a spell that begins then would start or stop paying just as something else happens."""
+    lags = timeline.spells.lags if timeline.spells else []
+    events = np.concatenate(
+        [timeline.breaks, *(stream.dates(end + max(lags) + 1) for stream in timeline.streams)]
+    )
+    marks = _within(end, *(events - lag for lag in (0.0, *lags)))
+    return replace(timeline, times=graded(timeline, joined(timeline.times, marks), marks, -1))
+
+
+def _within(end: float, *times: Floats | Sequence[float]) -> Floats:
+    ordered = joined(*times)
+    return ordered[(ordered >= 0) & (ordered <= np.round(end, DIGITS))]
+
+
+def _endless_frequencies(streams: Sequence[Payments]) -> set[float]:
+    return {s.frequency for s in streams if s.frequency and math.isinf(s.term) and len(s.paid_states)}
+
+
+def _slowest(streams: Sequence[Payments], *, product: bool) -> Discounting:
+    """The discounting under which the far future counts for most."""
+    slowest = reduce(lambda a, b: a.combined(b, np.minimum), (stream.discounting for stream in streams))
+    return slowest.for_squares() if product else slowest
+
+
+def _sizes(streams: Sequence[Payments], times: Floats) -> Floats:
+    """The positive and the negative part of each function of age, by time."""
+    profiles = np.array([term.profile(times) for stream in streams for term in stream.terms if term.shape]).T
+    return np.maximum(np.hstack([profiles, -profiles]), 0.0)
