@@ -1,0 +1,51 @@
+"""A life's transition matrices over equal steps of time."""
+
+import math
+
+import numpy as np
+
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.mesh import Mesh
+from msestimate.actuarial.planning import plan
+from msestimate.actuarial.strands import Strand
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.graph import Graph
+
+
+class StepMatrices:
+    """P(k) holds the chance of each state at the end of step k, given the state at its start.
+
+    They are accurate for as long as people in the `counted` states matter under `discounting`.
+    Raises `NeverEndsError` as `plan` does.
+    """
+
+    def __init__(
+        self, strand: Strand, per_year: float, *, end: float, discounting: Discounting, counted: Flags
+    ) -> None:
+        mesh = plan(strand.intensities, strand.start, end=end, discounting=discounting, counted=counted)
+        self._intensities, self._times, self._per_year = mesh.intensities, mesh.times, per_year
+        # From this step on, the matrices are all the same.
+        self.steady_from = math.ceil(min(mesh.times[-1], mesh.intensities.constant_from) * per_year - 1e-9)
+
+    def at(self, step: int, columns: Ints) -> Floats:
+        """By column, origin and destination."""
+        begin, end = (min(step, self.steady_from) + np.arange(2)) / self._per_year
+        within = self._times[(self._times > begin) & (self._times < end)]
+        mesh = Mesh(self._intensities, Discounting(), np.concatenate([[begin], within, [end]]))
+        states = len(self._intensities.graph.states)
+        starts = np.tile(np.eye(states), len(columns))
+        ends = mesh.march(mesh.rates(columns).repeat(states, axis=2), starts)[0][-1]
+        matrices = np.maximum(ends.T, 0.0).reshape(len(columns), states, states)
+        return matrices / matrices.sum(axis=2, keepdims=True)
+
+
+def watched(graph: Graph) -> Graph:
+    """The moves that can be seen over a step, in which any number of transitions may happen."""
+    return Graph(graph.states, tuple((int(i), int(j)) for i, j in np.argwhere(graph.reachable) if i != j))
+
+
+def discount_factors(discounting: Discounting, times: Floats | float) -> Floats:
+    """v(t) = exp(−∫ force)."""
+    spans = np.clip(np.subtract.outer(times, discounting.starts), 0, np.diff([*discounting.starts, np.inf]))
+    with np.errstate(over="ignore"):
+        return np.exp(-spans @ np.array(discounting.forces))

@@ -1,0 +1,261 @@
+"""The law of a life's discounted yearly costs, for every draw."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.finite import finite
+from msestimate.actuarial.intensities import Ensemble
+from msestimate.actuarial.planning import NeverEndsError
+from msestimate.actuarial.step_matrices import discount_factors
+from msestimate.actuarial.strands import Stranded
+from msestimate.actuarial.tabulated import Tabulated, histogram_of
+from msestimate.actuarial.yearly_valuation import CostTable, Years, moved
+from msestimate.arrays import Floats, Ints
+from msestimate.errors import ModelError
+from msestimate.markov.accumulation import accumulate
+from msestimate.markov.histograms import SAME, Histogram
+from msestimate.markov.resolvent import product
+
+_MOST_YEARS = 20_000
+_FEW = 8  # columns
+_REACH = 1e7  # the grid ends at no more than so many means, past which lies at most 1 in so many
+
+
+@dataclass(frozen=True)
+class Effort:
+    nodes: int
+    lightest: float  # an atom that is followed exactly
+    atoms: int  # kept in the end
+    negligible: float  # the share of the mean, or of the people, at which the years stop
+
+
+_FINE, _QUICK = Effort(8192, 1e-6, 20_000, 1e-12), Effort(512, 4e-4, 192, 1e-7)
+
+
+@dataclass(frozen=True)
+class Walk:
+    """One kind of person under one draw: the arguments of `accumulate` that describe the chain."""
+
+    matrices: Floats
+    start: Floats
+    amounts: Floats
+    chances: Floats
+    factors: Floats
+    settled: Floats
+
+
+class YearlyLaw(Tabulated):
+    """Refused if the mean is infinite."""
+
+    def __init__(
+        self,
+        life: Stranded,
+        table: CostTable,
+        discounting: Discounting,
+        term: float,
+        ensemble: Ensemble,
+        notes: Sequence[str],
+    ) -> None:
+        self.ensemble, self.notes, self._table, self._discounting = ensemble, tuple(notes), table, discounting
+        self._graph, self.reason = life._graph, _why(discounting, 1)
+        try:
+            self._kinds = [Years(strand, table, discounting, term) for strand in life._strands]
+        except NeverEndsError:
+            raise ModelError(f"The present value is infinite: {self.reason}") from None
+        # Discounted years begun, by column, kind of person, part (within the data, then beyond) and state.
+        self.years, squares = map(np.concatenate, zip(*map(self._sums, self._blocks()), strict=True))
+        first = np.concatenate([table.moment(1, columns) for columns in self._blocks()])
+        parts = product(self.years, first[:, None, None]).sum(axis=3)
+        self._means, self._square = parts.sum(axis=2), squares
+        self.mean = finite(self._means.sum(axis=1), ensemble, "The present value", self.reason)
+        self.beyond_data = None
+        if any(strand.intensities.observed for strand in life._strands):
+            with np.errstate(invalid="ignore"):
+                shares = np.nan_to_num(parts[..., 1].sum(axis=1) / self.mean)
+            self.beyond_data = np.asarray(shares[0] if ensemble.has_optimum else np.median(shares))
+
+    @cached_property
+    def variance(self) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            variance = self._square - self.mean**2
+        what = "The variance of the present value"
+        return np.maximum(finite(variance, self.ensemble, what, _why(self._discounting, 2)), 0.0)
+
+    def excess(self, x: Floats | float) -> tuple[Floats, Floats]:
+        # Whatever the table misses of the exact mean lies in the far tail.
+        excess, error = super().excess(x)
+        return excess + self._missed, error
+
+    def yearly_means(self) -> list[Floats]:
+        """Each year's part of the mean, by column and year, for each kind of person, until none is left."""
+        found: list[list[Floats]] = [[] for _ in self._kinds]
+        for columns in self._blocks():
+            for kind, person in enumerate(self._kinds):
+                found[kind].append(self._course(kind, person.matrices(columns), columns, _FINE.negligible)[0])
+        years = max(block.shape[1] for blocks in found for block in blocks)
+        return [
+            np.vstack([np.pad(one, ((0, 0), (0, years - one.shape[1]))) for one in blocks])
+            for blocks in found
+        ]
+
+    def _blocks(self) -> list[Ints]:
+        width = min(min(person.block for person in self._kinds), max(1, 2**22 // self._table.amounts[0].size))
+        columns = np.arange(self.ensemble.columns)
+        return np.split(columns, columns[width::width])
+
+    def _sums(self, columns: Ints) -> tuple[Floats, Floats]:
+        sums = [
+            (person.strand.weight, person.sums(person.matrices(columns), columns)) for person in self._kinds
+        ]
+        years = np.stack([product(one.years, np.array(weight)) for weight, one in sums], axis=1)
+        return years, np.sum([product(one.square, np.array(weight)) for weight, one in sums], axis=0)
+
+    def _course(
+        self, kind: int, matrices: Floats, columns: Ints, negligible: Floats | float
+    ) -> tuple[Floats, Floats, Ints]:
+        """Each year's part of the mean and the share who may still pay, and the years that each column needs."""
+        person, first = self._kinds[kind], self._table.moment(1, columns)
+        whole, active = self._means[columns, kind], self._graph.reachable[:, self._table.paying].any(axis=1)
+        parts, left, needed, so_far = [], [], np.where(np.isfinite(whole), 0, 1), np.zeros(len(columns))
+        for year, mass in enumerate(person.chances(matrices)):
+            factor = person.strand.weight * discount_factors(self._discounting, year)
+            parts.append(product((mass * first).sum(axis=1), factor))
+            left.append(mass[:, active].sum(axis=1))
+            so_far += parts[-1]
+            with np.errstate(invalid="ignore"):
+                over = (whole - so_far <= negligible * whole) | (left[-1] <= np.square(negligible))
+            needed[(needed == 0) & over] = year + 1
+            if needed.all():
+                break
+            if year > _MOST_YEARS:
+                raise ModelError(
+                    f"Costs still matter after {_MOST_YEARS:,} years, too long to follow year by year. Give a "
+                    "term. mean() and std() are still exact."
+                )
+        return np.transpose(parts), np.transpose(left), np.where(needed, needed, len(parts))
+
+    def _tabulate(self) -> list[Histogram]:
+        found, self._missed = [], np.zeros(self.ensemble.columns)
+        for columns in self._blocks():
+            # The optimum is the figure that is reported.
+            fine = (self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns == 0))
+            negligible = np.where(fine, _FINE.negligible, _QUICK.negligible)
+            kinds = [self._walks(kind, columns, negligible) for kind in range(len(self._kinds))]
+            for column, is_fine, *walks in zip(columns, fine, *kinds, strict=True):
+                mean = self.mean[column]
+                if mean == 0 or math.isinf(mean):
+                    found.append(Histogram.at(mean))
+                    continue
+                nothing = sum(chance for _, chance in walks)
+                histogram, reached = _histogram(
+                    [walk for walk, _ in walks], mean, nothing, _FINE if is_fine else _QUICK
+                )
+                found.append(histogram)
+                self._missed[column] = max(mean - reached, 0.0)
+        return found
+
+    def _walks(self, kind: int, columns: Ints, negligible: Floats) -> Iterator[tuple[Walk, float]]:
+        """For each column, the chain and its share of the chance that nothing is ever paid."""
+        person, (amounts, chances) = self._kinds[kind], self._table.of(columns)
+        matrices, start = person.matrices(columns), person.strand.weight * person.strand.start
+        _, left, needed = self._course(kind, matrices, columns, negligible)
+        factors = np.minimum(discount_factors(self._discounting, np.arange(needed.max(), dtype=float)), 1e200)
+        settled = ~self._graph.reachable[:, self._table.paying].any(axis=1)
+        nothing = _never_paid(matrices, start, (chances * (amounts == 0)).sum(axis=2), person.term)
+        for row, years in enumerate(needed):
+            walk = Walk(matrices[row], start, amounts[row], chances[row], factors[:years], settled)
+            yield _lumped(walk, left[row, :years]), nothing[row]
+
+
+def _lumped(walk: Walk, left: Floats) -> Walk:
+    """If all states cost the same, only survival matters, and two states will do."""
+    amounts, chances = walk.amounts[~walk.settled], walk.chances[~walk.settled]
+    if len(amounts) < 2 or (amounts != amounts[0]).any() or (chances != chances[0]).any():
+        return walk
+    staying = np.minimum(np.append(left[1:], 0.0) / np.maximum(left, 1e-300), 1.0)
+    matrices = np.stack([staying, 1 - staying, 0 * staying, 1 + 0 * staying], axis=1).reshape(-1, 2, 2)
+    start = np.array([walk.start[~walk.settled].sum(), walk.start[walk.settled].sum()])
+    amounts, chances = np.stack([amounts[0], 0 * amounts[0]]), np.stack([chances[0], chances[0]])
+    return replace(
+        walk,
+        matrices=matrices,
+        start=start,
+        amounts=amounts,
+        chances=chances,
+        settled=np.array([False, True]),
+    )
+
+
+def _never_paid(matrices: Floats, start: Floats, free: Floats, term: float) -> Floats:
+    """P(S = 0) by column, from the chance that a year in each state is `free`."""
+    mass = np.tile(start, (len(matrices), 1))
+    for year in range(matrices.shape[1]):
+        mass = moved(mass * free, matrices, year)
+    rest = np.linalg.matrix_power(
+        free[:, :, None] * matrices[:, -1], int(min(term - matrices.shape[1], 2**18))
+    )
+    return (mass * rest.sum(axis=2)).sum(axis=1)
+
+
+def _histogram(walks: Sequence[Walk], mean: float, nothing: float, effort: Effort) -> tuple[Histogram, float]:
+    """The distribution, and the part of the mean that it reaches. Its error is judged on half the nodes."""
+    most = max(walk.factors.sum() * walk.amounts.max() for walk in walks)
+    scale = mean / max(1 - nothing, 1e-12)
+    # Nodes are evenly spaced below the mean of those who pay, and by equal ratios far above it.
+    nodes = scale * np.expm1(np.linspace(0, math.log1p(min(most / scale, _REACH)), effort.nodes + 1))
+    dust, values, masses, grain = _accumulated(walks, nodes, nothing, effort)
+    coarse = _accumulated(walks, nodes[::2].copy(), nothing, effort)[0]
+    edges, below = _cells(nodes, dust)
+    gap = np.abs(below - np.interp(edges, *_cells(nodes[::2], coarse)))
+    # The gap passes through zero here and there, and cannot show the steps of the atoms that became dust.
+    gap = np.maximum(gap, np.maximum(np.roll(gap, 2), np.roll(gap, -2)))
+    error = gap + np.minimum(np.append(dust, 0.0), grain) / 2
+    return histogram_of(edges, below, error, values, masses), dust @ nodes + values @ masses
+
+
+def _accumulated(
+    walks: Sequence[Walk], nodes: Floats, nothing: float, effort: Effort
+) -> tuple[Floats, Floats, Floats, float]:
+    """The dust, the atoms, and the mass of the heaviest atom that may have become dust."""
+    found = [
+        accumulate(*map(np.ascontiguousarray, vars(walk).values()), nodes, effort.lightest) for walk in walks
+    ]
+    dust = np.sum([part[0] for part in found], axis=0)
+    values, masses = (np.concatenate([part[i] for part in found]) for i in (1, 2))
+    order = np.argsort(values)
+    values, masses = values[order], masses[order]
+    opens = np.flatnonzero(np.diff(values, prepend=-1.0) > SAME / 10 * values)
+    values, masses = values[opens], np.add.reduceat(masses, opens)
+    # The first atom is at zero. Those whose first cost comes after the years followed pay next to nothing.
+    dust[0], masses[0] = dust[0] + max(masses[0] - nothing, 0.0), min(masses[0], nothing)
+    light = 1 + np.argsort(masses[1:])[: -effort.atoms]
+    low = np.minimum(np.searchsorted(nodes, values[light], side="right"), len(nodes) - 1) - 1
+    upper = masses[light] * np.minimum((values[light] - nodes[low]) / (nodes[low + 1] - nodes[low]), 1.0)
+    dust += np.bincount(np.append(low, low + 1), np.append(masses[light] - upper, upper), len(nodes))
+    return (
+        dust,
+        np.delete(values, light),
+        np.delete(masses, light),
+        masses[light].max(initial=effort.lightest),
+    )
+
+
+def _cells(nodes: Floats, dust: Floats) -> tuple[Floats, Floats]:
+    """Edges halfway between the nodes, and the dust below each."""
+    return np.concatenate([[0.0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]]), np.append(0.0, np.cumsum(dust))
+
+
+def _why(discounting: Discounting, power: int) -> str:
+    v = math.exp(-discounting.forces[-1])
+    if v < 1:
+        return "a cost is too large to compute with. Check the amounts."
+    return (
+        f"v{'²' if power == 2 else ''}·ρ is 1 or more, where v = {v:.6g} is the yearly discount factor and ρ "
+        "is the share who in the long run last another year in states that lead to costs. Give a term, or "
+        "a lower discount factor."
+    )

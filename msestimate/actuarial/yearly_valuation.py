@@ -1,0 +1,134 @@
+"""The exact mean and variance of a sum of discounted yearly costs.
+
+With P(t) the matrix of year t, p(t) the chance of each state, v(t) the discount factor, c₁ and c₂ the first
+two moments of a year's cost, and z(t) = E[the sum before year t; state]:
+
+    E[S] = Σ v p·c₁        E[S²] = Σ (v² p·c₂ + 2v z·c₁)        z(t + 1) = (z + v p c₁) P
+
+Once P and the yearly factor v stop changing, the rest is summed by (I − vP)⁻¹ and (I − v²P)⁻¹.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.planning import NeverEndsError
+from msestimate.actuarial.step_matrices import StepMatrices, discount_factors, watched
+from msestimate.actuarial.strands import Strand
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.resolvent import product, years_for_ever
+
+_BLOCK = 2**22  # entries of matrices held in memory at once
+
+
+@dataclass(frozen=True)
+class CostTable:
+    """A year in a state costs one of some amounts. By column, state and amount; one column may serve all."""
+
+    amounts: Floats
+    chances: Floats
+
+    @cached_property
+    def paying(self) -> Flags:
+        return np.asarray(((self.amounts > 0).any(axis=0) & (self.chances > 0).any(axis=0)).any(axis=1))
+
+    def of(self, columns: Ints) -> tuple[Floats, Floats]:
+        return self.amounts[columns % len(self.amounts)], self.chances[columns % len(self.chances)]
+
+    def moment(self, order: int, columns: Ints) -> Floats:
+        """By column and state."""
+        amounts, chances = self.of(columns)
+        return (chances * amounts**order).sum(axis=2)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """For a block of columns, which come first."""
+
+    years: Floats  # discounted years begun, by part (within the data, then beyond) and state
+    square: Floats  # E[S²]
+
+
+class Years:
+    """One kind of person, seen at the start of each year. Raises `NeverEndsError` as `plan` does."""
+
+    def __init__(self, strand: Strand, table: CostTable, discounting: Discounting, term: float) -> None:
+        self.strand, self.table, self.discounting, self.term = strand, table, discounting, term
+        self._graph, self._squares_end = watched(strand.intensities.graph), True
+        try:
+            self._steps = StepMatrices(
+                strand, 1, end=term, discounting=discounting.for_squares(), counted=table.paying
+            )
+        except NeverEndsError:
+            self._squares_end = False
+            self._steps = StepMatrices(strand, 1, end=term, discounting=discounting, counted=table.paying)
+        self._count = int(min(self._steps.steady_from + 1, term))
+
+    @property
+    def block(self) -> int:
+        """How many columns to take at once."""
+        return max(1, _BLOCK // (self._count * len(self._graph.states) ** 2))
+
+    def matrices(self, columns: Ints) -> Floats:
+        """By column, year, origin and destination. The last holds from then on."""
+        own = columns[:1] * 0 if self.strand.intensities.ensemble.certain else columns
+        found = np.stack([self._steps.at(year, own) for year in range(self._count)], axis=1)
+        return found.repeat(len(columns) // len(own), axis=0)
+
+    def chances(self, matrices: Floats) -> Iterator[Floats]:
+        """For each year of the term, by column and state."""
+        mass, year = np.tile(self.strand.start, (len(matrices), 1)), 0
+        while year < self.term:
+            yield mass
+            mass, year = moved(mass, matrices, year), year + 1
+
+    def sums(self, matrices: Floats, columns: Ints) -> Sums:
+        first, second = self.table.moment(1, columns), self.table.moment(2, columns)
+        begin, end = self.strand.intensities.observed or (0.0, math.inf)
+        changes = [self._steps.steady_from, self.discounting.starts[-1], begin, end if end < math.inf else 0]
+        followed = math.ceil(max(changes) if math.isinf(self.term) else self.term)
+        factors = discount_factors(self.discounting, np.arange(followed + 1.0))
+        mass, carried = np.tile(self.strand.start, (len(columns), 1)), np.zeros(first.shape)
+        years, square = np.zeros((len(columns), 2, first.shape[1])), np.zeros(len(columns))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for year, factor in enumerate(factors[:-1]):
+                worth = product(mass, factor)
+                years[:, int(not begin <= year <= end)] += worth
+                square += product(product(worth, second) + 2 * product(carried, first), factor).sum(axis=1)
+                carried, mass = (
+                    moved(carried + product(worth, first), matrices, year),
+                    moved(mass, matrices, year),
+                )
+            if math.isinf(self.term):
+                rest, more = self._for_ever(
+                    matrices[:, -1], product(mass, factors[-1]), carried, first, second
+                )
+                years[:, int(end < math.inf)] += rest
+                square += product(more, factors[-1])
+        return Sums(years, square if self._squares_end else np.full(len(columns), np.inf))
+
+    def _for_ever(
+        self, matrix: Floats, worth: Floats, carried: Floats, first: Floats, second: Floats
+    ) -> tuple[Floats, Floats]:
+        """The discounted years to come, and their part of E[S²] over the present discount factor."""
+        v, moves = (
+            math.exp(-self.discounting.forces[-1]),
+            matrix[:, self._graph.origin, self._graph.destination].T,
+        )
+
+        def summed(start: Floats, factor: float) -> Floats:
+            # I − uP is u(δI − Q), for the generator Q = P − I and the force δ = 1/u − 1.
+            return years_for_ever(self._graph, moves, 1 / factor - 1, start.T).T / factor
+
+        twice = summed(worth, v * v)
+        later = summed(carried + v * product(product(twice, first)[:, :, None], matrix).sum(axis=1), v)
+        return summed(worth, v), (product(twice, second) + 2 * product(later, first)).sum(axis=1)
+
+
+def moved(mass: Floats, matrices: Floats, year: int) -> Floats:
+    """Rows by column, a year later."""
+    return (mass[:, None] @ matrices[:, min(year, matrices.shape[1] - 1)])[:, 0]
