@@ -1,5 +1,6 @@
 """A result for every draw of a fit, summarised only when it is read."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from msestimate.actuarial.inputs import is_number
 from msestimate.actuarial.intensities import Ensemble
-from msestimate.actuarial.labels import Coords, aligned, locate
+from msestimate.actuarial.labels import Coords, aligned, locate, shown
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, counted, warn
+from msestimate.errors import ModelError, choices, counted, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 
 # The ensemble of a result in which the draws have been pooled: one number, which pairs with any fit.
 POOLED = Ensemble("pooled", 1, certain=True)
+NUMBER = Ensemble("number", 1, certain=True)  # of a plain number in arithmetic
 
+_LISTED = 8  # shares in a note, beyond which it gives only their range
 _OPERATIONS = {
     "+": operator.add,
     "-": operator.sub,
@@ -32,8 +36,7 @@ _OPERATIONS = {
 def _arithmetic(symbol: str, *, reflected: bool = False) -> Callable[["Estimate", Any], "Estimate"]:
     def method(self: "Estimate", other: Any) -> "Estimate":
         if isinstance(other, Real):
-            number = Ensemble("number", 1, certain=True)
-            other = Estimate(np.array([float(other)]), number, name=f"{float(other):g}")
+            other = Estimate(np.array([float(other)]), NUMBER, name=f"{float(other):g}")
         if not isinstance(other, Estimate):
             return NotImplemented
         return _combine(other, symbol, self) if reflected else _combine(self, symbol, other)
@@ -90,8 +93,11 @@ class Estimate:
         if self._beyond is None or not np.any(self._beyond >= 0.0005):
             return self._notes
         shares = [f"{share:.1%}" for share in self._beyond.ravel()]
-        if self.coords:
-            shares = [f"{label} {share}" for label, share in zip(self._index(), shares, strict=True)]
+        if len(shares) > (_LISTED if len(self.coords) < 2 else 1):
+            shares = [f"{np.nanmin(self._beyond):.1%} to {np.nanmax(self._beyond):.1%} (see .beyond_data)"]
+        elif self.coords:
+            labels = map(shown, self._index())
+            shares = [f"{label} {share}" for label, share in zip(labels, shares, strict=True)]
         return (*self._notes, f"Share that accrues beyond the ages or times observed: {', '.join(shares)}.")
 
     @property
@@ -113,23 +119,53 @@ class Estimate:
         columns = {"estimate": self.point, "sd": _spread(self._draws), "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index=self._index())
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw a histogram of a number's draws, or a table's values with their intervals."""
+    def plot(self, ax: "Axes | None" = None, *, along: str | None = None) -> "Axes":
+        """Draw a histogram of a number's draws, or a table's values with their intervals.
+
+        Curves run `along` an axis of numbers, by default the longest.
+        """
         from msestimate.report.plots import plot_estimate
 
-        return plot_estimate(self, ax)
+        return plot_estimate(self, ax, along)
+
+    def sel(self, /, **labels: Any) -> "Estimate":
+        """Pick by the name of an axis, as in `sel(age=65, state="sick")`. A list keeps its axis."""
+        result = self
+        for dim, wanted in labels.items():
+            if dim not in self.coords:
+                raise ModelError(f"This result has no axis {dim!r}. {choices(dim, self.coords)}")
+            axis = {dim: self.coords[dim]}
+            if np.ndim(wanted):
+                found = [locate(label, axis)[1] for label in wanted]
+                result = result._taken(dim, list(dict.fromkeys(found)))
+            else:
+                result = result._taken(dim, locate(wanted, axis)[1])
+        return result
 
     def __getitem__(self, key: object) -> "Estimate":
-        values, beyond, coords, picked = self.values, self._beyond, dict(self.coords), []
+        result, picked = self, []
         for label in key if isinstance(key, tuple) else (key,):
-            dim, found = locate(label, coords)
-            axis = list(coords).index(dim)
-            values = values.take(found, axis=axis + 1)
-            beyond = None if beyond is None else beyond.take(found, axis=axis)
-            picked.append(str(coords.pop(dim)[found]))
-        name = f"{self.name}[{', '.join(picked)}]"
+            dim, found = locate(label, result.coords)
+            picked.append(str(result.coords[dim][found]))
+            result = result._taken(dim, found, f"{self.name}[{', '.join(picked)}]")
+        return result
+
+    def _taken(self, dim: str, found: int | list[int], name: str | None = None) -> "Estimate":
+        coords, axis = dict(self.coords), list(self.coords).index(dim)
+        if not isinstance(found, list):
+            label = coords.pop(dim)[found]
+            name = name or f"{self.name}[{dim} {shown(label)}]"
+        elif found:
+            coords[dim] = [coords[dim][position] for position in found]
+        else:
+            raise ModelError(f"The list for {dim!r} is empty. Give at least one label.")
         return Estimate(
-            values, self.ensemble, name=name, coords=coords, notes=self._notes, beyond_data=beyond
+            self.values.take(found, axis=axis + 1),
+            self.ensemble,
+            name=name or self.name,
+            coords=coords,
+            notes=self._notes,
+            beyond_data=None if self._beyond is None else self._beyond.take(found, axis=axis),
         )
 
     def __iter__(self) -> Iterator[Any]:
@@ -199,6 +235,16 @@ def paired(first: Ensemble, second: Ensemble) -> Ensemble:
     )
 
 
+def by_column(given: Any, what: str = "A value") -> Floats:
+    """A number or an `Estimate` of one number, as an array that broadcasts against the columns."""
+    if isinstance(given, Estimate) and given.values[0].size == 1 and np.isfinite(given.values).all():
+        return given.values.ravel()
+    if is_number(given) and math.isfinite(given):
+        return np.array([given], dtype=float)
+    found = f"the result {given.name!r}" if isinstance(given, Estimate) else repr(given)
+    raise ModelError(f"{what} must be one finite number, or an Estimate of one, not {found}.")
+
+
 def source_of(ensemble: Ensemble) -> str:
     """What a result rests on, in a few words."""
     if ensemble == POOLED:
@@ -224,7 +270,16 @@ def _combine(left: Estimate, symbol: str, right: Estimate) -> Estimate:
             f"{name} is infinite or undefined for {lost.any(axis=1).sum():,} of {len(values):,} sets of "
             "rates. Check for a division by zero, or a power of a negative number."
         )
-    return Estimate(values, ensemble, name=name, coords=coords, notes=left._notes + right._notes)
+    # A fixed multiple has the same share beyond the data. No other combination has a share of its own.
+    scaled = [right] if symbol == "*" and _is_fixed(left) else []
+    scaled += [left] if symbol in ("*", "/") and _is_fixed(right) else []
+    beyond = scaled[0]._beyond if scaled else None
+    notes = left._notes + right._notes
+    return Estimate(values, ensemble, name=name, coords=coords, notes=notes, beyond_data=beyond)
+
+
+def _is_fixed(estimate: Estimate) -> bool:
+    return estimate.ensemble == NUMBER and not estimate.coords
 
 
 def _bracketed(name: str) -> str:

@@ -1,86 +1,155 @@
-"""Questions about a life that involve no money."""
+"""Questions about the years that a life spends in each state."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
-from msestimate.actuarial.accrual import accrue, share_beyond
+from msestimate.actuarial import occupation
+from msestimate.actuarial.accrual import share_beyond
+from msestimate.actuarial.answers import Answering, in_draws
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.estimate import Estimate, by_column, paired
 from msestimate.actuarial.finite import NEVER_DIE, finite
-from msestimate.actuarial.inputs import is_number, numbers
-from msestimate.actuarial.planning import NeverEndsError, plan
-from msestimate.actuarial.strands import Stranded
+from msestimate.actuarial.inputs import by_name, end_of, state_position, times_of
+from msestimate.actuarial.planning import NeverEndsError
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError
+from msestimate.errors import ModelError, quoted
+from msestimate.markov.resolvent import product
+
+Rate = float | Mapping[float | str, float] | None
 
 
-class HealthQuestions(Stranded):
-    def expectancy(self, horizon: float | None = None) -> Estimate:
-        """Expected years in each live state and in "total": ∫ pⱼ(t) dt, up to the horizon if there is one."""
-        if horizon is not None and not (is_number(horizon) and horizon >= 0):
-            raise ModelError(f"A horizon is a number of years, 0 or more, not {horizon!r}.")
-        rates, live = self._intensities, self._intensities.graph.live
-        labels = [state for state, alive in zip(self.states, live, strict=True) if alive]
+class HealthQuestions(Answering):
+    def expectancy(
+        self,
+        horizon: float | None = None,
+        *,
+        curtate: bool = False,
+        interest: Rate = None,
+        force: Rate = None,
+        discount: Rate = None,
+    ) -> Estimate:
+        """Expected years in each live state and in "total": ∫ pⱼ(t) dt, up to the horizon if there is one.
+
+        With `curtate` only completed years count, each for the state in which it ends: Σ pⱼ(k) over
+        k = 1, 2, … One of `interest`, `force` and `discount`, as in a `Contract`, discounts the years.
+        """
+        labels = self._names(self._graph.live)
         if "total" in labels:
             raise ModelError("An expectancy keeps the label 'total' for the sum. Rename the state 'total'.")
-        end = math.inf if horizon is None else float(horizon)
-        try:
-            mesh = plan(rates, self._start, end=end, discounting=Discounting(), counted=live)
-        except NeverEndsError:
-            raise ModelError(f"The life expectancy is infinite: {NEVER_DIE}") from None
-        years = accrue(mesh, self._start).years[:, live]
+        discounting = _discounting(interest=interest, force=force, discount=discount)
+        what, reason = "The life expectancy", _why_endless(discounting)
+        years = self._years(end_of(horizon), discounting, what, curtate=curtate)
         parts = np.concatenate([years, years.sum(axis=1, keepdims=True)], axis=1)
+        name = f"{_prefix(discounting)}{'curtate ' if curtate else ''}expectancy"
+        values = finite(parts.sum(axis=0).T, self._ensemble, what, reason)
+        return self._answer(values, name, {"state": [*labels, "total"]}, parts)
+
+    def qalys(
+        self,
+        weights: Mapping[str | int, float | Estimate],
+        *,
+        horizon: float | None = None,
+        interest: Rate = None,
+        force: Rate = None,
+        discount: Rate = None,
+    ) -> Estimate:
+        """Quality-adjusted life years: ∫ v(t) Σⱼ wⱼ pⱼ(t) dt, from a weight wⱼ for every live state.
+
+        A weight may be an `Estimate` from the same fit. The years are discounted only if one of
+        `interest`, `force` and `discount` is given, as in a `Contract`.
+        """
+        given = self._weights(weights)
+        uncertain = [weight for weight in given if isinstance(weight, Estimate)]
+        ensemble = reduce(paired, (weight.ensemble for weight in uncertain), self._ensemble)
+        discounting = _discounting(interest=interest, force=force, discount=discount)
+        what = "The number of QALYs"
+        years = self._years(end_of(horizon), discounting, what, curtate=False)
+        table = np.array([np.broadcast_to(by_column(weight), ensemble.columns) for weight in given])
+        with np.errstate(invalid="ignore"):
+            parts = product(years, table).sum(axis=1)
+            values = finite(parts.sum(axis=0), ensemble, what, _why_endless(discounting))
         return Estimate(
-            finite(parts.sum(axis=0).T, rates.ensemble, "The life expectancy", NEVER_DIE),
-            rates.ensemble,
-            name="expectancy",
-            coords={"state": [*labels, "total"]},
-            notes=rates.notes,
-            beyond_data=share_beyond(parts, rates),
+            values,
+            ensemble,
+            name=f"{_prefix(discounting)}QALYs",
+            notes=(*self._notes, *(note for weight in uncertain for note in weight.notes)),
+            beyond_data=share_beyond(parts, self._strands[0].intensities),
         )
 
     def probabilities(self, times: float | Sequence[float] | Floats) -> Estimate:
         """The probability of being in each state, by time and state. One number gives no time axis."""
-        asked = _times(times)
+        asked = times_of(times)
         return self._by_time(self._probabilities(asked), asked, "probabilities", state=self.states)
 
     def survival(self, times: float | Sequence[float] | Floats) -> Estimate:
         """The probability of being in any live state, by time. One number gives no time axis."""
-        asked = _times(times)
-        alive = self._probabilities(asked)[..., self._intensities.graph.live].sum(axis=-1)
-        return self._by_time(np.minimum(alive, 1.0), asked, "survival")
+        asked = times_of(times)
+        return self._by_time(self._probabilities(asked)[:, self._graph.live].sum(axis=1), asked, "survival")
+
+    def prevalence(self, times: float | Sequence[float] | Floats) -> Estimate:
+        """The share of the survivors in each live state, pⱼ(t) / Σₖ pₖ(t), by time and state."""
+        asked = times_of(times)
+        mix, log_alive = np.zeros(()), np.array(-np.inf)
+        for strand in (strand for strand in self._strands if strand.weight):
+            shares, log = occupation.among_survivors(strand, asked.ravel())
+            log += np.log(strand.weight)
+            log_alive = np.logaddexp(log_alive, log)
+            own = np.exp(log - np.where(np.isinf(log_alive), 0.0, log_alive))[:, None]
+            mix = (1 - own) * mix + own * shares
+        extinct = np.isinf(log_alive)
+        if extinct.any():
+            raise ModelError(
+                f"Prevalence is a share of the survivors, but{in_draws(extinct.any(axis=0), self._ensemble)} "
+                f"practically nobody is alive after {asked.ravel()[extinct.any(axis=1)].min():g} years. Ask "
+                "for earlier times, on a life that starts in a live state."
+            )
+        return self._by_time(mix, asked, "prevalence", state=self._names(self._graph.live))
 
     def _probabilities(self, times: Floats) -> Floats:
-        """By column, time (if `times` has that axis) and state."""
-        mesh = plan(
-            self._intensities, self._start, end=times.max(), discounting=Discounting(), stops=times.ravel()
-        )
-        edges = np.searchsorted(mesh.edges, times)
-        blocks = [mesh.march(mesh.rates(columns), self._start)[0][edges] for columns in mesh.blocks()]
-        return np.minimum(np.moveaxis(np.concatenate(blocks, axis=-1), -1, 0), 1.0)
+        return self._mixed(lambda strand: occupation.probabilities(strand, times.ravel()))
 
-    def _by_time(self, values: Floats, times: Floats, name: str, **labels: Sequence[str]) -> Estimate:
-        rates = self._intensities
-        coords = {"time": times.tolist(), **labels} if times.ndim else labels
-        notes = (*rates.notes, *_extrapolation(rates.observed, times.max()))
-        return Estimate(values, rates.ensemble, name=name, coords=coords, notes=notes)
+    def _years(self, end: float, discounting: Discounting, what: str, *, curtate: bool) -> Floats:
+        years = occupation.whole_years if curtate else occupation.years
+        try:
+            return self._mixed(lambda strand: years(strand, end, discounting))
+        except NeverEndsError:
+            raise ModelError(f"{what} is infinite: {_why_endless(discounting)}") from None
+
+    def _weights(self, weights: object) -> list[float | Estimate]:
+        """One for each live state, in their order."""
+        if not isinstance(weights, Mapping):
+            raise ModelError(f"`weights` has a number for each state, as {{'sick': 0.5}}, not {weights!r}.")
+        named, live = by_name(weights, "`weights`"), self._names(self._graph.live)
+        for name, weight in named.items():
+            values = by_column(weight, f"The weight of {name!r}")
+            if not self._graph.live[state_position(self._graph, name, "`weights`")] and values.any():
+                raise ModelError(f"No years are lived in the absorbing state {name!r}. Leave its weight out.")
+        lacking = [name for name in live if name not in named]
+        if lacking:
+            raise ModelError(
+                f"Every live state needs a weight, but there is none for {quoted(lacking)}. Give 1 for full "
+                "health, or 0 for a state that should not count."
+            )
+        return [named[name] for name in live]
 
 
-def _times(given: Any) -> Floats:
-    times = numbers(given, "Times are years since the start")
-    if not np.all((times >= 0) & np.isfinite(times)):
-        raise ModelError(f"Times are years since the start, finite and not negative, not {given!r}.")
-    return times
+def _discounting(**forms: Rate) -> Discounting:
+    given = {form: value for form, value in forms.items() if value is not None}
+    if len(given) > 1:
+        raise ModelError(f"Give at most one of interest, force and discount, not {' and '.join(given)}.")
+    return Discounting.of(*given.popitem()) if given else Discounting()
 
 
-def _extrapolation(observed: tuple[float, float] | None, end: float) -> list[str]:
-    """A note if any of the first `end` years lie outside the data."""
-    first, last = observed or (0.0, math.inf)
-    if end == 0 or (first <= 0 and end <= last):
-        return []
-    if last <= max(first, 0) or end <= first:
-        return ["All of these years lie beyond the ages or times observed."]
-    return [f"Only years {max(first, 0):.3g} to {min(last, end):.3g} lie within the ages or times observed."]
+def _prefix(discounting: Discounting) -> str:
+    return "discounted " if any(discounting.forces) else ""
+
+
+def _why_endless(discounting: Discounting) -> str:
+    if discounting.forces[-1] >= 0:
+        return NEVER_DIE
+    return (
+        f"a discount factor of {np.exp(-discounting.forces[-1]):.6g} a year grows at least as fast as people "
+        "die. Give a horizon, in years, or a lower discount factor."
+    )

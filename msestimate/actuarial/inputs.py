@@ -1,14 +1,14 @@
 """Check what a user passes to a life or a contract."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from msestimate.actuarial.labels import spelt
-from msestimate.arrays import Floats
+from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
 from msestimate.observations.names import name_of
@@ -32,6 +32,26 @@ def numbers(given: Any, rule: str) -> Floats:
     return values
 
 
+def end_of(horizon: Any) -> float:
+    """The years up to a horizon, which are infinite if there is none."""
+    if horizon is not None and not (is_number(horizon) and horizon >= 0):
+        raise ModelError(f"A horizon is a number of years, 0 or more, not {horizon!r}.")
+    return math.inf if horizon is None else float(horizon)
+
+
+def times_of(given: Any) -> Floats:
+    """Years since the start, as an array with no axis or one."""
+    times = numbers(given, "Times are years since the start")
+    if not np.all((times >= 0) & np.isfinite(times)):
+        raise ModelError(f"Times are years since the start, finite and not negative, not {given!r}.")
+    return times
+
+
+def one_of(given: object, valid: Iterable[str], argument: str) -> None:
+    if not isinstance(given, str) or given not in valid:
+        raise ModelError(f"`{argument}` cannot be {given!r}. {choices(given, valid)}")
+
+
 def by_name(given: Mapping[Any, Any], argument: str) -> dict[str, Any]:
     """A mapping with its states and transitions in their standard spelling."""
     named: dict[str, Any] = {}
@@ -49,6 +69,16 @@ def state_position(graph: Graph, state: object, argument: str) -> int:
             f"{argument} names {name!r}, which is not a state of the model. {choices(name, graph.states)}"
         )
     return graph.states.index(name)
+
+
+def marked_states(graph: Graph, given: Any, argument: str) -> Flags:
+    """The states that one name, or a list of names, stands for."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not names or isinstance(given, Mapping):
+        raise ModelError(f"{argument} is a state or a list of states, not {given!r}.")
+    marked = np.zeros(len(graph.states), dtype=bool)
+    marked[[state_position(graph, name, argument) for name in names]] = True
+    return marked
 
 
 def starting_mix(graph: Graph, state: object) -> Floats:

@@ -37,3 +37,5 @@ class Intensities:
     observed: tuple[float, float] | None = None  # outside these years a clock's effect is extrapolated
     notes: tuple[str, ...] = ()  # the rules of extrapolation, and other things to say beside a result
     age: float | None = None  # at the start, if one was given
+    time: float = 0.0  # the reading of the clock "time" at the start
+    covariates: tuple[tuple[str, object], ...] = ()  # the person's, as (name, value)

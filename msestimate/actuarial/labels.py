@@ -25,6 +25,12 @@ def spelt(label: object) -> str:
     return transition_name(text) if "->" in text or "→" in text else text
 
 
+def shown(label: object) -> str:
+    """A label, or a tuple with one from each axis, as it reads in a sentence."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return ", ".join(f"{part:g}" if isinstance(part, float) else str(part) for part in parts)
+
+
 def position(label: object, labels: Sequence[Any]) -> int | None:
     """Where a label stands on an axis, if anywhere."""
     if isinstance(label, Real) and is_numeric(labels):

@@ -1,18 +1,25 @@
 """One person's future under every draw of a fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
-from msestimate.actuarial.estimate import source_of
+from msestimate.actuarial.estimate import Estimate, source_of
+from msestimate.actuarial.events import EventQuestions, States
 from msestimate.actuarial.health import HealthQuestions
-from msestimate.actuarial.inputs import starting_mix
+from msestimate.actuarial.inputs import end_of, one_of, starting_mix
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.money import MoneyQuestions
+from msestimate.actuarial.scenario import SCENARIO, Scaling, Window
+from msestimate.actuarial.simulation import Simulation
 from msestimate.actuarial.strands import Strand, Stranded
 from msestimate.errors import quoted
 
+_WHO = ("This is for", SCENARIO)  # how the notes begin that say who a life is
+_LISTED = 8  # starting states in a repr
 
-class Life(HealthQuestions, MoneyQuestions):
+
+class Life(HealthQuestions, EventQuestions, MoneyQuestions):
     """A person who starts in `state`: a name, or {name: probability}. Get one from `fit.life(...)`.
 
     Times, horizons and terms are years since that start. In the formulas, pⱼ(t) is the probability of
@@ -28,8 +35,58 @@ class Life(HealthQuestions, MoneyQuestions):
         Stranded.__init__(life, strands)
         return life
 
+    def scenario(
+        self,
+        scale: float | Estimate | Mapping[str | int, float | Estimate],
+        *,
+        states: States | None = None,
+        from_age: float | None = None,
+        to_age: float | None = None,
+        from_year: float | None = None,
+        to_year: float | None = None,
+    ) -> "Life":
+        """The same life with some rates multiplied. It keeps the draws, so `changed - original` is paired.
+
+        Parameters
+        ----------
+        scale
+            ``{"a -> b": factor}``, or ``{state: factor}`` for every move into that state, or one factor for
+            all rates. A move named both ways gets both. A factor may be an `Estimate` from the same fit.
+        states
+            Scale only the moves out of these states.
+        from_age, to_age, from_year, to_year
+            Scale only from this age or year since the start, and only until that one.
+        """
+        ages, years = Window("age", from_age, to_age), Window("year", from_year, to_year)
+        scaling = Scaling.of(self._graph, self._ensemble, scale, states, ages, years)
+        return Life._of([replace(one, intensities=scaling.applied(one.intensities)) for one in self._strands])
+
+    def simulate(
+        self,
+        n: int,
+        *,
+        seed: int | None = None,
+        horizon: float | None = None,
+        rates: Literal["estimate", "draws"] = "estimate",
+    ) -> Simulation:
+        """The paths of `n` independent people in continuous time, to the horizon or else the end of life.
+
+        With `rates="estimate"` everyone follows the rates at the optimum, or else at the mean of the draws'
+        log rates, so paths differ by chance alone. With `rates="draws"` each person follows a draw taken at
+        random, which adds the doubt about the rates.
+        """
+        one_of(rates, ("estimate", "draws"), "rates")
+        return Simulation(self._strands, n, seed, end_of(horizon), draws=rates == "draws")
+
     def __repr__(self) -> str:
-        shares = {state: share for state, share in zip(self.states, self._start, strict=True) if share}
+        start = self._mixed(lambda strand: strand.start)
+        shares = {state: share for state, share in zip(self.states, start, strict=True) if share}
         mix = ", ".join(f"{state!r} ({share:.1%})" for state, share in shares.items())
-        source = source_of(self._intensities.ensemble)
-        return f"Life starting in {mix if len(shares) > 1 else quoted(shares)} ({source})"
+        where = quoted(shares, _LISTED) if not 1 < len(shares) <= _LISTED else mix
+        ages = sorted({age for strand in self._strands if (age := strand.intensities.age) is not None})
+        if ages:
+            where += f" at age {ages[0]:g}" if len(ages) == 1 else f" at ages {ages[0]:g} to {ages[-1]:g}"
+        if len(self._strands) > 1:
+            where += f", a mix of {len(self._strands):,} kinds of person"
+        notes = [note for note in self._notes if note.startswith(_WHO)]
+        return "\n".join([f"Life starting in {where} ({source_of(self._ensemble)})", *notes])

@@ -1,12 +1,14 @@
 """What a life is made of: one set of rates and starting chances, or a weighted mix of several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
+import numpy as np
+
 from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.intensities import Intensities
-from msestimate.arrays import Floats
+from msestimate.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,13 @@ class Stranded:
     def states(self) -> tuple[str, ...]:
         """The model's states, live ones first."""
         return self._graph.states
+
+    def _names(self, marked: Flags) -> list[str]:
+        return [self.states[position] for position in np.flatnonzero(marked)]
+
+    def _mixed(self, of: Callable[[Strand], Floats]) -> Floats:
+        """The weighted sum of a chance or an expected value over the strands."""
+        return np.asarray(sum(strand.weight * of(strand) for strand in self._strands if strand.weight))
 
     @property
     def _intensities(self) -> Intensities:

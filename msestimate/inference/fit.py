@@ -4,7 +4,8 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, overload
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ import pandas as pd
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.inputs import starting_mix
 from msestimate.actuarial.life import Life
+from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.strands import Strand
 from msestimate.errors import ModelError
+from msestimate.inference.profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.rates import Rates
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data
@@ -90,7 +93,8 @@ class Fit(ABC):
         shaped = np.moveaxis(values, -1, 0).reshape(-1, *map(len, coords.values()))
         return Estimate(shaped, rates.ensemble, name="rates", coords=coords, notes=notes)
 
-    def life(
+    @overload
+    def life(  # type: ignore[overload-overlap]  # a name is a sequence too
         self,
         *,
         state: str | int | Mapping[Any, float],
@@ -100,8 +104,33 @@ class Fit(ABC):
         groups: str | Mapping[str, str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
-    ) -> Life:
-        """One person's future, for every draw.
+    ) -> Life: ...
+
+    @overload
+    def life(
+        self,
+        *,
+        state: str | int | Mapping[Any, float] | Sequence[str | int],
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | Table | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Lives: ...
+
+    def life(
+        self,
+        *,
+        state: str | int | Mapping[Any, float] | Sequence[str | int],
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | Table | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Life | Lives:
+        """One person's future, for every draw. Lists give `Lives`, with an axis for each list.
 
         Parameters
         ----------
@@ -110,7 +139,8 @@ class Fit(ABC):
         age, time
             The clocks at the start, in years. `age` is needed only if a rate depends on it.
         covariates
-            A value for each column that the formulas use. They stay as they are for life.
+            A value for each column that the formulas use. They stay as they are for life. A DataFrame or a
+            list of dicts is a table of profiles, as in `lives`.
         groups
             For a group that `covariates` does not name: "new" for one not seen before, or "population" for
             a person from a group drawn at random. A dict such as ``{"county": "new"}`` gives each its own.
@@ -118,17 +148,58 @@ class Fit(ABC):
             Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
             from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
         """
-        members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
+        life_of = partial(self._life, groups, {"age": hold_age_from, "time": hold_time_from})
+        # The default time must leave room for a column of times.
+        start = {"state": state, "age": age, "time": time if is_list(time) or time != 0 else None}
+        if is_table(covariates):
+            return many_lives(life_of, start, None, covariates)
+        values = covariates.values() if isinstance(covariates, Mapping) else ()
+        if any(map(is_list, (state, age, time, *values))):
+            return many_lives(life_of, start, covariates)
+        return life_of(state, age, time, covariates)
+
+    def lives(
+        self,
+        profiles: Table,
+        *,
+        weight: str | None = None,
+        state: str | int | Mapping[Any, float] | Sequence[str | int] | None = None,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Lives:
+        """A life for each row of a DataFrame or a list of dicts.
+
+        Its columns are "state", "age", "time" and the covariates, and what all rows share may be an
+        argument instead, as in `life`. A column "profile" names the rows. `weight` names a column of counts
+        or shares, for `Lives.average`. Any other column is an error.
+        """
+        life_of = partial(self._life, groups, {"age": hold_age_from, "time": hold_time_from})
+        table = () if profiles is None else profiles
+        return many_lives(life_of, {"state": state, "age": age, "time": time}, covariates, table, weight)
+
+    def _life(
+        self,
+        groups: object,
+        holds: Mapping[str, object],
+        state: object,
+        age: object,
+        time: object,
+        covariates: Any,
+    ) -> Life:
+        members = self._members(covariates, holds, groups)
         rates = members[0][1]
         start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
         graph = self.model._structure.graph
         chances = starting_mix(graph, state)
         needed = ((chances > 0) @ graph.reachable)[graph.origin]
+        known = () if covariates is None else tuple((str(name), value) for name, value in covariates.items())
+        person = partial(replace, age=start.get("age"), time=start["time"], covariates=known)
         return Life._of(
-            [
-                Strand(replace(member.from_start(start, needed), age=start.get("age")), chances, weight)
-                for weight, member in members
-            ]
+            [Strand(person(member.from_start(start, needed)), chances, weight) for weight, member in members]
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,37 +1,87 @@
-"""Pictures of results. This is the only module that draws."""
+"""Pictures of results, and the style that every other picture shares."""
 
+import math
+import re
 import warnings
-from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from msestimate.actuarial.estimate import POOLED, Estimate, readable
-from msestimate.actuarial.labels import is_numeric
+from msestimate.actuarial.labels import Coords, is_numeric, shown
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.arrays import Floats
-from msestimate.errors import FitWarning, ModelError, counted
+from msestimate.errors import FitWarning, ModelError, choices, counted, quoted
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
 _INK = "#333333"
-_AXES = {"time": "Years since the start", "age": "Age", "p": "Level", "x": "Present value"}
+_AXES = {
+    "time": "Years since the start",
+    "year": "Year since the start",
+    "age": "Age",
+    "start_time": "Time at the start, in years",
+    "p": "Level",
+    "x": "Present value",
+    "threshold": "Most that would be paid for a unit gained",
+}
+_UNITS = {
+    "expectancy": " in years",
+    "sojourn": " in years",
+    "premium": " a year",
+    "rates": " a year",
+    "moves": " expected",
+    "causes_of_death": ", as a chance",
+    "ever_reaches": ", as a chance",
+}
+_RESULT = re.compile(r"([\w ]+)((?:\[[^]]*\])*)")  # a method's name, then any labels picked from it
+_LEGEND_ROWS, _NAMED_ROWS = 14, 25
 
 
-def plot_estimate(estimate: Estimate, ax: Axes | None = None) -> Axes:
+def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None = None) -> Axes:
     """A histogram for a number, curves with bands along a numeric axis, or else points with intervals."""
-    along = [dim for dim, labels in estimate.coords.items() if is_numeric(labels) and len(labels) > 1]
+    along = _horizontal(estimate.coords, along)
+    _check_legible(estimate, along)
     ax = ax or _new_axes()
     if not estimate.coords:
         _histogram(estimate, ax)
     elif along:
-        _curves(estimate, max(along, key=lambda dim: len(estimate.coords[dim])), ax)
+        _curves(estimate, along, ax)
     else:
         _points(estimate, ax)
     return _tidied(ax)
+
+
+def _horizontal(coords: Coords, asked: str | None) -> str | None:
+    """The numeric axis that is asked for, or else the longest. A covariate of two values is no curve."""
+    numeric = [dim for dim, labels in coords.items() if is_numeric(labels)]
+    if asked is not None and asked not in numeric:
+        raise ModelError(
+            f"Curves run along an axis of numbers, and {asked!r} is none. {choices(asked, numeric)}"
+        )
+    long = [dim for dim in numeric if len(coords[dim]) > (1 if dim in _AXES else 2)]
+    return asked or max(long, key=lambda dim: (len(coords[dim]), dim == "time"), default=None)
+
+
+def _check_legible(estimate: Estimate, along: str | None) -> None:
+    """One more axis can always be told by colour, and a second by dashes if both are short."""
+    sizes = {dim: len(labels) for dim, labels in estimate.coords.items() if dim != along and len(labels) > 1}
+    if len(sizes) < 2 or (along is None and math.prod(sizes.values()) <= 2 * _NAMED_ROWS):
+        return
+    fewer, more = min(sizes.values()), max(sizes.values())
+    if along and len(sizes) == 2 and fewer <= len(_DASHES) and more <= len(_COLOURS):
+        return
+    dim = next(iter(sizes))
+    raise ModelError(
+        f"One picture cannot show {estimate.name!r} by {quoted(estimate.coords)} at once. Pick from an axis "
+        f"first, as in result.sel({dim}={estimate.coords[dim][0]!r}).plot()."
+    )
 
 
 def plot_npv(distribution: NPVDistribution, ax: Axes | None = None) -> Axes:
@@ -74,13 +124,13 @@ def _histogram(estimate: Estimate, ax: Axes) -> None:
         raise ModelError(f"{estimate.name!r} is not finite in any draw, so there is nothing to plot.")
     first, low, high, last = np.quantile(finite, [0.005, 0.25, 0.75, 0.995])
     # A stray draw must not squeeze all the others into one bar.
-    shown = finite[(finite >= first - (high - low)) & (finite <= last + (high - low))]
-    if len(shown) and np.ptp(shown) > 1e-9 * np.abs(shown).max():
-        ax.hist(shown, bins=min(40, max(5, len(shown) // 10)), color=_COLOURS[0], alpha=0.75)
-        left, right = np.clip([lower, upper], shown.min(), shown.max())
+    seen = finite[(finite >= first - (high - low)) & (finite <= last + (high - low))]
+    if len(seen) and np.ptp(seen) > 1e-9 * np.abs(seen).max():
+        ax.hist(seen, bins=min(40, max(5, len(seen) // 10)), color=_COLOURS[0], alpha=0.75)
+        left, right = np.clip([lower, upper], seen.min(), seen.max())
         label = f"95% interval {_short(lower)} to {_short(upper)}"
         ax.axvspan(left, right, color=_COLOURS[0], alpha=0.12, lw=0, zorder=0, label=label)
-        hidden = len(draws) - len(shown)
+        hidden = len(draws) - len(seen)
         ax.set_ylabel(f"Draws ({counted(hidden, 'draw')} off the scale)" if hidden else "Draws")
         ax.set_ylim(top=1.25 * ax.get_ylim()[1])
     else:
@@ -102,53 +152,110 @@ def _points(estimate: Estimate, ax: Axes) -> None:
             if np.isinf([lower, upper]).any():
                 where = (table["estimate"].iloc[row], row)
                 ax.annotate("unbounded", where, xytext=(6, 6), textcoords="offset points")
-    ax.set_yticks(rows, [_label(label) for label in table.index])
+    named = _thinned(len(rows), 2 * _NAMED_ROWS if len(estimate.coords) > 1 else _NAMED_ROWS)
+    names = _combinations(estimate.coords)
+    ax.set_yticks(named, [names[row] for row in named])
+    if len(named) > _NAMED_ROWS:
+        ax.tick_params(axis="y", labelsize="xx-small")
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    if list(estimate.coords) == ["state"] and all(name.isdigit() for name in names[:-1]):
+        ax.set_ylabel("State")
     ax.set_xlabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% intervals"))
     _number_ticks(ax.xaxis)
 
 
 def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
     x, axis = np.array(estimate.coords[along], dtype=float), list(estimate.coords).index(along)
-    order, others = np.argsort(x), [labels for dim, labels in estimate.coords.items() if dim != along]
+    order, others = np.argsort(x), {dim: labels for dim, labels in estimate.coords.items() if dim != along}
 
     def by_curve(values: Floats) -> Floats:
         return np.moveaxis(values, axis, -1).reshape(-1, len(x))[:, order]
 
     point, lower, upper = map(by_curve, (estimate.point, *estimate.interval()))
-    lines = []
-    for i in range(len(point)):
-        colour, dashes = _COLOURS[i % len(_COLOURS)], _DASHES[i // len(_COLOURS) % len(_DASHES)]
-        lines += ax.plot(x[order], point[i], color=colour, ls=dashes, marker="o" if len(x) < 8 else "")
+    lines, alpha = [], 0.18 if len(point) <= len(_COLOURS) else 0.08
+    for i, (colour, dashes) in enumerate(_styles(others)):
+        marker = "o" if len(x) < 8 else ""
+        lines += ax.plot(x[order], point[i], color=colour, ls=dashes, marker=marker, ms=4)
         if not estimate.ensemble.certain:
-            ax.fill_between(x[order], lower[i], upper[i], color=colour, alpha=0.18, lw=0)
+            ax.fill_between(x[order], lower[i], upper[i], color=colour, alpha=alpha, lw=0)
     if others:
-        # Given explicitly, a name that starts with an underscore is not dropped from the legend.
-        ax.legend(lines, _combinations(others), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    if "transition" in estimate.coords and point.min() > 0 and point.max() > 5 * point.min():
+        _legend(lines, others, ax)
+    if (
+        "transition" in estimate.coords
+        and estimate.name.startswith("rates")
+        and point.min() > 0
+        and point.max() > 5 * point.min()
+    ):
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     else:
         _number_ticks(ax.yaxis)
+    if np.abs(x).max() >= 1e4:
+        _number_ticks(ax.xaxis)
+    elif np.all(x == x.round()):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     ax.set_xlabel(_AXES.get(along, _title(along)))
     ax.set_ylabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% bands"))
     ax.margins(x=0.01)
 
 
-def _combinations(axes: Sequence[Sequence[Any]]) -> list[str]:
-    positions = np.ndindex(*map(len, axes))
-    return [_label(tuple(labels[i] for labels, i in zip(axes, at, strict=True))) for at in positions]
+def _two_ways(others: Coords) -> list[str]:
+    """The axis told by colour and the axis told by dashes, if there are two to tell."""
+    varying = [dim for dim, labels in others.items() if len(labels) > 1]
+    ranked = sorted(varying, key=lambda dim: (-len(others[dim]), is_numeric(others[dim])))
+    return ranked if len(ranked) == 2 else []
+
+
+def _styles(others: Coords) -> list[tuple[Any, str]]:
+    """The colour and dashes of each curve."""
+    places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*map(len, others.values()))]
+    if ways := _two_ways(others):
+        return [(_COLOURS[at[ways[0]]], _DASHES[at[ways[1]]]) for at in places]
+    n = len(places)
+    if n > _LEGEND_ROWS or (n > len(_COLOURS) and all(map(is_numeric, others.values()))):
+        return [(colormaps["viridis"](0.9 * i / (n - 1)), "-") for i in range(n)]
+    return [(_COLOURS[i % len(_COLOURS)], _DASHES[i // len(_COLOURS)]) for i in range(n)]
+
+
+def _legend(lines: list[Line2D], others: Coords, ax: Axes) -> None:
+    names = _combinations(others)
+    if ways := _two_ways(others):
+        coloured, dashed = (_combinations({dim: others[dim]}) for dim in ways)
+        lines = [Line2D([], [], color=colour) for colour in _COLOURS[: len(coloured)]]
+        lines += [Line2D([], [], color=_INK, ls=dashes) for dashes in _DASHES[: len(dashed)]]
+        names = coloured + dashed
+    # Given explicitly, a name that starts with an underscore is not dropped from the legend.
+    listed = _thinned(len(lines), _LEGEND_ROWS)
+    handles, texts = [lines[i] for i in listed], [names[i] for i in listed]
+    ax.legend(handles, texts, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _thinned(n: int, most: int) -> list[int]:
+    """At most so many of n positions, evenly spaced from the first to the last."""
+    return [round(place) for place in np.linspace(0, n - 1, min(n, most)).tolist()]
+
+
+def _combinations(coords: Coords) -> list[str]:
+    """A name for each cell. A number or a start would say nothing without the name of its axis."""
+    axes = [
+        [f"{dim.replace('_', ' ')} {shown(label)}" for label in labels]
+        if is_numeric(labels) or dim == "start_state"
+        else labels
+        for dim, labels in coords.items()
+    ]
+    return [_label(labels) for labels in product(*axes)]
 
 
 def _label(label: object) -> str:
     """A name from the data, with its dollar signs escaped so that it is not read as mathematics."""
-    parts = label if isinstance(label, tuple) else (label,)
-    return ", ".join(f"{part:g}" if isinstance(part, float) else str(part) for part in parts).replace(
-        "$", r"\$"
-    )
+    return shown(label).replace("$", r"\$")
 
 
 def _title(name: str) -> str:
+    if result := _RESULT.fullmatch(name):
+        method, picked = result.groups()
+        labels = f" ({picked[1:-1].replace('][', ', ')})" if picked else ""
+        name = f"{method.replace('_', ' ')}{_UNITS.get(method.rpartition(' ')[2], '')}{labels}"
     text = _label(name).replace("present_value", "present value").replace("npv", "NPV")
     return text[:1].upper() + text[1:]
 

@@ -107,7 +107,27 @@ def test_notes_follow_the_result():
     values, coords = np.c_[RAMP, RAMP], {"state": ["a", "b"]}
     e = Estimate(values, POSTERIOR, name="x", coords=coords, notes=["Held."], beyond_data=[0.1, 0.25])
     assert "a 10.0%, b 25.0%" in repr(e)
-    assert e["b"].beyond_data == 0.25
+    assert e["b"].beyond_data == (12 * e / 5)["b"].beyond_data == 0.25
+    assert (1 / e).beyond_data is None
     assert "x[b]: 50 (95% interval 2.5 to 97.5, 101 draws)" in repr(e["b"])
     assert (e - e).notes == ("Held.",)
     assert f"{e['a']:.1f}" == "50.0"
+
+
+def test_labels_are_picked_by_the_name_of_their_axis():
+    values = np.arange(6.0).reshape(1, 2, 3)
+    coords = {"age": [10, 20], "time": [5, 10, 20]}
+    e = Estimate(
+        values, Ensemble("known", 1, certain=True), name="x", coords=coords, beyond_data=values[0] / 10
+    )
+    assert e.sel(time=10).point.tolist() == [1, 4]
+    assert e.sel(time=[20, 5], age=20).point.tolist() == [5, 3]
+    assert e.sel(time=10, age=20).beyond_data == 0.4
+    assert "0.0% to 50.0%" in e.notes[0]
+    for labels, message in [
+        ({"year": 5}, "no axis 'year'"),
+        ({"age": 5}, "no age '5'"),
+        ({"age": []}, "empty"),
+    ]:
+        with pytest.raises(ModelError, match=message):
+            e.sel(**labels)

@@ -1,0 +1,108 @@
+"""The moves of one strand of a life, its first arrival in a set of states, and the length of a stay.
+
+Each question is put to the ordinary valuation, on a graph that has been rewired for it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msestimate.actuarial.accrual import Accrual, accrue
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.mesh import Mesh, rates_at
+from msestimate.actuarial.planning import NeverEndsError, plan
+from msestimate.actuarial.strands import Strand
+from msestimate.arrays import Flags, Floats, Ints, opens_run
+from msestimate.markov.graph import Graph
+
+_FAR = (1e4, 1e6)  # years: a total that is the same at both horizons has stopped growing
+_SETTLED = 1e-6
+_TICK = 2.0**-70  # a rate so slow that its chance of striking within t years is _TICK·t, to rounding
+
+
+def totals(rates: Intensities, start: Floats, end: float) -> Accrual:
+    """Expected years and moves, undiscounted. Those that grow for ever are infinite."""
+    return _totals(rates, start, end, timed=False)
+
+
+def arrival(strand: Strand, target: Flags, end: float, *, timed: bool = False) -> Floats:
+    """By part and column, the chance of entering `target` by `end` without having started in it.
+
+    With `timed` there is a leading axis: that chance, and then E[T; T ≤ end] for the time T of entry.
+    """
+    rates, graph = strand.intensities, strand.intensities.graph
+    on_the_way = graph.reachable[:, target].any(axis=1) & ~target
+    kept = np.flatnonzero(on_the_way[graph.origin])
+    if not len(kept):
+        return np.zeros((2,) * (1 + timed) + (rates.ensemble.columns,))
+    # All that matters of a move off the way is whether it arrives, so two absorbing states are enough.
+    n = int(on_the_way.sum())
+    place = np.where(on_the_way, np.cumsum(on_the_way) - 1, np.where(target, n, n + 1))
+    rewired = _rewired(rates, kept, place[graph.origin[kept]], place[graph.destination[kept]], n + 2)
+    moves = _totals(rewired, np.append(strand.start[on_the_way], [0.0, 0.0]), end, timed=timed).moves
+    arriving = np.flatnonzero(rewired.graph.destination == n)
+    if not timed:
+        return np.asarray(moves[:, arriving].sum(axis=1))
+    weighted = moves[:, arriving + len(rewired.graph.pairs)] / _TICK
+    return np.array([moves[:, arriving].sum(axis=1), weighted.sum(axis=1)])
+
+
+def fresh_stays(strand: Strand, end: float) -> Floats:
+    """∫ exp(−∫ exit rate) dt for a stay that begins at the start, by part, live state and column."""
+    graph = strand.intensities.graph
+    n, every = len(graph.states), np.arange(len(graph.pairs))
+    rewired = _rewired(strand.intensities, every, graph.origin, np.full(len(every), n), n + 1)
+    return totals(rewired, np.append(graph.live, False).astype(float), end).years[:, :n][:, graph.live]
+
+
+def _totals(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Accrual:
+    def up_to(horizon: float) -> Accrual:
+        mesh = plan(rates, start, end=horizon, discounting=Discounting(), counted=rates.graph.live)
+        return accrue(_with_clock(mesh), np.append(start, 0 * start)) if timed else accrue(mesh, start)
+
+    def settled(near: Floats, far: Floats) -> Floats:
+        still = np.abs(far.sum(axis=0) - near.sum(axis=0)) <= _SETTLED * far.sum(axis=0)
+        return np.where(still, far, np.inf)
+
+    try:
+        return up_to(end)
+    except NeverEndsError:
+        # Some people stay for ever, yet a rate that dies away still gives a finite number of moves.
+        near, far = map(up_to, _FAR)
+        return Accrual(settled(near.years, far.years), settled(near.moves, far.moves))
+
+
+def _rewired(rates: Intensities, kept: Ints, origin: Ints, destination: Ints, states: int) -> Intensities:
+    """The `kept` transitions between new ends. Those that then join the same two states become one."""
+    pairs, merged = np.unique(origin * states + destination, return_inverse=True)
+    order = np.argsort(merged, kind="stable")
+    firsts = np.flatnonzero(opens_run(merged[order]))
+
+    def at(times: Floats, columns: Ints | None) -> Floats:
+        return np.add.reduceat(rates_at(rates, times, _all(rates, columns))[:, kept[order]], firsts, axis=1)
+
+    graph = Graph(tuple(map(str, range(states))), tuple(divmod(pair, states) for pair in pairs.tolist()))
+    return replace(rates, graph=graph, at=at)
+
+
+def _all(rates: Intensities, columns: Ints | None) -> Ints:
+    return np.arange(rates.ensemble.columns) if columns is None else columns
+
+
+def _with_clock(mesh: Mesh) -> Mesh:
+    """The mesh with a second copy of the states, which is entered at the rate `_TICK`.
+
+    The copy holds _TICK·t·p(t), so its moves are those of the original weighted by their times. It is
+    built from sums of positive terms alone, and so keeps its relative accuracy.
+    """
+    rates, graph = mesh.intensities, mesh.intensities.graph
+    n, live = len(graph.states), np.flatnonzero(graph.live).tolist()
+    pairs = (*graph.pairs, *((i + n, j + n) for i, j in graph.pairs), *((i, i + n) for i in live))
+
+    def at(times: Floats, columns: Ints | None) -> Floats:
+        own = rates.at(times, columns)
+        return np.concatenate([own, own, np.full((len(own), len(live), own.shape[-1]), _TICK)], axis=1)
+
+    doubled = Graph(tuple(map(str, range(2 * n))), pairs)
+    return replace(mesh, intensities=replace(rates, graph=doubled, at=at))

@@ -1,0 +1,97 @@
+"""Draw the paths of people who follow one strand of a life."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.finite import NEVER_DIE
+from msestimate.actuarial.intensities import Ensemble, Intensities
+from msestimate.actuarial.mesh import Mesh, rates_at
+from msestimate.actuarial.planning import NeverEndsError, plan
+from msestimate.actuarial.strands import Strand
+from msestimate.arrays import Floats, Ints, closes_run
+from msestimate.errors import ModelError
+from msestimate.markov import stepping
+from msestimate.markov.simulation import walk
+
+_CELLS_A_STEP = 8
+_BLOCK = 2**21  # rates held in memory at once
+_MOST_MOVES = 1000  # for the average life
+
+
+def at_estimate(rates: Intensities) -> Intensities:
+    """One set of rates: those at the optimum, or else at the mean of the draws' log rates."""
+    ensemble = rates.ensemble
+    if ensemble.columns == 1:
+        return rates
+
+    def centre(times: Floats) -> Floats:
+        if ensemble.has_optimum:
+            return rates_at(rates, times, np.zeros(1, dtype=np.int64))
+        with np.errstate(divide="ignore"):
+            logs = np.log(rates_at(rates, times, np.arange(ensemble.columns)))
+        return np.asarray(np.exp(logs.mean(axis=-1, keepdims=True)))
+
+    def at(times: Floats, columns: Ints | None) -> Floats:
+        chunks = 1 + len(times) * len(rates.graph.pairs) * ensemble.columns // _BLOCK
+        return np.concatenate([centre(chunk) for chunk in np.array_split(times, chunks)])
+
+    return replace(rates, at=at, ensemble=Ensemble("estimate", 1, certain=True))
+
+
+def paths_of(
+    strand: Strand, columns: Ints, end: float, rng: np.random.Generator
+) -> tuple[Ints, Floats, Ints]:
+    """The person, time and state of each start and move. Person i follows the rates in `columns[i]`."""
+    graph = strand.intensities.graph
+    endless = ModelError(f"These paths have no end: {NEVER_DIE}")
+    try:
+        mesh = plan(strand.intensities, strand.start, end=end, discounting=Discounting(), counted=graph.live)
+    except NeverEndsError:
+        raise endless from None
+    times = _cells(mesh)
+    edges = np.append(times, math.inf) if mesh.endless else times
+    order = np.argsort(graph.origin, kind="stable")
+    first_move = np.searchsorted(graph.origin[order], np.arange(len(graph.states) + 1))
+    starts = rng.choice(len(graph.states), len(columns), p=strand.start)
+    used, found = np.unique(columns), []
+    for block in np.array_split(used, min(len(used), 1 + 2 * len(used) * len(edges) * len(order) // _BLOCK)):
+        who, sides = np.flatnonzero(np.isin(columns, block)), _sides(mesh, times, block)
+        rates, exits = (
+            np.ascontiguousarray(table.transpose(3, 2, 0, 1))
+            for table in (sides[:, :, order], graph.exit_rates(sides))
+        )
+        moves, lanes = (first_move, graph.destination[order]), np.searchsorted(block, columns[who])
+        person, time, state = walk(edges, rates, exits, *moves, starts[who], lanes, _MOST_MOVES, rng)
+        if not len(person):
+            raise ModelError(
+                f"These lives average over {_MOST_MOVES:,} moves without reaching an absorbing state, such "
+                "as death. Give a horizon, in years, or a shorter one."
+            )
+        if mesh.endless and graph.live[state[closes_run(person)]].any():
+            raise endless
+        found.append((who[person], time, state))
+    person, time, state = map(np.concatenate, zip(*found, strict=True))
+    return person, time, state
+
+
+def _cells(mesh: Mesh) -> Floats:
+    """The mesh's steps end at every jump and are short where rates bend, so finer ones are nearly linear."""
+    if not mesh.intensities.smooth or len(mesh.times) == 1:
+        return mesh.times
+    return stepping.subdivide(mesh.times, np.full(len(mesh.times) - 1, _CELLS_A_STEP))
+
+
+def _sides(mesh: Mesh, times: Floats, columns: Ints) -> Floats:
+    """By cell, side, transition and column: the ends of the line through the rates at two Gauss nodes."""
+    at_nodes = rates_at(mesh.intensities, stepping.nodes(times), columns)
+    early, late = at_nodes[0::2], at_nodes[1::2]
+    mean = (early + late) / 2
+    # A line that would dip below zero is tilted less, which keeps its integral.
+    rise = np.clip((late - early) * math.sqrt(3) / 2, -mean, mean)
+    sides = np.stack([mean - rise, mean + rise], axis=1)
+    if not mesh.endless:
+        return sides
+    return np.concatenate([sides, np.stack([mesh.last_rates(columns)] * 2)[None]])
