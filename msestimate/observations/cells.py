@@ -16,6 +16,8 @@ from msestimate.observations.columns import MISSING, Covariate
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
 
+MARGIN = r"(grand )?totals?|all( ages)?|sum"
+
 
 class Cells:
     """A table whose rows are kept or dropped one by one. Arrays are by kept cell unless noted."""
@@ -95,11 +97,23 @@ class Cells:
 
     def _amounts(self, name: object, argument: str) -> Floats:
         """By position in the table, a column that is known and not negative."""
+        self._table.check_points([name])
         values = self._numbers(str(name), argument)
         rule = f"Column {name!r} cannot be negative."
         self._refuse(values < 0, values, rule, "Correct the values, and leave an unknown one empty.")
         self._require(np.isnan(values), name)
         return values
+
+    def _refuse_total(self, *amounts: Floats) -> None:
+        """Refuse a row that adds up all the others, and says "total" or leaves a cell empty."""
+        halves = [np.isclose(2 * values, values[self._row].sum(), rtol=1e-4, atol=0) for values in amounts]
+        for row in self._row[np.all(halves, axis=0)[self._row]] if len(self._row) > 2 else ():
+            cells = self._table.frame.iloc[row].drop(
+                self._table.frame.columns[self._table.frame.isna().all()]
+            )
+            if cells.isna().any() or cells.astype(str).str.fullmatch(MARGIN, case=False).any():
+                rule = "Each person must be counted once, but this row is the total of the others."
+                raise self._where.error(rule, np.array([row]), "Remove it.")
 
     def _lengths(self, given: object, argument: str) -> Floats:
         """By position in the table, a length of time that is known and positive."""

@@ -192,6 +192,7 @@ class Exposures(Cells):
             "Correct the exposure, or merge each of these cells with a neighbour.",
         )
         self._drop((moves == 0) & (years == 0), "cell", "with no exposure and no events")
+        self._refuse_total(moves, years)
         self._refuse(
             self._ends[0] == self._ends[1],
             np.array([*self._states, ""])[self._ends[0]],

@@ -135,6 +135,7 @@ class Register:
         entries = sightings.from_codes(table.column(pattern, "pattern"), self._where, first_year)
         people = np.ones(len(rows))
         if count is not None or "count" in table.frame.columns:
+            table.check_points([count or "count"])
             people = columns.as_numbers(table.column(count or "count", "count"), self._where)
             rule = f"Column {count or 'count'!r} needs a number that is at least 0 on every row."
             self._where.refuse_values(~(people >= 0), people, rule, "Correct these rows.")

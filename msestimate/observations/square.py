@@ -1,5 +1,6 @@
 """A square table of counts, with a row for each earlier state and a column for each later one."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,21 +10,25 @@ import pandas as pd
 
 from msestimate.errors import DataError, quoted
 from msestimate.observations import columns
+from msestimate.observations.cells import MARGIN
 from msestimate.observations.names import name_of
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
-
-_MARGINS = {"all", "total", "totals", "sum"}
 
 
 def as_square(table: Table, *, indexed: bool) -> pd.DataFrame | None:
     """The table with its states as the index, if it plainly is square. A file is not `indexed`."""
     frame = table.frame
+    if frame.columns[-1].startswith("(column ") and frame.iloc[:, -1].isna().all():
+        frame = frame.iloc[:, :-1]  # each line ends in a separator
+    if frame.empty:
+        return None
     layouts = [frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist())]
     if indexed:
         layouts.insert(0, frame.set_axis(table.row_names.tolist()))
     for layout in layouts:
         if layout.index.is_unique and set(map(name_of, layout.index)) <= set(map(name_of, layout.columns)):
+            table.check_points(layout.columns)
             return layout
     return None
 
@@ -46,7 +51,7 @@ def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
     origins, destinations = ([name_of(name) for name in axis] for axis in square.axes)
     if repeated := [name for name, n in Counter(destinations).items() if n > 1]:
         raise DataError(f"Each state needs one column, but {quoted(repeated)} repeats. Add them together.")
-    if margins := [name for name in destinations if name.casefold() in _MARGINS]:
+    if margins := [name for name in destinations if re.fullmatch(MARGIN, name.casefold())]:
         raise DataError(f"{quoted(margins)} looks like a total, not a state. Remove the table's margins.")
     origin, destination = np.repeat(origins, len(destinations)), np.tile(destinations, len(origins))
     names = np.array([f"'{a}', column '{b}'" for a, b in zip(origin, destination, strict=True)])

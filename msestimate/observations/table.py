@@ -29,6 +29,15 @@ class Table:
     frame: pd.DataFrame
     row_names: NDArray[Any]  # a file's line numbers, or a DataFrame's index
     notes: tuple[str, ...] = ()
+    ambiguous: tuple[str, ...] = ()  # columns whose points may mark thousands
+
+    def check_points(self, names: Collection[object]) -> None:
+        """Refuse amounts such as 12.080 in a file that may well be written with decimal commas."""
+        if doubted := [name for name in self.ambiguous if name in names]:
+            raise DataError(
+                f"The points in column {doubted[0]!r} could mark thousands or decimals, since each has three "
+                "digits after it. Remove any thousands marks, or read the file with pandas and pass that."
+            )
 
     def column(self, name: object, argument: str) -> pd.Series:
         """The column that the user named in `argument`."""
@@ -75,7 +84,8 @@ def _read_file(path: Path, as_text: Collection[str]) -> Table:
     if commas:
         notes += ("The file's numbers were read with a decimal comma.",)
     typed = {name: cells[name] if name in as_text else _typed(cells[name], commas) for name in header}
-    return Table(pd.DataFrame(typed), np.array(lines[1:]), notes)
+    ambiguous = () if separator == "," else _with_doubtful_points(cells)
+    return Table(pd.DataFrame(typed), np.array(lines[1:]), notes, ambiguous)
 
 
 def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
@@ -130,6 +140,15 @@ def _has_decimal_commas(cells: pd.Series) -> bool:
     """Whether a column holds a number such as ``0,5``, which cannot be thousands."""
     given = cells.dropna().astype(str)
     return bool((given.str.fullmatch(r"[-+]?\d+,\d+") & ~given.str.fullmatch(_GROUPED)).any())
+
+
+def _with_doubtful_points(cells: pd.DataFrame) -> tuple[str, ...]:
+    """The columns with numbers such as ``12.080``, unless one such as ``0.5`` shows what a point means."""
+    texts = {name: cells[name].dropna().astype(str) for name in cells.columns}
+    pointed = {name: text[text.str.fullmatch(r"[-+]?\d*\.\d+")] for name, text in texts.items()}
+    if not all(numbers.str.fullmatch(_GROUPED).all() for numbers in pointed.values()):
+        return ()
+    return tuple(name for name, numbers in pointed.items() if len(numbers))
 
 
 def _typed(cells: pd.Series, decimal_comma: bool) -> pd.Series:

@@ -16,6 +16,7 @@ def read_weights(table: Table, subject: str, name: str, argument: str) -> tuple[
     """The table without its subjects of weight zero, and the weight of each row that is left."""
     subjects, names = columns.as_names(table.column(subject, "subject"))
     where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
+    table.check_points([name])
     weights, owned = columns.as_numbers(table.column(name, argument), where), subjects != MISSING
     where.refuse_values(
         owned & ~(weights >= 0),
