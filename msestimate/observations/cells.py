@@ -13,6 +13,7 @@ from msestimate.observations import columns
 from msestimate.observations.ages import OLDEST
 from msestimate.observations.coding import read_states
 from msestimate.observations.columns import MISSING, Covariate
+from msestimate.observations.names import name_of
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
 
@@ -35,7 +36,7 @@ class Cells:
         self._row = np.arange(len(table.frame))
         self._used = {str(end.name) for end in ends}
         both = pd.concat([end.astype(object) for end in ends], ignore_index=True)
-        codes, coding = read_states(both, labels, None, None)
+        codes, coding = read_states(both, _in_order(ends[1], labels), None, None)
         self._states, self._ends = coding.codes, codes.reshape(2, -1)
         for end, code in zip(ends, self._ends, strict=True):
             self._require(code == MISSING, end.name)
@@ -206,6 +207,14 @@ class Cells:
         ]
         others = [name for name in self._table.frame.columns if name not in self._used]
         return lines + ([f"  other columns: {quoted(others, most=10)}"] if others else [])
+
+
+def _in_order(states: pd.Series, labels: Mapping[Any, Any] | None) -> Mapping[Any, Any] | None:
+    """Labels that also keep the order of a column's categories."""
+    if not isinstance(states.dtype, pd.CategoricalDtype) or not isinstance(labels or {}, Mapping):
+        return labels
+    own = {name: name for name in map(name_of, states.cat.categories)}
+    return own | {name_of(raw): label for raw, label in (labels or {}).items()}
 
 
 def amount(value: float) -> str:

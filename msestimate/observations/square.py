@@ -66,4 +66,5 @@ def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
             "Each row adds to one, so these are probabilities, not counts. Multiply each row by its number "
             "of people, or use transition_matrix."
         )
-    return Table(pd.DataFrame({"from": origin, "to": destination, "count": counts}), names, notes)
+    rows = {"from": origin, "to": pd.Categorical(destination, destinations), "count": counts}
+    return Table(pd.DataFrame(rows), names, notes)

@@ -65,6 +65,7 @@ def test_every_form_of_a_square_table_gives_the_same_counts(tmp_path):
         ms.Counts.from_matrix([[80, 15, 5], [0, 7, 3], [0, 0, 0]], states=STATES),
         ms.Counts(SQUARE.set_axis([1, 2]).set_axis([1, 2, 3], axis=1), labels=dict(enumerate(STATES, 1))),
     ]
+    assert forms[0].states == forms[-1].states == tuple(STATES)
     for counts in forms:
         assert counts.moves().loc[STATES[:2], STATES].to_numpy().tolist() == SQUARE.to_numpy().tolist()
 
