@@ -1,0 +1,274 @@
+"""Reading a published table: choosing one of several, and its ages or age bands."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.errors import DataError, choices, counted, quoted
+from msestimate.observations.columns import as_numbers
+from msestimate.observations.names import name_of
+from msestimate.observations.rows import RowNames
+from msestimate.observations.table import Source, read_table
+
+Where: TypeAlias = Mapping[str, str | float]
+Column: TypeAlias = str | float | Sequence[float]  # a column's name, one number for all rows, or the numbers
+Ages: TypeAlias = str | float | Sequence[float | str]  # a column's name, the first of single ages, or all
+
+_OLDEST = 200.0
+_NUMBER = r"(\d+(?:\.\d+)?)"
+_RANGE = re.compile(rf"{_NUMBER}\s*(?:-|–|—|to)\s*{_NUMBER}")
+_OPEN = re.compile(rf"{_NUMBER}\s*(?:\+|(?:and|or|&) (?:over|above|older|more))|(?:>=|≥)\s*{_NUMBER}")
+_UNDER = re.compile(rf"(?:<|under)\s*{_NUMBER}")
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Age bands that follow one another. The last ends at infinity if it is open, as in ``85+``."""
+
+    edges: Floats
+    end_printed: bool = False  # whether the last row gave its upper bound
+
+    @property
+    def starts(self) -> Floats:
+        return self.edges[:-1]
+
+    @property
+    def widths(self) -> Floats:
+        return np.diff(self.edges)
+
+    @property
+    def is_open(self) -> bool:
+        return math.isinf(self.edges[-1])
+
+    def containing(self, ages: Floats) -> Ints:
+        """The band of each age, which is the last for any age after it."""
+        return np.searchsorted(self.starts, np.round(ages, 10), side="right") - 1
+
+    def part(self, first: int, stop: int) -> "Bands":
+        return replace(self, edges=self.edges[first : stop + 1])
+
+    def name(self, band: int) -> str:
+        low, high = self.edges[band : band + 2]
+        return f"from {low:g}" if math.isinf(high) else f"{low:g} to {high:g}"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of one table, with the names that the user knows them by."""
+
+    frame: pd.DataFrame
+    row_names: Any
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> RowNames:
+        return RowNames(self.row_names, np.full(len(self.frame), None))
+
+    def column(self, name: object, argument: str) -> pd.Series:
+        if not isinstance(name, str) or name not in self.frame.columns:
+            raise DataError(
+                f"The table has no column {name!r} for `{argument}`. {choices(name, self.frame.columns)}"
+            )
+        return self.frame[name]
+
+    def numbers(self, given: object, argument: str) -> Floats:
+        """A column by its name, one number for every row, or a list with a number for each."""
+        if isinstance(given, str):
+            return as_numbers(self.column(given, argument), self.rows)
+        values = np.asarray(given, dtype=object)
+        if isinstance(given, bool) or values.shape not in ((), (len(self.frame),)):
+            raise DataError(
+                f"`{argument}` must be a column's name, one number, or a list of "
+                f"{counted(len(self.frame), 'number')}, one for each row."
+            )
+        return as_numbers(pd.Series(np.broadcast_to(values, len(self.frame)), name=argument), self.rows)
+
+    def take(self, rows: Ints | Flags) -> "Sheet":
+        return replace(self, frame=self.frame.iloc[rows], row_names=self.row_names[rows])
+
+    def refuse_repeats(self, keys: pd.DataFrame, what: str) -> None:
+        """Rows with equal keys are most often several tables in one file, so offer to choose one."""
+        group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
+        later = np.flatnonzero(keys.duplicated().to_numpy())
+        if len(later):
+            pairs = np.column_stack([np.unique(group, return_index=True)[1][group[later]], later])
+            raise self.rows.error(f"The table may have one row for each {what}.", pairs, self._choice(group))
+
+    def _choice(self, group: Ints) -> str:
+        copies, chosen, left = np.bincount(group).max(), {}, np.ones(len(group), dtype=bool)
+        for name, column in self.frame.items():
+            cells = column.map(name_of).to_numpy()
+            narrower = left & (cells == cells[0])
+            if (
+                len(set(cells)) <= copies
+                and np.bincount(group[narrower]).max() < np.bincount(group[left]).max()
+            ):
+                chosen[name], left = cells[0], narrower
+        if chosen and np.bincount(group[left]).max() == 1:
+            return f"If the file holds several tables, choose one, as in where={chosen!r}."
+        return "Remove the repeats. If the file holds several tables, choose one with where={column: value}."
+
+
+def read_sheet(source: Source | Mapping[str, Sequence[Any]], where: Where | None) -> Sheet:
+    """The rows that match `where`, without the columns that it names."""
+    if isinstance(source, Mapping):
+        try:
+            source = pd.DataFrame(dict(source))
+        except ValueError:
+            raise DataError(
+                "A table given as a dict needs a list for each column, all of one length."
+            ) from None
+    table = read_table(source)
+    sheet = Sheet(table.frame, table.row_names, table.notes)
+    if where is None:
+        return sheet
+    if not isinstance(where, Mapping):
+        raise DataError("`where` must be a dict such as {'sex': 'female'}.")
+    for name, value in where.items():
+        cells = sheet.column(name, "where").map(name_of).to_numpy()
+        if name_of(value) not in cells:
+            raise DataError(
+                f"No row is left with {name} = {name_of(value)!r}. {choices(value, dict.fromkeys(cells))}"
+            )
+        sheet = sheet.take(cells == name_of(value))
+    chosen = ", ".join(f"{name} = {name_of(value)}" for name, value in where.items())
+    note = [f"Used the {counted(len(sheet.frame), 'row')} of {len(table.frame):,} with {chosen}."] * bool(
+        where
+    )
+    return Sheet(sheet.frame.drop(columns=list(where)), sheet.row_names, (*sheet.notes, *note))
+
+
+def read_by_age(
+    source: Source | Mapping[str, Sequence[Any]] | None,
+    where: Where | None,
+    age: Ages,
+    lists: Sequence[object],
+) -> tuple[Sheet, pd.Series]:
+    """A table and its column of ages. With no source, `age` and the `lists` are the table."""
+    if source is not None:
+        sheet = read_sheet(source, where)
+    elif isinstance(age, str) or where is not None:
+        raise DataError("Give a table as the first argument, or give lists, as in age=[60, 61].")
+    else:
+        n = next((len(given) for given in (age, *lists) if np.ndim(given)), 1)  # type: ignore[arg-type]
+        if not n:
+            raise DataError("The lists are empty. Give at least one age.")
+        sheet = Sheet(pd.DataFrame(index=range(n)), np.arange(n))
+    if isinstance(age, str):
+        return sheet, sheet.column(age, "age")
+    ages = (
+        float(age) + np.arange(len(sheet.frame)) if isinstance(age, Real) else np.asarray(age, dtype=object)
+    )
+    if ages.shape != (len(sheet.frame),):
+        raise DataError(
+            f"`age` must be a column's name, the first age, or a list of {len(sheet.frame)} ages."
+        )
+    return sheet, pd.Series(ages, name="age")
+
+
+def age_bounds(ages: pd.Series, rows: RowNames) -> Floats:
+    """By row, the lower bound and the printed upper one, which is NaN if there is none."""
+    bounds = np.array([_bounds(name_of(cell).lower()) for cell in ages.tolist()])
+    rows.refuse_values(
+        ~((bounds[:, 0] >= 0) & (bounds[:, 0] <= _OLDEST)) | (bounds[:, 1] < bounds[:, 0]),
+        ages.to_numpy(),
+        f"Every row needs an age in years, from 0 to {_OLDEST:g}.",
+        "Write the age at which the row starts, or a band such as 60-64 or 85+.",
+    )
+    return bounds
+
+
+def _bounds(text: str) -> tuple[float, float]:
+    if found := _RANGE.fullmatch(text):
+        return float(found[1]), float(found[2])
+    if found := _OPEN.fullmatch(text):
+        return float(found[1] or found[2]), math.inf
+    if found := _UNDER.fullmatch(text):
+        return 0.0, float(found[1])
+    try:
+        return round(float(text), 10), math.nan
+    except ValueError:
+        return math.nan, math.nan
+
+
+def bands_of(bounds: Floats, rows: RowNames, positions: Ints) -> Bands:
+    """The bands of the rows at `positions`, which are in order of age, one for each."""
+    low, high = bounds[positions].T
+    labelled = bool(np.isfinite(high).any())
+    # 60-64 is followed by 65, and so is 60-65. Among ranges, a lone age is a single year.
+    slack = low[1:] - (np.where(np.isnan(high), low, high) if labelled else high)[:-1]
+    broken = np.flatnonzero(~np.isnan(slack) & (slack != 0) & (slack != 1))
+    if len(broken):
+        pairs = np.column_stack([positions[broken], positions[broken + 1]])
+        raise rows.error(
+            "Each age band must start where the last one ends.", pairs, "Mend the gap or overlap."
+        )
+    if np.isnan(high[-1]):
+        end = low[-1] + (low[-1] - low[-2] if len(low) > 1 else 1.0)
+    else:
+        end = high[-1] + (slack[-1] if len(slack) and low[-2] else float(high[-1] % 5 != 0))
+    return Bands(np.append(low, max(round(end, 10), low[-1] + (end == low[-1]))), not np.isnan(high[-1]))
+
+
+def in_order(sheet: Sheet, ages: pd.Series) -> tuple[Ints, Bands]:
+    """The rows' positions by age, and their bands. No age may repeat."""
+    bounds = age_bounds(ages, sheet.rows)
+    sheet.refuse_repeats(pd.DataFrame({"age": bounds[:, 0]}), "age")
+    order = np.argsort(bounds[:, 0])
+    return order, bands_of(bounds, sheet.rows, order)
+
+
+def filled(values: Floats, bands: Bands, what: str) -> tuple[Floats, Bands, list[str]]:
+    """Values by band without the empty ones at either end, which a table shorter than its neighbours has."""
+    given = np.flatnonzero(~np.isnan(values))
+    if not len(given):
+        raise DataError(f"{what} has no values. Choose another column.")
+    first, stop = given[0], given[-1] + 1
+    kept, inside = values[first:stop], bands.part(first, stop)
+    refuse_ages(
+        np.isnan(kept), inside, kept, f"{what} may not be empty between two ages that have it.", "Fill it in."
+    )
+    left_out = len(values) - len(kept)
+    return (
+        kept,
+        inside,
+        [f"Left out {counted(left_out, 'row')} at the ends, where {what} is empty."] * bool(left_out),
+    )
+
+
+def refuse_ages(bad: Flags, bands: Bands, values: Floats, rule: str, remedy: str) -> None:
+    """Raise an error that lists the ages at which a rule is broken, if there are any."""
+    found = [f"{age:g} ({value:.4g})" for age, value in zip(bands.starts[bad], values[bad], strict=True)]
+    if found:
+        rest = f" and {len(found) - 12} more, up to {bands.starts[bad][-1]:g}" if len(found) > 12 else ""
+        listed = ", ".join(found[:12]).replace(" (nan)", "")
+        raise DataError(f"{rule}\n  at age{'s' * (len(found) > 1)} {listed}{rest}\n{remedy}")
+
+
+def shared_bands(tables: Mapping[str, Bands]) -> tuple[Bands, list[str]]:
+    """The ages that all the tables cover, cut wherever one of them is."""
+    first, end = max(b.edges[0] for b in tables.values()), min(b.edges[-1] for b in tables.values())
+    if first >= end:
+        raise DataError(f"{quoted(tables)} have no age in common. Give them for the same ages.")
+    edges = np.unique(np.concatenate([bands.edges for bands in tables.values()]))
+    shared = Bands(edges[(edges >= first) & (edges <= end)])
+    if all(len(bands.edges) == len(edges) for bands in tables.values()):
+        return shared, []
+    outside = sum(int(((b.edges[1:] <= first) | (b.starts >= end)).sum()) for b in tables.values())
+    note = f"The ages differ between {quoted(tables)}. Each value applies until its own next age."
+    return shared, [
+        note + f" Left out {counted(outside, 'value')} at ages that not all cover." * bool(outside)
+    ]
+
+
+def positive(value: object, argument: str, example: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise DataError(f"`{argument}` must be a positive number, such as {example:g}, not {value!r}.")
+    return float(value)
