@@ -40,10 +40,8 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         scale: float | Estimate | Mapping[str | int, float | Estimate],
         *,
         states: States | None = None,
-        from_age: float | None = None,
-        to_age: float | None = None,
-        from_year: float | None = None,
-        to_year: float | None = None,
+        ages: Sequence[float | None] | None = None,
+        years: Sequence[float | None] | None = None,
     ) -> "Life":
         """The same life with some rates multiplied. It keeps the draws, so `changed - original` is paired.
 
@@ -54,11 +52,11 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
             all rates. A move named both ways gets both. A factor may be an `Estimate` from the same fit.
         states
             Scale only the moves out of these states.
-        from_age, to_age, from_year, to_year
-            Scale only from this age or year since the start, and only until that one.
+        ages, years
+            Scale only within (from, until), as ages or as years since the start. None leaves an end open.
         """
-        ages, years = Window("age", from_age, to_age), Window("year", from_year, to_year)
-        scaling = Scaling.of(self._graph, self._ensemble, scale, states, ages, years)
+        windows = Window.of("age", ages), Window.of("year", years)
+        scaling = Scaling.of(self._graph, self._ensemble, scale, states, *windows)
         return Life._of([replace(one, intensities=scaling.applied(one.intensities)) for one in self._strands])
 
     def simulate(

@@ -27,19 +27,24 @@ class Window:
     low: float | None
     high: float | None
 
-    def __post_init__(self) -> None:
-        for side, value in (("from", self.low), ("to", self.high)):
-            if value is not None and not (is_number(value) and 0 <= value < math.inf):
-                raise ModelError(f"`{side}_{self.clock}` is a finite number from 0, not {value!r}.")
-        if self.high is not None and self.high <= (self.low or 0):
-            raise ModelError(f"`to_{self.clock}` must be above {self.low or 0:g}, but it is {self.high:g}.")
+    @classmethod
+    def of(cls, clock: str, given: Any) -> "Window":
+        """From a user's (from, until), in which None or infinity leaves an end open."""
+        pair = (None, None) if given is None else given
+        if isinstance(pair, list | tuple) and len(pair) == 2:
+            low, high = (
+                default if end is None else end for end, default in zip(pair, (0, math.inf), strict=True)
+            )
+            if is_number(low) and is_number(high) and 0 <= low < high:
+                return cls(clock, float(low) or None, float(high) if high < math.inf else None)
+        raise ModelError(
+            f"`{clock}s` is (from, until), two rising numbers from 0, not {given!r}. None leaves an end open."
+        )
 
     def years(self, start: float | None) -> tuple[float, float]:
         """The limits as years since a start with this reading."""
         if start is None and str(self):
-            raise ModelError(
-                "This life has no age. Give one, as in life(age=65), or use from_year and to_year."
-            )
+            raise ModelError("This life has no age. Give one, as in life(age=65), or use `years`.")
         low, high = self.low or 0.0, math.inf if self.high is None else self.high
         # Rounded as a fit's own breaks are, so that a limit on the edge of an age band falls on it.
         return round(low - (start or 0.0), 11), round(high - (start or 0.0), 11)
@@ -77,8 +82,9 @@ class Scaling:
                 raise ModelError(f"The factor on {what} cannot be negative. For 20% less, give 0.8.")
             factors[_moves(graph, name, within)] *= values
             words.append(f"{what} × {factor.name if isinstance(factor, Estimate) else readable(factor)}")
-        origins = "" if states is None else f", out of {quoted(np.array(graph.states)[within], most=6)}"
-        return cls(factors, ensemble, ages, years, f"{SCENARIO} {'; '.join(words)}{origins}{ages}{years}.")
+        origins = "" if states is None else f", out of {quoted(np.array(graph.states)[within], most=6)},"
+        note = f"{SCENARIO} {'; '.join(words)}{origins}{ages}{years}".rstrip(",")
+        return cls(factors, ensemble, ages, years, f"{note}.")
 
     def applied(self, rates: Intensities) -> Intensities:
         lows, highs = zip(self.ages.years(rates.age), self.years.years(0.0), strict=True)

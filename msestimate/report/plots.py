@@ -28,13 +28,16 @@ _AXES = {
     "age": "Age",
     "start_time": "Time at the start, in years",
     "p": "Level",
-    "x": "Present value",
+    "claim_duration": "Years in the claim",
     "threshold": "Most that would be paid for a unit gained",
 }
 _UNITS = {
     "expectancy": " in years",
     "sojourn": " in years",
     "premium": " a year",
+    "gross_premium": " a year",
+    "loaded_premium": " a year",
+    "cash_flows": " in the year",
     "rates": " a year",
     "moves": " expected",
     "causes_of_death": ", as a chance",
@@ -194,7 +197,9 @@ def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
         _number_ticks(ax.xaxis)
     elif np.all(x == x.round()):
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
-    ax.set_xlabel(_AXES.get(along, _title(along)))
+    # Anywhere but in a cdf, "x" is a covariate.
+    amounts = along == "x" and "cdf" in estimate.name
+    ax.set_xlabel("Present value" if amounts else _AXES.get(along, _title(along)))
     ax.set_ylabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% bands"))
     ax.margins(x=0.01)
 

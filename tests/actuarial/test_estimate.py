@@ -108,7 +108,7 @@ def test_notes_follow_the_result():
     e = Estimate(values, POSTERIOR, name="x", coords=coords, notes=["Held."], beyond_data=[0.1, 0.25])
     assert "a 10.0%, b 25.0%" in repr(e)
     assert e["b"].beyond_data == (12 * e / 5)["b"].beyond_data == 0.25
-    assert (1 / e).beyond_data is None
+    assert (e + 1).beyond_data is None
     assert "x[b]: 50 (95% interval 2.5 to 97.5, 101 draws)" in repr(e["b"])
     assert (e - e).notes == ("Held.",)
     assert f"{e['a']:.1f}" == "50.0"

@@ -35,6 +35,13 @@ def test_the_table_of_premiums_by_entry_age():
     assert premiums.point == pytest.approx(exact, rel=1e-7)
 
 
+def test_reserves_by_entry_age_each_charge_their_own_premium():
+    reserves = STEP.life(state="H", age=[50, 70]).reserves(COVER, at=[0, 20])
+    assert list(reserves.coords) == ["age", "time", "state"]
+    shortfall = (0.1 - np.average([0.05, 0.1], weights=healthy_years(50, 0.03))) / 0.28 / 0.15
+    np.testing.assert_allclose(reserves["H"].point, [[0, shortfall], [0, 0]], atol=1e-7)
+
+
 def test_a_cohort_pays_one_premium_that_covers_all_its_claims():
     years = 3 * healthy_years(50, 0.03) + healthy_years(70, 0.03)
     lives = STEP.life(state="H", age=np.array([50, 70]))

@@ -28,7 +28,7 @@ def compared(cost, gain):
 
 
 def test_the_worked_solution_whose_rate_rises_fivefold_at_30():
-    lives = ms.known(RECOVERY).life(state=["H", "S"], age=0).scenario({"H -> S": 5}, from_age=30)
+    lives = ms.known(RECOVERY).life(state=["H", "S"], age=0).scenario({"H -> S": 5}, ages=(30, None))
     assert lives.qalys({"H": 1, "S": 0.5}).point == pytest.approx([16.2071, 9.1616], abs=5e-5)
 
 
@@ -36,10 +36,10 @@ def test_the_worked_solution_whose_rate_rises_fivefold_at_30():
     ("limits", "begin", "end"),
     [
         ({}, 0, 20),
-        ({"from_age": 63.3, "to_age": 71.7}, 3.3, 11.7),
-        ({"from_age": 40, "to_year": 2.5}, 0, 2.5),
-        ({"from_year": 8, "to_age": 65}, 0, 0),
-        ({"to_age": 50}, 0, 0),
+        ({"ages": [63.3, 71.7]}, 3.3, 11.7),
+        ({"ages": (40, math.inf), "years": (0, 2.5)}, 0, 2.5),
+        ({"years": (8, None), "ages": (None, 65)}, 0, 0),
+        ({"ages": (0, 50)}, 0, 0),
     ],
 )
 def test_a_window_of_ages_or_years_under_gompertz(limits, begin, end):
@@ -50,10 +50,10 @@ def test_a_window_of_ages_or_years_under_gompertz(limits, begin, end):
 
 def test_a_window_holds_in_every_draw_and_in_money():
     life = life_of({"H -> D": DEATH}, age=60.0)
-    spared = life.scenario({"D": 0}, from_age=70, to_age=75)
+    spared = life.scenario({"D": 0}, ages=(70, 75))
     gain = spared.expectancy()["total"] - life.expectancy()["total"]
     np.testing.assert_allclose(gain.values, 5 * np.exp(-10 * DEATH))
-    value = life.scenario(2, from_year=5).present_value(ms.Contract(annuity={"H": 1}, force=0.03))
+    value = life.scenario(2, years=(5, None)).present_value(ms.Contract(annuity={"H": 1}, force=0.03))
     alive = np.exp(-5 * (DEATH + 0.03))
     np.testing.assert_allclose(value.values, (1 - alive) / (DEATH + 0.03) + alive / (2 * DEATH + 0.03))
 
@@ -61,7 +61,7 @@ def test_a_window_holds_in_every_draw_and_in_money():
 def test_each_member_of_a_cohort_meets_the_age_limit_at_its_own_time():
     cohort = ms.known({"H -> D": 0.1}).life(state="H", age=[60, 80]).average()
     exact = (10 - 5 * math.exp(-1) + 5) / 2
-    assert float(cohort.scenario(2, from_age=70).expectancy()["total"]) == pytest.approx(exact)
+    assert float(cohort.scenario(2, ages=(70, None)).expectancy()["total"]) == pytest.approx(exact)
 
 
 def test_moves_are_chosen_by_transition_destination_and_origin():
@@ -98,9 +98,9 @@ def test_an_uncertain_factor_is_paired_by_draw():
         ({"S": "2"}, {}, "finite number"),
         (math.inf, {}, "finite number"),
         ({"H -> S": 2}, {"states": ["S"]}, "changes no move"),
-        (2, {"from_age": 70}, "no age"),
-        (2, {"from_year": 5, "to_year": 5}, "above 5"),
-        (2, {"to_year": -1}, "from 0"),
+        (2, {"ages": (70, None)}, "no age"),
+        (2, {"years": (5, 5)}, "two rising"),
+        (2, {"years": 5}, "from, until"),
     ],
 )
 def test_a_bad_scenario_is_refused(scale, limits, message):
