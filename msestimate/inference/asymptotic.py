@@ -1,7 +1,8 @@
 """The asymptotic law of a likelihood fit, and draws from it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,6 +11,7 @@ from msestimate.arrays import Floats
 from msestimate.inference.flatness import DROP, Flatness
 
 DEFAULT_DRAWS = 4096
+ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the optimum, on the log scale
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,12 @@ class AsymptoticLaw:
     flatness: Flatness | None
     draws: int
     seed: int
+    constants: Mapping[int, Floats] = field(
+        default_factory=dict
+    )  # by Makeham parameter: its part's average log
 
     def sample(self) -> tuple[Floats, Floats]:
-        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and transition.
+        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part.
 
         A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The
         usual equal-tailed interval of the rate then runs from zero to that bound.
@@ -31,8 +36,25 @@ class AsymptoticLaw:
         n = len(self.optimum)
         bounds = np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
         uniform = _even_points(self.draws, n + len(bounds), self.seed)
-        stand_ins = np.maximum(-np.log(uniform[:, n:]) - math.log(2), 0) * bounds / DROP
-        return self.optimum + _balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T, stand_ins
+        shares = np.maximum(-np.log(uniform[:, n:]) - math.log(2), 0) / DROP
+        deviations = self._with_constants(_balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T)
+        if self.flatness is not None:
+            deviations += shares @ self.flatness.pull
+        return self.optimum + deviations, shares * bounds
+
+    def _with_constants(self, deviations: Floats) -> Floats:
+        """Make each Makeham constant normal on its own scale, where the likelihood is nearly quadratic.
+
+        A draw below zero is brought back to it, and the other coefficients follow as their covariance says.
+        """
+        for parameter, average in self.constants.items():
+            covariances = self.root @ (average @ self.root)
+            below = np.minimum(deviations @ average + 1, 0)
+            deviations = deviations - np.outer(below, covariances / (average @ covariances))
+            share = deviations @ average
+            logs = np.where(below < 0, ZERO, np.log1p(np.maximum(share, 1e-15 - 1)))
+            deviations[:, parameter] += logs - share
+        return deviations
 
 
 def _even_points(n: int, dimensions: int, seed: int) -> Floats:

@@ -5,103 +5,142 @@ import sys
 import numpy as np
 
 from msestimate.arrays import Floats
-from msestimate.errors import quoted, warn
-from msestimate.inference import arviz_versions, convergence
+from msestimate.errors import ModelError, quoted, warn
+from msestimate.inference import arviz_versions, convergence, dispersion
+from msestimate.inference.density import Density
 from msestimate.inference.fitted import Record
-from msestimate.inference.optimiser import climb, curvature, standardised
-from msestimate.inference.posterior import Chains, Posterior
+from msestimate.inference.posterior import Chains, Posterior, every_label
+from msestimate.inference.sandwich import is_surveyed
 from msestimate.inference.settings import Settings
 from msestimate.inference.threads import one_blas_thread
+from msestimate.models.beliefs import Beliefs, form_beliefs
+from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
-from msestimate.models.priors import Prior, default_prior
+from msestimate.models.priors import Prior
 from msestimate.models.segments import Data
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02
 _ALLOWED_AT_DRAWS = 0.1
 _PROBES = 12
-_STEPS_TOO_LONG = (
+STEPS_TOO_LONG = (
     "In some draws the rates change too fast for the steps taken between visits, so the posterior may be "
     "slightly off. Simplify the terms in age and time, or use bands."
 )
 
 
-def sample(
-    model: MultiState, data: Data, seed: int | None, draws: int | None, tune: int | None, chains: int | None,
-    target_accept: float | None, *, progress: bool,
-) -> Posterior:  # fmt: skip
-    settings = Settings.of(seed, draws, tune, chains, target_accept)
-    with one_blas_thread():
-        likelihood = Likelihood.of(model._structure, data)
-        prior = default_prior(likelihood)
-        run, more_notes, stepping_warnings = _sample(likelihood, prior, settings, progress)
-        mean = run.coefficients.mean(axis=(0, 1))
-        loglik = float(likelihood.refined(mean)[0].by_chain(mean).sum())
+def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, Beliefs, str]:
+    """The likelihood, the prior and the family's name, if the model can be sampled on these data."""
+    likelihood = Likelihood.of(model._structure, data)
+    refuse_surveys(likelihood)
+    family = dispersion.read_family(family, likelihood, "sample")
+    kinds = likelihood.kinds if family == dispersion.NEGATIVE_BINOMIAL else ()
+    return likelihood, form_beliefs(likelihood, model._statements, kinds), family
 
-    design, provenance = likelihood.design, likelihood.segments.provenance
-    faults = run.faults(design.labels)
-    warnings = (
-        *provenance.warnings,
-        *([convergence.warning(faults, run.settings, run.divergences)] if faults else []),
-        *stepping_warnings,
-        *_prior_warnings(design.labels, prior, run.coefficients),
-    )
-    for warning in warnings:
+
+def refuse_surveys(likelihood: Likelihood) -> None:
+    if is_surveyed(likelihood):
+        raise ModelError(
+            "Survey weights give no likelihood, so a posterior's bands would be wrong. Use `fit`, which has "
+            "sandwich errors, or put what the weights depend on into the formulas and leave them out."
+        )
+
+
+def sample(
+    model: MultiState, data: Data, family: str, progress: bool, **effort: int | float | None
+) -> Posterior:
+    settings = Settings.of(**effort)
+    with one_blas_thread():
+        likelihood, beliefs, family = prepare(model, data, family)
+        design = likelihood.design
+        run, notes, stepping_warnings = _sample(likelihood, beliefs, settings, progress)
+        n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
+        if hierarchy.kinds:
+            cell_spreads = run.spreads[..., n_blocks : hierarchy.n_spreads]
+            likelihood = likelihood.dispersed(alpha=(cell_spreads**2).mean(axis=(0, 1)))
+        faults = run.faults(every_label(design, hierarchy))
+        warnings = [
+            *([convergence.warning(faults, run.settings, run.divergences)] if faults else []),
+            *stepping_warnings,
+            *_prior_warnings(design, beliefs.default, run.coefficients),
+        ]
+        record = recorded(likelihood, run, settings.seed, family, not faults, notes, warnings)
+    return Posterior(model, design, record, run, beliefs.normal, beliefs.spreads)
+
+
+def recorded(
+    likelihood: Likelihood, run: Chains, seed: int, family: str, converged: bool, notes: list[str],
+    warnings: list[str],
+) -> Record:  # fmt: skip
+    """The record of a run, at its mean. Its warnings are issued."""
+    design, provenance = likelihood.design, likelihood.evidence.provenance
+    draws, table = run.coefficients.reshape(-1, likelihood.size), {}
+    mean = draws.mean(axis=0)
+    if likelihood.tallies is not None:
+        used = dispersion.parameters_used(likelihood)
+        if design.structure.pooled_terms:
+            used = dispersion.effective_parameters(likelihood, draws[:: max(1, len(draws) // 200)])
+        table = dispersion.dispersion_table(likelihood, mean, used)
+    found = (*provenance.warnings, *warnings, *dispersion.overdispersion_warnings(table, "sample"))
+    for warning in found:
         warn(warning)
-    record = Record(loglik, not faults, settings.seed, (*provenance.notes, *more_notes), warnings, provenance)
-    return Posterior(model, design, record, prior, run)
+    every_note = (*provenance.notes, *design.groups.notes(), *notes)
+    loglik = likelihood.refined(mean)[0].value(mean)
+    return Record(loglik, converged, seed, every_note, found, provenance, family, table)
 
 
 def _sample(
-    likelihood: Likelihood, prior: Prior, settings: Settings, progress: bool
+    likelihood: Likelihood, beliefs: Beliefs, settings: Settings, progress: bool
 ) -> tuple[Chains, list[str], list[str]]:
     """A run, its notes and warnings. It is repeated if its steps or the default effort fall short."""
     # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
     arviz_versions.load_arviz()
-    from msestimate.inference.nuts import Frame, run_nuts
+    from msestimate.inference.nuts import run_nuts
 
-    mode = climb(standardised(likelihood, prior), np.zeros(len(prior.centre)), penalty=1.0)
-    likelihood, _ = likelihood.refined(prior.coefficients(mode), _ALLOWED_AT_MODE)
-    frame = Frame.at(prior, mode, *curvature(standardised(likelihood, prior), mode))
+    density, labels = Density(likelihood, beliefs), every_label(likelihood.design, beliefs.hierarchy)
+    likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
     notes: list[str] = []
     may_refine = True
     while True:
-        coefficients, statistics = run_nuts(likelihood, frame, settings, progress=progress)
-        run = Chains(coefficients, statistics, arviz_versions.diagnostics(coefficients), settings)
-        finer, warnings = _refined_at_draws(likelihood, coefficients)
-        faults = run.faults(likelihood.design.labels)
+        points, statistics = run_nuts(density.on(likelihood), settings, progress=progress)
+        draws = np.apply_along_axis(lambda point: np.concatenate(density.unpack(point)), -1, points)
+        coefficients, spreads = np.split(draws, [likelihood.size], axis=-1)
+        run = Chains(coefficients, spreads, statistics, arviz_versions.diagnostics(draws), settings)
+        finer, warnings = refined_at_draws(likelihood, coefficients)
+        faults = run.faults(labels)
         if faults and settings.automatic:
             settings = settings.more_careful()
             notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
         elif finer is not likelihood and may_refine:
             notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
         else:
-            return run, notes, warnings or ([] if finer is likelihood else [_STEPS_TOO_LONG])
+            return run, notes, warnings or ([] if finer is likelihood else [STEPS_TOO_LONG])
         likelihood, may_refine = finer, finer is likelihood and may_refine
         if progress:
             print(notes[-1], file=sys.stderr)
 
 
-def _refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:
+def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:
+    """The likelihood on steps that suit the draws, and a warning if none do."""
     draws = coefficients.reshape(-1, coefficients.shape[-1])
-    warnings: list[str] = []
+    finer, warnings = likelihood, []
     for probe in draws[:: max(1, len(draws) // _PROBES)]:
-        likelihood, found = likelihood.refined(probe, _ALLOWED_AT_DRAWS)
-        warnings = warnings or found
-    return likelihood, warnings
+        finer, found = finer.refined(probe, _ALLOWED_AT_DRAWS)
+        warnings += found
+    return finer, warnings[:1]
 
 
-def _prior_warnings(labels: list[str], prior: Prior, coefficients: Floats) -> list[str]:
-    """Name the coefficients along which the posterior is about as wide as the prior."""
-    draws = coefficients.reshape(-1, len(labels))
-    if len(draws) < 50 * len(labels):
+def _prior_warnings(design: Design, default: Prior, coefficients: Floats) -> list[str]:
+    """Name the coefficients along which the posterior is about as wide as the default prior."""
+    fixed = np.flatnonzero(~design.penalised)
+    draws, scale = coefficients[..., fixed].reshape(-1, len(fixed)), default.scale[fixed]
+    if len(draws) < 50 * len(fixed):
         return []
-    standard = np.linalg.solve(prior.scale, (draws - prior.centre).T)
+    standard = np.linalg.solve(scale, (draws - default.centre[fixed]).T)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(standard)))
-    loose = prior.scale @ axes[:, variances > 0.75]
-    shares = np.linalg.norm(loose, axis=1) / np.linalg.norm(prior.scale, axis=1)
-    named = [label for label, share in zip(labels, shares, strict=True) if share > 0.5]
+    shares = np.linalg.norm(scale @ axes[:, variances > 0.75], axis=1) / np.linalg.norm(scale, axis=1)
+    named = [design.labels[p] for p in fixed[shares > 0.5]]
     if not named:
         return []
     return [

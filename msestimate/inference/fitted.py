@@ -1,18 +1,29 @@
 """What likelihood fits and posteriors have in common: a design, and draws of its coefficients."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
-from msestimate.actuarial.estimate import readable
+import numpy as np
+import pandas as pd
+
+from msestimate.actuarial.estimate import Estimate, readable
 from msestimate.arrays import Floats
-from msestimate.errors import counted, warn
+from msestimate.errors import ModelError, quoted, warn
+from msestimate.inference import gompertz
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.inference.fit import Fit
+from msestimate.inference.group_rates import GroupDraws, membership
 from msestimate.inference.rates import Draws, FittedRates, Rates
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data, Provenance
+from msestimate.models.provenance import Provenance
+from msestimate.models.segments import Data
+from msestimate.models.variables import finite_number
 from msestimate.observations.follow_up import NO_CLOSING_ROWS
 
 
@@ -26,10 +37,13 @@ class Record:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     data: Provenance
+    family: str = POISSON
+    cells: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `dispersion_table`
 
 
 class Fitted(Fit):
     _title: str
+    _remarks: tuple[str, ...] = ()  # what to say beside every result
 
     def __init__(self, model: MultiState, design: Design, record: Record) -> None:
         self.model, self._design, self._record = model, design, record
@@ -46,8 +60,55 @@ class Fitted(Fit):
     def _draws(self) -> Draws: ...
 
     @property
+    def _group_draws(self) -> GroupDraws:
+        raise NotImplementedError  # only a fit that can be hierarchical is asked
+
+    @property
     def aic(self) -> float:
-        return 2 * (len(self._design.parameters) - self.loglik)
+        """It is NaN for a hierarchical model, whose pooled effects are no whole number of parameters."""
+        if self.model._structure.pooled_terms:
+            return math.nan
+        dispersions = len(self._record.cells) if self.family == NEGATIVE_BINOMIAL else 0
+        return 2 * (len(self._design.parameters) + dispersions - self.loglik)
+
+    @property
+    def family(self) -> str:
+        """The law of the events in any exposures."""
+        return self._record.family
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of the exposures, summed over transitions."""
+        return float(self.dispersion()["deviance"].sum())
+
+    def dispersion(self) -> pd.DataFrame:
+        """For each transition of the exposures: cells, degrees of freedom, deviance, Pearson's dispersion, α.
+
+        The variance of a cell's events is μ + αμ², so α is zero except in the negative binomial family.
+        """
+        if not self._record.cells:
+            raise ModelError(
+                "Deviance and dispersion are those of a fit to Exposures, and this fit had none."
+            )
+        table = pd.DataFrame.from_dict(self._record.cells, orient="index")
+        return table.drop(columns="overdispersed").rename_axis("transition")
+
+    def gompertz_makeham(
+        self,
+        *,
+        time: float = 0,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+    ) -> Estimate:
+        """One person's rates as γ + 10^(α·age + β), by transition and parameter: "gamma", "alpha", "beta".
+
+        It has the transitions with ``makeham(age)``, and those with plain ``age``, whose γ is zero.
+        """
+        members = self._members(covariates, {}, groups)
+        if len(members) > 1:
+            raise ModelError("A mixture of groups has no such form. Name a group, or pass groups='new'.")
+        assert isinstance(members[0][1], FittedRates)
+        return gompertz.estimate(self._design, members[0][1], finite_number(time, "`time`"))
 
     @property
     def observed(self) -> dict[str, tuple[float, float]]:
@@ -57,22 +118,42 @@ class Fitted(Fit):
     def score(self, data: Data) -> float:
         likelihood = Likelihood.under(self._design, data)
         self._check_scorable(likelihood)
-        return scored(likelihood, self._centre)
+        cells = self._record.cells
+        if self.family == NEGATIVE_BINOMIAL and not set(likelihood.kinds) <= set(cells):
+            raise ModelError(f"The fit has a dispersion only for {quoted(cells)}. Score cells of those.")
+        alpha = np.array([cells[kind]["alpha"] if kind in cells else 0.0 for kind in likelihood.kinds])
+        return scored(likelihood.dispersed(alpha=alpha), self._centre)
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
         """Warn if the score rests on coefficients that the fit left open."""
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
-        return FittedRates(self._design, self._draws, covariates, holds, converged=self.converged)
+        return FittedRates(
+            self._design, self._draws, covariates, holds, converged=self.converged, notes=self._remarks
+        )
+
+    def _members(
+        self, covariates: object, holds: Mapping[str, object], groups: object
+    ) -> list[tuple[float, Rates]]:
+        if not self.model.groups:
+            return super()._members(covariates, holds, groups)
+        person = membership(self._design, self._group_draws, covariates, groups)
+        rates = partial(
+            FittedRates, self._design, self._draws, person.covariates, holds, converged=self.converged
+        )
+        notes = (*self._remarks, *person.notes)
+        return [(weight, rates(effects=effects, notes=notes)) for weight, effects in person.shifts]
 
     def __repr__(self) -> str:
-        data = self._record.data
+        figures = {"-2 log L": -2 * self.loglik, "AIC": self.aic}
+        measures = [f"{name} = {value:.3f}" for name, value in figures.items() if not math.isnan(value)]
+        verdict = "" if self._remarks else ": converged" if self.converged else ": NOT CONVERGED"
         lines = [
-            f"{self._title} on {counted(data.subjects, 'subject')} and "
-            f"{counted(data.intervals, 'interval')}: {'converged' if self.converged else 'NOT CONVERGED'}",
-            f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}",
+            f"{self._title} on {self._record.data.describe()}{verdict}",
+            *([", ".join(measures)] if measures else []),
             "Coefficients of the log rates, with 95% intervals:",
             self.summary().to_string(float_format=readable, index_names=False),
+            *gompertz.lines(self._design, self._draws),
         ]
         return "\n".join(
             [*lines, *(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
@@ -82,7 +163,7 @@ class Fitted(Fit):
 def scored(likelihood: Likelihood, coefficients: Floats) -> float:
     """The log-likelihood on steps that are short enough."""
     refined, warnings = likelihood.refined(coefficients)
-    for warning in (*likelihood.segments.provenance.warnings, *warnings):
+    for warning in (*likelihood.evidence.provenance.warnings, *warnings):
         if not warning.endswith(NO_CLOSING_ROWS):  # that biases a fit, but one death can be scored
             warn(warning)
-    return float(refined.by_chain(coefficients).sum())
+    return refined.value(coefficients)

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 from msestimate.arrays import Flags, Floats
 from msestimate.inference.optimiser import Summit, polish, standardised
+from msestimate.models.at_risk import AtRisk
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import Prior
@@ -29,8 +30,9 @@ class Flatness:
     scale: Floats  # (parameter, coordinate): the prior's
     directions: Floats  # (parameter, flat direction)
     drift: Floats  # how far each coefficient went along them from the prior's centre
-    bounds: Floats  # by transition: the upper bound of its rate where that is zero, or NaN
-    vanished: Flags  # by transition: whether its rate is zero everywhere
+    bounds: Floats  # by part: the upper bound of its rate where that is zero, or NaN
+    vanished: Flags  # by part: whether it is zero everywhere
+    pull: Floats  # (part, parameter): how the other coefficients give way as a zero rises to its bound
 
     @property
     def open_parameters(self) -> Flags:
@@ -42,7 +44,7 @@ class Flatness:
         return np.asarray(self.open_parameters & (np.abs(self.drift) > 0.25 * _length(self.scale)))
 
     def open_rates(self, design: Design, matrix: Floats) -> Flags:
-        """By row of the design's matrix and transition, whether the log rate has no standard error."""
+        """By row of the design's matrix and part, whether the log rate has no standard error."""
 
         def spread(vectors: Floats) -> Floats:
             tables = design.table(vectors.T)
@@ -51,10 +53,12 @@ class Flatness:
         return np.asarray(spread(self.directions) > _SHARE * spread(self.scale))
 
     def fallen_rates(self, design: Design, matrix: Floats) -> Flags:
-        return np.asarray(self.open_rates(design, matrix) & (matrix @ design.table(self.drift) < _FALLEN))
+        # A Makeham constant starts out small, so it need not fall far to count for nothing.
+        low = design.makeham_parts | (matrix @ design.table(self.drift) < _FALLEN)
+        return np.asarray(self.open_rates(design, matrix) & low)
 
     def zero_rates(self, design: Design, matrix: Floats) -> Flags:
-        """By row and transition, whether the rate is zero, with a bound."""
+        """By row and part, whether the rate is zero, with a bound."""
         return np.asarray(self.vanished | (self.fallen_rates(design, matrix) & ~np.isnan(self.bounds)))
 
 
@@ -66,34 +70,35 @@ def examine(likelihood: Likelihood, prior: Prior, summit: Summit) -> Flatness | 
     """Find the flat directions, if there are any, and bound each rate that is zero."""
     if not summit.flat.any():
         return None
-    design, matrix = likelihood.design, likelihood.mesh.matrix
-    flat, n = summit.directions[:, summit.flat], len(design.graph.pairs)
+    design, matrix = likelihood.design, likelihood.points.matrix
+    flat, n = summit.directions[:, summit.flat], len(design.parts)
     directions = prior.scale @ flat
-    found = Flatness(
-        prior.scale, directions, directions @ (summit.point @ flat), np.zeros(n), np.zeros(n, bool)
-    )
+    drift, pull = directions @ (summit.point @ flat), np.zeros((n, len(directions)))
+    found = Flatness(prior.scale, directions, drift, np.zeros(n), np.zeros(n, bool), pull)
     coefficients = prior.coefficients(summit.point)
-    rates = likelihood.rates(coefficients)
+    rates = likelihood.parts(coefficients)
 
     def needless(cells: Flags) -> bool:
         return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > summit.value - _NO_LOSS
 
     opened, fallen = found.open_rates(design, matrix), found.fallen_rates(design, matrix)
     bounds, vanished = np.full(n, np.nan), np.zeros(n, dtype=bool)
-    for transition in np.flatnonzero(fallen.any(axis=0)):
-        own = np.arange(n) == transition
-        whole = opened[:, transition].all() and needless(opened & own)
+    for part in np.flatnonzero(fallen.any(axis=0)):
+        own = np.arange(n) == part
+        whole = opened[:, part].all() and needless(opened & own)
         cells = (opened if whole else fallen) & own
         if whole or needless(cells):
-            bounds[transition] = _upper_bound(likelihood, prior, summit, cells)
-            vanished[transition] = whole and not np.isnan(bounds[transition])
-    return replace(found, bounds=bounds, vanished=vanished)
+            bounds[part], point = _upper_bound(likelihood, prior, summit, cells)
+            moved = point - summit.point
+            pull[part] = prior.scale @ (moved - flat @ (moved @ flat))
+            vanished[part] = whole and not np.isnan(bounds[part])
+    return replace(found, bounds=bounds, vanished=vanished, pull=pull)
 
 
-def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Flags) -> float:
-    """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
+def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Flags) -> tuple[float, Floats]:
+    """The constant rate in these cells at which the profile has lost `DROP`, or NaN, and the top there."""
 
-    def excess(log_rate: float) -> float:
+    def profile(log_rate: float) -> tuple[float, Floats]:
         objective = standardised(likelihood, prior, cells * math.exp(log_rate))
         point, height = summit.point, -math.inf
         for _ in range(20):
@@ -101,11 +106,13 @@ def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Fl
             point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
             if not height > before + 1e-3:
                 break
-        return min(summit.value - height - DROP, 1e6)
+        return min(summit.value - height - DROP, 1e6), point
 
-    low = math.log(0.1 / likelihood.mesh.years.sum())  # too small to cost even a tenth
-    highest = math.log(1e3 / likelihood.segments.length.mean())
+    at_risk = AtRisk.of(likelihood)
+    low = math.log(0.1 / at_risk.anywhere.sum())  # too small to cost even a tenth
+    highest = math.log(1e3 / at_risk.typical)
     for high in np.arange(low + 2, highest, 2.0):
-        if excess(high) > 0:
-            return math.exp(brentq(excess, high - 2, high, xtol=1e-4))
-    return math.nan
+        if profile(high)[0] > 0:
+            log_bound = brentq(lambda log_rate: profile(log_rate)[0], high - 2, high, xtol=1e-4)
+            return math.exp(log_bound), profile(log_bound)[1]
+    return math.nan, summit.point

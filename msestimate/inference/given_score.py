@@ -9,6 +9,7 @@ from msestimate.arrays import Floats
 from msestimate.inference.fitted import scored
 from msestimate.markov.jumps import find_breaks
 from msestimate.models.design import Design
+from msestimate.models.evidence import read_evidence
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.segments import Data
@@ -21,14 +22,14 @@ def score_given(
 ) -> float:
     """`at_ages` gives rates by age and transition."""
     stand_in = MultiState(transitions, formula="~ 0 + age" if by_age else "~ 1")
-    plain = Likelihood.of(stand_in._structure, data)
-    design = _GivenDesign(plain.design.structure, plain.design.variables, plain.design.state()["bases"])
+    evidence = read_evidence(stand_in._structure, data)
+    design = _GivenDesign(stand_in._structure, evidence.variables, {"age": {}})
     design.at_ages, design.jumps = at_ages, []
     if by_age:
         ages = design.variables["age"]
         cells = 16 + math.ceil(_CELLS_A_YEAR * (ages.high - ages.low))
         design.jumps = find_breaks(at_ages, ages.low, ages.high, cells).tolist()
-    return scored(_GivenLikelihood(design, plain.segments), np.zeros(0))
+    return scored(_GivenLikelihood(design, evidence), np.zeros(0))
 
 
 class _GivenDesign(Design):
@@ -45,4 +46,4 @@ class _GivenLikelihood(Likelihood):
     design: _GivenDesign
 
     def rates(self, coefficients: Floats) -> Floats:
-        return self.design.at_ages(self.mesh.matrix[:, 0])
+        return self.design.at_ages(self.points.matrix[:, 0])

@@ -2,49 +2,95 @@
 
 import numpy as np
 
-from msestimate.errors import warn
-from msestimate.inference import verdicts
+from msestimate.arrays import Floats
+from msestimate.errors import ModelError, quoted, warn
+from msestimate.inference import dispersion, verdicts
 from msestimate.inference.asymptotic import DEFAULT_DRAWS, AsymptoticLaw
 from msestimate.inference.fitted import Record
-from msestimate.inference.flatness import examine
+from msestimate.inference.flatness import Flatness, examine
+from msestimate.inference.glm import fit_glms
 from msestimate.inference.likelihood_fit import LikelihoodFit
 from msestimate.inference.optimiser import Summit, climb, newton, standardised
+from msestimate.inference.sandwich import is_surveyed, sandwich_root
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.threads import one_blas_thread
+from msestimate.models.at_risk import AtRisk
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
-from msestimate.models.priors import Prior, default_prior
+from msestimate.models.priors import Prior, average_log_parts, default_prior
 from msestimate.models.segments import Data
 
 _GUIDING_PENALTY = 0.25
+_MOST_REFITS = 50
+_NOTES = {
+    dispersion.QUASI: "Variances are Poisson's times each transition's dispersion, where that is above 1. "
+    "The log-likelihood and AIC are Poisson's.",
+    dispersion.NEGATIVE_BINOMIAL: "Events are negative binomial, with variance μ + αμ². See `dispersion()`.",
+    "survey": "Standard errors are sandwich errors, for subjects drawn independently. The log-likelihood is "
+    "weighted, so neither it nor AIC can compare models.",
+}
 
 
-def maximise(model: MultiState, data: Data, *, seed: int | None, draws: int | None) -> LikelihoodFit:
+def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, Prior, str]:
+    """The likelihood, its coordinates and the family's name, if the model can be fitted to these data."""
+    if model._structure.pooled_terms:
+        raise ModelError(
+            f"{quoted(model._structure.pooled_terms)} makes the model hierarchical, which `fit` cannot "
+            "estimate. Use `sample`, or write C(group) and bs(age) for effects that are not pooled."
+        )
+    likelihood = Likelihood.of(model._structure, data)
+    return likelihood, default_prior(likelihood), dispersion.read_family(family, likelihood, "fit")
+
+
+def maximise(
+    model: MultiState, data: Data, *, seed: int | None, draws: int | None, family: str
+) -> LikelihoodFit:
     seed = whole_number(seed, "seed", 0, 0, LARGEST_SEED)
     draws = whole_number(draws, "draws", DEFAULT_DRAWS, 2, 1_000_000)
     with one_blas_thread():
-        likelihood = Likelihood.of(model._structure, data)
-        prior = default_prior(likelihood)
+        likelihood, prior, family = prepare(model, data, family)
         likelihood, summit, stepping_warnings = _find_summit(likelihood, prior)
-        flatness = examine(likelihood, prior, summit)
+        likelihood, summit, settled = _with_family(likelihood, prior, summit, family)
+        design, flatness = likelihood.design, examine(likelihood, prior, summit)
+        # The symmetric root does not depend on the signs of the eigenvectors, so neither do the draws.
+        firm = summit.directions[:, ~summit.flat]
+        root = firm / np.sqrt(summit.information[~summit.flat]) @ firm.T
+        if is_surveyed(likelihood):
+            root = sandwich_root(likelihood, prior, summit.point, root)
+        converged, sound = (
+            summit.converged and settled,
+            np.array(verdicts.statuses(design, flatness)) == verdicts.OK,
+        )
+        optimum, glms = fit_glms(likelihood, prior.coefficients(summit.point), sound & converged)
+        loglik, table = summit.value, {}
+        if likelihood.tallies is not None:
+            loglik = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds))).value(optimum)
+            table = dispersion.dispersion_table(likelihood, optimum, dispersion.parameters_used(likelihood))
 
-    # The symmetric root does not depend on the signs of the eigenvectors, so neither do the draws.
-    firm = summit.directions[:, ~summit.flat]
-    root = firm / np.sqrt(summit.information[~summit.flat]) @ firm.T
-    design, provenance = likelihood.design, likelihood.segments.provenance
+    provenance = likelihood.evidence.provenance
     warnings = (
         *provenance.warnings,
-        *([] if summit.converged else [verdicts.NOT_CONVERGED]),
+        *([] if converged else [verdicts.NOT_CONVERGED]),
         *stepping_warnings,
         *verdicts.flatness_warnings(design, flatness),
         *verdicts.vagueness_warnings(design, flatness, np.linalg.norm(root, axis=1)),
+        *(dispersion.overdispersion_warnings(table, "fit") if family == dispersion.POISSON else []),
     )
     for warning in warnings:
         warn(warning)
-    few = [f"Intervals of results rest on only {draws} draws, so they are rough."] if draws < 1000 else []
-    record = Record(summit.value, summit.converged, seed, (*provenance.notes, *few), warnings, provenance)
-    law = AsymptoticLaw(prior.coefficients(summit.point), prior.scale @ root, flatness, draws, seed)
-    return LikelihoodFit(model, design, record, law)
+    notes = (
+        *provenance.notes,
+        *(
+            note
+            for about, note in _NOTES.items()
+            if about == family or (about == "survey" and is_surveyed(likelihood))
+        ),
+        *(["The model's `priors` play no part in maximum likelihood."] if model._statements else []),
+        *([f"Intervals of results rest on only {draws} draws, so they are rough."] if draws < 1000 else []),
+    )
+    record = Record(loglik, converged, seed, notes, warnings, provenance, family, table)
+    law = AsymptoticLaw(optimum, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness))
+    return LikelihoodFit(model, design, record, law, glms=glms)
 
 
 def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summit, list[str]]:
@@ -59,3 +105,36 @@ def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summ
         if finer is likelihood:
             return likelihood, summit, warnings
         likelihood, point = finer, summit.point
+
+
+def _with_family(
+    likelihood: Likelihood, prior: Prior, summit: Summit, family: str
+) -> tuple[Likelihood, Summit, bool]:
+    """Estimate the dispersion and the coefficients in turn. Also say whether they settled."""
+    if family == dispersion.POISSON:
+        return likelihood, summit, True
+    for _ in range(_MOST_REFITS):
+        before, likelihood = (
+            likelihood,
+            dispersion.refitted(likelihood, prior.coefficients(summit.point), family),
+        )
+        summit = newton(standardised(likelihood, prior), summit.point)
+        if np.allclose(
+            [before.alpha, before.cell_weights], [likelihood.alpha, likelihood.cell_weights], 1e-6, 1e-12
+        ):
+            return likelihood, summit, True
+    return likelihood, summit, False
+
+
+def _constants(likelihood: Likelihood, flatness: Flatness | None) -> dict[int, Floats]:
+    """For each Makeham constant that the data determine, the map from coefficients to its average log."""
+    design = likelihood.design
+    if not design.structure.makeham:
+        return {}
+    averages = average_log_parts(likelihood, AtRisk.of(likelihood))
+    each = enumerate(zip(design.parameters, verdicts.statuses(design, flatness), strict=True))
+    return {
+        i: averages[list(p.parts)].mean(axis=0)
+        for i, (p, status) in each
+        if p.is_makeham and status == verdicts.OK
+    }

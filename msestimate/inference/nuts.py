@@ -1,10 +1,9 @@
-"""The PyMC model of a panel, and nutpie's NUTS on it.
+"""The PyMC model of a posterior, and nutpie's NUTS on it.
 
-The sampler moves in coordinates z in which the posterior is roughly round: the prior's standard coordinates,
-turned to the axes of the curvature at the mode and scaled by it. That changes neither prior nor posterior.
+The priors are part of the `Density`, not nodes of the graph. The search for the mode needs them before any
+graph exists, and a graph of one operation compiles in seconds for a model of any size.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,10 @@ import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
+from msestimate.inference.density import Density
 from msestimate.inference.loglik_op import Loglik
-from msestimate.inference.optimiser import standardised
 from msestimate.inference.settings import Settings
-from msestimate.models.likelihood import Likelihood
-from msestimate.models.priors import Prior
 
-_START_SPREAD = (
-    2.0  # chains start up to this many standard deviations from the mode, so R-hat means something
-)
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -35,38 +29,23 @@ _STATISTICS = {
 }  # from nutpie's names to ArviZ's
 
 
-@dataclass(frozen=True)
-class Frame:
-    """coefficients = origin + axes · z, with the normal prior that this gives z."""
+def pymc_model(density: Density) -> Any:
+    """Its variable counts from the mode, in such units that chains start between −1 and 1."""
+    mode, unit = density.mode, density.start_spreads
 
-    origin: Floats
-    axes: Floats
-    prior_mean: Floats
-    prior_sd: Floats
+    def objective(point: Floats) -> tuple[float, Floats]:
+        with np.errstate(over="ignore", invalid="ignore"):  # the sampler rejects a step that overflows
+            value, gradient = density(mode + unit * point)
+        return value, unit * gradient
 
-    @classmethod
-    def at(cls, prior: Prior, mode: Floats, information: Floats, directions: Floats) -> "Frame":
-        """`information` and `directions` are the likelihood's curvature at the posterior's mode."""
-        unit = _START_SPREAD / np.sqrt(1 + np.maximum(information, 0))
-        return cls(
-            prior.coefficients(mode), prior.scale @ directions * unit, -(mode @ directions) / unit, 1 / unit
-        )
-
-
-def pymc_model(likelihood: Likelihood, frame: Frame) -> Any:
-    n = len(frame.origin)
-    objective = standardised(likelihood, Prior(frame.origin, frame.axes))
     with pm.Model() as model:
-        z = pm.Normal("z", frame.prior_mean, frame.prior_sd, shape=n, initval=np.zeros(n))
-        pm.Potential("panel", Loglik(objective)(z)[0])
+        pm.Potential("posterior", Loglik(objective)(pm.Flat("z", shape=len(mode)))[0])
     return model
 
 
-def run_nuts(
-    likelihood: Likelihood, frame: Frame, settings: Settings, *, progress: bool
-) -> tuple[Floats, xr.Dataset]:
-    """Coefficients by chain, draw and parameter, and the sampler's statistics."""
-    model = pymc_model(likelihood, frame)  # named, since the compiled code refers to it only weakly
+def run_nuts(density: Density, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
+    """The density's vector by chain and draw, and the sampler's statistics."""
+    model = pymc_model(density)  # named, since the compiled code refers to it only weakly
     sampler = nutpie.sample(
         nutpie.compile_pymc_model(model),
         draws=settings.draws,
@@ -89,4 +68,4 @@ def run_nuts(
         raise
     found = trace["sample_stats"]
     statistics = {ours: (("chain", "draw"), found[theirs].to_numpy()) for theirs, ours in _STATISTICS.items()}
-    return frame.origin + trace["posterior"]["z"].to_numpy() @ frame.axes.T, xr.Dataset(statistics)
+    return density.mode + density.start_spreads * trace["posterior"]["z"].to_numpy(), xr.Dataset(statistics)

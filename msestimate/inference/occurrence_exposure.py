@@ -16,7 +16,7 @@ from msestimate.arrays import Floats
 from msestimate.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.inference import two_rates
 from msestimate.inference.two_rates import ConfidenceRegion, EqualityTest, Pair
-from msestimate.models.sharing import _listed
+from msestimate.models.sharing import listed_groups
 from msestimate.observations.cells import amount
 from msestimate.observations.conversions import WIDTHS
 from msestimate.observations.exposures import Exposures
@@ -231,7 +231,7 @@ def _span(cells: pd.DataFrame, scale: str, group: pd.Series) -> Floats:
 def _rate_names(transitions: Sequence[str], shared_rates: Any) -> dict[str, str]:
     """For each transition, the name of its rate: all that share it, joined by "="."""
     groups = {move: {move} for move in transitions}
-    for members in _listed(shared_rates, transitions, "`shared_rates`") if shared_rates else []:
+    for members in listed_groups(shared_rates, transitions, "`shared_rates`") if shared_rates else []:
         joined = {move for member in members for move in groups[member]}
         groups |= dict.fromkeys(joined, joined)
     return {move: " = ".join(other for other in transitions if other in groups[move]) for move in transitions}

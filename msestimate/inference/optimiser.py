@@ -52,7 +52,7 @@ def standardised(likelihood: Likelihood, prior: Prior, added: Floats | None = No
     return objective
 
 
-def climb(objective: Objective, start: Floats, *, penalty: float) -> Floats:
+def climb(objective: Objective, start: Floats, *, penalty: float, most_steps: int = 1000) -> Floats:
     """Roughly maximise the objective less penalty·|point|²/2."""
     height = objective(start)[0]
     if not np.isfinite(height):
@@ -67,7 +67,7 @@ def climb(objective: Objective, start: Floats, *, penalty: float) -> Floats:
             return 10 * abs(height) + penalty * float(start @ start) + 1e3, np.zeros_like(point)
         return penalty * float(point @ point) / 2 - value, penalty * point - gradient
 
-    options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": 1000}
+    options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": most_steps}
     return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
 
 

@@ -1,7 +1,7 @@
 """One person's rates under a fit, as tables and as the input of a life."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -12,12 +12,13 @@ from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference.flatness import Flatness
+from msestimate.inference.group_rates import effect_tables
 from msestimate.inference.verdicts import OK, statuses
-from msestimate.models.design import Design
-from msestimate.models.likelihood import LARGEST_LOG_RATE
+from msestimate.models.design import Design, capped_exp
 from msestimate.models.variables import finite_number, profile
 
 Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given
+NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
 _LONGEST_HOLD = 1000.0  # years past the data
 
 
@@ -42,7 +43,7 @@ class Draws:
     coefficients: Floats
     has_optimum: bool = False
     flatness: Flatness | None = None
-    stand_ins: Floats | None = None  # by row and transition: what a rate estimated as zero may be
+    stand_ins: Floats | None = None  # by row and part: what a rate estimated as zero may be
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -59,13 +60,18 @@ class FittedRates:
         holds: Mapping[str, object],
         *,
         converged: bool,
+        effects: Floats | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
-        self._doubts = [] if converged else ["The fit has not converged, so this result cannot be trusted."]
+        """`effects` are those of the person's groups, by column of the ensemble and component."""
+        self._doubts = [*notes, *([] if converged else [NOT_CONVERGED])]
         self.clocks, self.ensemble = design.clocks, draws.ensemble
         self._design, self._draws = design, draws
         self._profile = profile(covariates, design.variables)
         self._holds = _read_holds(design, holds)
         self._tables = design.table(draws.coefficients)
+        if effects is not None:
+            self._tables += effect_tables(design, effects)
 
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
         notes = self._vet(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
@@ -105,14 +111,18 @@ class FittedRates:
         return self._design.matrix(values | {clock: clocks[clock] for clock in self.clocks}, n, self._holds)
 
     def _at(self, clocks: Clocks, columns: Ints | None) -> Floats:
+        parts = self.parts(clocks, columns)
+        return self._design.fold.T @ parts if self._design.structure.makeham else parts
+
+    def parts(self, clocks: Clocks, columns: Ints | None = None) -> Floats:
+        """The parts of the rates, by reading, part and column."""
         matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
-        rates = np.tensordot(matrix, self._tables[:, :, chosen], axes=1)
-        np.exp(np.minimum(rates, LARGEST_LOG_RATE, out=rates), out=rates)
+        parts = capped_exp(np.tensordot(matrix, self._tables[:, :, chosen], axes=1))
         flatness, stand_ins = self._draws.flatness, self._draws.stand_ins
         if flatness is not None and stand_ins is not None:
-            row, transition = np.nonzero(flatness.zero_rates(self._design, matrix))
-            rates[row, transition] = stand_ins[chosen].T[transition]
-        return rates
+            row, part = np.nonzero(flatness.zero_rates(self._design, matrix))
+            parts[row, part] = stand_ins[chosen].T[part]
+        return parts
 
     def _corners(self, clock: str) -> list[float]:
         """Readings at which a rate jumps or changes its law. The last is where it stops changing."""
@@ -127,8 +137,11 @@ class FittedRates:
             return f"{observed} Outside that range the nearest band applies."
         if hold <= seen.high:
             return f"{observed} Its effect is held from {clock} {_short(hold)}."
+        line = "a straight line in the log rate" + ", above any Makeham constant" * bool(
+            self._design.structure.makeham
+        )
         return (
-            f"{observed} Outside that range its effect goes on as a straight line in the log rate, and is "
+            f"{observed} Outside that range its effect goes on as {line}, and is "
             f"held from {clock} {_short(hold)}."
         )
 
@@ -158,10 +171,9 @@ def _short(reading: float) -> str:
 
 
 def _vet_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:
-    names, zero = design.graph.transitions, flatness.zero_rates(design, matrix)
-    lost = [
-        names[t] for t in np.flatnonzero((flatness.open_rates(design, matrix) & ~zero).any(axis=0) & needed)
-    ]
+    zero, needed = flatness.zero_rates(design, matrix), design.fold @ needed > 0
+    undetermined = (flatness.open_rates(design, matrix) & ~zero).any(axis=0) & needed
+    lost = list(dict.fromkeys(design.parts[part] for part in np.flatnonzero(undetermined)))
     if lost:
         reasons = [
             f"{parameter.label!r} is {status}"
@@ -173,9 +185,9 @@ def _vet_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: 
             f"{' and '.join(reasons) or 'it is unidentified'}. Simplify the model, or use `sample`."
         )
     return [
-        f"The rate of {names[t]!r} is at the boundary, zero. Intervals allow for its one-sided 95% bound of "
-        f"{flatness.bounds[t]:.3g} a year."
-        for t in np.flatnonzero(zero.any(axis=0) & needed)
+        f"The {design.part_name(part)} is at the boundary, zero. Intervals allow for its one-sided 95% bound "
+        f"of {flatness.bounds[part]:.3g} a year."
+        for part in np.flatnonzero(zero.any(axis=0) & needed).tolist()
     ]
 
 

@@ -22,14 +22,16 @@ from msestimate.inference.fitted import Fitted, Record
 from msestimate.inference.flatness import Flatness
 from msestimate.inference.known import KnownFit
 from msestimate.inference.likelihood_fit import LikelihoodFit
-from msestimate.inference.posterior import Chains, Posterior
+from msestimate.inference.posterior import Chains, Posterior, PriorPredictive
+from msestimate.inference.published import STORED_KINDS
 from msestimate.inference.settings import Settings
 from msestimate.models.design import Design
+from msestimate.models.hierarchy import SpreadPrior
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import Prior
-from msestimate.models.segments import Provenance
+from msestimate.models.provenance import Provenance
 
-FORMAT = 1
+FORMAT = 2
 _ATTRIBUTE = "msestimate"
 Groups = dict[str, xr.Dataset]
 
@@ -55,7 +57,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
                 f"{path} has format {header['format']}, and this msestimate reads up to {FORMAT}. Upgrade "
                 f"to msestimate {header['version']} or later."
             )
-        return _put_together(header, groups)
+        return _put_together(*_migrated(header, groups))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -73,6 +75,18 @@ def _read(path: Path) -> tuple[dict[str, Any], Groups]:
         raise DataError(
             f"{path} is not a fit saved by msestimate, or it is damaged. Restore it, or fit and save again."
         ) from error
+
+
+def _migrated(header: dict[str, Any], groups: Groups) -> tuple[dict[str, Any], Groups]:
+    """An earlier format in the present one. Fields that a record lacks take their defaults."""
+    if header["format"] == 1 and "design" in header:
+        header["design"] |= {"groups": {}, "centres": []}
+        if "default_prior" in groups:
+            groups["normal_prior"] = groups.pop("default_prior")
+        if "flatness" in groups:  # its draws are stored, and were made without a pull
+            shape = groups["flatness"]["bounds"].size, len(header["parameters"])
+            groups["flatness"] = groups["flatness"].merge(_arrays(pull=np.zeros(shape)))
+    return header, groups
 
 
 def _arrays(**arrays: Any) -> xr.Dataset:
@@ -94,16 +108,20 @@ def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
                 "script that calls `known` instead."
             )
         return {"rates": fit._given}, {}
-    assert isinstance(fit, Fitted)
+    if not isinstance(fit, Fitted):
+        assert isinstance(fit, STORED_KINDS)
+        description, arrays = fit._stored()
+        return {"published": description}, {"arrays": _arrays(**arrays)}
     description = {
-        "model": fit.model._structure.arguments(),
+        "model": fit.model._arguments(),
         "design": fit._design.state(),
         "parameters": fit._design.labels,
         "record": asdict(fit._record),
     }
     if isinstance(fit, Posterior):
         extras = {
-            "default_prior": _arrays(**asdict(fit._prior)),
+            "normal_prior": _arrays(**(asdict(fit._prior) if fit._prior else {})),
+            "spread_prior": _arrays(**asdict(fit._spread_prior)),
             "diagnostics": _arrays(**fit._chains.diagnostics),
         }
         return {**description, "settings": asdict(fit._chains.settings)}, fit._groups() | extras
@@ -116,18 +134,18 @@ def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
 def _put_together(header: dict[str, Any], groups: Groups) -> Fit:
     if header["method"] == KnownFit.method:
         return KnownFit(header["rates"])
+    for kind in STORED_KINDS:
+        if header["method"] == kind.method:
+            return kind._restored(header["published"], _numpy(groups["arrays"]))
     model = MultiState(**header["model"])
     design = Design.restore(model._structure, header["design"])
     if design.labels != header["parameters"]:
         raise ValueError("its coefficients do not match its formulas")
     data = _restored(Provenance, header["record"]["data"])
     record = _restored(Record, {**header["record"], "data": data})
-    if header["method"] == Posterior.method:
-        draws, settings = groups["posterior"]["coefficient"].to_numpy(), Settings(**header["settings"])
-        chains = Chains(
-            draws, groups["sample_stats"].drop_encoding(), _numpy(groups["diagnostics"]), settings
-        )
-        return Posterior(model, design, record, Prior(**_numpy(groups["default_prior"])), chains)
+    for sampled in (Posterior, PriorPredictive):
+        if header["method"] == sampled.method:
+            return sampled(model, design, record, _chains(header, groups), *_priors(groups))
     arrays = _numpy(groups["asymptotic"])
     draws = arrays["draws"]
     flatness = Flatness(**_numpy(groups["flatness"])) if "flatness" in groups else None
@@ -136,7 +154,24 @@ def _put_together(header: dict[str, Any], groups: Groups) -> Fit:
     return LikelihoodFit(model, design, record, law, (draws, stand_ins))
 
 
+def _chains(header: dict[str, Any], groups: Groups) -> Chains:
+    found = _numpy(groups["posterior"])
+    coefficients, spreads = (
+        np.concatenate([found["coefficient"][..., :0], *(found[name] for name in names if name in found)], -1)
+        for names in (("coefficient", "effect"), ("spread", "correlation"))
+    )
+    statistics, settings = groups["sample_stats"].drop_encoding(), Settings(**header["settings"])
+    return Chains(coefficients, spreads, statistics, _numpy(groups["diagnostics"]), settings)
+
+
+def _priors(groups: Groups) -> tuple[Prior | None, SpreadPrior]:
+    normal, spreads = _numpy(groups["normal_prior"]), _numpy(groups.get("spread_prior", xr.Dataset()))
+    return Prior(**normal) if normal else None, SpreadPrior(
+        **spreads or {"scale": np.zeros(0), "log_sd": np.zeros(0)}
+    )
+
+
 def _restored(kind: Any, values: dict[str, Any]) -> Any:
     """A dataclass from JSON, which has made lists of its tuples."""
-    given = {field.name: values[field.name] for field in fields(kind)}
+    given = {field.name: values[field.name] for field in fields(kind) if field.name in values}
     return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()})

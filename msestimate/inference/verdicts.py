@@ -20,26 +20,21 @@ def statuses(design: Design, flatness: Flatness | None) -> list[str]:
     """One word for each parameter."""
     if flatness is None:
         return [OK] * len(design.parameters)
-    vanished = {name for name, zero in zip(design.graph.transitions, flatness.vanished, strict=True) if zero}
     words = np.where(
         flatness.unbounded, UNBOUNDED, np.where(flatness.open_parameters, UNIDENTIFIED, OK)
     ).tolist()
     for i, parameter in enumerate(design.parameters):
-        if vanished.issuperset(parameter.transitions):
-            words[i] = BOUNDARY if parameter.name == INTERCEPT else UNIDENTIFIED
+        if flatness.vanished[list(parameter.parts)].all():
+            words[i] = BOUNDARY if parameter.name == INTERCEPT or parameter.is_makeham else UNIDENTIFIED
     return list(words)
 
 
 def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
     if flatness is None:
         return []
-    names = design.graph.transitions
-    vanished = {names[t]: flatness.bounds[t] for t in np.flatnonzero(flatness.vanished)}
     warnings = [
-        f"The rate of {name!r} is at the boundary, zero: the data never need this transition. Its one-sided "
-        f"95% bound is {bound:.3g} a year, which the intervals of results allow for. Remove the transition "
-        "if it cannot happen."
-        for name, bound in vanished.items()
+        _boundary_warning(design, part, flatness.bounds[part])
+        for part in np.flatnonzero(flatness.vanished).tolist()
     ]
     unidentified = []
     for parameter, status, drift in zip(
@@ -51,7 +46,7 @@ def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
                 f"rising as it runs to {'plus' if drift > 0 else 'minus'} infinity. Remove or share the "
                 "term, merge levels or states, or use `sample`."
             )
-        elif status == UNIDENTIFIED and not set(parameter.transitions) <= set(vanished):
+        elif status == UNIDENTIFIED and not flatness.vanished[list(parameter.parts)].all():
             unidentified.append(parameter.label)
     if unidentified:
         warnings.append(
@@ -61,10 +56,21 @@ def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
     return warnings
 
 
+def _boundary_warning(design: Design, part: int, bound: float) -> str:
+    needless, remedy = "this transition", "Remove the transition if it cannot happen."
+    if design.parts[part] in design.structure.makeham:
+        needless, remedy = "it", f"The formula '~ {'age' if design.makeham_parts[part] else 1}' fits as well."
+    return (
+        f"The {design.part_name(part)} is at the boundary, zero: the data never need {needless}. Its "
+        f"one-sided 95% bound is {bound:.3g} a year, which the intervals of results allow for. {remedy}"
+    )
+
+
 def vagueness_warnings(design: Design, flatness: Flatness | None, standard_errors: Floats) -> list[str]:
     """`standard_errors` are in the prior's coordinates."""
-    each = zip(design.labels, statuses(design, flatness), standard_errors, strict=True)
-    vague = [label for label, status, error in each if status == OK and error > _VAGUE]
+    each = zip(design.parameters, statuses(design, flatness), standard_errors, strict=True)
+    # A Makeham constant is drawn on its own scale, where a standard error as large as itself is no trouble.
+    vague = [p.label for p, status, error in each if status == OK and error > _VAGUE and not p.is_makeham]
     if not vague:
         return []
     return [

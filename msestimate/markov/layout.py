@@ -47,7 +47,7 @@ class Layout(NamedTuple):
     spans: Floats  # (slot, 2, lane)
 
 
-def pack(graph: Graph, patterns: Floats, start: Ints, pieces: Pieces) -> tuple[Layout, Ints]:
+def pack(graph: Graph, patterns: Floats, start: Ints, weights: Floats, pieces: Pieces) -> tuple[Layout, Ints]:
     """Lay the chains out. Also return each chain's place among all lanes."""
     n_chains = len(start)
     n_blocks = -(-n_chains // LANES)
@@ -68,7 +68,7 @@ def pack(graph: Graph, patterns: Floats, start: Ints, pieces: Pieces) -> tuple[L
     spans = np.zeros((bounds[-1], 2, LANES))
     spans[slot, :, lane] = pieces.spans
     starts, weight = np.zeros(n_blocks * LANES, dtype=np.int64), np.zeros(n_blocks * LANES)
-    starts[place], weight[place] = start, 1.0
+    starts[place], weight[place] = start, weights
     edges = np.stack([graph.origin, graph.destination])
     shape = (n_blocks, LANES)
     return Layout(edges, patterns, bounds, starts.reshape(shape), weight.reshape(shape), codes, spans), place

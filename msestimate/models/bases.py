@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -14,18 +15,25 @@ from msestimate.models.formula import Factor
 from msestimate.models.variables import Values, Variable, level_names
 from msestimate.observations.names import name_of
 
-Basis = Mapping[str, Any]  # `levels`, or `cuts`, or `knots` and `degree`, or empty for a plain number
+# `levels`, or `cuts`, or `knots` and `degree`, or a smooth's `range` and `df`, or empty for a plain number
+Basis = Mapping[str, Any]
+_SMOOTH_DF = 20
 
 
-def learn(factor: Factor, values: Values, variables: Mapping[str, Variable]) -> Basis:
+def learn(factor: Factor, values: Values, variables: Mapping[str, Variable], weights: Floats) -> Basis:
+    """`weights` say how many times each row of `values` counts."""
     _check_compared_levels(factor, variables)
-    seen = _argument(factor, values)
-    if factor.basis in ("bands", "bs") and seen.dtype.kind == "U":
+    seen, weights = _argument(factor, values)[weights > 0], weights[weights > 0]
+    if factor.basis in ("bands", "bs", "s") and seen.dtype.kind == "U":
         raise ModelError(f"{factor.name!r} needs numbers, but the column holds text. Use C(...) for levels.")
     if factor.basis == "bands":
         return {"cuts": factor.options["cuts"]}
     if factor.basis == "bs":
-        return _learn_spline(factor, seen)
+        return _learn_spline(factor, seen, weights)
+    if factor.basis == "s":
+        if len(np.unique(seen)) < 3:
+            raise ModelError(f"{factor.name!r} needs at least three different values. Use a plain slope.")
+        return {"range": [float(seen.min()), float(seen.max())], "df": factor.options.get("df", _SMOOTH_DF)}
     if factor.basis == "C" or seen.dtype.kind == "U":
         return {"levels": _learn_levels(factor, seen, variables)}
     return {}
@@ -63,12 +71,12 @@ def _learn_levels(factor: Factor, seen: Any, variables: Mapping[str, Variable]) 
     return [reference, *(level for level in levels if level != reference)]
 
 
-def _learn_spline(factor: Factor, seen: Floats) -> Basis:
+def _learn_spline(factor: Factor, seen: Floats, weights: Floats) -> Basis:
     degree = factor.options.get("degree", 3)
     shares = np.linspace(0, 1, factor.options.get("df", degree) - degree + 2)[1:-1]
     knots = [
         float(seen.min()),
-        *factor.options.get("knots", np.quantile(seen, shares).tolist()),
+        *factor.options.get("knots", _quantiles(seen, weights, shares).tolist()),
         float(seen.max()),
     ]
     if any(a >= b for a, b in pairwise(knots)):
@@ -77,6 +85,18 @@ def _learn_spline(factor: Factor, seen: Floats) -> Basis:
             f"to {knots[-1]:g}. Lower `df`, or give such `knots`."
         )
     return {"knots": knots, "degree": degree}
+
+
+def _quantiles(seen: Floats, weights: Floats, shares: Floats) -> Floats:
+    """For whole weights, NumPy's quantiles of the values repeated that often."""
+    order = np.argsort(seen)
+    ends = np.cumsum(weights[order] / min(1.0, weights.mean()))
+    rank, part = np.divmod(shares * (ends[-1] - 1), 1)
+    low, high = (
+        seen[order][np.minimum(np.searchsorted(ends, r, side="right"), len(ends) - 1)]
+        for r in (rank, rank + 1)
+    )
+    return np.asarray(low + part * (high - low))
 
 
 def is_categorical(basis: Basis) -> bool:
@@ -92,7 +112,14 @@ def suffixes(basis: Basis) -> list[str]:
         return [f"[below {cuts[0]}]", *(f"[{a} to {b}]" for a, b in pairwise(cuts)), f"[from {cuts[-1]}]"]
     if "knots" in basis:
         return [f"[{i + 1}]" for i in range(len(basis["knots"]) + basis["degree"] - 2)]
+    if "range" in basis:
+        return ["[slope]", *(f"[{i}]" for i in range(1, basis["df"]))]
     return [""]
+
+
+def is_penalised(basis: Basis, part: int) -> bool:
+    """Whether a column is one of a smooth's bends."""
+    return "range" in basis and part > 0
 
 
 def columns(factor: Factor, basis: Basis, values: Values) -> Floats:
@@ -104,6 +131,8 @@ def columns(factor: Factor, basis: Basis, values: Values) -> Floats:
         return np.eye(len(basis["cuts"]) + 1)[np.searchsorted(basis["cuts"], argument, side="right")]
     if "knots" in basis:
         return _spline(factor, basis["knots"], basis["degree"], argument)
+    if "range" in basis:
+        return _smooth(factor, basis["range"], basis["df"], argument)
     return argument[:, None]
 
 
@@ -119,7 +148,35 @@ def _spline(factor: Factor, knots: list[float], degree: int, x: Floats) -> Float
     from scipy.interpolate import BSpline
 
     low, high = knots[0], knots[-1]
-    if not factor.clocks and (x.min() < low or x.max() > high):
-        raise ModelError(f"{factor.name!r} was fitted from {low:g} to {high:g}. Give a value in that range.")
+    _check_range(factor, low, high, x)
     padded = np.array([low] * degree + knots + [high] * degree)
     return BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(np.clip(x, low, high))
+
+
+def _smooth(factor: Factor, ends: list[float], df: int, x: Floats) -> Floats:
+    """A straight line, then a penalised spline's bends. Standard normal coefficients bend it by about one."""
+    low, high = ends
+    _check_range(factor, low, high, x)
+    return np.column_stack([x, _bends(df)(np.clip((x - low) / (high - low), 0, 1))])
+
+
+@cache
+def _bends(df: int) -> Any:
+    """Cubic B-splines on even knots from 0 to 1, recombined so that each coefficient is a second difference.
+
+    Their straight-line parts are taken out. No eigenvectors are involved, since their signs could differ
+    between the machine that saves a fit and the one that loads it.
+    """
+    from scipy.interpolate import BSpline
+
+    knots, grid = np.arange(-3, df + 2) / (df - 2), np.linspace(0, 1, 1001)
+    ramps = np.maximum(np.arange(df + 1)[:, None] - np.arange(1, df), 0.0)
+    lines = np.column_stack([np.ones(df + 1), np.arange(df + 1)])
+    splines = BSpline(knots, np.eye(df + 1), 3)(grid)
+    ramps -= lines @ np.linalg.lstsq(splines @ lines, splines @ ramps)[0]
+    return BSpline(knots, ramps / np.sqrt(((splines @ ramps) ** 2).sum(axis=1).mean()), 3)
+
+
+def _check_range(factor: Factor, low: float, high: float, x: Floats) -> None:
+    if not factor.clocks and (x.min() < low or x.max() > high):
+        raise ModelError(f"{factor.name!r} was fitted from {low:g} to {high:g}. Give a value in that range.")

@@ -1,26 +1,30 @@
-"""From covariates, clocks and coefficients to log rates.
+"""From covariates, clocks and coefficients to rates.
 
-All transitions draw on one matrix of columns, and log rates = columns · B. The sparse table B has a row for
-each column, and holds each coefficient under every transition that shares it.
+A rate is one part, or two if it has Makeham's constant. All parts draw on one matrix of columns, and
+their logs are columns · B. The sparse table B has a row for each column, and holds each coefficient under
+every part that shares it. Part t is transition t's; the constants follow.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Floats
+from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError, quoted
 from msestimate.models import bases
-from msestimate.models.formula import INTERCEPT, Factor, Term, term_name
-from msestimate.models.sharing import key_of
+from msestimate.models.formula import INTERCEPT, MAKEHAM, Factor, Term, term_name
+from msestimate.models.group_terms import GroupTerm, grouping_name
+from msestimate.models.groups import Component, Groups, group_key
+from msestimate.models.sharing import MAKEHAM_KEY, key_of
 from msestimate.models.structure import Structure
 from msestimate.models.variables import Values, Variable
 from msestimate.observations.follow_up import CLOCKS
 
 HOLD_AGE = 120.0
+LARGEST_LOG_RATE = 200.0  # far past any likely rate, and its square is still finite
 Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
 
@@ -29,6 +33,9 @@ class Parameter:
     name: str  # of its column
     column: int
     transitions: tuple[str, ...]
+    parts: tuple[int, ...]
+    smooth: str | None = None  # the curve that it bends, if it is penalised
+    is_makeham: bool = False
 
     @property
     def label(self) -> str:
@@ -39,23 +46,48 @@ class Design:
     """A structure, with the levels, knots and ranges that it learnt from data."""
 
     def __init__(
-        self, structure: Structure, variables: Mapping[str, Variable], learnt: Mapping[str, bases.Basis]
+        self,
+        structure: Structure,
+        variables: Mapping[str, Variable],
+        learnt: Mapping[str, bases.Basis],
+        levels: Mapping[str, Sequence[str]] | None = None,
+        centres: Sequence[float] = (),
     ) -> None:
         self.structure, self.variables, self._bases = structure, variables, learnt
-        self.graph = structure.graph
+        self.graph = graph = structure.graph
         self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
+        self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
+        self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
+        self.fold = (np.array(self.parts)[:, None] == np.array(graph.transitions)).astype(float)
         self._columns: dict[Column, int] = {}
-        self.parameters = self._list_parameters()
+        self.parameters = [*self._list_parameters(), *self._list_constants()]
+        self.groups = Groups(self._list_components(), levels or {}, centres)
         # placement[p] is B when coefficient p is one and the others are zero.
-        self.placement = np.zeros((len(self.parameters), len(self._columns), len(self.graph.pairs)))
+        self.placement = np.zeros((len(self.parameters), len(self._columns), len(self.parts)))
         for table, parameter in zip(self.placement, self.parameters, strict=True):
-            table[parameter.column, [self.graph.transitions.index(t) for t in parameter.transitions]] = 1.0
+            table[parameter.column, list(parameter.parts)] = 1.0
 
     @classmethod
-    def learn(cls, structure: Structure, variables: Mapping[str, Variable], values: Values) -> "Design":
-        return cls(
-            structure, variables, {f.name: bases.learn(f, values, variables) for f in structure.factors}
-        )
+    def learn(
+        cls,
+        structure: Structure,
+        variables: Mapping[str, Variable],
+        values: Values,
+        weights: Mapping[str, Floats] | None = None,
+    ) -> "Design":
+        """`weights` say how many times each value of each variable counts."""
+        counts = weights or {name: np.ones(len(column)) for name, column in values.items()}
+        learnt = {
+            f.name: bases.learn(f, values, variables, np.min([counts[name] for name in f.variables], axis=0))
+            for f in structure.factors
+        }
+        names = map(grouping_name, structure.groupings)
+        levels = {name: np.unique(values[group_key(name)]).tolist() for name in names}
+        design = cls(structure, variables, learnt, levels)
+        for component in design.groups.components:
+            counted = counts[group_key(component.grouping)]
+            design.groups.centres.append(design._centre(component, values, counted))
+        return design
 
     @classmethod
     def restore(cls, structure: Structure, state: Mapping[str, Any]) -> "Design":
@@ -63,14 +95,36 @@ class Design:
             name: Variable(tuple(seen["levels"]), seen["low"], seen["high"])
             for name, seen in state["variables"].items()
         }
-        return cls(structure, variables, state["bases"])
+        return cls(structure, variables, state["bases"], state["groups"], state["centres"])
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs, as plain JSON."""
         return {
             "variables": {name: asdict(seen) for name, seen in self.variables.items()},
             "bases": self._bases,
+            "groups": self.groups.levels,
+            "centres": self.groups.centres,
         }
+
+    @property
+    def penalised(self) -> Flags:
+        """By parameter, whether it is one of a smooth's bends."""
+        return np.array([parameter.smooth is not None for parameter in self.parameters])
+
+    @property
+    def constant_column(self) -> int:
+        """The column of ones, which every design with a group term has."""
+        return self._columns[()]
+
+    def parts_of(self, transitions: Sequence[str]) -> tuple[int, ...]:
+        return tuple(part for part, name in enumerate(self.parts) if name in transitions)
+
+    def part_name(self, part: int) -> str:
+        """A part as a message names it, after "the"."""
+        name = self.parts[part]
+        if self.makeham_parts[part]:
+            return f"Makeham constant of {name!r}"
+        return f"{'Gompertz part' if name in self.structure.makeham else 'rate'} of {name!r}"
 
     @property
     def labels(self) -> list[str]:
@@ -95,8 +149,17 @@ class Design:
         return {c: max(self.variables[c].high, HOLD_AGE if c == "age" else -np.inf) for c in self.clocks}
 
     def table(self, coefficients: Floats) -> Floats:
-        """B, by column and transition, and then by any leading axis of the coefficients."""
+        """B, by column and part, and then by any leading axis of the coefficients."""
         return np.tensordot(self.placement, coefficients, axes=(0, -1))
+
+    def rates(self, matrix: Floats, coefficients: Floats) -> Floats:
+        """By row of the matrix and transition, without any group's effects."""
+        return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
+
+    def gradient(self, matrix: Floats, coefficients: Floats, by_rate: Floats) -> Floats:
+        """From a function's gradient by `rates` to its gradient by the coefficients."""
+        by_log_part = by_rate @ self.fold.T * capped_exp(matrix @ self.table(coefficients))
+        return np.tensordot(self.placement, matrix.T @ by_log_part)
 
     def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
         """The columns at n points. Past the data, each goes on as a straight line until its clock is held."""
@@ -133,17 +196,73 @@ class Design:
                 matrix[:, position] *= blocks[factor][:, part]
         return matrix
 
+    def _centre(self, component: Component, values: Values, weights: Floats) -> float:
+        """A round number near the column's mean, about which the groups' slopes turn."""
+        if not component.centred:
+            return 0.0
+        column = self._evaluate(values, values, len(weights))[:, component.column]
+        if len(np.unique(column)) <= 2:
+            return 0.0
+        return round(float(np.average(column, weights=weights)), 1 - int(np.floor(np.log10(column.std()))))
+
+    def _position(self, column: Column) -> int:
+        ordered = tuple(sorted(column, key=lambda part: part[0].name))
+        return self._columns.setdefault(ordered, len(self._columns))
+
+    def _name(self, column: Column) -> str:
+        return ":".join(f.name + bases.suffixes(self._bases[f.name])[i] for f, i in column) or INTERCEPT
+
+    def _smooth_name(self, column: Column) -> str | None:
+        bent = [bases.is_penalised(self._bases[factor.name], i) for factor, i in column]
+        names = (f.name if b else self._name(((f, i),)) for (f, i), b in zip(column, bent, strict=True))
+        return ":".join(names) if any(bent) else None
+
+    def _list_constants(self) -> list[Parameter]:
+        groups = dict.fromkeys(self.structure.sharing[MAKEHAM_KEY, name] for name in self.structure.makeham)
+        return [
+            Parameter(MAKEHAM, self._position(()), group, self.parts_of(group)[len(group) :], is_makeham=True)
+            for group in groups
+        ]
+
+    def _reach(self, term: Term, group: tuple[str, ...]) -> tuple[int, ...]:
+        """The parts that a term multiplies: all but a Makeham constant, for Gompertz's own two terms."""
+        return tuple(
+            part
+            for part in self.parts_of(group)
+            if not (self.makeham_parts[part] and term in ((), self.structure.makeham[self.parts[part]]))
+        )
+
+    def _list_components(self) -> list[Component]:
+        found: dict[tuple[str, int, tuple[str, ...]], Component] = {}
+        for transition, terms in self.structure.group_terms.items():
+            for term in terms:
+                for component in self._components(term, self.structure.sharing[key_of(term), transition]):
+                    found.setdefault((component.grouping, component.column, component.transitions), component)
+        return list(found.values())
+
+    def _components(self, term: GroupTerm, transitions: tuple[str, ...]) -> list[Component]:
+        grouping, components = grouping_name(term.grouping), []
+        self._position(())
+        for column in (column for inner in term.terms for column in self._code(inner, term.terms)):
+            position = self._position(column)
+            family: Hashable = (term.name, transitions, position if term.independent else None)
+            family = grouping if grouping in self.structure.correlated else family
+            centred = bool(column) and () in term.terms
+            components.append(Component(grouping, self._name(column), position, transitions, family, centred))
+        return components
+
     def _list_parameters(self) -> list[Parameter]:
         parameters: dict[tuple[int, tuple[str, ...]], Parameter] = {}
         coded: dict[Any, set[int]] = {}
         for transition, terms in self.structure.terms.items():
             for term in terms:
-                group, positions = self.structure.groups[key_of(term), transition], set()
+                group, positions = self.structure.sharing[key_of(term), transition], set()
                 for column in self._code(term, terms):
-                    ordered = tuple(sorted(column, key=lambda part: part[0].name))
-                    position = self._columns.setdefault(ordered, len(self._columns))
-                    name = ":".join(f.name + bases.suffixes(self._bases[f.name])[i] for f, i in column)
-                    parameters.setdefault((position, group), Parameter(name or INTERCEPT, position, group))
+                    position, parts = self._position(column), self._reach(term, group)
+                    parameter = Parameter(
+                        self._name(column), position, group, parts, self._smooth_name(column)
+                    )
+                    parameters.setdefault((position, group), parameter)
                     positions.add(position)
                 if coded.setdefault((key_of(term), group), positions) != positions:
                     raise ModelError(
@@ -165,3 +284,8 @@ class Design:
             first = int(bases.is_categorical(basis) and key_of(term) - {factor.name} in present)
             parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
         return list(product(*parts))
+
+
+def capped_exp(log_rates: Floats) -> Floats:
+    """Rates from their logs, in place."""
+    return np.asarray(np.exp(np.minimum(log_rates, LARGEST_LOG_RATE, out=log_rates), out=log_rates))

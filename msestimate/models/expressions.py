@@ -38,7 +38,7 @@ _COMPARISONS: dict[type, Any] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-BASES = ("C", "bands", "bs")
+BASES = ("C", "bands", "bs", "s", "makeham")
 
 
 def parse(text: str) -> ast.expr:
@@ -81,7 +81,7 @@ def _operation(node: ast.expr) -> tuple[Any, list[ast.expr]]:
         raise ModelError(f"Formulas have no function {name!r}. {choices(name, [*BASES, *_FUNCTIONS])}")
     raise ModelError(
         f"A formula cannot hold {ast.unparse(node)!r} there. Use columns, numbers, + - * / ** and single "
-        "comparisons, with C, bands or bs only on the outside; or add the result to the data as a column."
+        "comparisons, with C, bands, bs or s only on the outside; or add the result to the data as a column."
     )
 
 

@@ -14,17 +14,26 @@ from msestimate.models import expressions
 from msestimate.observations.follow_up import CLOCKS
 
 INTERCEPT = "Intercept"
-_OPTIONS = {"C": ("reference",), "bands": ("cuts",), "bs": ("df", "knots", "degree")}
+MAKEHAM = "Makeham"
+_OPTIONS = {
+    "C": ("reference",),
+    "bands": ("cuts",),
+    "bs": ("df", "knots", "degree"),
+    "s": ("df",),
+    "makeham": (),
+}
 _EXAMPLES = {
     "C": "C(region) or C(region, reference='north')",
     "bands": "bands(time, [2, 5]), with increasing cuts",
     "bs": "bs(age, df=4) or bs(age, knots=[50, 70], degree=3), where df is at least the degree",
+    "s": "s(age) or s(age, df=30), with df from 4 to 200",
+    "makeham": "makeham(age)",
 }
 
 
 @dataclass(frozen=True)
 class Factor:
-    """An expression, perhaps inside one of `C`, `bands` and `bs`."""
+    """An expression, perhaps inside a basis such as `C`, `bands` or `bs`."""
 
     name: str
     source: str = field(compare=False)  # spelt so that a formula can hold it
@@ -58,13 +67,27 @@ def parse_formula(text: object) -> tuple[Term, ...]:
     return ((),) if right == "1" else _parse_terms(right)
 
 
+def without_makeham(terms: tuple[Term, ...], text: str) -> tuple[tuple[Term, ...], Term]:
+    """The terms with ``makeham(age)`` as plain ``age``, and that term, which is empty if there was none."""
+    marked = [term for term in terms if any(factor.basis == "makeham" for factor in term)]
+    if not marked:
+        return terms, ()
+    if len(marked) > 1 or len(marked[0]) > 1 or not marked[0][0].bare or () not in terms:
+        raise ModelError(
+            f"In {text!r}, makeham must stand once, on its own, beside an intercept, as in "
+            "'~ makeham(age) + sex'. For a whole curve in each group, fit the groups one by one."
+        )
+    slope = _parse_terms(f"0 + `{marked[0][0].bare}`")[0]
+    return tuple(dict.fromkeys(slope if term in marked else term for term in terms)), slope
+
+
 @lru_cache(maxsize=256)
 def _parse_terms(text: str) -> tuple[Term, ...]:
     import formulaic  # slow to load, and constant rates do not need it
 
     unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text)
     if "|" in unquoted:
-        raise ModelError(f"Group effects, as in {text!r}, are not supported. Use C(group) for fixed effects.")
+        raise ModelError(f"In {text!r}, a group term needs its own brackets, as in '~ age + (1 | county)'.")
     if "~" in unquoted:
         raise ModelError(f"The formula {text!r} must have nothing left of '~'. Write it as '~ age + sex'.")
     try:
@@ -109,7 +132,7 @@ def _factor(parsed: Any) -> Factor:
 
 
 def _split_call(call: ast.Call, basis: str) -> tuple[ast.expr, dict[str, Any]]:
-    """The first argument of `C`, `bands` or `bs`, and its options."""
+    """The first argument of a basis, and its options."""
     fault = ModelError(f"Cannot use {ast.unparse(call)!r}. Write it as {_EXAMPLES[basis]}.")
     names = _OPTIONS[basis]
     given = dict(zip(names, call.args[1:], strict=False)) | {str(k.arg): k.value for k in call.keywords}
@@ -131,8 +154,10 @@ def _valid(basis: str, options: Mapping[str, Any]) -> bool:
     points = options.get("cuts", options.get("knots", []))
     if not all(map(math.isfinite, points)) or any(a >= b for a, b in pairwise(points)):
         return False
+    if basis == "s":
+        return "df" not in options or (isinstance(options["df"], int) and 4 <= options["df"] <= 200)
     if basis != "bs":
-        return basis == "C" or bool(points)
+        return basis != "bands" or bool(points)
     degree = options.get("degree", 3)
     df = options.get("df", degree)
     whole = isinstance(degree, int) and isinstance(df, int)

@@ -5,7 +5,6 @@ each step into the two halves of `markov.stepping`.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from msestimate.arrays import Flags, Floats, Ints, closes_run, expand
 from msestimate.markov.layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
 from msestimate.markov.stepping import FAR, NEAR, NODES
 from msestimate.models.design import Design
+from msestimate.models.points import Points, distinct_rows, locate
 from msestimate.models.segments import Segments
 
 _LONGEST_STEP = 2.5  # years, before any refinement
@@ -21,7 +21,7 @@ _INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at t
 
 @dataclass(frozen=True)
 class Mesh:
-    matrix: Floats  # the design's columns at each point
+    points: Points
     layout: Layout
     place: Ints  # each chain's place among the lanes
     point: Ints  # by piece: a point in it...
@@ -50,8 +50,8 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     last = closes_run(segment) & segments.closes_span[segment]
     jumping = last & segments.jumps[segment]
     at_jumps = segments.length[segment[jumping]] - _INSTANT
-    matrix, row = _points(
-        design, segments, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
+    located, row = locate(
+        design, segments.values, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
     )
     jump = np.full(len(segment), NO_JUMP)
     jump[jumping] = row[len(offsets) :]
@@ -61,8 +61,9 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     )
     seen = np.where(last, arrival[segment], ANY_STATE)
     pieces = Pieces(chain[segment], row[points], spans, segments.moves[segment], passed[segment], jump, seen)
-    layout, place = pack(design.graph, patterns, origin[segments.opens_chain], pieces)
-    return Mesh(matrix, layout, place, row[: len(segment)], segment, spans.sum(axis=1))
+    opens = segments.opens_chain
+    layout, place = pack(design.graph, patterns, origin[opens], segments.weight[opens], pieces)
+    return Mesh(located, layout, place, row[: len(segment)], segment, spans.sum(axis=1))
 
 
 def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
@@ -80,26 +81,8 @@ def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Fl
     return segment, start, np.where(closes_run(segment), segments.length[segment], np.roll(start, -1)) - start
 
 
-def _points(design: Design, segments: Segments, segment: Ints, offsets: Floats) -> tuple[Floats, Ints]:
-    """The design's columns at the given moments, without repeats, and the row of each moment."""
-    if not segments.values:
-        return design.matrix({}, 1, {}), np.zeros(len(segment), dtype=np.int64)
-    values = {name: column[segment] for name, column in segments.values.items()}
-    values |= {clock: values[clock] + offsets for clock in design.clocks}
-    matrix = design.matrix(values, len(segment), design.default_holds())
-    return (matrix, np.arange(len(matrix))) if design.smooth_clocks else _distinct_rows(matrix)
-
-
-def _distinct_rows(table: Any) -> tuple[Any, Ints]:
-    """`np.unique` by row, but faster, since any order will do."""
-    packed = np.packbits(table, axis=1) if table.dtype == bool else table
-    if packed.shape[1] > 1:
-        packed = np.ascontiguousarray(packed).view(f"V{packed.shape[1] * packed.itemsize}")
-    _, first, position = np.unique(packed.ravel(), return_index=True, return_inverse=True)
-    return table[first], position
-
-
 def _patterns(*sets: Flags) -> tuple[Floats, list[Ints]]:
     """One table of the distinct sets of states, after the row that allows all, and each set's row."""
-    distinct, position = _distinct_rows(np.concatenate(sets))
-    return np.vstack([np.ones(distinct.shape[1]), distinct]), np.split(position + 1, len(sets))
+    stacked = np.concatenate(sets)
+    first, position = distinct_rows(stacked)
+    return np.vstack([np.ones(stacked.shape[1]), stacked[first]]), np.split(position + 1, len(sets))

@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from msestimate.errors import ModelError, quoted
 from msestimate.markov.graph import Graph
-from msestimate.models.formula import term_name
+from msestimate.models.beliefs import form_beliefs
 from msestimate.models.likelihood import Likelihood
-from msestimate.models.priors import default_prior
 from msestimate.models.segments import Data
+from msestimate.models.statements import read_statements
 from msestimate.models.structure import Structure
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.observations.names import parse_transition
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from msestimate.inference.likelihood_fit import LikelihoodFit
-    from msestimate.inference.posterior import Posterior
+    from msestimate.inference.own_model import PyMCLikelihood
+    from msestimate.inference.posterior import Posterior, PriorPredictive
 
 
 def graph_of(transitions: Iterable[object]) -> Graph:
@@ -41,7 +44,8 @@ class MultiState:
     ----------
     transitions
         A dict such as ``{"well -> ill": "~ age + sex", "ill -> dead": "~ 1"}``, or a list of transitions.
-        In a formula, `age` and `time` are clocks that advance between visits.
+        In a formula, `age` and `time` are clocks that advance between visits. ``makeham(age)`` gives a
+        Gompertz–Makeham rate. ``(1 | county)`` and ``s(age)`` make the model hierarchical.
     formula
         The formula of every transition in a list. The default, ``"~ 1"``, is a constant rate.
     shared
@@ -49,6 +53,11 @@ class MultiState:
         ``{"sex": ["a -> b", "b -> c"]}``, or a list of such lists.
     shared_rates
         Transitions whose whole rate is the same: a list of them, or a list of such lists.
+    correlated
+        The groups whose effects are correlated across transitions, as ``["county"]``, or True for all.
+    priors
+        95% ranges that replace the defaults of `sample`, as ``{"ill": {"mean_stay": [2, 8]}}``. The method
+        `priors` lists the keys.
     """
 
     def __init__(
@@ -58,6 +67,8 @@ class MultiState:
         formula: str | None = None,
         shared: Mapping[str, Any] | None = None,
         shared_rates: Sequence[Any] | None = None,
+        correlated: bool | Sequence[str] = False,
+        priors: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Iterable):
             raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
@@ -68,7 +79,8 @@ class MultiState:
             formulas = list(transitions.values())
         else:
             raise ModelError("`formula` goes with a list of transitions. A dict gives each its own.")
-        self._structure = Structure(graph_of(listed), formulas, shared, shared_rates)
+        self._structure = Structure(graph_of(listed), formulas, shared, shared_rates, correlated)
+        self._statements = read_statements(priors)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -97,15 +109,25 @@ class MultiState:
         """The columns that the formulas use."""
         return tuple(name for name in self.variables if name not in CLOCKS)
 
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that group terms, such as ``(1 | county)``, take their groups from."""
+        return self._structure.group_columns
+
     def check(self, data: Data) -> None:
         """Raise the error that fitting would raise over these data, without fitting."""
-        default_prior(Likelihood.of(self._structure, data))
+        form_beliefs(Likelihood.of(self._structure, data), self._statements)
 
-    def fit(self, data: Data, *, seed: int | None = None, draws: int | None = None) -> "LikelihoodFit":
-        """Fit by maximum likelihood. `draws` (4,096) come from the asymptotic normal law."""
+    def fit(
+        self, data: Data, *, seed: int | None = None, draws: int | None = None, family: str = "poisson"
+    ) -> "LikelihoodFit":
+        """Fit by maximum likelihood. `draws` (4,096) come from the asymptotic normal law.
+
+        `family` is the law of the events in `Exposures`: "poisson", "quasi-poisson" or "negative-binomial".
+        """
         from msestimate.inference.mle import maximise
 
-        return maximise(self, data, seed=seed, draws=draws)
+        return maximise(self, data, seed=seed, draws=draws, family=family)
 
     def sample(
         self,
@@ -116,22 +138,58 @@ class MultiState:
         tune: int | None = None,
         chains: int | None = None,
         target_accept: float | None = None,
+        family: str = "poisson",
         progress: bool = True,
     ) -> "Posterior":
         """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 400 steps of `tune`.
 
         If no setting is given and the run has not converged, it is repeated once, longer and with care.
+        `family` is the law of the events in `Exposures`: "poisson" or "negative-binomial".
         """
         from msestimate.inference.bayes import sample
 
-        return sample(self, data, seed, draws, tune, chains, target_accept, progress=progress)
+        return sample(
+            self,
+            data,
+            family,
+            progress,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+        )
+
+    def priors(self, data: Data, *, family: str = "poisson") -> "pd.DataFrame":
+        """The priors of `sample`, as 95% ranges of rates, mean stays, hazard ratios and spreads."""
+        from msestimate.inference.prior_fit import tabulate_priors
+
+        return tabulate_priors(self, data, family)
+
+    def sample_prior(
+        self, data: Data, *, seed: int | None = None, draws: int | None = None
+    ) -> "PriorPredictive":
+        """A fit of 1,000 `draws` from the prior. The data give only levels, knots and default scales."""
+        from msestimate.inference.prior_fit import sample_prior
+
+        return sample_prior(self, data, seed, draws)
+
+    def likelihood(self, data: Data) -> "PyMCLikelihood":
+        """The likelihood of these data, to add to a PyMC model of your own."""
+        from msestimate.inference.own_model import PyMCLikelihood
+
+        return PyMCLikelihood(self, data)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The arguments of an equal model, as plain JSON."""
+        return self._structure.arguments() | {"priors": {s.key: s.plain() for s in self._statements}}
 
     def __repr__(self) -> str:
         structure = self._structure
         width = max(map(len, self.transitions))
         lines = [f"MultiState with states {', '.join(self.states)}"]
         lines += [f"  {name:<{width}}  {formula}" for name, formula in structure.formulas.items()]
-        lines += [
-            f"  {term_name(term)} is shared by {', '.join(group)}" for term, group in structure.shared()
-        ]
+        lines += [f"  {term.name} is shared by {', '.join(group)}" for term, group in structure.shared()]
+        lines += [f"  effects of {name} are correlated across transitions" for name in structure.correlated]
+        lines += [f"  prior of {statement.key}: {statement.plain()}" for statement in self._statements]
         return "\n".join(lines)

@@ -10,16 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from msestimate.arrays import Floats
+from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError, quoted
-from msestimate.markov.graph import Graph
+from msestimate.models.at_risk import AtRisk
 from msestimate.models.design import Parameter
 from msestimate.models.formula import INTERCEPT
 from msestimate.models.likelihood import Likelihood
-from msestimate.models.segments import Segments
 
 LEVEL_SD = 2.0  # of an average log rate about the crude one, and of a log ratio between two groups
 SLOPE_SD = 1.0  # of the change in a log rate over one standard deviation of a column
+_MAKEHAM_SHARE = -3.0  # the log of the constant's prior median over the crude rate
+_RIDGE = 0.1
 _COLLINEAR = 1e-10
 
 
@@ -34,37 +35,63 @@ class Prior:
         return self.centre + standard @ self.scale.T
 
 
-def default_prior(likelihood: Likelihood) -> Prior:
-    """The prior for these data. Columns that the data cannot tell apart are refused."""
-    design, mesh, segments = likelihood.design, likelihood.mesh, likelihood.segments
-    graph, shares = design.graph, _time_shares(segments, design.graph)
-    everywhere = np.bincount(mesh.point, mesh.years, len(mesh.matrix))
-    crude = np.log(_crude_rates(segments, shares, graph))
-    blocks = []
-    for transition, origin in enumerate(graph.origin):
-        # A little weight everywhere leaves a column that one state never sees to the fit's own checks.
-        at_risk = np.bincount(mesh.point, mesh.years * shares[mesh.segment, origin], len(mesh.matrix))
-        weight = at_risk / max(at_risk.sum(), 1e-300) + 0.02 * everywhere / everywhere.sum()
-        augmented = np.column_stack([mesh.matrix, np.full(len(weight), crude[transition])])
-        upper = _triangle(np.sqrt(weight / weight.sum())[:, None] * augmented)
-        blocks.append(np.column_stack([upper[:, :-1] @ design.placement[:, :, transition].T, upper[:, -1]]))
+def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
+    """The prior for these data. Columns that the data cannot tell apart are refused, unless `collinear`.
 
-    order = np.argsort([parameter.name != INTERCEPT for parameter in design.parameters], kind="stable")
-    parameters, n = [design.parameters[i] for i in order], len(order)
-    stacked = np.vstack([*blocks, np.zeros((n, n + 1))])[:, [*order, n]]
-    upper = _triangle(stacked)[:n]
+    A smooth's bends have a prior of their own, so here they stay at zero and have no coordinate.
+    """
+    design, at_risk = likelihood.design, AtRisk.of(likelihood)
+    constants = np.array([parameter.is_makeham for parameter in design.parameters])
+    linear, crude = np.flatnonzero(~constants & ~design.penalised), np.log(at_risk.crude_rates)
+    centre, scale = np.zeros(len(constants)), np.zeros((len(constants), len(constants)))
+    centre[linear], scale[np.ix_(linear, linear)] = _orthogonal(likelihood, at_risk, linear, crude, collinear)
+    if constants.any():
+        averages = average_log_parts(likelihood, at_risk)
+        for p in np.flatnonzero(constants):
+            parts = list(design.parameters[p].parts)
+            average, level = (
+                averages[parts].mean(axis=0),
+                (design.fold @ crude)[parts].mean() + _MAKEHAM_SHARE,
+            )
+            centre[p], scale[p] = level - average @ centre, -average @ scale
+            scale[p, p] = LEVEL_SD
+    return Prior(centre, scale[:, ~design.penalised])
+
+
+def average_log_parts(likelihood: Likelihood, at_risk: AtRisk) -> Floats:
+    """By part and parameter: the map from coefficients to each part's log, averaged over its time at risk."""
+    design = likelihood.design
+    means = likelihood.points.matrix.T @ at_risk.weights @ design.fold.T
+    return np.asarray(np.einsum("pct,ct->tp", design.placement, means))
+
+
+def _orthogonal(
+    likelihood: Likelihood, at_risk: AtRisk, chosen: Ints, crude: Floats, collinear: bool
+) -> tuple[Floats, Floats]:
+    """The centre and scale of the chosen parameters."""
+    design, matrix = likelihood.design, likelihood.points.matrix
+    order = np.argsort([design.parameters[i].name != INTERCEPT for i in chosen], kind="stable")
+    parameters, n = [design.parameters[i] for i in chosen[order]], len(order)
+    blocks = [_RIDGE * collinear * np.eye(n, n + 1)]
+    for transition, weight in enumerate(at_risk.weights.T):
+        augmented = np.column_stack([matrix, np.full(len(weight), crude[transition])])
+        upper = triangle(np.sqrt(weight)[:, None] * augmented)
+        placement = design.placement[chosen[order], :, transition]
+        blocks.insert(-1, np.column_stack([upper[:, :-1] @ placement.T, upper[:, -1]]))
+
+    upper = triangle(np.vstack(blocks))[:n]
     square = upper[:, :n] * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
     _check_rank(square, parameters)
-    used = mesh.matrix[everywhere > 0]
+    used = matrix[at_risk.anywhere > 0]
     sds = [
         _prior_sd(p, used[:, p.column], spread) for p, spread in zip(parameters, np.diag(square), strict=True)
     ]
     back = np.argsort(order)
     centre = solve_triangular(upper[:, :n], upper[:, n])
-    return Prior(centre[back], solve_triangular(square, np.diag(sds))[back][:, back])
+    return centre[back], solve_triangular(square, np.diag(sds))[back][:, back]
 
 
-def _triangle(matrix: Floats) -> Floats:
+def triangle(matrix: Floats) -> Floats:
     """The R of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
@@ -93,25 +120,3 @@ def _check_rank(square: Floats, parameters: list[Parameter]) -> None:
             f"{where} follows exactly from {quoted(others)}, so the data cannot tell their effects apart. "
             "Remove one of them, or merge a level or band that is empty."
         )
-
-
-def _time_shares(segments: Segments, graph: Graph) -> Floats:
-    """By segment and state, a rough share of the time: half to each end, or all to a state kept."""
-    ends = segments.origin.astype(float) + (segments.arrival & graph.live & segments.moves[:, None])
-    return ends / ends.sum(axis=1, keepdims=True)
-
-
-def _crude_rates(segments: Segments, shares: Floats, graph: Graph) -> Floats:
-    """Moves over time at risk, with each observed change put down to a shortest path."""
-    last = segments.closes_span
-    origin, arrival = (
-        s[last] / s[last].sum(axis=1, keepdims=True) for s in (segments.origin, segments.arrival)
-    )
-    changes = origin.T @ arrival
-    jumps = np.where(graph.adjacent, 1.0, np.inf)
-    np.fill_diagonal(jumps, 0.0)
-    for via in range(len(jumps)):
-        jumps = np.minimum(jumps, jumps[:, via, None] + jumps[via])
-    on_path = [graph.reachable & (jumps[:, a, None] + 1 + jumps[b] == jumps) for a, b in graph.pairs]
-    events = np.array([changes[used].sum() for used in on_path])
-    return (events + 0.5) / ((segments.length @ shares)[graph.origin] + segments.length.mean() / 2)

@@ -3,28 +3,57 @@
 from collections.abc import Sequence
 from typing import Any
 
+from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
-from msestimate.models.formula import Term, parse_formula, term_name
-from msestimate.models.sharing import key_of, shared_groups
+from msestimate.models.formula import MAKEHAM, Term, term_name, without_makeham
+from msestimate.models.group_terms import grouping_name, split_formula
+from msestimate.models.sharing import MAKEHAM_KEY, Shareable, key_of, shared_groups
 
 
 class Structure:
-    def __init__(self, graph: Graph, formulas: Sequence[str], shared: Any, shared_rates: Any) -> None:
+    def __init__(
+        self, graph: Graph, formulas: Sequence[str], shared: Any, shared_rates: Any, correlated: Any = None
+    ) -> None:
         self.graph = graph
         self.formulas = dict(zip(graph.transitions, formulas, strict=True))
-        self.terms = {name: parse_formula(text) for name, text in self.formulas.items()}
-        self.groups = shared_groups(self.terms, shared, shared_rates)
-        factors = (factor for terms in self.terms.values() for term in terms for factor in term)
+        self.terms: dict[str, tuple[Term, ...]] = {}
+        self.makeham: dict[str, Term] = {}  # by transition that has a constant: the Gompertz slope's term
+        self.group_terms = {}
+        for name, text in self.formulas.items():
+            terms, self.group_terms[name] = split_formula(text)
+            self.terms[name], slope = without_makeham(terms, text)
+            if slope:
+                self.makeham[name] = slope
+        self._shareable = {name: self._list_shareable(name) for name in self.terms}
+        self.sharing = shared_groups(self._shareable, shared, shared_rates)
+        factors = (factor for name in self.terms for term in self._all_terms(name) for factor in term)
         self.factors = tuple(dict.fromkeys(factors))
         self.variables = tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+        self.groupings = tuple(
+            dict.fromkeys(g.grouping for terms in self.group_terms.values() for g in terms)
+        )
+        self.group_columns = tuple(dict.fromkeys(column for g in self.groupings for column in g))
+        self.correlated = self._read_correlated(correlated)
         self.absorbing = tuple(
             state for state, live in zip(graph.states, graph.live, strict=True) if not live
         )
 
-    def shared(self) -> list[tuple[Term, tuple[str, ...]]]:
+    @property
+    def pooled_terms(self) -> list[str]:
+        """The terms whose spread is estimated, which makes the model hierarchical."""
+        groups = [term.name for terms in self.group_terms.values() for term in terms]
+        return list(dict.fromkeys([*groups, *(f.name for f in self.factors if f.basis == "s")]))
+
+    def variables_of(self, transition: str) -> set[str]:
+        return {name for term in self._all_terms(transition) for factor in term for name in factor.variables}
+
+    def group_columns_of(self, transition: str) -> set[str]:
+        return {column for term in self.group_terms[transition] for column in term.grouping}
+
+    def shared(self) -> list[tuple[Shareable, tuple[str, ...]]]:
         """Each term that is shared, with the transitions that share it."""
-        pairs = ((term, name) for name, terms in self.terms.items() for term in terms)
-        groups = ((term, name, self.groups[key_of(term), name]) for term, name in pairs)
+        pairs = ((term, name) for name, terms in self._shareable.items() for term in terms)
+        groups = ((term, name, self.sharing[term.key, name]) for term, name in pairs)
         return [(term, group) for term, name, group in groups if len(group) > 1 and name == group[0]]
 
     def only_as_levels(self, variable: str) -> bool:
@@ -35,6 +64,28 @@ class Structure:
         """The arguments of a `MultiState` with this structure, as plain JSON."""
         shared: dict[str, list[list[str]]] = {}
         for term, group in self.shared():
-            name = ":".join(factor.source for factor in term) or term_name(term)
-            shared.setdefault(name, []).append(list(group))
-        return {"transitions": self.formulas, "shared": shared}
+            shared.setdefault(term.source, []).append(list(group))
+        return {"transitions": self.formulas, "shared": shared, "correlated": list(self.correlated)}
+
+    def _all_terms(self, transition: str) -> list[Term]:
+        return [*self.terms[transition], *(t for group in self.group_terms[transition] for t in group.terms)]
+
+    def _list_shareable(self, transition: str) -> list[Shareable]:
+        listed = [
+            Shareable(key_of(term), term_name(term), ":".join(f.source for f in term) or term_name(term))
+            for term in self.terms[transition]
+        ]
+        listed += [Shareable(key_of(term), term.name, term.source) for term in self.group_terms[transition]]
+        return listed + [Shareable(MAKEHAM_KEY, MAKEHAM, MAKEHAM)] * (transition in self.makeham)
+
+    def _read_correlated(self, given: Any) -> tuple[str, ...]:
+        names = [grouping_name(grouping) for grouping in self.groupings]
+        if given and not names:
+            raise ModelError("`correlated` needs a group term, such as (1 | county). Add one, or remove it.")
+        listed = names if given is True else [given] if isinstance(given, str) else given or []
+        if not isinstance(listed, list | tuple):
+            raise ModelError("`correlated` must be true, or a list of groups such as ['county'].")
+        for name in listed:
+            if name not in names:
+                raise ModelError(f"`correlated` names {name!r}, which is no group. {choices(name, names)}")
+        return tuple(name for name in names if name in listed)

@@ -60,7 +60,7 @@ def level_names(values: Any) -> Any:
     if values.dtype.kind == "U":
         return values
     distinct, position = np.unique(values, return_inverse=True)
-    return np.array([name_of(value) for value in distinct.tolist()])[position]
+    return np.array([name_of(value) for value in distinct.tolist()], dtype=str)[position]
 
 
 def conform(name: str, values: Any, variable: Variable) -> Any:

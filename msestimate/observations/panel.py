@@ -233,8 +233,6 @@ class Panel:
 
     def _covariate(self, name: str) -> Covariate:
         """A column by position in the user's table."""
-        if name == self._subject_column:
-            return self._levels(name)
         covariate = columns.as_covariate(self._column(name), self._where)
         self._check_merged(name, covariate.values)
         return covariate

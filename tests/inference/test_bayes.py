@@ -138,7 +138,7 @@ def test_bad_settings_are_explained(options):
 
 
 def test_steps_that_are_still_too_long_after_a_second_run_give_a_warning(monkeypatch):
-    monkeypatch.setattr(bayes, "_refined_at_draws", lambda likelihood, _: (copy(likelihood), []))
+    monkeypatch.setattr(bayes, "refined_at_draws", lambda likelihood, _: (copy(likelihood), []))
     with pytest.warns(ms.FitWarning, match="too fast for the steps"):
         posterior = sample(DEATHS, ms.Panel(two_visits(HH=80, HD=20)))
     assert "a run on shorter steps" in posterior.notes[-1]

@@ -34,7 +34,7 @@ def compiled(histories, rates):
     pieces = Pieces(
         chain, np.zeros((len(chain), 2), dtype=int), np.column_stack([length, 0 * length]), *codes
     )
-    layout, _ = pack(graph, np.array(patterns, dtype=float), np.array(starts), pieces)
+    layout, _ = pack(graph, np.array(patterns, dtype=float), np.array(starts), np.ones(len(starts)), pieces)
     table = np.array([list(rates.values())], dtype=float)
     by_lane, gradient = forward_pass(table, *layout)
     return by_lane.sum(), (gradient * table)[0]

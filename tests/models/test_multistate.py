@@ -39,7 +39,7 @@ def test_a_malformed_model_is_explained(transitions, options, message):
         ("~ x + age**2", r"I\(age\*\*2\)"),
         ("~ log(x) + age^2 + log(y)", r"I\(age\*\*2\)"),
         ("~ log(age)^2", r"I\(age\*\*2\)"),
-        ("~ (1 | county)", "Group effects"),
+        ("~ 1 | county", "its own brackets"),
         ("~ bands(time, [5, 2])", "increasing"),
         ("~ bs(age, df=2)", "at least the degree"),
         ("~ I(age > 65)", r"bands\(age"),

@@ -1,0 +1,128 @@
+"""A model's log posterior density, as one function of the vector that the sampler moves."""
+
+from copy import copy
+
+import numpy as np
+
+from msestimate.arrays import Floats
+from msestimate.inference.frame import Frame
+from msestimate.inference.information import Layout, expand_at
+from msestimate.inference.optimiser import climb
+from msestimate.models.beliefs import Beliefs
+from msestimate.models.likelihood import Likelihood
+
+_MOST_ROUNDS = 8
+_SETTLED = 0.1  # in the log of a spread, and in standard deviations
+_FARTHEST = (
+    60.0  # the log of a spread, or a correlation's inverse tanh, past which the density counts as zero
+)
+
+
+class Density:
+    """The vector is the frame's z, then the hierarchy's free values."""
+
+    def __init__(self, likelihood: Likelihood, beliefs: Beliefs) -> None:
+        self.likelihood, self._beliefs, self._hierarchy = likelihood, beliefs, beliefs.hierarchy
+        self._layout = layout = Layout(beliefs.hierarchy, beliefs.normal.scale.shape[1])
+        blocks, own = beliefs.hierarchy.blocks, dict(zip(layout.order, layout.slices, strict=True))
+        none = np.zeros(0, dtype=np.int64)
+        self._pooled = np.concatenate([none, *(block.indices for block in blocks)])
+        self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
+        self._reordered = np.ix_(*[np.argsort(layout.order)[: len(blocks)]] * 2)
+        self._settle()
+
+    def on(self, likelihood: Likelihood) -> "Density":
+        """The same with the likelihood on other steps."""
+        other = copy(self)
+        other.likelihood = likelihood
+        return other
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        hierarchy, n = self._hierarchy, self._layout.size
+        free = point[n:]
+        if not np.all(np.abs(free) < _FARTHEST):
+            return -np.inf, np.zeros_like(point)
+        root, alpha = self._root(free), self._alpha(free)
+        placed = self._frame.place(point[:n], root)
+        value, by_value, by_alpha = self._fit_of(placed.values, alpha)
+        by_z, by_root = self._frame.pull_back(placed, by_value)
+        if not len(free):
+            return value + placed.log_density, by_z
+        by_free = hierarchy.pull_back(free, root[self._reordered], by_root[self._reordered])
+        spreads, angles = np.split(free, [hierarchy.n_spreads])
+        prior, by_spread = self._beliefs.spreads.log_density(spreads)
+        if hierarchy.kinds:
+            by_spread[len(hierarchy.blocks) :] += 2 * alpha * by_alpha
+        by_free += np.concatenate([by_spread, -2 * hierarchy.shapes * np.tanh(angles)])
+        prior -= 2 * hierarchy.shapes @ np.log(np.cosh(angles))
+        return value + placed.log_density + prior, np.concatenate([by_z, by_free])
+
+    def unpack(self, point: Floats) -> tuple[Floats, Floats]:
+        """All coefficients, and the spreads and correlations."""
+        z, free = np.split(point, [self._layout.size])
+        return self._coefficients(self._frame.place(z, self._root(free)).values), self._hierarchy.natural(
+            free
+        )
+
+    def _settle(self) -> None:
+        """Fit the frame at the mode of the spreads. Each rests on the other, so that takes a few rounds."""
+        layout, hierarchy, spreads = self._layout, self._hierarchy, self._beliefs.spreads
+        free = np.append(np.log(spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
+        values = np.zeros(layout.size)
+
+        def without_groups(fixed: Floats) -> tuple[float, Floats]:
+            values[layout.fixed] = fixed
+            value, gradient, _ = self._fit_of(values, self._alpha(free))
+            return value, gradient[layout.fixed]
+
+        values[layout.fixed] = climb(without_groups, values[layout.fixed].copy(), penalty=1.0)
+        for remaining in reversed(range(_MOST_ROUNDS)):
+            root, alpha = self._root(free), self._alpha(free)
+            sizes = np.linalg.norm(root, axis=1)
+            scales = np.append(spreads.scale[: len(hierarchy.blocks)], 1.0)[layout.order]
+            quadratic = expand_at(lambda y, a=alpha: self._fit_of(y, a)[:2], values, layout, scales)  # type: ignore[misc]
+            self._frame = Frame(layout, quadratic, sizes)
+            self.mode = np.append(self._frame.residuals(values, root), free)
+            if not len(free) or not remaining:
+                return
+            found = climb(self, self.mode, penalty=0.0, most_steps=150)
+            if np.abs(found - self.mode).max() < _SETTLED:
+                return
+            z, free = np.split(found, [layout.size])
+            values = self._frame.place(z, self._root(free)).values
+
+    def _root(self, free: Floats) -> Floats:
+        root = np.eye(len(self._layout.order))
+        if self._hierarchy.blocks:
+            root[self._reordered] = self._hierarchy.root(free)
+        return root
+
+    def _alpha(self, free: Floats) -> Floats:
+        hierarchy = self._hierarchy
+        if not hierarchy.kinds:
+            return self.likelihood.alpha
+        return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_spreads])
+
+    def _coefficients(self, values: Floats) -> Floats:
+        coefficients, normal = np.zeros(self.likelihood.size), self._beliefs.normal
+        coefficients[: len(normal.centre)] = normal.coefficients(values[self._layout.fixed])
+        coefficients[self._pooled] = values[self._places]
+        return coefficients
+
+    def _fit_of(self, values: Floats, alpha: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood with any tilt for mean stays, and its gradients by both arguments."""
+        coefficients, scale = self._coefficients(values), self._beliefs.normal.scale
+        value, by_coefficient, by_alpha = self.likelihood.evaluate(coefficients, alpha)
+        for stay in self._beliefs.stays:
+            tilt, slope = stay.tilt(coefficients[: len(scale)])
+            value += tilt
+            by_coefficient[: len(scale)] += slope
+        by_value = np.empty_like(values)
+        by_value[self._layout.fixed] = by_coefficient[: len(scale)] @ scale
+        by_value[self._places] = by_coefficient[self._pooled]
+        return value, by_value, by_alpha
+
+    @property
+    def start_spreads(self) -> Floats:
+        """How far from the mode chains may start: two standard deviations, so that R-hat means something."""
+        return np.where(np.arange(len(self.mode)) < self._layout.size, 2.0, 0.5)

@@ -1,0 +1,51 @@
+"""Sandwich standard errors, for subjects drawn with unequal chances.
+
+The covariance is H⁻¹·M·H⁻¹, where H is the information. For surveyed subjects, M is the spread of their
+weighted scores. Every other source adds its own information to M.
+"""
+
+import numpy as np
+
+from msestimate.arrays import Floats
+from msestimate.errors import DataError
+from msestimate.models.likelihood import Likelihood
+from msestimate.models.priors import Prior
+
+_SCORE_STEP = 1e-3  # in standard errors
+_CURVE_STEP = 0.05
+
+
+def is_surveyed(likelihood: Likelihood) -> bool:
+    return likelihood.segments is not None and bool(likelihood.segments.surveyed.any())
+
+
+def sandwich_root(likelihood: Likelihood, prior: Prior, point: Floats, root: Floats) -> Floats:
+    """From a root of H⁻¹ in the prior's coordinates to the symmetric root of the sandwich."""
+    segments = likelihood.segments
+    assert segments is not None
+    surveyed = segments.surveyed[segments.opens_chain]
+    subject = np.unique(
+        np.cumsum(segments.opens_subject)[segments.opens_chain][surveyed], return_inverse=True
+    )[1]
+    n = subject.max() + 1
+    if n <= len(point):
+        raise DataError("Sandwich errors need more surveyed subjects than coefficients. Simplify the model.")
+    centre, axes = prior.coefficients(point), (prior.scale @ root).T  # along these, H is the identity
+
+    def by_subject(step: Floats) -> Floats:
+        return np.bincount(subject, likelihood.by_chain(centre + step)[surveyed])
+
+    scores = np.array([by_subject(step) - by_subject(-step) for step in _SCORE_STEP * axes]) / (
+        2 * _SCORE_STEP
+    )
+    middle = n * np.atleast_2d(np.cov(scores))
+    if likelihood.tallies is not None or not surveyed.all():
+        others = likelihood.without_chains(surveyed)
+        slopes = [
+            others.value_and_gradient(centre - step)[1] - others.value_and_gradient(centre + step)[1]
+            for step in _CURVE_STEP * axes
+        ]
+        information = np.array(slopes) @ axes.T / (2 * _CURVE_STEP)
+        middle += (information + information.T) / 2
+    variances, directions = np.linalg.eigh(root @ middle @ root.T)
+    return np.asarray(directions * np.sqrt(np.maximum(variances, 0)) @ directions.T)
