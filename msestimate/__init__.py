@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from msestimate.actuarial.cost_effectiveness import cost_effectiveness
     from msestimate.actuarial.estimate import Estimate
     from msestimate.actuarial.life import Life
+    from msestimate.actuarial.lifetimes import PhaseType
     from msestimate.actuarial.lives import Lives
     from msestimate.actuarial.npv import NPVDistribution
     from msestimate.actuarial.portfolio import Portfolio
@@ -24,9 +25,11 @@ if TYPE_CHECKING:
     from msestimate.inference.occurrence_exposure import occurrence_exposure
     from msestimate.inference.storage import load
     from msestimate.inference.tables import life_table, rate_table
+    from msestimate.models.aging import PhaseTypeAging
     from msestimate.models.multistate import MultiState
     from msestimate.observations.counts import Counts
     from msestimate.observations.exposures import Exposures
+    from msestimate.observations.lifetimes import Lifetimes
     from msestimate.observations.panel import Panel
     from msestimate.observations.register import Register
 
@@ -41,11 +44,14 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Life",
+    "Lifetimes",
     "Lives",
     "ModelError",
     "MultiState",
     "NPVDistribution",
     "Panel",
+    "PhaseType",
+    "PhaseTypeAging",
     "Portfolio",
     "Register",
     "YearlyCosts",
@@ -64,6 +70,9 @@ __all__ = [
 
 # Each name loads on first use, so that importing the package and asking for help are quick.
 _HOMES = {
+    "Lifetimes": "observations.lifetimes",
+    "PhaseType": "actuarial.lifetimes",
+    "PhaseTypeAging": "models.aging",
     "Chain": "actuarial.chain",
     "Contract": "actuarial.contract",
     "Counts": "observations.counts",

@@ -72,5 +72,5 @@ def test_weights_change_the_fingerprint_but_the_order_of_rows_does_not():
 
 def test_subjects_are_levels_under_either_name():
     panel = cav_panel()
-    assert len(panel._covariate("PTNUM").levels) == 622
-    assert panel._levels("subject").levels == panel._covariate("PTNUM").levels
+    assert len(panel._levels("PTNUM").levels) == 622
+    assert panel._levels("subject").levels == panel._levels("PTNUM").levels
