@@ -39,3 +39,5 @@ class Intensities:
     age: float | None = None  # at the start, if one was given
     time: float = 0.0  # the reading of the clock "time" at the start
     covariates: tuple[tuple[str, object], ...] = ()  # the person's, as (name, value)
+    # With hidden phases, the visible name of each state of `graph`. Results speak only of these.
+    visible: tuple[str, ...] | None = None
