@@ -1,29 +1,46 @@
 """What a stream of payments is expected to pay in each year."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from msestimate.actuarial.amounts import DIGITS
+from msestimate.actuarial.carrier import Carrier
 from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.payments import Payments, Spells
 from msestimate.actuarial.pieces import Network, Pieces
-from msestimate.actuarial.thiele import blocks, carried
+from msestimate.actuarial.strands import Strand
+from msestimate.actuarial.thiele import blocks
 from msestimate.actuarial.timeline import Timeline, graded, joined
 from msestimate.actuarial.valuation import from_the_start
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.occupancy import march
 
+_TRIFLING = 1e-6  # of the largest yearly flow
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def flows_by_year(payments: Payments, start: Floats, years: int, *, discounted: bool) -> Floats:
-    """By year and column. An instalment in advance belongs to the year it opens, one in arrears to that it closes."""
+def years_that_matter(streams: Sequence[Sequence[Payments]], strands: Sequence[Strand], most: int) -> int:
+    """The last year, up to `most`, in which a stream of some strand pays more than a trifle in a typical draw."""
+    probes, last = spread_over(np.arange(streams[0][0].intensities.ensemble.columns), 5), 0
+    for own, strand in zip(streams, strands, strict=True):
+        for stream in own:
+            sizes = np.median(np.abs(flows_by_year(stream, strand.start, most, False, probes)), axis=1)
+            last = np.flatnonzero(sizes > _TRIFLING * sizes.max()).max(initial=last)
+    return int(last) + 1
+
+
+def flows_by_year(
+    payments: Payments, start: Floats, years: int, discounted: bool, only: Ints | None = None
+) -> Floats:
+    """By year and column. An instalment belongs to the year that it opens or, in arrears, closes."""
     discounting = payments.discounting if discounted else Discounting().combined(payments.growth, np.subtract)
     payments, edges = replace(payments.until(years), discounting=discounting), np.arange(years + 1.0)
     timeline = from_the_start([payments], start, product=False, stops=edges)
     parts = []
-    for columns in blocks(timeline, product=False):
+    for columns in blocks(timeline, product=False) if only is None else [only]:
         pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth)
         flows = np.diff(_forward(pieces, start)[pieces.after(edges), 0].sum(axis=1), axis=0)
         parts.append(
@@ -33,7 +50,7 @@ def flows_by_year(payments: Payments, start: Floats, years: int, *, discounted: 
 
 
 def _forward(pieces: Pieces, start: Floats) -> Floats:
-    """All that has been paid, except in spells, and then the discounted chances: by piece, layer, state and column.
+    """What has been paid outside spells, then the discounted chances: by piece, layer, state and column.
 
     Run forward, the entries of Thiele's equations pour each payment into the layer of ones.
     """
@@ -58,15 +75,13 @@ def _claims(timeline: Timeline, spells: Spells, start: Floats, columns: Ints, ye
     grid = joined(timeline.times, times, *(np.maximum(begin, 0) for begin in begins))
     pieces = Pieces(timeline.streams, grid, columns, smooth=timeline.intensities.smooth)
     chances = _forward(pieces, start)[:, 1, spells.states]
-    system = pieces.system(
-        Network.within_spell(timeline.intensities.graph, spells.states, paying=False), product=False
-    )
+    carrier = Carrier(pieces, spells.states, product=False, paying=False)
     amounts = stream.annuities(times.round(DIGITS), columns)[:, None, spells.states] * np.ones(len(columns))
     paid = np.zeros((len(times), len(columns)))
     for sign, begin in zip((1, -1), begins, strict=False):
         due = begin > 0 if stream.arrears else begin >= 0
         firsts = pieces.after(begin[due])
-        values = carried(system, [1], firsts, pieces.after(times[due]), amounts[due])[:, 0]
+        values = carrier.back(firsts, pieces.after(times[due]), amounts[due])[:, 0]
         paid[due] += sign * (chances[firsts] * values).sum(axis=1)
     year = np.ceil(times.round(DIGITS)) - 1 if stream.arrears else np.floor(times.round(DIGITS))
     flows = np.zeros((years, len(columns)))

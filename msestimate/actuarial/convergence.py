@@ -11,15 +11,14 @@ import numpy as np
 from msestimate.actuarial.mesh import Mesh, spread_over
 from msestimate.actuarial.step_control import TOLERABLE, typical
 from msestimate.actuarial.thiele import moments
-from msestimate.actuarial.timeline import Timeline
+from msestimate.actuarial.timeline import FEW_COLUMNS, Timeline
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import warn
 from msestimate.markov.occupancy import march
 
-_PROBES = 16
 _ROUNDS = 20
 # The error aimed at and the most steps added for it. Steps are cheap when there are few columns.
-_FEW_COLUMNS, _MANY_COLUMNS = (1e-7, 5_000), (2e-6, 1_000)
+_FOR_FEW, _FOR_MANY = (1e-7, 5_000), (2e-6, 1_000)
 _SMALL = 1e-3  # a value below this share of the largest is judged by that share
 
 
@@ -28,8 +27,8 @@ def converged(
 ) -> Timeline:
     """The timeline with enough steps for the values of the `wanted` states at `times`."""
     columns = timeline.intensities.ensemble.columns
-    probes = spread_over(np.arange(columns), _PROBES)
-    tolerance, added = _FEW_COLUMNS if columns <= _PROBES else _MANY_COLUMNS
+    probes = spread_over(np.arange(columns), FEW_COLUMNS)
+    tolerance, added = _FOR_FEW if columns <= FEW_COLUMNS else _FOR_MANY
     most = len(timeline.times) + added
     for _ in range(_ROUNDS):
         halved = timeline.split(np.full(len(timeline.times) - 1, 2))

@@ -8,7 +8,7 @@ import numpy as np
 
 from msestimate.actuarial.accrual import share_beyond
 from msestimate.actuarial.answers import Answering
-from msestimate.actuarial.cash_flows import flows_by_year
+from msestimate.actuarial.cash_flows import flows_by_year, years_that_matter
 from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.finite import are_strays, finite
@@ -26,7 +26,6 @@ from msestimate.errors import ModelError, quoted
 
 _LONGEST = 1000  # years, of a table of cash flows or until a reserve
 _USUAL_YEARS = 120  # of cash flows, if the contract has no term
-_TRIFLING = 1e-6  # of the largest yearly flow
 
 
 class MoneyQuestions(Answering):
@@ -177,21 +176,23 @@ class MoneyQuestions(Answering):
             raise ModelError(f"years is a whole number from 1 to {_LONGEST:,}, not {years!r}.")
         streams, premium = self._streams(contract)
         term, ensemble = streams[0][0].term, streams[0][0].intensities.ensemble
-        count = int(years or (math.ceil(term) if term <= _LONGEST else _USUAL_YEARS))
+        count = int(
+            years
+            or (
+                math.ceil(term)
+                if term <= _LONGEST
+                else years_that_matter(streams, self._present, _USUAL_YEARS)
+            )
+        )
         flows = np.zeros((3, count, ensemble.columns))
         for own, strand in zip(streams, self._present, strict=True):
             for flow, stream, size in zip(flows, own, (1.0, premium), strict=False):
-                flow += (
-                    strand.weight * size * flows_by_year(stream, strand.start, count, discounted=discounted)
-                )
+                flow += strand.weight * size * flows_by_year(stream, strand.start, count, discounted)
         flows[2], notes = flows[0] - flows[1], _notes(streams, premium)
-        if years is None and term > _LONGEST:
-            sizes = np.median(np.abs(flows[:2]).sum(axis=0), axis=1)
-            count = int(np.flatnonzero(sizes > _TRIFLING * sizes.max()).max(initial=0)) + 1
-            if count == _USUAL_YEARS:
-                notes += (f"Payments go on after year {count}. Give `years` to see more of them.",)
+        if years is None and term > _LONGEST and count == _USUAL_YEARS:
+            notes += (f"Payments go on after year {count}. Give `years` to see more of them.",)
         return Estimate(
-            finite(flows[:, :count].T, ensemble, "A cash flow", "an amount is too large to compute with."),
+            finite(flows.T, ensemble, "A cash flow", "an amount is too large to compute with."),
             ensemble,
             name="discounted cash_flows" if discounted else "cash_flows",
             coords={"year": list(range(1, count + 1)), "flow": ["benefits", "premiums", "net"]},

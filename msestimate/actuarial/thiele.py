@@ -4,9 +4,9 @@ A waiting or benefit period makes payments depend on the time spent in a claim, 
 Let X be the values when the present spell pays nothing, and D what it adds if it pays until it ends. A spell
 that begins at s, and pays from s + w until s + e, adds
 
-    T(s, s + w) [D(s + w) − T′(s + w, s + e) D(s + e)]
+    T(s, s + w) [D(s + w) − T*(s + w, s + e) D(s + e)]
 
-to X, where T and T′ carry values back through the claim states while nothing is paid and while it is. That
+to X, where T and T* carry values back through the claim states while nothing is paid and while it is. That
 is then a lump sum on entry. D of the product needs X of the mean, so the mean is found first.
 """
 
@@ -16,13 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msestimate.actuarial.carrier import Carrier
 from msestimate.actuarial.pieces import Network, OnEntry, Pieces, System
 from msestimate.actuarial.timeline import Timeline, joined
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov import stepping
 from msestimate.markov.occupancy import march, march_back
 from msestimate.markov.resolvent import values_for_ever
-from msestimate.markov.windows import run_products
 
 _BLOCK = 2**21  # numbers in one array
 
@@ -75,31 +75,6 @@ def blocks(timeline: Timeline, *, product: bool) -> Iterator[Ints]:
     return (np.arange(first, min(first + width, columns)) for first in range(0, columns, width))
 
 
-def carried(system: System, layers: list[int], begins: Ints, ends: Ints, values: Floats) -> Floats:
-    """Values carried back through a spell, each over its own run of pieces. All else starts at zero.
-
-    `values` is by run, entry of `layers`, claim state and column.
-    """
-    runs, _, count, columns = values.shape
-    positions = np.add.outer(np.array(layers) * (count + 1), np.arange(count)).ravel()
-    flat, end = (
-        values.reshape(runs, len(positions), columns).copy(),
-        np.zeros((system.decay.shape[1] * (count + 1), columns)),
-    )
-    lengths = ends - begins
-    # A call from Python costs about as much as marching through 20 pieces.
-    if (lengths + 20)[lengths > 0].sum() <= len(positions) * len(system.decay):
-        for run in np.flatnonzero(lengths):
-            end[positions] = flat[run]
-            flat[run] = system.back(end, slice(begins[run], ends[run]))[0, positions]
-        return flat.reshape(values.shape)
-    matrices = np.empty((len(system.decay), len(positions), len(positions), columns))
-    for entry, position in enumerate(positions):
-        end[:] = (np.arange(len(end)) == position)[:, None]
-        matrices[:, :, entry] = system.back(end, afresh=True)[:, positions]
-    return run_products(matrices, begins, ends, flat).reshape(values.shape)
-
-
 class _Spell:
     """What a spell adds to each of `layers`: the first stream's value, and any product's."""
 
@@ -108,7 +83,7 @@ class _Spell:
     ) -> None:
         assert timeline.spells
         self._timeline, self._spells, self._graph = timeline, timeline.spells, timeline.intensities.graph
-        self.layers = [0, len(timeline.streams)] if product else [0]
+        self.layers = np.array([0, len(timeline.streams)][: 1 + product])
         self.on_entry: list[OnEntry] = []
         nodes = stepping.nodes(timeline.times) if timeline.has_entries else np.empty(0)
         begins = np.append(nodes, times)
@@ -119,7 +94,12 @@ class _Spell:
         asked, endless = [], []
         for with_product in (False, True)[: 1 + product]:
             streams = timeline.streams if with_product else timeline.streams[:1]
-            pieces = Pieces(streams, grid, columns, smooth=timeline.smooth or bool(self.on_entry))
+            pieces = Pieces(
+                streams,
+                grid,
+                columns,
+                smooth=(timeline.smooth or bool(self.on_entry)) and not timeline.is_brief(grid),
+            )
             added, infinite = self._added(pieces, [pieces.after(mark) for mark in marks], with_product)
             if len(nodes):
                 self.on_entry.append(_through_nodes(timeline, added[: len(nodes)]))
@@ -144,13 +124,12 @@ class _Spell:
         gains = [values[mark][:, kept] for mark in marks[1:]]
         gain, *forgone = (gain[:, :, n:] - gain[:, :, :n][:, :, claims] for gain in gains)
 
-        def back(begins: Ints, ends: Ints, values: Floats, *, paying: bool) -> Floats:
-            spell = Network.within_spell(self._graph, claims, paying=paying)
-            return carried(pieces.system(spell, product=product), kept, begins, ends, values)
-
+        idle = Carrier(pieces, claims, product=product, paying=False)
         if limited:
-            gain -= back(marks[1], marks[2], forgone[0], paying=True)
-        return back(marks[0], marks[1], gain, paying=False)[:, -1], endless[-1, n:]
+            # What is paid does not change how a mean is carried.
+            paying = Carrier(pieces, claims, product=True, paying=True) if product else idle
+            gain -= paying.back(marks[1], marks[2], forgone[0])
+        return idle.back(marks[0], marks[1], gain)[:, -1], endless[-1, n:]
 
 
 def _through_nodes(timeline: Timeline, values: Floats) -> OnEntry:

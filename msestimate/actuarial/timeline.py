@@ -17,6 +17,8 @@ from msestimate.arrays import Floats
 from msestimate.markov.stepping import subdivide
 
 _LONGEST_STEP = 2.0  # years, at first, where an amount is a function
+_BRIEF = 0.05  # years: over such steps, a rate that grows 10% a year is taken to within 1e-6
+FEW_COLUMNS = 16  # so many are cheap enough for the greatest accuracy
 _SWIFTEST = 500.0  # a year: a claim that ends sooner leaves no trace that needs steps of its own
 
 
@@ -58,6 +60,11 @@ class Timeline:
     @property
     def has_instalments_for_ever(self) -> bool:
         return bool(_endless_frequencies(self.streams))
+
+    def is_brief(self, times: Floats) -> bool:
+        """Whether many draws may take the rates at the middle of these steps, which halves the work."""
+        changing = times[: np.searchsorted(times, self.times[-1]) + 1]
+        return self.intensities.ensemble.columns > FEW_COLUMNS and bool(np.all(np.diff(changing) <= _BRIEF))
 
     def split(self, parts: Floats) -> "Timeline":
         return replace(self, times=joined(subdivide(self.times, parts)))

@@ -4,17 +4,20 @@ A bin runs from the least to the greatest value that fell in it, so a gap in the
 Within a bin the mass is spread evenly.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Floats, Ints
+from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.jit import kernel
 
 SAME = 1e-10  # values this close, relative to their size, differ only by rounding
 _MOST_ATOMS, _MOST_GAPS = 768, 32
 _WIDEST = 0.02  # of a bin, relative to its values
+_UNEVEN = 1e-3  # the error that a bin may add to the cdf F, over √(F(1 − F))
 _LEVELS = np.union1d(np.linspace(0, 1, 257), 1 / (1 + np.exp(np.linspace(-12, 12, 193))))
 
 
@@ -38,7 +41,38 @@ def bin_edges(ordered: Floats, weights: Floats) -> Ints:
         np.searchsorted(below, _LEVELS[:-1] * below[-1]),
         np.searchsorted(values, np.append(ladder, -ladder)),
     ]
-    return runs[np.unique(np.concatenate(cuts))]
+    begins = np.zeros(len(values) + 1, dtype=bool)
+    begins[np.concatenate(cuts)] = True
+    _split_uneven(values, below / below[-1], runs, begins)
+    return runs[begins]
+
+
+@kernel
+def _split_uneven(values: Floats, below: Floats, runs: Ints, begins: Flags) -> None:
+    """Mark where more bins begin, until the mass within each is spread evenly but for noise.
+
+    Instalments leave clusters of values, which a bin that is chosen by its mass alone would smear.
+    """
+    first = 0
+    while first < len(values):
+        end = first + 1
+        while not begins[end]:
+            end += 1
+        mass, width, middle = (
+            below[end] - below[first],
+            values[end - 1] - values[first],
+            below[first] / 2 + below[end] / 2,
+        )
+        noise = 2 * mass / math.sqrt(runs[end] - runs[first])
+        worst, cut = max(noise, _UNEVEN * math.sqrt(middle * (1 - middle))), first
+        for i in range(first + 1, end):
+            # Between two neighbouring values the cdf is flat, while the even spread rises.
+            for value in (values[i - 1], values[i]):
+                gap = abs(below[i] - below[first] - mass * (value - values[first]) / width)
+                if gap > worst:
+                    worst, cut = gap, i
+        begins[cut] = True
+        first = end if cut == first else first
 
 
 def _largest(values: Floats, most: int) -> Ints:

@@ -71,14 +71,15 @@ def _march(
     size, columns = start.shape
     states = size // decay.shape[1]
     entries, losses = np.zeros((len(origin), _LANES)), np.zeros((size, _LANES))
-    vector, mean, work = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((3, size, _LANES))
+    vector, mean, work = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((5, size, _LANES))
     shift, gentle = np.zeros(_LANES), np.zeros(_LANES)
     sources, targets = (destination, origin) if backward else (origin, destination)
-    layer = np.arange(size) // states
+    layer, wanted = np.arange(size) // states, mean[: size if len(means) else 0]
     # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
     reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
     for first in range(0, columns, _LANES):
         used = min(_LANES, columns - first)
+        work[:] = 0.0
         for count in range(len(rates)):
             piece = len(rates) - 1 - count if backward else count
             for i in range(size):
@@ -107,9 +108,9 @@ def _march(
                 _divide(entries, gentle, repeats)
                 _divide(losses, gentle, repeats)
                 shift /= repeats
-            terms = series_length(longest / repeats) + _SPARE_TERMS
+            terms = series_length(longest / repeats) + (decay.shape[1] if backward else _SPARE_TERMS)
             for _ in range(repeats):
-                _series(sources, targets, entries, losses, shift, gentle, terms, used, vector, mean, work)
+                _series(sources, targets, entries, losses, shift, gentle, terms, used, vector, wanted, work)
             if repeats > 1:
                 _divide(mean, gentle, repeats)
             for lane in range(used):
@@ -145,28 +146,32 @@ def _series(
     mean: Floats,
     work: Floats,
 ) -> None:
-    """Advance the gentle lanes of `vector`, and add to their `mean`. The other lanes stand still."""
-    size, term, following, area = len(vector), work[0], work[1], work[2]
+    """Advance the gentle lanes of `vector`, and add to their `mean` unless it is empty. The others stand still."""
+    term, following, stays, shifts = work[0], work[1], work[3], work[4]
     for lane in range(used):
         scale = math.exp(-shift[lane])
-        for i in range(size):
+        for i in range(len(vector)):
             vector[i, lane] *= scale
-            term[i, lane], area[i, lane] = vector[i, lane], 0.0
+            term[i, lane] = vector[i, lane] if gentle[lane] > 0.0 else 0.0
+            stays[i, lane], shifts[i, lane] = shift[lane] - losses[i, lane], shift[lane]
+    # One long loop over all states and lanes is much quicker than a short one for each state.
+    flat, total, integral = work.reshape(len(work), -1), vector.reshape(-1), mean.reshape(-1)
+    latest_terms, followings, areas, staying, shifting = flat[0], flat[1], flat[2], flat[3], flat[4]
+    for at in range(len(total)):
+        followings[at], areas[at] = staying[at] * latest_terms[at], 0.0
     for k in range(1, terms + 1):
         inverse = 1.0 / k
-        for i in range(size):
-            for lane in range(used):
-                following[i, lane] = (shift[lane] - losses[i, lane]) * term[i, lane]
-                area[i, lane] = (shift[lane] * area[i, lane] + term[i, lane]) * inverse
+        for at in range(len(integral)):
+            areas[at] = (shifting[at] * areas[at] + latest_terms[at]) * inverse
+            integral[at] += areas[at]
         for e in range(len(origin)):
-            source, target = term[origin[e]], following[destination[e]]
+            source, target = np.uint64(origin[e]), np.uint64(destination[e])
             for lane in range(used):
-                target[lane] += entries[e, lane] * source[lane]
-        for i in range(size):
-            for lane in range(used):
-                term[i, lane] = following[i, lane] * inverse if gentle[lane] > 0.0 else 0.0
-                vector[i, lane] += term[i, lane]
-                mean[i, lane] += area[i, lane]
+                following[target, lane] += entries[e, lane] * term[source, lane]
+        for at in range(len(total)):
+            latest = followings[at] * inverse
+            latest_terms[at], followings[at] = latest, staying[at] * latest
+            total[at] += latest
 
 
 @helper

@@ -37,6 +37,17 @@ CARE = {"annuity": {"S": 1}}
         ({"annuity": {1: 5, "1": 6}, "interest": 0}, "'1' twice"),
         ({"lump_sum": {"H->S": 5, "H -> S": 6}, "interest": 0}, "twice"),
         ({"lump_sum": {"H -> S -> D": 5}, "interest": 0}, "not a transition"),
+        (CARE | {"interest": 0, "frequency": "monthly"}, "instalments a year"),
+        (CARE | {"interest": 0, "frequency": 1.5, "premium_frequency": 1}, "whole numbers"),
+        (CARE | {"interest": 0, "timing": "arrear"}, "Did you mean 'arrears'"),
+        (CARE | {"interest": 0, "waiting": -1}, "0.25 for three months"),
+        (CARE | {"interest": 0, "benefit_years": 0}, "above 0"),
+        (CARE | {"interest": 0, "indexation": -1}, "above -1"),
+        (CARE | {"interest": 0, "premium": 5}, "Add premium_states"),
+        (CARE | {"interest": 0, "premium": -5, "premium_states": ["H"]}, "0 or more"),
+        ({"lump_sum": {"S": 1}, "interest": 0, "waiting": 1}, "limit annuities"),
+        ({"annuity": {"S": {"old": 1}}, "interest": 0}, "are ages"),
+        ({"annuity": {"S": {65: 1, "65": 2}}, "interest": 0}, "none twice"),
     ],
 )
 def test_a_malformed_contract_is_refused(arguments, message):
@@ -62,13 +73,17 @@ def test_a_percentage_in_the_wrong_form_is_questioned(slip):
         ({"annuity": {"H -> S": 1}}, "not a state"),
         ({"lump_sum": {"S -> H": 1}}, "'H -> S', 'H -> D', 'S -> D'"),
         ({"lump_sum": {"H": 1}}, "neither a transition of the model nor a state that one leads to"),
+        ({"annuity": {"S": {65: 1}}}, "starts at age 65, but the life starts at 60"),
+        ({"annuity": {"S": lambda age: None if age > 70 else 1}}, "finite number at every age"),
         (CARE | {"premium_states": ["h"]}, "Did you mean 'H'"),
         (CARE | {"premium_states": []}, "Give the contract premium_states"),
     ],
 )
 def test_a_contract_that_does_not_fit_the_model_is_refused(arguments, message):
     with pytest.raises(ModelError, match=message):
-        life_of(SICKNESS).premium(Contract(**{"premium_states": ["H"], "interest": 0.03} | arguments))
+        life_of(SICKNESS, age=60.0).premium(
+            Contract(**{"premium_states": ["H"], "interest": 0.03} | arguments)
+        )
 
 
 def test_the_three_ways_to_state_interest_agree():
