@@ -4,6 +4,7 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -107,8 +108,12 @@ class CountDraws:
             raise ModelError(f"`draws` must be a whole number from 2 to 1,000,000, not {draws!r}.")
         if seed is not None and (isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0):
             raise ModelError(f"`seed` must be a whole number from 0, not {seed!r}.")
-        self._rng = np.random.default_rng(secrets.randbelow(2**31) if seed is None else seed)
-        self._draws, self._hash, self._used = int(draws), hashlib.sha256(), False
+        self._rng: np.random.Generator = np.random.default_rng(
+            secrets.randbelow(2**31) if seed is None else seed
+        )
+        self._draws: int = int(draws)
+        self._hash: Any = hashlib.sha256()
+        self._used: bool = False
 
     @property
     def ensemble(self) -> Ensemble:
@@ -120,7 +125,7 @@ class CountDraws:
         return np.column_stack([events, self._gammas(events + 0.5)]) / exposure[:, None]
 
     def shares(self, counts: Sequence[Floats] | Floats, prior: float | None = None) -> Floats:
-        """Dirichlet(counts + prior), by outcome, cell and column. By default the prior is one person in all."""
+        """Dirichlet(counts + prior), by outcome, cell and column. The default prior is one person in all."""
         seen = np.asarray(counts, dtype=float)
         added = 1 / len(seen) if prior is None else prior
         weights = np.concatenate([seen[..., None], self._gammas(seen + added)], axis=-1)

@@ -6,7 +6,6 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from msestimate.actuarial.cell_tables import CountDraws
 from msestimate.actuarial.chain_costs import Costing, flows
@@ -227,15 +226,15 @@ class Chain:
             )
         if age is not None or sex is not None:
             raise ModelError("`cases` gives the ages and sexes in its columns, so leave `age` and `sex` out.")
-        frame = numbers_of(cases, "cases")
+        frame, notes = numbers_of(cases, "cases", costing)
         if (frame["state"] != "").any() or frame["duration"].notna().any():
             raise DataError(
                 "The chain decides the state at diagnosis. For known states, use prevalence_cost."
             )
         cohorts = (
-            new_cases(costing, healthy, into, *who, rows["n"].sum()) for *who, rows in by_age_and_sex(frame)
+            new_cases(costing, healthy, into, *who, rows["n"].sum()) for who, rows in by_age_and_sex(frame)
         )
-        return IllnessCost(costing, [cohorts], notes=_unused_sex(frame, costing))
+        return IllnessCost(costing, [cohorts], notes=notes)
 
     def prevalence_cost(
         self,
@@ -254,8 +253,8 @@ class Chain:
         duration is not given, each person is like a survivor of those who were `healthy` at `from_age`.
         People are independent, given the chain. The rest is as in `cost`.
         """
-        costing, frame = self._costing(costs, years, interest, timing), numbers_of(population, "population")
-        notes = _unused_sex(frame, costing)
+        costing = self._costing(costs, years, interest, timing)
+        frame, notes = numbers_of(population, "population", costing)
         if from_age is not None:
             notes.append(
                 f"States and durations that were not given come from the chain, run from age {from_age}."
@@ -308,12 +307,7 @@ def _ages(given: Any) -> tuple[list[float | None], list[float] | None]:
 def _sex(given: object, matters: bool) -> str | None:
     if given is not None and not matters:
         raise ModelError(
-            "Nothing here depends on sex, so leave it out. In a dict, keys that are numbers are ages; a chain "
-            "from a fit needs the covariate's name, as in Chain.from_fit(fit, sex='sex')."
+            "Nothing here depends on sex, so leave it out. In a dict, keys that are numbers are ages. "
+            "A chain from a fit needs the covariate's name, as in Chain.from_fit(fit, sex='sex')."
         )
     return None if given is None else name_of(given)
-
-
-def _unused_sex(frame: pd.DataFrame, costing: Costing) -> list[str]:
-    unused = (frame["sex"] != "").any() and not costing.by_sex
-    return ["Neither the chain nor the costs depend on sex."] if unused else []

@@ -19,12 +19,13 @@ from typing import Any
 
 import numpy as np
 
+from msestimate.actuarial.answers import in_draws
 from msestimate.actuarial.chain_steps import (
-    NEVER_ENDS,
     Course,
     Steps,
     label_of,
     labelled_schedules,
+    never_ends,
     timed_states,
     whose,
 )
@@ -32,8 +33,7 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.schedules import CERTAIN, Rule, stretched
-from msestimate.actuarial.step_matrices import discount_factors
-from msestimate.arrays import Floats, Ints
+from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, choices
 
 _NEGLIGIBLE = 1e-13  # the share of people, discounted, at which a whole life is over
@@ -70,8 +70,8 @@ def flows(steps: Steps, course: Course, start: Floats, sex: str | None) -> Itera
                 age = None if course.age is None else course.age + step / steps.per_year
                 raise ModelError(
                     f"Nobody was counted in {outcomes.graph.states[outcomes.origin[outcome]]!r}"
-                    f"{whose(age, sex, duration if steps.durations > 1 else None)}, so the chain does not know "
-                    "what happens there. Merge that cell with its neighbours, or fit a model of the rates."
+                    f"{whose(age, sex, duration if steps.durations > 1 else None)}, so the chain does not "
+                    "know what happens there. Merge that cell with its neighbours, or fit a model."
                 )
             flow = np.nan_to_num(flow)
         mass = np.zeros((states, *flow.shape[1:]))
@@ -123,22 +123,16 @@ class Costing:
         """Add to the means, and return the number of steps that matter."""
         graph, per_year = self.steps.outcomes.graph, self.steps.per_year
         paying = self.steps.outcomes.origin[np.concatenate([outcomes for outcomes, _ in self._items])]
-        matters, people = graph.reachable[:, paying].any(axis=1), start.sum(axis=(0, 1)).max()
+        matters = np.asarray(graph.reachable[:, paying].any(axis=1))
+        ending = _Ending(matters, start, per_year, self._discounting, self.ensemble([course]))
         first, last = course.observed or (0.0, math.inf)
         for step, (flow, mass) in enumerate(flows(self.steps, course, start, sex), start=1):
             for item, (outcomes, amounts) in enumerate(self._amounts(course, sex, step - 1)):
                 paid = (flow[outcomes].sum(axis=0) * amounts).sum(axis=0)
                 items[item] += paid
                 beyond += paid * (not first <= (step - 0.5) / per_year < last)
-            if step == self._length:
+            if step == self._length or (self._length is None and ending.reached(step, mass)):
                 break
-            if self._length is None:
-                factor = float(discount_factors(self._discounting, step / per_year))
-                left = mass[matters].sum(axis=(0, 1)).max() * max(factor, factor**2)
-                if left <= _NEGLIGIBLE * people and step / per_year >= self._discounting.starts[-1]:
-                    break
-                if step > _LONGEST * per_year or factor > 1e100:
-                    raise ModelError(NEVER_ENDS)
         return step
 
     def _backward(self, course: Course, sex: str | None, length: int, columns: int) -> tuple[Floats, Floats]:
@@ -163,7 +157,7 @@ class Costing:
 
     def _amounts(self, course: Course, sex: str | None, step: int) -> Iterator[tuple[Ints, Floats]]:
         age = None if course.age is None else course.age + step / self.steps.per_year
-        factor = discount_factors(self._discounting, (step + self._delay) / self.steps.per_year)
+        factor = self._discounting.factor(np.array((step + self._delay) / self.steps.per_year))
         for outcomes, schedule in self._items:
             yield outcomes, factor * stretched(schedule.at(age, sex), self.durations)
 
@@ -185,6 +179,35 @@ class Costing:
         raise ModelError(
             f"`costs` names {label!r}, which is not a state or a move of the chain. {choices(label, valid)}"
         )
+
+
+class _Ending:
+    """Watches a whole life until those who may still cost anything are too few to matter."""
+
+    def __init__(
+        self, matters: Flags, start: Floats, per_year: float, discounting: Discounting, ensemble: Ensemble
+    ) -> None:
+        self._matters, self._per_year, self._discounting = matters, per_year, discounting
+        self._ensemble, self._few = ensemble, _NEGLIGIBLE * start.sum(axis=(0, 1)).max()
+        self._century, self._before = math.ceil(100 * per_year), np.zeros(1)
+
+    def reached(self, step: int, mass: Floats) -> bool:
+        """Refuses as soon as the last century's decline shows that the end is too far off."""
+        years = step / self._per_year
+        factor = min(float(self._discounting.factor(np.array(years))), 1e100)
+        left = mass[self._matters].sum(axis=(0, 1)) * max(factor, factor**2)
+        if years < self._discounting.starts[-1]:
+            return False
+        if step % self._century == 0:
+            with np.errstate(all="ignore"):
+                at_last = left * (left / self._before) ** (max(_LONGEST - years, 0) / 100)
+            slow = (self._before > 0) & (left > self._few) & (at_last > self._few)
+            if slow.any():
+                raise ModelError(
+                    never_ends(in_draws(np.broadcast_to(slow, self._ensemble.columns), self._ensemble))
+                )
+            self._before = left
+        return bool(left.max() <= self._few)
 
 
 def _spread(people: People, futures: Sequence[tuple[Floats, Floats]]) -> Floats:

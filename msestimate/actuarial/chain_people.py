@@ -17,7 +17,7 @@ from msestimate.actuarial.chain_steps import Course, Steps, whose
 from msestimate.actuarial.inputs import starting_mix, state_position
 from msestimate.actuarial.schedules import Rule
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import DataError, ModelError, choices
+from msestimate.errors import DataError, ModelError, choices, quoted
 from msestimate.observations.table import Source
 
 
@@ -75,14 +75,14 @@ def new_cases(
         start[outcomes.destination[onset], 0] = course.weight * chances
         starts.append(start)
     problem = (
-        f"Nobody moves from {graph.states[origin]!r} into a state of illness{whose(age, sex)}. Name the states "
-        "with `healthy` and `into`, or call cost() with the mix of states at diagnosis."
+        f"Nobody moves from {graph.states[origin]!r} into a state of illness{whose(age, sex)}. Name the "
+        "states with `healthy` and `into`, or call cost() with the mix of states at diagnosis."
     )
     return Cohort(courses, sex, [People(number, _normalised(starts, problem))], onset)
 
 
-def numbers_of(source: Source, argument: str) -> pd.DataFrame:
-    """People by sex, age, state and duration. A band of ages is spread evenly over its years."""
+def numbers_of(source: Source, argument: str, costing: Costing) -> tuple[pd.DataFrame, list[str]]:
+    """People by sex, age, state and duration, and notes. A band of ages is spread over its years."""
     cells = Cells(source, argument)
     width = np.nan_to_num(cells.numbers("width", Rule("A width", 1, 150), optional=True), nan=1.0)
     cells.where.refuse_values(width % 1 > 0, width, "A width is a whole number of years.", "Round it.")
@@ -92,15 +92,18 @@ def numbers_of(source: Source, argument: str) -> pd.DataFrame:
     frame["age"] += frame.groupby(level=0).cumcount()
     if not frame["n"].any():
         raise DataError(f"Every count in `{argument}` is zero. Give the number of people in each cell.")
-    return (
-        frame[frame["n"] > 0].groupby(["sex", "age", "state", "duration"], dropna=False).sum().reset_index()
-    )
+    keys = ["sex", "age", "state", "duration"]
+    unused = [column for column in cells.columns if column not in (*keys, "count", "width")]
+    notes = [f"These columns of `{argument}` were not used: {quoted(unused)}."] if unused else []
+    if (cells.sex != "").any() and not costing.by_sex:
+        notes.append("Neither the chain nor the costs depend on sex.")
+    return frame[frame["n"] > 0].groupby(keys, dropna=False).sum().reset_index(), notes
 
 
-def by_age_and_sex(frame: pd.DataFrame) -> Iterator[tuple[float | None, str | None, pd.DataFrame]]:
+def by_age_and_sex(frame: pd.DataFrame) -> Iterator[tuple[tuple[float | None, str | None], pd.DataFrame]]:
     """In order of age within each sex."""
     for (sex, age), rows in frame.groupby(["sex", "age"], dropna=False):
-        yield None if math.isnan(age) else float(age), sex or None, rows
+        yield (None if math.isnan(age) else float(age), sex or None), rows
 
 
 def cohorts_of(
@@ -110,7 +113,7 @@ def cohorts_of(
     for state in set(frame["state"]) - {"", *graph.states}:
         raise DataError(f"`population` names {state!r}, which is not a state. {choices(state, graph.states)}")
     survivors = _Survivors(costing, _origin(steps, healthy), from_age, frame["age"].max())
-    for age, sex, rows in by_age_and_sex(frame):
+    for (age, sex), rows in by_age_and_sex(frame):
         needed = np.isin(graph.states, rows["state"].tolist()) | (
             (rows["state"] == "").any() & survivors.reached
         )
@@ -144,9 +147,9 @@ class _Survivors:
     def at(self, age: float | None, sex: str | None) -> list[Floats]:
         if self._from_age is None or age is None or age < self._from_age:
             raise ModelError(
-                f"The population does not give everyone's state and duration{whose(age, sex)}. Add the columns "
-                "'state' and 'duration', or give ages and a `from_age` no higher than any of them, from which "
-                "the chain works them out."
+                f"The population does not give everyone's state and duration{whose(age, sex)}. Add the "
+                "columns 'state' and 'duration', or give ages and a `from_age` no higher than any of them, "
+                "from which the chain works them out."
             )
         if sex not in self._walks:
             self._walks[sex] = self._begin(self._from_age, sex)

@@ -15,7 +15,7 @@ from msestimate.actuarial.schedules import CERTAIN, Rule, Schedule, is_table, sc
 from msestimate.actuarial.step_matrices import StepMatrices, watched
 from msestimate.actuarial.strands import Strand, Stranded
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import ModelError
+from msestimate.errors import DataError, ModelError
 from msestimate.markov.graph import Graph
 from msestimate.observations.names import name_of, parse_transition
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from msestimate.inference.fit import Fit
 
 _PUBLISHED_ROUNDING = 1e-3
-NEVER_ENDS = "The cost over a whole life is not finite, or takes too long to settle. Give `years` a number."
 UNSEEN_MOVES = "The chain sees only the state at the end of each step, so two moves in a step count as one."
 
 
@@ -187,7 +186,7 @@ def _course(strand: Strand, steps: Steps, years: float, needed: Flags) -> Course
             everyone, steps.per_year, end=years, discounting=Discounting(), counted=rates.graph.live
         )
     except NeverEndsError:
-        raise ModelError(NEVER_ENDS) from None
+        raise ModelError(never_ends()) from None
 
     @lru_cache(maxsize=max(1, 2**23 // (len(outcomes.labels) * rates.ensemble.columns)))
     def chances(step: int) -> Floats:
@@ -215,6 +214,8 @@ def labelled_schedules(given: Any, argument: str, column: str, rule: Rule) -> di
         cells = Cells(given, argument)
         origins, ends = cells.names("from"), cells.names("to", optional=True)
         values = cells.numbers(column, rule)[:, None]
+        if not cells.has("to") and set(cells.columns) - {"from", "sex", "age", "duration", column}:
+            raise DataError(f"`{argument}` needs the column 'to', which is blank for the cost of a state.")
         return {
             pair: cells.schedule(
                 values, named(pair), np.flatnonzero((origins == pair[0]) & (ends == pair[1]))
@@ -223,8 +224,8 @@ def labelled_schedules(given: Any, argument: str, column: str, rule: Rule) -> di
         }
     if not isinstance(given, Mapping) or not given:
         raise ModelError(
-            f"`{argument}` is a dict such as {{'healthy -> sick': 0.01}}, or a table with the columns 'from', "
-            f"'to' and {column!r}, not {given!r}."
+            f"`{argument}` is a dict such as {{'healthy -> sick': 0.01}}, or a table with the columns "
+            f"'from', 'to' and {column!r}, not {given!r}."
         )
     found: dict[tuple[str, str], Schedule] = {}
     for key, value in given.items():
@@ -240,6 +241,13 @@ def labelled_schedules(given: Any, argument: str, column: str, rule: Rule) -> di
 
 def timed_states(given: Mapping[tuple[str, str], Schedule]) -> frozenset[str]:
     return frozenset(origin for (origin, _), schedule in given.items() if schedule.durations > 1)
+
+
+def never_ends(where: str = "") -> str:
+    return (
+        f"The cost over a whole life is not finite, or takes thousands of years to settle{where}. "
+        "Give `years` a number."
+    )
 
 
 def label_of(pair: tuple[str, str]) -> str:

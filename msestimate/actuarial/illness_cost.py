@@ -10,6 +10,7 @@ import numpy as np
 from msestimate.actuarial.chain_costs import Costing, Moments
 from msestimate.actuarial.chain_people import Cohort
 from msestimate.actuarial.estimate import POOLED, Estimate, readable, source_of
+from msestimate.actuarial.labels import Coords
 from msestimate.arrays import Floats
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class IllnessCost:
     ) -> None:
         """Each of `totals` is for one of `ages`, if they are given."""
         self._labels, self._notes, self._observed = costing.labels, list(notes), False
-        self._coords = {} if ages is None else {"age": list(ages)}
+        self._coords: Coords = {} if ages is None else {"age": list(ages)}
         found = [reduce(add, (self._moments(costing, cohort) for cohort in total)) for total in totals]
         # By column, then age, then item.
         self._items = self._by_age([moments.items.T for moments in found])

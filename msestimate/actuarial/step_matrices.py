@@ -42,10 +42,3 @@ class StepMatrices:
 def watched(graph: Graph) -> Graph:
     """The moves that can be seen over a step, in which any number of transitions may happen."""
     return Graph(graph.states, tuple((int(i), int(j)) for i, j in np.argwhere(graph.reachable) if i != j))
-
-
-def discount_factors(discounting: Discounting, times: Floats | float) -> Floats:
-    """v(t) = exp(−∫ force)."""
-    spans = np.clip(np.subtract.outer(times, discounting.starts), 0, np.diff([*discounting.starts, np.inf]))
-    with np.errstate(over="ignore"):
-        return np.exp(-spans @ np.array(discounting.forces))

@@ -85,7 +85,7 @@ class YearlyCosts:
         return NPVDistribution(self._law(life, self._lotteries))
 
     def weights(self, life: "Life") -> Estimate:
-        """The importance of each year j from 0: βⱼ = vʲ S(j) / Σ vʲ S(j), where S is survival (equation 28)."""
+        """The importance of each year j from 0: βⱼ = vʲ S(j) / Σ vʲ S(j), for survival S (equation 28)."""
         law, shares = self._weights(life)
         by_year = np.sum(shares, axis=0)
         coords = {"year": list(range(by_year.shape[1]))}
@@ -142,6 +142,7 @@ class YearlyCosts:
         states = (
             quoted(self._lotteries) if len(self._lotteries) <= 6 else counted(len(self._lotteries), "state")
         )
+        states = _EVERY if list(self._lotteries) == [_EVERY] else states
         terms = self._terms | ({"term": self.term} if self.term else {})
         return f"YearlyCosts({kind} in {states}, {', '.join(f'{k}={v!r}' for k, v in terms.items())})"
 
@@ -182,10 +183,11 @@ def _lotteries(costs: Any) -> dict[str, _Lottery]:
         return _from_table(Cells(costs, "costs"))
     if not isinstance(costs, Mapping) or not costs:
         raise ModelError(
-            f"Give a cost for each state, as {{'sick': 1000}} or {{'alive': {{0: 0.9, 500: 0.1}}}}, not {costs!r}."
+            f"Give a cost for each state, as {{'sick': 1000}} or {{'sick': {{0: 0.9, 500: 0.1}}}}, "
+            f"not {costs!r}."
         )
     return {
-        state: _lottery(state, list(cost.items()) if isinstance(cost, Mapping) else [(cost, 1.0)])
+        state: _lottery(state, list(cost.items()) or [(0, 0)] if isinstance(cost, Mapping) else [(cost, 1.0)])
         for state, cost in by_name(costs, "costs").items()
     }
 

@@ -11,17 +11,17 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.finite import finite
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.planning import NeverEndsError
-from msestimate.actuarial.step_matrices import discount_factors
 from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.tabulated import Tabulated, histogram_of
 from msestimate.actuarial.yearly_valuation import CostTable, Years, moved
-from msestimate.arrays import Floats, Ints
+from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError
 from msestimate.markov.accumulation import accumulate
 from msestimate.markov.histograms import SAME, Histogram
 from msestimate.markov.resolvent import product
 
 _MOST_YEARS = 20_000
+_NOBODY = 1e-14  # of the people, too few to move a quantile. Their part of the mean is added to the tail
 _FEW = 8  # columns
 _REACH = 1e7  # the grid ends at no more than so many means, past which lies at most 1 in so many
 
@@ -31,10 +31,10 @@ class Effort:
     nodes: int
     lightest: float  # an atom that is followed exactly
     atoms: int  # kept in the end
-    negligible: float  # the share of the mean, or of the people, at which the years stop
+    negligible: float  # the share of the mean that is left when the years stop
 
 
-_FINE, _QUICK = Effort(8192, 1e-6, 20_000, 1e-12), Effort(512, 4e-4, 192, 1e-7)
+_FINE, _QUICK = Effort(4096, 1e-6, 20_000, 1e-11), Effort(512, 4e-4, 192, 1e-7)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,11 @@ class Walk:
     amounts: Floats
     chances: Floats
     factors: Floats
-    settled: Floats
+    settled: Flags
+
+    def accumulated(self, nodes: Floats, lightest: float) -> tuple[Floats, Floats, Floats]:
+        matrices, amounts, chances = map(np.ascontiguousarray, (self.matrices, self.amounts, self.chances))
+        return accumulate(matrices, self.start, amounts, chances, self.factors, self.settled, nodes, lightest)
 
 
 class YearlyLaw(Tabulated):
@@ -62,7 +66,8 @@ class YearlyLaw(Tabulated):
         notes: Sequence[str],
     ) -> None:
         self.ensemble, self.notes, self._table, self._discounting = ensemble, tuple(notes), table, discounting
-        self._graph, self.reason = life._graph, _why(discounting, 1)
+        self._active = np.asarray(life._graph.reachable[:, table.paying].any(axis=1))
+        self.reason = _why(discounting, 1)
         try:
             self._kinds = [Years(strand, table, discounting, term) for strand in life._strands]
         except NeverEndsError:
@@ -73,7 +78,7 @@ class YearlyLaw(Tabulated):
         parts = product(self.years, first[:, None, None]).sum(axis=3)
         self._means, self._square = parts.sum(axis=2), squares
         self.mean = finite(self._means.sum(axis=1), ensemble, "The present value", self.reason)
-        self.beyond_data = None
+        self._missed, self.beyond_data = np.zeros(ensemble.columns), None
         if any(strand.intensities.observed for strand in life._strands):
             with np.errstate(invalid="ignore"):
                 shares = np.nan_to_num(parts[..., 1].sum(axis=1) / self.mean)
@@ -96,7 +101,9 @@ class YearlyLaw(Tabulated):
         found: list[list[Floats]] = [[] for _ in self._kinds]
         for columns in self._blocks():
             for kind, person in enumerate(self._kinds):
-                found[kind].append(self._course(kind, person.matrices(columns), columns, _FINE.negligible)[0])
+                found[kind].append(
+                    self._course(kind, person.matrices(columns), columns, _FINE.negligible, 0.0)[0]
+                )
         years = max(block.shape[1] for blocks in found for block in blocks)
         return [
             np.vstack([np.pad(one, ((0, 0), (0, years - one.shape[1]))) for one in blocks])
@@ -116,31 +123,34 @@ class YearlyLaw(Tabulated):
         return years, np.sum([product(one.square, np.array(weight)) for weight, one in sums], axis=0)
 
     def _course(
-        self, kind: int, matrices: Floats, columns: Ints, negligible: Floats | float
+        self, kind: int, matrices: Floats, columns: Ints, negligible: Floats | float, few: float
     ) -> tuple[Floats, Floats, Ints]:
-        """Each year's part of the mean and the share who may still pay, and the years that each column needs."""
+        """Each year's part of the mean and the share who may still pay, and the years that a column needs.
+
+        They end when a `negligible` share of the mean is left, or no more than the share `few` of the people.
+        """
         person, first = self._kinds[kind], self._table.moment(1, columns)
-        whole, active = self._means[columns, kind], self._graph.reachable[:, self._table.paying].any(axis=1)
+        whole = self._means[columns, kind]
         parts, left, needed, so_far = [], [], np.where(np.isfinite(whole), 0, 1), np.zeros(len(columns))
         for year, mass in enumerate(person.chances(matrices)):
-            factor = person.strand.weight * discount_factors(self._discounting, year)
+            factor = person.strand.weight * self._discounting.factor(np.array(year))
             parts.append(product((mass * first).sum(axis=1), factor))
-            left.append(mass[:, active].sum(axis=1))
+            left.append(mass[:, self._active].sum(axis=1))
             so_far += parts[-1]
             with np.errstate(invalid="ignore"):
-                over = (whole - so_far <= negligible * whole) | (left[-1] <= np.square(negligible))
+                over = (whole - so_far <= negligible * whole) | (left[-1] < few) | (factor < 1e-30)
             needed[(needed == 0) & over] = year + 1
             if needed.all():
                 break
             if year > _MOST_YEARS:
                 raise ModelError(
-                    f"Costs still matter after {_MOST_YEARS:,} years, too long to follow year by year. Give a "
+                    f"Costs still matter after {_MOST_YEARS:,} years, too long to follow. Give a "
                     "term. mean() and std() are still exact."
                 )
         return np.transpose(parts), np.transpose(left), np.where(needed, needed, len(parts))
 
     def _tabulate(self) -> list[Histogram]:
-        found, self._missed = [], np.zeros(self.ensemble.columns)
+        found = []
         for columns in self._blocks():
             # The optimum is the figure that is reported.
             fine = (self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns == 0))
@@ -163,9 +173,9 @@ class YearlyLaw(Tabulated):
         """For each column, the chain and its share of the chance that nothing is ever paid."""
         person, (amounts, chances) = self._kinds[kind], self._table.of(columns)
         matrices, start = person.matrices(columns), person.strand.weight * person.strand.start
-        _, left, needed = self._course(kind, matrices, columns, negligible)
-        factors = np.minimum(discount_factors(self._discounting, np.arange(needed.max(), dtype=float)), 1e200)
-        settled = ~self._graph.reachable[:, self._table.paying].any(axis=1)
+        _, left, needed = self._course(kind, matrices, columns, negligible, _NOBODY)
+        factors = np.minimum(self._discounting.factor(np.arange(needed.max(), dtype=float)), 1e200)
+        settled = ~self._active
         nothing = _never_paid(matrices, start, (chances * (amounts == 0)).sum(axis=2), person.term)
         for row, years in enumerate(needed):
             walk = Walk(matrices[row], start, amounts[row], chances[row], factors[:years], settled)
@@ -205,6 +215,16 @@ def _never_paid(matrices: Floats, start: Floats, free: Floats, term: float) -> F
 def _histogram(walks: Sequence[Walk], mean: float, nothing: float, effort: Effort) -> tuple[Histogram, float]:
     """The distribution, and the part of the mean that it reaches. Its error is judged on half the nodes."""
     most = max(walk.factors.sum() * walk.amounts.max() for walk in walks)
+    span = _span(walks)
+    if most <= 8 * effort.nodes * span:
+        # Every sum falls on a node, so the dust is exact.
+        nodes = span * np.arange(round(most / span) + 2)
+        dust, _, masses, _ = _accumulated(walks, nodes, nothing, replace(effort, lightest=2.0))
+        dust[0] += masses[0]
+        empty = np.zeros(2)
+        return histogram_of(nodes[:2], empty, empty, nodes[dust > 1e-15], dust[dust > 1e-15]), float(
+            dust @ nodes
+        )
     scale = mean / max(1 - nothing, 1e-12)
     # Nodes are evenly spaced below the mean of those who pay, and by equal ratios far above it.
     nodes = scale * np.expm1(np.linspace(0, math.log1p(min(most / scale, _REACH)), effort.nodes + 1))
@@ -214,17 +234,26 @@ def _histogram(walks: Sequence[Walk], mean: float, nothing: float, effort: Effor
     gap = np.abs(below - np.interp(edges, *_cells(nodes[::2], coarse)))
     # The gap passes through zero here and there, and cannot show the steps of the atoms that became dust.
     gap = np.maximum(gap, np.maximum(np.roll(gap, 2), np.roll(gap, -2)))
-    error = gap + np.minimum(np.append(dust, 0.0), grain) / 2
+    cdf = below + np.cumsum(masses)[np.searchsorted(values, edges, side="right") - 1]
+    # Half the nodes give four times the error.
+    error = gap / 3 + np.minimum(np.append(dust, 0.0), grain) * np.abs(cdf * (1 - cdf))
     return histogram_of(edges, below, error, values, masses), dust @ nodes + values @ masses
+
+
+def _span(walks: Sequence[Walk]) -> float:
+    """An amount of which every undiscounted cost is a multiple, or else zero."""
+    units = np.concatenate([walk.amounts.ravel() for walk in walks]) * 1e4
+    if any((walk.factors != 1).any() for walk in walks) or units.max() > 1e15:
+        return 0.0
+    whole = np.rint(units)
+    return np.gcd.reduce(whole.astype(np.int64)) / 1e4 if np.allclose(units, whole, 1e-13, 0) else 0.0
 
 
 def _accumulated(
     walks: Sequence[Walk], nodes: Floats, nothing: float, effort: Effort
 ) -> tuple[Floats, Floats, Floats, float]:
     """The dust, the atoms, and the mass of the heaviest atom that may have become dust."""
-    found = [
-        accumulate(*map(np.ascontiguousarray, vars(walk).values()), nodes, effort.lightest) for walk in walks
-    ]
+    found = [walk.accumulated(nodes, effort.lightest) for walk in walks]
     dust = np.sum([part[0] for part in found], axis=0)
     values, masses = (np.concatenate([part[i] for part in found]) for i in (1, 2))
     order = np.argsort(values)

@@ -17,7 +17,7 @@ import numpy as np
 
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.planning import NeverEndsError
-from msestimate.actuarial.step_matrices import StepMatrices, discount_factors, watched
+from msestimate.actuarial.step_matrices import StepMatrices, watched
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.resolvent import product, years_for_ever
@@ -34,7 +34,7 @@ class CostTable:
 
     @cached_property
     def paying(self) -> Flags:
-        return np.asarray(((self.amounts > 0).any(axis=0) & (self.chances > 0).any(axis=0)).any(axis=1))
+        return np.asarray(np.any((self.amounts > 0).any(axis=0) & (self.chances > 0).any(axis=0), axis=1))
 
     def of(self, columns: Ints) -> tuple[Floats, Floats]:
         return self.amounts[columns % len(self.amounts)], self.chances[columns % len(self.chances)]
@@ -91,7 +91,7 @@ class Years:
         begin, end = self.strand.intensities.observed or (0.0, math.inf)
         changes = [self._steps.steady_from, self.discounting.starts[-1], begin, end if end < math.inf else 0]
         followed = math.ceil(max(changes) if math.isinf(self.term) else self.term)
-        factors = discount_factors(self.discounting, np.arange(followed + 1.0))
+        factors = self.discounting.factor(np.arange(followed + 1.0))
         mass, carried = np.tile(self.strand.start, (len(columns), 1)), np.zeros(first.shape)
         years, square = np.zeros((len(columns), 2, first.shape[1])), np.zeros(len(columns))
         with np.errstate(over="ignore", invalid="ignore"):

@@ -8,9 +8,9 @@ from scipy.linalg import expm
 
 import msestimate as ms
 from msestimate import Chain, DataError, ModelError
-from msestimate.actuarial.strands import Strand
 
 from cohorts import two_visits
+from valuation_twins import life_of
 
 PROGRESSION, FATALITY = [0.05, 0.2, 0.1], [0.3, 0.15]
 MOVES = {
@@ -152,6 +152,12 @@ def test_a_whole_life_of_geometric_length():
         Chain({"S -> D": 0.1}, steps_per_year=1).cost({"D": 1}, state="S", years=math.inf)
 
 
+def test_draws_in_which_a_life_never_settles_are_counted():
+    chain = Chain.from_life(life_of({"A -> D": np.where(np.arange(50) < 2, 1e-4, 0.3)}), steps_per_year=1)
+    with pytest.raises(ModelError, match="in 2 of 50 draws"):
+        chain.cost({"A": 1}, years=math.inf)
+
+
 def test_csv_tables_spell_the_same_chain(tmp_path):
     (tmp_path / "p.csv").write_text(
         "from,to,age,duration,probability\nM,C,,1,0.05\nM,C,,3,0.1\nM,D,0,,0.02\nM,D,65,,0.03\nC,D,,,0.3\nC,C,,,0.7\n"
@@ -206,10 +212,7 @@ def test_a_chain_from_known_rates_is_their_exponential():
 
 def test_a_mix_of_ages_is_a_mixture():
     fit = ms.known({"A -> D": lambda age: 0.01 * math.exp(0.1 * (age - 60))})
-    lives = {0.3: fit.life(state="A", age=60), 0.7: fit.life(state="A", age=90)}
-    mix = ms.Life._of(
-        [Strand(life._strands[0].intensities, life._strands[0].start, w) for w, life in lives.items()]
-    )
+    mix = fit.life(state="A", age=[60, 90]).average([0.3, 0.7])
     dying = -np.expm1(-0.1 * np.exp([0, 3]) * math.expm1(0.2))
     mean, square = [0.3, 0.7] @ (dying * [1, 5]), [0.3, 0.7] @ (dying * [1, 25])
     cost = Chain.from_life(mix).cost({"A -> D": {0: 1, 80: 5}}, years=2)
