@@ -114,6 +114,7 @@ class CountDraws:
         self._draws: int = int(draws)
         self._hash: Any = hashlib.sha256()
         self._used: bool = False
+        self.drawn_for: set[str] = set()  # the arguments that held counts
 
     @property
     def ensemble(self) -> Ensemble:

@@ -113,19 +113,22 @@ class Chain:
         steps_per_year: float = 12,
         covariates: Mapping[str, Any] | None = None,
         sex: str | None = None,
-        **options: Any,
+        time: float = 0,
+        groups: str | Mapping[str, str] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
     ) -> "Chain":
         """A fit's rates, watched at the end of each step, with its draws.
 
-        `sex` names the covariate that a question's sex fills in. The rest is passed to `fit.life`.
+        `sex` names the covariate that a question's sex fills in. The rest is as in `fit.life`.
         """
         if not hasattr(fit, "life"):
             raise ModelError(f"Expected a fit, not {type(fit).__name__}. For a life, use Chain.from_life.")
-        for name in {"state", "age"} & set(options):
-            raise ModelError(f"Give `{name}` to each question, such as chain.cost(), and not to from_fit.")
         if sex in (covariates or {}):
             raise ModelError(f"{sex!r} is filled in by each question's sex, so take it out of `covariates`.")
-        return cls._of(FitSteps(fit, _per_year(steps_per_year), sex, {"covariates": covariates, **options}))
+        holds = {"hold_age_from": hold_age_from, "hold_time_from": hold_time_from}
+        options = {"covariates": covariates, "time": time, "groups": groups, **holds}
+        return cls._of(FitSteps(fit, _per_year(steps_per_year), sex, options))
 
     @classmethod
     def from_life(cls, life: "Life", *, steps_per_year: float = 12) -> "Chain":

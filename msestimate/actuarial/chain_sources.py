@@ -139,7 +139,10 @@ def registry_steps(figures: Mapping[str, Varying], draws: CountDraws) -> Schedul
     ensemble = reduce(paired, (one.ensemble for one in (incidence, mortality, *rest)), draws.ensemble)
     onset = _assembled([Schedule.fixed(np.ones((1, 1))), mortality, *rest])
     steps = _assembled([incidence, mortality, *rest])
-    return ScheduledSteps(steps, 12, ensemble=ensemble, onset=ScheduledSteps(onset, 12))
+    named = zip(figures, (incidence, mortality, *rest), strict=True)
+    exact = [name for name, one in named if one.ensemble.certain and name not in draws.drawn_for]
+    notes = [f"The intervals take {quoted(exact)} as exact."] if exact and not ensemble.certain else []
+    return ScheduledSteps(steps, 12, ensemble=ensemble, notes=notes, onset=ScheduledSteps(onset, 12))
 
 
 def _assembled(parts: list[Schedule]) -> dict[tuple[str, str], Schedule]:
@@ -181,6 +184,7 @@ def _rate(given: Any, rule: Rule, argument: str, events: str, draws: CountDraws)
             f"`{argument}` has more {events} than its population allows.",
             "Give the population in people, not in thousands.",
         )
+        draws.drawn_for.add(argument)
         return cells.schedule(draws.rates(counts, exposure), rule)
     if cells.has("rate_per_100k"):
         return cells.schedule(
@@ -207,4 +211,5 @@ def _chance(given: Any, argument: str, draws: CountDraws) -> Schedule:
     )
     text = f"`{argument}` has more events than people at risk."
     cells.where.refuse_values(events > at_risk, events, text, "Check that the columns are not swapped.")
+    draws.drawn_for.add(argument)
     return cells.schedule(draws.shares([events, at_risk - events])[0], rule)

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import msestimate as ms
 from msestimate import Chain, DataError, ModelError
+from msestimate.actuarial.intensities import Ensemble
 
 from cohorts import two_visits
 from valuation_twins import life_of
@@ -158,6 +159,15 @@ def test_draws_in_which_a_life_never_settles_are_counted():
         chain.cost({"A": 1}, years=math.inf)
 
 
+def test_chances_and_costs_may_be_estimates():
+    ensemble, chances, amounts = Ensemble("test", 3), np.array([0.1, 0.2, 0.5]), np.array([7.0, 3.0, 2.0])
+    chance, amount = (ms.Estimate(values, ensemble, name="figure") for values in (chances, amounts))
+    both = Chain({"S -> D": [0, chance]}).cost({"S": amount}, state="S", years=math.inf)
+    assert both.mean().values == pytest.approx(amounts * (1 + 1 / chances))
+    known = Chain({"S -> D": 0.1}).cost({"S": amount}, state="S", years=math.inf)
+    assert known.variance().values == pytest.approx(90 * amounts**2)
+
+
 def test_csv_tables_spell_the_same_chain(tmp_path):
     (tmp_path / "p.csv").write_text(
         "from,to,age,duration,probability\nM,C,,1,0.05\nM,C,,3,0.1\nM,D,0,,0.02\nM,D,65,,0.03\nC,D,,,0.3\nC,C,,,0.7\n"
@@ -257,6 +267,7 @@ def test_counts_in_a_registry_give_draws():
     chain = Chain.from_registry(incidence=cases, mortality=0, **options)
     critical = chain.incidence_cost({"healthy -> critical": 1}).mean()
     assert stats.kstest(critical.draws, stats.beta(40.5, 60.5).cdf).pvalue > 0.001
+    assert critical.notes == ("The intervals take 'mortality', 'progression', 'fatality' as exact.",)
     rate = -np.log(chain.probabilities(1, state="healthy")["healthy"].values)
     assert rate[0] == pytest.approx(0.005)
     assert stats.kstest(rate[1:], stats.gamma(50.5, scale=1e-4).cdf).pvalue > 0.001
