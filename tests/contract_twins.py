@@ -1,6 +1,7 @@
 """Slow, plain valuations of contracts with instalments, waiting periods and amounts that change."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid, quad
@@ -19,7 +20,7 @@ def renewal_moments(*, force, waiting, benefit_years, lump_sum, premium):
 
     def over(rate, f, kinks=()):
         edges = [0, *(kink for kink in kinks if 0 < kink < 60 / rate), 60 / rate]
-        spans = zip(edges, edges[1:], strict=False)
+        spans = pairwise(edges)
         return sum(
             quad(lambda t: rate * math.exp(-rate * t) * f(t), *span, epsabs=1e-13)[0] for span in spans
         )
@@ -69,7 +70,7 @@ def dated_moments(*, force, frequency, waited, paid, arrears, premium, dates, gr
 
 
 def simulated_losses(intensities, state, terms, *, end, lives, seed):
-    """The values of the benefits and of 1 a year in premiums, for independent lives who are `AGE` years old."""
+    """The values of the benefits and of 1 a year in premiums, for independent lives aged `AGE`."""
     graph, rng, grid = intensities.graph, np.random.default_rng(seed), np.linspace(0, end, 12_001)
     rates = intensities.at((grid[1:] + grid[:-1]) / 2, np.array([0]))[..., 0]
     waiting, term = terms.get("waiting", 0), terms.get("term", end)

@@ -1,8 +1,9 @@
-"""Print the errors and times in docs/valuation-methods.md. Run by `make validate`."""
+"""Print the errors in docs/valuation-methods.md. Run by `make validate`."""
 
 import time
 
 import numpy as np
+from contract_twins import random_contract, simulated_losses
 from scipy.optimize import brentq
 from scipy.special import exp1
 
@@ -56,19 +57,33 @@ def quantiles(width, *, uncertain_amount=False):
     show("  predictive 0.995", npv.predictive().quantile(0.995).point, exact)
 
 
-def times():
-    for width in (1, 3):
-        life = Life(ageing_cav(DRAWS, width=width), 1)
-        timed(f"premium, width {width}", lambda life=life: life.premium(CARE))
-        timed(
-            f"predictive quantile, width {width}",
-            lambda life=life: life.npv(CARE).predictive().quantile(0.995),
+def contracts():
+    """Random contracts, each option in about half, against plain simulation and against themselves."""
+    reserves, flows, scores = [], [], []
+    for seed in range(24):
+        intensities, terms = random_contract(seed)
+        life, contract = Life(intensities, "0"), Contract(**terms)
+        single, loss = float(life.present_value(contract)), life.loss(contract)
+        reserves.append(1 + float(life.reserves(contract, at=[0, 3.3])[0, "0"]) / single)
+        flows.append(life.cash_flows(contract, years=150, discounted=True)["benefits"].point.sum() / single)
+        outgo, income = simulated_losses(
+            intensities, "0", terms, end=terms.get("term", 150), lives=200_000, seed=seed
         )
+        losses = outgo - float(life.premium(contract)) * income
+        amounts = np.quantile(losses, [0.1, 0.5, 0.9, 0.99]) + 1e-4 * single
+        found = np.column_stack([losses, losses**2, losses[:, None] <= amounts])
+        exact = [0, float(loss.std()) ** 2, *loss.cdf(amounts).point]
+        scores.append((found.mean(axis=0) - exact) / found.std(axis=0) * np.sqrt(len(losses)))
+    show("reserve at issue, over the single premium", reserves, 1)
+    show("discounted cash flows against the single premium", flows, 1)
+    print(
+        f"against simulation: {np.size(scores)} scores, rms {np.sqrt(np.mean(np.square(scores))):.2f}, worst {np.abs(scores).max():.1f}"
+    )
 
 
 if __name__ == "__main__":
     means()
+    contracts()
     for width in (0.1, 0.3, 0.7):
         quantiles(width)
     quantiles(0.1, uncertain_amount=True)
-    times()

@@ -54,8 +54,8 @@ def one_amount(amount: Any, label: str, hint: str = "") -> float | Estimate:
     return amount
 
 
-def by_column(amount: float | Estimate) -> Floats:
-    """One entry for each column, or one for all."""
+def sizes_of(amount: float | Estimate) -> Floats:
+    """One entry for each column, or one for all. A stray draw may be infinite."""
     return amount.values.ravel() if isinstance(amount, Estimate) else np.array([float(amount)])
 
 
@@ -111,9 +111,9 @@ def terms_of(amount: Amount, items: Flags, age: float | None, label: str) -> Ite
             )
         for value, begin, end in zip(amount.values(), years, years[1:], strict=False):
             if end > 0:
-                yield Term(items, by_column(value), begin, end)
+                yield Term(items, sizes_of(value), begin, end)
     else:
-        yield Term(items, by_column(amount))
+        yield Term(items, sizes_of(amount))
 
 
 def years_until(later_age: float, age: float | None, label: str) -> float:

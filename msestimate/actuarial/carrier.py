@@ -12,7 +12,7 @@ _CALL = 20  # pieces that could be marched in the time of one call from Python
 
 
 class Carrier:
-    """Thiele's equations within the claim states, for what a spell adds to the first stream and any product."""
+    """Thiele's equations within the claim states, for what a spell adds to a mean and to any product."""
 
     def __init__(self, pieces: Pieces, claims: Flags, *, product: bool, paying: bool) -> None:
         network = Network.within_spell(pieces.streams[0].intensities.graph, claims, paying=paying)
@@ -28,7 +28,7 @@ class Carrier:
         self._positions, self._size = place[layers, :-1].ravel(), len(layers) * nodes
 
     def back(self, begins: Ints, ends: Ints, values: Floats) -> Floats:
-        """Carry each of the values, by run, layer, claim state and column, back over its own run of pieces."""
+        """Carry values, by run, layer, claim state and column, back over their own runs of pieces."""
         positions, lengths = self._positions, ends - begins
         flat = values.reshape(len(values), len(positions), values.shape[-1]).copy()
         if (lengths + _CALL)[lengths > 0].sum() > len(positions) * len(self._system.decay):

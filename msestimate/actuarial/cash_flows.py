@@ -23,7 +23,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def years_that_matter(streams: Sequence[Sequence[Payments]], strands: Sequence[Strand], most: int) -> int:
-    """The last year, up to `most`, in which a stream of some strand pays more than a trifle in a typical draw."""
+    """The last year, up to `most`, in which some stream pays more than a trifle in a typical draw."""
     probes, last = spread_over(np.arange(streams[0][0].intensities.ensemble.columns), 5), 0
     for own, strand in zip(streams, strands, strict=True):
         for stream in own:

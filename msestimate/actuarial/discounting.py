@@ -30,7 +30,7 @@ class Discounting:
 
     @classmethod
     def of(cls, form: str, given: Any) -> "Discounting":
-        """From a contract's `interest`, `force`, `discount` or `indexation`: a number, or {from_year: value}."""
+        """From `interest`, `force`, `discount` or `indexation`: a number, or {from_year: value}."""
         steps = given if isinstance(given, Mapping) else {0: given}
         forces = {start_of(year, form, _YEARS): _force(form, value) for year, value in steps.items()}
         if len(forces) < len(steps):

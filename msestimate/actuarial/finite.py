@@ -16,9 +16,9 @@ def why_endless(discounting: Discounting, *, indexed: bool = False) -> str:
     """Why payments have no finite value, and the remedy. `discounting` is net of any indexation."""
     if indexed and discounting.forces[-1] <= 0:
         return (
-            f"net of interest, indexation makes payments grow by {np.expm1(-discounting.forces[-1]) + 0:.4%} a "
-            "year, at least as fast as people leave the states that lead to them. Give the contract a term, "
-            "or less indexation."
+            f"net of interest, indexation makes payments grow {abs(np.expm1(-discounting.forces[-1])):.2%} "
+            "a year, at least as fast as people leave the states that lead to them. Give the contract a "
+            "term, or less indexation."
         )
     if discounting.forces[-1] < 0:
         return (

@@ -49,8 +49,8 @@ def loaded(benefits: Valuation, premiums: Valuation, net: Floats, p: float, live
         notes += (f"In each draw, the loss on {lives:,.0f} lives is taken to be normal.",)
     if math.isinf(premium):
         raise ModelError(
-            f"No premium gives a chance of {p:g} of no loss: too often, benefits fall due where no premium has "
-            "been paid. Choose a lower p, or more lives."
+            f"No premium gives a chance of {p:g} of no loss: too often, benefits fall due where no premium "
+            "has been paid. Choose a lower p, or more lives."
         )
     return Estimate(np.array([premium]), POOLED, name="loaded_premium", notes=notes)
 

@@ -32,7 +32,7 @@ class MoneyQuestions(Answering):
     def present_value(self, contract: Contract) -> Estimate:
         """The expected present value of the benefits, which is the net single premium.
 
-        With continuous annuities aⱼ and lump sums bⱼₖ it is ∫ v(t) Σⱼ pⱼ(t) (aⱼ + Σₖ qⱼₖ(t) bⱼₖ) dt, over the term.
+        With continuous annuities aⱼ and lump sums bⱼₖ it is ∫ v(t) Σⱼ pⱼ(t) (aⱼ + Σₖ qⱼₖ(t) bⱼₖ) dt.
         """
         outgo = self._outgo(contract)
         return outgo.estimate(outgo.mean, "present_value")
@@ -129,7 +129,7 @@ class MoneyQuestions(Answering):
         at: float | Sequence[float] | Floats,
         claim_duration: float | Sequence[float] | Floats = 0.0,
     ) -> Estimate:
-        """Future benefits less future premiums, valued `at` years after the start, for a life then in each state.
+        """Future benefits less future premiums, valued `at` years on, for a life then in each state.
 
         It solves Thiele's equation. Every draw is charged one premium, as in `loss`, and none if the contract
         has no `premium_states`. On a date of payment, instalments in advance are still to come and those in

@@ -92,9 +92,9 @@ class NPVDistribution:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the cdf, with its band and the predictive cdf."""
-        from msestimate.report.plots import plot_npv
+        from msestimate.report.money_plots import plot_distribution
 
-        return plot_npv(self, ax)
+        return plot_distribution(self, ax)
 
     def __repr__(self) -> str:
         of = "" if self.name == "npv" else f" of the {self.name}"

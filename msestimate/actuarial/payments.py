@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from msestimate.actuarial.amounts import DIGITS, Term, by_column, estimates_in, terms_of, years_until
+from msestimate.actuarial.amounts import DIGITS, Term, estimates_in, sizes_of, terms_of, years_until
 from msestimate.actuarial.contract import Contract, Scaling
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import paired
@@ -23,7 +23,7 @@ _MOST_DATES = 200_000
 
 @dataclass(frozen=True)
 class Spells:
-    """An annuity in `states` is paid only from `waiting` until `limit` years into an unbroken stay in them."""
+    """The annuities in `states` are paid from `waiting` until `limit` years into an unbroken stay."""
 
     states: Flags
     waiting: float
@@ -72,9 +72,14 @@ class Payments:
         return any(term.shape for term in self.terms)
 
     @property
+    def steps(self) -> list[float]:
+        """The years at which an amount is known to jump."""
+        return [year for term in self.terms for year in (term.begin, term.end) if 0 < year < math.inf]
+
+    @property
     def breaks(self) -> list[float]:
-        """The years at which an amount or the force of interest is known to jump."""
-        ends = [self.term, *(year for term in self.terms for year in (term.begin, term.end))]
+        """The years within the term at which an amount or the force of interest jumps, and the term's end."""
+        ends = [self.term, *self.steps]
         return [
             year for year in (*ends, *self.discounting.starts) if 0 < year <= self.term and year < math.inf
         ]
@@ -94,8 +99,8 @@ class Payments:
         end = round(min(end, self.term), DIGITS)
         if end * self.frequency > _MOST_DATES:
             raise ModelError(
-                f"This contract has more than {_MOST_DATES:,} dates of payment, too many to follow. Give it a "
-                "shorter term, or leave out frequency for continuous payments."
+                f"This contract has more than {_MOST_DATES:,} dates of payment, too many to follow. Give it "
+                "a shorter term, or leave out frequency for continuous payments."
             )
         dates = np.arange(int(self.arrears), math.ceil(end * self.frequency) + 1) / self.frequency
         return dates[dates.round(DIGITS) <= end] if self.arrears else dates[dates.round(DIGITS) < end]
@@ -249,4 +254,4 @@ def _scaled(terms: Sequence[Term], scaling: Scaling, intensities: Intensities) -
     begin, end = -math.inf, math.inf
     if scaling.ages is not None:
         begin, end = (years_until(age, intensities.age, "The scaled contract") for age in scaling.ages)
-    return [part for term in terms for part in term.scaled(by_column(scaling.factor), items, begin, end)]
+    return [part for term in terms for part in term.scaled(sizes_of(scaling.factor), items, begin, end)]

@@ -4,9 +4,9 @@ With annuities a, lump sums b on rates q and a force δ, the value V of a stream
 
     −dVᵢ/dt = aᵢ + Σⱼ qᵢⱼ (bᵢⱼ + Vⱼ − Vᵢ) − δVᵢ,
 
-and the mean P of the product of two streams, the second one primed, obeys (Norberg, 1995)
+and the mean P of the product of two streams, the second one starred, obeys (Norberg, 1995)
 
-    −dPᵢ/dt = aᵢV′ᵢ + a′ᵢVᵢ + Σⱼ qᵢⱼ (bᵢⱼb′ᵢⱼ + bᵢⱼV′ⱼ + b′ᵢⱼVⱼ + Pⱼ − Pᵢ) − (δ + δ′)Pᵢ.
+    −dPᵢ/dt = aᵢV*ᵢ + a*ᵢVᵢ + Σⱼ qᵢⱼ (bᵢⱼb*ᵢⱼ + bᵢⱼV*ⱼ + b*ᵢⱼVⱼ + Pⱼ − Pᵢ) − (δ + δ*)Pᵢ.
 
 The system has a layer of ones, then a layer for each V, then one for P. An instalment is an annuity paid
 during a piece in which time stands still, so it needs no equation of its own.

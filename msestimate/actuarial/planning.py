@@ -10,7 +10,7 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
 from msestimate.actuarial.step_control import refined
-from msestimate.arrays import Flags, Floats
+from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.jumps import find_breaks
 from msestimate.markov.stepping import subdivide
 
@@ -83,8 +83,8 @@ def _explored(
     matters = graph.live if counted is None else graph.reachable[:, counted].any(axis=1)
     matters = matters if amounts else matters & graph.live
     jumps, now, mass, unread = list(intensities.breaks), 0.0, start, _is_unread(intensities)
-    # Each is a pair: as it stands, and weighed by the largest amount so far.
-    lived, size = np.zeros(2), np.array([1.0, 0.0 if amounts else 1.0])
+    # Each is a pair: as it stands, and weighed by the amounts. `size` is the largest so far.
+    lived, size = np.zeros(2), np.zeros(2)
 
     def flat(times: Floats) -> Floats:
         return rates_at(intensities, times, probes).reshape(len(times), -1)
@@ -98,12 +98,14 @@ def _explored(
         stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
         masses, years = stretch.march(stretch.rates(probes), mass)
         before = size * masses[0, matters].sum(axis=0).max()
+        sizes = np.ones((2, len(years)))
         if amounts:
-            size[1] = max(size[1], amounts(stretch.times[:-1]).max())
+            sizes[1] = amounts(stretch.edges[:-1]).max(axis=1)
+        size = np.maximum(size, sizes.max(axis=1))
         left, began, now = size * masses[-1, matters].sum(axis=0).max(), now, later
         if began < restart:
             continue
-        mass, lived = masses[-1], lived + size * years[:, matters].sum(axis=(0, 1)).min()
+        mass, lived = masses[-1], lived + (sizes @ years[:, matters].sum(axis=1)).min(axis=1)
         if np.all(left <= (_UNDERFLOW if counted is None else _NEGLIGIBLE * lived / now)):
             break
         patient = now <= max(_PATIENCE, 2 * discounting.starts[-1])
@@ -111,7 +113,7 @@ def _explored(
         if math.isinf(end) and (stuck or now > _FURTHEST or not left.max() < 1 / _UNDERFLOW):
             raise NeverEndsError
     declared = replace(intensities, breaks=tuple(np.unique(jumps).tolist()), breaks_known=True)
-    return _held(declared, now) if unread else declared
+    return _remembered(_held(declared, now)) if unread else declared
 
 
 def _held(intensities: Intensities, time: float) -> Intensities:
@@ -123,3 +125,19 @@ def _held(intensities: Intensities, time: float) -> Intensities:
         at=lambda times, columns: intensities.at(np.minimum(times, last), columns),
         constant_from=time,
     )
+
+
+def _remembered(intensities: Intensities) -> Intensities:
+    """A user's function is slow to call, and each round of refinement asks again about most of its times."""
+    if intensities.ensemble.columns > 1:
+        return intensities
+    seen: dict[float, Floats] = {}
+
+    def at(times: Floats, columns: Ints | None) -> Floats:
+        asked = times.tolist()
+        if new := [time for time in asked if time not in seen]:
+            seen.update(zip(new, intensities.at(np.array(new), None), strict=True))
+        rates = np.array([seen[time] for time in asked]).reshape(len(asked), len(intensities.graph.pairs), 1)
+        return rates if columns is None else rates[..., columns]
+
+    return replace(intensities, at=at)

@@ -24,7 +24,7 @@ def reserves_of(
     times: Floats,
     in_claim: Floats,
 ) -> tuple[Floats, Floats]:
-    """Reserves by time, state and column, and the benefits' value within and beyond the data in a few columns.
+    """Reserves by time, state and column, and in a few columns the benefits within and beyond the data.
 
     Each strand has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
     """
@@ -59,7 +59,7 @@ def _of_one_strand(
 
 
 def _shares(streams: Sequence[Sequence[Payments]], strands: Sequence[Strand], times: Floats) -> list[Floats]:
-    """Each strand's share of the people in a state, by time, state and column. Where nobody is, its weight."""
+    """Each strand's share of those in a state, by time, state and column. If there are none, its weight."""
     if len(strands) == 1:
         return [np.ones((1, 1, 1))]
     distinct, place = np.unique(times, return_inverse=True)

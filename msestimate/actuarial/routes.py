@@ -100,7 +100,7 @@ def _mesh_for_paths(timeline: Timeline) -> Mesh:
 
 
 def _edges(stream: Payments, breaks: Floats, end: float) -> Floats:
-    """Times between which the force is constant and an amount all but a straight line. Both stay after the last."""
+    """Times between which the force is constant and an amount all but a straight line."""
     if not stream.smooth:
         return joined([0.0, end], stream.breaks)
     edges = joined([0.0, end], stream.breaks, breaks)
@@ -120,7 +120,7 @@ def _annuities(stream: Payments, edges: Floats, columns: Ints) -> Annuities:
     speeds, spans = product(stream.annuities(times, columns)[..., 0], scale[:, None]), np.diff(edges)
     before = np.zeros_like(speeds)
     np.cumsum(product(speeds[:-1], (spans * exprel(-forces[:-1] * spans))[:, None]), axis=0, out=before[1:])
-    pays, spells = speeds.any(axis=0), stream.spells
+    pays, spells = np.asarray(speeds.any(axis=0)), stream.spells
     claims = (spells.states, spells.waiting, spells.limit) if spells else (np.zeros_like(pays), 0.0, math.inf)
     return Annuities(
         edges, before, speeds, forces, float(stream.frequency or 0), stream.arrears, pays, *claims

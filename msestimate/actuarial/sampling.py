@@ -100,7 +100,7 @@ class Sampler:
         return np.diff(self._bounds) @ [route.expected_moves() for route in self.routes]
 
     def common_scale(self) -> Floats | None:
-        """Each column's amount as a positive multiple of what the first's amounts would give, if it is one."""
+        """Each column's amounts as a positive multiple of the first's, if they are one."""
         streams = slice(1 if self._premium is None else None)
         sizes = [term.size for route in self.routes for one in route.streams[streams] for term in one.terms]
         amounts = np.array([np.broadcast_to(size, self.ensemble.columns) for size in sizes])
@@ -121,7 +121,7 @@ class Sampler:
         *,
         record: bool = False,
     ) -> Sample | None:
-        """Paths under an equal mixture of each route's `rates`, with a column's amounts. None if one is too long."""
+        """Paths under an equal mixture of each route's `rates`, with a column's amounts, or else None."""
         processes = [route.process(own) for route, own in zip(self.routes, rates, strict=True)]
         paths = np.arange(tiers[-1][1])
         values = np.empty(len(paths))

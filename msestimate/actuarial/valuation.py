@@ -134,7 +134,7 @@ def from_the_start(
     """A timeline that is fine enough for the values at the start."""
     timeline = timeline_of(streams, start, product=product, stops=stops)
     # The mesh was itself chosen for level payments that flow continuously.
-    level = not any(s.frequency or s.spells or s.smooth or len(s.breaks) > 1 for s in streams)
+    level = not any(s.frequency or s.spells or s.smooth or s.steps for s in streams)
     if timeline.has_entries or (timeline.smooth and not level):
         return converged(timeline, _AT_START, start > 0, product=product)
     return timeline

@@ -1,7 +1,7 @@
 """The present value of what is paid along recorded paths."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class Ledger(NamedTuple):
         starts = np.append(0.0, np.cumsum(process.lengths[:-1]))
         stayed = np.append(process.origin, np.arange(len(process.start)))
         if self.annuities.pays.any():
-            _add_annuities(*events, starts, stayed, *self.annuities, self.term, values)
+            annuities: tuple[Any, ...] = self.annuities
+            _add_annuities(*events, starts, stayed, self.term, values, *annuities)
         if self.lump_sums.levels.size:
             _add_lump_sums(*events, starts, *self.lump_sums, self.term, values)
         return values
@@ -64,6 +65,8 @@ def _add_annuities(
     offsets: Floats,
     starts: Floats,
     stayed: Ints,
+    term: float,
+    values: Floats,
     edges: Floats,
     before: Floats,
     speeds: Floats,
@@ -74,8 +77,6 @@ def _add_annuities(
     claims: Flags,
     waiting: float,
     limit: float,
-    term: float,
-    values: Floats,
 ) -> None:
     kinds, event = np.uint32(len(stayed)), 0
     moves = len(stayed) - len(pays)

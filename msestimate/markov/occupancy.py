@@ -146,7 +146,7 @@ def _series(
     mean: Floats,
     work: Floats,
 ) -> None:
-    """Advance the gentle lanes of `vector`, and add to their `mean` unless it is empty. The others stand still."""
+    """Advance the gentle lanes of `vector`, and add to `mean` unless it is empty. Others stand still."""
     term, following, stays, shifts = work[0], work[1], work[3], work[4]
     for lane in range(used):
         scale = math.exp(-shift[lane])

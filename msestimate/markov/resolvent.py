@@ -85,7 +85,7 @@ def _solve(
 
 @helper
 def _eliminate(moves: Floats, force: float, stay: Floats) -> None:
-    """Fold each state into the later ones. `stay` gets one over each pivot, or zero if there is no way out."""
+    """Fold each state into the later ones. `stay` gets one over each pivot, or zero for no way out."""
     n = len(stay)
     lost = np.full(n, force)
     for k in range(n):

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from msestimate import Contract, Life, ModelError
+from msestimate import Contract, Life, ModelError, known
 
 from valuation_twins import CAV, life_of, long_term_care, random_case, thiele
 
@@ -37,6 +37,29 @@ def test_worked_solutions_for_death_while_healthy():
     rates = {"H -> S": 0.1, "H -> D": 0.01, "S -> D": 0.2, "S -> H": 0.2}
     chances = [value(rates, state, lump_sum={"H->D": 1}, interest=0) for state in "HS"]
     assert chances == pytest.approx([1 / 6, 1 / 12])
+
+
+@pytest.mark.parametrize(
+    ("onset", "recovery", "term", "qalys"),
+    [
+        (0.1, 0.0, None, [11.364, 2.5]),
+        (0.1, 0.2, None, [18.75, 10.625]),
+        (0.5, 0.2, None, [6.25, 4.375]),
+        (0.5, 0.2, 30, [6.1424, 4.2941]),
+        (lambda age: 0.1 if age < 30 else 0.5, 0.2, None, [16.2071, 9.1616]),
+    ],
+)
+def test_worked_solutions_as_annuities(onset, recovery, term, qalys):
+    fit = known({"H -> S": onset, "H -> D": 0.01, "S -> D": 0.2, "S -> H": recovery})
+    weights = Contract(annuity={"H": 1, "S": 0.5}, interest=0, term=term)
+    assert fit.life(state="H", age=0).reserves(weights, at=0).point == pytest.approx(qalys, rel=4e-5)
+
+
+def test_contributions_break_even_in_the_ratio_of_the_years_sick_and_healthy():
+    # With as many recoveries as onsets, the rates imply the 35 years sick in 625 healthy that were seen.
+    life = known({"H -> S": 15 / 625, "S -> H": 15 / 35}).life(state={"H": 625 / 660, "S": 35 / 660})
+    contract = Contract(annuity={"S": 1}, premium_states=["H"], interest=0, term=1)
+    assert float(life.premium(contract)) == pytest.approx(35 / 625)
 
 
 def test_msm_discounted_years():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.stats import norm
@@ -91,6 +92,12 @@ def test_equal_draws_show_no_doubt_in_a_loss():
     loss = life_of({"A -> D": np.full(20, 0.1)}).loss(ASSURANCE)
     assert float(loss.variance_split()["doubt"]) == 0
     assert np.ptp(loss.quantile(0.9).values) == 0
+
+
+def test_the_picture_of_a_loss_says_that_it_is_one():
+    ax = life_of({"A -> D": 0.1}).loss(ASSURANCE).plot(Figure().subplots())
+    assert "less the premiums" in ax.get_xlabel()
+    assert ax.get_xlim()[0] < -3
 
 
 def test_cash_flows_by_year():
