@@ -29,7 +29,8 @@ class Answering(Stranded):
 
     def _by_time(self, values: Floats, times: Floats, name: str, **labels: Sequence[str]) -> Estimate:
         """From values by time, label and column. One time that is not in a list gives no axis."""
-        by_column = np.minimum(np.moveaxis(values if times.ndim else values[0], -1, 0), 1.0)
+        by_column = np.moveaxis(values if times.ndim else values[0], -1, 0)
+        np.minimum(by_column, 1.0, out=by_column)
         coords = {"time": times.tolist(), **labels} if times.ndim else labels
         notes = (*self._notes, *self._extrapolation(times.max()))
         return Estimate(by_column, self._ensemble, name=name, coords=coords, notes=notes)

@@ -63,6 +63,7 @@ class EventQuestions(Answering):
         It is the life's expected years there over its expected number of stays, of which a start there is
         one. With `from_now` it is instead the length of a stay that begins at the life's start,
         ∫ exp(−∫ exit rate) dt. With constant rates both are 1 / exit rate. A horizon cuts stays short.
+        In a state with phases, a life that starts there has the rest of its own stay `from_now`.
         """
         end, live = end_of(horizon), self._graph.live
         if states is None:
@@ -131,16 +132,16 @@ class EventQuestions(Answering):
         """By part, state and column."""
         graph = self._graph
         # A state that cannot be entered twice is reached as often as it is entered.
-        moves = passage.totals(strand.intensities, strand.start, end).moves
+        moves = passage.totals(strand, end).moves
         parts = np.stack([moves[:, graph.destination == j].sum(axis=1) for j in range(len(graph.states))], 1)
-        parts[0] += strand.start[:, None]
+        parts[0] += strand.visible_start
         for j in np.flatnonzero((graph.adjacent & graph.reachable.T).any(axis=1)):
             parts[:, j] = _reaches(strand, np.arange(len(graph.states)) == j, end)
         return parts
 
     def _onset(self, states: States, end: float, name: str, *, aged: bool) -> Estimate:
         target = marked_states(self._graph, states, "`states`")
-        start = self._mixed(lambda strand: strand.start)
+        start = self._starting_shares
         if not start[~target].any():
             raise ModelError(f"This life starts in {self._either(target)!r}, so it has no onset to come.")
         already = start[target].sum()
@@ -164,8 +165,8 @@ class EventQuestions(Answering):
         entering = groups[:, graph.destination] & ~groups[:, graph.origin]
 
         def of(strand: Strand) -> Floats:
-            totals = passage.totals(strand.intensities, strand.start, end)
-            entries = _sums(totals.moves, entering).sum(axis=0) + (groups @ strand.start)[:, None]
+            totals = passage.totals(strand, end)
+            entries = _sums(totals.moves, entering).sum(axis=0) + groups @ strand.visible_start
             return np.array([*_sums(totals.years, groups), entries])
 
         both = self._mixed(of)
@@ -188,13 +189,13 @@ class EventQuestions(Answering):
         keys = np.arange(len(chosen)) if by == "transition" else getattr(graph, by)
         dim, names = ("transition", graph.transitions) if by == "transition" else ("state", graph.states)
         present = np.unique(keys[chosen])
-        moves = self._mixed(lambda strand: passage.totals(strand.intensities, strand.start, end).moves)
+        moves = self._mixed(lambda strand: passage.totals(strand, end).moves)
         return _sums(moves, (present[:, None] == keys) & chosen), {dim: [names[key] for key in present]}
 
 
 def _reaches(strand: Strand, target: Flags, end: float) -> Floats:
     parts = passage.arrival(strand, target, end)
-    parts[0] += strand.start[target].sum()
+    parts[0] += strand.visible_start[target].sum(axis=0)
     return parts
 
 

@@ -86,7 +86,9 @@ class HealthQuestions(Answering):
     def survival(self, times: float | Sequence[float] | Floats) -> Estimate:
         """The probability of being in any live state, by time. One number gives no time axis."""
         asked = times_of(times)
-        return self._by_time(self._probabilities(asked)[:, self._graph.live].sum(axis=1), asked, "survival")
+        return self._by_time(
+            self._mixed(lambda one: occupation.survival(one, asked.ravel())), asked, "survival"
+        )
 
     def prevalence(self, times: float | Sequence[float] | Floats) -> Estimate:
         """The share of the survivors in each live state, pⱼ(t) / Σₖ pₖ(t), by time and state."""
@@ -94,10 +96,13 @@ class HealthQuestions(Answering):
         mix, log_alive = np.zeros(()), np.array(-np.inf)
         for strand in (strand for strand in self._strands if strand.weight):
             shares, log = occupation.among_survivors(strand, asked.ravel())
+            shares = self._phases.by_live_state(shares)
             log += np.log(strand.weight)
             log_alive = np.logaddexp(log_alive, log)
             own = np.exp(log - np.where(np.isinf(log_alive), 0.0, log_alive))[:, None]
-            mix = (1 - own) * mix + own * shares
+            shares *= own
+            shares += (1 - own) * mix
+            mix = shares
         extinct = np.isinf(log_alive)
         if extinct.any():
             raise ModelError(
@@ -108,12 +113,14 @@ class HealthQuestions(Answering):
         return self._by_time(mix, asked, "prevalence", state=self._names(self._graph.live))
 
     def _probabilities(self, times: Floats) -> Floats:
-        return self._mixed(lambda strand: occupation.probabilities(strand, times.ravel()))
+        return self._phases.by_state(
+            self._mixed(lambda strand: occupation.probabilities(strand, times.ravel()))
+        )
 
     def _years(self, end: float, discounting: Discounting, what: str, *, curtate: bool) -> Floats:
         years = occupation.whole_years if curtate else occupation.years
         try:
-            return self._mixed(lambda strand: years(strand, end, discounting))
+            return self._phases.by_live_state(self._mixed(lambda strand: years(strand, end, discounting)))
         except NeverEndsError:
             raise ModelError(f"{what} is infinite: {_why_endless(discounting)}") from None
 

@@ -13,6 +13,8 @@ from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
 from msestimate.observations.names import name_of
 
+ALIVE = "alive"
+_THROUGH = ".."
 _PUBLISHED_ROUNDING = 1e-3
 
 
@@ -71,14 +73,39 @@ def state_position(graph: Graph, state: object, argument: str) -> int:
     return graph.states.index(name)
 
 
+def named_states(graph: Graph, state: object, argument: str) -> Flags:
+    """The states behind one name: itself, "alive" for all live ones, or "a..b" for a run, with both ends."""
+    name, positions = name_of(state), np.arange(len(graph.states))
+    if name == ALIVE and name not in graph.states:
+        return graph.live
+    if name in graph.states or _THROUGH not in name:
+        return positions == state_position(graph, name, argument)
+    first, last = (state_position(graph, end.strip(), argument) for end in name.split(_THROUGH, 1))
+    if last < first:
+        raise ModelError(f"{argument} names {name!r}, which runs against the model's order. Swap its ends.")
+    return (positions >= first) & (positions <= last)
+
+
+def named_moves(graph: Graph, event: str, argument: str) -> Flags:
+    """The transitions behind "a -> b", or all those into "b". Each side is read by `named_states`."""
+    if event in graph.transitions:
+        return np.array(graph.transitions) == event
+    origin, _, destination = event.rpartition(" -> ")
+    moves = np.ones(len(graph.pairs), dtype=bool)
+    for name, ends in ((origin, graph.origin), (destination, graph.destination)):
+        if name in graph.states or name == ALIVE or _THROUGH in name:
+            moves &= named_states(graph, name, argument)[ends]
+        elif name or ends is graph.destination:
+            moves[:] = False
+    return moves
+
+
 def marked_states(graph: Graph, given: Any, argument: str) -> Flags:
     """The states that one name, or a list of names, stands for."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not names or isinstance(given, Mapping):
         raise ModelError(f"{argument} is a state or a list of states, not {given!r}.")
-    marked = np.zeros(len(graph.states), dtype=bool)
-    marked[[state_position(graph, name, argument) for name in names]] = True
-    return marked
+    return np.asarray(np.any([named_states(graph, name, argument) for name in names], axis=0))
 
 
 def starting_mix(graph: Graph, state: object) -> Floats:

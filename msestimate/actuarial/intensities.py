@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from msestimate.actuarial.phases import Phases, phases_of
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.graph import Graph
 
@@ -41,3 +42,7 @@ class Intensities:
     covariates: tuple[tuple[str, object], ...] = ()  # the person's, as (name, value)
     # With hidden phases, the visible name of each state of `graph`. Results speak only of these.
     visible: tuple[str, ...] | None = None
+
+    @property
+    def phases(self) -> Phases:
+        return phases_of(self.graph, self.visible)

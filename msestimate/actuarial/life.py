@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from msestimate.actuarial.estimate import Estimate, source_of
 from msestimate.actuarial.events import EventQuestions, States
 from msestimate.actuarial.health import HealthQuestions
@@ -27,7 +29,11 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
     """
 
     def __init__(self, intensities: Intensities, state: str | int | Mapping[Any, float]) -> None:
-        super().__init__([Strand(intensities, starting_mix(intensities.graph, state))])
+        phases = intensities.phases
+        start = starting_mix(phases.visible, state)[phases.state]
+        if phases.any_hidden:
+            start = start * phases.on_entry(intensities.at(np.zeros(1), None)[0]).T
+        super().__init__([Strand(intensities, start)])
 
     @classmethod
     def _of(cls, strands: Sequence[Strand]) -> "Life":
@@ -51,7 +57,8 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
             ``{"a -> b": factor}``, or ``{state: factor}`` for every move into that state, or one factor for
             all rates. A move named both ways gets both. A factor may be an `Estimate` from the same fit.
         states
-            Scale only the moves out of these states.
+            Scale only the moves out of these states. Here and in `scale`, "alive" stands for all live states
+            and "171..200" for a run of them, so ``{"alive": 0.9}`` slows aging by a tenth.
         ages, years
             Scale only within (from, until), as ages or as years since the start. None leaves an end open.
         """
@@ -70,14 +77,15 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         """The paths of `n` independent people in continuous time, to the horizon or else the end of life.
 
         With `rates="estimate"` everyone follows the rates at the optimum, or else at the mean of the draws'
-        log rates, so paths differ by chance alone. With `rates="draws"` each person follows a draw taken at
-        random, which adds the doubt about the rates.
+        log rates, so paths differ by chance alone. If the start differs by draw, as under `PhaseTypeAging`, a
+        posterior's draw of median life expectancy stands for it. With `rates="draws"` each person follows a
+        draw taken at random, which adds the doubt about the rates.
         """
         one_of(rates, ("estimate", "draws"), "rates")
         return Simulation(self._strands, n, seed, end_of(horizon), draws=rates == "draws")
 
     def __repr__(self) -> str:
-        start = self._mixed(lambda strand: strand.start)
+        start = self._starting_shares
         shares = {state: share for state, share in zip(self.states, start, strict=True) if share}
         mix = ", ".join(f"{state!r} ({share:.1%})" for state, share in shares.items())
         where = quoted(shares, _LISTED) if not 1 < len(shares) <= _LISTED else mix

@@ -61,7 +61,10 @@ class Lives:
         """
         shares = self._weights if weights is None else self._listed(weights)
         first = self._lives[0]
-        if any(life._graph != first._graph or life._ensemble != first._ensemble for life in self._lives):
+        if any(
+            life._phases.hidden != first._phases.hidden or life._ensemble != first._ensemble
+            for life in self._lives
+        ):
             raise ModelError(
                 "Only lives with the same states and draws can be averaged. Use one fit for all."
             )

@@ -1,6 +1,7 @@
 """Where one strand of a life is: its chances at given times, and the years it spends in each state."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,49 +10,73 @@ from msestimate.actuarial.accrual import accrue
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.mesh import Mesh
 from msestimate.actuarial.planning import plan
+from msestimate.actuarial.starts import mean_start, start_in
 from msestimate.actuarial.strands import Strand
-from msestimate.arrays import Floats
+from msestimate.arrays import Floats, Ints
 from msestimate.markov.stepping import subdivide
 
 _ANNIVERSARIES = (150, 2000)  # the fewest and the most that are counted one by one
 _SETTLING = 50  # years for which the counting goes on after a rate has last jumped or bent
 _FEW_SURVIVORS = 0.05
+_FEW_UNDER_STEPS = 1e-6
 _MOST_PARTS = 200
 _EXTINCT = 1e-90  # survival, not far below which the planning stops following the rates
 
 
-def probabilities(strand: Strand, times: Floats) -> Floats:
-    """By time, state and column."""
-    mesh = plan(strand.intensities, strand.start, end=times.max(), discounting=Discounting(), stops=times)
+def in_blocks(strand: Strand, times: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """A few columns at a time, and their chances by time, phase and column."""
+    start = mean_start(strand.start)
+    mesh = plan(strand.intensities, start, end=times.max(), discounting=Discounting(), stops=times)
     edges = np.searchsorted(mesh.edges, times)
-    blocks = [mesh.march(mesh.rates(columns), strand.start)[0][edges] for columns in mesh.blocks()]
-    return np.concatenate(blocks, axis=-1)
+    for columns in mesh.blocks():
+        yield columns, mesh.march(mesh.rates(columns), start_in(strand.start, columns))[0][edges]
+
+
+def probabilities(strand: Strand, times: Floats) -> Floats:
+    """By time, phase and column."""
+    chances = np.empty(
+        (len(times), len(strand.intensities.graph.states), strand.intensities.ensemble.columns)
+    )
+    for columns, block in in_blocks(strand, times):
+        chances[..., columns[0] : columns[-1] + 1] = block
+    return chances
+
+
+def survival(strand: Strand, times: Floats) -> Floats:
+    """By time and column."""
+    live = strand.intensities.graph.live
+    return np.hstack([block[:, live].sum(axis=1) for _, block in in_blocks(strand, times)])
 
 
 def among_survivors(strand: Strand, times: Floats) -> tuple[Floats, Floats]:
-    """The survivors' shares by time, live state and column, and log survival by time and column.
+    """The survivors' shares by time, live phase and column, and log survival by time and column.
 
     The chances are rescaled as they fall, so that neither the step control nor the range of floating
     point loses sight of the last survivors.
     """
     live = strand.intensities.graph.live
-    chances = probabilities(strand, times)[:, live]
-    alive = chances.sum(axis=1)
-    if alive.min() >= _FEW_SURVIVORS:
-        return chances / alive[:, None], np.log(alive)
+    shares = probabilities(strand, times)[:, live]
+    alive = shares.sum(axis=1)
+    # Rates that are constant between breaks need no step control, and bear far smaller chances.
+    if alive.min() >= (_FEW_SURVIVORS if strand.intensities.smooth else _FEW_UNDER_STEPS):
+        shares /= alive[:, None]
+        return shares, np.log(alive)
     typical = alive[:, 0] if strand.intensities.ensemble.has_optimum else np.median(alive, axis=1)
     extinct = typical < _EXTINCT
     times = np.where(extinct, 0.0, times)
     growth = _offsetting(times, typical)
-    mesh = plan(strand.intensities, strand.start, end=times.max(), discounting=growth, stops=times)
+    mesh = plan(
+        strand.intensities, mean_start(strand.start), end=times.max(), discounting=growth, stops=times
+    )
     # Even under constant rates, steps are kept short enough for a stray draw's survival not to underflow.
     yearly = subdivide(mesh.times, np.clip(np.ceil(np.diff(mesh.times)), 1, _MOST_PARTS))
     mesh = replace(mesh, discounting=Discounting(), times=yearly)
     asked = np.searchsorted(mesh.times, times)
-    blocks = [_rescaled(mesh, mesh.rates(columns), strand.start) for columns in mesh.blocks()]
-    shares, logs = ([part[asked] for part in parts] for parts in zip(*blocks, strict=True))
-    log_alive = np.where(extinct[:, None], -np.inf, np.concatenate(logs, axis=-1))
-    return np.concatenate(shares, axis=-1)[:, live], log_alive
+    log_alive = np.empty_like(alive)
+    for columns in mesh.blocks():
+        found, logs = _rescaled(mesh, mesh.rates(columns), start_in(strand.start, columns))
+        shares[..., columns], log_alive[:, columns] = found[asked][:, live], logs[asked]
+    return shares, np.where(extinct[:, None], -np.inf, log_alive)
 
 
 def _offsetting(times: Floats, alive: Floats) -> Discounting:
@@ -64,7 +89,7 @@ def _offsetting(times: Floats, alive: Floats) -> Discounting:
 def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]:
     """At each of the mesh's times, the survivors' shares and log survival."""
     live, steps = mesh.intensities.graph.live[:, None], len(mesh.times) - 1
-    pieces, mass = len(rates) // max(steps, 1), np.outer(start, np.ones(rates.shape[-1]))
+    pieces, mass = len(rates) // max(steps, 1), start
     shares, logs = [], []
     for step in range(steps + 1):
         alive = (mass * live).sum(axis=0)
@@ -78,9 +103,9 @@ def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]
 
 
 def years(strand: Strand, end: float, discounting: Discounting) -> Floats:
-    """∫ v(t) pⱼ(t) dt, by part (within the data, then beyond), live state and column."""
+    """∫ v(t) pⱼ(t) dt, by part (within the data, then beyond), live phase and column."""
     live = strand.intensities.graph.live
-    mesh = plan(strand.intensities, strand.start, end=end, discounting=discounting, counted=live)
+    mesh = plan(strand.intensities, mean_start(strand.start), end=end, discounting=discounting, counted=live)
     return accrue(mesh, strand.start).years[:, live]
 
 
@@ -95,7 +120,7 @@ def whole_years(strand: Strand, end: float, discounting: Discounting) -> Floats:
     settled = math.ceil(max((*rates.breaks, *discounting.starts))) + _SETTLING
     counted = int(min(last, np.clip(settled, *_ANNIVERSARIES)))
     stops = np.append(np.arange(counted + 1.0), [last - 1, last] if counted < last < math.inf else [])
-    mesh = plan(rates, strand.start, end=last, discounting=discounting, counted=live, stops=stops)
+    mesh = plan(rates, mean_start(strand.start), end=last, discounting=discounting, counted=live, stops=stops)
     edges = np.searchsorted(mesh.edges, stops)
     first, final = rates.observed or (0.0, math.inf)
     anniversaries = stops[1 : counted + 1]
@@ -103,7 +128,7 @@ def whole_years(strand: Strand, end: float, discounting: Discounting) -> Floats:
     sums, early = [], []
     with np.errstate(over="ignore", invalid="ignore"):
         for columns in mesh.blocks():
-            masses, areas = mesh.march(mesh.rates(columns), strand.start)
+            masses, areas = mesh.march(mesh.rates(columns), start_in(strand.start, columns))
             at_stops = masses[edges][:, live]
             each = at_stops[1 : counted + 1]
             sums.append([each[~beyond].sum(axis=0), each[beyond].sum(axis=0)])

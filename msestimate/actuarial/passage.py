@@ -12,6 +12,7 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
+from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints, opens_run
 from msestimate.markov.graph import Graph
@@ -21,9 +22,10 @@ _SETTLED = 1e-6
 _TICK = 2.0**-70  # a rate so slow that its chance of striking within t years is _TICK·t, to rounding
 
 
-def totals(rates: Intensities, start: Floats, end: float) -> Accrual:
-    """Expected years and moves, undiscounted. Those that grow for ever are infinite."""
-    return _totals(rates, start, end, timed=False)
+def totals(strand: Strand, end: float) -> Accrual:
+    """Expected years and moves by visible state and transition. Those that grow for ever are infinite."""
+    phases, found = strand.intensities.phases, _totals(strand.intensities, strand.start, end, timed=False)
+    return Accrual(phases.by_state(found.years), phases.by_move(found.moves))
 
 
 def arrival(strand: Strand, target: Flags, end: float, *, timed: bool = False) -> Floats:
@@ -32,6 +34,7 @@ def arrival(strand: Strand, target: Flags, end: float, *, timed: bool = False) -
     With `timed` there is a leading axis: that chance, and then E[T; T ≤ end] for the time T of entry.
     """
     rates, graph = strand.intensities, strand.intensities.graph
+    target = rates.phases.in_states(target)
     on_the_way = graph.reachable[:, target].any(axis=1) & ~target
     kept = np.flatnonzero(on_the_way[graph.origin])
     if not len(kept):
@@ -40,7 +43,7 @@ def arrival(strand: Strand, target: Flags, end: float, *, timed: bool = False) -
     n = int(on_the_way.sum())
     place = np.where(on_the_way, np.cumsum(on_the_way) - 1, np.where(target, n, n + 1))
     rewired = _rewired(rates, kept, place[graph.origin[kept]], place[graph.destination[kept]], n + 2)
-    moves = _totals(rewired, np.append(strand.start[on_the_way], [0.0, 0.0]), end, timed=timed).moves
+    moves = _totals(rewired, _padded(strand.start[..., on_the_way], 2), end, timed=timed).moves
     arriving = np.flatnonzero(rewired.graph.destination == n)
     if not timed:
         return np.asarray(moves[:, arriving].sum(axis=1))
@@ -49,17 +52,32 @@ def arrival(strand: Strand, target: Flags, end: float, *, timed: bool = False) -
 
 
 def fresh_stays(strand: Strand, end: float) -> Floats:
-    """∫ exp(−∫ exit rate) dt for a stay that begins at the start, by part, live state and column."""
-    graph = strand.intensities.graph
+    """The mean of a stay from the start, by part, live state and column: ∫ exp(−∫ exit rate) dt.
+
+    In a state with phases it is what remains of the life's own stay, if it starts there, or else a new one.
+    """
+    rates, graph, phases = strand.intensities, strand.intensities.graph, strand.intensities.phases
+    start = graph.live.astype(float)
+    if phases.any_hidden:
+        entering = phases.on_entry(rates_at(rates, np.zeros(1), _all(rates, None))[0])
+        start = start * phases.within_states(np.atleast_2d(strand.start).T, entering).T
     n, every = len(graph.states), np.arange(len(graph.pairs))
-    rewired = _rewired(strand.intensities, every, graph.origin, np.full(len(every), n), n + 1)
-    return totals(rewired, np.append(graph.live, False).astype(float), end).years[:, :n][:, graph.live]
+    rewired = _rewired(rates, every, graph.origin, np.where(phases.move < 0, graph.destination, n), n + 1)
+    years = _totals(rewired, _padded(start, 1), end, timed=False).years
+    return phases.by_live_state(years[:, :n][:, graph.live])
+
+
+def _padded(start: Floats, states: int) -> Floats:
+    """A start with so many more states, which are empty."""
+    return np.concatenate([start, np.zeros((*start.shape[:-1], states))], axis=-1)
 
 
 def _totals(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Accrual:
     def up_to(horizon: float) -> Accrual:
-        mesh = plan(rates, start, end=horizon, discounting=Discounting(), counted=rates.graph.live)
-        return accrue(_with_clock(mesh), np.append(start, 0 * start)) if timed else accrue(mesh, start)
+        mesh = plan(
+            rates, mean_start(start), end=horizon, discounting=Discounting(), counted=rates.graph.live
+        )
+        return accrue(_with_clock(mesh), _padded(start, start.shape[-1])) if timed else accrue(mesh, start)
 
     def settled(near: Floats, far: Floats) -> Floats:
         still = np.abs(far.sum(axis=0) - near.sum(axis=0)) <= _SETTLED * far.sum(axis=0)
@@ -83,7 +101,7 @@ def _rewired(rates: Intensities, kept: Ints, origin: Ints, destination: Ints, st
         return np.add.reduceat(rates_at(rates, times, _all(rates, columns))[:, kept[order]], firsts, axis=1)
 
     graph = Graph(tuple(map(str, range(states))), tuple(divmod(pair, states) for pair in pairs.tolist()))
-    return replace(rates, graph=graph, at=at)
+    return replace(rates, graph=graph, at=at, visible=None)
 
 
 def _all(rates: Intensities, columns: Ints | None) -> Ints:
@@ -105,4 +123,4 @@ def _with_clock(mesh: Mesh) -> Mesh:
         return np.concatenate([own, own, np.full((len(own), len(live), own.shape[-1]), _TICK)], axis=1)
 
     doubled = Graph(tuple(map(str, range(2 * n))), pairs)
-    return replace(mesh, intensities=replace(rates, graph=doubled, at=at))
+    return replace(mesh, intensities=replace(rates, graph=doubled, at=at, visible=None))

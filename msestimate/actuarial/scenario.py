@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.actuarial.estimate import Estimate, by_column, paired, readable
-from msestimate.actuarial.inputs import by_name, is_number, marked_states
+from msestimate.actuarial.inputs import by_name, is_number, marked_states, named_moves
 from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, choices, quoted
@@ -17,6 +17,7 @@ from msestimate.markov.graph import Graph
 from msestimate.markov.resolvent import product
 
 SCENARIO = "Scenario:"  # how the note that describes one begins
+_LISTED = 6  # states in that note
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,13 @@ class Scaling:
         ensemble = reduce(paired, (factor.ensemble for factor in uncertain), ensemble)
         factors, words = np.ones((len(graph.pairs), ensemble.columns)), []
         for name, factor in given.items():
-            what = _moves_in_words(graph, name)
+            what = _moves_in_words(name)
             values = by_column(factor, f"The factor on {what}")
             if values.min() < 0:
                 raise ModelError(f"The factor on {what} cannot be negative. For 20% less, give 0.8.")
             factors[_moves(graph, name, within)] *= values
             words.append(f"{what} × {factor.name if isinstance(factor, Estimate) else readable(factor)}")
-        origins = "" if states is None else f", out of {quoted(np.array(graph.states)[within], most=6)},"
+        origins = "" if states is None else f", out of {_states_in_words(graph, within)},"
         note = f"{SCENARIO} {'; '.join(words)}{origins}{ages}{years}".rstrip(",")
         return cls(factors, ensemble, ages, years, f"{note}.")
 
@@ -92,7 +93,7 @@ class Scaling:
         limits = [limit for limit in (begin, end) if 0 < limit < math.inf and begin < end]
 
         def at(times: Floats, columns: Ints | None) -> Floats:
-            factors = self.factors if columns is None else self.factors[:, columns]
+            factors = by_phase if columns is None else by_phase[:, columns]
             own = rates.at(np.minimum(times, rates.constant_from + 1), None if widened else columns)
             scaled = np.array(np.broadcast_to(own, (len(own), *factors.shape)))
             inside = np.flatnonzero((times >= begin) & (times < end))[:, None]
@@ -100,7 +101,9 @@ class Scaling:
             return scaled
 
         widened = rates.ensemble.columns != self.ensemble.columns
-        changed = np.flatnonzero((self.factors != 1).any(axis=1))
+        # The last row is for the moves between phases of one state, which stay as they are.
+        by_phase = np.vstack([self.factors, np.ones(self.ensemble.columns)])[rates.phases.move]
+        changed = np.flatnonzero((by_phase != 1).any(axis=1))
         # The same change made twice must show twice, though repeated notes are dropped.
         repeats = sum(note.startswith(self.note) for note in rates.notes)
         return replace(
@@ -113,16 +116,22 @@ class Scaling:
         )
 
 
-def _moves_in_words(graph: Graph, name: str | None) -> str:
+def _moves_in_words(name: str | None) -> str:
     if name is None:
         return "every rate"
-    return repr(name) if name in graph.transitions else f"every rate into {name!r}"
+    return repr(name) if " -> " in name else f"every rate into {name!r}"
+
+
+def _states_in_words(graph: Graph, marked: Flags) -> str:
+    names = np.array(graph.states)[marked].tolist()
+    is_run = len(names) > _LISTED and np.ptp(np.flatnonzero(marked)) < len(names)
+    return f"{names[0]!r} to {names[-1]!r}" if is_run else quoted(names, most=_LISTED)
 
 
 def _moves(graph: Graph, name: str | None, within: Flags) -> Flags:
     """The transitions that a key of a scenario stands for, among those out of the states `within`."""
     entered = np.array(graph.states)[graph.destination]
-    named = (np.array(graph.transitions) == name) | (entered == name) | (name is None)
+    named = np.ones(len(graph.pairs), dtype=bool) if name is None else named_moves(graph, name, "A scenario")
     if not named.any():
         raise ModelError(
             f"A scenario scales a transition, or every move into a state, but {name!r} is neither. "
@@ -130,7 +139,7 @@ def _moves(graph: Graph, name: str | None, within: Flags) -> Flags:
         )
     if not (named & within[graph.origin]).any():
         raise ModelError(
-            f"Scaling {_moves_in_words(graph, name)} changes no move out of `states`. List the states that "
+            f"Scaling {_moves_in_words(name)} changes no move out of `states`. List the states that "
             "the moves leave, or leave `states` out."
         )
     return np.asarray(named & within[graph.origin])

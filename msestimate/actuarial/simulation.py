@@ -3,7 +3,6 @@
 import math
 import secrets
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from msestimate.actuarial.inputs import is_number, times_of
 from msestimate.actuarial.strands import Strand
-from msestimate.actuarial.walking import at_estimate, paths_of
+from msestimate.actuarial.walking import one_set_of_rates, paths_of
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.errors import ModelError, counted, quoted
 from msestimate.observations.panel import Panel
@@ -35,7 +34,7 @@ class Simulation:
         n = _whole(n, "`n`, the number of people,", 1)
         self.seed = secrets.randbelow(2**31) if seed is None else _whole(seed, "`seed`", 0)
         self.horizon = None if math.isinf(end) else end
-        self._graph, self._end, self._draws = strands[0].intensities.graph, end, draws
+        self._graph, self._end, self._draws = strands[0].intensities.phases.visible, end, draws
         self._ensemble = ensemble = strands[0].intensities.ensemble
         self.notes = tuple(dict.fromkeys(note for strand in strands for note in strand.intensities.notes))
         rng = np.random.default_rng(self.seed)
@@ -46,7 +45,7 @@ class Simulation:
             self._people["draw"] = draw = rng.integers(ensemble.draws, size=n)
             columns = draw + ensemble.has_optimum
         else:
-            strands = [replace(strand, intensities=at_estimate(strand.intensities)) for strand in strands]
+            strands = [one_set_of_rates(strand) for strand in strands]
         found = []
         for k in np.unique(kind):
             who = np.flatnonzero(kind == k)

@@ -16,8 +16,23 @@ class Strand:
     """One kind of person in a mix."""
 
     intensities: Intensities
-    start: Floats  # the chance of each state
+    start: Floats  # the chance of each state of the rates' graph, or by column and state if draws differ
     weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.start.ndim == 1:
+            return
+        if (self.start == self.start[0]).all():
+            object.__setattr__(self, "start", self.start[0])
+        elif self.start.shape != (
+            shape := (self.intensities.ensemble.columns, len(self.intensities.graph.states))
+        ):
+            raise ValueError(f"The starting chances have shape {self.start.shape}, not {shape}.")
+
+    @property
+    def visible_start(self) -> Floats:
+        """By visible state and column. One column may stand for all."""
+        return self.intensities.phases.by_state(np.atleast_2d(self.start).T)
 
 
 class Stranded:
@@ -29,7 +44,8 @@ class Stranded:
 
     def __init__(self, strands: Sequence[Strand]) -> None:
         self._strands = tuple(strands)
-        self._graph = strands[0].intensities.graph
+        self._phases = strands[0].intensities.phases
+        self._graph = self._phases.visible
         self._ensemble = reduce(paired, (strand.intensities.ensemble for strand in strands))
         self._notes = tuple(dict.fromkeys(note for strand in strands for note in strand.intensities.notes))
 
@@ -43,7 +59,14 @@ class Stranded:
 
     def _mixed(self, of: Callable[[Strand], Floats]) -> Floats:
         """The weighted sum of a chance or an expected value over the strands."""
+        if len(self._strands) == 1 and self._strands[0].weight == 1:
+            return np.asarray(of(self._strands[0]))
         return np.asarray(sum(strand.weight * of(strand) for strand in self._strands if strand.weight))
+
+    @property
+    def _starting_shares(self) -> Floats:
+        """The chance of starting in each visible state, on average over the draws."""
+        return self._mixed(lambda strand: strand.visible_start.mean(axis=1))
 
     @property
     def _intensities(self) -> Intensities:

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from msestimate.actuarial import occupation
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.finite import NEVER_DIE
 from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
+from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import Strand
-from msestimate.arrays import Floats, Ints, closes_run
+from msestimate.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.errors import ModelError
 from msestimate.markov import stepping
 from msestimate.markov.simulation import walk
@@ -19,6 +21,22 @@ from msestimate.markov.simulation import walk
 _CELLS_A_STEP = 8
 _BLOCK = 2**21  # rates held in memory at once
 _MOST_MOVES = 1000  # for the average life
+_CENTURY = 100.0
+_ONE_SET = Ensemble("estimate", 1, certain=True)
+
+
+def one_set_of_rates(strand: Strand) -> Strand:
+    """The strand without the doubt about its rates."""
+    rates = strand.intensities
+    if strand.start.ndim == 1:
+        return replace(strand, intensities=at_estimate(rates))
+    column = np.zeros(1, dtype=np.int64)
+    if not rates.ensemble.has_optimum:
+        # A start belongs to its own draw's rates, so averaging the two apart would describe nobody.
+        years = occupation.years(strand, _CENTURY, Discounting()).sum(axis=(0, 1))
+        column[0] = np.argsort(years, kind="stable")[len(years) // 2]
+    one = replace(rates, at=lambda times, _: rates.at(times, column), ensemble=_ONE_SET)
+    return Strand(one, strand.start[column[0]], strand.weight)
 
 
 def at_estimate(rates: Intensities) -> Intensities:
@@ -38,24 +56,30 @@ def at_estimate(rates: Intensities) -> Intensities:
         chunks = 1 + len(times) * len(rates.graph.pairs) * ensemble.columns // _BLOCK
         return np.concatenate([centre(chunk) for chunk in np.array_split(times, chunks)])
 
-    return replace(rates, at=at, ensemble=Ensemble("estimate", 1, certain=True))
+    return replace(rates, at=at, ensemble=_ONE_SET)
 
 
 def paths_of(
     strand: Strand, columns: Ints, end: float, rng: np.random.Generator
 ) -> tuple[Ints, Floats, Ints]:
-    """The person, time and state of each start and move. Person i follows the rates in `columns[i]`."""
+    """The person, time and visible state of each start and move. Person i has the rates in `columns[i]`."""
     graph = strand.intensities.graph
     endless = ModelError(f"These paths have no end: {NEVER_DIE}")
     try:
-        mesh = plan(strand.intensities, strand.start, end=end, discounting=Discounting(), counted=graph.live)
+        mesh = plan(
+            strand.intensities,
+            mean_start(strand.start),
+            end=end,
+            discounting=Discounting(),
+            counted=graph.live,
+        )
     except NeverEndsError:
         raise endless from None
     times = _cells(mesh)
     edges = np.append(times, math.inf) if mesh.endless else times
     order = np.argsort(graph.origin, kind="stable")
     first_move = np.searchsorted(graph.origin[order], np.arange(len(graph.states) + 1))
-    starts = rng.choice(len(graph.states), len(columns), p=strand.start)
+    starts = _first_states(strand.start, columns, rng)
     used, found = np.unique(columns), []
     for block in np.array_split(used, min(len(used), 1 + 2 * len(used) * len(edges) * len(order) // _BLOCK)):
         who, sides = np.flatnonzero(np.isin(columns, block)), _sides(mesh, times, block)
@@ -74,7 +98,19 @@ def paths_of(
             raise endless
         found.append((who[person], time, state))
     person, time, state = map(np.concatenate, zip(*found, strict=True))
-    return person, time, state
+    state = strand.intensities.phases.state[state]
+    seen = opens_run(person) | opens_run(state)
+    return person[seen], time[seen], state[seen]
+
+
+def _first_states(start: Floats, columns: Ints, rng: np.random.Generator) -> Ints:
+    if start.ndim == 1:
+        return rng.choice(len(start), len(columns), p=start)
+    uniforms, states = rng.random(len(columns)), np.zeros(len(columns), dtype=np.int64)
+    below = np.cumsum(start, axis=1)
+    for chances in (below / below[:, -1:]).T:
+        states += chances[columns] <= uniforms
+    return states
 
 
 def _cells(mesh: Mesh) -> Floats:
