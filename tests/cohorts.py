@@ -56,3 +56,31 @@ def simulate(rates, n, *, seed, years=8.0, gap=1.0, slopes=None, effects=None):
         if visits:
             rows.append((subject, now, "D", age + now, x))
     return table(*rows, columns=["age", "x"])
+
+
+def histories(rates, n, *, seed, years=6, slopes=None):
+    """Every jump of people who start in H at a whole age, and a closing row for survivors."""
+    rng, rows = np.random.default_rng(seed), []
+    for subject in range(n):
+        age, x, now, state = int(rng.integers(55, 65)), int(rng.integers(2)), 0.0, "H"
+        while now < years:
+            rows.append((subject, now, state, age + now, x))
+            waits = {}
+            for move in (move for move in rates if move.startswith(state)):
+                slope = (slopes or {}).get(move, 0.0)
+                hazard = rng.exponential() / (rates[move] * np.exp(slope * (age + now - 60)))
+                waits[move[-1]] = np.log1p(slope * hazard) / slope if slope else hazard
+            if not waits:
+                break
+            following = min(waits, key=waits.get)
+            now += waits[following]
+            if now >= years:
+                rows.append((subject, years, state, age + years, x))
+            state = following
+    return table(*rows, columns=["age", "x"])
+
+
+def deaths(rate, *, seed, ages=range(30, 95), exposure=5000.0, **columns):
+    """Poisson deaths by single age, at `rate` of mid-cell age."""
+    frame = pd.DataFrame({"age": ages, "exposure": exposure, **columns})
+    return frame.assign(deaths=np.random.default_rng(seed).poisson(frame.exposure * rate(frame.age + 0.5)))

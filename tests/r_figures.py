@@ -74,3 +74,26 @@ PSOR_SHARED_EFFECTS = (
     },
 )
 CAV_STEP_AT_5Y = (3919.996009, {})
+
+# R's glm on Epi's DMepi, ages 40 to 89, on mid-year age and female sex. By transition: the coefficients and
+# standard errors of the intercept, age and female; the deviance; Pearson's dispersion.
+DMEPI = {
+    "well -> diabetes": (
+        [-6.752907334, 0.03066833405, -0.3801875797],
+        [0.008620788359, 0.0001329963627, 0.003506854706],
+        26505.00935,
+        12.49110315,
+    ),
+    "well -> dead": (
+        [-10.68063758, 0.1002593091, -0.3889652239],
+        [0.007470222044, 9.995971388e-05, 0.002246769425],
+        26996.38938,
+        12.74555451,
+    ),
+    "diabetes -> dead": (
+        [-8.71212238, 0.08078833801, -0.3163142609],
+        [0.01994461128, 0.0002667642954, 0.005265938446],
+        10698.40482,
+        5.432892821,
+    ),
+}

@@ -6,7 +6,7 @@ import numpy as np
 
 from msestimate.arrays import Floats
 from msestimate.inference.frame import Frame
-from msestimate.inference.information import Layout, expand_at
+from msestimate.inference.information import Layout, Quadratic, expand_at
 from msestimate.inference.optimiser import climb
 from msestimate.models.beliefs import Beliefs
 from msestimate.models.likelihood import Likelihood
@@ -65,31 +65,57 @@ class Density:
         )
 
     def _settle(self) -> None:
-        """Fit the frame at the mode of the spreads. Each rests on the other, so that takes a few rounds."""
-        layout, hierarchy, spreads = self._layout, self._hierarchy, self._beliefs.spreads
-        free = np.append(np.log(spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
-        values = np.zeros(layout.size)
+        """Fit the frame where the spreads are likeliest. Each rests on the other, so it takes a few rounds.
 
-        def without_groups(fixed: Floats) -> tuple[float, Floats]:
-            values[layout.fixed] = fixed
+        A joint mode would favour huge spreads that fit each small group exactly. So the density is averaged
+        over two points one standard deviation either side, which is how the sampler will meet it.
+        """
+        n, hierarchy = self._layout.size, self._hierarchy
+        free = np.append(np.log(self._beliefs.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
+        values = self._without_groups(free)
+        self._fit_frame(values, [values], free)
+        sides = np.outer([1, -1], np.append(np.random.default_rng(0).choice([-1.0, 1.0], n), 0 * free))
+
+        def averaged(point: Floats) -> tuple[float, Floats]:
+            (first, one), (second, other) = map(self, point + sides)
+            return (first + second) / 2, (one + other) / 2
+
+        for _ in range(_MOST_ROUNDS if len(free) else 0):
+            found = climb(averaged, self.mode, penalty=0.0, most_steps=100)
+            settled, free = np.abs(found - self.mode).max() < _SETTLED, found[n:]
+            values, *around = (
+                self._frame.place(p[:n], self._root(free)).values for p in (found, *found + sides)
+            )
+            self._fit_frame(values, around, free)
+            if settled:
+                return
+
+    def _without_groups(self, free: Floats) -> Floats:
+        """The mode at which every pooled coefficient is zero."""
+        values, fixed = np.zeros(self._layout.size), self._layout.fixed
+
+        def objective(standard: Floats) -> tuple[float, Floats]:
+            values[fixed] = standard
             value, gradient, _ = self._fit_of(values, self._alpha(free))
-            return value, gradient[layout.fixed]
+            return value, gradient[fixed]
 
-        values[layout.fixed] = climb(without_groups, values[layout.fixed].copy(), penalty=1.0)
-        for remaining in reversed(range(_MOST_ROUNDS)):
-            root, alpha = self._root(free), self._alpha(free)
-            sizes = np.linalg.norm(root, axis=1)
-            scales = np.append(spreads.scale[: len(hierarchy.blocks)], 1.0)[layout.order]
-            quadratic = expand_at(lambda y, a=alpha: self._fit_of(y, a)[:2], values, layout, scales)  # type: ignore[misc]
-            self._frame = Frame(layout, quadratic, sizes)
-            self.mode = np.append(self._frame.residuals(values, root), free)
-            if not len(free) or not remaining:
-                return
-            found = climb(self, self.mode, penalty=0.0, most_steps=150)
-            if np.abs(found - self.mode).max() < _SETTLED:
-                return
-            z, free = np.split(found, [layout.size])
-            values = self._frame.place(z, self._root(free)).values
+        values[fixed] = climb(objective, values[fixed].copy(), penalty=1.0)
+        return values
+
+    def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
+        """Centre on these values, with the quadratic's average over the points `around` them."""
+        root, alpha = self._root(free), self._alpha(free)
+        scales = np.append(self._beliefs.spreads.scale[: len(self._hierarchy.blocks)], 1.0)[
+            self._layout.order
+        ]
+        each = [
+            expand_at(lambda y: self._fit_of(y, alpha)[:2], point, self._layout, scales) for point in around
+        ]
+        quadratic = Quadratic(
+            sum(q.information for q in each) / len(each), np.mean([q.slope for q in each], axis=0)
+        )
+        self._frame = Frame(self._layout, quadratic, np.linalg.norm(root, axis=1))
+        self.mode = np.append(self._frame.residuals(values, root), free)
 
     def _root(self, free: Floats) -> Floats:
         root = np.eye(len(self._layout.order))

@@ -23,8 +23,9 @@ from msestimate.models.priors import Prior, average_log_parts, default_prior, tr
 from msestimate.models.statements import Z95, Statement
 from msestimate.models.variables import finite_number, profile
 
-_SPREAD = 1.0  # the half-normal scale for a log rate, a log ratio, a smooth's bends and a cell
+_SPREAD = 1.0  # the half-normal scale for a log rate, a log ratio and a cell
 _SLOPE_SPREAD = 0.5  # the same for a slope, over one standard deviation of its column
+_BENDS = 0.3, 2.0  # a smooth's median and log sd: from all but straight to the bends of infant mortality
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,8 @@ def _spread_prior(
 ) -> SpreadPrior:
     scale, log_sd = np.full(hierarchy.n_spreads, _SPREAD), np.zeros(hierarchy.n_spreads)
     groups = likelihood.design.groups
+    smooths = slice(len(groups.components), len(hierarchy.blocks))
+    scale[smooths], log_sd[smooths] = _BENDS
     for c, (component, centre) in enumerate(zip(groups.components, groups.centres, strict=True)):
         column = likelihood.points.matrix[:, component.column] - centre
         if len(np.unique(column)) > 2:
@@ -190,7 +193,7 @@ def _spread_prior(
             )
     for s, label in enumerate(hierarchy.spread_labels):
         if label in stated and stated[label].lower == 0:
-            scale[s] = stated[label].upper / Z95
+            scale[s], log_sd[s] = stated[label].upper / Z95, 0.0
         elif label in stated:
             log_median, log_sd[s] = stated[label].log_normal
             scale[s] = np.exp(log_median)

@@ -201,7 +201,7 @@ class Design:
         if not component.centred:
             return 0.0
         column = self._evaluate(values, values, len(weights))[:, component.column]
-        if len(np.unique(column)) <= 2:
+        if np.isin(column, (0, 1)).all() or np.ptp(column) == 0:
             return 0.0
         return round(float(np.average(column, weights=weights)), 1 - int(np.floor(np.log10(column.std()))))
 

@@ -87,7 +87,7 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
     )
     live = graph.live[origin]
     if not live.all():
-        notes.append(f"Dropped {counted(int((~live).sum()), 'cell')} that start in an absorbing state.")
+        notes.append(f"Dropped {counted(int((~live).sum()), 'cell')} starting in an absorbing state.")
     variables, groups, kept = _columns(
         counts,
         dict.fromkeys(structure.variables, live),

@@ -121,15 +121,15 @@ class Likelihood:
         """
         if self.segments is None or not self.design.smooth_clocks:
             return self, []
-        chains = self.segments.weight[self.segments.opens_chain].sum()
-        current, tolerance = self, allowed * max(1.0, chains / 1e4)
+        weights = self.segments.weight[self.segments.opens_chain]
+        current, tolerance = self, allowed * max(1.0, weights.sum() / 1e4)
         while True:
             coarse = current.by_chain(coefficients)
             fine = current._halved(1).by_chain(coefficients)
             finite = np.isfinite(coarse) & np.isfinite(fine)
             errors = np.where(coarse == fine, 0.0, np.inf)
             errors[finite] = np.abs(fine[finite] - coarse[finite])
-            halve = (errors > tolerance / len(errors)) & (current._halvings < _MOST_HALVINGS)
+            halve = (errors > tolerance * weights / weights.sum()) & (current._halvings < _MOST_HALVINGS)
             if errors.sum() <= tolerance or (not halve.any() and errors.sum() < _HARMLESS):
                 return current, []
             if not halve.any():
