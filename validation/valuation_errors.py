@@ -77,7 +77,8 @@ def contracts():
     show("reserve at issue, over the single premium", reserves, 1)
     show("discounted cash flows against the single premium", flows, 1)
     print(
-        f"against simulation: {np.size(scores)} scores, rms {np.sqrt(np.mean(np.square(scores))):.2f}, worst {np.abs(scores).max():.1f}"
+        f"against simulation: {np.size(scores)} scores, rms {np.sqrt(np.mean(np.square(scores))):.2f}, "
+        f"worst {np.abs(scores).max():.1f}"
     )
 
 

@@ -83,8 +83,8 @@ def _explored(
     matters = graph.live if counted is None else graph.reachable[:, counted].any(axis=1)
     matters = matters if amounts else matters & graph.live
     jumps, now, mass, unread = list(intensities.breaks), 0.0, start, _is_unread(intensities)
-    # Each is a pair: as it stands, and weighed by the amounts. `size` is the largest so far.
-    lived, size = np.zeros(2), np.zeros(2)
+    # The years count as they stand, and weighed by each kind of amount. `size` is the largest weight so far.
+    lived, size = np.zeros(1), np.zeros(1)
 
     def flat(times: Floats) -> Floats:
         return rates_at(intensities, times, probes).reshape(len(times), -1)
@@ -98,9 +98,7 @@ def _explored(
         stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
         masses, years = stretch.march(stretch.rates(probes), mass)
         before = size * masses[0, matters].sum(axis=0).max()
-        sizes = np.ones((2, len(years)))
-        if amounts:
-            sizes[1] = amounts(stretch.edges[:-1]).max(axis=1)
+        sizes = np.vstack([np.ones(len(years)), *(amounts(stretch.edges[:-1]).T if amounts else ())])
         size = np.maximum(size, sizes.max(axis=1))
         left, began, now = size * masses[-1, matters].sum(axis=0).max(), now, later
         if began < restart:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from msestimate.markov.stepping import subdivide
 _LONGEST_STEP = 2.0  # years, at first, where an amount is a function
 _BRIEF = 0.05  # years: over such steps, a rate that grows 10% a year is taken to within 1e-6
 FEW_COLUMNS = 16  # so many are cheap enough for the greatest accuracy
+_HUGE = 1e200
 _SWIFTEST = 500.0  # a year: a claim that ends sooner leaves no trace that needs steps of its own
 
 
@@ -101,7 +102,7 @@ def timeline_of(
         discounting=_slowest(lasting, product=product),
         counted=np.any([stream.paying for stream in lasting], axis=0),
         stops=marks,
-        amounts=(lambda times: _sizes(streams, times) ** (1 + product)) if streams[0].smooth else None,
+        amounts=partial(_sizes, streams[0], product) if streams[0].smooth else None,
         restart=max([restart, *(stream.term for stream in streams if stream.term < end)]),
     )
     period, held = 0.0, math.inf
@@ -167,7 +168,13 @@ def _slowest(streams: Sequence[Payments], *, product: bool) -> Discounting:
     return slowest.for_squares() if product else slowest
 
 
-def _sizes(streams: Sequence[Payments], times: Floats) -> Floats:
-    """The positive and the negative part of each function of age, by time."""
-    profiles = np.array([term.profile(times) for stream in streams for term in stream.terms if term.shape]).T
-    return np.maximum(np.hstack([profiles, -profiles]), 0.0)
+def _sizes(stream: Payments, squared: bool, times: Floats) -> Floats:
+    """The positive and the negative part of each function of age, and perhaps its square, by time."""
+    profiles = np.array([term.profile(times) for term in stream.terms if term.shape]).T
+    sizes = np.maximum(np.hstack([profiles, -profiles]), 0.0)
+    if not squared:
+        return sizes
+    # A square is discounted twice, and `_slowest` has allowed for that only where the force is negative.
+    again = stream.discounting.combined(Discounting(), np.maximum).factor(times)[:, None]
+    with np.errstate(over="ignore"):
+        return np.hstack([sizes, np.minimum(profiles * again * profiles, _HUGE)])

@@ -192,6 +192,8 @@ def test_an_amount_that_grows_with_age_is_followed_until_it_no_longer_counts():
     assert float(npv.mean()) == pytest.approx(0.1 / 0.06, rel=1e-6)
     assert float(npv.std()) == pytest.approx(math.sqrt(5 - (0.1 / 0.06) ** 2), rel=1e-6)
     assert float(npv.quantile(0.9)) == pytest.approx(10**0.4, rel=1e-3)
+    with pytest.raises(ModelError, match=r"variance .* infinite.*grows with age"):
+        life.npv(Contract(lump_sum={"D": lambda age: math.exp(0.09 * (age - 60))}, force=0.03)).std()
     with pytest.raises(ModelError, match=r"infinite.*grows with age"):
         life.present_value(Contract(annuity={"A": lambda age: math.exp(0.2 * (age - 60))}, force=0.03))
 
