@@ -124,9 +124,11 @@ class Estimate:
 
         Curves run `along` an axis of numbers, by default the longest.
         """
+        from msestimate.report.aging_plots import plot_health_distribution
         from msestimate.report.plots import plot_estimate
 
-        return plot_estimate(self, ax, along)
+        is_health = self.name.startswith("health distribution")
+        return (plot_health_distribution if is_health else plot_estimate)(self, ax, along)
 
     def sel(self, /, **labels: Any) -> "Estimate":
         """Pick by the name of an axis, as in `sel(age=65, state="sick")`. A list keeps its axis."""

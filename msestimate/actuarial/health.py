@@ -1,20 +1,20 @@
 """Questions about the years that a life spends in each state."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 
 import numpy as np
 
 from msestimate.actuarial import occupation
 from msestimate.actuarial.accrual import share_beyond
 from msestimate.actuarial.answers import Answering, in_draws
+from msestimate.actuarial.by_state import table_by_state
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.estimate import Estimate, by_column, paired
+from msestimate.actuarial.estimate import Estimate, paired
 from msestimate.actuarial.finite import NEVER_DIE, finite
-from msestimate.actuarial.inputs import by_name, end_of, state_position, times_of
+from msestimate.actuarial.inputs import end_of, times_of
 from msestimate.actuarial.planning import NeverEndsError
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, quoted
+from msestimate.errors import ModelError
 from msestimate.markov.resolvent import product
 
 Rate = float | Mapping[float | str, float] | None
@@ -48,7 +48,7 @@ class HealthQuestions(Answering):
 
     def qalys(
         self,
-        weights: Mapping[str | int, float | Estimate],
+        weights: Mapping[str | int, float | Estimate] | Sequence[float] | Estimate,
         *,
         horizon: float | None = None,
         interest: Rate = None,
@@ -57,24 +57,22 @@ class HealthQuestions(Answering):
     ) -> Estimate:
         """Quality-adjusted life years: ∫ v(t) Σⱼ wⱼ pⱼ(t) dt, from a weight wⱼ for every live state.
 
-        A weight may be an `Estimate` from the same fit. The years are discounted only if one of
+        The weights take the forms of `by_state`. The years are discounted only if one of
         `interest`, `force` and `discount` is given, as in a `Contract`.
         """
-        given = self._weights(weights)
-        uncertain = [weight for weight in given if isinstance(weight, Estimate)]
-        ensemble = reduce(paired, (weight.ensemble for weight in uncertain), self._ensemble)
+        given = table_by_state(weights, self._graph, "`weights`", complete=True)
+        ensemble = paired(self._ensemble, given.ensemble)
         discounting = _discounting(interest=interest, force=force, discount=discount)
         what = "The number of QALYs"
         years = self._years(end_of(horizon), discounting, what, curtate=False)
-        table = np.array([np.broadcast_to(by_column(weight), ensemble.columns) for weight in given])
         with np.errstate(invalid="ignore"):
-            parts = product(years, table).sum(axis=1)
+            parts = product(years, given.values.T).sum(axis=1)
             values = finite(parts.sum(axis=0), ensemble, what, _why_endless(discounting))
         return Estimate(
             values,
             ensemble,
             name=f"{_prefix(discounting)}QALYs",
-            notes=(*self._notes, *(note for weight in uncertain for note in weight.notes)),
+            notes=(*self._notes, *given.notes),
             beyond_data=share_beyond(parts, self._strands[0].intensities),
         )
 
@@ -123,23 +121,6 @@ class HealthQuestions(Answering):
             return self._phases.by_live_state(self._mixed(lambda strand: years(strand, end, discounting)))
         except NeverEndsError:
             raise ModelError(f"{what} is infinite: {_why_endless(discounting)}") from None
-
-    def _weights(self, weights: object) -> list[float | Estimate]:
-        """One for each live state, in their order."""
-        if not isinstance(weights, Mapping):
-            raise ModelError(f"`weights` has a number for each state, as {{'sick': 0.5}}, not {weights!r}.")
-        named, live = by_name(weights, "`weights`"), self._names(self._graph.live)
-        for name, weight in named.items():
-            values = by_column(weight, f"The weight of {name!r}")
-            if not self._graph.live[state_position(self._graph, name, "`weights`")] and values.any():
-                raise ModelError(f"No years are lived in the absorbing state {name!r}. Leave its weight out.")
-        lacking = [name for name in live if name not in named]
-        if lacking:
-            raise ModelError(
-                f"Every live state needs a weight, but there is none for {quoted(lacking)}. Give 1 for full "
-                "health, or 0 for a state that should not count."
-            )
-        return [named[name] for name in live]
 
 
 def _discounting(**forms: Rate) -> Discounting:

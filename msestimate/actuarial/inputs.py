@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,20 @@ def times_of(given: Any) -> Floats:
     if not np.all((times >= 0) & np.isfinite(times)):
         raise ModelError(f"Times are years since the start, finite and not negative, not {given!r}.")
     return times
+
+
+def levels_of(given: Any) -> Floats:
+    """Probabilities, as an array with no axis or one."""
+    levels = numbers(given, "Levels are probabilities")
+    if not np.all((levels > 0) & (levels < 1)):
+        raise ModelError(f"A level lies between 0 and 1, such as 0.995, not {given!r}.")
+    return levels
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ModelError(f"{what} must be a whole number from {least}, not {value!r}.")
+    return int(value)
 
 
 def one_of(given: object, valid: Iterable[str], argument: str) -> None:

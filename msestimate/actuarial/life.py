@@ -6,14 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from msestimate.actuarial.by_state import table_by_state
 from msestimate.actuarial.estimate import Estimate, source_of
 from msestimate.actuarial.events import EventQuestions, States
 from msestimate.actuarial.health import HealthQuestions
 from msestimate.actuarial.inputs import end_of, one_of, starting_mix
 from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.lifetimes import PhaseType
 from msestimate.actuarial.money import MoneyQuestions
 from msestimate.actuarial.scenario import SCENARIO, Scaling, Window
 from msestimate.actuarial.simulation import Simulation
+from msestimate.actuarial.state_costs import CostsByAge, StateCosts, costs_by_state
 from msestimate.actuarial.strands import Strand, Stranded
 from msestimate.errors import quoted
 
@@ -65,6 +68,43 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         windows = Window.of("age", ages), Window.of("year", years)
         scaling = Scaling.of(self._graph, self._ensemble, scale, states, *windows)
         return Life._of([replace(one, intensities=scaling.applied(one.intensities)) for one in self._strands])
+
+    def lifetime(self) -> PhaseType:
+        """The distribution of the years until death, which is phase-type. The rates must be constant."""
+        return PhaseType._of(self)
+
+    def by_state(
+        self, figures: Mapping[str | int, float | Estimate] | Sequence[float] | Estimate
+    ) -> Estimate:
+        """Figures as an `Estimate` by live state, to add to others or to use as costs.
+
+        They are {state: figure}, or a list with one for each live state. "alive" stands for all live states
+        and "1..100" for a run of them. A state that is named twice gets the sum, and one that is not named 0.
+        """
+        return table_by_state(figures, self._graph, "`figures`")
+
+    def costs_by_state(
+        self,
+        costs: CostsByAge,
+        *,
+        ages: Sequence[float | None] | None = None,
+        bounds: Sequence[float | None] | None = None,
+    ) -> StateCosts:
+        """Costs a year that rise from each live state to the next, and best match average costs by age.
+
+        Each draw gets its own, by least squares on this life's survivors, so start it at the youngest age.
+
+        Parameters
+        ----------
+        costs
+            {age: cost} by the age at which each band begins, a table of `age` and `cost`, or a function of
+            age.
+        ages
+            The first and the last age to match. By default all of the bands, or up to 100 for a function.
+        bounds
+            The least and the most that a state may cost. By default 0 and the largest cost by age.
+        """
+        return costs_by_state(self, costs, ages, bounds)
 
     def simulate(
         self,

@@ -3,13 +3,12 @@
 import math
 import secrets
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msestimate.actuarial.inputs import is_number, times_of
+from msestimate.actuarial.inputs import is_number, times_of, whole
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.walking import one_set_of_rates, paths_of
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
@@ -31,8 +30,8 @@ class Simulation:
     def __init__(
         self, strands: Sequence[Strand], n: int, seed: int | None, end: float, *, draws: bool
     ) -> None:
-        n = _whole(n, "`n`, the number of people,", 1)
-        self.seed = secrets.randbelow(2**31) if seed is None else _whole(seed, "`seed`", 0)
+        n = whole(n, "`n`, the number of people,", 1)
+        self.seed = secrets.randbelow(2**31) if seed is None else whole(seed, "`seed`", 0)
         self.horizon = None if math.isinf(end) else end
         self._graph, self._end, self._draws = strands[0].intensities.phases.visible, end, draws
         self._ensemble = ensemble = strands[0].intensities.ensemble
@@ -82,7 +81,7 @@ class Simulation:
         seed: int | None = None,
     ) -> pd.DataFrame:
         """The rows of `observe`, as a table to save or to change."""
-        entropy = self.seed if seed is None else _whole(seed, "`seed`", 0)
+        entropy = self.seed if seed is None else whole(seed, "`seed`", 0)
         # A stream of its own, so that the visits are independent of the paths even under the same seed.
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1,)))
         person, years = _attended(
@@ -200,9 +199,3 @@ def _attended(
     years = planned + rng.uniform(-jitter, jitter, (n, len(planned))) * (planned > 0)
     due = years * dropout <= rng.standard_exponential((n, 1))
     return np.nonzero(due)[0], years[due]
-
-
-def _whole(value: Any, what: str, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{what} must be a whole number from {least}, not {value!r}.")
-    return int(value)

@@ -44,11 +44,14 @@ _UNITS = {
     "ever_reaches": ", as a chance",
 }
 _RESULT = re.compile(r"([\w ]+)((?:\[[^]]*\])*)")  # a method's name, then any labels picked from it
+_BESIDE_STATES = ("total", "dead")
 _LEGEND_ROWS, _NAMED_ROWS = 14, 25
 
 
 def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None = None) -> Axes:
     """A histogram for a number, curves with bands along a numeric axis, or else points with intervals."""
+    if along in (None, "state") and _has_numbered_states(estimate.coords):
+        estimate, along = _states_as_numbers(estimate), "state"
     along = _horizontal(estimate.coords, along)
     _check_legible(estimate, along)
     ax = ax or _new_axes()
@@ -59,6 +62,20 @@ def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None 
     else:
         _points(estimate, ax)
     return _tidied(ax)
+
+
+def _has_numbered_states(coords: Coords) -> bool:
+    """Whether the states are a long run of numbers, as in an aging model, and so make a curve."""
+    names = [str(name) for name in coords.get("state", ()) if name not in _BESIDE_STATES]
+    return len(names) > _LEGEND_ROWS and all(name.isdecimal() for name in names)
+
+
+def _states_as_numbers(estimate: Estimate) -> Estimate:
+    """Without the total and the dead, which would dwarf the rest."""
+    kept = [place for place, name in enumerate(estimate.coords["state"]) if name not in _BESIDE_STATES]
+    numbered = estimate._taken("state", kept)
+    numbered.coords["state"] = [int(name) for name in numbered.coords["state"]]
+    return numbered
 
 
 def _horizontal(coords: Coords, asked: str | None) -> str | None:
