@@ -144,6 +144,7 @@ class LifeSteps:
     durations, timed, by_sex = 1, frozenset[str](), False
 
     def __init__(self, life: Stranded, per_year: float) -> None:
+        _check_plain(life)
         self._life, self.per_year, self.outcomes = life, per_year, Outcomes(watched(life._graph))
 
     def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
@@ -175,7 +176,16 @@ class FitSteps:
             options["covariates"] = {**(options["covariates"] or {}), self._sex: level}
         mix = {self.outcomes.graph.states[state]: 1 / needed.sum() for state in np.flatnonzero(needed)}
         life = self._fit.life(state=mix, age=age, **options)
+        _check_plain(life)
         return [replace(_course(strand, self, years, needed), start=None) for strand in life._strands]
+
+
+def _check_plain(life: Stranded) -> None:
+    if life._phases.any_hidden or any(strand.start.ndim > 1 for strand in life._strands):
+        raise ModelError(
+            "A chain needs states without hidden phases, and one start for all draws. Value this life with "
+            "YearlyCosts or a Contract instead."
+        )
 
 
 def _course(strand: Strand, steps: Steps, years: float, needed: Flags) -> Course:

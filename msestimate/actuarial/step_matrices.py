@@ -7,9 +7,11 @@ import numpy as np
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.mesh import Mesh
 from msestimate.actuarial.planning import plan
+from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.graph import Graph
+from msestimate.markov.sparse_step import Step, step_of
 
 
 class StepMatrices:
@@ -22,21 +24,39 @@ class StepMatrices:
     def __init__(
         self, strand: Strand, per_year: float, *, end: float, discounting: Discounting, counted: Flags
     ) -> None:
-        mesh = plan(strand.intensities, strand.start, end=end, discounting=discounting, counted=counted)
+        mesh = plan(
+            strand.intensities, mean_start(strand.start), end=end, discounting=discounting, counted=counted
+        )
         self._intensities, self._times, self._per_year = mesh.intensities, mesh.times, per_year
         # From this step on, the matrices are all the same.
         self.steady_from = math.ceil(min(mesh.times[-1], mesh.intensities.constant_from) * per_year - 1e-9)
 
+    @property
+    def distinct(self) -> int:
+        """At most so many of the matrices differ."""
+        return (
+            self.steady_from + 1
+            if self._intensities.smooth
+            else min(self.steady_from + 1, 2 * len(self._times))
+        )
+
     def at(self, step: int, columns: Ints) -> Floats:
         """By column, origin and destination."""
-        begin, end = (min(step, self.steady_from) + np.arange(2)) / self._per_year
-        within = self._times[(self._times > begin) & (self._times < end)]
-        mesh = Mesh(self._intensities, Discounting(), np.concatenate([[begin], within, [end]]))
-        states = len(self._intensities.graph.states)
-        starts = np.tile(np.eye(states), len(columns))
-        ends = mesh.march(mesh.rates(columns).repeat(states, axis=2), starts)[0][-1]
-        matrices = np.maximum(ends.T, 0.0).reshape(len(columns), states, states)
-        return matrices / matrices.sum(axis=2, keepdims=True)
+        return self.each(range(step, step + 1), columns)[0].dense()
+
+    def each(self, steps: range, columns: Ints) -> list[Step]:
+        """Steps that follow one another under the same rates share one matrix."""
+        found: list[Step] = []
+        before = np.empty(0), np.empty(0)
+        for step in steps:
+            begin, end = (min(step, self.steady_from) + np.arange(2)) / self._per_year
+            within = self._times[(self._times > begin) & (self._times < end)]
+            mesh = Mesh(self._intensities, Discounting(), np.concatenate([[begin], within, [end]]))
+            now = mesh.rates(columns), mesh.lengths
+            is_same = all(map(np.array_equal, now, before))
+            found.append(found[-1] if is_same else step_of(self._intensities.graph, *now))
+            before = now
+        return found
 
 
 def watched(graph: Graph) -> Graph:

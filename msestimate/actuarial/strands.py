@@ -1,14 +1,17 @@
 """What a life is made of: one set of rates and starting chances, or a weighted mix of several."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from msestimate.actuarial.estimate import paired
-from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.intensities import Ensemble, Intensities
+from msestimate.actuarial.starts import start_in
 from msestimate.arrays import Flags, Floats
+
+ONE_SET = Ensemble("estimate", 1, certain=True)
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,12 @@ class Strand:
             shape := (self.intensities.ensemble.columns, len(self.intensities.graph.states))
         ):
             raise ValueError(f"The starting chances have shape {self.start.shape}, not {shape}.")
+
+    def in_column(self, column: int) -> "Strand":
+        """With one column's rates and start taken as known."""
+        rates, chosen = self.intensities, np.array([column])
+        one = replace(rates, at=lambda times, _: rates.at(times, chosen), ensemble=ONE_SET)
+        return Strand(one, start_in(self.start, chosen)[:, 0], self.weight)
 
     @property
     def visible_start(self) -> Floats:

@@ -8,11 +8,11 @@ import numpy as np
 from msestimate.actuarial import occupation
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.finite import NEVER_DIE
-from msestimate.actuarial.intensities import Ensemble, Intensities
+from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
 from msestimate.actuarial.starts import mean_start
-from msestimate.actuarial.strands import Strand
+from msestimate.actuarial.strands import ONE_SET, Strand
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.errors import ModelError
 from msestimate.markov import stepping
@@ -22,7 +22,6 @@ _CELLS_A_STEP = 8
 _BLOCK = 2**21  # rates held in memory at once
 _MOST_MOVES = 1000  # for the average life
 _CENTURY = 100.0
-_ONE_SET = Ensemble("estimate", 1, certain=True)
 
 
 def one_set_of_rates(strand: Strand) -> Strand:
@@ -30,13 +29,11 @@ def one_set_of_rates(strand: Strand) -> Strand:
     rates = strand.intensities
     if strand.start.ndim == 1:
         return replace(strand, intensities=at_estimate(rates))
-    column = np.zeros(1, dtype=np.int64)
-    if not rates.ensemble.has_optimum:
-        # A start belongs to its own draw's rates, so averaging the two apart would describe nobody.
-        years = occupation.years(strand, _CENTURY, Discounting()).sum(axis=(0, 1))
-        column[0] = np.argsort(years, kind="stable")[len(years) // 2]
-    one = replace(rates, at=lambda times, _: rates.at(times, column), ensemble=_ONE_SET)
-    return Strand(one, strand.start[column[0]], strand.weight)
+    if rates.ensemble.has_optimum:
+        return strand.in_column(0)
+    # A start belongs to its own draw's rates, so averaging the two apart would describe nobody.
+    years = occupation.years(strand, _CENTURY, Discounting()).sum(axis=(0, 1))
+    return strand.in_column(int(np.argsort(years, kind="stable")[len(years) // 2]))
 
 
 def at_estimate(rates: Intensities) -> Intensities:
@@ -56,7 +53,7 @@ def at_estimate(rates: Intensities) -> Intensities:
         chunks = 1 + len(times) * len(rates.graph.pairs) * ensemble.columns // _BLOCK
         return np.concatenate([centre(chunk) for chunk in np.array_split(times, chunks)])
 
-    return replace(rates, at=at, ensemble=_ONE_SET)
+    return replace(rates, at=at, ensemble=ONE_SET)
 
 
 def paths_of(

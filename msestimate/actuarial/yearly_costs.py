@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from msestimate.actuarial.by_state import InOrder, keyed, on_graph
 from msestimate.actuarial.cell_tables import Cells
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import Estimate, paired
-from msestimate.actuarial.inputs import by_name, is_number, state_position
+from msestimate.actuarial.inputs import is_number, named_states
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.npv import NPVDistribution
+from msestimate.actuarial.phases import Phases
 from msestimate.actuarial.schedules import CERTAIN, Rule, Varying, is_table, schedule_of
 from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.yearly_law import YearlyLaw
 from msestimate.actuarial.yearly_valuation import CostTable
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, counted, quoted
-from msestimate.markov.graph import Graph
 from msestimate.observations.table import Source
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ class YearlyCosts:
     `costs` is {state: cost}, or a table with the columns `state`, `cost` and perhaps `probability`. A cost is
     an amount, an `Estimate` that pairs with the life's draws, or a distribution {amount: probability}, which
     is drawn afresh each year. "alive" stands for each live state that is not named, so that alone it gives
-    costs that are independent and identically distributed. Other states cost nothing.
+    costs that are independent and identically distributed. Other states cost nothing. "1..100" is a run
+    of states. `costs` may also be a list with an entry for each live state, or an `Estimate` by state.
 
     Give exactly one of `interest`, `force` and `discount`, as for a `Contract`. The factor may exceed 1.
     `term` is the most years that are paid for.
@@ -57,7 +59,7 @@ class YearlyCosts:
 
     def __init__(
         self,
-        costs: Mapping[Any, Cost] | Source,
+        costs: Mapping[Any, Cost] | Sequence[float] | Estimate | Source,
         *,
         interest: Steps | None = None,
         force: Steps | None = None,
@@ -75,6 +77,7 @@ class YearlyCosts:
         if term is not None and not (is_number(term) and 1 <= term <= 10_000 and term % 1 == 0):
             raise ModelError(f"term is a whole number of years, from 1 to 10,000, not {term!r}.")
         self.term, self._lotteries = term, _lotteries(costs)
+        self._notes = costs.notes if isinstance(costs, Estimate) else ()
 
     def npv(self, life: "Life") -> NPVDistribution:
         """The distribution of S for one life.
@@ -96,8 +99,8 @@ class YearlyCosts:
 
         A year's cost is that of year j of these costs among the living, with the chance βⱼ of `weights`.
         """
-        law, live = self._one_a_year(life), life._graph.live
-        table, ensemble = _laid_out(self._lotteries, life._graph)
+        law, live = self._one_a_year(life), life._phases.hidden.live
+        table, ensemble = _laid_out(self._lotteries, life._phases)
         if table.paying[~live].any():
             raise ModelError("Costs in a state that is never left cannot be matched by costs while alive.")
         years = law.years.sum(axis=(1, 2))[:, live]
@@ -149,9 +152,9 @@ class YearlyCosts:
     def _law(self, life: "Life", lotteries: Mapping[str, _Lottery]) -> YearlyLaw:
         if not isinstance(life, Stranded):
             raise ModelError(f"Expected one life, not {type(life).__name__}. Get one from fit.life(...).")
-        table, ensemble = _laid_out(lotteries, life._graph)
+        table, ensemble = _laid_out(lotteries, life._phases)
         term, ensemble = self.term or math.inf, paired(life._ensemble, ensemble)
-        return YearlyLaw(life, table, self._discounting, term, ensemble, life._notes)
+        return YearlyLaw(life, table, self._discounting, term, ensemble, (*life._notes, *self._notes))
 
     def _one_a_year(self, life: "Life") -> YearlyLaw:
         law = self._law(life, {_EVERY: _Lottery(np.ones((1, 1)), np.ones((1, 1)))})
@@ -181,15 +184,17 @@ class YearlyCosts:
 def _lotteries(costs: Any) -> dict[str, _Lottery]:
     if is_table(costs):
         return _from_table(Cells(costs, "costs"))
-    if not isinstance(costs, Mapping) or not costs:
+    named = keyed(costs, "`costs`")
+    if not named:
         raise ModelError(
             f"Give a cost for each state, as {{'sick': 1000}} or {{'sick': {{0: 0.9, 500: 0.1}}}}, "
             f"not {costs!r}."
         )
-    return {
+    lotteries = {
         state: _lottery(state, list(cost.items()) or [(0, 0)] if isinstance(cost, Mapping) else [(cost, 1.0)])
-        for state, cost in by_name(costs, "costs").items()
+        for state, cost in named.items()
     }
+    return InOrder(lotteries) if isinstance(named, InOrder) else lotteries
 
 
 def _from_table(cells: Cells) -> dict[str, _Lottery]:
@@ -228,12 +233,21 @@ def _number(value: Any) -> Any:
         return value
 
 
-def _laid_out(lotteries: Mapping[str, _Lottery], graph: Graph) -> tuple[CostTable, Ensemble]:
+def _laid_out(lotteries: Mapping[str, _Lottery], phases: Phases) -> tuple[CostTable, Ensemble]:
+    graph = phases.visible
+    lotteries, named = on_graph(lotteries, graph, "`costs`"), np.zeros(len(graph.states), dtype=bool)
     everyone = lotteries.get(_EVERY) or (None if _ALIVE in graph.states else lotteries.get(_ALIVE))
     placed = dict.fromkeys(np.flatnonzero(graph.live).tolist(), everyone) if everyone else {}
     for state, lottery in lotteries.items():
         if lottery is not everyone:
-            placed[state_position(graph, state, "costs")] = lottery
+            states = named_states(graph, state, "costs")
+            if (states & named).any():
+                twice = quoted(np.array(graph.states)[states & named], most=6)
+                raise ModelError(
+                    f"There are two costs for {twice}. Name each state once, or add costs with life.by_state."
+                )
+            named |= states
+            placed |= dict.fromkeys(np.flatnonzero(states).tolist(), lottery)
     size = max(len(one.amounts) for one in placed.values())
     amounts = np.zeros((max(one.amounts.shape[1] for one in placed.values()), len(graph.states), size))
     chances = np.zeros((max(one.chances.shape[1] for one in placed.values()), len(graph.states), size))
@@ -241,4 +255,5 @@ def _laid_out(lotteries: Mapping[str, _Lottery], graph: Graph) -> tuple[CostTabl
     for position, one in placed.items():
         amounts[:, position, : len(one.amounts)] = one.amounts.T
         chances[:, position, : len(one.amounts)] = one.chances.T
-    return CostTable(amounts, chances), reduce(paired, (one.ensemble for one in placed.values()))
+    table = CostTable(amounts[:, phases.state], chances[:, phases.state])
+    return table, reduce(paired, (one.ensemble for one in placed.values()))

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from msestimate.actuarial.anchors import Known, from_anchors, needs_anchors
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.finite import finite
 from msestimate.actuarial.intensities import Ensemble
+from msestimate.actuarial.payments import widened
 from msestimate.actuarial.planning import NeverEndsError
 from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.tabulated import Tabulated, histogram_of
@@ -19,6 +21,7 @@ from msestimate.errors import ModelError
 from msestimate.markov.accumulation import accumulate
 from msestimate.markov.histograms import SAME, Histogram
 from msestimate.markov.resolvent import product
+from msestimate.markov.sparse_step import Step
 
 _MOST_YEARS = 20_000
 _NOBODY = 1e-14  # of the people, too few to move a quantile. Their part of the mean is added to the tail
@@ -66,10 +69,13 @@ class YearlyLaw(Tabulated):
         notes: Sequence[str],
     ) -> None:
         self.ensemble, self.notes, self._table, self._discounting = ensemble, tuple(notes), table, discounting
-        self._active = np.asarray(life._graph.reachable[:, table.paying].any(axis=1))
+        self._active = np.asarray(life._phases.hidden.reachable[:, table.paying].any(axis=1))
         self.reason = _why(discounting, 1)
+        self._strands = [
+            replace(one, intensities=widened(one.intensities, ensemble)) for one in life._strands
+        ]
         try:
-            self._kinds = [Years(strand, table, discounting, term) for strand in life._strands]
+            self._kinds = [Years(strand, table, discounting, term) for strand in self._strands]
         except NeverEndsError:
             raise ModelError(f"The present value is infinite: {self.reason}") from None
         # Discounted years begun, by column, kind of person, part (within the data, then beyond) and state.
@@ -110,9 +116,9 @@ class YearlyLaw(Tabulated):
             for blocks in found
         ]
 
-    def _blocks(self) -> list[Ints]:
+    def _blocks(self, only: Ints | None = None) -> list[Ints]:
         width = min(min(person.block for person in self._kinds), max(1, 2**22 // self._table.amounts[0].size))
-        columns = np.arange(self.ensemble.columns)
+        columns = np.arange(self.ensemble.columns) if only is None else only
         return np.split(columns, columns[width::width])
 
     def _sums(self, columns: Ints) -> tuple[Floats, Floats]:
@@ -123,7 +129,7 @@ class YearlyLaw(Tabulated):
         return years, np.sum([product(one.square, np.array(weight)) for weight, one in sums], axis=0)
 
     def _course(
-        self, kind: int, matrices: Floats, columns: Ints, negligible: Floats | float, few: float
+        self, kind: int, matrices: Sequence[Step], columns: Ints, negligible: Floats | float, few: float
     ) -> tuple[Floats, Floats, Ints]:
         """Each year's part of the mean and the share who may still pay, and the years that a column needs.
 
@@ -132,7 +138,7 @@ class YearlyLaw(Tabulated):
         person, first = self._kinds[kind], self._table.moment(1, columns)
         whole = self._means[columns, kind]
         parts, left, needed, so_far = [], [], np.where(np.isfinite(whole), 0, 1), np.zeros(len(columns))
-        for year, mass in enumerate(person.chances(matrices)):
+        for year, mass in enumerate(person.chances(matrices, columns)):
             factor = person.strand.weight * self._discounting.factor(np.array(year))
             parts.append(product((mass * first).sum(axis=1), factor))
             left.append(mass[:, self._active].sum(axis=1))
@@ -150,10 +156,25 @@ class YearlyLaw(Tabulated):
         return np.transpose(parts), np.transpose(left), np.where(needed, needed, len(parts))
 
     def _tabulate(self) -> list[Histogram]:
+        if not needs_anchors(self._strands, self.ensemble):
+            return self._in_full(np.arange(self.ensemble.columns), finest=True)
+
+        def amounts(_: int, times: Floats, columns: Ints) -> list[Floats]:
+            return [self._table.moment(1, columns).T[None]]
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            known = Known(self.mean, self._square - self.mean**2, self._strands, self._kinds[0].term, amounts)
+        found = from_anchors(known, partial(self._in_full, finest=False), noisy=False)
+        self._missed[:] = 0.0
+        if self.ensemble.has_optimum:
+            found[:1] = self._in_full(np.arange(1), finest=True)
+        return found
+
+    def _in_full(self, chosen: Ints, *, finest: bool) -> list[Histogram]:
         found = []
-        for columns in self._blocks():
+        for columns in self._blocks(chosen):
             # The optimum is the figure that is reported.
-            fine = (self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns == 0))
+            fine = finest & ((self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns == 0)))
             negligible = np.where(fine, _FINE.negligible, _QUICK.negligible)
             kinds = [self._walks(kind, columns, negligible) for kind in range(len(self._kinds))]
             for column, is_fine, *walks in zip(columns, fine, *kinds, strict=True):
@@ -172,13 +193,14 @@ class YearlyLaw(Tabulated):
     def _walks(self, kind: int, columns: Ints, negligible: Floats) -> Iterator[tuple[Walk, float]]:
         """For each column, the chain and its share of the chance that nothing is ever paid."""
         person, (amounts, chances) = self._kinds[kind], self._table.of(columns)
-        matrices, start = person.matrices(columns), person.strand.weight * person.strand.start
+        matrices, start = person.matrices(columns), person.strand.weight * person.start(columns)
         _, left, needed = self._course(kind, matrices, columns, negligible, _NOBODY)
         factors = np.minimum(self._discounting.factor(np.arange(needed.max(), dtype=float)), 1e200)
         settled = ~self._active
         nothing = _never_paid(matrices, start, (chances * (amounts == 0)).sum(axis=2), person.term)
         for row, years in enumerate(needed):
-            walk = Walk(matrices[row], start, amounts[row], chances[row], factors[:years], settled)
+            dense = np.concatenate([step.dense(slice(row, row + 1)) for step in matrices])
+            walk = Walk(dense, start[row].copy(), amounts[row], chances[row], factors[:years], settled)
             yield _lumped(walk, left[row, :years]), nothing[row]
 
 
@@ -201,13 +223,15 @@ def _lumped(walk: Walk, left: Floats) -> Walk:
     )
 
 
-def _never_paid(matrices: Floats, start: Floats, free: Floats, term: float) -> Floats:
+def _never_paid(matrices: Sequence[Step], start: Floats, free: Floats, term: float) -> Floats:
     """P(S = 0) by column, from the chance that a year in each state is `free`."""
-    mass = np.tile(start, (len(matrices), 1))
-    for year in range(matrices.shape[1]):
+    mass = start
+    for year in range(len(matrices)):
         mass = moved(mass * free, matrices, year)
+    if not mass.any():
+        return mass.sum(axis=1)
     rest = np.linalg.matrix_power(
-        free[:, :, None] * matrices[:, -1], int(min(term - matrices.shape[1], 2**18))
+        free[:, :, None] * matrices[-1].dense(), int(min(term - len(matrices), 2**18))
     )
     return (mass * rest.sum(axis=2)).sum(axis=1)
 

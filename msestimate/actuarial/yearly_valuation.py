@@ -9,7 +9,7 @@ Once P and the yearly factor v stop changing, the rest is summed by (I − vP)�
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,12 +17,15 @@ import numpy as np
 
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.planning import NeverEndsError
-from msestimate.actuarial.step_matrices import StepMatrices, watched
+from msestimate.actuarial.starts import start_in
+from msestimate.actuarial.step_matrices import StepMatrices
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.graph import Graph
 from msestimate.markov.resolvent import product, years_for_ever
+from msestimate.markov.sparse_step import Step
 
-_BLOCK = 2**22  # entries of matrices held in memory at once
+_BLOCK = 2**23  # entries of matrices held in memory at once
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Years:
 
     def __init__(self, strand: Strand, table: CostTable, discounting: Discounting, term: float) -> None:
         self.strand, self.table, self.discounting, self.term = strand, table, discounting, term
-        self._graph, self._squares_end = watched(strand.intensities.graph), True
+        self._graph, self._squares_end = strand.intensities.graph, True
         try:
             self._steps = StepMatrices(
                 strand, 1, end=term, discounting=discounting.for_squares(), counted=table.paying
@@ -71,28 +74,30 @@ class Years:
     @property
     def block(self) -> int:
         """How many columns to take at once."""
-        return max(1, _BLOCK // (self._count * len(self._graph.states) ** 2))
+        return max(1, _BLOCK // (min(self._count, self._steps.distinct) * int(self._graph.reachable.sum())))
 
-    def matrices(self, columns: Ints) -> Floats:
-        """By column, year, origin and destination. The last holds from then on."""
-        own = columns[:1] * 0 if self.strand.intensities.ensemble.certain else columns
-        found = np.stack([self._steps.at(year, own) for year in range(self._count)], axis=1)
-        return found.repeat(len(columns) // len(own), axis=0)
+    def matrices(self, columns: Ints) -> list[Step]:
+        """By year. The last holds from then on."""
+        return self._steps.each(range(self._count), columns)
 
-    def chances(self, matrices: Floats) -> Iterator[Floats]:
+    def start(self, columns: Ints) -> Floats:
+        """By column and state."""
+        return start_in(self.strand.start, columns).T
+
+    def chances(self, matrices: Sequence[Step], columns: Ints) -> Iterator[Floats]:
         """For each year of the term, by column and state."""
-        mass, year = np.tile(self.strand.start, (len(matrices), 1)), 0
+        mass, year = self.start(columns), 0
         while year < self.term:
             yield mass
             mass, year = moved(mass, matrices, year), year + 1
 
-    def sums(self, matrices: Floats, columns: Ints) -> Sums:
+    def sums(self, matrices: Sequence[Step], columns: Ints) -> Sums:
         first, second = self.table.moment(1, columns), self.table.moment(2, columns)
         begin, end = self.strand.intensities.observed or (0.0, math.inf)
         changes = [self._steps.steady_from, self.discounting.starts[-1], begin, end if end < math.inf else 0]
         followed = math.ceil(max(changes) if math.isinf(self.term) else self.term)
         factors = self.discounting.factor(np.arange(followed + 1.0))
-        mass, carried = np.tile(self.strand.start, (len(columns), 1)), np.zeros(first.shape)
+        mass, carried = self.start(columns), np.zeros(first.shape)
         years, square = np.zeros((len(columns), 2, first.shape[1])), np.zeros(len(columns))
         with np.errstate(over="ignore", invalid="ignore"):
             for year, factor in enumerate(factors[:-1]):
@@ -104,31 +109,27 @@ class Years:
                     moved(mass, matrices, year),
                 )
             if math.isinf(self.term):
-                rest, more = self._for_ever(
-                    matrices[:, -1], product(mass, factors[-1]), carried, first, second
-                )
+                rest, more = self._for_ever(matrices[-1], product(mass, factors[-1]), carried, first, second)
                 years[:, int(end < math.inf)] += rest
                 square += product(more, factors[-1])
         return Sums(years, square if self._squares_end else np.full(len(columns), np.inf))
 
     def _for_ever(
-        self, matrix: Floats, worth: Floats, carried: Floats, first: Floats, second: Floats
+        self, matrix: Step, worth: Floats, carried: Floats, first: Floats, second: Floats
     ) -> tuple[Floats, Floats]:
         """The discounted years to come, and their part of E[S²] over the present discount factor."""
-        v, moves = (
-            math.exp(-self.discounting.forces[-1]),
-            matrix[:, self._graph.origin, self._graph.destination].T,
-        )
+        v, (origin, destination, moves) = math.exp(-self.discounting.forces[-1]), matrix.moves()
+        graph = Graph(self._graph.states, tuple(zip(origin.tolist(), destination.tolist(), strict=True)))
 
         def summed(start: Floats, factor: float) -> Floats:
             # I − uP is u(δI − Q), for the generator Q = P − I and the force δ = 1/u − 1.
-            return years_for_ever(self._graph, moves, 1 / factor - 1, start.T).T / factor
+            return years_for_ever(graph, moves, 1 / factor - 1, start.T).T / factor
 
         twice = summed(worth, v * v)
-        later = summed(carried + v * product(product(twice, first)[:, :, None], matrix).sum(axis=1), v)
+        later = summed(carried + v * matrix.moved(product(twice, first)), v)
         return summed(worth, v), (product(twice, second) + 2 * product(later, first)).sum(axis=1)
 
 
-def moved(mass: Floats, matrices: Floats, year: int) -> Floats:
+def moved(mass: Floats, matrices: Sequence[Step], year: int) -> Floats:
     """Rows by column, a year later."""
-    return (mass[:, None] @ matrices[:, min(year, matrices.shape[1] - 1)])[:, 0]
+    return matrices[min(year, len(matrices) - 1)].moved(mass)

@@ -279,7 +279,8 @@ def test_the_repr_says_which_group_a_life_is_for():
     ("question", "message"),
     [
         (lambda life: life.qalys({"H": 1}), "none for 'S'"),
-        (lambda life: life.qalys([1, 0.5]), "a number for each state"),
+        (lambda life: life.qalys(0.5), "a number for each state"),
+        (lambda life: life.qalys([1, 0.5, 0]), "each of the 2 live states, not 3"),
         (lambda life: life.qalys(QUALITY | {"D": 0.1}), "absorbing state 'D'"),
         (lambda life: life.qalys(QUALITY | {"X": 1}), "not a state"),
         (lambda life: life.qalys({"H": 1, "S": math.nan}), "finite number"),
