@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from msestimate.errors import ModelError, choices, quoted
-from msestimate.inference.aging_fit import AgingFit, AgingRecord
+from msestimate.inference.aging_fit import AgingFit
+from msestimate.inference.aging_record import AgingRecord
 from msestimate.models.aging import PhaseTypeAging
 from msestimate.models.aging_laws import SWEDEN_1911, SWEDEN_1911_CAVEAT, LinLiu
 from msestimate.models.variables import finite_number
@@ -16,6 +17,8 @@ _FASTEST = 1e4  # a year. The work of following a chain grows with its fastest r
 
 def given(model: PhaseTypeAging, parameters: object) -> AgingFit:
     law, caveats = model._law, []
+    if model.group:
+        raise ModelError("Given parameters are those of one population. Make the model without `group`.")
     if isinstance(parameters, str) and parameters == _PUBLISHED:
         if law != LinLiu(200, law.dies, 4):
             raise ModelError(
@@ -24,6 +27,12 @@ def given(model: PhaseTypeAging, parameters: object) -> AgingFit:
         parameters, caveats = SWEDEN_1911, [SWEDEN_1911_CAVEAT]
     if not isinstance(parameters, Mapping):
         raise ModelError(f"`given` takes {_PUBLISHED!r}, or a dict with a value for {quoted(law.names)}.")
+    for name, value in model._fixed.items():
+        if parameters.get(name, value) != value:
+            raise ModelError(
+                f"The model holds {name!r} at {value:g}, but it is given as {parameters[name]!r}."
+            )
+    parameters = {**model._fixed, **parameters}
     for name in parameters:
         if name not in law.names:
             raise ModelError(f"The model has no parameter {name!r}. {choices(name, law.names)}")
@@ -39,4 +48,4 @@ def given(model: PhaseTypeAging, parameters: object) -> AgingFit:
             f"These parameters give a state an exit rate of {fastest:.3g} a year, and the limit is "
             f"{_FASTEST:,.0f}. Check their units, and that they are for {law.states} states."
         )
-    return AgingFit(model, row[None, None], AgingRecord(caveats=tuple(caveats)))
+    return AgingFit(model, AgingRecord(caveats=tuple(caveats)), row[None, None], row[None])

@@ -16,6 +16,8 @@ import xarray as xr
 from msestimate import __version__
 from msestimate.errors import DataError, ModelError, quoted
 from msestimate.files import replacing
+from msestimate.inference.aging_fit import AgingFit
+from msestimate.inference.aging_posterior import restored_aging
 from msestimate.inference.asymptotic import AsymptoticLaw
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted, Record
@@ -108,6 +110,9 @@ def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
                 "script that calls `known` instead."
             )
         return {"rates": fit._given}, {}
+    if isinstance(fit, AgingFit):
+        description, arrays = fit._stored()
+        return {"aging": description}, {"arrays": _arrays(**arrays), **fit._groups()}
     if not isinstance(fit, Fitted):
         assert isinstance(fit, STORED_KINDS)
         description, arrays = fit._stored()
@@ -132,6 +137,8 @@ def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
 
 
 def _put_together(header: dict[str, Any], groups: Groups) -> Fit:
+    if "aging" in header:
+        return restored_aging(header["aging"], _numpy(groups["arrays"]), groups)
     if header["method"] == KnownFit.method:
         return KnownFit(header["rates"])
     for kind in STORED_KINDS:

@@ -73,22 +73,21 @@ class LinLiu(Law):
         k, state = self.developmental, np.arange(1.0, self.states + 1)
         pace, background, extra, scale, exponent, after, until = np.split(parameters[..., 2 * k :], 7, -1)
         onward = pace * np.ones(self.states)
-        death = background + extra * ((after < state) & (state <= until)) + scale * state**exponent
+        death = background + extra * inside(state, after, until) + scale * state**exponent
         onward[..., :k], death[..., :k] = parameters[..., :k], parameters[..., k : 2 * k]
         return onward, death
 
     def check(self, given: Mapping[str, float]) -> None:
         for name, value in given.items():
-            if name in WINDOW and not (value == int(value) and 0 <= value <= self.states):
-                raise ModelError(f"{name!r} is a whole number from 0 to {self.states}, not {value:g}.")
+            if name in WINDOW and not 0 <= value <= self.states:
+                raise ModelError(f"{name!r} is a state's number, from 0 to {self.states}, not {value:g}.")
             if name.startswith(("onward", "aging", "scale", "exponent")) and value <= 0:
                 raise ModelError(f"{name!r} must be above zero, not {value:g}.")
             if value < 0:
                 raise ModelError(f"{name!r} is a rate a year, so it cannot be {value:g}.")
-        if given.get(WINDOW[0], 0) >= given.get(WINDOW[1], self.states):
+        if given.get(WINDOW[0], 0) > given.get(WINDOW[1], self.states):
             raise ModelError(
-                "Extra mortality acts in the states i with window_after < i ≤ window_until, and there are "
-                "none. For a model without it, set 'extra' to 0."
+                "Extra mortality acts in the states i with window_after < i ≤ window_until. Swap the two."
             )
 
 
@@ -108,6 +107,11 @@ class Reduced(Law):
         for name, value in given.items():
             if name != "shape" and value <= 0:
                 raise ModelError(f"{name!r} must be above zero, not {value:g}.")
+
+
+def inside(state: Floats, after: Floats | float, until: Floats | float) -> Floats:
+    """1[after < i ≤ until]. An end that is not whole leaves one state partly inside."""
+    return np.asarray(np.maximum(np.minimum(state, until) - np.maximum(state - 1, after), 0))
 
 
 def log_rise(share: Floats, span: Floats, shape: Floats) -> Floats:

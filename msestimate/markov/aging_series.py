@@ -1,0 +1,141 @@
+"""Survival and density of a bidiagonal chain at many ages, with their derivatives by its rates.
+
+With vₖ = e₁Pᵏ as in `bidiagonal` and sₖ the sum of vₖ,
+
+    S(t) = Σₖ Poisson(k; Λt)·sₖ        f(t) = Σₖ Poisson(k; Λt)·Λ(sₖ − sₖ₊₁).
+
+So one recursion serves every age, and one sweep back through it gives the gradient by every rate. Λ is
+rounded up to a rung of a ladder, on which the Poisson weights are kept. The result does not depend on Λ.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from msestimate.arrays import Floats
+from msestimate.markov.jit import kernel
+
+_TINY = 1e-200  # smaller chances become zero, since arithmetic on subnormal numbers is slow
+_RUNGS = 4  # of the ladder, for each doubling of Λ
+_MOST_STEPS = 20_000
+
+
+@kernel
+def _powers(stay: Floats, move: Floats, steps: int) -> Floats:
+    rows = np.empty((steps, len(stay)))
+    rows[0] = 0.0
+    rows[0, 0] = 1.0
+    for k in range(1, steps):
+        row, following = rows[k - 1], rows[k]
+        following[0] = row[0] * stay[0] if row[0] > _TINY else 0.0
+        for i in range(len(stay) - 1):
+            chance = row[i + 1] * stay[i + 1] + row[i] * move[i]
+            following[i + 1] = chance if chance > _TINY else 0.0
+    return rows
+
+
+@kernel
+def _swept_back(rows: Floats, stay: Floats, move: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The gradient of Σₖ weightₖ·sₖ by `stay` and by `move`."""
+    n = len(stay)
+    by_stay, by_move, later, now = np.zeros(n), np.zeros(n), np.zeros(n + 1), np.zeros(n + 1)
+    for k in range(len(rows) - 1, -1, -1):
+        row, weight = rows[k], weights[k]
+        for i in range(n):
+            by_stay[i] += row[i] * later[i]
+        for i in range(n):
+            by_move[i] += row[i] * later[i + 1]
+        for i in range(n):
+            now[i] = weight + stay[i] * later[i] + move[i] * later[i + 1]
+        later, now = now, later
+    return by_stay, by_move
+
+
+@kernel
+def _swept_forward(rows: Floats, stay: Floats, move: Floats, d_stay: Floats, d_move: Floats) -> Floats:
+    """The slope of each sₖ in several directions, which lie side by side so that the loop vectorises."""
+    n, directions = d_stay.shape
+    slopes, before = np.zeros((len(rows), directions)), np.zeros((n, directions))
+    after, total = np.zeros((n, directions)), np.zeros(directions)
+    for k in range(1, len(rows)):
+        row = rows[k - 1]
+        for j in range(directions):
+            slope = before[0, j] * stay[0] + row[0] * d_stay[0, j]
+            after[0, j] = total[j] = slope if abs(slope) > _TINY else 0.0
+        for i in range(1, min(n, k + 1)):
+            kept, moved, here, behind = stay[i], move[i - 1], row[i], row[i - 1]
+            for j in range(directions):
+                slope = before[i, j] * kept + before[i - 1, j] * moved
+                slope += here * d_stay[i, j] + behind * d_move[i - 1, j]
+                slope = slope if abs(slope) > _TINY else 0.0
+                after[i, j] = slope
+                total[j] += slope
+        slopes[k] = total
+        before, after = after, before
+    return slopes
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One chain at the ages of a `Series`."""
+
+    pace: float
+    weights: Floats  # by age and step
+    stay: Floats
+    move: Floats
+    rows: Floats
+    alive: Floats  # sₖ
+
+    def survival(self) -> Floats:
+        return np.asarray(self.weights @ self.alive[:-1])
+
+    def density(self) -> Floats:
+        return np.asarray(self.weights @ -np.diff(self.alive) * self.pace)
+
+    def gradient(self, by_survival: Floats, by_density: Floats | None = None) -> tuple[Floats, Floats]:
+        """From a gradient by the curve's values, to that by the onward rates and by the death rates."""
+        weights = np.zeros(len(self.alive))
+        weights[:-1] = by_survival @ self.weights
+        if by_density is not None:
+            dying = self.pace * (by_density @ self.weights)
+            weights[:-1] += dying
+            weights[1:] -= dying
+        by_stay, by_move = _swept_back(self.rows, self.stay, self.move, weights)
+        return (by_move - by_stay) / self.pace, -by_stay / self.pace
+
+    def survival_slopes(self, d_onward: Floats, d_death: Floats) -> Floats:
+        """The slopes of S by age and direction, from those of the rates by direction and state."""
+        d_stay, d_move = (np.ascontiguousarray(d.T) / self.pace for d in (-d_onward - d_death, d_onward))
+        return np.asarray(self.weights @ _swept_forward(self.rows, self.stay, self.move, d_stay, d_move)[:-1])
+
+
+class Series:
+    """Fixed ages, at which many chains are to be read."""
+
+    def __init__(self, ages: Floats) -> None:
+        self.ages, self._oldest = ages, float(ages.max())
+        self._ladder: dict[int, Floats] = {}
+
+    def curve(self, onward: Floats, death: Floats) -> Curve | None:
+        """None if a rate is too fast to follow. The last onward rate must be zero."""
+        exits = onward + death
+        fastest = float(exits.max())
+        if not 0 < fastest * self._oldest < _MOST_STEPS:
+            return None
+        rung = math.ceil(_RUNGS * math.log2(fastest))
+        pace = 2.0 ** (rung / _RUNGS)
+        if rung not in self._ladder:
+            self._ladder[rung] = _poisson_weights(pace * self.ages)
+        weights, stay, move = self._ladder[rung], 1.0 - exits / pace, onward / pace
+        rows = _powers(stay, move, weights.shape[1] + 1)
+        return Curve(pace, weights, stay, move, rows, rows @ np.ones(len(stay)))
+
+
+def _poisson_weights(means: Floats) -> Floats:
+    """Only the right tail is cut. Far out in age, S comes from the few steps of the left one."""
+    k = np.arange(math.ceil(means.max() + 7 * math.sqrt(means.max()) + 15))
+    weights = np.exp(np.maximum(xlogy(k, means[:, None]) - means[:, None] - gammaln(k + 1), -300.0))
+    weights[weights < 1e-100] = 0.0
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))

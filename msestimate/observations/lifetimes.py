@@ -1,0 +1,76 @@
+"""Single lives, each watched from one age to another."""
+
+import numpy as np
+import pandas as pd
+
+from msestimate.errors import counted
+from msestimate.observations import columns
+from msestimate.observations.cells import Cells, amount
+from msestimate.observations.table import Source, read_table
+
+
+class Lifetimes(Cells):
+    """One row for each person, for `PhaseTypeAging`. Any other column can name a group.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a file.
+    entry_age
+        The column of the ages, in years, from which a death would have been seen, or one age for all:
+        0 for people followed from birth.
+    exit_age, died
+        Columns of the exact age at death or when last known alive, and of which it was: true or false,
+        or 1 or 0.
+    weight
+        A column of how many people each row stands for.
+    missing
+        "error" or "drop": what to do with a row that lacks a value that is needed.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        entry_age: str | float = "entry_age",
+        exit_age: str = "exit_age",
+        died: str = "died",
+        weight: str | None = None,
+        missing: str = "error",
+    ) -> None:
+        table = read_table(source)
+        states = [pd.Series(state, table.frame.index, object, "(state)") for state in ("alive", "dead")]
+        self._open(table, (states[0], states[1]), None, missing)
+        self._starts = {}
+        entries, exits = self._read_clock(entry_age, "age"), self._read_clock(exit_age, "age")
+        self._require(np.isnan(entries), entry_age)
+        self._require(np.isnan(exits), exit_age)
+        codes, names = columns.as_names(table.column(died, "died"))
+        self._require(codes == columns.MISSING, died)
+        flags = np.array([*(columns.FLAGS.get(name.lower(), np.nan) for name in names), 0], float)[codes]
+        rule = f"Column {died!r} must say true or false (or 1 or 0)."
+        self._refuse(np.isnan(flags), table.frame[died].to_numpy(), rule, "Recode it, with 1 for a death.")
+        rule, remedy = "Nobody can leave before entering.", f"{exit_age!r} must be an age, not a duration."
+        self._refuse(exits < entries, exits, rule, remedy)
+        people = np.ones(len(exits)) if weight is None else self._amounts(weight, "weight")
+        self._drop(people == 0, "row", "of weight zero")
+        self._drop((exits == entries) & (flags == 0), "row", "with no time at risk")
+        self._entry, self._exit, self._weight = entries[self._row], exits[self._row], people[self._row]
+        self._died = flags[self._row] == 1
+        if self._died.sum() > 20 and (self._exit[self._died] % 1 == 0).all():
+            self._notes.append(
+                "Every age at death is a whole number, and is taken as exact. If these are ages last "
+                "birthday, add 0.5 to them, or lives will be half a year too short."
+            )
+
+    def summary(self) -> pd.Series:
+        """The numbers of people, deaths and person-years, with any weights."""
+        totals = {"people": 1, "deaths": self._died, "person-years": self._exit - self._entry}
+        return pd.Series(
+            {name: (self._weight * each).sum() for name, each in totals.items()}, name="lifetimes"
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"Lifetimes in {counted(len(self._row), 'row')}"]
+        lines += [f"  {name}: {amount(total)}" for name, total in self.summary().items()]
+        return "\n".join([*lines, f"  ages: {self._entry.min():g} to {self._exit.max():g}", *self._notes])
