@@ -18,6 +18,7 @@ from msestimate.markov.embedding import EXACT, Embedding, embed, generators, nea
 from msestimate.markov.graph import Graph, closure
 from msestimate.models.multistate import graph_of
 from msestimate.observations.age_tables import Ages, Bands, Where, positive
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.printed_matrices import Layout, Matrices, MatrixSource, read_matrices
 
 FAR = 0.01  # an error in a probability that calls for a warning
@@ -42,6 +43,7 @@ def transition_matrix(
     sample_size: SampleSize | None = None,
     draws: int | None = None,
     seed: int | None = None,
+    reading: Reading | None = None,
 ) -> "MatrixFit":
     """The rates Q with exp(Q·interval) = P, or else the valid rates that come nearest in least squares.
 
@@ -49,7 +51,7 @@ def transition_matrix(
     ----------
     source
         A list of rows, or a dict of such lists by age; a dict of dicts by origin and destination; a DataFrame
-        or CSV file with a row for each origin and a column for each state; or a long one with `origin`,
+        or a file with a row for each origin and a column for each state; or a long one with `origin`,
         `destination` and `probability`. An absorbing state needs no row.
     interval
         The years that the matrix spans.
@@ -61,7 +63,7 @@ def transition_matrix(
         The column that labels the rows. By default it is the one that names the other columns.
     labels
         New names for rows and columns, as in ``{1: "healthy"}``.
-    where, per, closing
+    where, per, closing, reading
         As in `life_table`. Percentages need ``per=100``.
     transitions
         The moves that may have a rate. By default, all that the matrix makes possible.
@@ -70,7 +72,9 @@ def transition_matrix(
         of either by age band. `draws` (1,000) and `seed` go with it.
     """
     years = positive(interval, "interval", 1)
-    printed = read_matrices(source, Layout(states, age, origin, destination, probability, labels, where, per))
+    printed = read_matrices(
+        source, Layout(states, age, origin, destination, probability, labels, where, per, reading)
+    )
     graph, matrices = on_graph(printed, transitions)
     bands, resampled = printed.bands, resample(graph, matrices, sample_size, draws, seed, _DRAWS)
     with one_blas_thread():

@@ -27,6 +27,7 @@ from msestimate.observations.age_tables import (
     refuse_ages,
     shared_bands,
 )
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.table import Source
 
 _ROUNDING = 1e-14
@@ -47,11 +48,12 @@ def split_mortality(
     where: Where | None = None,
     states: Sequence[str] = ("healthy", "sick", "dead"),
     closing: Closing = "hold",
+    reading: Reading | None = None,
 ) -> TableFit:
     """The mortality of the healthy and of the sick that add up to a total, as a fit with one draw.
 
-    Each quantity is a column's name, one number for all ages, or a list. `source`, `age`, `where` and
-    `closing` are as in `life_table`.
+    Each quantity is a column's name, one number for all ages, or a list. `source`, `age`, `where`,
+    `closing` and `reading` are as in `life_table`.
 
     Parameters
     ----------
@@ -77,7 +79,9 @@ def split_mortality(
     if isinstance(states, str) or len(states) != 3 or len(set(states)) != 3:
         raise ModelError(f"`states` must name the healthy, the sick and the dead, not {states!r}.")
     given = {"mortality": mortality, "prevalence": prevalence, **ways, "incidence": incidence}
-    values, bands, notes = _read(source, where, age, {k: v for k, v in given.items() if v is not None})
+    values, bands, notes = _read(
+        source, where, age, {k: v for k, v in given.items() if v is not None}, reading
+    )
     if probabilities and isinstance(mortality, Fit):
         values["mortality"] = -np.expm1(-values["mortality"])
     _check(values, bands, probabilities)
@@ -99,11 +103,15 @@ def split_mortality(
 
 
 def _read(
-    source: Source | Mapping[str, Sequence[Any]] | None, where: Where | None, age: Ages, given: dict[str, Any]
+    source: Source | Mapping[str, Sequence[Any]] | None,
+    where: Where | None,
+    age: Ages,
+    given: dict[str, Any],
+    reading: Reading | None,
 ) -> tuple[dict[str, Floats], Bands, list[str]]:
     """Each quantity on the age bands that they share."""
     columns = {name: column for name, column in given.items() if not isinstance(column, Fit)}
-    sheet, ages = read_by_age(source, where, age, list(columns.values()))
+    sheet, ages = read_by_age(source, where, age, list(columns.values()), reading)
     (order, listed), values, own, notes = in_order(sheet, ages), {}, {}, list(sheet.notes)
     for name, column in given.items():
         if name in columns:

@@ -29,7 +29,8 @@ from msestimate.observations.age_tables import (
     shared_bands,
 )
 from msestimate.observations.columns import MISSING, as_names
-from msestimate.observations.names import transition_name
+from msestimate.observations.formats.options import Reading
+from msestimate.observations.names import spellings, transition_name
 from msestimate.observations.table import Source
 
 _MANY_LEFT = 0.1  # alive at the table's end, above which the user should choose the closing rule
@@ -47,13 +48,14 @@ def life_table(
     abridged: bool | None = None,
     closing: Closing | None = None,
     transition: str = "alive -> dead",
+    reading: Reading | None = None,
 ) -> TableFit:
     """A life table as a fit with one draw. Over each row of width w the rate is −ln(1 − q)/w.
 
     Parameters
     ----------
     source
-        A DataFrame, a CSV file's path or a dict of columns. Without one, give lists for `age` and `qx`.
+        A file's path, a table or a dict of columns. Without one, give lists for `age` and `qx`.
     age
         The ages at which the rows start, or bands such as ``60-64`` and ``85+``. A number is the first of
         a run of single ages.
@@ -70,12 +72,21 @@ def life_table(
         What follows the last rate: "uniform" (all die evenly over one more row), "immediate", "hold",
         "gompertz", or the life expectancy there. The default is "uniform" if the last row is closed and its
         q is 1, and otherwise "gompertz", or "hold" if the last rates do not rise.
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
-    sheet, ages = read_by_age(source, where, age, [qx, lx])
+    sheet, ages = read_by_age(
+        source, where, age, ["qx" if qx is None else qx, "lx" if lx is None else lx], reading
+    )
     order, bands = in_order(sheet, ages)
     if qx is not None and lx is not None:
         raise DataError("Give `qx` or `lx`, not both.")
-    if lx is not None or (qx is None and "qx" not in sheet.frame and "lx" in sheet.frame):
+    if qx is None and lx is None and not sheet.find("qx") and sheet.find("lx") == "Lx":
+        raise DataError(
+            "The table has Lx, which usually means years lived, and no qx or lx. If it holds the survivors, "
+            "pass lx='Lx'."
+        )
+    if lx is not None or (qx is None and not sheet.find("qx") and sheet.find("lx")):
         survivors, bands, notes = filled(sheet.numbers("lx" if lx is None else lx, "lx")[order], bands, "lx")
         q, bands, spans = _from_survivors(survivors, bands)
     else:
@@ -159,6 +170,7 @@ def rate_table(
     where: Where | None = None,
     per: float | None = None,
     closing: Closing = "hold",
+    reading: Reading | None = None,
 ) -> TableFit:
     """Rates a year by age, for any transitions, as a fit with one draw. Each applies until the next age.
 
@@ -168,7 +180,7 @@ def rate_table(
     """
     if transitions is not None and not isinstance(transitions, Mapping):
         raise ModelError("`transitions` must be a dict such as {'alive -> dead': 'mx'}.")
-    sheet, ages = read_by_age(source, where, age, list((transitions or {}).values()))
+    sheet, ages = read_by_age(source, where, age, list((transitions or {}).values()), reading)
     wide = {name: name for name in sheet.frame.columns if re.search("->|→", name)}
     if transitions is not None or wide:
         read = _wide(sheet, ages, wide if transitions is None else transitions)
@@ -208,7 +220,7 @@ def _wide(sheet: Sheet, ages: pd.Series, columns: Mapping[str, Column]) -> dict[
 def _long(
     sheet: Sheet, ages: pd.Series, origin: str, destination: str, rate: str
 ) -> dict[str, tuple[Floats, Bands]]:
-    if origin not in sheet.frame and destination not in sheet.frame:
+    if not sheet.find(origin) and not sheet.find(destination):
         raise DataError(
             f"A rate table has a column for each transition, headed like 'alive -> dead', or the columns "
             f"{quoted([origin, destination, rate])}. This one has {quoted(sheet.frame.columns)}. Name its "
@@ -220,7 +232,13 @@ def _long(
         rule = f"Column {column.name!r} must name a state on every row."
         sheet.rows.refuse_values(codes == MISSING, column.to_numpy(), rule, "Fill it in.")
         ends.append(np.array(names)[codes])
-    moves = np.array([transition_name(f"{start} -> {end}") for start, end in zip(*ends, strict=True)])
+    spelt = spellings(pd.Series(np.concatenate(ends)).value_counts().index.tolist(), (), (), ())
+    moves = np.array(
+        [
+            transition_name(f"{spelt.get(start, start)} -> {spelt.get(end, end)}")
+            for start, end in zip(*ends, strict=True)
+        ]
+    )
     bounds, values, read = age_bounds(ages, sheet.rows), sheet.numbers(rate, "rate"), {}
     sheet.refuse_repeats(pd.DataFrame({"move": moves, "age": bounds[:, 0]}), "transition and age")
     for name in dict.fromkeys(moves.tolist()):

@@ -10,13 +10,15 @@ import numpy as np
 from msestimate.arrays import Flags, Floats, Ints, opens_run
 from msestimate.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.markov.graph import Graph
-from msestimate.models.histories import check_histories, state_sets
+from msestimate.models.chances import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
+from msestimate.models.hidden import ESTIMATED, OBSERVED
+from msestimate.models.histories import check_histories, doubtful_rows, state_sets, true_sets
 from msestimate.models.provenance import Provenance
 from msestimate.models.structure import Structure
 from msestimate.observations.columns import Covariate
 from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
-from msestimate.observations.follow_up import CLOCKS, follow_up
+from msestimate.observations.follow_up import CLOCKS, FollowUp, follow_up
 from msestimate.observations.panel import Panel
 from msestimate.observations.records import ENTRY, JUMPED, SNAPSHOT
 
@@ -32,17 +34,58 @@ class Extract:
     provenance: Provenance
 
 
+def used_rows(structure: Structure, panel: Panel) -> tuple[FollowUp, Flags]:
+    """A panel's follow-up, and by span, whether it opens a stretch of unbroken follow-up."""
+    check_histories(panel, structure.hidden)
+    groups = [name for name in structure.group_columns if not panel._names_subjects(name)]
+    source = follow_up(panel, absorbing=structure.absorbing, variables=[*structure.variables, *groups])
+    return source, source.origins.row != np.append(-1, source.arrivals.row[:-1])
+
+
+def _spans(
+    structure: Structure, panel: Panel, source: FollowUp, first: Flags
+) -> tuple[dict[str, Any], list[str]]:
+    """The fields of `Segments` that go by span, and notes on what they assume."""
+    hidden, origins, arrivals = structure.hidden, source.origins, source.arrivals
+    sets, doubtful = state_sets(source.coding, structure.graph), doubtful_rows(panel, hidden)
+    origin, arrival = (
+        true_sets(ends, sets, doubtful, hidden)[:, structure.phases.state] for ends in (origins, arrivals)
+    )
+    recorded, unsure = sets.argmax(axis=1), first & doubtful[origins.row]
+    # Follow-up that starts again after a gap has no first-state distribution to lean on if there is none.
+    drawn = unsure & (hidden.first_state != OBSERVED)
+    origin[unsure & ~drawn] = sets[origins.code[unsure & ~drawn]][:, structure.phases.state]
+    fields = {
+        "opens_chain": first | (origin.sum(axis=1) == 1),
+        "origin": origin,
+        "arrival": arrival,
+        "moves": np.isin(arrivals.kind, (SNAPSHOT, ENTRY)),
+        "jumps": np.isin(arrivals.kind, (ENTRY, JUMPED)),
+        "recorded": np.where(doubtful[arrivals.row], recorded[arrivals.code], CERTAIN),
+        "first_recorded": np.where(drawn, recorded[origins.code], CERTAIN),
+        "opening": np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
+    }
+    begun = {
+        state: int((first & (recorded[origins.code] == hidden.graph.states.index(state))).sum())
+        for state in hidden.counts
+    }
+    notes = [
+        f"For the {counted(n, 'subject')} first seen in {state!r}, the stay is taken to begin then. If they were "
+        "already in it, pass first_phase='estimated'."
+        for state, n in begun.items()
+        if n and hidden.first_phase != ESTIMATED
+    ]
+    return fields, notes
+
+
 def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
     """`prefix` keeps the subjects of this panel apart from others of the same name."""
-    check_histories(panel, structure.graph)
-    frailties = [name for name in structure.group_columns if _names_subjects(panel, name)]
-    needed = [*structure.variables, *(name for name in structure.group_columns if name not in frailties)]
-    source = follow_up(panel, absorbing=structure.absorbing, variables=needed)
+    panel = panel._matched(structure.graph.states)
+    source, opens_stretch = used_rows(structure, panel)
+    frailties = [name for name in structure.group_columns if panel._names_subjects(name)]
     kept = (source.end.time > source.begin.time) | source.end.has_state  # all but superseded updates
     begin, end, span = source.begin[kept], source.end[kept], source.span[kept]
-    origin, arrivals = source.origins.code[span], source.arrivals[span]
-    sets = state_sets(source.coding, structure.graph)
-    certain = np.array([code not in source.coding.censored for code in source.coding.codes])
+    spans, notes = _spans(structure, panel, source, opens_stretch)
     first = opens_run(begin.subject)
     weight = np.ones(len(begin)) if source.weights is None else source.weights[begin.row]
     if source.survey:
@@ -52,14 +95,11 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
             "Copies of a subject would share one frailty. Repeat the subjects, without `weight`."
         )
     fields = {
-        "opens_chain": np.roll(end.has_state, 1) & certain[origin],
+        **{name: column[span] for name, column in spans.items()},
+        "opens_chain": np.roll(end.has_state, 1) & spans["opens_chain"][span],
         "opens_subject": first,
         "closes_span": end.has_state,
         "length": end.time - begin.time,
-        "origin": sets[origin],
-        "arrival": sets[arrivals.code],
-        "moves": np.isin(arrivals.kind, (SNAPSHOT, ENTRY)),
-        "jumps": np.isin(arrivals.kind, (ENTRY, JUMPED)),
         "weight": weight,
         "surveyed": np.full(len(begin), source.survey),
     }
@@ -72,11 +112,16 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
         groups[name] = Covariate(groups[name].values, tuple(prefix + s for s in groups[name].levels or ()))
     times = np.ones(len(begin)) if source.survey else weight
     sizes = round(times[first].sum()), round(times[end.has_state].sum()), float(times @ fields["length"])
-    provenance = Provenance(source.fingerprint(), *sizes, source.notes, source.warnings)
+    provenance = Provenance(source.fingerprint(), *sizes, (*source.notes, *notes), source.warnings)
     return Extract(len(begin), fields, variables, groups, provenance)
 
 
 def from_counts(structure: Structure, counts: Counts) -> Extract:
+    counts = counts._matched(structure.graph.states)
+    if structure.hidden:
+        raise ModelError(
+            "Counts do not follow a person, so cannot show phases or wrong records. Use a Panel."
+        )
     graph, notes = structure.graph, list(counts.notes)
     origin, arrival = _positions(counts, graph)
     _refuse_moves(
@@ -100,6 +145,8 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
     fields = {
         **dict.fromkeys(("opens_chain", "opens_subject", "closes_span", "moves"), every),
         **dict.fromkeys(("jumps", "surveyed"), ~every),
+        **dict.fromkeys(("recorded", "first_recorded"), np.full(len(every), CERTAIN)),
+        "opening": np.full(len(every), LATER),
         **{
             "length": length,
             "origin": states[origin[kept]],
@@ -121,9 +168,15 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
 
 
 def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
-    notes, transitions = list(exposures.notes), structure.graph.transitions
+    exposures = exposures._matched(structure.graph.states)
+    notes, transitions = list(exposures.notes), structure.phases.hidden.transitions
     kinds = np.strings.add(np.strings.add(exposures._origin, " -> "), exposures._destination)
     moves, shares = _entries(exposures, kinds, structure.graph)
+    if (np.bincount(structure.phases.move + 1)[moves + 1] > 1).any():
+        raise ModelError(
+            "Exposures do not say how long a stay has lasted, so cannot leave a state with phases."
+        )
+    moves = np.unique(structure.phases.move, return_index=True)[1][-len(structure.graph.pairs) :][moves]
 
     def needs(names: tuple[str, ...], used_by: Any) -> dict[str, Any]:
         return {
@@ -152,10 +205,6 @@ def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
     digest = _fingerprint(exposures, kept, events, years)
     provenance = Provenance(digest, 0, 0, float(sum(lived.values())), (*notes,), (*warnings,), len(events))
     return Extract(len(events), fields, variables, groups, provenance)
-
-
-def _names_subjects(panel: Panel, column: str) -> bool:
-    return column == panel._subject_column or (column == "subject" and column not in panel._table.frame)
 
 
 def _frozen_clocks(source: Counts | Exposures, variables: Mapping[str, Covariate]) -> list[str]:
@@ -233,6 +282,7 @@ def _columns(
             if lacking.any() and source._missing == "error":
                 rule = f"The model uses {name!r}, so it must be known in every cell."
                 remedy = "Fill it in, or pass missing='drop' to leave these cells out."
+                remedy += source._table.missing_doubt([name])
                 raise source._where.error(rule, source._row[lacking], remedy)
             if lacking.any():
                 notes.append(f"Dropped {counted(int(lacking.sum()), 'cell')} with no value for {name!r}.")

@@ -5,6 +5,7 @@ import numpy as np
 from msestimate.arrays import Flags, Ints, opens_run
 from msestimate.errors import DataError, choices, quoted
 from msestimate.markov.graph import Graph
+from msestimate.models.hidden import OBSERVED, Hidden
 from msestimate.observations.coding import Coding
 from msestimate.observations.follow_up import all_steps
 from msestimate.observations.panel import Panel
@@ -17,10 +18,31 @@ def state_sets(coding: Coding, graph: Graph) -> Flags:
     return np.array([[state in coding.states_of(code) for state in graph.states] for code in coding.codes])
 
 
-def check_histories(panel: Panel, graph: Graph) -> None:
+def doubtful_rows(panel: Panel, hidden: Hidden) -> Flags:
+    """By row of the user's table, whether its state may be recorded wrongly.
+
+    Censored rows, exact rows and rows marked certain speak of the true state.
+    """
+    records, doubtful = panel._records.with_states(), np.zeros(len(panel._table.frame), dtype=bool)
+    if hidden.errors:
+        named = np.array([code not in panel._coding.censored for code in panel._coding.codes])
+        first = opens_run(records.subject)
+        seen = np.where(first, hidden.first_state != OBSERVED, records.kind == SNAPSHOT)
+        doubtful[records.row] = named[records.code] & seen & ~panel._certain_rows()[records.row]
+    return doubtful
+
+
+def true_sets(records: Records, sets: Flags, doubtful: Flags, hidden: Hidden) -> Flags:
+    """By record and visible state, whether it can be the true one. `sets` are by code."""
+    own = sets[records.code]
+    return np.where(doubtful[records.row, None], own @ hidden.can_give, own) if hidden.errors else own
+
+
+def check_histories(panel: Panel, hidden: Hidden) -> None:
     """Refuse states that the model lacks, and moves that it cannot make."""
+    graph = hidden.graph
     earlier, later, coding, where = all_steps(panel)
-    _check_states(panel._records.with_states(), coding, graph, where)
+    _check_states(panel._records.with_states(), coding, graph, where, panel._table.encoding_doubt)
     sets = state_sets(coding, graph)
     pairs = np.column_stack([earlier.row, later.row])
 
@@ -35,7 +57,17 @@ def check_histories(panel: Panel, graph: Graph) -> None:
         "An exact row must say whether the state changed, but a censoring code leaves that open.",
         "Give the state itself, or pass `exact` as a column that is false on these rows.",
     )
-    stuck = _impossible(earlier, later, sets, graph)
+    doubtful = doubtful_rows(panel, hidden)
+    before, allowed = (true_sets(records, sets, doubtful, hidden) for records in (earlier, later))
+    if isinstance(hidden.first_state, dict):
+        first = opens_run(earlier.subject) & doubtful[earlier.row]
+        before[first] &= np.array([hidden.first_state.get(state, 0) > 0 for state in graph.states])
+        refuse(
+            ~before.any(axis=1),
+            "`first_state` gives no chance to any state that a subject's first row allows.",
+            "Give those states a share, or mark the rows as certain.",
+        )
+    stuck = _impossible(earlier, later, before, allowed, graph)
     refuse(
         stuck & ~(sets @ graph.live)[earlier.code],
         "Nobody can leave an absorbing state.",
@@ -53,7 +85,7 @@ def check_histories(panel: Panel, graph: Graph) -> None:
     )
 
 
-def _check_states(records: Records, coding: Coding, graph: Graph, where: RowNames) -> None:
+def _check_states(records: Records, coding: Coding, graph: Graph, where: RowNames, doubt: str) -> None:
     unknown = [i for i, code in enumerate(coding.codes) if code not in (*graph.states, *coding.censored)]
     rows = np.flatnonzero(np.isin(records.code, unknown))
     if len(rows):
@@ -61,7 +93,7 @@ def _check_states(records: Records, coding: Coding, graph: Graph, where: RowName
         raise where.error(
             f"Every state in the data must be in the model, but it lacks {quoted(names)}.",
             records.row[rows],
-            f"Add transitions, or use `labels` or `censored`. {choices(names[0], graph.states)}",
+            f"Add transitions, or use `labels` or `censored`. {choices(names[0], graph.states)}{doubt}",
             lambda n: repr(coding.codes[records.code[rows[n]]]),
         )
     options = [("censored", state) for states in coding.censored.values() for state in states]
@@ -76,14 +108,13 @@ def _check_states(records: Records, coding: Coding, graph: Graph, where: RowName
             raise DataError(f"{code!r} is both a state of the model and a censoring code. Rename the code.")
 
 
-def _impossible(earlier: Records, later: Records, sets: Flags, graph: Graph) -> Flags:
-    """Mark the steps that no path can take. A censored row narrows down what may follow it."""
-    before = sets[earlier.code]
+def _impossible(earlier: Records, later: Records, before: Flags, allowed: Flags, graph: Graph) -> Flags:
+    """Mark the steps that no path can take. An unsure row narrows down what may follow it."""
     linked = ~opens_run(later.subject) & (before.sum(axis=1) > 1)
     after, steps = np.zeros_like(before), np.arange(len(later))
     while len(steps):
         instant = later.time[steps] == earlier.time[steps]
-        after[steps] = _successors(before[steps], later.kind[steps], instant, graph) & sets[later.code[steps]]
+        after[steps] = _successors(before[steps], later.kind[steps], instant, graph) & allowed[steps]
         steps = steps[after[steps].any(axis=1) & (steps + 1 < len(later))] + 1
         steps = steps[linked[steps] & (before[steps] != after[steps - 1]).any(axis=1)]
         before[steps] = after[steps - 1]

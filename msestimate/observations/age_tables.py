@@ -1,7 +1,6 @@
 """Reading a published table: choosing one of several, and its ages or age bands."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -12,8 +11,10 @@ import pandas as pd
 
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import DataError, choices, counted, quoted
+from msestimate.observations import age_groups
 from msestimate.observations.columns import as_numbers
-from msestimate.observations.names import name_of
+from msestimate.observations.formats.options import Reading
+from msestimate.observations.names import name_of, namesakes
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Source, read_table
 
@@ -22,10 +23,6 @@ Column: TypeAlias = str | float | Sequence[float]  # a column's name, one number
 Ages: TypeAlias = str | float | Sequence[float | str]  # a column's name, the first of single ages, or all
 
 _OLDEST = 200.0
-_NUMBER = r"(\d+(?:\.\d+)?)"
-_RANGE = re.compile(rf"{_NUMBER}\s*(?:-|–|—|to)\s*{_NUMBER}")
-_OPEN = re.compile(rf"{_NUMBER}\s*(?:\+|(?:and|or|&) (?:over|above|older|more))|(?:>=|≥)\s*{_NUMBER}")
-_UNDER = re.compile(rf"(?:<|under)\s*{_NUMBER}")
 
 
 @dataclass(frozen=True)
@@ -71,12 +68,17 @@ class Sheet:
     def rows(self) -> RowNames:
         return RowNames(self.row_names, np.full(len(self.frame), None))
 
+    def find(self, name: object) -> str | None:
+        """The column of this name, or else the only one that differs from it just in case and spaces."""
+        found = namesakes(name, self.frame.columns) if isinstance(name, str) else []
+        return found[0] if len(found) == 1 else None
+
     def column(self, name: object, argument: str) -> pd.Series:
-        if not isinstance(name, str) or name not in self.frame.columns:
+        if (found := self.find(name)) is None:
             raise DataError(
                 f"The table has no column {name!r} for `{argument}`. {choices(name, self.frame.columns)}"
             )
-        return self.frame[name]
+        return self.frame[found]
 
     def numbers(self, given: object, argument: str) -> Floats:
         """A column by its name, one number for every row, or a list with a number for each."""
@@ -102,6 +104,13 @@ class Sheet:
             raise self.rows.error(f"The table may have one row for each {what}.", pairs, self._choice(group))
 
     def _choice(self, group: Ints) -> str:
+        if list(self.frame.columns[:3]) == ["issue_age", "duration", "age"]:
+            ultimate = ", or where={'issue_age': 'ultimate'}" * bool(
+                (self.frame["issue_age"] == "ultimate").any()
+            )
+            return (
+                f"This is a select table. Choose an age at issue, as in where={{'issue_age': 40}}{ultimate}."
+            )
         copies, chosen, left = np.bincount(group).max(), {}, np.ones(len(group), dtype=bool)
         for name, column in self.frame.items():
             cells = column.map(name_of).to_numpy()
@@ -116,7 +125,12 @@ class Sheet:
         return "Remove the repeats. If the file holds several tables, choose one with where={column: value}."
 
 
-def read_sheet(source: Source | Mapping[str, Sequence[Any]], where: Where | None) -> Sheet:
+def read_sheet(
+    source: Source | Mapping[str, Sequence[Any]],
+    where: Where | None,
+    reading: Reading | None = None,
+    expected: Sequence[object] = (),
+) -> Sheet:
     """The rows that match `where`, without the columns that it names."""
     if isinstance(source, Mapping):
         try:
@@ -125,24 +139,25 @@ def read_sheet(source: Source | Mapping[str, Sequence[Any]], where: Where | None
             raise DataError(
                 "A table given as a dict needs a list for each column, all of one length."
             ) from None
-    table = read_table(source)
+    if where is not None and not isinstance(where, Mapping):
+        raise DataError("`where` must be a dict such as {'sex': 'female'}.")
+    table = read_table(source, expected=[*expected, *(where or ())], reading=reading)
     sheet = Sheet(table.frame, table.row_names, table.notes)
     if where is None:
         return sheet
-    if not isinstance(where, Mapping):
-        raise DataError("`where` must be a dict such as {'sex': 'female'}.")
+    chosen, kept = [], np.ones(len(table.frame), dtype=bool)
     for name, value in where.items():
-        cells = sheet.column(name, "where").map(name_of).to_numpy()
-        if name_of(value) not in cells:
-            raise DataError(
-                f"No row is left with {name} = {name_of(value)!r}. {choices(value, dict.fromkeys(cells))}"
-            )
-        sheet = sheet.take(cells == name_of(value))
-    chosen = ", ".join(f"{name} = {name_of(value)}" for name, value in where.items())
-    note = [f"Used the {counted(len(sheet.frame), 'row')} of {len(table.frame):,} with {chosen}."] * bool(
-        where
-    )
-    return Sheet(sheet.frame.drop(columns=list(where)), sheet.row_names, (*sheet.notes, *note))
+        column = sheet.column(name, "where")
+        cells = (column if column.dtype.kind == "f" else table.as_written(column)).map(name_of).to_numpy()
+        levels = dict.fromkeys(cells[kept])
+        alike = namesakes(name_of(value), levels)
+        if not alike:
+            raise DataError(f"No row is left with {name} = {name_of(value)!r}. {choices(value, levels)}")
+        kept &= np.isin(cells, alike)
+        chosen.append(column.name)
+    said = ", ".join(f"{name} = {name_of(value)}" for name, value in where.items())
+    note = [f"Used the {counted(int(kept.sum()), 'row')} of {len(table.frame):,} with {said}."] * bool(where)
+    return Sheet(sheet.frame[kept].drop(columns=chosen), sheet.row_names[kept], (*sheet.notes, *note))
 
 
 def read_by_age(
@@ -150,10 +165,11 @@ def read_by_age(
     where: Where | None,
     age: Ages,
     lists: Sequence[object],
+    reading: Reading | None = None,
 ) -> tuple[Sheet, pd.Series]:
     """A table and its column of ages. With no source, `age` and the `lists` are the table."""
     if source is not None:
-        sheet = read_sheet(source, where)
+        sheet = read_sheet(source, where, reading, [age, *lists])
     elif isinstance(age, str) or where is not None:
         raise DataError("Give a table as the first argument, or give lists, as in age=[60, 61].")
     else:
@@ -175,27 +191,14 @@ def read_by_age(
 
 def age_bounds(ages: pd.Series, rows: RowNames) -> Floats:
     """By row, the lower bound and the printed upper one, which is NaN if there is none."""
-    bounds = np.array([_bounds(name_of(cell).lower()) for cell in ages.tolist()])
+    bounds = np.array([age_groups.bounds_of(cell) for cell in ages.tolist()])
     rows.refuse_values(
         ~((bounds[:, 0] >= 0) & (bounds[:, 0] <= _OLDEST)) | (bounds[:, 1] < bounds[:, 0]),
         ages.to_numpy(),
         f"Every row needs an age in years, from 0 to {_OLDEST:g}.",
-        "Write the age at which the row starts, or a band such as 60-64 or 85+.",
+        age_groups.REMEDY,
     )
     return bounds
-
-
-def _bounds(text: str) -> tuple[float, float]:
-    if found := _RANGE.fullmatch(text):
-        return float(found[1]), float(found[2])
-    if found := _OPEN.fullmatch(text):
-        return float(found[1] or found[2]), math.inf
-    if found := _UNDER.fullmatch(text):
-        return 0.0, float(found[1])
-    try:
-        return round(float(text), 10), math.nan
-    except ValueError:
-        return math.nan, math.nan
 
 
 def bands_of(bounds: Floats, rows: RowNames, positions: Ints) -> Bands:

@@ -1,9 +1,12 @@
 """The age clock of a panel: an age for every row, checked to move with time."""
 
 import numpy as np
+import pandas as pd
 
 from msestimate.arrays import Floats, latest, opens_run, soonest
 from msestimate.errors import DataError
+from msestimate.observations.columns import DAYS_PER_YEAR, per_year
+from msestimate.observations.dates import as_clock
 from msestimate.observations.records import Records
 from msestimate.observations.rows import RowNames
 
@@ -35,6 +38,22 @@ def ages_from_entry(records: Records, given: Floats, name: str, where: RowNames)
     at_entry = np.full(records.subject.max() + 1, np.nan)
     at_entry[records.subject[known]] = given[known]
     return at_entry[records.subject] + records.time - records.time[latest(opens_run(records.subject))]
+
+
+def from_births(times: pd.Series, births: pd.Series, unit: str, where: RowNames) -> Floats:
+    """By position in the table, the years from birth to the row's time."""
+    (now, dated), (born, born_dated) = as_clock(times, unit, where), as_clock(births, unit, where)
+    if dated != born_dated:
+        raise DataError(
+            f"Columns {times.name!r} and {births.name!r} must both hold dates, or both numbers. If only the "
+            "year of birth is known, give it as a date in mid-year, or use `entry_age`."
+        )
+    ages = (now - born) / (DAYS_PER_YEAR if dated else per_year(unit))
+    rule = f"The birth in column {births.name!r} must be from 0 to {OLDEST:g} years before each time."
+    where.refuse_values(
+        (ages < 0) | (ages > OLDEST), births.astype(str).to_numpy(), rule, "Correct these rows."
+    )
+    return ages
 
 
 def _check_range(records: Records, given: Floats, name: str, where: RowNames) -> None:

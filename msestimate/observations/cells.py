@@ -1,23 +1,24 @@
 """What tables of exposures and of counts share: one row for each pair of states and cell."""
 
-from collections.abc import Mapping
+import copy
+import re
+from collections.abc import Collection, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import DataError, choices, counted, quoted, warn
-from msestimate.observations import columns
+from msestimate.observations import age_groups, columns
 from msestimate.observations.ages import OLDEST
 from msestimate.observations.coding import read_states
 from msestimate.observations.columns import MISSING, Covariate
+from msestimate.observations.formats.totals import MARGIN
 from msestimate.observations.names import name_of
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
-
-MARGIN = r"(grand )?totals?|all( ages)?|sum"
 
 
 class Cells:
@@ -35,11 +36,27 @@ class Cells:
         self._where = RowNames(table.row_names, np.full(len(table.frame), None))
         self._row = np.arange(len(table.frame))
         self._used = {str(end.name) for end in ends}
-        both = pd.concat([end.astype(object) for end in ends], ignore_index=True)
-        codes, coding = read_states(both, _in_order(ends[1], labels), None, None)
-        self._states, self._ends = coding.codes, codes.reshape(2, -1)
+        self._end_columns, self._labels = ends, _in_order(ends[1], labels)
+        self._read_ends(())
+        self._notes += self._coding.notes
         for end, code in zip(ends, self._ends, strict=True):
             self._require(code == MISSING, end.name)
+
+    def _read_ends(self, model: Collection[str]) -> None:
+        written = [self._table.as_written(end).astype(object) for end in self._end_columns]
+        absent = [word for end in self._end_columns for word in self._table.absent_words(end)]
+        both = pd.concat(written, ignore_index=True)
+        codes, self._coding = read_states(both, self._labels, None, None, model=model, absent=absent)
+        self._states, self._ends = self._coding.codes, codes.reshape(2, -1)
+
+    def _matched(self, states: Collection[str]) -> Self:
+        """These cells with their states spelt as a model spells them."""
+        if self._coding.is_spelt_as(states):
+            return self
+        matched = copy.copy(self)
+        matched._read_ends(states)
+        matched._notes = [*(n for n in self._notes if n not in self._coding.notes), *matched._coding.notes]
+        return matched
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -84,14 +101,18 @@ class Cells:
         rows = self._row[lacking[self._row]]
         if len(rows) and self._missing == "error":
             rule = f"Every row needs a value in column {name!r}."
-            raise self._where.error(rule, rows, "Fill them in, or pass missing='drop' to leave them out.")
+            remedy = "Fill them in, or pass missing='drop' to leave them out."
+            raise self._where.error(rule, rows, remedy + self._table.missing_doubt([name]))
         self._drop(lacking, "row", f"with no value for {name!r}")
 
     def _numbers(self, given: object, argument: str) -> Floats:
         """By position in the table, the number or the column given as `argument`."""
         if isinstance(given, str):
-            self._used.add(given)
-            return columns.as_numbers(self._table.column(given, argument), self._where)
+            column = self._table.column(given, argument)
+            self._used.add(str(column.name))
+            if column.dtype.kind == "O":  # a row that was dropped may hold anything
+                column = column.astype(object).where(np.isin(np.arange(len(column)), self._row))
+            return columns.as_numbers(column, self._where)
         if isinstance(given, bool) or not isinstance(given, Real) or not np.isfinite(float(given)):
             raise DataError(f"`{argument}` must be a finite number or the name of a column, not {given!r}.")
         return np.full(len(self._table.frame), float(given))
@@ -104,6 +125,20 @@ class Cells:
         self._refuse(values < 0, values, rule, "Correct the values, and leave an unknown one empty.")
         self._require(np.isnan(values), name)
         return values
+
+    def _drop_subtotals(self, *amounts: Floats) -> None:
+        """Drop the rows that say "Total" or the like in some column, if they add up all the other rows."""
+        for name, column in self._table.frame.items():
+            if column.dtype.kind != "O":
+                continue
+            codes, cells = pd.factorize(column)
+            for code in (i for i, cell in enumerate(cells) if re.fullmatch(MARGIN, name_of(cell), re.I)):
+                marked, levels = codes[self._row] == code, len(np.unique(codes[self._row]))
+                sums = [
+                    (values[self._row][marked].sum(), values[self._row][~marked].sum()) for values in amounts
+                ]
+                if levels > 2 and marked.any() and all(np.isclose(a, b, rtol=1e-3, atol=0) for a, b in sums):
+                    self._drop(codes == code, "row", f"of totals, marked {cells[code]!r} in column {name!r}")
 
     def _refuse_total(self, *amounts: Floats) -> None:
         """Refuse a row that adds up all the others, and says "total" or leaves a cell empty."""
@@ -130,8 +165,8 @@ class Cells:
 
     def _doubt_default(self, argument: str, value: float) -> None:
         """A column with the argument's own name was probably meant to replace its default."""
-        if value == 1 and argument in self._table.frame.columns:
-            stated = pd.to_numeric(self._table.frame[argument].iloc[self._row], errors="coerce")
+        if value == 1 and (found := self._table.find(argument)):
+            stated = pd.to_numeric(self._table.frame[found].iloc[self._row], errors="coerce")
             if (stated != 1).any():
                 warn(
                     f"`{argument}` is 1, though the data have a column {argument!r} that says otherwise. "
@@ -140,13 +175,16 @@ class Cells:
 
     def _set_clocks(self, age: str | float | None, time: str | float | None) -> None:
         """Read the clocks as given. A fault in an undeclared one is kept for a model that uses it."""
-        self._clock_columns = {
-            name: clock for name, clock in ((time, "time"), (age, "age")) if isinstance(name, str)
-        }
+        named = ((time, "time"), (age, "age"))
+        self._clock_columns = {name: clock for name, clock in named if isinstance(name, str)}
+        self._group_widths: dict[
+            str, Floats
+        ] = {}  # by position in the table, as groups such as 65-69 give them
         self._starts: dict[str, Floats] = {}  # by position in the table
         self._clock_faults: dict[str, str] = {}
         for clock, given in (("age", age), ("time", time)):
-            if given is None and (clock not in self._table.frame.columns or clock in self._used):
+            found = self._table.find(clock if given is None else given)
+            if given is None and (found is None or found in self._used):
                 self._clock_faults[clock] = (
                     f"`{clock}` is needed, but the data have none. "
                     f"Pass {clock}=... to {type(self).__name__}, with the name of its column."
@@ -154,20 +192,59 @@ class Cells:
                 continue
             try:
                 self._starts[clock] = self._read_clock(clock if given is None else given, clock)
+                self._clock_columns |= {found: clock} if found else {}
             except DataError as fault:
                 if given is not None:
                     raise
-                self._used.discard(clock)
+                self._used.discard(str(found))
                 self._clock_faults[clock] = str(fault)
                 self._notes.append(f"Column {clock!r} cannot be read as years, so it is not a clock.")
 
     def _read_clock(self, given: str | float, clock: str) -> Floats:
-        values = self._numbers(given, clock)
+        groups = (
+            age_groups.groups_of(self._table.column(given, clock))
+            if isinstance(given, str) and clock == "age"
+            else None
+        )
+        if groups is None:
+            values = self._numbers(given, clock)
+        else:
+            column, values = self._table.column(given, clock), groups[0]
+            rule = f"Column {column.name!r} must hold ages or age groups."
+            self._refuse(
+                np.isnan(values) & column.notna().to_numpy(), column.to_numpy(), rule, age_groups.REMEDY
+            )
+            self._used.add(str(column.name))
+            self._group_widths[clock] = groups[1]
         if clock == "age":
             rule = f"Ages must be in years, from 0 to {OLDEST:g}."
             remedy = "Convert them to years, and leave an unknown age empty."
             self._refuse((values < 0) | (values > OLDEST), values, rule, remedy)
         return values
+
+    def _age_widths(self, stated: Floats, width: object, open_width: float | None) -> Floats:
+        """By position in the table: a column `width`, or else what age groups say, or else `stated`."""
+        if "age" not in self._starts or "age" not in self._group_widths or isinstance(width, str):
+            return stated
+        own, low = self._group_widths["age"], self._starts["age"]
+        closed = own[self._row][np.isfinite(own[self._row])]
+        if len(closed) and width not in (None, 1) and width not in closed:
+            raise DataError(
+                f"`width` is {width}, but the age groups give their own widths. Leave it out. For an open "
+                "group, there is `open_width`."
+            )
+        is_open = np.isinf(own)
+        chosen = (
+            age_groups.usual_open_width(low)
+            if open_width is None
+            else self._lengths(open_width, "open_width")
+        )
+        for start, years in sorted({(low[row], chosen[row]) for row in self._row[is_open[self._row]]}):
+            self._notes.append(
+                f"The open age group from {start:g} is taken as {years:.3g} years wide, with its middle at "
+                f"{start + years / 2:.4g}." + " Pass `open_width` to change that." * (open_width is None)
+            )
+        return np.where(is_open, chosen, np.where(np.isnan(own), stated, own))
 
     def _start(self, name: str) -> Floats:
         """A clock as the table gives it."""
@@ -176,12 +253,7 @@ class Cells:
         return self._starts[name][self._row]
 
     def _column(self, name: str) -> pd.Series:
-        if name not in self._table.frame.columns:
-            valid = dict.fromkeys([*self._starts, *self._table.frame.columns])
-            raise DataError(
-                f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}"
-            )
-        return self._table.frame[name].iloc[self._row]
+        return self._table.variable(name, self._starts).iloc[self._row]
 
     def _covariate(self, name: str) -> Covariate:
         where = RowNames(self._where.rows[self._row], self._where.subjects[self._row])
@@ -189,7 +261,9 @@ class Cells:
 
     def _levels(self, name: str) -> Covariate:
         """A column of groups, as names even if they are numbers."""
-        return columns.as_levels(self._column(name))
+        return columns.as_levels(
+            self._table.as_codes(self._table.variable(name, self._starts)).iloc[self._row]
+        )
 
     def _frame(self, standard: Mapping[str, Any]) -> pd.DataFrame:
         """The kept rows: the states, the `standard` columns, then those of the user's that were not read."""

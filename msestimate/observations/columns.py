@@ -1,6 +1,7 @@
 """Turning a column into numbers, times, flags, names or a covariate. Missing values stay missing."""
 
 import datetime
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from pandas.api import types
 
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import DataError, choices
+from msestimate.observations.formats.options import option
 from msestimate.observations.names import name_of
 from msestimate.observations.rows import RowNames
 
@@ -16,6 +18,7 @@ DAYS_PER_YEAR = 365.25
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
 FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _LIKE_A_NUMBER = r"[-+−]?[$€£]?[\d.,' \u00a0\u202f]*\d[\d.,]*\s*[%$€£]?"
+_LIKE_A_DATE = re.compile(r"(\w+,? )?(\w+[-/., ]+(de )?\w+[-/., ]+(de )?\d\d|\d\d?[A-Za-z]{3}\d\d)")
 MISSING = -1
 
 
@@ -44,6 +47,22 @@ def _blank(column: pd.Series) -> Flags:
     return (column.isna() | (column.astype(str).str.strip() == "")).to_numpy()
 
 
+def says_missing(text: str) -> bool:
+    """Whether this stands for no value, in a column that must hold dates."""
+    return text.casefold() in ("-", "–", "—", "?", "na", "n/a", "n.a.", "nat", "none", "null", "missing")
+
+
+def _remedy_for(text: str) -> str:
+    """The option that would make sense of a cell among numbers."""
+    if re.fullmatch(_LIKE_A_NUMBER, text) and "," in text and "%" not in text:
+        return (
+            f"For a decimal comma pass {option('decimal', ',')}, and for thousands {option('decimal', '.')}"
+        )
+    if text and not re.search(r"\d", text):
+        return f"If {text!r} means missing, pass {option('missing_values', [text])}"
+    return ""
+
+
 def as_numbers(column: pd.Series, where: RowNames) -> Floats:
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
         raise DataError(f"Column {column.name!r} must hold numbers, not dates or durations. Convert it.")
@@ -54,7 +73,10 @@ def as_numbers(column: pd.Series, where: RowNames) -> Floats:
         numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
         bad = ~np.isfinite(numbers) & ~_blank(column)
     remedy = "Write plain numbers such as 1234.5, and leave a missing value empty."
-    where.refuse_values(bad, column.to_numpy(), f"Column {column.name!r} must hold finite numbers.", remedy)
+    if bad.any():
+        offer = _remedy_for(str(column.iloc[bad.argmax()]).strip())
+        rule = f"Column {column.name!r} must hold finite numbers."
+        where.refuse_values(bad, column.to_numpy(), rule, f"{remedy} {offer}." if offer else remedy)
     return numbers
 
 
@@ -94,7 +116,8 @@ def holds_dates(column: pd.Series) -> bool:
     given = column.dropna().head(100)
     if types.is_datetime64_any_dtype(column) or any(isinstance(cell, datetime.date) for cell in given):
         return True
-    return bool(given.astype(str).str.match(r"\s*(\d+[-/. ]\w+[-/. ]\d+|[A-Za-z]+ \d+,? \d+)").mean() > 0.5)
+    texts = [text for text in map(name_of, given) if text and not says_missing(text)]
+    return 2 * sum(bool(_LIKE_A_DATE.match(text)) for text in texts) > len(texts)
 
 
 def as_flags(column: pd.Series, needed: Flags, where: RowNames) -> Flags:
@@ -133,4 +156,5 @@ def as_covariate(column: pd.Series, where: RowNames) -> Covariate:
         if numeric[codes[codes != MISSING]].mean() > 0.5:
             odd = pd.to_numeric(pd.Series(names), errors="coerce").isna().to_numpy().argmax()
             doubt = f"{where.describe([int(np.argmax(codes == odd))])} has the text {names[odd]!r}"
+            doubt += f". {offer}" if (offer := _remedy_for(names[odd])) else ""
     return Covariate(np.where(codes == MISSING, np.nan, codes), tuple(names), doubt)

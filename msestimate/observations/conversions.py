@@ -43,6 +43,7 @@ def to_exposures(
     own = [*CLOCKS, *cuts, *(WIDTHS[scale] for scale in (*CLOCKS, *cuts))]
     names = kept_columns(covariates, ["from", "to", "events", "exposure", *own])
     moves = _seen_moves(panel) if transitions is None else _stated_moves(transitions)
+    panel = panel._matched(list(dict.fromkeys(state for move in moves for state in move)))
     states = tuple(dict.fromkeys([*panel._coding.codes, *(state for move in moves for state in move)]))
     origins, destinations = np.array([[states.index(state) for state in move] for move in moves]).T
     adjacent = np.zeros((len(states), len(states)), dtype=bool)
@@ -129,7 +130,8 @@ def _used(panel: Panel, absorbing: Sequence[str], variables: Sequence[str]) -> F
 
 def _covariates(panel: Panel, used: FollowUp, segments: Ints) -> pd.DataFrame:
     """The user's own values of the covariates in some segments."""
-    return panel._table.frame[list(used.covariates)].iloc[used.begin.row[segments]].reset_index(drop=True)
+    frame = pd.DataFrame({name: panel._column(name) for name in used.covariates}, panel._table.frame.index)
+    return frame.iloc[used.begin.row[segments]].reset_index(drop=True)
 
 
 def _seen_moves(panel: Panel) -> list[tuple[str, str]]:

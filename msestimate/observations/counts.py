@@ -1,6 +1,5 @@
 """People seen in one state and, an interval later, in another."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,8 +12,9 @@ from msestimate.errors import DataError, counted
 from msestimate.observations import columns, square
 from msestimate.observations.cells import Cells, amount, whole_if_possible
 from msestimate.observations.conversions import to_counts
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.panel import Panel
-from msestimate.observations.table import Source, Table, read_table
+from msestimate.observations.table import Source, Table, is_source, read_table
 
 
 class Counts(Cells):
@@ -25,7 +25,7 @@ class Counts(Cells):
     Parameters
     ----------
     source
-        A DataFrame, or the path of a CSV file. A square table is recognised: see `from_matrix`.
+        A file's path, or a table of pandas, Polars or Arrow. A square table is recognised: see `from_matrix`.
     origin, destination, count
         Columns of the earlier state, the later state and the number of people, which may be fractional.
     interval
@@ -35,13 +35,18 @@ class Counts(Cells):
     age, width
         The age in years at the start of the interval: a column or a number. It is exact, unless `width`
         makes it the lower bound of a band, whose middle is then used. A column called "age" needs no
-        declaring.
+        declaring. Groups such as ``65-69`` are bands.
+    open_width
+        The width of an open age group such as ``85+``. By default it goes six tenths of the way to 100, and
+        is at least 3 years.
     time
         The time at the start of the interval. A column called "time" needs no declaring.
     labels
         Names for the values of the state columns, as ``{1: "well"}``.
     missing
         "error" or "drop": what to do with a row that lacks a value that is needed.
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
 
     def __init__(
@@ -55,20 +60,30 @@ class Counts(Cells):
         unit: str = "years",
         age: str | float | None = None,
         width: float | str | None = None,
+        open_width: float | None = None,
         time: str | float | None = None,
         labels: Mapping[Any, Any] | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> None:
         if isinstance(source, np.ndarray | list):
             raise DataError(
                 "An array has no names for its states. Use Counts.from_matrix(array, states=...)."
             )
-        table = read_table(source, as_text=(origin, destination))
-        if not {destination, count} & set(table.frame.columns):
+        table = read_table(source, as_text=(origin, destination), expected=[count], reading=reading)
+        if table.find(destination) is None and table.find(count) is None:
             found = square.as_square(table, indexed=isinstance(source, pd.DataFrame))
             if found is not None:
                 table, origin, destination, count = square.as_rows(found, table.notes), "from", "to", "count"
-        self._read(table, (origin, destination, count), (interval, unit), (age, width), time, labels, missing)
+        self._read(
+            table,
+            (origin, destination, count),
+            (interval, unit),
+            (age, width, open_width),
+            time,
+            labels,
+            missing,
+        )
 
     @classmethod
     def from_matrix(
@@ -82,18 +97,19 @@ class Counts(Cells):
         width: float | None = None,
         time: float | None = None,
         labels: Mapping[Any, Any] | None = None,
+        reading: Reading | None = None,
     ) -> "Counts":
         """A square table: a row for each earlier state, and a column for each later one.
 
-        It is a DataFrame or a CSV file whose index or first column names the rows, or an array with
+        It is a table or a file whose index or first column names the rows, or an array with
         `states`. The rows of absorbing states may be left out; in an array, those states come last.
         """
-        if not isinstance(source, pd.DataFrame | str | os.PathLike):
+        if not is_source(source):
             rows = square.as_rows(square.from_array(source, states))
         elif states is not None:
             raise DataError("`states` is for an array. A table names its own, which `labels` can change.")
         else:
-            table = read_table(source)
+            table = read_table(source, reading=reading)
             found = square.as_square(table, indexed=isinstance(source, pd.DataFrame))
             if found is None:
                 raise DataError(
@@ -102,7 +118,7 @@ class Counts(Cells):
                 )
             rows = square.as_rows(found, table.notes)
         self = cls.__new__(cls)
-        self._read(rows, ("from", "to", "count"), (interval, unit), (age, width), time, labels, "error")
+        self._read(rows, ("from", "to", "count"), (interval, unit), (age, width, None), time, labels, "error")
         return self
 
     @classmethod
@@ -171,7 +187,7 @@ class Counts(Cells):
         table: Table,
         names: tuple[str, str, str],
         interval: tuple[float | str, str],
-        age: tuple[str | float | None, float | str | None],
+        age: tuple[str | float | None, float | str | None, float | None],
         time: str | float | None,
         labels: Mapping[Any, Any] | None,
         missing: str,
@@ -181,14 +197,17 @@ class Counts(Cells):
             table, (table.column(names[0], "origin"), table.column(names[1], "destination")), labels, missing
         )
         counts = self._amounts(names[2], "count")
+        self._drop_subtotals(counts)
         self._drop(counts == 0, "cell", "with a count of zero")
         years = self._years(*interval)
         band = np.zeros(len(counts)) if age[1] is None else self._lengths(age[1], "width")
         self._set_clocks(age[0], time)
+        grouped = "age" in self._group_widths
+        band = self._age_widths(band if age[1] or not grouped else band + 1, age[1], age[2])
         if "time" in self._starts:
             self._starts["time"] = self._starts["time"] / columns.per_year(interval[1])
         self._count, self._interval, self._band = counts[self._row], years[self._row], band[self._row]
-        if age[1] is None and "age" in self._starts and (self._start("age") % 1 == 0).all():
+        if age[1] is None and not grouped and "age" in self._starts and (self._start("age") % 1 == 0).all():
             self._notes.append("Ages are taken as exact. If they are ages last birthday, pass width=1.")
         if (self._origin != self._destination).all():
             self._notes.append(
@@ -199,6 +218,6 @@ class Counts(Cells):
         """By position in the table, the interval in years."""
         per_year = columns.per_year(unit)
         if isinstance(interval, str) and types.is_timedelta64_dtype(self._table.column(interval, "interval")):
-            self._table.frame[interval] /= pd.Timedelta(days=1)
+            self._table.frame[self._table.find(interval)] /= pd.Timedelta(days=1)
             per_year = columns.DAYS_PER_YEAR
         return self._lengths(interval, "interval") / per_year

@@ -1,16 +1,19 @@
 """Events and the years at risk of them: one row for each transition and cell."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from msestimate.arrays import Floats
 from msestimate.errors import DataError, counted
+from msestimate.observations import hmd
 from msestimate.observations.cells import Cells, amount, whole_if_possible
 from msestimate.observations.conversions import to_exposures
-from msestimate.observations.names import name_of
+from msestimate.observations.formats.options import Reading
+from msestimate.observations.names import name_of, spellings
 from msestimate.observations.panel import Panel
 from msestimate.observations.table import Source, Table, read_table
 
@@ -23,7 +26,7 @@ class Exposures(Cells):
     Parameters
     ----------
     source
-        A DataFrame, or the path of a CSV file.
+        A file's path, or a table of pandas, Polars or Arrow.
     origin, destination
         Columns of the state left and the state entered.
     events, exposure
@@ -31,13 +34,19 @@ class Exposures(Cells):
         Each transition out of a state has its own row, with that state's whole exposure.
     age, width
         The column of each cell's lowest age, and the cell's width in years: a number or a column.
-        A formula's rate is taken at mid-cell. A column called "age" needs no declaring.
+        A formula's rate is taken at mid-cell. A column called "age" needs no declaring. Groups such as
+        ``65-69`` give their own widths.
+    open_width
+        The width of an open age group such as ``85+``. By default it goes six tenths of the way to 100, and
+        is at least 3 years.
     time, time_width
         The same for time in years, such as the calendar year.
     labels
         Names for the values of the state columns, as ``{1: "well"}``.
     missing
         "error" or "drop": what to do with a row that lacks a value that is needed.
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
 
     def __init__(
@@ -50,15 +59,19 @@ class Exposures(Cells):
         exposure: str = "exposure",
         age: str | None = None,
         width: float | str = 1,
+        open_width: float | None = None,
         time: str | None = None,
         time_width: float | str = 1,
         labels: Mapping[Any, Any] | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> None:
-        table = read_table(source, as_text=(origin, destination))
+        table = read_table(
+            source, as_text=(origin, destination), expected=(events, exposure, age or "age"), reading=reading
+        )
         ends = table.column(origin, "origin"), table.column(destination, "destination")
         self._open(table, ends, labels, missing)
-        self._read((events, "events"), exposure, (age, width), (time, time_width), None)
+        self._read((events, "events"), exposure, (age, width, open_width), (time, time_width), None)
 
     @classmethod
     def from_deaths(
@@ -69,12 +82,14 @@ class Exposures(Cells):
         deaths: str = "deaths",
         exposure: str = "exposure",
         width: float | str = 1,
+        open_width: float | None = None,
         time: str | None = None,
         time_width: float | str = 1,
         origin: str = "alive",
         destination: str = "dead",
         shares: Mapping[Any, float | str] | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> "Exposures":
         """Deaths and exposure by cell: the one transition "alive -> dead".
 
@@ -88,10 +103,40 @@ class Exposures(Cells):
             raise DataError("`origin` and `destination` must name two states, such as 'alive' and 'dead'.")
         if shares is not None and origin != "alive":
             raise DataError("Give `origin` (one live state) or `shares` (several), not both.")
-        table, self = read_table(source), cls.__new__(cls)
+        table = read_table(source, expected=(deaths, exposure, age or "age"), reading=reading)
+        self = cls.__new__(cls)
         self._open(table, (_constant(table, origin), _constant(table, destination)), None, missing)
-        self._read((deaths, "deaths"), exposure, (age, width), (time, time_width), shares)
+        self._read((deaths, "deaths"), exposure, (age, width, open_width), (time, time_width), shares)
         return self
+
+    @classmethod
+    def from_hmd(
+        cls,
+        deaths: Source,
+        exposure: Source,
+        *,
+        sex: str | None = None,
+        years: Sequence[float] | None = None,
+        ages: Sequence[float] | None = None,
+        open_width: float | None = None,
+        origin: str = "alive",
+        destination: str = "dead",
+        reading: Reading | None = None,
+    ) -> "Exposures":
+        """The Human Mortality Database's files of deaths and of exposure to risk, as one table.
+
+        `sex` is "female", "male" or "total". Without it, the first two are kept apart by a column "sex".
+        `years` and `ages` are each the first and the last to keep. The calendar year is the clock `time`.
+        """
+        table = hmd.joined((deaths, exposure), sex, years, ages, reading)
+        return cls.from_deaths(
+            table,
+            age="age",
+            open_width=open_width,
+            time_width="time_width",
+            origin=origin,
+            destination=destination,
+        )
 
     @classmethod
     def from_panel(
@@ -171,6 +216,13 @@ class Exposures(Cells):
         table = self.summary().rename_axis(None).to_string(formatters=formats)
         return "\n".join([*lines, *self._notes, table])
 
+    def _matched(self, states: Collection[str]) -> Self:
+        matched = super()._matched(states)
+        if self._shares and (changes := spellings(list(self._shares), (), list(self._shares), states)):
+            matched = copy.copy(matched)
+            matched._shares = {changes.get(state, state): share for state, share in self._shares.items()}
+        return matched
+
     def _clock(self, name: str) -> Floats:
         """Age or time at mid-cell."""
         return self._start(name) + self._widths[name] / 2
@@ -179,12 +231,13 @@ class Exposures(Cells):
         self,
         events: tuple[str, str],
         exposure: str,
-        age: tuple[str | None, float | str],
+        age: tuple[str | None, float | str, float | None],
         time: tuple[str | None, float | str],
         shares: Mapping[Any, float | str] | None,
     ) -> None:
         """`events` is a column with its argument's name, and each clock a column with its width."""
         moves, years = self._amounts(*events), self._amounts(exposure, "exposure")
+        self._drop_subtotals(moves, years)
         self._refuse(
             (moves > 0) & (years == 0),
             moves,
@@ -203,6 +256,7 @@ class Exposures(Cells):
         widths = {"age": self._lengths(age[1], "width"), "time": self._lengths(time[1], "time_width")}
         mix = None if shares is None else self._read_shares(shares)
         self._set_clocks(age[0], time[0])
+        widths["age"] = self._age_widths(widths["age"], age[1], age[2])
         self._events, self._exposure = moves[self._row], years[self._row]
         self._widths = {clock: width[self._row] for clock, width in widths.items()}
         self._width = self._widths["age"]
@@ -241,7 +295,8 @@ class Exposures(Cells):
 
     def _note_widths(self, clock: str, argument: str, width: float | str) -> None:
         """Say so if one width for all cells does not match the steps between them."""
-        if clock not in self._starts or isinstance(width, str):
+        grouped = np.isfinite(self._group_widths.get(clock, np.nan)).any()
+        if clock not in self._starts or isinstance(width, str) or grouped:
             return
         starts = self._starts[clock]
         steps = np.diff(np.unique(starts[~np.isnan(starts)]))

@@ -78,7 +78,7 @@ def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection
         f"Column {name!r} is held at its last observed value between visits. Write `{clock}` in the formula "
         "for the clock that advances."
         for name, clock in panel._clock_columns.items()
-        if name in covariates
+        if name in map(panel._table.find, covariates)
     ]
     records = _without_repeats(panel._records, coding, absorbing, notes)
     records, stretch = _without_gaps(records, panel, covariates, "age" in variables, notes)
@@ -146,7 +146,8 @@ def _without_gaps(
         raise panel._where.error(
             "The covariates of a model must be known on every row but a subject's last.",
             records.row[rows],
-            "Fill them in, or pass missing='drop' to Panel to leave these rows out.",
+            "Fill them in, or pass missing='drop' to Panel to leave these rows out."
+            + panel._table.missing_doubt(name for name, gap in gaps.items() if gap[rows].any()),
             lambda n: f"no {quoted(name for name, gap in gaps.items() if gap[rows[n]])}",
         )
     names = quoted(name for name, gap in gaps.items() if gap[rows].any())

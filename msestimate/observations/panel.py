@@ -1,7 +1,8 @@
 """A cohort seen at visits: one row for each subject and time."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+import copy
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,40 @@ from msestimate.arrays import Flags, Floats, Ints, latest, opens_run
 from msestimate.errors import DataError, choices, counted
 from msestimate.observations import ages, columns, ties
 from msestimate.observations.cells import whole_if_possible
-from msestimate.observations.coding import read_states
+from msestimate.observations.coding import listed, read_states
 from msestimate.observations.columns import MISSING, Covariate
+from msestimate.observations.dates import with_dates
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.records import ENTRY, JUMPED, KEPT, Records
 from msestimate.observations.rows import RowNames
+from msestimate.observations.shapes import OtherShapes
 from msestimate.observations.table import Source, Table, read_table
 from msestimate.observations.weights import read_weights
 
 
-class Panel:
+@dataclass(frozen=True)
+class _Stated:
+    """What a panel needs to read its states again. Arrays are by position in the user's table."""
+
+    subjects: Ints
+    times: Floats
+    per_year: float
+    labels: Mapping[Any, Any] | None
+    censored: Mapping[Any, Any] | None
+    exact_entry: Any
+    exact: bool | str
+    age: str | None
+    entry_age: str | None
+    ties: str
+
+
+class Panel(OtherShapes):
     """Observations of subjects' states over time, with rows in any order.
 
     Parameters
     ----------
     source
-        A DataFrame, or the path of a CSV file.
+        A file's path, or a table of pandas, Polars or Arrow.
     subject, time, state
         Column names. Times are numbers or dates; dates count from each subject's first row. A row with
         an empty state only updates covariates.
@@ -36,6 +56,8 @@ class Panel:
     age, entry_age
         A column of the age at each row, or of the age at the subject's first row, in years. A column
         called "age" needs no declaring.
+    birth
+        A column of dates of birth instead, or of births on the scale of `time`.
     exact_entry
         States that were entered at the very time of their row, from a state unknown: usually death.
     exact
@@ -52,6 +74,8 @@ class Panel:
         the model needs.
     ties
         What to do with a visit at the very time of an exact entry: "error", "visit_first" or "drop_visit".
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
 
     def __init__(
@@ -65,6 +89,7 @@ class Panel:
         labels: Mapping[Any, Any] | None = None,
         age: str | None = None,
         entry_age: str | None = None,
+        birth: str | None = None,
         exact_entry: Iterable[Any] | None = None,
         exact: bool | str = False,
         censored: Mapping[Any, Any] | None = None,
@@ -72,26 +97,68 @@ class Panel:
         survey_weight: str | None = None,
         missing: str = "error",
         ties: str = "error",
+        reading: Reading | None = None,
     ) -> None:
-        _check_options(missing, ties, age, entry_age)
-        table = read_table(source, as_text=(subject, state))
-        self._table, self._weights = _weighted(table, subject, weight, survey_weight)
-        table, self._survey, self._subject_column = self._table, survey_weight is not None, str(subject)
-        self._missing = missing
-        self._notes = list(table.notes)
-        self._clock_columns = {time: "time", **({age: "age"} if age else {})}
-        subjects, names = columns.as_names(table.column(subject, "subject"))
+        _check_options(missing, ties, age, entry_age, birth)
+        expected = (time, age, entry_age, birth, weight, survey_weight)
+        table = read_table(source, as_text=(subject, state), expected=expected, reading=reading)
+        table, self._weights = _weighted(table, subject, weight, survey_weight)
+        self._survey, self._missing = survey_weight is not None, missing
+        self._subject_column = str(table.column(subject, "subject").name)
+        subjects, names = columns.as_names(table.frame[self._subject_column])
         self._where = where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
-        times, per_year, dated = columns.as_years(table.column(time, "time"), unit, where)
-        self._time_column, self._dated = str(time), dated
-        codes, self._coding = read_states(table.column(state, "state"), labels, censored, exact_entry)
+        self._time_column = str(table.column(time, "time").name)
+        born = None if birth is None else str(table.column(birth, "birth").name)
+        table = with_dates(table, [self._time_column, *filter(None, [born])], where, unit=unit, birth=born)
+        if unit == "days":
+            table.check_points([time])
+        times, per_year, self._dated = columns.as_years(table.frame[self._time_column], unit, where)
+        if born is not None:
+            age = f"{self._time_column} less {born}"
+            table = table.having(
+                {age: ages.from_births(table.frame[self._time_column], table.frame[born], unit, where)}
+            )
+        clocks = {table.find(age or "age"): "age", self._time_column: "time"}
+        self._clock_columns = {
+            name: clock for name, clock in clocks.items() if name and not (entry_age and clock == "age")
+        }
+        self._table, self._state_column = table, table.column(state, "state")
+        entered = listed(exact_entry)
+        self._stated = _Stated(
+            subjects, times, per_year, labels, censored, entered, exact, age, entry_age, ties
+        )
+        self._read_histories(())
 
-        records, self._merged = self._sorted(subjects, times, codes)
-        if dated:
+    def _read_histories(self, model: Collection[str]) -> None:
+        """Everything that depends on which names are one state, and so on the states of the `model`."""
+        stated, table, states = self._stated, self._table, self._state_column
+        codes, self._coding = read_states(
+            table.as_written(states),
+            stated.labels,
+            stated.censored,
+            stated.exact_entry,
+            model=model,
+            absent=table.absent_words(states),
+        )
+        self._notes = [*table.notes_given(states.name, self._coding.codes), *self._coding.notes]
+        records, self._merged = self._sorted(stated.subjects, stated.times, codes)
+        if self._dated:
             records = replace(records, time=records.time - records.time[latest(opens_run(records.subject))])
-        records = self._with_ages(replace(records, time=records.time / per_year), age, entry_age)
-        records = self._without_ties(records, ties)
-        self._records = records.with_kinds(self._exact(records, exact), self._entered(records.code))
+        records = replace(records, time=records.time / stated.per_year)
+        records = self._without_ties(self._with_ages(records, stated.age, stated.entry_age), stated.ties)
+        self._records = records.with_kinds(self._exact(records, stated.exact), self._entered(records.code))
+        self._own_notes = tuple(self._notes)
+
+    def _matched(self, states: Collection[str]) -> "Panel":
+        """This panel with its states spelt as a model spells them."""
+        if self._coding.is_spelt_as(states) and not set(self._table.absent_words(self._state_column)) & {
+            *states
+        }:
+            return self
+        matched = copy.copy(self)
+        matched._read_histories(states)
+        matched._notes += [note for note in self._notes if note not in self._own_notes]
+        return matched
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -160,6 +227,7 @@ class Panel:
         lacking = (subjects == MISSING) | np.isnan(times)
         if lacking.any() and self._missing == "error":
             rule, remedy = "Every row needs a subject and a time.", "Fill them in, or pass missing='drop'."
+            remedy += self._table.missing_doubt([self._subject_column])
             raise self._where.error(rule, np.flatnonzero(lacking), remedy)
         if lacking.any():
             self._notes.append(f"Dropped {counted(int(lacking.sum()), 'row')} without a subject or a time.")
@@ -201,7 +269,7 @@ class Panel:
         self._age_fault: str | None = None
         name, read = (entry_age, ages.ages_from_entry) if entry_age else (age or "age", ages.current_ages)
         declared = bool(age or entry_age)
-        if not declared and name not in self._table.frame.columns:
+        if not declared and self._table.find(name) is None:
             self._age_fault = (
                 "The model uses `age`, but the panel has none. Pass `age` or `entry_age` to Panel."
             )
@@ -224,12 +292,11 @@ class Panel:
             return records
 
     def _column(self, name: str) -> pd.Series:
-        if name not in self._table.frame.columns:
-            valid = dict.fromkeys(["age", "time", *self._table.frame.columns])
-            raise DataError(
-                f"A formula uses {name!r}, but the data have no such column. {choices(name, valid)}"
-            )
-        return self._table.frame[name]
+        return self._table.variable(name, ("age", "time"))
+
+    def _names_subjects(self, name: str) -> bool:
+        found = self._table.find(name)
+        return found == self._subject_column or (name == "subject" and found is None)
 
     def _covariate(self, name: str) -> Covariate:
         """A column by position in the user's table."""
@@ -239,9 +306,8 @@ class Panel:
 
     def _levels(self, name: str) -> Covariate:
         """A column of groups, as names even if they are numbers. "subject" needs no column of that name."""
-        if name == "subject" and name not in self._table.frame.columns:
-            name = self._subject_column
-        levels = columns.as_levels(self._column(name))
+        name = self._subject_column if self._names_subjects(name) else name
+        levels = columns.as_levels(self._table.as_codes(self._column(name)))
         self._check_merged(name, levels.values)
         return levels
 
@@ -266,9 +332,13 @@ def _weighted(
     return table, None
 
 
-def _check_options(missing: str, tie_rule: str, age: str | None, entry_age: str | None) -> None:
+def _check_options(
+    missing: str, tie_rule: str, age: str | None, entry_age: str | None, birth: str | None
+) -> None:
     for argument, given, valid in (("missing", missing, ("error", "drop")), ("ties", tie_rule, ties.RULES)):
         if given not in valid:
             raise DataError(f"{given!r} is not a rule for `{argument}`. {choices(given, valid)}")
     if age and entry_age:
         raise DataError("Give `age` (the age at each row) or `entry_age` (at the first row), not both.")
+    if birth and (age or entry_age):
+        raise DataError("Give `birth` or a column of ages, not both.")

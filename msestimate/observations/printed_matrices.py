@@ -1,6 +1,5 @@
 """Reading printed transition matrices: one, or one for each age band."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,8 +20,9 @@ from msestimate.observations.age_tables import (
     positive,
     read_sheet,
 )
-from msestimate.observations.names import name_of
-from msestimate.observations.table import Source
+from msestimate.observations.formats.options import Reading
+from msestimate.observations.names import name_of, namesakes, spellings
+from msestimate.observations.table import Source, is_source
 
 Matrix: TypeAlias = Sequence[Sequence[float]] | Floats
 MatrixSource: TypeAlias = Source | Matrix | Sequence[Matrix] | Mapping[Any, Matrix | Mapping[str, float]]
@@ -51,6 +51,7 @@ class Layout:
     labels: Mapping[Any, str] | None = None
     where: Where | None = None
     per: float = 1
+    reading: Reading | None = None
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def read_matrices(source: MatrixSource, layout: Layout) -> Matrices:
         source = pd.DataFrame(
             cells, columns=[layout.origin or "from", layout.destination, layout.probability]
         )
-    is_table = isinstance(source, pd.DataFrame | str | os.PathLike)
+    is_table = is_source(source)
     rows = _from_table(source, layout) if is_table else _from_lists(source, layout)
     origins, states, notes = _labelled(rows, layout.labels or {})
     band, bands = _bands(rows)
@@ -111,7 +112,7 @@ def _from_lists(source: Any, layout: Layout) -> _Rows:
         stack = np.zeros(0)
     if stack.ndim not in (2, 3) or not stack.size or stack.shape[-2] > stack.shape[-1]:
         raise DataError(
-            "A transition matrix is a DataFrame, a CSV file's path, or a list of rows of numbers, with a row "
+            "A transition matrix is a table, a file's path, or a list of rows of numbers, with a row "
             "for each origin and a column for each state. Several go in a dict by age, all of one shape."
         )
     stack = stack.reshape(-1, *stack.shape[-2:])
@@ -151,14 +152,23 @@ def _from_table(source: Any, layout: Layout) -> _Rows:
     indexed = isinstance(source, pd.DataFrame) and any(name is not None for name in source.index.names)
     if indexed and not set(source.index.names) & set(source.columns):
         source = source.reset_index()
-    sheet = read_sheet(source, layout.where)
-    age = "age" if layout.age is None and "age" in sheet.frame else layout.age
+    sheet = read_sheet(
+        source,
+        layout.where,
+        layout.reading,
+        [layout.age or "age", layout.origin or "from", layout.destination, layout.probability],
+    )
+    age = sheet.find("age") if layout.age is None else layout.age
     ages = None if age is None else sheet.column(age, "age")
-    if layout.destination in sheet.frame:
+    if sheet.find(layout.destination):
         return _from_long(sheet, ages, layout)
     labels = {name_of(code): name_of(name) for code, name in (layout.labels or {}).items()}
-    others = [name for name in sheet.frame.columns if name != age]
-    origin = layout.origin or _origin_column(sheet, others, labels)
+    others = [name for name in sheet.frame.columns if ages is None or name != ages.name]
+    origin = (
+        str(sheet.column(layout.origin, "origin").name)
+        if layout.origin
+        else _origin_column(sheet, others, labels)
+    )
     if layout.states is None:
         columns = [name for name in others if name != origin and _holds_numbers(sheet.frame[name])]
     else:
@@ -192,7 +202,9 @@ def _origin_column(sheet: Sheet, names: list[str], labels: Mapping[str, str]) ->
         if all(cell in known or _matching(cell, heads) for cell in cells) and not cells <= {"0", "1"}:
             return name
     varied = (n for n in names if not _holds_numbers(sheet.frame[n]) and sheet.frame[n].nunique() > 1)
-    return next((name for name in names if name in ("from", "(column 1)")), None) or next(varied, None)
+    return next((name for name in names if name in (sheet.find("from"), "(column 1)")), None) or next(
+        varied, None
+    )
 
 
 def _names_rows(index: pd.Index, states: list[str], labels: Mapping[str, str]) -> bool:
@@ -216,13 +228,18 @@ def _by_position(sheet: Sheet, ages: pd.Series | None, states: list[str]) -> lis
 
 def _from_long(sheet: Sheet, ages: pd.Series | None, layout: Layout) -> _Rows:
     """A row for each pair of states. Pairs left out are zero; if no row stays, staying takes the rest."""
-    origin, end = sheet.column(layout.origin or "from", "origin"), sheet.frame[layout.destination]
+    origin, end = (
+        sheet.column(layout.origin or "from", "origin"),
+        sheet.column(layout.destination, "destination"),
+    )
     values = sheet.numbers(layout.probability, "probability")
     empty = (origin.isna() | end.isna()).to_numpy() | np.isnan(values)
     if empty.any():
         rule = "Every row needs its two states and a probability."
         raise sheet.rows.error(rule, np.flatnonzero(empty), "Fill them in.")
     keys = pd.DataFrame({"origin": origin.map(name_of).to_numpy(), "end": end.map(name_of).to_numpy()})
+    stated = [] if layout.states is None else list(map(name_of, layout.states))
+    keys = keys.replace(spellings(keys.stack().value_counts().index.tolist(), (), (), stated))
     keys["age"] = 0.0 if ages is None else age_bounds(ages, sheet.rows)[:, 0]
     sheet.refuse_repeats(keys, "age and pair of states")
     seen = list(dict.fromkeys([*keys.origin, *keys.end]))
@@ -245,8 +262,8 @@ def _from_long(sheet: Sheet, ages: pd.Series | None, layout: Layout) -> _Rows:
 
 def _matching(label: str, states: Sequence[str]) -> str | None:
     """The column of a row's label: its namesake, or the only one that ends in its number, as Health2 does."""
-    if label in states:
-        return label
+    if len(alike := namesakes(label, states)) == 1:
+        return alike[0]
     numbered = [state for state in states if label.isdigit() and re.fullmatch(rf"\D+{label}", state)]
     return numbered[0] if len(numbered) == 1 else None
 
@@ -271,7 +288,7 @@ def _labelled(rows: _Rows, given: Mapping[Any, str]) -> tuple[list[str], list[st
             found[label] = labels.get(label, label)
         elif column is not None and label not in labels:
             found[label] = labels.get(column, column)
-            by_number.append(f"{label} as {found[label]!r}")
+            by_number += [f"{label} as {found[label]!r}"] * label.isdigit()
         else:
             raise DataError(
                 f"A row is labelled {labels.get(label, label)!r}, but no column of numbers is. "

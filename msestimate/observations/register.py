@@ -12,6 +12,8 @@ from msestimate.observations import columns, sightings
 from msestimate.observations.cells import amount, whole_if_possible
 from msestimate.observations.columns import MISSING
 from msestimate.observations.counts import Counts
+from msestimate.observations.dates import with_dates
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.names import name_of
 from msestimate.observations.panel import Panel
 from msestimate.observations.presence import Presence, Rules, Years
@@ -33,7 +35,7 @@ class Register:
     Parameters
     ----------
     source
-        A DataFrame, or the path of a CSV file, with a row for each entry. Repeats in a year count once.
+        A file's path or a table, with a row for each entry. Repeats in a year count once.
     subject, year
         Column names. Years are numbers or dates.
     present
@@ -63,6 +65,8 @@ class Register:
         Other names for the states, as ``{"sick": "diabetes"}``.
     missing
         "error" or "drop": what to do with a row that lacks a value that is needed.
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
 
     def __init__(
@@ -84,12 +88,14 @@ class Register:
         onset: bool = False,
         labels: Mapping[str, Any] | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> None:
         rules = Rules(gaps, reassign, longest_gap, disappearance, absent_years, bool(onset))
-        table = read_table(source, as_text=(subject,))
-        self._open(table, labels, missing)
+        table = read_table(source, as_text=[subject], expected=[year], reading=reading)
         subjects, self._names = sightings.subjects_of(table.column(subject, "subject"))
         self._where = RowNames(table.row_names, np.concatenate([self._names, np.full(1, None)])[subjects])
+        table = with_dates(table, [str(table.column(year, "year").name)], self._where)
+        self._open(table, labels, missing)
         first, last = (
             None if given is None else sightings.whole_year(given, argument)
             for given, argument in ((first_year, "first_year"), (last_year, "last_year"))
@@ -121,6 +127,7 @@ class Register:
         onset: bool = False,
         labels: Mapping[str, Any] | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> "Register":
         """A register of codes such as "101", with a digit for each year from `first_year`.
 
@@ -128,13 +135,16 @@ class Register:
         declaring. `age` is the age in `first_year`. The other arguments are those of `Register`.
         """
         rules = Rules(gaps, reassign, longest_gap, disappearance, absent_years, bool(onset))
-        table, self = read_table(source, as_text=(pattern,)), cls.__new__(cls)
+        table, self = (
+            read_table(source, as_text=[pattern], expected=[count or "count"], reading=reading),
+            cls.__new__(cls),
+        )
         self._open(table, labels, missing)
         rows = np.arange(len(table.frame))
         self._names, self._where = table.row_names, RowNames(table.row_names, np.full(len(rows), None))
         entries = sightings.from_codes(table.column(pattern, "pattern"), self._where, first_year)
         people = np.ones(len(rows))
-        if count is not None or "count" in table.frame.columns:
+        if count is not None or table.find("count"):
             table.check_points([count or "count"])
             people = columns.as_numbers(table.column(count or "count", "count"), self._where)
             rule = f"Column {count or 'count'!r} needs a number that is at least 0 on every row."
@@ -213,7 +223,7 @@ class Register:
     def _complete(self, subjects: Ints, years: Floats, present: str | None) -> Entries:
         """The rows that have a subject, a year and, if there is such a column, a mark of presence."""
         marks = np.ones(len(years))
-        if present is not None or "present" in self._table.frame.columns:
+        if present is not None or self._table.find("present"):
             marks = sightings.presence_of(self._table.column(present or "present", "present"), self._where)
         lacking = (subjects == MISSING) | np.isnan(years) | np.isnan(marks)
         if lacking.all() or (lacking.any() and self._missing == "error"):
@@ -228,7 +238,7 @@ class Register:
             self._notes.append(wording.format(counted(n, noun)))
 
     def _read_births(self, age: str | None, rows: Ints, subjects: Ints, years: Ints) -> Floats | None:
-        if age is None and "age" not in self._table.frame.columns:
+        if age is None and self._table.find("age") is None:
             return None
         births = sightings.births_of(self._table, age or "age", rows, subjects, years, self._where)
         if (births[~np.isnan(births)] % 1 == 0).all():
@@ -306,7 +316,9 @@ class Register:
         """The clocks and covariates of some person-years."""
         clocks = {"time": years.year} | self._ages(years)
         held = {
-            name: self._table.frame[name].iloc[rows[years.sighting[which]]].reset_index(drop=True)
+            name: self._table.column(name, "covariates")
+            .iloc[rows[years.sighting[which]]]
+            .reset_index(drop=True)
             for name, (rows, _) in self._covariates.items()
         }
         return pd.DataFrame({name: values[which] for name, values in clocks.items()} | held)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from msestimate.errors import DataError, quoted
 from msestimate.observations import columns
-from msestimate.observations.cells import MARGIN
-from msestimate.observations.names import name_of
+from msestimate.observations.formats.totals import MARGIN
+from msestimate.observations.names import key_of, name_of, namesakes
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
 
@@ -27,9 +27,12 @@ def as_square(table: Table, *, indexed: bool) -> pd.DataFrame | None:
     if indexed:
         layouts.insert(0, frame.set_axis(table.row_names.tolist()))
     for layout in layouts:
-        if layout.index.is_unique and set(map(name_of, layout.index)) <= set(map(name_of, layout.columns)):
-            table.check_points(layout.columns)
-            return layout
+        heads = list(map(name_of, layout.columns))
+        if len(layout) <= len(heads) and set(map(key_of, layout.index)) <= set(map(key_of, heads)):
+            layout = layout.set_axis([namesakes(name_of(name), heads)[0] for name in layout.index])
+            if layout.index.is_unique:
+                table.check_points(layout.columns)
+                return layout
     return None
 
 
@@ -46,8 +49,22 @@ def from_array(array: Any, states: Sequence[Any] | None) -> pd.DataFrame:
     return pd.DataFrame(values, index=names[: len(values)], columns=names)
 
 
+def _without_margins(square: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Drop a last column, then a last row, that is called a total and adds up the others."""
+    notes = []
+    for noun in ("column", "row"):
+        if square.shape[1] > 2 and re.fullmatch(MARGIN, name_of(square.columns[-1]), re.IGNORECASE):
+            values = square.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+            if np.allclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=1e-3):
+                square = square.iloc[:, :-1]
+                notes.append(f"Dropped the last {noun}, which holds totals.")
+        square = square.T
+    return square, notes
+
+
 def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
     """One row for each entry, with columns `from`, `to` and `count`. Rows are called after their entry."""
+    square, dropped = _without_margins(square)
     origins, destinations = ([name_of(name) for name in axis] for axis in square.axes)
     if repeated := [name for name, n in Counter(destinations).items() if n > 1]:
         raise DataError(f"Each state needs one column, but {quoted(repeated)} repeats. Add them together.")
@@ -67,4 +84,4 @@ def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
             "of people, or use transition_matrix."
         )
     rows = {"from": origin, "to": pd.Categorical(destination, destinations), "count": counts}
-    return Table(pd.DataFrame(rows), names, notes)
+    return Table(pd.DataFrame(rows), names, (*notes, *dropped))

@@ -1,12 +1,9 @@
-"""A table from a DataFrame or a text file, with its rows numbered as the user sees them."""
+"""The one reader behind every kind of data: a table, with its rows numbered as the user sees them."""
 
-import codecs
-import csv
-import io
 import os
-from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,14 +11,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from msestimate.arrays import Flags, Ints
 from msestimate.errors import DataError, choices, quoted
+from msestimate.observations.formats import decoding, delimited, soa, stored
+from msestimate.observations.formats.layout import Row, check_header, find_table
+from msestimate.observations.formats.numerals import MISSING_WORDS, type_columns
+from msestimate.observations.formats.options import Options, Reading, option, options_of
+from msestimate.observations.formats.totals import total_row
+from msestimate.observations.formats.unpacking import unpack
+from msestimate.observations.names import key_of, namesakes
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # or a table of Polars or Arrow
 
-# Not pandas' list: that holds "None", which is a fair name for a level of care.
-_MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
-_SEPARATORS = ",;\t|"
-_GROUPED = r"[-+]?[1-9]\d{0,2}([.,]\d{3})+|[-+]?\d+"
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NOT_TABLES = (
+    (
+        r"<!doctype html|<(html|head|body|script|meta|table)\b",
+        "a web page, not a table",
+        "Sign in if the site asks for it, and download the data again, or save the table as CSV.",
+    ),
+    (r"<\?xml|<\w+[\s>][^\n]*</", "XML, but not an XTbML table", "Save it as CSV or Excel."),
+    (r'[\[{]\s*[\[{"]', "JSON", "Read it with pandas.read_json, and pass the DataFrame."),
+    (r"version https://git-lfs", "a Git LFS pointer, not the data", "Run git lfs pull."),
+)
 
 
 @dataclass(frozen=True)
@@ -30,137 +42,208 @@ class Table:
     row_names: NDArray[Any]  # a file's line numbers, or a DataFrame's index
     notes: tuple[str, ...] = ()
     ambiguous: tuple[str, ...] = ()  # columns whose points may mark thousands
+    spelt: Mapping[str, pd.Series] = field(default_factory=dict)  # as written, if NA or 007 may be a name
+    options: Options = field(default_factory=Options)
+    title: str = ""  # the lines above the header
 
-    def check_points(self, names: Collection[object]) -> None:
-        """Refuse amounts such as 12.080 in a file that may well be written with decimal commas."""
-        if doubted := [name for name in self.ambiguous if name in names]:
-            raise DataError(
-                f"The points in column {doubted[0]!r} could mark thousands or decimals, since each has three "
-                "digits after it. Remove any thousands marks, or read the file with pandas and pass that."
-            )
+    def find(self, name: object) -> str | None:
+        """The column of this name, or else the only one that differs from it just in case and spaces."""
+        if str(name) in self.frame.columns:
+            return str(name)
+        found = namesakes(name, self.frame.columns)
+        return found[0] if len(found) == 1 else None
 
     def column(self, name: object, argument: str) -> pd.Series:
         """The column that the user named in `argument`."""
-        if str(name) not in self.frame.columns:
+        if (found := self.find(name)) is None:
+            raise DataError(f"The data have no column {str(name)!r} for `{argument}`. {self.offer(name)}")
+        return self.frame[found]
+
+    def variable(self, name: str, clocks: Iterable[str]) -> pd.Series:
+        """The column that a formula names."""
+        if (found := self.find(name)) is None:
             raise DataError(
-                f"The data have no column {str(name)!r} for `{argument}`. {choices(name, self.frame.columns)}"
+                f"A formula uses {name!r}, but the data have no such column. {self.offer(name, clocks)}"
             )
-        return self.frame[str(name)]
+        if found != name and key_of(name) in ("age", "time") and name != key_of(name):
+            raise DataError(f"A formula uses {name!r}. Write `{key_of(name)}` for the clock that advances.")
+        return self.frame[found]
+
+    def offer(self, name: object, others: Iterable[str] = ()) -> str:
+        """The end of a message about a column that is not there."""
+        offered = choices(name, dict.fromkeys([*others, *self.frame.columns]))
+        if len(alike := namesakes(name, self.frame.columns)) > 1:
+            return f"It could be {quoted(alike)}. Spell it exactly."
+        if len(self.frame.columns) == 1:
+            offered += f" If that is several columns, name the separator, as in {option('separator', ';')}."
+        elif any(re.fullmatch(r"[\d.,]+|\(column \d+\)", column) for column in self.frame.columns):
+            offered += (
+                f" If these are not the names, give the row that has them, as in {option('header', 3)}."
+            )
+        return offered + self.encoding_doubt
+
+    @property
+    def encoding_doubt(self) -> str:
+        """For the end of a message about a name that was not found."""
+        return "".join(f" {note}" for note in self.notes if note.startswith(decoding.GUESSED))
+
+    def as_written(self, column: pd.Series) -> pd.Series:
+        """A column of states in which NA and its like are still words."""
+        return self.spelt.get(str(column.name), column).rename(column.name)
+
+    def as_codes(self, column: pd.Series) -> pd.Series:
+        """A column of groups, as text if 007 and 7 both occur."""
+        return self.as_written(column) if column.dtype.kind == "f" else column
+
+    def notes_given(self, column: object, states: Iterable[str]) -> list[str]:
+        """The notes, less any that took a word in a column for missing, if it has proved to be a state."""
+        words = [repr(word) for word in MISSING_WORDS if word in states]
+        about = f"of column {str(column)!r}."
+        return [note for note in self.notes if about not in note or not any(w in note for w in words)]
+
+    def absent_words(self, column: pd.Series) -> tuple[str, ...]:
+        """The words that `as_written` restores."""
+        return MISSING_WORDS if column.name in self.spelt else ()
+
+    def missing_doubt(self, names: Iterable[object]) -> str:
+        """For the end of a message about missing values, if a word such as NA may be a name."""
+        spelt = [self.spelt[found] for found in map(self.find, names) if found and found in self.spelt]
+        words = [word for word in MISSING_WORDS if any((column == word).any() for column in spelt)]
+        return f" If {quoted(words)} is a name, pass {option('missing_values', [])}." if words else ""
+
+    def check_points(self, names: Collection[object]) -> None:
+        """Refuse amounts such as 12.080 in a file that may well be written with decimal commas."""
+        if doubted := [name for name in self.ambiguous if name in map(self.find, names)]:
+            raise DataError(
+                f"The points in column {doubted[0]!r} could mark thousands or decimals, since each has three "
+                f"digits after it. Pass {option('decimal', ',')} if they mark thousands, or else "
+                f"{option('decimal', '.')}."
+            )
+
+    def take(self, rows: Ints | Flags) -> "Table":
+        spelt = {name: column.iloc[rows].reset_index(drop=True) for name, column in self.spelt.items()}
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return replace(self, frame=frame, row_names=self.row_names[rows], spelt=spelt)
+
+    def noting(self, *notes: str) -> "Table":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def having(self, columns: Mapping[str, Any]) -> "Table":
+        """With these columns added or replaced."""
+        spelt = {name: column for name, column in self.spelt.items() if name not in columns}
+        return replace(self, frame=self.frame.assign(**columns), spelt=spelt)
 
 
-def read_table(source: Source, *, as_text: Collection[str] = ()) -> Table:
-    """Read a source. Columns in `as_text` are not taken for numbers, so ``007`` stays apart from ``7``."""
+def is_source(source: object) -> bool:
+    return isinstance(source, pd.DataFrame | str | os.PathLike) or stored.is_arrow(source)
+
+
+def read_file(source: Source, *, text: Sequence[str] = (), reading: Reading | None = None) -> pd.DataFrame:
+    """A file as every other function reads it, to look at or to change first.
+
+    Columns in `text` are never taken for numbers. What was guessed or dropped is in ``.attrs["notes"]``.
+    """
+    table = read_table(source, as_text=[text] if isinstance(text, str) else text, reading=reading)
+    table.frame.attrs["notes"] = table.notes
+    return table.frame
+
+
+def read_table(
+    source: Source | Table,
+    *,
+    as_text: Collection[object] = (),
+    expected: Collection[object] = (),
+    reading: Reading | None = None,
+) -> Table:
+    """Read a source. Columns in `as_text` are not taken for numbers, so ``007`` stays apart from ``7``.
+
+    `expected` are other columns that will be asked for, which help to find the sheet and the header.
+    """
+    options, texts = options_of(reading), [str(name) for name in as_text]
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
-        _check_header([str(name) for name in source.columns])
-        names = source.index.to_flat_index().to_numpy() if source.index.is_unique else np.arange(len(source))
-        table = Table(source.rename(columns=str).reset_index(drop=True).copy(), names)
+        table = _from_frame(source, texts, options)
     elif isinstance(source, str | os.PathLike):
-        table = _read_file(Path(source), as_text)
+        table = _from_file(
+            Path(source), texts, [*texts, *(n for n in expected if isinstance(n, str))], options
+        )
+    elif stored.is_arrow(source):
+        table = _from_frame(stored.from_arrow(source), texts, options)
     else:
-        raise DataError(f"Data must be a pandas DataFrame or a CSV file's path, not {type(source).__name__}.")
+        raise DataError(
+            f"Data must be a file's path or a table of pandas, Polars or Arrow, not {type(source).__name__}."
+        )
     if table.frame.empty:
         raise DataError("The data have no rows. Check any filter that made them.")
     return table
 
 
-def _check_header(names: list[str]) -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise DataError(f"Each column needs a name of its own, but {quoted(repeated)} repeats. Rename one.")
+def _from_frame(frame: pd.DataFrame, as_text: Collection[str], options: Options) -> Table:
+    """Types are left as they are, unless an option says how to read the text."""
+    check_header([str(name) for name in frame.columns])
+    names = frame.index.to_flat_index().to_numpy() if frame.index.is_unique else np.arange(len(frame))
+    table = Table(frame.rename(columns=str).reset_index(drop=True).copy(), names, options=options)
+    if options.decimal is None and options.missing_values is None:
+        return table
+    kinds = "O" if options.missing_values is None else "Oiuf"
+    own = [n for n, kind in table.frame.dtypes.items() if kind.kind in kinds and kind.name != "category"]
+    typed = type_columns(table.frame[own], as_text, options, ",")
+    return table.having(dict(typed.frame.items())).noting(*typed.notes)
 
 
-def _read_file(path: Path, as_text: Collection[str]) -> Table:
-    text, notes = _decode(path)
-    if text.lstrip()[:14].lower().startswith(("<!doctype html", "<html")):
-        raise DataError(f"{path} is a web page, not a table. Download the data again.")
-    top = next((line for line in text.splitlines() if line.strip()), "")
-    separator = max(_SEPARATORS, key=lambda mark: len(next(csv.reader([top], delimiter=mark), [])))
-    lines, records = _split(path, text, separator)
-    header = [name.strip() or f"(column {i + 1})" for i, name in enumerate(records[0])]
-    _check_header(header)
-    cells = pd.DataFrame(records[1:], columns=header, dtype=object).apply(lambda cell: cell.str.strip())
-    cells = cells.mask(cells.isin(_MISSING))
-    commas = separator != "," and any(_has_decimal_commas(cells[name]) for name in header)
-    if commas:
-        notes += ("The file's numbers were read with a decimal comma.",)
-    typed = {name: cells[name] if name in as_text else _typed(cells[name], commas) for name in header}
-    ambiguous = () if separator == "," else _with_doubtful_points(cells)
-    return Table(pd.DataFrame(typed), np.array(lines[1:]), notes, ambiguous)
+def _from_file(path: Path, as_text: Collection[str], expected: Collection[str], options: Options) -> Table:
+    raw, name, notes = unpack(path, options.member)
+    if found := stored.read_stored(raw, name, str(path), options):
+        table = _from_frame(found[0].set_axis(np.arange(len(found[0])) + 1), as_text, options)
+        return _without_total(replace(table, notes=(*notes, *found[1], *table.notes)), as_text)
+    rows: Sequence[Row]
+    if raw.startswith(b"%PDF"):
+        raise DataError(f"{path} is a PDF document. Get the table as CSV or Excel.")
+    if raw.startswith(_WORKBOOKS):
+        from msestimate.observations.formats.workbooks import sheet_rows
+
+        (rows, more), separator = sheet_rows(raw, str(path), options.sheet, expected), ""
+    else:
+        text, more = decoding.decode(raw, str(path), options.encoding)
+        if soa.is_xtbml(text):
+            return _published(soa.from_xtbml(text, str(path), options.sheet), notes)
+        _refuse_other_text(text, path)
+        rows, separator = delimited.split(text, str(path), options.separator)
+    if soa.is_export(rows):
+        return _published(soa.from_export(rows, str(path), options.sheet if separator else None), notes)
+    grid = find_table(rows, str(path), options.header, expected)
+
+    def typed(cells: pd.DataFrame, lines: Ints, *later: str) -> Table:
+        found = type_columns(cells, as_text, options, separator)
+        every = (*notes, *more, *grid.notes, *found.notes, *later)
+        return Table(found.frame, lines, every, found.ambiguous, found.spelt, options, grid.title)
+
+    table = typed(grid.cells, grid.lines)
+    if (total := total_row(table.frame, as_text)) is None:
+        return table
+    # Without its label, a column may turn out to hold numbers.
+    return typed(grid.cells.drop(index=total), np.delete(grid.lines, total), _dropped(grid.lines[total]))
 
 
-def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    marked = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    notes: tuple[str, ...] = ()
-    try:
-        text = raw.decode("utf-16" if marked else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        if not marked and not raw.decode("utf-8", errors="ignore").isascii() and b"\0" not in raw:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise DataError(
-                f"Row {line} of {path} is not UTF-8, though other text in the file is. Save it as UTF-8."
-            ) from None
-        text = raw.decode("cp1252", errors="replace")
-        notes = ("The file is not UTF-8, and was read as Windows-1252.",)
-    if "\0" in text:
-        raise DataError(
-            f"{path} is not a CSV file in UTF-8. Save it as one, or read it into a DataFrame and pass that."
-        )
-    return text, notes
+def _without_total(table: Table, as_text: Collection[str]) -> Table:
+    if (total := total_row(table.frame, as_text)) is None:
+        return table
+    return table.take(np.arange(len(table.frame)) != total).noting(_dropped(table.row_names[total]))
 
 
-def _split(path: Path, text: str, separator: str) -> tuple[list[int], list[list[str]]]:
-    """The records that hold anything, header first, and their line numbers."""
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
-    )
-    try:
-        found = [(reader.line_num, record) for record in reader if "".join(record).strip()]
-    except csv.Error as error:
-        raise DataError(
-            f"Row {reader.line_num} of {path} is not valid CSV: {error}. Check its quotes."
-        ) from None
-    if len(found) < 2:
-        raise DataError(f"{path} has no rows. It needs a line of column names, then the data.")
-    width = len(found[0][1])
-    for line, record in found:
-        if len(record) != width:
-            raise DataError(
-                f"Row {line} of {path} has {len(record)} fields, but the first row has {width}. The first "
-                "row must name the columns, and every other must have a field for each. Remove titles and "
-                "footers."
-            )
-    return [line for line, _ in found], [record for _, record in found]
+def _dropped(row: object) -> str:
+    return f"Dropped row {row}, which holds totals."
 
 
-def _has_decimal_commas(cells: pd.Series) -> bool:
-    """Whether a column holds a number such as ``0,5``, which cannot be thousands."""
-    given = cells.dropna().astype(str)
-    return bool((given.str.fullmatch(r"[-+]?\d+,\d+") & ~given.str.fullmatch(_GROUPED)).any())
+def _published(found: tuple[pd.DataFrame, list[str]], notes: list[str]) -> Table:
+    return Table(found[0], np.arange(len(found[0])) + 1, (*notes, *found[1]))
 
 
-def _with_doubtful_points(cells: pd.DataFrame) -> tuple[str, ...]:
-    """The columns with numbers such as ``12.080``, unless one such as ``0.5`` shows what a point means."""
-    texts = {name: cells[name].dropna().astype(str) for name in cells.columns}
-    pointed = {name: text[text.str.fullmatch(r"[-+]?\d*\.\d+")] for name, text in texts.items()}
-    if not all(numbers.str.fullmatch(_GROUPED).all() for numbers in pointed.values()):
-        return ()
-    return tuple(name for name, numbers in pointed.items() if len(numbers))
-
-
-def _typed(cells: pd.Series, decimal_comma: bool) -> pd.Series:
-    """Numbers or truth values if every cell is one; otherwise the text, for its user to judge."""
-    given = cells.dropna().astype(str)
-    if len(given) and given.str.lower().isin(["true", "false"]).all():
-        return (given.str.lower() == "true").astype(float).reindex(cells.index)
-    if decimal_comma:
-        if given.str.contains(".", regex=False).any():
-            return cells
-        given = given.str.replace(",", ".", regex=False)
-    try:
-        return given.astype(float).reindex(cells.index)
-    except ValueError:
-        return cells
+def _refuse_other_text(text: str, path: Path) -> None:
+    start = text[:4096].lstrip().lower()
+    if start.startswith("<") and re.search(r"<!doctype html|<html", start):
+        start = "<html>"
+    for pattern, what, remedy in _NOT_TABLES:
+        if re.match(pattern, start):
+            raise DataError(f"{path} is {what}. {remedy}")

@@ -1,7 +1,5 @@
 """A weight for each subject of a panel."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from msestimate.arrays import Floats, opens_run
@@ -40,7 +38,4 @@ def read_weights(table: Table, subject: str, name: str, argument: str) -> tuple[
     if not (owned & kept).any():
         raise DataError(f"Every subject has a weight of zero. Check column {name!r}.")
     note = f"Dropped {counted(len(np.unique(subjects[~kept])), 'subject')} with a weight of zero."
-    frame = table.frame[kept].reset_index(drop=True)
-    return replace(table, frame=frame, row_names=table.row_names[kept], notes=(*table.notes, note)), weights[
-        kept
-    ]
+    return table.take(kept).noting(note), weights[kept]

@@ -153,7 +153,7 @@ def test_a_file_written_by_pandas_is_read(tmp_path):
         ([P, P], {}, "`age`"),
         ({"well": [0.9, 0.1]}, {}, "a dict for each origin"),
         (P, {"states": ["a", "b"]}, "2 names for 3 columns"),
-        (FRAME.rename(index={"ill": "Ill"}), {}, "Did you mean 'ill'"),
+        (FRAME.rename(index={"ill": "illl"}), {}, "Did you mean 'ill'"),
         ({60: FRAME, 61: FRAME.iloc[:1]}, {}, "age 61 has no row for 'ill'"),
         (FRAME, {"transitions": ["well -> ill", "ill -> gone"]}, "names 'gone'"),
         (FRAME, {"transitions": ["well -> ill", "well -> dead"]}, "People leave 'ill'"),

@@ -110,7 +110,7 @@ def test_one_year_probabilities_at_sparse_ages_are_not_spread_over_the_gap():
         ({"age": [60, 61], "qx": [0.1, 0.2, 1]}, "list of 2 numbers"),
         ({"source": {"age": [60], "q": [0.1]}}, "no column 'qx'"),
         ({"source": {"sex": ["f", "m"], "age": [60, 60], "qx": [0.1, 0.2]}}, "where={'sex': 'f'}"),
-        ({"source": {"sex": ["male"], "age": [60], "qx": [0.1]}, "where": {"sex": "Male"}}, "mean 'male'"),
+        ({"source": {"sex": ["male"], "age": [60], "qx": [0.1]}, "where": {"sex": "mael"}}, "mean 'male'"),
     ],
 )
 def test_bad_life_tables_are_refused(arguments, message):

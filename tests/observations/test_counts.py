@@ -74,10 +74,10 @@ def test_every_form_of_a_square_table_gives_the_same_counts(tmp_path):
     ("square", "message"),
     [
         (SQUARE.div(SQUARE.sum(axis=1), axis=0), "probabilities, not counts"),
-        (SQUARE.assign(All=SQUARE.sum(axis=1)), "looks like a total"),
+        (SQUARE.assign(All=SQUARE.sum(axis=1) + 9), "looks like a total"),
         (SQUARE.replace(0, np.nan), "row 'sick', column 'well'"),
         (SQUARE.replace(7, -7), "row 'sick', column 'sick'"),
-        (SQUARE.rename(index={"well": "Well"}), "Spell them alike"),
+        (SQUARE.rename(index={"well": "fit"}), "Spell them alike"),
         (SQUARE.to_numpy(), "needs `states`"),
     ],
 )

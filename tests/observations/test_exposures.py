@@ -56,13 +56,13 @@ def test_clocks_are_at_mid_cell_and_survive_a_round_trip():
 
 
 def test_a_fault_in_an_undeclared_clock_waits_for_a_model_that_uses_it():
-    table = cells(("a", "b", 1, 5, "60-64"), columns=["age"])
+    table = cells(("a", "b", 1, 5, "old"), columns=["age"])
     exposures = ms.Exposures(table)
-    with pytest.raises(ms.DataError, match="'60-64'"):
+    with pytest.raises(ms.DataError, match="'old'"):
         exposures._clock("age")
     with pytest.raises(ms.DataError, match="Pass time="):
         exposures._clock("time")
-    with pytest.raises(ms.DataError, match="'60-64'"):
+    with pytest.raises(ms.DataError, match="'old'"):
         ms.Exposures(table, age="age")
 
 
@@ -83,9 +83,11 @@ def test_rows_left_out_for_want_of_events_are_noted():
     assert "out of 'a' differ in exposure" in exposures.notes[0]
 
 
-@pytest.mark.parametrize("label", ["Total", None])
-def test_a_row_of_totals_is_refused(label):
-    table = pd.DataFrame({"age": [60, 61, 62, label], "deaths": [1, 1, 1, 3], "exposure": [9, 9, 9, 27]})
+def test_a_row_of_totals_is_dropped_if_it_says_so_and_otherwise_refused():
+    table = pd.DataFrame({"age": [60, 61, 62, None], "deaths": [1, 1, 1, 3], "exposure": [9, 9, 9, 27]})
+    labelled = ms.Exposures.from_deaths(table.assign(age=[60, 61, 62, "Total"]), age="age")
+    assert labelled.summary()["events"].item() == 3
+    assert "Dropped 1 row of totals" in labelled.notes[0]
     with pytest.raises(ms.DataError, match=r"total of the others.\n  row 3"):
         ms.Exposures.from_deaths(table)
     assert ms.Exposures.from_deaths(table.assign(age=range(60, 64))).summary()["events"].item() == 6

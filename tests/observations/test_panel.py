@@ -54,7 +54,7 @@ def test_dates_count_from_each_subjects_first_row(form):
 
 
 def test_dates_that_could_be_day_first_or_month_first_are_refused():
-    with pytest.raises(ms.DataError, match="year first"):
+    with pytest.raises(ms.DataError, match="day-first or month-first"):
         ms.Panel(table((1, "01/02/2020", "H"), (1, "03/04/2020", "S")))
 
 

@@ -38,7 +38,8 @@ def test_ordinary_spellings_of_a_file_give_the_same_panel(tmp_path, content):
     [
         ("", "no rows"),
         ("<!DOCTYPE html><html>Sign in</html>", "web page"),
-        (b"PK\x03\x04\x00\x00", "not a CSV file"),
+        (b"PK\x03\x04\x00\x00", "cut short"),
+        (bytes(range(256)), "not a CSV file"),
         (TEXT.replace("007", "José").encode() + b"Jos\xe9,2,S\n", "Row 6 .* not UTF-8"),
         (TEXT + "7,3\n", "Row 6 .* has 2 fields"),
         (TEXT + '7,"3,H\n', "quotes"),

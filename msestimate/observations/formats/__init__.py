@@ -1,0 +1,1 @@
+"""From the bytes of a file to a table. The libraries for each format load when a file needs them."""
