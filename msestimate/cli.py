@@ -10,7 +10,7 @@ import typer
 
 from msestimate import __version__
 from msestimate.errors import DataError, ModelError
-from msestimate.study.file_names import REPORT, RESULTS
+from msestimate.study.file_names import REPORT, RESULTS, pending_file
 from msestimate.study.mistakes import StudyError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -53,24 +53,58 @@ def run(
             metavar="DIR", help="The folder for the results.", show_default="STUDY-output, beside it"
         ),
     ] = None,
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Fit again, even if the inputs have not changed.")
+    ] = False,
 ) -> None:
     """Fit a study's models, value its lives and contracts, and write the report."""
     folder = out or study.parent / f"{study.stem}-output"
     with _plain_failures(folder):
-        _run(study, folder)
+        _run(study, folder, refit=refit)
 
 
-def _run(study: Path, out: Path) -> None:
+@app.command()
+def check(study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]) -> None:
+    """List every problem of a study and its data, without fitting or writing anything."""
+    with _plain_failures():
+        from msestimate.report.terminal import say
+        from msestimate.study.checks import remarks
+        from msestimate.study.reader import read_study
+
+        for remark in remarks(read_study(study)):
+            say(remark)
+        say(f"{study} has no problems.")
+
+
+@app.command()
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A panel, exposures, deaths or counts.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The study file.", show_default="DATA.toml, beside it")
+    ] = None,
+) -> None:
+    """Draft a study file from the columns and the moves of a data file."""
+    with _plain_failures():
+        from msestimate.report.terminal import say
+        from msestimate.study.draft import write_draft
+
+        for remark in write_draft(data, out):
+            say(remark)
+
+
+def _run(study: Path, out: Path, *, refit: bool = False) -> None:
     from msestimate.report.terminal import print_findings, say
+    from msestimate.study.kept_fits import KeptFits
     from msestimate.study.outputs import check_folder, other_fits, write_outputs
     from msestimate.study.reader import read_study
     from msestimate.study.runner import run_study
 
     plan = read_study(study)
     check_folder(plan, out)
-    findings = run_study(plan, announce=say)
+    fits = KeptFits(out, refit=refit)
+    findings = run_study(plan, announce=say, kept=fits)
     say("Writing the report.")
-    written = write_outputs(findings, out)
+    written = write_outputs(plan, findings, out, fits)
     print_findings(findings)
     for path in written:
         say(f"Wrote {path}")
@@ -79,22 +113,24 @@ def _run(study: Path, out: Path) -> None:
 
 
 @contextmanager
-def _plain_failures(out: Path) -> Iterator[None]:
+def _plain_failures(out: Path | None = None) -> Iterator[None]:
     """Turn what a user can mend into a short message and an exit status."""
     try:
         yield
     except (StudyError, DataError, ModelError) as mistake:
         _fail(str(mistake), out)
     except OSError as error:
-        _fail(f"Cannot use {error.filename or out}: {error.strerror or error}.", out)
+        _fail(f"Cannot use {error.filename or out or 'a file'}: {error.strerror or error}.", out)
     except MemoryError:
         _fail("The run needs more memory than there is. Ask for fewer `draws`.", out)
     except KeyboardInterrupt:
         _fail("Interrupted.", out, status=130)
 
 
-def _fail(message: str, out: Path, status: int = 1) -> NoReturn:
+def _fail(message: str, out: Path | None, status: int = 1) -> NoReturn:
     typer.echo(f"Error: {message}", err=True)
-    if any(os.path.exists(out / name) for name in (REPORT, RESULTS)):
+    if out and any(os.path.exists(out / name) for name in (REPORT, RESULTS)):
         typer.echo(f"The results in {out} are from an earlier run, not from this one.", err=True)
+    if out and os.path.isdir(out) and any(out.glob(pending_file("*"))):
+        typer.echo("The models that were fitted are kept there, and the next run will reuse them.", err=True)
     raise typer.Exit(status)

@@ -3,16 +3,10 @@ import sys
 
 import pandas as pd
 import pytest
-from study.studies import NO_CONTRACT, QUICK, edited, write
-from typer.testing import CliRunner
+from study.studies import NO_CONTRACT, QUICK, command, edited, write
 
 import msestimate as ms
-from msestimate.cli import app
 from msestimate.study.demo import copy_demo
-
-
-def command(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def read_results(folder):
@@ -61,7 +55,7 @@ def test_a_failed_run_keeps_the_earlier_results_and_says_so(tmp_path, monkeypatc
     command("run", study)
     before = {path: path.read_bytes() for path in out.iterdir()}
 
-    def full_disk(_):
+    def full_disk(*_):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr("msestimate.study.outputs.render", full_disk)
@@ -69,7 +63,11 @@ def test_a_failed_run_keeps_the_earlier_results_and_says_so(tmp_path, monkeypatc
     assert done.exit_code == 1
     assert "No space left on device" in done.stderr
     assert "from an earlier run" in done.stderr
-    assert {path: path.read_bytes() for path in out.iterdir()} == before
+    assert {path: path.read_bytes() for path in out.iterdir() if path.suffix != ".pending"} == before
+    monkeypatch.undo()
+    assert "Reusing the fit" in command("run", study).stdout
+    assert ms.load(out / "constant.nc").seed == 2
+    assert set(out.iterdir()) == set(before)
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,27 @@ class Rounded(NamedTuple):
 
     @property
     def interval(self) -> str:
-        return f"{self.lower} to {self.upper}"
+        return f"{self.lower} to {self.upper}" if self.lower else ""
 
 
 def rounded(estimate: float, lower: float, upper: float) -> Rounded:
     """Round all three at the second digit of the interval's shorter arm, and to at most six digits."""
     arms = [arm for arm in (estimate - lower, upper - estimate) if 0 < arm < math.inf]
+    if arms and abs(estimate) < 1e-9 * min(arms):
+        estimate = 0.0  # rounding error, as in the mean loss at the net premium
     finest = _place(estimate, 6) if math.isfinite(estimate) and estimate else -math.inf
     place = int(max(_place(min(arms), 2), finest)) if arms else None
     return Rounded(*(_at_place(value, place) for value in (estimate, lower, upper)))
+
+
+def without_interval(value: float) -> Rounded:
+    return Rounded(trimmed(value, 5), "", "")
+
+
+def trimmed(value: float, digits: int) -> str:
+    """So many significant digits, and every digit before the point, but no zeros at the end of a fraction."""
+    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else significant(value, digits)
+    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -2,8 +2,9 @@
 
 import base64
 import io
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,9 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.labels import is_numeric
 from msestimate.actuarial.npv import NPVDistribution
+from msestimate.errors import ModelError
 
 _SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
+_LABEL_WIDTH = 30  # letters, which fit the height of the axes
+_FEW = 6  # figures, which a table shows well enough
 _STYLE: Any = {
     "font.size": 11,
     "svg.fonttype": "none",
@@ -49,8 +54,25 @@ def probabilities(curves: Estimate) -> str:
 
 
 def npv(distribution: NPVDistribution) -> str:
+    return drawn(distribution.plot)
+
+
+def picture(answer: Estimate) -> str:
+    """The plot of a table of figures, if one picture can show it and would add to the table."""
+    has_curve = any(is_numeric(labels) and len(labels) > 2 for labels in answer.coords.values())
+    unlike = "parameter" in answer.coords  # γ, α and β have no scale in common
+    if unlike or not np.isfinite(answer.point).any() or (not has_curve and answer.values[0].size < _FEW):
+        return ""
+    try:
+        return drawn(answer.plot)
+    except ModelError:
+        return ""  # it has too many axes
+
+
+def drawn(plot: Callable[[Axes], object]) -> str:
     with _axes() as ax:
-        distribution.plot(ax)
+        plot(ax)
+        ax.set_ylabel(textwrap.fill(ax.get_ylabel(), _LABEL_WIDTH))
         return _embedded(ax)
 
 

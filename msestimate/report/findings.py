@@ -1,15 +1,21 @@
 """What a study found: the one source of the report, the terminal's summary and results.csv."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, TypeAlias
 
+import pandas as pd
+
 from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.labels import Coords, is_numeric
 from msestimate.inference.fit import Fit
-from msestimate.observations.panel import Panel
 
 MILESTONES = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"
+NUMBERS = ["estimate", "sd", "lower", "upper"]
+_PLAIN_AXES = ("time", "year", "p", "x")  # whose numbers need no name
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,69 @@ class Refusal:
 Answer: TypeAlias = Estimate | Refusal
 
 
+def axis_labels(coords: Coords) -> list[list[str]]:
+    """Each axis in words. A number or a start would say nothing without the name of its axis."""
+    axes = []
+    for dim, labels in coords.items():
+        named = dim == "start_state" or (is_numeric(labels) and dim not in _PLAIN_AXES)
+        axes.append([f"{dim} {_text(label)}" if named else _text(label) for label in labels])
+    return axes
+
+
+def cell_labels(coords: Coords) -> list[str]:
+    return [": ".join(labels) for labels in product(*axis_labels(coords))]
+
+
+def index_labels(table: pd.DataFrame) -> list[str]:
+    return [": ".join(map(_text, key if isinstance(key, tuple) else (key,))) for key in table.index]
+
+
+def _text(label: object) -> str:
+    return f"{label:.12g}" if isinstance(label, float) else str(label)
+
+
+@dataclass(frozen=True)
+class Result:
+    """The answer to one question: rows of results.csv, and a table or a plot in the report."""
+
+    quantity: str  # empty if it is for the report alone
+    label: str  # opens the label of each row
+    title: str
+    answer: Answer | pd.DataFrame | None = None
+    image: str = ""
+    notes: tuple[str, ...] = ()
+    headline: bool = False
+    export: bool = False  # the answer goes to a file of its own
+
+    def rows(self) -> list[list[Any]]:
+        """Each label with its `NUMBERS`. A figure that has no band leaves the last three empty."""
+        answer = self.answer
+        if isinstance(answer, Refusal):
+            return [[f"{self.label} refused: {answer.reason}".lstrip(), *[math.nan] * len(NUMBERS)]]
+        if answer is None or self.export or not self.quantity:
+            return []
+        if isinstance(answer, Estimate):
+            table = answer.summary()[NUMBERS[:1] if answer.ensemble.certain else NUMBERS]
+            labels = cell_labels(answer.coords)
+        else:
+            table, labels = answer, index_labels(answer)
+        return [
+            [f"{self.label} {own}".lstrip() if own else self.label.removesuffix(":"), *numbers]
+            for own, numbers in zip(labels, table.reindex(columns=NUMBERS).to_numpy().tolist(), strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class Topic:
+    """Results under one heading, with their `life` and `contract` in results.csv."""
+
+    title: str
+    results: tuple[Result, ...]
+    life: str = ""
+    contract: str = ""
+    terms: Mapping[str, Any] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Valuation:
     """One contract on one life."""
@@ -30,8 +99,9 @@ class Valuation:
     terms: Mapping[str, Any]  # the arguments of `Contract`
     present_value: Answer
     premium: Answer | None  # None if nobody pays one
-    npv_plot: str | Refusal  # an image, drawn while valuing because its curves can raise warnings
+    npv_plot: str | Refusal | None  # an image, drawn while valuing because its curves can raise warnings
     npv_figures: Mapping[str, Answer]  # by label, such as "quantile 0.995"
+    results: tuple[Result, ...] = ()  # what else the study asks
 
 
 @dataclass(frozen=True)
@@ -47,6 +117,7 @@ class Projection:
     expectancy_by_start: Mapping[str, Answer]  # of the same person, started in each live state
     probabilities: Answer
     valuations: tuple[Valuation, ...]
+    results: tuple[Result, ...] = ()  # what else the study asks
 
     def milestones(self) -> dict[str, Answer]:
         """The state probabilities at round numbers of years."""
@@ -63,6 +134,16 @@ class ModelFindings:
     fit: Fit
     rates: Answer | None  # None if they depend on the life
     lives: tuple[Projection, ...]
+    results: tuple[Result, ...] = ()  # about the fit itself
+    topics: tuple[Topic, ...] = ()
+
+
+@dataclass(frozen=True)
+class DataFindings:
+    name: str
+    data: Any
+    notes: tuple[str, ...]  # what was guessed, dropped or merged in reading
+    results: tuple[Result, ...]
 
 
 @dataclass(frozen=True)
@@ -70,8 +151,14 @@ class Findings:
     title: str
     description: str
     study_text: str
-    data: Panel
-    data_name: str
-    data_sha256: str
+    data: tuple[DataFindings, ...]
+    sha256: Mapping[str, str]  # of each file that was read
+    notes: tuple[str, ...]  # from reading files other than the data
     models: tuple[ModelFindings, ...]
+    topics: tuple[Topic, ...]  # those that rest on no model
     warnings: tuple[str, ...]  # doubts about a fit, and every refusal
+
+    def own_notes(self, model: ModelFindings) -> list[str]:
+        """A fit's notes, but for those that it repeats from the data."""
+        said = tuple(note for source in self.data for note in source.notes)
+        return [note for note in model.fit.notes if not note.endswith(said)]

@@ -5,15 +5,25 @@ import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from msestimate import __version__
+from msestimate.actuarial.estimate import Estimate
+from msestimate.inference.calibrated_fit import CalibratedFit
 from msestimate.inference.fit import Fit
-from msestimate.observations.panel import Panel
-from msestimate.report.digits import rounded
-from msestimate.report.findings import Answer, Findings, Refusal
+from msestimate.inference.fitted import Fitted
+from msestimate.report.digits import rounded, trimmed
+from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal, axis_labels, index_labels
 from msestimate.report.wording import Line, interval_name, lines, method_name
 
 _DIAGNOSTICS = {"r_hat": ("R-hat", ".3f"), "ess_bulk": ("bulk ESS", ",.0f"), "ess_tail": ("tail ESS", ",.0f")}
+_GIVEN = ("known", "table", "matrix")
+_MOST_COLUMNS = 7
 _LIBRARIES = ("numpy", "scipy", "numba")
 _SAMPLERS = ("pymc", "nutpie", "arviz")
 
@@ -39,19 +49,47 @@ def grid(answers: Mapping[str, Answer]) -> Grid:
     return Grid([cell.label for cell in whole[0]] if whole else [""], rows)
 
 
-def data_summary(data: Panel) -> dict[str, str]:
-    return {name: f"{round(count, 1):,}" for name, count in data.summary().items() if count}
+def spread(answer: Estimate) -> Grid | None:
+    """An answer with its last axis across, if it has several axes and they fit a page that way."""
+    *down, across = axis_labels(answer.coords)
+    if not down or len(across) > _MOST_COLUMNS:
+        return None
+    cells, names = lines(answer), [": ".join(labels) for labels in product(*down)]
+    return Grid(
+        across, {name: cells[i * len(across) : (i + 1) * len(across)] for i, name in enumerate(names)}
+    )
 
 
-def moves(data: Panel) -> Table:
-    counts = data.moves()
-    rows = [[str(origin), *(f"{n:,}" for n in row)] for origin, *row in counts.itertuples()]
-    return Table(["from", *(f"to {state}" for state in counts.columns)], rows)
+def frame(table: pd.DataFrame) -> Table:
+    headings = [": ".join(str(name) for name in table.index.names if name), *map(str, table.columns)]
+    rows = [
+        [name, *map(_cell, row)]
+        for name, row in zip(index_labels(table), table.itertuples(index=False), strict=True)
+    ]
+    return Table(headings, rows)
 
 
-def coefficients(fit: Fit) -> Table:
+def data_summary(data: Any) -> dict[str, str] | Table:
+    summary = data.summary()
+    if isinstance(summary, pd.DataFrame):
+        return frame(summary)
+    return {name: f"{round(count, 1):,}".removesuffix(".0") for name, count in summary.items() if count}
+
+
+def moves(data: Any) -> Table | None:
+    if not hasattr(data, "moves"):
+        return None
+    return frame(data.moves().rename(columns="to {}".format).rename_axis("from"))
+
+
+def coefficients(fit: Fit) -> Table | None:
+    """None for rates that were given, and so have no coefficients but their own logs."""
+    if fit.method in _GIVEN:
+        return None
     summary = fit.summary()
-    extra = list(summary.columns.drop(["estimate", "sd", "lower", "upper"]))
+    extra = list(summary.columns.drop(NUMBERS))
+    if fit.method == "calibration" and not summary["sd"].any():
+        return frame(summary[["estimate"]])
     rows = []
     for label, row in summary.iterrows():
         numbers = rounded(row["estimate"], row["lower"], row["upper"])
@@ -63,9 +101,20 @@ def coefficients(fit: Fit) -> Table:
 
 
 def fit_summary(fit: Fit) -> dict[str, str]:
-    facts = {"method": method_name(fit), "converged": "yes" if fit.converged else "NO: see the warnings"}
+    facts = {"method": method_name(fit)}
+    if isinstance(fit, Fitted):
+        facts["data"] = fit._record.data.describe()
+        facts |= {"family": fit.family} if fit._record.cells else {}
+    if fit.method not in (*_GIVEN, "prior") or not fit.converged:
+        facts["converged"] = "yes" if fit.converged else "NO: see the warnings"
     if fit.method == "mle":
-        facts |= {"−2 log-likelihood": f"{-2 * fit.loglik:,.2f}", "AIC": f"{fit.aic:,.2f}"}
+        figures = {"−2 log-likelihood": -2 * fit.loglik, "AIC": fit.aic}
+        facts |= {name: f"{value:,.2f}" for name, value in figures.items() if not math.isnan(value)}
+    if isinstance(fit, CalibratedFit):
+        facts |= {
+            "loss": trimmed(fit.loss, 4),
+            "root mean square error in a probability": trimmed(fit.error, 3),
+        }
     return facts
 
 
@@ -74,13 +123,20 @@ def provenance(findings: Findings) -> dict[str, str]:
     sampled = any(model.fit.method == "bayes" for model in findings.models)
     libraries = [f"{name} {version(name)}" for name in _LIBRARIES + (_SAMPLERS if sampled else ())]
     return {
-        "data file": findings.data_name,
-        "its SHA-256": findings.data_sha256,
-        **{f"seed of model {model.name}": str(model.fit.seed) for model in findings.models},
+        **{f"SHA-256 of {name}": digest for name, digest in findings.sha256.items()},
+        **{f"seed of model {it.name}": str(it.fit.seed) for it in findings.models if it.fit.seed is not None},
         "versions": ", ".join(
             [f"msestimate {__version__}", f"Python {platform.python_version()}", *libraries]
         ),
     }
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    return trimmed(value, 4) if isinstance(value, float) else str(value)
 
 
 def _diagnostic(key: str, value: float | str) -> str:

@@ -1,17 +1,33 @@
 """A study's headline results, printed in the terminal."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from msestimate.report.findings import Findings, ModelFindings
-from msestimate.report.wording import Line, caveats, headlines, interval_name, lines, method_name, start_of
+from msestimate.inference.fit import Fit
+from msestimate.report.findings import Findings
+from msestimate.report.wording import (
+    Line,
+    caveats,
+    extrapolated,
+    has_intervals,
+    headlines,
+    interval_name,
+    lines,
+    method_name,
+    result_lines,
+    start_of,
+)
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def say(text: str, style: str | None = None) -> None:
-    _console().print(text, style=style, soft_wrap=True)
+    _console().print(printable(text), style=style, soft_wrap=True)
 
 
 def print_findings(findings: Findings) -> None:
@@ -19,32 +35,53 @@ def print_findings(findings: Findings) -> None:
     for model in findings.models:
         say(f"\nModel {model.name}, by {method_name(model.fit)}", "bold")
         if model.rates is not None and not model.lives:
-            _print_table(model, "Transition rates, a year", lines(model.rates))
+            _print_table(model.fit, "Transition rates, a year", lines(model.rates))
+        _print_table(model.fit, "The fit", result_lines(model.results))
         for life in model.lives:
-            _print_table(model, f"Life {life.name}. {start_of(life)}.", headlines(life))
+            rows = [*headlines(life), *result_lines(life.results)]
+            for valuation in life.valuations:
+                rows += [
+                    replace(it, label=f"{valuation.name}: {it.label}")
+                    for it in result_lines(valuation.results)
+                ]
+            _print_table(model.fit, f"Life {life.name}. {start_of(life)}.", rows)
             for caveat in caveats(life):
                 say(f"Note: {caveat}")
-    for note in findings.data.notes:
+        for topic in model.topics:
+            _print_table(model.fit, topic.title, result_lines(topic.results, headline=True))
+            for caveat in extrapolated(topic.results):
+                say(f"Note: {caveat}")
+    for topic in findings.topics:
+        _print_table(None, topic.title, result_lines(topic.results, headline=True))
+    for note in (*(note for source in findings.data for note in source.notes), *findings.notes):
         say(f"Note: {note}")
     for model in findings.models:
-        for note in (note for note in model.fit.notes if note not in findings.data.notes):
+        for note in findings.own_notes(model):
             say(f"Note: Model {model.name}: {note}")
     for warning in findings.warnings:
         say(f"Warning: {warning}", "yellow")
 
 
-def _print_table(model: ModelFindings, title: str, rows: Iterable[Line]) -> None:
+def _print_table(fit: Fit | None, title: str, rows: Sequence[Line]) -> None:
+    if not rows:
+        return
+    headings = ["estimate", *([interval_name(fit)] if has_intervals(rows) else [])]
     table = Table(box=box.SIMPLE_HEAD)
     table.add_column("", overflow="fold")
-    for heading in ("estimate", interval_name(model.fit)):
+    for heading in headings:
         table.add_column(heading, justify="right", overflow="fold")
     for row in rows:
         cells = (
             (row.numbers.estimate, row.numbers.interval) if row.numbers else ("refused", "see the warnings")
         )
-        table.add_row(", ".join(filter(None, (row.label, row.unit))), *cells)
+        table.add_row(printable(", ".join(filter(None, (row.label, row.unit)))), *cells[: len(headings)])
     say(title)
     _console().print(table)
+
+
+def printable(text: str) -> str:
+    """A terminal would obey control characters in a name."""
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def _console() -> Console:

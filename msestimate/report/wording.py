@@ -1,14 +1,37 @@
 """Findings in plain words, for the report and the terminal alike."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.inference.fit import Fit
-from msestimate.report.digits import Rounded, rounded
-from msestimate.report.findings import RESERVING_QUANTILE, Answer, Projection, Refusal, Valuation
+from msestimate.report.digits import Rounded, rounded, without_interval
+from msestimate.report.findings import (
+    RESERVING_QUANTILE,
+    Answer,
+    ModelFindings,
+    Projection,
+    Refusal,
+    Result,
+    Valuation,
+    cell_labels,
+)
 
+_LISTED = 12  # rows of one result, in a summary
+_STATED_SIZE = "band from the stated sample size"
+_METHODS = {
+    "bayes": ("Bayesian sampling", "credible interval"),
+    "mle": ("maximum likelihood", "confidence interval"),
+    "prior": ("draws from the prior alone", "prior range"),
+    "known": ("rates as given", "interval"),
+    "table": ("a published table", "interval"),
+    "matrix": ("a published transition matrix", _STATED_SIZE),
+    "calibration": ("calibration to a transition matrix", _STATED_SIZE),
+}
 _NPV_FIGURES = {
     "std": "Standard deviation between lives",
     "quantile 0.5": "Median",
@@ -29,26 +52,53 @@ class Line:
 
 
 def method_name(fit: Fit) -> str:
-    return "Bayesian sampling" if fit.method == "bayes" else "maximum likelihood"
+    return _METHODS.get(fit.method, (fit.method, ""))[0]
 
 
-def interval_name(fit: Fit) -> str:
-    return f"95% {'credible' if fit.method == 'bayes' else 'confidence'} interval"
+def model_name(model: ModelFindings) -> str:
+    return f"Model {model.name}" + (" (prior alone: no estimate)" if model.fit.method == "prior" else "")
+
+
+def interval_name(fit: Fit | None) -> str:
+    """A result that rests on no fit has bands only if it was made from counts."""
+    return f"95% {_METHODS.get(fit.method if fit else '', ('', 'interval'))[1]}"
 
 
 def line(label: str, answer: Answer, unit: str = "") -> Line:
     """An answer that is one number."""
-    if isinstance(answer, Refusal):
-        return Line(label, refusal=answer.reason)
-    return Line(label, rounded(float(answer), *answer.interval()), unit)
+    (only,) = lines(answer)
+    return replace(only, label=label, unit=unit if only.numbers else "")
 
 
 def lines(answer: Answer) -> list[Line]:
     """A line for each label of an answer."""
     if isinstance(answer, Refusal):
-        return [line("all", answer)]
-    table = answer.summary()[["estimate", "lower", "upper"]]
-    return [Line(str(label), rounded(*numbers)) for label, *numbers in table.itertuples()]
+        return [Line("all", refusal=answer.reason)]
+    table = answer.summary()[["estimate", "lower", "upper"]].to_numpy().tolist()
+    return [
+        Line(label, without_interval(numbers[0]) if answer.ensemble.certain else rounded(*numbers))
+        for label, numbers in zip(cell_labels(answer.coords), table, strict=True)
+    ]
+
+
+def has_intervals(rows: Iterable[Line]) -> bool:
+    return any(row.numbers and row.numbers.interval for row in rows)
+
+
+def result_lines(results: Iterable[Result], *, headline: bool = False) -> list[Line]:
+    """The results that are short enough to list. A headline takes only the total of those that have one."""
+    found = []
+    for result in (result for result in results if result.headline or not headline):
+        answer = result.answer
+        if headline and isinstance(answer, Estimate) and "total" in answer.coords.get("state", ()):
+            answer = answer.sel(state="total")
+        if isinstance(answer, Refusal):
+            found.append(line(result.title, answer))
+        elif isinstance(answer, Estimate) and answer.values[0].size <= _LISTED:
+            found += [
+                replace(it, label=": ".join(filter(None, (result.title, it.label)))) for it in lines(answer)
+            ]
+    return found
 
 
 def headlines(life: Projection) -> Iterator[Line]:
@@ -59,8 +109,8 @@ def headlines(life: Projection) -> Iterator[Line]:
         if valuation.premium is not None:
             yield line(f"Net premium for {name}", valuation.premium, "a year")
         yield line(f"Expected present value of {name} benefits", valuation.present_value)
-        worst = valuation.npv_figures[RESERVING_QUANTILE]
-        yield line(f"Present value of {name} benefits that at most 1 life in 200 exceeds", worst)
+        if (worst := valuation.npv_figures.get(RESERVING_QUANTILE)) is not None:
+            yield line(f"Present value of {name} benefits that at most 1 life in 200 exceeds", worst)
 
 
 def valuation_lines(valuation: Valuation) -> Iterator[Line]:
@@ -87,6 +137,17 @@ def caveats(life: Projection) -> list[str]:
     return [*found, *(life.rates.notes if isinstance(life.rates, Estimate) else ())]
 
 
+def extrapolated(results: Iterable[Result]) -> list[str]:
+    """The same for a topic's headlines."""
+    answers = [it.answer for it in results if it.headline and isinstance(it.answer, Estimate)]
+    most = max(
+        (np.nanmax([0, *np.ravel(it.beyond_data)]) for it in answers if it.beyond_data is not None), default=0
+    )
+    return [f"Up to {most:.1%} of a figure rests on ages or times beyond those observed."] * bool(
+        most >= 0.0005
+    )
+
+
 def expectancy_name(life: Projection) -> str:
     return "Life expectancy" + ("" if life.horizon is None else f" up to year {life.horizon:g}")
 
@@ -94,28 +155,52 @@ def expectancy_name(life: Projection) -> str:
 def start_of(life: Projection) -> str:
     """Such as ``Starts in state well, at age 50, with dage 30``."""
     start = life.start
-    state = start["state"]
-    parts = [
-        f"Starts in a mix of states ({spelt(state)})"
-        if isinstance(state, Mapping)
-        else f"Starts in state {state}"
-    ]
+    state = start.get("state")
+    parts = ["A person drawn from a cohort"] if "average" in start else []
+    if "profiles" in start:
+        parts[0] += f" of {len(start['profiles']):,} profiles"
+    if state is not None:
+        parts.append(
+            f"starts in a mix of states ({spelt(state)})"
+            if isinstance(state, Mapping)
+            else f"starts in state {spelt(state)}"
+        )
     parts += [f"at {clock} {spelt(start[clock])}" for clock in ("age", "time") if clock in start]
     if start.get("covariates"):
-        parts.append("with " + " and ".join(f"{name} {value}" for name, value in start["covariates"].items()))
-    parts += [f"{key} {spelt(value)}" for key, value in start.items() if key.startswith("hold_")]
-    return ", ".join(parts)
+        parts.append(
+            "with "
+            + " and ".join(
+                f"{name} {spelt(value) if isinstance(value, list) else value}"
+                for name, value in start["covariates"].items()
+            )
+        )
+    parts += [f"{key} {spelt(value)}" for key, value in start.items() if key.startswith(("hold_", "groups"))]
+    if start.get("average", True) is not True:
+        parts.append(f"weighted {spelt(start['average'])}")
+    text = ", ".join(parts)
+    return text[0].upper() + text[1:]
 
 
 def spelt(value: Any) -> str:
     """An argument's value for a reader, with every digit that was given."""
+    if isinstance(value, pd.DataFrame):
+        return f"a table of {len(value):,} rows"
     if isinstance(value, Mapping):
-        return "; ".join(f"{spelt(key)}: {spelt(item)}" for key, item in value.items())
+        return "; ".join(f"{spelt(key)}: {_bracketed(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        return ", ".join(map(spelt, value))
+        return ", ".join(map(_bracketed, value))
     if isinstance(value, int | float) and not isinstance(value, bool):
         return f"{value:,.15g}"
     return str(value)
+
+
+def _bracketed(value: Any) -> str:
+    return f"({spelt(value)})" if isinstance(value, Mapping | list | tuple) else spelt(value)
+
+
+def payment_dates(terms: Mapping[str, Any]) -> str:
+    dated = "frequency" in terms or "premium_frequency" in terms
+    return "" if dated else " Annuities and premiums are paid continuously."
 
 
 def notes_on(life: Projection) -> list[str]:

@@ -1,77 +1,207 @@
 """The mistakes that show only when a study's tables are put together, found before any fitting."""
 
-from typing import NoReturn
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar
 
+from msestimate.actuarial.contract import Contract
+from msestimate.actuarial.life import Life
+from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.payments import benefits, unit_premiums
-from msestimate.arrays import Floats
-from msestimate.errors import choices
-from msestimate.inference.fitted import Fitted
-from msestimate.inference.rates import Draws
-from msestimate.models.likelihood import Likelihood
-from msestimate.models.multistate import MultiState
-from msestimate.models.priors import default_prior
+from msestimate.errors import DataError, ModelError, choices
+from msestimate.inference.fit import Fit
+from msestimate.inference.known import known
 from msestimate.observations.follow_up import CLOCKS
-from msestimate.observations.panel import Panel
 from msestimate.report.doubts import Doubts
-from msestimate.study.mistakes import StudyError, within
-from msestimate.study.reader import Person, Study
+from msestimate.report.findings import Refusal
+from msestimate.study.asking import Asker, RestsOnRefusalError, answers
+from msestimate.study.mistakes import Problems, StudyError
+from msestimate.study.models import Model
+from msestimate.study.plan import Person, Study
+from msestimate.study.topics import changed_contract, contract_topics, further_topics, standalone_topics
+
+T = TypeVar("T")
+
+# Refusals that other rates could lift. A stand-in's rates are no ground for stopping a study.
+_ABOUT_THE_RATES = re.compile(
+    r"infinite|not finite|finite value|nobody is alive|without a horizon|too (large|long|many) to|numerical|"
+    r"take all of|No premium gives|lives average over"
+)
+_FEW_DRAWS = 20
 
 
-class _StandIn(Fitted):
-    """A model at the centre of its prior. It finds fault with a life exactly as the fit will."""
+@dataclass(frozen=True)
+class _Rehearsal(Asker):
+    """Asks a stand-in, and takes an error for a mistake in the study."""
 
-    converged = True
+    rehearsing: ClassVar[bool] = True
 
-    def __init__(self, model: MultiState, data: Panel) -> None:
-        likelihood = Likelihood.of(model._structure, data)
-        self.model, self._design, self._prior = model, likelihood.design, default_prior(likelihood)
+    problems: Problems = field(default_factory=Problems)
+    model: str = ""
 
-    @property
-    def _centre(self) -> Floats:
-        return self._prior.centre
+    def about(self, part: str, table: str = "") -> "Asker":
+        return replace(self, place=table or self.place)
 
-    @property
-    def _draws(self) -> Draws:
-        return Draws(self._centre[None])
+    def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
+        try:
+            return question()
+        except RestsOnRefusalError as fault:
+            return Refusal(str(fault))
+        except (ModelError, DataError) as fault:
+            if isinstance(fault, DataError) or not _ABOUT_THE_RATES.search(str(fault)):
+                under = f" under {self.model}" if self.model not in ("", self.place) else ""
+                self.problems.add(f"{self.place}{under}: {what + ': ' if '`' in what else ''}{fault}")
+            return Refusal(str(fault))
 
-    def summary(self, level: float = 0.95) -> NoReturn:
-        raise NotImplementedError("Nothing was estimated.")
 
-
-def check_study(study: Study) -> None:
-    if study.contracts and not study.lives:
-        raise StudyError("A contract is valued on a life, and there is none. Add one, such as [lives.first].")
+def check_study(
+    study: Study, problems: Problems | None = None, *, every_model: bool = True
+) -> dict[str, Fit]:
+    """Raise every mistake at once, with any earlier `problems`. If there is none, give the stand-ins."""
+    problems = Problems() if problems is None else problems
+    stand_ins: dict[str, Fit] = {}
     # Fitting and valuing will give the same warnings again, each in its place.
     with Doubts().about("The checks"):
-        stand_ins = {}
+        asker = _Rehearsal(Doubts(), "", problems)
+        standalone_topics(study, asker)
+        for source in study.sources:
+            list(answers(source.data, source.asks, asker.about("", "[data]")))
         for name, model in study.models.items():
-            with within(f"[models.{name}]"):
-                stand_ins[name] = _StandIn(model, study.data)
-        for life, person in study.lives.items():
-            with within(f"[lives.{life}]"):
-                _check_covariates_are_used(person, study)
-            for name, stand_in in stand_ins.items():
-                _check_life(study, life, name, stand_in)
+            with problems.within(f"[models.{name}]"):
+                if stand_in := _stand_in(model, stand_ins):
+                    stand_ins[name] = stand_in
+        models = [
+            stand_ins[name].model if name in stand_ins else it.model for name, it in study.models.items()
+        ]
+        for name, person in study.lives.items() if every_model and models and all(models) else ():
+            _check_is_used(person, models, problems, f"[lives.{name}]")
+        for name, model in study.models.items():
+            place = f"[models.{name}]"
+            if name in stand_ins:
+                _rehearse(study, model, stand_ins[name], replace(asker, place=place, model=place))
+            elif hasattr(model.model, "transitions"):
+                _check_states(study, model.model.transitions, problems, place)
+    problems.tell()
+    return stand_ins
 
 
-def _check_covariates_are_used(person: Person, study: Study) -> None:
-    used = dict.fromkeys(name for model in study.models.values() for name in model.covariates)
-    for name in person.start.get("covariates", {}):
+def remarks(study: Study) -> list[str]:
+    """Check a study, and give the notes and warnings that need no fitting."""
+    stand_ins = check_study(study)
+    notes = [f"{source.name}: {note}" for source in study.sources for note in source.notes]
+    doubts = Doubts()
+    for place, warning in study.warnings:
+        doubts.add(place, warning)
+    for name, stand_in in stand_ins.items():
+        said = tuple(note for source in study.sources for note in source.notes)
+        notes += [f"Model {name}: {note}" for note in stand_in.notes if not note.endswith(said)]
+        for warning in stand_in.warnings:
+            doubts.add(f"Model {name}", warning)
+    return [
+        *(f"Note: {note}" for note in (*notes, *study.inputs.notes)),
+        *(f"Warning: {it}" for it in doubts),
+    ]
+
+
+def is_the_fit(model: Model, models: dict[str, Model]) -> bool:
+    """Published figures are checked by using them, with a few draws in place of all."""
+    simple = model.model is None and "sample_size" not in model.arguments
+    return simple and all(is_the_fit(models[name], models) for name in model.uses.values())
+
+
+def _stand_in(model: Model, others: dict[str, Fit]) -> Fit | None:
+    """None if it rests on a table with mistakes."""
+    if model.kind.stand_in:
+        return (
+            model.kind.stand_in(model.model, model.data, model.method, model.options)
+            if model.sources
+            else None
+        )
+    if not set(model.uses.values()) <= set(others):
+        return None
+    few = min(model.arguments.get("draws", _FEW_DRAWS), _FEW_DRAWS)
+    return model.fit(others, **({"draws": few} if "sample_size" in model.arguments else {}))
+
+
+def _check_is_used(person: Person, models: list[Any], problems: Problems, place: str) -> None:
+    groups = dict.fromkeys(name for model in models for name in model.groups)
+    used = dict.fromkeys(name for model in models for name in model.covariates) | groups
+    for name in person.covariates:
         if name in CLOCKS:
-            raise StudyError(f"`{name}` is a clock, not a covariate. Give it a line of its own: {name} = ...")
-        if name not in used:
+            problems.add(
+                f"{place}: `{name}` is a clock, not a covariate. Give it a line of its own: {name} = ..."
+            )
+        elif name not in used:
             remedy = choices(name, used) if used else "Put it in a formula, or remove it."
-            raise StudyError(f"No model of the study uses the covariate {name!r}. {remedy}")
+            problems.add(f"{place}: No model of the study uses the covariate {name!r}. {remedy}")
+    rules = person.start.get("groups")
+    if rules is not None and not groups:
+        problems.add(
+            f"{place}: No model of the study has a group term such as (1 | county). Remove `groups`."
+        )
+    elif isinstance(rules, dict):
+        for name in (name for name in rules if name not in groups):
+            problems.add(f"{place}: No model of the study has the group {name!r}. {choices(name, groups)}")
 
 
-def _check_life(study: Study, life: str, model: str, stand_in: _StandIn) -> None:
-    start, live = study.lives[life].start_for(stand_in.model), stand_in.model.live_states
-    with within(f"[lives.{life}] under [models.{model}]"):
-        intensities = stand_in.life(**start)._intensities
-        if isinstance(start["state"], str) and start["state"] not in live:
-            raise StudyError(f"A life must start in a state that can be left. {choices('', live)}")
+def _rehearse(study: Study, model: Model, stand_in: Fit, asker: _Rehearsal) -> None:
+    list(answers(stand_in, model.asks, asker))
+    lives: dict[str, Life | Lives | Refusal] = dict.fromkeys(study.lives, Refusal("It has a mistake."))
+    for name, person in study.lives.items():
+        with asker.problems.within(f"[lives.{name}] under {asker.model}"):
+            life = person.life(stand_in)
+            _check_start(person, stand_in.model.live_states)
+            lives[name] = life
+    sound = dict(study.contracts)
+    people = [one for it in lives.values() if not isinstance(it, Refusal) for one in _each(it)]
     for name, cover in study.contracts.items():
-        with within(f"[contracts.{name}] under [models.{model}]"):
-            benefits(cover.contract, intensities)
-            if cover.contract.premium_states:
-                unit_premiums(cover.contract, intensities)
+        with asker.problems.within(f"[contracts.{name}] under {asker.model}"):
+            del sound[name]
+            _check_contract(cover.contract, people or [_anyone(stand_in.model.transitions)])
+            sound[name] = cover
+    for name, scenario in study.scenarios.items():
+        with asker.problems.within(f"[scenarios.{name}] under {asker.model}"):
+            for title, cover in sound.items():
+                _check_contract(changed_contract(scenario, title, cover.contract), people)
+    study = replace(study, contracts=sound)
+    for name, valued in lives.items():
+        own = asker.about("", f"[lives.{name}]")
+        list(answers(valued, study.lives[name].asks, own))
+        contract_topics(study, name, valued, own)
+    further_topics(study, stand_in, lives, asker)
+
+
+def _check_states(study: Study, transitions: tuple[str, ...], problems: Problems, model: str) -> None:
+    """What can be said of a model that its data have not let through."""
+    fit = known(dict.fromkeys(transitions, 1.0))
+    for name, person in study.lives.items():
+        with problems.within(f"[lives.{name}] under {model}"):
+            if "state" in person.start:
+                fit.life(state=person.start["state"])
+                _check_start(person, fit.model.live_states)
+    for name, cover in study.contracts.items():
+        with problems.within(f"[contracts.{name}] under {model}"):
+            _check_contract(cover.contract, [_anyone(transitions)])
+
+
+def _anyone(transitions: tuple[str, ...]) -> Life:
+    fit = known(dict.fromkeys(transitions, 1.0))
+    return fit.life(state=fit.model.live_states[0], age=120)
+
+
+def _each(life: Life | Lives) -> list[Life]:
+    return list(dict.fromkeys(life)) if isinstance(life, Lives) else [life]
+
+
+def _check_start(person: Person, live: tuple[str, ...]) -> None:
+    state = person.start.get("state")
+    if isinstance(state, str) and state not in live:
+        raise StudyError(f"A life must start in a state that can be left. {choices('', live)}")
+
+
+def _check_contract(contract: Contract, people: list[Life]) -> None:
+    for strand in (strand for life in people for strand in life._strands):
+        benefits(contract, strand.intensities)
+        if contract.premium_states:
+            unit_premiums(contract, strand.intensities)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from itertools import count
 
 from msestimate.study.mistakes import StudyError
 
@@ -14,6 +15,18 @@ _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNOR
 
 def fit_file(model: str) -> str:
     return f"{model}.nc"
+
+
+def pending_file(model: str) -> str:
+    return f"{fit_file(model)}.pending"
+
+
+def export_file(parts: Iterable[str], taken: Iterable[str]) -> str:
+    """A CSV file's name from any names at all, which is none of those `taken`, whatever the case."""
+    stem = "-".join(filter(None, (re.sub(r"[\W_]+", "_", part).strip("_")[:15] for part in parts)))
+    others = {name.casefold() for name in taken}
+    names = (f"{stem}{f'-{n}' if n > 1 else ''}.csv" for n in count(1))
+    return next(name for name in names if name.casefold() not in others)
 
 
 def check_model_names(names: Iterable[str]) -> None:

@@ -3,12 +3,13 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from difflib import get_close_matches
 from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from msestimate.errors import choices
-from msestimate.study.mistakes import StudyError
+from msestimate.study.mistakes import Problems, StudyError
 
 Keys = dict[str, inspect.Parameter]
 
@@ -25,6 +26,7 @@ _WANTED = {
     "sequence_str": "a list",
     "string_type": "text in quotes",
 }
+_MAY_BE_INFINITE = ("ages", "lives", "years")  # TOML has no None to leave an end open
 _WANTED_CLASS = {"Collection": "a list", "Mapping": "a table", "Sequence": "a list"}
 
 
@@ -43,6 +45,10 @@ def key(name: str, annotation: Any, *, required: bool = False) -> inspect.Parame
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
+def optional(**annotations: Any) -> Keys:
+    return {name: key(name, annotation) for name, annotation in annotations.items()}
+
+
 def table_of(value: Any) -> dict[str, Any]:
     """A copy of what must be a table."""
     if not isinstance(value, dict):
@@ -52,14 +58,20 @@ def table_of(value: Any) -> dict[str, Any]:
 
 def checked(given: Any, keys: Keys) -> dict[str, Any]:
     """The table, if it has every key that is needed, no other, and values of the right types."""
-    table = table_of(given)
+    table, problems = table_of(given), Problems()
     for name, value in table.items():
-        if name not in keys:
-            raise StudyError(f"There is no key {name!r}. {choices(name, keys)}")
-        _check_type(name, value, keys[name].annotation)
+        with problems.within():
+            if name not in keys:
+                raise StudyError(f"There is no key {name!r}. {choices(name, keys)}")
+            _check_type(name, value, keys[name].annotation)
+    # A misspelt key is one mistake, and not a missing key as well.
+    meant = {
+        near for name in table if name not in keys for near in get_close_matches(name.lower(), keys, n=1)
+    }
     for name, parameter in keys.items():
-        if parameter.default is parameter.empty and name not in table:
-            raise StudyError(f"The key {name!r} is missing. Add it.")
+        if parameter.default is parameter.empty and name not in {*table, *meant}:
+            problems.add(f"The key {name!r} is missing. Add it.")
+    problems.tell()
     return table
 
 
@@ -87,7 +99,8 @@ def _check_type(name: str, value: Any, annotation: Any) -> None:
         TypeAdapter(annotation, config=_STRICT).validate_python(value)
     except ValidationError as error:
         raise StudyError(_type_fault(name, value, error.errors())) from None
-    if annotation is not Any and any(isinstance(x, float) and not math.isfinite(x) for x in _leaves(value)):
+    odd = [x for x in _leaves(value) if isinstance(x, float) and not math.isfinite(x)]
+    if annotation is not Any and any(math.isnan(x) or name not in _MAY_BE_INFINITE for x in odd):
         raise StudyError(f"`{name}` must be finite, not {shown(value)}. For no limit, leave the key out.")
 
 
@@ -105,6 +118,8 @@ def _type_fault(name: str, value: Any, errors: list[Any]) -> str:
 
 
 def _wanted(error: Any) -> str | None:
+    if error["type"] == "literal_error":
+        return str(error["ctx"]["expected"])
     return _WANTED.get(error["type"]) or _WANTED_CLASS.get(error.get("ctx", {}).get("class"))
 
 

@@ -1,22 +1,27 @@
 """The files of a run, which replace those of an earlier run together or not at all."""
 
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from msestimate.files import replacing
-from msestimate.report.findings import Answer, Findings, ModelFindings, Refusal
+from msestimate.report.findings import NUMBERS, Findings, ModelFindings, Result
 from msestimate.report.page import render
-from msestimate.study.file_names import REPORT, RESULTS, fit_file
+from msestimate.study.file_names import REPORT, RESULTS, export_file, fit_file, pending_file
+from msestimate.study.kept_fits import KeptFits
 from msestimate.study.mistakes import StudyError
-from msestimate.study.reader import Study
+from msestimate.study.plan import Study
 
 _KEYS = ["model", "life", "contract", "quantity", "label"]
-_NUMBERS = ["estimate", "sd", "lower", "upper"]
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+_SCRATCH = re.compile(r"\..+\.(nc\.pending|csv|html)\.\d+\.part")  # as `replacing` names it
 
 
 def check_folder(study: Study, folder: Path) -> None:
@@ -27,28 +32,54 @@ def check_folder(study: Study, folder: Path) -> None:
     except OSError as error:
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise StudyError(f"Cannot write to the folder {folder}: {reason}. Give another --out.") from None
-    for target in (folder / name for name in (REPORT, RESULTS, *map(fit_file, study.models))):
+    _check_targets(
+        study, folder, [REPORT, RESULTS, *map(fit_file, study.models), *map(pending_file, study.models)]
+    )
+    for path in folder.iterdir():
+        if _SCRATCH.fullmatch(path.name):  # left by a run that was killed in the middle of a write
+            path.unlink(missing_ok=True)
+
+
+def _check_targets(study: Study, folder: Path, names: Iterable[str]) -> None:
+    inputs = [study.path, *(study.inputs.folder / name for name in study.inputs.sha256)]
+    for target in (folder / name for name in names):
         if target.is_dir():
             raise StudyError(
                 f"{target} is a folder, and the run writes a file of that name. Give another --out."
             )
-        if target.exists() and any(target.samefile(source) for source in (study.path, study.data_file)):
+        if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
             raise StudyError(f"The run would overwrite its own input, {target}. Give another --out.")
 
 
-def write_outputs(findings: Findings, folder: Path) -> list[Path]:
+def write_outputs(study: Study, findings: Findings, folder: Path, fits: KeptFits) -> list[Path]:
     """Write every file aside, and only then move them into place."""
-    targets = [folder / fit_file(model.name) for model in findings.models] + [
-        folder / RESULTS,
-        folder / REPORT,
-    ]
+    exports: dict[str, pd.DataFrame] = {}
+    for *place, result in _results(findings):
+        if result.export and isinstance(result.answer, pd.DataFrame):
+            exports[export_file([*place, result.quantity, *result.label.split(":")], exports)] = result.answer
+    _check_targets(study, folder, exports)
+    texts = {name: csv_text(table) for name, table in {**exports, RESULTS: results_table(findings)}.items()}
+    texts[REPORT] = render(findings, exports)
     with ExitStack() as stack:
-        *fits, results, report = (stack.enter_context(replacing(target)) for target in targets)
-        for model, scratch in zip(findings.models, fits, strict=True):
-            model.fit.save(scratch)
-        results_table(findings).to_csv(results, index=False)
-        report.write_text(render(findings), encoding="utf-8")
-    return targets
+        # The stack moves them in the opposite order, so the report comes last.
+        for name in reversed(texts):
+            stack.enter_context(replacing(folder / name)).write_bytes(texts[name].encode())
+        saved = fits.publish()
+    return [*saved, *(folder / name for name in texts)]
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """A spreadsheet would run a name that starts as a formula does, so it gets an apostrophe."""
+    safe = table.rename(columns=_inert)
+    for position, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, safe.iloc[:, position].map(_inert))  # type: ignore[arg-type]
+    return safe.to_csv(index=False)
+
+
+def _inert(value: Any) -> Any:
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
 
 
 def other_fits(study: Study, folder: Path) -> list[Path]:
@@ -57,37 +88,38 @@ def other_fits(study: Study, folder: Path) -> list[Path]:
 
 
 def results_table(findings: Findings) -> pd.DataFrame:
-    rows = [
-        [model.name, life, contract, quantity, *cells]
-        for model in findings.models
-        for life, contract, quantity, label, answer in _answers(model)
-        if answer is not None
-        for cells in _labelled_numbers(label, answer)
-    ]
-    return pd.DataFrame(rows, columns=_KEYS + _NUMBERS)
+    rows = [[*place, result.quantity, *row] for *place, result in _results(findings) for row in result.rows()]
+    # A study may ask for a figure that it gets anyway.
+    return pd.DataFrame(rows, columns=_KEYS + NUMBERS).drop_duplicates(ignore_index=True)
 
 
-def _answers(model: ModelFindings) -> Iterator[tuple[str, str, str, str, Answer | None]]:
-    yield "", "", "rates", "", model.rates
+def _results(findings: Findings) -> Iterator[tuple[str, str, str, Result]]:
+    for source in findings.data:
+        opening = f"{source.name}: " if len(findings.data) > 1 else ""
+        yield from (("", "", "", replace(it, label=(opening + it.label).strip())) for it in source.results)
+    for model in findings.models:
+        yield from ((model.name, *placed) for placed in _of_model(model))
+    for topic in findings.topics:
+        yield from (("", topic.life, topic.contract, result) for result in topic.results)
+
+
+def _of_model(model: ModelFindings) -> Iterator[tuple[str, str, Result]]:
+    yield from (("", "", result) for result in (Result("rates", "", "", model.rates), *model.results))
     for life in model.lives:
-        yield life.name, "", "rates", "", life.rates
-        yield life.name, "", "expectancy", "", life.expectancy
-        for state, expectancy in life.expectancy_by_start.items():
-            yield life.name, "", "expectancy_by_start", f"{state}:", expectancy
-        for year, probabilities in life.milestones().items():
-            yield life.name, "", "probabilities", f"{year}:", probabilities
+        usual = [("rates", "", life.rates), ("expectancy", "", life.expectancy)]
+        usual += [("expectancy_by_start", f"{state}:", it) for state, it in life.expectancy_by_start.items()]
+        usual += [("probabilities", f"{year}:", it) for year, it in life.milestones().items()]
+        yield from _placed(life.name, "", usual, life.results)
         for valuation in life.valuations:
-            yield life.name, valuation.name, "present_value", "", valuation.present_value
-            yield life.name, valuation.name, "premium", "", valuation.premium
-            for label, figure in valuation.npv_figures.items():
-                yield life.name, valuation.name, "npv", label, figure
+            usual = [("present_value", "", valuation.present_value), ("premium", "", valuation.premium)]
+            usual += [("npv", label, figure) for label, figure in valuation.npv_figures.items()]
+            yield from _placed(life.name, valuation.name, usual, valuation.results)
+    for topic in model.topics:
+        yield from _placed(topic.life, topic.contract, [], topic.results)
 
 
-def _labelled_numbers(label: str, answer: Answer) -> list[list[Any]]:
-    if isinstance(answer, Refusal):
-        return [[f"{label} refused: {answer.reason}".lstrip(), *[float("nan")] * len(_NUMBERS)]]
-    table = answer.summary()[_NUMBERS]
-    return [
-        [f"{label} {own}".lstrip() if answer.coords else label, *numbers]
-        for own, *numbers in table.itertuples()
-    ]
+def _placed(
+    life: str, contract: str, usual: list[Any], asked: Iterable[Result]
+) -> list[tuple[str, str, Result]]:
+    results = [*(Result(quantity, label, "", answer) for quantity, label, answer in usual), *asked]
+    return [(life, contract, result) for result in results]

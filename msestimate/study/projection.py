@@ -1,71 +1,60 @@
-"""The questions that a study asks about one life under one fit."""
+"""The standard figures of one life under one fit, and what else the study asks of it."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from msestimate.actuarial.life import Life
-from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit
 from msestimate.report import figures
-from msestimate.report.doubts import Doubts
-from msestimate.report.findings import MILESTONES, RESERVING_QUANTILE, Answer, Projection, Refusal, Valuation
-from msestimate.study.reader import Cover, Person
-
-T = TypeVar("T")
+from msestimate.report.findings import (
+    MILESTONES,
+    RESERVING_QUANTILE,
+    Answer,
+    Projection,
+    Refusal,
+    Result,
+    Valuation,
+)
+from msestimate.study.asking import Asker, answers
+from msestimate.study.fit_facts import makeham_asks, rates_vary
+from msestimate.study.plan import Cover, Person, Study
 
 _POINTS = 41  # on a curve
 _LONGEST = 100.0  # years on a plot of probabilities
 
 
-@dataclass(frozen=True)
-class Asker:
-    """Asks about one place in a study, and keeps the warnings and refusals that come back."""
-
-    doubts: Doubts
-    place: str
-
-    def about(self, part: str) -> "Asker":
-        return Asker(self.doubts, f"{self.place}, {part}")
-
-    def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
-        # `check_study` has found the user's mistakes by now, so an error here is about the fitted rates.
-        try:
-            with self.doubts.about(self.place):
-                return question()
-        except ModelError as reason:
-            self.doubts.add(self.place, f"Refused to give {what}. {reason}")
-            return Refusal(str(reason))
-
-    def ask_of(self, subject: Any, what: str, question: Callable[[Any], T]) -> T | Refusal:
-        """Whatever rests on a refusal is refused too, with no second warning."""
-        return subject if isinstance(subject, Refusal) else self.ask(what, partial(question, subject))
-
-
-def project(fit: Fit, name: str, person: Person, contracts: Mapping[str, Cover], asker: Asker) -> Projection:
+def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Asker) -> Projection:
+    person = study.lives[name]
     start = person.start_for(fit.model)
-    life = asker.ask("any result", partial(fit.life, **start))
     expectancy = asker.ask_of(life, "the life expectancy", lambda it: it.expectancy(horizon=person.horizon))
     times = _times(person.horizon, expectancy)
+    alone = person.average is False  # a cohort has no rates of its own
     profile = {key: start[key] for key in start if key != "state"}
+    varies = alone and rates_vary(fit)
+    is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in fit.model.variables)
     return Projection(
         name=name,
-        start=start,
+        start=start if alone else {**start, "average": person.average},
         horizon=person.horizon,
-        rates=asker.ask("the rates", partial(fit.rates, **profile)) if fit.model.variables else None,
-        rate_curves={clock: _rate_curve(fit, profile, clock, asker) for clock in fit.observed},
+        rates=asker.ask("the rates", partial(fit.rates, **profile)) if varies else None,
+        rate_curves={clock: _rate_curve(fit, profile, clock, asker) for clock in fit.observed if varies},
         expectancy=expectancy,
         expectancy_by_start={
             state: expectancy if state == start["state"] else _expectancy_from(state, fit, person, asker)
-            for state in fit.model.live_states
+            for state in (fit.model.live_states if alone else ())
         },
         probabilities=asker.ask_of(life, "the state probabilities", lambda it: it.probabilities(times)),
+        results=(
+            *answers(fit, makeham_asks(fit, profile) if is_personal else (), asker),
+            *answers(life, person.asks, asker),
+        ),
         valuations=tuple(
-            _value(life, title, cover, asker.about(f"contract {title}")) for title, cover in contracts.items()
+            _value(life, title, cover, asker.about(f"contract {title}"))
+            for title, cover in study.contracts.items()
         ),
     )
 
@@ -79,7 +68,9 @@ def _expectancy_from(state: str, fit: Fit, person: Person, asker: Asker) -> Answ
 
 
 def _rate_curve(fit: Fit, profile: dict[str, Any], clock: str, asker: Asker) -> Answer:
-    arguments: dict[str, Any] = {**profile, clock: np.linspace(*fit.observed[clock], _POINTS).tolist()}
+    low, high = fit.observed[clock]
+    readings = np.linspace(low, high if math.isfinite(high) else max(_LONGEST, low + 10), _POINTS)
+    arguments: dict[str, Any] = {**profile, clock: np.unique(readings).tolist()}
     return asker.ask(f"the rates by {clock}", partial(fit.rates, **arguments))
 
 
@@ -98,6 +89,10 @@ def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valua
     if isinstance(present_value, Refusal):
         life = present_value  # every other figure rests on it
     premium = asker.ask_of(life, "the premium", lambda it: it.premium(contract)) if has_premium else None
+    others = [ask for ask in cover.asks if ask.question.quantity != "npv"]
+    results = tuple(answers(life, others, asker, contract=contract))
+    if not cover.with_npv:
+        return Valuation(name, cover.terms, present_value, premium, None, {}, results)
     npv = asker.ask_of(life, "the distribution of the NPV", lambda it: it.npv(contract))
     questions: dict[str, Callable[[Any], Answer]] = {
         "std": lambda it: it.std(),
@@ -110,4 +105,7 @@ def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valua
         label: asker.ask_of(npv, f"the NPV's {label}", question) for label, question in questions.items()
     }
     plot = asker.ask_of(npv, "the plot of the NPV", figures.npv)
-    return Valuation(name, cover.terms, present_value, premium, plot, spread)
+    for ask in (ask for ask in cover.asks if ask.question.quantity == "npv"):
+        more = [one for one in ask.then if not one.default]
+        results = (*answers(npv, more, asker, Result("npv", "", ask.question.title)), *results)
+    return Valuation(name, cover.terms, present_value, premium, plot, spread, results)

@@ -1,98 +1,54 @@
 """A study file, read into the objects that it stands for."""
 
-import hashlib
 import tomllib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from msestimate.actuarial.contract import Contract
-from msestimate.inference.fit import Fit
-from msestimate.models.multistate import MultiState
-from msestimate.observations.names import name_of
-from msestimate.observations.panel import Panel
 from msestimate.report.doubts import Doubts
+from msestimate.study.calls import Inputs
+from msestimate.study.checks import check_study
+from msestimate.study.entries import SECTIONS, Context, UnreadError
 from msestimate.study.file_names import check_model_names
-from msestimate.study.keys import checked, chosen, key, keys_of, shown, table_of
-from msestimate.study.mistakes import StudyError, within
+from msestimate.study.keys import checked, optional, shown, table_of
+from msestimate.study.mistakes import Problems, StudyError, within
+from msestimate.study.models import read_fitting, read_model
+from msestimate.study.plan import Study
+from msestimate.study.sources import read_source
 
-T = TypeVar("T")
-
-_SECTIONS = ("data", "models", "fit", "lives", "contracts")
-_METHODS: dict[str, Callable[..., Any]] = {"bayes": MultiState.sample, "mle": MultiState.fit}
-
-
-@dataclass(frozen=True)
-class Person:
-    """A table of `lives`."""
-
-    start: dict[str, Any]  # the arguments of `Fit.life`, with the covariates of every model
-    horizon: float | None
-
-    def start_for(self, model: MultiState) -> dict[str, Any]:
-        """The arguments with only the covariates that this model uses."""
-        given = self.start.get("covariates", {})
-        used = {name: value for name, value in given.items() if name in model.covariates}
-        return {**self.start, "covariates": used}
+_TOP = optional(title=str, description=str, **dict.fromkeys(["data", "models", "fit", *SECTIONS], Any))
 
 
-@dataclass(frozen=True)
-class Cover:
-    """A table of `contracts`."""
+def read_study(path: Path, text: str | None = None) -> Study:
+    """Read a study and its data. Each table is checked alone; `check_study` checks them together.
 
-    contract: Contract
-    terms: dict[str, Any]  # its arguments
-    warnings: tuple[str, ...]  # about those
-
-
-@dataclass(frozen=True)
-class Study:
-    path: Path
-    text: str
-    title: str
-    description: str
-    data: Panel
-    data_file: Path
-    data_sha256: str
-    models: dict[str, MultiState]
-    method: str
-    options: dict[str, Any]  # of `MultiState.fit` or `MultiState.sample`
-    lives: dict[str, Person]
-    contracts: dict[str, Cover]
-
-
-def read_study(path: Path) -> Study:
-    """Read a study and its data. Each table is checked alone; `check_study` checks them together."""
-    text = _read_text(path)
-    keys = {name: key(name, Any, required=name in ("data", "models")) for name in _SECTIONS}
+    If some tables have mistakes, the error also has all that `check_study` finds in the others.
+    `text` stands in for a file that is not yet written.
+    """
+    text, problems = _read_text(path) if text is None else text, Problems()
     with within(str(path)):
-        top = checked(_parse(text), {**keys, **{name: key(name, str) for name in ("title", "description")}})
-    models = _named("models", top, _model)
-    if not models:
-        raise StudyError(
-            "[models]: A study needs a model. Add one, under a heading such as [models.constant]."
+        top = _parse(text)
+    with problems.within(str(path)):
+        checked(top, _TOP)
+    title, description = str(top.get("title", path.stem)), str(top.get("description", "")).strip()
+    study = Study(path, text, title, description, Inputs(path.parent))
+    _read_models(study, top, problems, has_data=_read_data(study, top, problems))
+    context = Context(study.inputs, top, {section: getattr(study, section) for section in SECTIONS})
+    for section, read in SECTIONS.items():
+        for name, table in _named(section, top, problems):
+            doubts = Doubts()
+            with problems.within(f"[{section}.{name}]"), suppress(UnreadError), doubts.about(""):
+                getattr(study, section)[name] = read(table, context)
+            place = f"{section.removesuffix('s').capitalize()} {name}"
+            study.warnings.extend((place, warning) for warning in doubts.messages)
+    if set(top) <= set(_TOP):  # or else what is missing may only be misspelt
+        _check_is_whole(study, top, problems)
+    if problems:
+        check_study(
+            study, problems, every_model=len(study.models) == len(list(_named("models", top, problems)))
         )
-    check_model_names(models)
-    with within("[fit]"):
-        method, options = _fitting(top.get("fit", {}))
-    lives, contracts = _named("lives", top, _person), _named("contracts", top, _cover)
-    with within("[data]"):
-        data_file, data = _data(top["data"], path.parent)
-    return Study(
-        path=path,
-        text=text,
-        title=top.get("title", path.stem),
-        description=top.get("description", "").strip(),
-        data=data,
-        data_file=data_file,
-        data_sha256=hashlib.sha256(data_file.read_bytes()).hexdigest(),
-        models=models,
-        method=method,
-        options=options,
-        lives=lives,
-        contracts=contracts,
-    )
+    return study
 
 
 def _read_text(path: Path) -> str:
@@ -115,67 +71,62 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _named(section: str, top: dict[str, Any], read: Callable[[Any], T]) -> dict[str, T]:
+def _named(section: str, top: dict[str, Any], problems: Problems) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each table of a section whose tables have names, such as ``[lives.new_patient]``."""
-    with within(f"[{section}]"):
+    tables = {}
+    with problems.within(f"[{section}]"):
         tables = table_of(top.get(section, {}))
-    found = {}
     for name, table in tables.items():
-        if not name.strip() or not isinstance(table, dict):
-            raise StudyError(
+        if name.strip() and isinstance(table, dict):
+            yield name, dict(table)
+        else:
+            problems.add(
                 f"[{section}]: Each entry needs a heading with its name, such as [{section}.first], "
                 f"but {name!r} is {shown(table)}."
             )
-        with within(f"[{section}.{name}]"):
-            found[name] = read(table)
-    return found
 
 
-def _data(table: Any, folder: Path) -> tuple[Path, Panel]:
-    table = table_of(table)
-    chosen(table, "kind", ["panel"], default="panel")
-    keys = {"kind": key("kind", str), "file": key("file", str, required=True)}
-    arguments = checked(table, keys | keys_of(Panel, without=["source"]))
-    file = folder / arguments.pop("file")
-    return file, Panel(file, **arguments)
+def _read_data(study: Study, top: dict[str, Any], problems: Problems) -> bool:
+    """Whether every source could be read."""
+    given = top.get("data", [])
+    tables = given if isinstance(given, list) else [given]
+    for number, table in enumerate(tables, start=1):
+        with problems.within(f"[[data]] number {number}" if len(tables) > 1 else "[data]"):
+            source = read_source(table, study.inputs)
+            if any(source.identity == other.identity for other in study.sources):
+                raise StudyError("This repeats an earlier source, which would count twice. Remove it.")
+            if any(source.name == other.name for other in study.sources):
+                raise StudyError(
+                    f'An earlier source is called {source.name!r} too. Give each a name = "...".'
+                )
+            study.sources.append(source)
+            study.warnings.extend((f"Data {source.name}", warning) for warning in source.warnings)
+    return len(study.sources) == len(tables) and (bool(tables) or set(top) <= set(_TOP))
 
 
-def _model(table: Any) -> MultiState:
-    return MultiState(**checked(table, keys_of(MultiState)))
+def _read_models(study: Study, top: dict[str, Any], problems: Problems, *, has_data: bool) -> None:
+    fitting: dict[str, Any] = {}
+    with problems.within("[fit]"):
+        fitting = read_fitting(top.get("fit", {}))
+    names: list[str] = []
+    for name, table in _named("models", top, problems):
+        with problems.within(f"[models.{name}]"):
+            study.models[name] = read_model(
+                table, study.inputs, fitting, study.sources if has_data else None, names
+            )
+        names.append(name)
+    with problems.within("[models]"):
+        check_model_names(names)
 
 
-def _fitting(table: Any) -> tuple[str, dict[str, Any]]:
-    table = table_of(table)
-    method = chosen(table, "method", _METHODS, default="bayes")
-    keys = {name: keys_of(call, without=["data"]) for name, call in _METHODS.items()}
-    if misplaced := [name for name in table if name in keys["bayes"] and name not in keys[method]]:
-        raise StudyError(
-            f'`{misplaced[0]}` applies only to method = "bayes". Remove it, or change the method.'
-        )
-    return method, checked(table, {"method": key("method", str), **keys[method]})
-
-
-def _person(table: Any) -> Person:
-    # The signature allows any value for a covariate, and would let a mistake through.
-    own = [
-        key("covariates", dict[str, str | bool | float]),
-        key("horizon", float),
-    ]
-    start = checked(table, keys_of(Fit.life) | {parameter.name: parameter for parameter in own})
-    horizon = start.pop("horizon", None)
-    if horizon is not None and horizon <= 0:
-        raise StudyError(
-            f"`horizon` must be a positive number of years, not {horizon}. For life, leave it out."
-        )
-    if not isinstance(start["state"], dict):
-        start["state"] = name_of(start["state"])
-    return Person(start, horizon)
-
-
-def _cover(table: dict[str, Any]) -> Cover:
-    terms, doubts = checked(table, keys_of(Contract)), Doubts()
-    with doubts.about(""):
-        contract = Contract(**terms)
-    if contract.premium_term and not contract.premium_states:
-        raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
-    return Cover(contract, terms, doubts.messages)
+def _check_is_whole(study: Study, top: dict[str, Any], problems: Problems) -> None:
+    needs_none = top.get("chains") or any(source.asks for source in study.sources)
+    if not top.get("models") and (top.get("lives") or not needs_none):
+        problems.add("[models]: A study needs a model. Add one, under a heading such as [models.constant].")
+    for section in ("contracts", "yearly_costs", "scenarios"):
+        if top.get(section) and not top.get("lives"):
+            problems.add(
+                f"[{section}]: These are valued on a life, and there is none. Add one, such as [lives.first]."
+            )
+    for name in set(study.contracts) & set(study.yearly_costs):
+        problems.add(f"[yearly_costs.{name}]: A contract has this name too. Rename one.")

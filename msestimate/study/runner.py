@@ -1,17 +1,26 @@
 """Fit a study's models, and put its questions to each fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 
-from msestimate.errors import counted
+from numpy.linalg import LinAlgError
+
+from msestimate.actuarial.lives import Lives
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
-from msestimate.models.multistate import MultiState
 from msestimate.report.doubts import Doubts
-from msestimate.report.findings import Findings, ModelFindings
-from msestimate.study.checks import check_study
-from msestimate.study.mistakes import within
-from msestimate.study.projection import Asker, project
-from msestimate.study.reader import Study
+from msestimate.report.findings import DataFindings, Findings, ModelFindings, Topic
+from msestimate.study.asking import Asker, answers
+from msestimate.study.checks import check_study, is_the_fit
+from msestimate.study.fit_facts import fit_facts, rates_vary
+from msestimate.study.kept_fits import KeptFits
+from msestimate.study.mistakes import Problems, StudyError
+from msestimate.study.models import Model
+from msestimate.study.plan import Study
+from msestimate.study.projection import project
+from msestimate.study.topics import contract_topics, further_topics, life_asks, standalone_topics
+
+Announce = Callable[[str], None]
 
 _DIFFERENT_ROWS = (
     "They were fitted to different rows, so their likelihoods and AICs cannot be compared. Fill in the "
@@ -19,45 +28,95 @@ _DIFFERENT_ROWS = (
 )
 
 
-def run_study(study: Study, *, announce: Callable[[str], None] = lambda _: None) -> Findings:
+def run_study(study: Study, *, announce: Announce = lambda _: None, kept: KeptFits | None = None) -> Findings:
     """Check the whole study, and only then fit it. `announce` is told of each slow step."""
-    check_study(study)
-    doubts = Doubts()
-    for name, cover in study.contracts.items():
-        for warning in cover.warnings:
-            doubts.add(f"Contract {name}", warning)
-    models = tuple(_run_model(study, name, doubts, announce) for name in study.models)
-    if len({model.fit._record.data.fingerprint for model in models if isinstance(model.fit, Fitted)}) > 1:
-        doubts.add("The models", _DIFFERENT_ROWS)
+    stand_ins = check_study(study)
+    asker = Asker(Doubts(), "")
+    for place, warning in study.warnings:
+        asker.doubts.add(place, warning)
+    data = []
+    for source in study.sources:
+        own = asker.about(f"data {source.name}")
+        data.append(
+            DataFindings(source.name, source.data, source.notes, (*answers(source.data, source.asks, own),))
+        )
+    fits = _fit_all(study, stand_ins, asker.doubts, announce, kept)
+    if _rows_differ(study, fits):
+        asker.doubts.add("The models", _DIFFERENT_ROWS)
+    models = tuple(
+        _value(study, name, fit, asker.about(f"model {name}"), announce) for name, fit in fits.items()
+    )
+    topics = tuple(standalone_topics(study, asker))
     return Findings(
         title=study.title,
         description=study.description,
         study_text=study.text,
-        data=study.data,
-        data_name=study.data_file.name,
-        data_sha256=study.data_sha256,
+        data=tuple(data),
+        sha256=study.inputs.sha256,
+        notes=tuple(dict.fromkeys(study.inputs.notes)),
         models=models,
-        warnings=tuple(doubts),
+        topics=topics,
+        warnings=tuple(asker.doubts),
     )
 
 
-def _run_model(study: Study, name: str, doubts: Doubts, announce: Callable[[str], None]) -> ModelFindings:
-    model, asker = study.models[name], Asker(doubts, f"Model {name}")
-    verb = "Sampling" if study.method == "bayes" else "Fitting"
-    announce(f"{verb} model {name} on {counted(study.data.summary()['subjects'], 'subject')}.")
-    with within(f"[fit] of [models.{name}]"), doubts.about(asker.place):
-        fit = _fit(study, model)
-    for warning in fit.warnings:
-        doubts.add(asker.place, warning)
-    rates = None if model.variables else asker.ask("the rates", fit.rates)
-    lives = []
-    for life, person in study.lives.items():
-        announce(f"Valuing life {life}.")
-        lives.append(project(fit, life, person, study.contracts, asker.about(f"life {life}")))
-    return ModelFindings(name, fit, rates, tuple(lives))
+def _fit_all(
+    study: Study, stand_ins: Mapping[str, Fit], doubts: Doubts, announce: Announce, kept: KeptFits | None
+) -> dict[str, Fit]:
+    """A model that fails does not stop the others, which are kept for the next run."""
+    fits: dict[str, Fit] = {}
+    problems = Problems()
+    for name, model in study.models.items():
+        if not set(model.uses.values()) <= set(fits):
+            continue
+        fingerprint = model.fingerprint(study.models)
+        with problems.within(f"[fit] of [models.{name}]"), doubts.about(f"Model {name}"):
+            if kept and (fit := kept.find(name, fingerprint)):
+                announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
+            else:
+                announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
+                fit = stand_ins[name] if is_the_fit(model, study.models) else _fit(model, fits)
+                if kept:
+                    kept.keep(name, fingerprint, fit)
+            fits[name] = fit
+            for warning in fit.warnings:
+                doubts.add(f"Model {name}", warning)
+    problems.tell()
+    return fits
 
 
-def _fit(study: Study, model: MultiState) -> Fit:
-    if study.method == "bayes":
-        return model.sample(study.data, **study.options)
-    return model.fit(study.data, **study.options)
+def _fit(model: Model, others: Mapping[str, Fit]) -> Fit:
+    try:
+        return model.fit(others)
+    except (ArithmeticError, LinAlgError, RuntimeError) as failure:
+        raise StudyError(
+            f"The fit failed ({failure!r}). Simplify the model, or try another method."
+        ) from failure
+
+
+def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
+    """Whether models of the same sources saw different parts of them."""
+    seen: dict[tuple[str, ...], set[str]] = {}
+    for name, fit in fits.items():
+        if isinstance(fit, Fitted) and fit.method != "prior":
+            sources = tuple(source.name for source in study.models[name].sources)
+            seen.setdefault(sources, set()).add(fit._record.data.fingerprint)
+    return any(len(fingerprints) > 1 for fingerprints in seen.values())
+
+
+def _value(study: Study, name: str, fit: Fit, asker: Asker, announce: Announce) -> ModelFindings:
+    rates = None if rates_vary(fit) else asker.ask("the rates", fit.rates)
+    facts = tuple(fit_facts(study.models[name], fit, asker))
+    lives, projections, topics = {}, [], []
+    for title, person in study.lives.items():
+        announce(f"Valuing life {title} under model {name}.")
+        own = asker.about(f"life {title}")
+        life = lives[title] = own.ask("any result", partial(person.life, fit))
+        if isinstance(life, Lives):
+            start = person.start_for(fit.model) | ({"horizon": person.horizon} if person.horizon else {})
+            topics.append(Topic(f"Life {title}", (*answers(life, life_asks(person), own),), title, "", start))
+            topics += contract_topics(study, title, life, own)
+        else:
+            projections.append(project(fit, title, life, study, own))
+    topics += further_topics(study, fit, lives, asker)
+    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics))

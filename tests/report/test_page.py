@@ -68,7 +68,7 @@ def test_extrapolation_is_stated_with_the_answers(findings, page):
 
 def test_the_page_holds_what_a_rerun_needs(findings, page):
     assert html.unescape(re.search(r"<pre>(.*)</pre>", page, flags=re.S)[1]) == findings.study_text
-    assert f"{findings.data_sha256} seed of model ageing 1 " in text_of(page)
+    assert f"{findings.sha256['cav.csv']} seed of model ageing 1 " in text_of(page)
 
 
 def test_refusals_and_warnings_are_shown(findings):

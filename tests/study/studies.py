@@ -4,8 +4,10 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+from typer.testing import CliRunner
 
 from msestimate import datasets
+from msestimate.cli import app
 from msestimate.study.outputs import results_table
 from msestimate.study.reader import read_study
 from msestimate.study.runner import run_study
@@ -60,6 +62,10 @@ def write(folder, text, data=None):
     path = folder / "study.toml"
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def run(folder, text, data=None):

@@ -24,7 +24,8 @@ def test_the_cav_page_prints_the_studys_estimates():
     page = (folder / "README.md").read_text(encoding="utf-8")
     study = read_study(folder / "study.toml")
     # The estimates are values at the optimum, so a few draws are enough.
-    findings = run_study(replace(study, options={**study.options, "draws": 100}))
+    models = {name: replace(it, options={**it.options, "draws": 100}) for name, it in study.models.items()}
+    findings = run_study(replace(study, models=models))
     assert findings.warnings == ()
     for model in findings.models:
         assert f"{-2 * model.fit.loglik:,.2f} | {model.fit.aic:,.2f}" in page

@@ -1,0 +1,92 @@
+"""How any list of results is set out: as tables, plots and notes."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from msestimate.actuarial.estimate import Estimate
+from msestimate.report import figures, tables
+from msestimate.report.findings import Refusal, Result
+from msestimate.report.wording import Line, line, lines
+
+_NARROW = {"grid": 4, "plain": 6}  # the columns that fit half a page
+_SHORT_LABEL = 30
+_MOST_ROWS = 500
+_CORNERS = {"time": "years", "year": "year"}
+
+
+@dataclass(frozen=True)
+class Block:
+    title: str
+    kind: str = ""  # of the table: "lines", "grid" or "plain"
+    table: Any = None
+    image: str = ""
+    corner: str = ""
+
+    @property
+    def is_wide(self) -> bool:
+        if self.kind == "lines":
+            return any(len(row.label) > _SHORT_LABEL for row in self.table)
+        return self.kind in _NARROW and len(self.table.headings) > _NARROW[self.kind]
+
+
+def blocks(results: Iterable[Result]) -> list[Block]:
+    """Single figures share the first table. Every other result has a table or a plot of its own."""
+    singles: list[Line] = []
+    found = []
+    for result in results:
+        answer = result.answer
+        if isinstance(answer, Refusal) or (isinstance(answer, Estimate) and not answer.coords):
+            singles.append(line(result.title, answer))
+        elif isinstance(answer, Estimate):
+            found.append(_of_estimate(result.title, answer))
+        elif isinstance(answer, pd.DataFrame) and not result.export:
+            found.append(_of_frame(result, answer))
+        elif result.image:
+            found.append(Block(result.title, image=result.image))
+    return [Block("Single figures", "lines", singles), *found] if singles else found
+
+
+def notes(results: Iterable[Result], files: Mapping[int, str], said: Collection[str]) -> list[str]:
+    """Each note once, unless it has been `said` nearby. One that only a few results carry says which."""
+    carriers: dict[str, list[str]] = {}
+    answered = [result for result in results if result.answer is not None]
+    for result in answered:
+        for note in (*result.notes, *_notes_of(result, files)):
+            carriers.setdefault(note, []).append(result.title)
+    return [
+        note if len(titles) > 2 or len(titles) == len(answered) > 1 else f"{'; '.join(titles)}: {note}"
+        for note, titles in carriers.items()
+        if note not in said
+    ]
+
+
+def terms(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if not isinstance(value, dict) or value}
+
+
+def _notes_of(result: Result, files: Mapping[int, str]) -> tuple[str, ...]:
+    answer = result.answer
+    if isinstance(answer, pd.DataFrame) and result.export:
+        where = files.get(id(answer), "a file of their own")
+        return (" ".join([f"{len(answer):,} rows, in {where}.", *answer.attrs.get("notes", ())]),)
+    return answer.notes if isinstance(answer, Estimate) else ()
+
+
+def _of_estimate(title: str, answer: Estimate) -> Block:
+    image, grid = figures.picture(answer), tables.spread(answer)
+    first = next(iter(answer.coords))
+    if grid:
+        return Block(title, "grid", grid, image, _CORNERS.get(first, ""))
+    return Block(
+        f"{title}, by years from the start" if first == "time" else title, "lines", lines(answer), image
+    )
+
+
+def _of_frame(result: Result, table: pd.DataFrame) -> Block:
+    title = result.title
+    if len(table) > _MOST_ROWS:
+        title += f": the first {_MOST_ROWS} of {len(table):,} rows"
+    return Block(title, "plain", tables.frame(table.head(_MOST_ROWS)))

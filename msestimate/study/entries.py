@@ -1,0 +1,203 @@
+"""Reading the tables that say what is to be valued."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from msestimate.actuarial.chain import Chain
+from msestimate.actuarial.contract import Contract
+from msestimate.actuarial.cost_effectiveness import cost_effectiveness
+from msestimate.actuarial.life import Life
+from msestimate.actuarial.portfolio import Portfolio
+from msestimate.actuarial.yearly_costs import YearlyCosts
+from msestimate.errors import choices
+from msestimate.inference.fit import Fit
+from msestimate.observations.names import name_of
+from msestimate.study import questions
+from msestimate.study.calls import Inputs, Menu, read_call
+from msestimate.study.keys import Keys, checked, chosen, key, keys_of, optional
+from msestimate.study.mistakes import Problems, StudyError, within
+from msestimate.study.plan import Cover, Entry, Person
+
+USUAL = "usual"  # the option of no scenario
+_Value = str | bool | float
+_Weights = list[float] | dict[str, float]
+_YEARLY_COSTS: dict[str, Callable[..., Any]] = {"states": YearlyCosts, "ages": YearlyCosts.from_ages}
+_CHAINS: dict[str, Callable[..., Any]] = {
+    "probabilities": Chain,
+    "counts": Chain.from_counts,
+    "registry": Chain.from_registry,
+    "fit": Chain.from_fit,
+    "life": Chain.from_life,
+}
+
+
+class UnreadError(Exception):
+    """A table refers to one that has mistakes of its own."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a table may refer to."""
+
+    inputs: Inputs
+    top: Mapping[str, Any]  # the study file, as parsed
+    sound: Mapping[str, Mapping[str, Any]]  # by section, the tables that have been read
+
+    def find(self, name: str, *sections: str) -> Any:
+        for section in sections:
+            if name in self.sound[section]:
+                return self.sound[section][name]
+        valid = [other for s in sections if isinstance(self.top.get(s), dict) for other in self.top[s]]
+        if name in valid:
+            raise UnreadError
+        raise StudyError(f"There is no [{sections[0]}.{name}]. {choices(name, valid)}")
+
+
+def read_person(table: dict[str, Any], context: Context) -> Person:
+    keys = keys_of(Fit.lives if "profiles" in table else Fit.life)
+    # The signature allows any value for a covariate, and would let a mistake through.
+    keys |= optional(covariates=dict[str, _Value | list[_Value]], horizon=float, average=bool | _Weights)
+    start, asks = read_call(table, optional(profiles=Any) | keys, context.inputs, questions.LIFE)
+    horizon, average = start.pop("horizon", None), start.pop("average", False)
+    if horizon is not None and horizon <= 0:
+        raise StudyError(
+            f"`horizon` must be a positive number of years, not {horizon}. For life, leave it out."
+        )
+    if isinstance(start.get("state"), str | int):
+        start["state"] = name_of(start["state"])
+    if isinstance(rows := start.get("profiles"), list):
+        flat = [
+            {**row, **row["covariates"]} if isinstance(row.get("covariates"), dict) else row for row in rows
+        ]
+        start["profiles"] = pd.DataFrame(flat).drop(columns="covariates", errors="ignore")
+    values = [*start.values(), *start.get("covariates", {}).values()]
+    if average is not False and not any(isinstance(value, list | pd.DataFrame) for value in values):
+        raise StudyError("`average` needs several people: a list such as age = [60, 70], or `profiles`.")
+    return Person(start, horizon, average, asks)
+
+
+def read_cover(table: dict[str, Any], context: Context) -> Cover:
+    terms, asks = read_call(table, keys_of(Contract), context.inputs, questions.CONTRACT)
+    contract = Contract(**terms)
+    if contract.premium_term and not contract.premium_states:
+        raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
+    return Cover(contract, terms, asks, with_npv=table.get("npv") is not False)
+
+
+def read_yearly_costs(table: dict[str, Any], context: Context) -> Entry:
+    make = _YEARLY_COSTS[chosen(table, "kind", _YEARLY_COSTS, default="states")]
+    return _entry(make, table, keys_of(make, without=["life"]), questions.YEARLY_COSTS, context)
+
+
+def read_scenario(table: dict[str, Any], context: Context) -> Entry:
+    keys = keys_of(Life.scenario)
+    keys["scale"] = keys["scale"].replace(default=None)
+    keys |= optional(lives=list[str], contracts=list[str], replace=Any, scaled=Any)
+    entry = _entry(Life.scenario, table, keys, None, context)
+    if not {"scale", "replace", "scaled"} & set(table):
+        raise StudyError(
+            "A scenario changes rates with `scale`, or contracts with `replace` or `scaled`. Add one."
+        )
+    for name in ("states", "ages", "years"):
+        if name in table and "scale" not in table:
+            raise StudyError(
+                f"`{name}` limits `scale`, which is missing. Add it, or move `{name}` into `scaled`."
+            )
+    for name, call in (("replace", Contract), ("scaled", Contract.scaled)):
+        if name in table:
+            with within(name):
+                checked(table[name], keys_of(call))  # type: ignore[arg-type]
+                if not context.top.get("contracts"):
+                    raise StudyError("This changes a contract, and the study has none. Add one.")
+    for section in ("lives", "contracts"):
+        for name in table.get(section, ()):
+            context.find(name, section)
+    return entry
+
+
+def read_comparison(table: dict[str, Any], context: Context) -> Entry:
+    keys = {name: key(name, str, required=True) for name in ("life", "contract")}
+    keys |= optional(scenarios=list[str], baseline=str, upfront=dict[str, float], qalys=Any, expectancy=Any)
+    entry = _entry(cost_effectiveness, table, keys, questions.COST_EFFECTIVENESS, context)
+    arguments = entry.arguments
+    effects = {name: table[name] for name in ("qalys", "expectancy") if name in table}
+    effect = read_call(effects or {"expectancy": True}, {}, context.inputs, questions.LIFE)[1]
+    if len(effect) != 1:
+        raise StudyError("A comparison has one measure of effect. Give one table, `qalys` or `expectancy`.")
+    context.find(table["life"], "lives"), context.find(table["contract"], "contracts")
+    scenarios = {
+        name: context.find(name, "scenarios") for name in table.get("scenarios", context.sound["scenarios"])
+    }
+    options = [
+        name for name, it in scenarios.items() if table["life"] in it.arguments.get("lives", [table["life"]])
+    ]
+    if "scenarios" not in table and len(scenarios) < len(context.top.get("scenarios", ())):
+        raise UnreadError
+    if not options or ("scenarios" in table and len(options) < len(scenarios)) or USUAL in options:
+        raise StudyError(
+            f"This needs one scenario or more, each for the life {table['life']!r} and none named {USUAL!r}."
+        )
+    for name in table.get("upfront", ()):
+        if name not in (USUAL, *options):
+            raise StudyError(f"`upfront` names no option {name!r}. {choices(name, [USUAL, *options])}")
+    arguments |= {"effect": effect[0], "scenarios": options}
+    return entry
+
+
+def read_portfolio(table: dict[str, Any], context: Context) -> Entry:
+    keys = {"groups": key("groups", list[dict[str, Any]], required=True)}
+    of_group = {name: key(name, str, required=True) for name in ("life", "contract")}
+    problems, covers = Problems(), []
+    with problems.within():
+        _entry(Portfolio, table, keys, questions.PORTFOLIO, context)
+    for number, group in enumerate(table["groups"] if isinstance(table.get("groups"), list) else (), start=1):
+        with problems.within(f"group {number}"):
+            checked(group, of_group | optional(policies=float | _Weights))
+            context.find(group["life"], "lives")
+            covers.append(context.find(group["contract"], "contracts", "yearly_costs"))
+    problems.tell()
+    paid = all(isinstance(cover, Cover) and cover.contract.premium_states for cover in covers)
+    return _entry(
+        Portfolio, table, keys, questions.PORTFOLIO if paid else questions.PORTFOLIO_WITHOUT_PREMIUMS, context
+    )
+
+
+def read_chain(table: dict[str, Any], context: Context) -> Entry:
+    kind = chosen(table, "kind", _CHAINS, default="probabilities")
+    keys = keys_of(_CHAINS[kind], without=["fit"])
+    if kind == "fit":
+        keys |= keys_of(Fit.life, without=["state", "age"]) | optional(covariates=dict[str, _Value])
+    if kind == "life":
+        keys["life"] = key("life", str, required=True)
+    entry = _entry(_CHAINS[kind], table, keys, questions.CHAIN, context)
+    if not entry.asks:
+        raise StudyError(
+            f"Nothing is asked of this chain. Add one of: {', '.join(questions.CHAIN.questions)}."
+        )
+    if kind == "life":
+        context.find(table["life"], "lives")
+    if kind == "fit" and not context.top.get("models"):
+        raise StudyError("This chain comes from a fit, and the study has no model. Add one.")
+    return entry
+
+
+def _entry(
+    make: Callable[..., Any], table: dict[str, Any], keys: Keys, menu: Menu | None, context: Context
+) -> Entry:
+    arguments, asks = read_call(table, keys, context.inputs, menu)
+    return Entry(arguments, asks, {name: table[name] for name in table if name in keys}, make)
+
+
+# In the order of reading: a table refers only to those above it.
+SECTIONS: dict[str, Callable[[dict[str, Any], Context], Any]] = {
+    "lives": read_person,
+    "contracts": read_cover,
+    "yearly_costs": read_yearly_costs,
+    "scenarios": read_scenario,
+    "cost_effectiveness": read_comparison,
+    "portfolios": read_portfolio,
+    "chains": read_chain,
+}

@@ -1,0 +1,153 @@
+"""What kind of data a table seems to be, and which column is which."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.observations.square import as_square
+from msestimate.observations.table import Table
+from msestimate.study.mistakes import StudyError
+
+# The usual headings of each column, the likeliest first.
+_HEADINGS = {
+    "origin": "from origin source start initial before",
+    "destination": "to destination target end final after next",
+    "events": "events event transitions moves cases deaths occurrences count n d",
+    "exposure": "exposure exposures exposed pyrs py pyears personyears risktime risk population pop ex e",
+    "deaths": "deaths death dead died dx events d",
+    "count": "count counts n number people persons freq frequency",
+    "interval": "interval length gap",
+    "width": "width",
+    "age": "age agegroup ageband x",
+    "subject": "subject id ptnum patient person pid member policy individual participant respondent",
+    "time": "time years months days date year month day visit wave t age",
+    "state": "state status stage grade health level",
+    "birth": "birth dob born birthdate",
+}
+_MOST_STATES = 20
+_LONGEST_LIFE = 125
+
+
+@dataclass
+class Guesses:
+    """The keys of [data], each with the reason for it."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    def add(self, key: str, value: Any, reason: str) -> None:
+        self.values[key], self.reasons[key] = value, reason
+
+
+def guess_columns(table: Table) -> Guesses:
+    frame = table.frame
+    layouts = {
+        "exposures": ("origin", "destination", "exposure", "events"),
+        "counts": ("origin", "destination", "count"),
+        "deaths": ("exposure", "deaths"),
+    }
+    is_panel = len(_named(frame, ("subject", "state"))) == 2
+    for kind, roles in layouts.items():
+        found = _named(frame, roles)
+        if len(found) == len(roles) and not (kind == "deaths" and is_panel):
+            return _cells(frame, kind, found)
+    guesses = Guesses()
+    if as_square(table, indexed=False) is None:
+        guesses.add("kind", "panel", "a row for each person and visit")
+        _panel(frame, guesses)
+    else:
+        guesses.add("kind", "counts", "a square table of people, by earlier state (rows) and later state")
+        guesses.add("interval", 1, "the years between the two sightings")
+    return guesses
+
+
+def _words(heading: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
+
+
+def _named(frame: pd.DataFrame, roles: Collection[str], taken: Collection[str] = ()) -> dict[str, str]:
+    """For each role, a column with a usual heading, or else with such a word in its heading."""
+    found: dict[str, str] = {}
+    for whole in (True, False):
+        for role in (role for role in roles if role not in found):
+            matches = (
+                name
+                for usual in _HEADINGS[role].split()
+                for name in frame.columns
+                if name not in (*taken, *found.values())
+                and ("".join(_words(name)) == usual if whole else len(usual) > 1 and usual in _words(name))
+            )
+            if name := next(matches, None):
+                found[role] = name
+    return found
+
+
+def _cells(frame: pd.DataFrame, kind: str, found: dict[str, str]) -> Guesses:
+    guesses = Guesses()
+    guesses.add("kind", kind, "from the headings")
+    extras = ("width", "age", *(["interval"] if kind == "counts" else []))
+    for role, name in (found | _named(frame, extras, found.values())).items():
+        guesses.add(
+            role, name, "in years, by its heading" if role in ("exposure", "interval") else "by its heading"
+        )
+    if kind == "counts" and "interval" not in guesses.values:
+        guesses.add("interval", 1, "the years between the two sightings")
+    ages = frame[guesses.values["age"]] if "age" in guesses.values else None
+    if ages is not None and "width" not in guesses.values and pd.api.types.is_numeric_dtype(ages):
+        steps = np.diff(np.unique(ages.dropna()))
+        if len(steps) and np.allclose(steps, steps[0]):
+            guesses.add("width", float(steps[0]), "each age opens a band of so many years")
+        elif kind != "counts":
+            guesses.add(
+                "width", 1, "the ages are unevenly spaced: if they open wider bands, name a column of widths"
+            )
+    return guesses
+
+
+def _panel(frame: pd.DataFrame, guesses: Guesses) -> None:
+    found = _named(frame, ("subject", "state", "birth", "time"))
+    birth = found.pop("birth", None)
+    for role in ("subject", "time", "state"):
+        if role in found:
+            guesses.add(role, found[role], "by its heading")
+            continue
+        others = [name for name in frame.columns if name not in (*found.values(), birth)]
+        name = next((name for name in others if _could_be(role, frame, name, found.get("subject"))), None)
+        if name is None:
+            raise StudyError(
+                f"No column looks like the {role} of a panel, and the headings are not those of other data. "
+                "A panel has subject, time and state; exposures have from, to, events and exposure; deaths "
+                "have age, deaths and exposure; counts have from, to and count. Rename the columns so."
+            )
+        found[role] = name
+        guesses.add(role, name, "by its contents alone")
+    people, times = frame.groupby(found["subject"]), frame[found["time"]]
+    if pd.api.types.is_numeric_dtype(times):
+        span = (people[found["time"]].max() - people[found["time"]].min()).max()
+        named = [unit for unit in ("months", "days") if {unit, unit[:-1]} & set(_words(found["time"]))]
+        guesses.add(
+            "unit",
+            named[0] if named else "days" if span > _LONGEST_LIFE else "years",
+            'what the times count: "years", "months" or "days"',
+        )
+    if age := _named(frame, ["age"], [found["subject"], found["state"]]).get("age"):
+        if pd.api.types.is_numeric_dtype(frame[age]) and people[age].nunique().max() == 1:
+            guesses.add("entry_age", age, "it stays the same for each subject")
+        else:
+            guesses.add("age", age, "the age at each row")
+    elif birth:
+        guesses.add("birth", birth, "by its heading")
+
+
+def _could_be(role: str, frame: pd.DataFrame, name: str, subject: str | None) -> bool:
+    distinct = frame[name].nunique()
+    if role == "subject":
+        return bool(1 < distinct < len(frame) and not pd.api.types.is_float_dtype(frame[name]))
+    within = frame.groupby(subject)[name]
+    if role == "time":
+        return bool(within.nunique().sum() >= 0.95 * len(frame))
+    return bool(distinct <= _MOST_STATES and within.nunique().max() > 1)

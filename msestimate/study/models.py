@@ -1,0 +1,167 @@
+"""The kinds of model that a study fits or takes from published figures. A new one is a line here."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from msestimate import __version__
+from msestimate.errors import choices
+from msestimate.inference.calibration import calibrate
+from msestimate.inference.fit import Fit
+from msestimate.inference.known import known
+from msestimate.inference.matrices import transition_matrix
+from msestimate.inference.mortality_split import split_mortality
+from msestimate.inference.tables import life_table, rate_table
+from msestimate.models.multistate import MultiState
+from msestimate.study.calls import Ask, Inputs, read_call
+from msestimate.study.keys import Keys, checked, chosen, keys_of, optional, table_of
+from msestimate.study.mistakes import Problems, StudyError
+from msestimate.study.questions import FIT
+from msestimate.study.sources import Source
+from msestimate.study.stand_ins import multistate_stand_in
+
+METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior"}  # each is a method of the model
+_FOR_ANY_METHOD = ("seed", "family")  # `draws` means something else to each
+
+
+@dataclass(frozen=True)
+class Kind:
+    make: Callable[..., Any]  # a model; or the fit itself, if there is no `stand_in`
+    stand_in: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
+
+
+KINDS = {
+    "multistate": Kind(MultiState, multistate_stand_in),
+    "known": Kind(known),
+    "life_table": Kind(life_table),
+    "rate_table": Kind(rate_table),
+    "transition_matrix": Kind(transition_matrix),
+    "calibrate": Kind(calibrate),
+    "split_mortality": Kind(split_mortality),
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """A table of `models`."""
+
+    kind: Kind
+    arguments: dict[str, Any]
+    asks: tuple[Ask, ...]
+    identity: Any  # its own table, as plain JSON
+    uses: dict[str, str] = field(default_factory=dict)  # the arguments that are other models' fits
+    model: Any = None  # with `method`, `options` and `sources`, if it is fitted to data
+    method: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    sources: tuple[Source, ...] = ()
+
+    @property
+    def data(self) -> Any:
+        return self.sources[0].data if len(self.sources) == 1 else [source.data for source in self.sources]
+
+    def fit(self, others: Mapping[str, Fit], **changes: Any) -> Fit:
+        found: Fit
+        if self.model is not None:
+            found = getattr(self.model, METHODS[self.method])(self.data, **self.options)
+        else:
+            used = {argument: others[name] for argument, name in self.uses.items()}
+            found = self.kind.make(**self.arguments | used | changes)
+        return found
+
+    def fingerprint(self, models: Mapping[str, "Model"]) -> str:
+        """Of everything that the fit depends on."""
+        options = {name: self.options[name] for name in sorted(self.options) if name != "progress"}
+        data = [source.identity for source in self.sources]
+        used = [models[name].fingerprint(models) for name in self.uses.values()]
+        text = json.dumps([__version__, self.identity, self.method, options, data, used], default=str)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+
+def read_fitting(
+    given: Any, shared: Mapping[str, Any] | None = None, model: Any = MultiState
+) -> dict[str, Any]:
+    """[fit], or a model's own table `fit` over the `shared` one."""
+    table, shared = table_of(given), dict(shared or {})
+    usual = shared.pop("method", "bayes")
+    offered = {name: call for name, call in METHODS.items() if hasattr(model, call)}
+    method = chosen(table, "method", offered, default=usual)
+    keys = {name: keys_of(getattr(model, call), without=["data"]) for name, call in offered.items()}
+    problems = Problems()
+    for name in [name for name in table if name not in keys[method]]:
+        if owners := " or ".join(f'"{other}"' for other in keys if name in keys[other]):
+            problems.add(f"`{name}` applies only to method = {owners}. Remove it, or change the method.")
+            del table[name]
+    with problems.within():
+        checked(table, optional(method=str) | keys[method])
+    problems.tell()
+    kept = [name for name in shared if name in keys[method] and (method == usual or name in _FOR_ANY_METHOD)]
+    return {"method": method, **{name: shared[name] for name in kept}, **table}
+
+
+def read_model(
+    given: Any, inputs: Inputs, fitting: Mapping[str, Any], sources: list[Source] | None, earlier: list[str]
+) -> Model:
+    """`sources` is None if the data could not be read. `earlier` names the models above this one."""
+    table = table_of(given)
+    kind_name = chosen(table, "kind", KINDS, default="multistate")
+    kind = KINDS[kind_name]
+    keys = keys_of(kind.make)
+    if kind.stand_in:
+        return _to_be_fitted(kind_name, table, keys, inputs, fitting, sources)
+    uses = {name: value["model"] for name, value in table.items() if _is_reference(value)}
+    for used in uses.values():
+        if used not in earlier:
+            raise StudyError(f"There is no model {used!r} above this one. {choices(used, earlier)}")
+    keys |= optional(**{name: Any for name in uses if name in keys})
+    arguments, asks = read_call(table, keys, inputs, FIT)
+    return Model(kind, arguments, asks, _identity(kind_name, table, [*keys, "file"], inputs), uses)
+
+
+def _to_be_fitted(
+    kind_name: str,
+    table: dict[str, Any],
+    keys: Keys,
+    inputs: Inputs,
+    fitting: Mapping[str, Any],
+    sources: list[Source] | None,
+) -> Model:
+    kind, problems = KINDS[kind_name], Problems()
+    with problems.within():
+        own = optional(fit=Any, family=str, data=str | list[str])
+        arguments, asks = read_call(table, keys | own, inputs, FIT)
+        arguments = {name: value for name, value in arguments.items() if name not in own}
+        model = kind.make(**arguments)
+        used = () if sources is None else _chosen_sources(table.get("data"), sources)
+    with problems.within("fit"):
+        family = {"family": table["family"]} if "family" in table else {}
+        if family and "family" in table_of(table.get("fit", {})):
+            raise StudyError("`family` is given both here and in the model's table. Keep one.")
+        options = read_fitting(family | table_of(table.get("fit", {})), fitting, kind.make)
+    problems.tell()
+    identity = _identity(kind_name, table, list(keys), inputs)
+    return Model(kind, arguments, asks, identity, {}, model, options.pop("method"), options, used)
+
+
+def _chosen_sources(wanted: str | list[str] | None, sources: list[Source]) -> tuple[Source, ...]:
+    if not sources:
+        published = ", ".join(f'"{name}"' for name, kind in KINDS.items() if not kind.stand_in)
+        raise StudyError(
+            f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}."
+        )
+    if wanted is None:
+        return tuple(sources)
+    names = [wanted] if isinstance(wanted, str) else wanted
+    for name in names or [""]:
+        if name not in (valid := [source.name for source in sources]):
+            raise StudyError(f"`data` names no source {name!r}. {choices(name, valid)}")
+    return tuple(source for source in sources if source.name in names)
+
+
+def _is_reference(value: Any) -> bool:
+    return isinstance(value, dict) and list(value) == ["model"] and isinstance(value["model"], str)
+
+
+def _identity(kind: str, table: dict[str, Any], keys: list[str], inputs: Inputs) -> Any:
+    return [kind, inputs.digests({name: table[name] for name in keys if name in table})]

@@ -1,0 +1,195 @@
+"""The parts of a report beyond one life's standard figures."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+from msestimate.actuarial.chain import Chain
+from msestimate.actuarial.contract import Contract
+from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.life import Life
+from msestimate.actuarial.lives import Lives
+from msestimate.inference.fit import Fit
+from msestimate.report.findings import Refusal, Result, Topic
+from msestimate.study import questions
+from msestimate.study.asking import Asker, RestsOnRefusalError, answers, called, one_by_one
+from msestimate.study.calls import Ask
+from msestimate.study.entries import USUAL
+from msestimate.study.plan import Cover, Entry, Person, Study
+
+Subject: TypeAlias = Life | Lives | Refusal
+
+
+def life_asks(person: Person) -> list[Ask]:
+    """The life expectancy, and what the study asks."""
+    usual = Ask(questions.LIFE.questions["expectancy"], {"horizon": person.horizon}, default=True)
+    return [usual, *person.asks]
+
+
+def contract_asks(cover: Cover) -> list[Ask]:
+    """The price, and what the study asks."""
+    usual = [questions.PRESENT_VALUE, *([questions.PREMIUM] if cover.contract.premium_states else [])]
+    return [*(Ask(question, default=True) for question in usual), *cover.asks]
+
+
+def contract_topics(study: Study, name: str, life: Subject, asker: Asker) -> list[Topic]:
+    topics = []
+    for title, cover in study.contracts.items():
+        own = asker.about(f"contract {title}", f"[contracts.{title}]")
+        results = answers(life, contract_asks(cover), own, contract=cover.contract)
+        topics.append(Topic(f"Life {name}, contract {title}", tuple(results), name, title, cover.terms))
+    return topics
+
+
+def further_topics(study: Study, fit: Fit, lives: Mapping[str, Subject], asker: Asker) -> list[Topic]:
+    topics: list[Topic] = []
+    for name, life in lives.items():
+        topics += _yearly_costs(study, name, life, asker.about(f"life {name}"))
+        for title, scenario in study.scenarios.items():
+            if name in scenario.arguments.get("lives", [name]):
+                own = asker.about(f"life {name}, scenario {title}", f"[scenarios.{title}]")
+                topics += _scenario(study, name, life, title, own)
+    sections = [
+        ("cost_effectiveness", "cost-effectiveness", _comparison),
+        ("portfolios", "portfolio", _portfolio),
+    ]
+    for section, noun, make in sections:
+        for name, entry in getattr(study, section).items():
+            own = asker.about(f"{noun} {name}", f"[{section}.{name}]")
+            subject = own.ask("any result", partial(make, study, entry, lives))
+            topics.append(_topic(noun, name, entry, subject, own))
+    for name, entry in study.chains.items():
+        own = asker.about(f"chain {name}", f"[chains.{name}]")
+        if entry.make == Chain.from_fit:
+            topics.append(
+                _topic(
+                    "chain", name, entry, own.ask("any result", partial(_fit_chain, study, entry, fit)), own
+                )
+            )
+        elif entry.make == Chain.from_life:
+            chain = own.ask_of(lives[entry.arguments["life"]], "any result", partial(_made_for, entry))
+            topics.append(_topic("chain", name, entry, chain, own))
+    return topics
+
+
+def standalone_topics(study: Study, asker: Asker) -> list[Topic]:
+    """The chains that rest on no model."""
+    topics = []
+    for name, entry in study.chains.items():
+        if entry.make not in (Chain.from_fit, Chain.from_life):
+            own = asker.about(f"chain {name}", f"[chains.{name}]")
+            chain = own.ask("any result", partial(entry.make, **entry.arguments))
+            topics.append(_topic("chain", name, entry, chain, own))
+    return topics
+
+
+def changed_contract(scenario: Entry, name: str, contract: Contract) -> Contract:
+    changes = scenario.arguments
+    if name not in changes.get("contracts", [name]):
+        return contract
+    contract = contract.replace(**changes["replace"]) if "replace" in changes else contract
+    return contract.scaled(**changes["scaled"]) if "scaled" in changes else contract
+
+
+def _changed_life(scenario: Entry, life: Any) -> Any:
+    limits = {name: scenario.arguments.get(name) for name in ("states", "ages", "years")}
+    return life.scenario(scenario.arguments["scale"], **limits) if "scale" in scenario.arguments else life
+
+
+def _topic(noun: str, name: str, entry: Entry, subject: Any, asker: Asker) -> Topic:
+    results = tuple(answers(subject, entry.asks, asker))
+    return Topic(f"{noun.capitalize()} {name}", results, f"{noun} {name}", "", entry.written)
+
+
+def _made_for(entry: Entry, life: Life | Lives) -> Any:
+    return entry.make(**entry.arguments | {"life": life})
+
+
+def _costs_for(entry: Entry, life: Life | Lives) -> Any:
+    return entry.make(**entry.arguments) if isinstance(entry.make, type) else _made_for(entry, life)
+
+
+def _fit_chain(study: Study, entry: Entry, fit: Fit) -> Any:
+    """Covariates that are meant for another model are left out."""
+    models = [it.model for it in study.models.values() if it.model]
+    others = {name for model in models for name in (*model.covariates, *model.groups)}
+    others -= {*fit.model.covariates, *fit.model.groups}
+    given = entry.arguments.get("covariates", {})
+    own = {name: given[name] for name in given if name not in others}
+    return entry.make(fit, **entry.arguments | {"covariates": own})
+
+
+def _yearly_costs(study: Study, name: str, life: Subject, asker: Asker) -> Iterator[Topic]:
+    for title, entry in study.yearly_costs.items():
+        own, results = asker.about(f"yearly costs {title}", f"[yearly_costs.{title}]"), []
+        # Only valuing them shows whether the costs fit the model's states.
+        asks = [replace(ask, default=False) for ask in entry.asks]
+        for within, one in one_by_one(life):
+            costs = own.ask_of(one, "any result", partial(_costs_for, entry))
+            results += list(answers(costs, asks, own, within, life=one))
+        yield Topic(f"Life {name}, yearly costs {title}", tuple(results), name, title, entry.written)
+
+
+def _scenario(study: Study, name: str, life: Subject, title: str, asker: Asker) -> Iterator[Topic]:
+    scenario, who = study.scenarios[title], f"{name} under {title}"
+    changed = asker.ask_of(life, "any result", partial(_changed_life, scenario))
+    if asker.rehearsing:
+        return
+    results = _paired(life_asks(study.lives[name]), asker, (life, {}), (changed, {}))
+    yield Topic(f"Life {name} under scenario {title}", tuple(results), who, "", scenario.written)
+    for label, cover in study.contracts.items():
+        after = {"contract": changed_contract(scenario, label, cover.contract)}
+        own = asker.about(f"contract {label}")
+        results = _paired(contract_asks(cover), own, (life, {"contract": cover.contract}), (changed, after))
+        yield Topic(f"Life {name} under scenario {title}, contract {label}", tuple(results), who, label)
+
+
+def _paired(
+    asks: list[Ask],
+    asker: Asker,
+    before: tuple[Subject, dict[str, Any]],
+    after: tuple[Subject, dict[str, Any]],
+) -> Iterator[Result]:
+    """Each figure under a scenario, and its difference from the usual one, draw by draw."""
+    for ask in (ask for ask in asks if not ask.question.then):
+        (result,) = answers(after[0], [ask], asker, **after[1])
+        yield replace(result, headline=False)
+        difference = asker.ask_of(result.answer, "the difference", partial(_less_usual, ask, *before))
+        label, title = f"difference {result.label}".strip(), f"{result.title}, less the usual"
+        yield replace(result, label=label, title=title, answer=difference)
+
+
+def _less_usual(ask: Ask, life: Subject, context: dict[str, Any], changed: Estimate) -> Any:
+    return changed - called(ask, context, life)
+
+
+def _sound(name: str, found: Mapping[str, Any]) -> Any:
+    if isinstance(found.get(name, Refusal("")), Refusal):
+        raise RestsOnRefusalError(f"It rests on {name!r}, which has no valid result.")
+    return found[name]
+
+
+def _comparison(study: Study, entry: Entry, lives: Mapping[str, Subject]) -> Any:
+    given = entry.arguments
+    life, contract = _sound(given["life"], lives), _sound(given["contract"], study.contracts).contract
+    options = {USUAL: (life, contract)}
+    for name in given["scenarios"]:
+        scenario = study.scenarios[name]
+        options[name] = _changed_life(scenario, life), changed_contract(scenario, given["contract"], contract)
+    upfront = given.get("upfront", {})
+    return entry.make(
+        costs={name: it.present_value(cover) + upfront.get(name, 0) for name, (it, cover) in options.items()},
+        effects={name: called(given["effect"], {}, it) for name, (it, _) in options.items()},
+        baseline=given.get("baseline"),
+    )
+
+
+def _portfolio(study: Study, entry: Entry, lives: Mapping[str, Subject]) -> Any:
+    groups = []
+    for group in entry.arguments["groups"]:
+        life, name = _sound(group["life"], lives), group["contract"]
+        costs = study.yearly_costs.get(name)
+        cover = _costs_for(costs, life) if costs else _sound(name, study.contracts).contract
+        groups.append((life, cover, group["policies"]) if "policies" in group else (life, cover))
+    return entry.make(groups)
