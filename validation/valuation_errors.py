@@ -3,12 +3,12 @@
 import time
 
 import numpy as np
-from contract_twins import random_contract, simulated_losses
 from scipy.optimize import brentq
 from scipy.special import exp1
 
 from msestimate import Contract, Estimate, Life
 
+from contract_twins import random_contract, simulated_losses
 from valuation_twins import ageing_cav, life_of, long_term_care, thiele
 
 DRAWS = 4000

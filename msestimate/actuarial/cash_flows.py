@@ -12,7 +12,7 @@ from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.payments import Payments, Spells
 from msestimate.actuarial.pieces import Network, Pieces
 from msestimate.actuarial.strands import Strand
-from msestimate.actuarial.thiele import blocks
+from msestimate.actuarial.thiele import in_blocks
 from msestimate.actuarial.timeline import Timeline, graded, joined
 from msestimate.actuarial.valuation import from_the_start
 from msestimate.arrays import Floats, Ints
@@ -39,14 +39,17 @@ def flows_by_year(
     discounting = payments.discounting if discounted else Discounting().combined(payments.growth, np.subtract)
     payments, edges = replace(payments.until(years), discounting=discounting), np.arange(years + 1.0)
     timeline = from_the_start([payments], start, product=False, stops=edges)
-    parts = []
-    for columns in blocks(timeline, product=False) if only is None else [only]:
+
+    def flows(columns: Ints) -> Floats:
         pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth)
-        flows = np.diff(_forward(pieces, start)[pieces.after(edges), 0].sum(axis=1), axis=0)
-        parts.append(
-            flows + _claims(timeline, payments.spells, start, columns, years) if payments.spells else flows
-        )
-    return np.hstack(parts)
+        # Overflow belongs to a result that is infinite, which is reported where it is read.
+        with np.errstate(over="ignore", invalid="ignore"):
+            paid = np.diff(_forward(pieces, start)[pieces.after(edges), 0].sum(axis=1), axis=0)
+            return (
+                paid + _claims(timeline, payments.spells, start, columns, years) if payments.spells else paid
+            )
+
+    return in_blocks(flows, timeline, product=False) if only is None else flows(only)
 
 
 def _forward(pieces: Pieces, start: Floats) -> Floats:
@@ -73,7 +76,8 @@ def _claims(timeline: Timeline, spells: Spells, start: Floats, columns: Ints, ye
     stream, (times, weights) = timeline.streams[0], _payment_times(timeline, spells)
     begins = [(times - lag).round(DIGITS) for lag in spells.lags]
     grid = joined(timeline.times, times, *(np.maximum(begin, 0) for begin in begins))
-    pieces = Pieces(timeline.streams, grid, columns, smooth=timeline.intensities.smooth)
+    smooth = timeline.intensities.smooth and not timeline.is_brief(grid)
+    pieces = Pieces(timeline.streams, grid, columns, smooth=smooth)
     chances = _forward(pieces, start)[:, 1, spells.states]
     carrier = Carrier(pieces, spells.states, product=False, paying=False)
     amounts = stream.annuities(times.round(DIGITS), columns)[:, None, spells.states] * np.ones(len(columns))

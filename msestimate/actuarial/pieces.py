@@ -14,6 +14,7 @@ during a piece in which time stands still, so it needs no equation of its own.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from threading import Lock
 from typing import TypeAlias
 
 import numpy as np
@@ -28,6 +29,8 @@ from msestimate.markov.occupancy import march_back
 
 # From times to what a spell that begins then adds to one layer, by time, claim state and column.
 OnEntry: TypeAlias = Callable[[Floats], Floats]
+
+_READING = Lock()  # a fit's formulas were not written to run on two threads at once
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,8 @@ class Pieces:
         parts = 1 + smooth
         self._points = stepping.nodes(times) if smooth else (times[:-1] + times[1:]) / 2
         self._lengths = np.repeat(np.diff(times) / parts, parts)[:, None, None]
-        self._at_points = rates_at(streams[0].intensities, self._points, columns)
+        with _READING:
+            self._at_points = rates_at(streams[0].intensities, self._points, columns)
         self.rates = stepping.halves(self._at_points) if smooth else self._at_points
         self._dates = [stream.dates(times[-1]).round(DIGITS) for stream in streams]
         # An instalment in advance opens its step, and one in arrears closes the step before its date.

@@ -9,7 +9,7 @@ from msestimate.actuarial.convergence import converged
 from msestimate.actuarial.occupation import probabilities
 from msestimate.actuarial.payments import Payments
 from msestimate.actuarial.strands import Strand
-from msestimate.actuarial.thiele import blocks, moments
+from msestimate.actuarial.thiele import in_blocks, moments
 from msestimate.actuarial.timeline import timeline_of
 from msestimate.actuarial.valuation import columns_for_a_share, within_data
 from msestimate.arrays import Flags, Floats, Ints
@@ -50,7 +50,7 @@ def _of_one_strand(
         cut = replace(timeline, streams=(timeline.streams[0].until(until), *timeline.streams[1:]))
         return moments(cut, columns, times, product=False, in_claim=in_claim).asked
 
-    found = np.concatenate([values(columns) for columns in blocks(timeline, product=False)], axis=-1)
+    found = in_blocks(values, timeline, product=False)
     index = 1 / streams[0].growth.factor(times)[:, None, None]
     with np.errstate(invalid="ignore", over="ignore"):
         reserves = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))

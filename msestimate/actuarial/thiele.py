@@ -11,7 +11,9 @@ is then a lump sum on entry. D of the product needs X of the mean, so the mean i
 """
 
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +27,7 @@ from msestimate.markov.occupancy import march, march_back
 from msestimate.markov.resolvent import values_for_ever
 
 _BLOCK = 2**21  # numbers in one array
+_THREADS = 4  # each holds a block in memory
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,16 @@ def moments(
     return Moments(asked, values[pieces.after(timeline.times)])
 
 
-def blocks(timeline: Timeline, *, product: bool) -> Iterator[Ints]:
-    """All the columns, a few at a time."""
+def in_blocks(find: Callable[[Ints], Floats], timeline: Timeline, *, product: bool) -> Floats:
+    """A result whose last axis is the column, found for a few columns at a time on several threads."""
+    blocks = list(_blocks(timeline, product))
+    if len(blocks) == 1:
+        return find(blocks[0])
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        return np.concatenate(list(pool.map(find, blocks)), axis=-1)
+
+
+def _blocks(timeline: Timeline, product: bool) -> Iterator[Ints]:
     graph, columns = timeline.intensities.graph, timeline.intensities.ensemble.columns
     size = (
         3 * len(timeline.times) * (len(graph.pairs) + len(graph.states)) * (len(timeline.streams) + product)

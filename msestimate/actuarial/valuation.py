@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.payments import Payments, notes_of
 from msestimate.actuarial.planning import NeverEndsError
 from msestimate.actuarial.strands import Strand
-from msestimate.actuarial.thiele import blocks, moments
+from msestimate.actuarial.thiele import in_blocks, moments
 from msestimate.actuarial.timeline import Timeline, timeline_of
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError
@@ -80,11 +80,8 @@ class Valuation:
     def _by_strand(self, timelines: Sequence[Timeline], squared: bool) -> list[Floats]:
         """Each by layer and column."""
         return [
-            np.hstack(
-                [
-                    _from_start(timeline, strand.start, some, squared)
-                    for some in blocks(timeline, product=squared)
-                ]
+            in_blocks(
+                partial(_from_start, timeline, strand.start, squared=squared), timeline, product=squared
             )
             for timeline, strand in zip(timelines, self.strands, strict=True)
         ]

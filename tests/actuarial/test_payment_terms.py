@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from contract_twins import RELAPSING, dated_moments, random_contract, renewal_moments, simulated_losses
 from scipy.integrate import quad
 from scipy.sparse.linalg import expm_multiply
 
 from msestimate import Contract, Estimate, FitWarning, Life, ModelError, known
 
+from contract_twins import RELAPSING, dated_moments, random_contract, renewal_moments, simulated_losses
 from valuation_twins import ageing_cav, life_of
 
 SICKNESS = {"H -> S": 0.05, "H -> D": 0.02, "S -> D": 0.25}
