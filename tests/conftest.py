@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# The matrices here are small, and each worker has one core. BLAS threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 _OUTSIDE = Path(__file__).parent.parent.parent / "shared" / "data"
 
 

@@ -54,6 +54,7 @@ def sample(
     with one_blas_thread():
         likelihood, beliefs, family = prepare(model, data, family)
         design = likelihood.design
+        settings.check_size(likelihood.size)
         run, notes, stepping_warnings = _sample(likelihood, beliefs, settings, progress)
         n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
         if hierarchy.kinds:
@@ -100,6 +101,13 @@ def _sample(
 
     density, labels = Density(likelihood, beliefs), every_label(likelihood.design, beliefs.hierarchy)
     likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
+    if beliefs.hierarchy.blocks:  # pooled effects spread far wider in a draw than at the mode
+        typical = (
+            density.mode
+            + np.random.default_rng(0).standard_normal((4, len(density.mode))) * density.start_spreads / 2
+        )
+        for point in typical:
+            likelihood, _ = likelihood.refined(density.unpack(point)[0], _ALLOWED_AT_DRAWS / 3)
     notes: list[str] = []
     may_refine = True
     while True:

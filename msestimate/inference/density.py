@@ -7,7 +7,7 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.inference.frame import Frame
 from msestimate.inference.information import Layout, Quadratic, expand_at
-from msestimate.inference.optimiser import climb
+from msestimate.inference.optimiser import best_climb, climb, starting_points
 from msestimate.models.beliefs import Beliefs
 from msestimate.models.likelihood import Likelihood
 
@@ -29,6 +29,7 @@ class Density:
         self._pooled = np.concatenate([none, *(block.indices for block in blocks)])
         self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
         self._reordered = np.ix_(*[np.argsort(layout.order)[: len(blocks)]] * 2)
+        self._to_standard = np.linalg.pinv(beliefs.normal.scale) if beliefs.orderings else np.zeros(0)
         self._settle()
 
     def on(self, likelihood: Likelihood) -> "Density":
@@ -60,7 +61,7 @@ class Density:
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""
         z, free = np.split(point, [self._layout.size])
-        return self._coefficients(self._frame.place(z, self._root(free)).values), self._hierarchy.natural(
+        return self._coefficients(self._frame.place(z, self._root(free)).values)[0], self._hierarchy.natural(
             free
         )
 
@@ -99,7 +100,8 @@ class Density:
             value, gradient, _ = self._fit_of(values, self._alpha(free))
             return value, gradient[fixed]
 
-        values[fixed] = climb(objective, values[fixed].copy(), penalty=1.0)
+        starts = starting_points(self._beliefs.normal, self._beliefs.orderings)
+        values[fixed] = best_climb(objective, starts, penalty=1.0)
         return values
 
     def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
@@ -129,22 +131,38 @@ class Density:
             return self.likelihood.alpha
         return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_spreads])
 
-    def _coefficients(self, values: Floats) -> Floats:
+    def _coefficients(self, values: Floats) -> tuple[Floats, list[tuple[Floats, float, Floats, Floats]]]:
+        """With each state's phases in order. Also what each of those bends did."""
         coefficients, normal = np.zeros(self.likelihood.size), self._beliefs.normal
         coefficients[: len(normal.centre)] = normal.coefficients(values[self._layout.fixed])
         coefficients[self._pooled] = values[self._places]
-        return coefficients
+        bends = [ordering.bend(coefficients[: len(normal.centre)]) for ordering in self._beliefs.orderings]
+        for ordering, (rises, *_) in zip(self._beliefs.orderings, bends, strict=True):
+            coefficients[ordering.onward] += rises
+        return coefficients, bends
 
     def _fit_of(self, values: Floats, alpha: Floats) -> tuple[float, Floats, Floats]:
-        """The log-likelihood with any tilt for mean stays, and its gradients by both arguments."""
-        coefficients, scale = self._coefficients(values), self._beliefs.normal.scale
+        """The log-likelihood plus what the frame's normal prior lacks, and its two gradients."""
+        (coefficients, bends), scale = self._coefficients(values), self._beliefs.normal.scale
         value, by_coefficient, by_alpha = self.likelihood.evaluate(coefficients, alpha)
+        by_parameter = by_coefficient[: len(scale)]
         for stay in self._beliefs.stays:
             tilt, slope = stay.tilt(coefficients[: len(scale)])
             value += tilt
-            by_coefficient[: len(scale)] += slope
+            by_parameter += slope
+        standard, by_standard = values[self._layout.fixed], np.zeros(1)
+        if bends:
+            # The normal prior is that of the bent coefficients, where the frame has that of the free ones.
+            bent = self._to_standard @ (coefficients[: len(scale)] - self._beliefs.normal.centre)
+            value, by_standard = value + (standard @ standard - bent @ bent) / 2, standard
+            by_parameter -= bent @ self._to_standard
+            for ordering, (_, log_jacobian, by_rise, by_jacobian) in zip(
+                self._beliefs.orderings, bends, strict=True
+            ):
+                value += log_jacobian
+                by_parameter += by_parameter[ordering.onward] @ by_rise + by_jacobian
         by_value = np.empty_like(values)
-        by_value[self._layout.fixed] = by_coefficient[: len(scale)] @ scale
+        by_value[self._layout.fixed] = by_parameter @ scale + by_standard
         by_value[self._places] = by_coefficient[self._pooled]
         return value, by_value, by_alpha
 

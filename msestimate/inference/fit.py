@@ -16,6 +16,7 @@ from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.strands import Strand
 from msestimate.errors import ModelError
+from msestimate.inference.durations import by_duration, duration_notes, phase_shares, read_duration
 from msestimate.inference.profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.rates import Rates
 from msestimate.models.multistate import MultiState
@@ -71,10 +72,15 @@ class Fit(ABC):
         time: float | Sequence[float] = 0,
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
+        duration: float | Sequence[float] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
-        """Rates a year, by transition. A list of ages or times adds a dimension. The rest is as in `life`."""
+        """Rates a year, by transition. A list of ages, times or durations adds a dimension.
+
+        A model with phases gives each phase's rates, or with `duration`, the rates of those who have been
+        that long in the state. The rest is as in `life`.
+        """
         members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
         rates = members[0][1]
         given = _given_clocks(rates, age, time)
@@ -86,10 +92,20 @@ class Fit(ABC):
                 strict=True,
             )
         )
-        values, notes = rates.table(grid)
-        values = members[0][0] * values + sum(weight * other.table(grid)[0] for weight, other in members[1:])
         coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
-        coords["transition"] = list(self.model.transitions)
+        phases, tables = self.model._structure.phases, [member.table(grid) for _, member in members]
+        each, notes = [table for table, _ in tables], tables[0][1]
+        if duration is not None:
+            durations = [
+                read_duration(years, phases, min(readings.get("age", [None]))) for years in np.ravel(duration)
+            ]
+            each = [
+                by_duration(member, phases, grid, table, durations)
+                for (_, member), table in zip(members, each, strict=True)
+            ]
+            coords |= {"duration": durations} if np.ndim(duration) else {}
+        values = np.tensordot([weight for weight, _ in members], each, axes=1)
+        coords["transition"] = list((phases.hidden if duration is None else phases.visible).transitions)
         shaped = np.moveaxis(values, -1, 0).reshape(-1, *map(len, coords.values()))
         return Estimate(shaped, rates.ensemble, name="rates", coords=coords, notes=notes)
 
@@ -102,6 +118,7 @@ class Fit(ABC):
         time: float = 0,
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Life: ...
@@ -115,6 +132,7 @@ class Fit(ABC):
         time: float | Sequence[float] = 0,
         covariates: Mapping[str, Any] | Table | None = None,
         groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Lives: ...
@@ -127,6 +145,7 @@ class Fit(ABC):
         time: float | Sequence[float] = 0,
         covariates: Mapping[str, Any] | Table | None = None,
         groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Life | Lives:
@@ -144,11 +163,13 @@ class Fit(ABC):
         groups
             For a group that `covariates` does not name: "new" for one not seen before, or "population" for
             a person from a group drawn at random. A dict such as ``{"county": "new"}`` gives each its own.
+        duration
+            In a model with phases, the years already spent in the starting state. The default is none.
         hold_age_from, hold_time_from
             Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
             from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
         """
-        life_of = partial(self._life, groups, {"age": hold_age_from, "time": hold_time_from})
+        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
         # The default time must leave room for a column of times.
         start = {"state": state, "age": age, "time": time if is_list(time) or time != 0 else None}
         if is_table(covariates):
@@ -168,6 +189,7 @@ class Fit(ABC):
         time: float | Sequence[float] | None = None,
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Lives:
@@ -177,13 +199,14 @@ class Fit(ABC):
         argument instead, as in `life`. A column "profile" names the rows. `weight` names a column of counts
         or shares, for `Lives.average`. Any other column is an error.
         """
-        life_of = partial(self._life, groups, {"age": hold_age_from, "time": hold_time_from})
+        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
         table = () if profiles is None else profiles
         return many_lives(life_of, {"state": state, "age": age, "time": time}, covariates, table, weight)
 
     def _life(
         self,
         groups: object,
+        duration: object,
         holds: Mapping[str, object],
         state: object,
         age: object,
@@ -193,20 +216,31 @@ class Fit(ABC):
         members = self._members(covariates, holds, groups)
         rates = members[0][1]
         start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
-        graph = self.model._structure.graph
-        chances = starting_mix(graph, state)
-        needed = ((chances > 0) @ graph.reachable)[graph.origin]
+        phases = self.model._structure.phases
+        chances, graph = starting_mix(phases.visible, state), phases.hidden
+        needed = ((chances > 0)[phases.state] @ graph.reachable)[graph.origin]
         known = () if covariates is None else tuple((str(name), value) for name, value in covariates.items())
-        person = partial(replace, age=start.get("age"), time=start["time"], covariates=known)
-        return Life._of(
-            [Strand(person(member.from_start(start, needed)), chances, weight) for weight, member in members]
-        )
+        spent = 0.0 if duration is None else read_duration(duration, phases, start.get("age"))
+        strands = []
+        for weight, member in members:
+            future = member.from_start(start, needed)
+            future = replace(future, age=start.get("age"), time=start["time"], covariates=known)
+            if not phases.any_hidden:
+                strands.append(Strand(future, chances, weight))
+                continue
+            shares = phase_shares(member, phases, start, spent, chances > 0)
+            future = replace(future, notes=(*future.notes, *duration_notes(phases, chances > 0, spent)))
+            strands.append(Strand(future, shares * chances[phases.state], weight))
+        return Life._of(strands)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, without any individual record, to a netCDF file that `load` opens."""
+    def save(self, path: str | os.PathLike[str], *, records: bool = False) -> None:
+        """Write the fit to a netCDF file that `load` opens.
+
+        The only individual records in a fit are the subjects' names and frailties. They need `records`.
+        """
         from msestimate.inference.storage import save
 
-        save(self, path)
+        save(self, path, records=records)
 
 
 def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:

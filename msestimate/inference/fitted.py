@@ -14,10 +14,11 @@ from msestimate.actuarial.estimate import Estimate, readable
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference import gompertz
+from msestimate.inference.decoding import true_states
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.inference.fit import Fit
 from msestimate.inference.group_rates import GroupDraws, membership
-from msestimate.inference.rates import Draws, FittedRates, Rates
+from msestimate.inference.rates import NOT_CONVERGED, Draws, FittedRates, Rates
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
@@ -25,6 +26,7 @@ from msestimate.models.provenance import Provenance
 from msestimate.models.segments import Data
 from msestimate.models.variables import finite_number
 from msestimate.observations.follow_up import NO_CLOSING_ROWS
+from msestimate.observations.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,42 @@ class Fitted(Fit):
             raise ModelError("A mixture of groups has no such form. Name a group, or pass groups='new'.")
         assert isinstance(members[0][1], FittedRates)
         return gompertz.estimate(self._design, members[0][1], finite_number(time, "`time`"))
+
+    def misclassification(self) -> Estimate:
+        """The chance of each record in each true state, labelled as in "mild -> well"."""
+        errors, states = self.model._structure.hidden.errors, self.model.states
+        if not errors:
+            raise ModelError("The model has no `misclassified`, so every record is taken as true.")
+        pairs = sorted(
+            {(states.index(true), states.index(s)) for true, recorded in errors for s in (true, recorded)}
+        )
+        table = self._design.chances.records(self._draws.coefficients[:, self._design.odds])
+        labels = [f"{states[true]} -> {states[recorded]}" for true, recorded in pairs]
+        return self._chance(table[:, *np.transpose(pairs)], "misclassification", {"true -> recorded": labels})
+
+    def first_states(self) -> Estimate:
+        """The chance of each true state at a first row that is not marked certain."""
+        if not self._design.openings[0]:
+            raise ModelError("Every first row was certain, so the fit has no distribution of first states.")
+        table = self._design.chances.first_states(self._draws.coefficients[:, self._design.odds])
+        return self._chance(
+            table[:, self.model._structure.graph.live],
+            "first_states",
+            {"state": list(self.model.live_states)},
+        )
+
+    def decode(self, panel: Panel) -> pd.DataFrame:
+        """For each row of a panel: the state on the likeliest path, and each state's probability.
+
+        Both use all the subject's rows, earlier and later, and the coefficients of `loglik`.
+        """
+        return true_states(self._design, self._centre, panel)
+
+    def _chance(self, values: Floats, name: str, coords: dict[str, list[str]]) -> Estimate:
+        doubts = [w for w in self.warnings if "odds" in w] + ([] if self.converged else [NOT_CONVERGED])
+        return Estimate(
+            values, self._draws.ensemble, name=name, coords=coords, notes=(*self._remarks, *doubts)
+        )
 
     @property
     def observed(self) -> dict[str, tuple[float, float]]:

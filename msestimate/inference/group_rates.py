@@ -12,6 +12,7 @@ from msestimate.arrays import Floats
 from msestimate.errors import ModelError, choices, quoted
 from msestimate.models.design import Design
 from msestimate.models.group_terms import grouping_name
+from msestimate.models.groups import LEFT_OUT
 from msestimate.observations.names import name_of
 
 NEW, POPULATION = "new", "population"
@@ -120,6 +121,8 @@ def _check_names_count(design: Design, unnamed: Mapping[str, str], rules: Mappin
 
 def _position(design: Design, grouping: str, level: str) -> int:
     levels = design.groups.levels[grouping]
+    if not levels:
+        raise ModelError(LEFT_OUT)
     if level not in levels:
         raise ModelError(
             f"The fit saw no group {level!r} of {grouping!r}. For a new one, leave it out and pass "

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from msestimate.arrays import Floats
 from msestimate.inference.optimiser import Objective
+from msestimate.limits import check_limit
 from msestimate.models.hierarchy import Hierarchy
 
 _MANY_LEVELS = 60
@@ -37,6 +38,7 @@ class Layout:
         bounds = np.cumsum([0, *(sizes[b] for b in self.order)]).tolist()
         self.slices = [slice(bounds[b], bounds[b + 1]) for b in range(len(self.order))]
         self.size, self.fixed = bounds[-1], self.slices[self.first_large - 1]
+        check_limit("dense_effects", self.fixed.stop, "Remove or merge the groups of a crossed term.")
         self.correlated_with = [
             [self.order.index(a) for a, later in hierarchy.pairs if later == b] for b in self.order
         ]

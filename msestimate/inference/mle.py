@@ -1,5 +1,7 @@
 """Maximum likelihood for a multi-state model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msestimate.arrays import Floats
@@ -10,17 +12,27 @@ from msestimate.inference.fitted import Record
 from msestimate.inference.flatness import Flatness, examine
 from msestimate.inference.glm import fit_glms
 from msestimate.inference.likelihood_fit import LikelihoodFit
-from msestimate.inference.optimiser import Summit, climb, newton, standardised
+from msestimate.inference.optimiser import (
+    Objective,
+    Summit,
+    best_climb,
+    newton,
+    standardised,
+    starting_points,
+)
 from msestimate.inference.sandwich import is_surveyed, sandwich_root
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.threads import one_blas_thread
+from msestimate.limits import check_limit
 from msestimate.models.at_risk import AtRisk
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
+from msestimate.models.ordering import Ordering, orderings
 from msestimate.models.priors import Prior, average_log_parts, default_prior
 from msestimate.models.segments import Data
 
 _GUIDING_PENALTY = 0.25
+_AS_GOOD = 1e-4
 _MOST_REFITS = 50
 _NOTES = {
     dispersion.QUASI: "Variances are Poisson's times each transition's dispersion, where that is above 1. "
@@ -49,6 +61,7 @@ def maximise(
     draws = whole_number(draws, "draws", DEFAULT_DRAWS, 2, 1_000_000)
     with one_blas_thread():
         likelihood, prior, family = prepare(model, data, family)
+        check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
         likelihood, summit, stepping_warnings = _find_summit(likelihood, prior)
         likelihood, summit, settled = _with_family(likelihood, prior, summit, family)
         design, flatness = likelihood.design, examine(likelihood, prior, summit)
@@ -95,16 +108,35 @@ def maximise(
 
 def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summit, list[str]]:
     """The optimum, on steps that are short enough there."""
-    point = climb(standardised(likelihood, prior), np.zeros(len(prior.centre)), penalty=_GUIDING_PENALTY)
+    design = likelihood.design
+    ordered = (
+        orderings(design, average_log_parts(likelihood, AtRisk.of(likelihood)))
+        if design.structure.hidden.counts
+        else ()
+    )
+    point = best_climb(
+        standardised(likelihood, prior), starting_points(prior, ordered), penalty=_GUIDING_PENALTY
+    )
     likelihood, _ = likelihood.refined(prior.coefficients(point))
     while True:
-        summit = newton(standardised(likelihood, prior), point)
+        summit = _in_order(standardised(likelihood, prior), prior, ordered, point)
         if not summit.converged:
             return likelihood, summit, []
         finer, warnings = likelihood.refined(prior.coefficients(summit.point))
         if finer is likelihood:
             return likelihood, summit, warnings
         likelihood, point = finer, summit.point
+
+
+def _in_order(objective: Objective, prior: Prior, ordered: Sequence[Ordering], point: Floats) -> Summit:
+    """The summit from this point, or its twin with phases in order, unless covariates make that fit worse."""
+    summit = newton(objective, point)
+    for ordering in ordered:
+        coefficients = prior.coefficients(summit.point)
+        if not ordering.holds(coefficients):
+            twin = newton(objective, np.linalg.solve(prior.scale, ordering.twin(coefficients) - prior.centre))
+            summit = twin if twin.value > summit.value - _AS_GOOD and twin.converged else summit
+    return summit
 
 
 def _with_family(

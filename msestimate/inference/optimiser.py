@@ -4,8 +4,9 @@ A quasi-Newton climb with a penalty stays away from the plateaus on which a rate
 method then removes the penalty, and its last Hessian gives the standard errors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.optimize import minimize
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError
 from msestimate.models.likelihood import Likelihood
+from msestimate.models.ordering import Ordering
 from msestimate.models.priors import Prior
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
@@ -69,6 +71,25 @@ def climb(objective: Objective, start: Floats, *, penalty: float, most_steps: in
 
     options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": most_steps}
     return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
+
+
+def starting_points(prior: Prior, orderings: Sequence[Ordering]) -> list[Floats]:
+    """The prior's centre. Phases have several maxima, so they add short, long, safe and risky first ones."""
+    starts = [np.zeros(prior.scale.shape[1])]
+    for ordering, tilt, pace in product(orderings, (-1.5, 1.0), (-1.0, 1.5)):
+        slope = np.linspace(1, -1, len(ordering.levels))
+        change = tilt * slope @ ordering.levels[:, :-1].sum(axis=1) + pace * ordering.levels[:, -1].sum(
+            axis=0
+        )
+        starts.append(np.linalg.lstsq(prior.scale, change)[0])
+    return starts
+
+
+def best_climb(objective: Objective, starts: Sequence[Floats], *, penalty: float) -> Floats:
+    tops = [climb(objective, start, penalty=penalty) for start in starts]
+    return (
+        tops[0] if len(tops) == 1 else max(tops, key=lambda top: objective(top)[0] - penalty * top @ top / 2)
+    )
 
 
 def curvature(objective: Objective, point: Floats) -> tuple[Floats, Floats]:

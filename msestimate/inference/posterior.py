@@ -1,7 +1,7 @@
 """A posterior, as draws from NUTS."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,8 @@ from msestimate.inference.group_rates import GroupDraws
 from msestimate.inference.rates import Draws
 from msestimate.inference.settings import Settings
 from msestimate.models.design import Design
+from msestimate.models.group_terms import grouping_name
+from msestimate.models.groups import LEFT_OUT
 from msestimate.models.hierarchy import Hierarchy, SpreadPrior
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import Prior
@@ -118,6 +120,8 @@ class Posterior(Fitted):
             raise ModelError(
                 f"Say which group, as in group_effects('county'). {choices(group, groups.levels)}"
             )
+        if not groups.levels[name]:
+            raise ModelError(LEFT_OUT)
         own = [c for c, component in enumerate(groups.components) if component.grouping == name]
         values = np.stack([self._group_draws.effects[:, groups.slices[c]] for c in own], axis=1)
         coords = {"effect": [groups.components[c].label for c in own], "group": groups.levels[name]}
@@ -137,9 +141,28 @@ class Posterior(Fitted):
     def _group_draws(self) -> GroupDraws:
         chains, n = self._chains, len(self._design.groups.components)
         draws = self._draws.ensemble.draws
-        effects = chains.coefficients[..., len(self._design.parameters) :].reshape(draws, -1)
+        effects = chains.coefficients[..., len(self._design.parameters) :].reshape(
+            draws, self._design.groups.size
+        )
         covariance = self._hierarchy.covariance(chains.spreads.reshape(draws, -1))
         return GroupDraws(effects, covariance[:, :n, :n], self._record.seed)
+
+    def _without_subjects(self) -> "Posterior":
+        """The same without the subjects' names and frailties, which are individual records."""
+        design, chains, columns = self._design, self._chains, set(self._record.data.subject_columns)
+        private: dict[str, list[str]] = {
+            grouping_name(g): [] for g in design.structure.groupings if columns.intersection(g)
+        }
+        if not private:
+            return self
+        state, size = design.state(), chains.coefficients.shape[-1]
+        kept = np.ones(size + chains.spreads.shape[-1], dtype=bool)
+        for component, own in zip(design.groups.components, design.groups.slices, strict=True):
+            kept[len(design.parameters) :][own] = component.grouping not in private
+        diagnostics = {name: values[kept] for name, values in chains.diagnostics.items()}
+        trimmed = replace(chains, coefficients=chains.coefficients[..., kept[:size]], diagnostics=diagnostics)
+        design = Design.restore(design.structure, state | {"groups": state["groups"] | private})
+        return type(self)(self.model, design, self._record, trimmed, self._prior, self._spread_prior)
 
     def _index(self, more: Sequence[str]) -> pd.Index:
         fixed = [parameter.label for parameter in self._design.parameters if parameter.smooth is None]

@@ -24,6 +24,7 @@ def tabulate_priors(model: MultiState, data: Data, family: str) -> pd.DataFrame:
 def sample_prior(model: MultiState, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:
     settings = Settings.of(seed, draws, None, 1, None)
     likelihood, beliefs, _ = prepare(model, data, POISSON)
+    settings.check_size(likelihood.size)
     design, provenance = likelihood.design, likelihood.evidence.provenance
     coefficients, spreads = draw_prior(
         beliefs, likelihood.size, settings.draws, np.random.default_rng(settings.seed)

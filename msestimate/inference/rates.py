@@ -86,7 +86,7 @@ class FittedRates:
             # Rounding puts a reading that should fall on a cut exactly on it.
             return {clock: np.round(reading + years, 10) for clock, reading in start.items()}
 
-        design = self._design
+        design, phases = self._design, self._design.structure.phases
         years = {reading - start[clock] for clock in self.clocks for reading in self._corners(clock)}
         breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
         last = breaks[-1] if breaks else 0.0
@@ -103,6 +103,9 @@ class FittedRates:
             constant_from=last,
             observed=(max(low for low, _ in ranges), min(high for _, high in ranges)) if ranges else None,
             notes=(*notes, *map(self._rule, self.clocks)),
+            visible=tuple(phases.visible.states[state] for state in phases.state)
+            if phases.any_hidden
+            else None,
         )
 
     def _matrix(self, clocks: Clocks) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from msestimate.errors import ModelError
+from msestimate.limits import check_limit
 
 LARGEST_SEED = 2**63 - 1
 
@@ -43,6 +44,10 @@ class Settings:
             target_accept=float(accept),
             automatic=all(given is None for given in (draws, tune, chains, target_accept)),
         )
+
+    def check_size(self, values: int) -> None:
+        """Refuse a run whose draws of so many values would not fit in memory."""
+        check_limit("drawn_values", self.chains * self.draws * values, "Ask for fewer draws.")
 
     def more_careful(self) -> "Settings":
         return replace(self, draws=2 * self.draws, tune=1000, target_accept=0.99, automatic=False)

@@ -1,7 +1,7 @@
 """Saving and loading fits.
 
 A saved fit is a netCDF-4 file. Its root attribute `msestimate` holds JSON, and its groups hold arrays.
-Neither holds code or an individual record. `docs/saved-fits.md` describes the format.
+Neither holds code or a row of data. `docs/saved-fits.md` describes the format.
 """
 
 import json
@@ -38,8 +38,10 @@ _ATTRIBUTE = "msestimate"
 Groups = dict[str, xr.Dataset]
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    description, groups = _taken_apart(fit)
+def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False) -> None:
+    description, groups = _taken_apart(
+        fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
+    )
     header = {"format": FORMAT, "version": __version__, "method": fit.method, **description}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header)}), **groups})
     # Checksums make damage to an array an error on loading, instead of a wrong number.
@@ -82,7 +84,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Groups]:
 def _migrated(header: dict[str, Any], groups: Groups) -> tuple[dict[str, Any], Groups]:
     """An earlier format in the present one. Fields that a record lacks take their defaults."""
     if header["format"] == 1 and "design" in header:
-        header["design"] |= {"groups": {}, "centres": []}
+        header["design"] |= {"groups": {}, "centres": [], "openings": [[], []]}
         if "default_prior" in groups:
             groups["normal_prior"] = groups.pop("default_prior")
         if "flatness" in groups:  # its draws are stored, and were made without a pull

@@ -5,7 +5,7 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.errors import quoted
 from msestimate.inference.flatness import Flatness
-from msestimate.models.design import Design
+from msestimate.models.design import Design, Parameter
 from msestimate.models.formula import INTERCEPT
 
 OK, BOUNDARY, UNBOUNDED, UNIDENTIFIED = "ok", "boundary", "unbounded", "unidentified"
@@ -24,9 +24,13 @@ def statuses(design: Design, flatness: Flatness | None) -> list[str]:
         flatness.unbounded, UNBOUNDED, np.where(flatness.open_parameters, UNIDENTIFIED, OK)
     ).tolist()
     for i, parameter in enumerate(design.parameters):
-        if flatness.vanished[list(parameter.parts)].all():
+        if _vanished(parameter, flatness):
             words[i] = BOUNDARY if parameter.name == INTERCEPT or parameter.is_makeham else UNIDENTIFIED
     return list(words)
+
+
+def _vanished(parameter: Parameter, flatness: Flatness) -> bool:
+    return bool(parameter.parts) and bool(flatness.vanished[list(parameter.parts)].all())
 
 
 def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
@@ -40,13 +44,18 @@ def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
     for parameter, status, drift in zip(
         design.parameters, statuses(design, flatness), flatness.drift, strict=True
     ):
-        if status == UNBOUNDED:
+        if status == UNBOUNDED and not parameter.parts:
+            warnings.append(
+                f"The odds of {parameter.owner!r} run to {'infinity' if drift > 0 else 'zero'}. Intervals "
+                "take that as certain. Simplify the model to say so, or use `sample`."
+            )
+        elif status == UNBOUNDED:
             warnings.append(
                 f"{parameter.name!r} on {quoted(parameter.transitions)} is unbounded: the likelihood keeps "
                 f"rising as it runs to {'plus' if drift > 0 else 'minus'} infinity. Remove or share the "
                 "term, merge levels or states, or use `sample`."
             )
-        elif status == UNIDENTIFIED and not flatness.vanished[list(parameter.parts)].all():
+        elif status == UNIDENTIFIED and not _vanished(parameter, flatness):
             unidentified.append(parameter.label)
     if unidentified:
         warnings.append(
@@ -58,7 +67,9 @@ def flatness_warnings(design: Design, flatness: Flatness | None) -> list[str]:
 
 def _boundary_warning(design: Design, part: int, bound: float) -> str:
     needless, remedy = "this transition", "Remove the transition if it cannot happen."
-    if design.parts[part] in design.structure.makeham:
+    if design.parts[part] not in design.structure.formulas:
+        needless, remedy = "it", "With phases that is no fault, but `sample` gives better intervals."
+    elif design.parts[part] in design.structure.makeham:
         needless, remedy = "it", f"The formula '~ {'age' if design.makeham_parts[part] else 1}' fits as well."
     return (
         f"The {design.part_name(part)} is at the boundary, zero: the data never need {needless}. Its "

@@ -5,7 +5,7 @@ A chain carries a row vector v of state probabilities. Each piece turns it into
     v · exp(A) · J ∘ seen,
 
 where A is the generator times the length, J is the identity or, if a jump was seen at the end, the
-matrix of rates, and `seen` is one on the states that the observation allows. The vector is rescaled to
+matrix of rates, and `seen` is the chance of the observation in each state. The vector is rescaled to
 sum to one, and the logarithms of the scales add up to the log-likelihood.
 
 Only v·exp(A) is needed, never exp(A). It comes from uniformization (see `exponential`) in Horner's form,
@@ -22,7 +22,7 @@ import numpy as np
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.exponential import MOST_TERMS, STIFF, scaled_exponential, series_length
 from msestimate.markov.jit import helper, kernel
-from msestimate.markov.layout import FIRST, JUMP, LANES, MOVES, NO_JUMP, PASSED, SECOND, SEEN
+from msestimate.markov.layout import FIRST, INNER, JUMP, LANES, MOVES, NO_JUMP, PASSED, SECOND, SEEN
 
 # Squaring multiplies rounding errors by λ. Past this they could pass for a high likelihood.
 _HOPELESS = 1e11
@@ -86,7 +86,7 @@ def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -
         for lane in range(LANES):
             mild = hazard[t, lane] if shift[lane] <= STIFF else 0.0
             diagonal[origin, lane] -= mild
-            flow[t, lane] = mild * codes[MOVES, lane]
+            flow[t, lane] = mild * (codes[MOVES, lane] | edges[INNER, t])
     # A state that takes several jumps to reach enters the series that many terms late.
     return series_length(largest) + n_states - 1
 
@@ -141,7 +141,8 @@ def _reverse_series(
     for t in range(len(flow)):
         origin = edges[0, t]
         for lane in range(LANES):
-            by_hazard[t, lane] = by_hazard[t, lane] * codes[MOVES, lane] - by_diagonal[origin, lane]
+            moves = codes[MOVES, lane] | edges[INNER, t]
+            by_hazard[t, lane] = by_hazard[t, lane] * moves - by_diagonal[origin, lane]
 
 
 @helper
@@ -159,7 +160,9 @@ def _stiff_generator(work: _Slot, edges: Ints, moves: int, passed: Floats, lane:
             origin, destination = edges[0, t], edges[1, t]
             hazard = work.hazard[t, lane] * passed[origin]
             matrix[corner + origin, corner + origin] -= hazard
-            matrix[corner + origin, corner + destination] = hazard * moves * passed[destination]
+            matrix[corner + origin, corner + destination] = (
+                hazard * (moves | edges[INNER, t]) * passed[destination]
+            )
     return matrix
 
 
@@ -206,7 +209,7 @@ def _reverse_stiff(
     scale = math.exp(log_scale - work.log_scale[lane])
     for t in range(edges.shape[1]):
         origin, destination = edges[0, t], edges[1, t]
-        change = moves * power[destination, n + origin] - power[origin, n + origin]
+        change = (moves | edges[INNER, t]) * power[destination, n + origin] - power[origin, n + origin]
         by_hazard[t, lane] = change * scale * size
     for i in range(n):
         pulled[i, lane] = 0.0
@@ -225,7 +228,8 @@ def _observe(
             vector[s, lane] = arrived[s, lane] if jump == NO_JUMP else 0.0
         if jump != NO_JUMP:
             for t in range(edges.shape[1]):
-                vector[edges[1, t], lane] += arrived[edges[0, t], lane] * rates[jump, t]
+                if not edges[INNER, t]:
+                    vector[edges[1, t], lane] += arrived[edges[0, t], lane] * rates[jump, t]
         for s in range(len(vector)):
             vector[s, lane] *= patterns[seen, s]
             mass += vector[s, lane]
@@ -250,8 +254,9 @@ def _reverse_observe(
         if jump != NO_JUMP:
             for t in range(edges.shape[1]):
                 origin, destination = edges[0, t], edges[1, t]
-                gradient[jump, t] += arrived[origin, lane] * adjoint[destination, lane]
-                pulled[origin, lane] += rates[jump, t] * adjoint[destination, lane]
+                if not edges[INNER, t]:
+                    gradient[jump, t] += arrived[origin, lane] * adjoint[destination, lane]
+                    pulled[origin, lane] += rates[jump, t] * adjoint[destination, lane]
 
 
 @helper
@@ -267,12 +272,20 @@ def _scatter(codes: Ints, spans: Floats, clipped: Floats, by_hazard: Floats, gra
                     gradient[point, t] += weight * by_hazard[t, lane]
 
 
+@helper
+def _count(pattern: Ints, vector: Floats, adjoint: Floats, by_pattern: Floats) -> None:
+    """Add the derivative by each log weight: the state's weighted probability given the whole chain."""
+    for lane in range(LANES if len(by_pattern) else 0):
+        for s in range(len(vector)):
+            by_pattern[pattern[lane], s] += vector[s, lane] * adjoint[s, lane]
+
+
 @kernel
 def forward_pass(
     rates: Floats, edges: Ints, patterns: Floats, bounds: Ints, start: Ints, weight: Floats, codes: Ints,
-    spans: Floats,
-) -> tuple[Floats, Floats]:  # fmt: skip
-    """Each lane's weighted log-likelihood, and the gradient of their sum by `rates`.
+    spans: Floats, counted: bool,
+) -> tuple[Floats, Floats, Floats]:  # fmt: skip
+    """Each lane's weighted log-likelihood, and the gradient of their sum by `rates` and by log `patterns`.
 
     `rates` is a table by point and transition; the other arguments are a `Layout`. A chain that is
     impossible at these rates gets minus infinity, and the gradient then means nothing.
@@ -287,6 +300,7 @@ def forward_pass(
     adjoint, pulled, scratch, by_hazard = by_state[1], by_state[2], by_state[3:], by_transition[3]
     totals = np.zeros((longest, LANES))
     loglik, gradient = np.zeros((len(start), LANES)), np.zeros((len(rates), n_transitions))
+    by_pattern = np.zeros((len(patterns) if counted else 0, n_states))
 
     for block in range(len(start)):
         first, n_slots, terms = bounds[block], bounds[block + 1] - bounds[block], 0
@@ -305,6 +319,7 @@ def forward_pass(
             code, span = codes[first + i], spans[first + i]
             if i < n_slots - 1:  # summing again keeps the memory small; the last slot is still at hand
                 terms = _advance(work, rates, edges, patterns, code, span, vectors[i])
+            _count(code[SEEN], vectors[i + 1], adjoint, by_pattern)
             _reverse_observe(rates, edges, patterns, code, horner[0], totals[i], adjoint, pulled, gradient)
             _reverse_series(work, edges, code, terms, pulled, by_hazard, scratch)
             for lane in range(LANES):
@@ -316,4 +331,5 @@ def forward_pass(
                     _reverse_stiff(work, edges, moves, passed, lane, vectors[i], adjoint, pulled, by_hazard)
             _scatter(code, span, work.clipped, by_hazard, gradient)
             adjoint, pulled = pulled, adjoint
-    return loglik, gradient
+        _count(start[block], vectors[0], adjoint, by_pattern)
+    return loglik, gradient, by_pattern

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from msestimate.arrays import Flags, Floats, Ints, expand
-from msestimate.markov.graph import Graph
+from msestimate.markov.phases import Phases
 
 LANES = 64
 FIRST, SECOND, JUMP, SEEN, PASSED, MOVES = range(6)  # the rows of `Layout.codes`
+INNER = 2  # the row of `Layout.edges` that marks moves between the phases of one state
 ANY_STATE = 0  # the row of `patterns` that rules nothing out
 NO_JUMP = -1
 
@@ -38,16 +39,19 @@ class Pieces:
 class Layout(NamedTuple):
     """The kernel's arguments after the rates."""
 
-    edges: Ints  # (2, transition): origin and destination
+    edges: Ints  # (3, transition): origin, destination, and whether the move is one that nobody sees
     patterns: Floats  # (pattern, state)
     bounds: Ints  # block b owns slots bounds[b] to bounds[b + 1]
     start: Ints  # (block, lane): the pattern that the chain starts from
     weight: Floats  # (block, lane): zero for padding
     codes: Ints  # (slot, 6, lane)
     spans: Floats  # (slot, 2, lane)
+    counted: bool = False  # whether the gradient by the patterns is wanted
 
 
-def pack(graph: Graph, patterns: Floats, start: Ints, weights: Floats, pieces: Pieces) -> tuple[Layout, Ints]:
+def pack(
+    phases: Phases, patterns: Floats, start: Ints, weights: Floats, pieces: Pieces
+) -> tuple[Layout, Ints]:
     """Lay the chains out. Also return each chain's place among all lanes."""
     n_chains = len(start)
     n_blocks = -(-n_chains // LANES)
@@ -69,6 +73,6 @@ def pack(graph: Graph, patterns: Floats, start: Ints, weights: Floats, pieces: P
     spans[slot, :, lane] = pieces.spans
     starts, weight = np.zeros(n_blocks * LANES, dtype=np.int64), np.zeros(n_blocks * LANES)
     starts[place], weight[place] = start, weights
-    edges = np.stack([graph.origin, graph.destination])
+    edges = np.stack([phases.hidden.origin, phases.hidden.destination, phases.move < 0])
     shape = (n_blocks, LANES)
     return Layout(edges, patterns, bounds, starts.reshape(shape), weight.reshape(shape), codes, spans), place

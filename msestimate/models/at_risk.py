@@ -6,6 +6,7 @@ import numpy as np
 
 from msestimate.arrays import Floats
 from msestimate.markov.graph import Graph
+from msestimate.markov.phases import Phases
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.segments import Segments
 
@@ -34,7 +35,7 @@ class AtRisk:
             by_state = [np.bincount(mesh.point, lived * share[mesh.segment], n) for share in shares.T]
             years += np.column_stack(by_state)[:, graph.origin]
             anywhere += np.bincount(mesh.point, lived, n)
-            events += _moves(segments, graph)
+            events += _moves_by_phase(segments, likelihood.design.structure.phases)
             typical = float(np.average(segments.length, weights=segments.weight))
         return cls(years, anywhere, events, typical)
 
@@ -59,13 +60,22 @@ def _time_shares(segments: Segments, graph: Graph) -> Floats:
     return ends / ends.sum(axis=1, keepdims=True)
 
 
-def _moves(segments: Segments, graph: Graph) -> Floats:
-    """By transition, with each observed change put down to a shortest path."""
-    last = segments.closes_span
+def _moves_by_phase(segments: Segments, phases: Phases) -> Floats:
+    """Phases share each exit evenly, and a move to the next phase is as common as all exits together."""
+    visible, last = phases.visible, segments.closes_span
     origin, arrival = (
-        s[last] / s[last].sum(axis=1, keepdims=True) for s in (segments.origin, segments.arrival)
+        phases.by_state(1.0 * ends[last].T).T > 0 for ends in (segments.origin, segments.arrival)
     )
-    changes = (origin.T * segments.weight[last]) @ arrival
+    moves = _moves(origin, arrival, segments.weight[last], visible)
+    state = phases.state[phases.hidden.origin]
+    exits = np.bincount(visible.origin, moves)[state]
+    return np.where(phases.move < 0, exits, moves[phases.move] / np.bincount(phases.state)[state])
+
+
+def _moves(origin: Floats, arrival: Floats, weight: Floats, graph: Graph) -> Floats:
+    """By transition, with each observed change put down to a shortest path."""
+    origin, arrival = (ends / ends.sum(axis=1, keepdims=True) for ends in (origin, arrival))
+    changes = (origin.T * weight) @ arrival
     jumps = np.where(graph.adjacent, 1.0, np.inf)
     np.fill_diagonal(jumps, 0.0)
     for via in range(len(jumps)):

@@ -19,6 +19,7 @@ from msestimate.models.design import Design
 from msestimate.models.formula import INTERCEPT, MAKEHAM
 from msestimate.models.hierarchy import Hierarchy, SpreadPrior
 from msestimate.models.likelihood import Likelihood
+from msestimate.models.ordering import Ordering, orderings
 from msestimate.models.priors import Prior, average_log_parts, default_prior, triangle
 from msestimate.models.statements import Z95, Statement
 from msestimate.models.variables import finite_number, profile
@@ -56,6 +57,7 @@ class Beliefs:
     default: Prior
     normal: Prior
     stays: tuple[Stay, ...]
+    orderings: tuple[Ordering, ...]  # the prior is cut off where one of these fails
     spreads: SpreadPrior
     averages: Floats  # (part, parameter): each part's log, averaged over its time at risk
     stated: dict[str, Statement]  # by the full key of what each sets
@@ -76,7 +78,7 @@ def form_beliefs(
     ]
     normal, stays = _restated(default, targets) if targets else (default, ())
     spreads = _spread_prior(likelihood, at_risk, hierarchy, stated)
-    return Beliefs(hierarchy, default, normal, stays, spreads, averages, stated)
+    return Beliefs(hierarchy, default, normal, stays, orderings(design, averages), spreads, averages, stated)
 
 
 def part_keys(design: Design) -> list[str]:
@@ -91,11 +93,14 @@ def keys_by_quantity(design: Design, hierarchy: Hierarchy) -> dict[str, list[str
     graph, two_parts = design.graph, design.structure.makeham
     unsure = {graph.states[graph.origin[graph.transitions.index(name)]] for name in two_parts}
     live = [state for state, alive in zip(graph.states, graph.live, strict=True) if alive]
-    plain = (p for p in design.parameters if not (p.smooth or p.is_makeham or p.name == INTERCEPT))
+    plain = (
+        p for p in design.parameters if p.parts and not (p.smooth or p.is_makeham or p.name == INTERCEPT)
+    )
     return {
         "rate": part_keys(design),
         "mean_stay": [state for state in live if state not in unsure],
         "hazard_ratio": [parameter.label for parameter in plain],
+        "odds": [parameter.owner for parameter in design.parameters[design.odds]],
         "spread": hierarchy.spread_labels,
     }
 
@@ -129,6 +134,8 @@ def _combinations(key: str, statement: Statement, design: Design, averages: Floa
     """By row and parameter, what a statement is about. Only a mean stay has several rows."""
     if statement.quantity == "hazard_ratio":
         return np.eye(len(design.parameters))[[design.labels.index(key)]]
+    if statement.quantity == "odds":
+        return np.eye(len(design.parameters))[[design.odds.start + design.chances.names.index(key)]]
     parts = exits_of(design, key) if statement.quantity == "mean_stay" else [part_keys(design).index(key)]
     if statement.at is None:
         return averages[parts]

@@ -5,6 +5,7 @@ their logs are columns · B. The sparse table B has a row for each column, and h
 every part that shares it. Part t is transition t's; the constants follow.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
@@ -14,7 +15,9 @@ import numpy as np
 
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError, quoted
+from msestimate.limits import check_limit
 from msestimate.models import bases
+from msestimate.models.chances import Chances
 from msestimate.models.formula import INTERCEPT, MAKEHAM, Factor, Term, term_name
 from msestimate.models.group_terms import GroupTerm, grouping_name
 from msestimate.models.groups import Component, Groups, group_key
@@ -24,6 +27,7 @@ from msestimate.models.variables import Values, Variable
 from msestimate.observations.follow_up import CLOCKS
 
 HOLD_AGE = 120.0
+_FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
 LARGEST_LOG_RATE = 200.0  # far past any likely rate, and its square is still finite
 Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
@@ -33,13 +37,14 @@ class Parameter:
     name: str  # of its column
     column: int
     transitions: tuple[str, ...]
-    parts: tuple[int, ...]
+    parts: tuple[int, ...]  # none, for the log odds of a record or of a first state
+    owner: str  # its transitions as a label names them
     smooth: str | None = None  # the curve that it bends, if it is penalised
     is_makeham: bool = False
 
     @property
     def label(self) -> str:
-        return f"{', '.join(self.transitions)}: {self.name}"
+        return f"{self.owner}: {self.name}"
 
 
 class Design:
@@ -52,16 +57,26 @@ class Design:
         learnt: Mapping[str, bases.Basis],
         levels: Mapping[str, Sequence[str]] | None = None,
         centres: Sequence[float] = (),
+        openings: Sequence[Sequence[str]] = ((), ()),
     ) -> None:
+        """`openings` are the states that uncertain first rows allow, and those that any first row does."""
         self.structure, self.variables, self._bases = structure, variables, learnt
-        self.graph = graph = structure.graph
+        self.graph = graph = structure.phases.hidden
+        self.openings = [list(states) for states in openings]
+        self.chances = Chances(structure.hidden, structure.phases, *self.openings)
         self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
         self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
         self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
         self.fold = (np.array(self.parts)[:, None] == np.array(graph.transitions)).astype(float)
         self._columns: dict[Column, int] = {}
         self.parameters = [*self._list_parameters(), *self._list_constants()]
+        self.odds = slice(len(self.parameters), len(self.parameters) + len(self.chances.names))
+        self.parameters += [Parameter("log odds", 0, (), (), name) for name in self.chances.names]
         self.groups = Groups(self._list_components(), levels or {}, centres)
+        check_limit(
+            "group_effects", self.groups.size, "Merge groups, or share their effects between transitions."
+        )
+        check_limit("design_cells", len(self.parameters) * len(self._columns) * len(self.parts), _FEWER)
         # placement[p] is B when coefficient p is one and the others are zero.
         self.placement = np.zeros((len(self.parameters), len(self._columns), len(self.parts)))
         for table, parameter in zip(self.placement, self.parameters, strict=True):
@@ -74,6 +89,7 @@ class Design:
         variables: Mapping[str, Variable],
         values: Values,
         weights: Mapping[str, Floats] | None = None,
+        openings: Sequence[Sequence[str]] = ((), ()),
     ) -> "Design":
         """`weights` say how many times each value of each variable counts."""
         counts = weights or {name: np.ones(len(column)) for name, column in values.items()}
@@ -83,7 +99,7 @@ class Design:
         }
         names = map(grouping_name, structure.groupings)
         levels = {name: np.unique(values[group_key(name)]).tolist() for name in names}
-        design = cls(structure, variables, learnt, levels)
+        design = cls(structure, variables, learnt, levels, (), openings)
         for component in design.groups.components:
             counted = counts[group_key(component.grouping)]
             design.groups.centres.append(design._centre(component, values, counted))
@@ -95,7 +111,7 @@ class Design:
             name: Variable(tuple(seen["levels"]), seen["low"], seen["high"])
             for name, seen in state["variables"].items()
         }
-        return cls(structure, variables, state["bases"], state["groups"], state["centres"])
+        return cls(structure, variables, state["bases"], state["groups"], state["centres"], state["openings"])
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs, as plain JSON."""
@@ -104,6 +120,7 @@ class Design:
             "bases": self._bases,
             "groups": self.groups.levels,
             "centres": self.groups.centres,
+            "openings": self.openings,
         }
 
     @property
@@ -113,7 +130,7 @@ class Design:
 
     @property
     def constant_column(self) -> int:
-        """The column of ones, which every design with a group term has."""
+        """The column of ones, which every design with a group term or phases has."""
         return self._columns[()]
 
     def parts_of(self, transitions: Sequence[str]) -> tuple[int, ...]:
@@ -184,6 +201,7 @@ class Design:
         return (3 * (at - near) - (near - far)) / (2 * step[:, None])
 
     def _evaluate(self, values: Values, for_bands: Values, n: int) -> Floats:
+        check_limit("design_cells", n * len(self._columns), _FEWER)
         blocks = {
             factor: bases.columns(
                 factor, self._bases[factor.name], for_bands if factor.basis == "bands" else values
@@ -220,7 +238,14 @@ class Design:
     def _list_constants(self) -> list[Parameter]:
         groups = dict.fromkeys(self.structure.sharing[MAKEHAM_KEY, name] for name in self.structure.makeham)
         return [
-            Parameter(MAKEHAM, self._position(()), group, self.parts_of(group)[len(group) :], is_makeham=True)
+            Parameter(
+                MAKEHAM,
+                self._position(()),
+                group,
+                self.parts_of(group)[len(group) :],
+                self.structure.owner(group),
+                is_makeham=True,
+            )
             for group in groups
         ]
 
@@ -248,7 +273,17 @@ class Design:
             family: Hashable = (term.name, transitions, position if term.independent else None)
             family = grouping if grouping in self.structure.correlated else family
             centred = bool(column) and () in term.terms
-            components.append(Component(grouping, self._name(column), position, transitions, family, centred))
+            components.append(
+                Component(
+                    grouping,
+                    self._name(column),
+                    position,
+                    transitions,
+                    self.structure.owner(transitions),
+                    family,
+                    centred,
+                )
+            )
         return components
 
     def _list_parameters(self) -> list[Parameter]:
@@ -260,10 +295,16 @@ class Design:
                 for column in self._code(term, terms):
                     position, parts = self._position(column), self._reach(term, group)
                     parameter = Parameter(
-                        self._name(column), position, group, parts, self._smooth_name(column)
+                        self._name(column),
+                        position,
+                        group,
+                        parts,
+                        self.structure.owner(group),
+                        self._smooth_name(column),
                     )
                     parameters.setdefault((position, group), parameter)
                     positions.add(position)
+                check_limit("parameters", len(parameters), _FEWER)
                 if coded.setdefault((key_of(term), group), positions) != positions:
                     raise ModelError(
                         f"{quoted(group)} cannot share {term_name(term)!r}, since it has a reference level "
@@ -283,6 +324,7 @@ class Design:
             basis = self._bases[factor.name]
             first = int(bases.is_categorical(basis) and key_of(term) - {factor.name} in present)
             parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
+        check_limit("parameters", math.prod(map(len, parts)), _FEWER)
         return list(product(*parts))
 
 

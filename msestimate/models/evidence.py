@@ -9,6 +9,7 @@ import numpy as np
 
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import DataError, quoted
+from msestimate.models.chances import FIRST_STATE, LATER
 from msestimate.models.design import Design
 from msestimate.models.extracts import Extract, from_counts, from_exposures, from_panel
 from msestimate.models.group_terms import grouping_name
@@ -43,10 +44,25 @@ class Evidence:
             readings.append((self.tallies.values, {name: 1.0 * used for name, used in self.needed.items()}))
             self._check_coverage(structure, self.tallies)
         values, counts = (_stacked(tables) for tables in zip(*readings, strict=True))
-        return Design.learn(structure, self.variables, values, counts)
+        return Design.learn(structure, self.variables, values, counts, self.openings(structure))
+
+    def openings(self, structure: Structure) -> list[list[str]]:
+        """The states that uncertain first rows allow, and those with phases that any first row does."""
+        if self.segments is None or not structure.hidden:
+            return [[], []]
+        origin, opening, states = (
+            self.segments.origin,
+            self.segments.opening,
+            np.array(structure.graph.states),
+        )
+        first, begun = (
+            states[np.unique(structure.phases.state[origin[chosen].any(axis=0)])].tolist()
+            for chosen in (opening == FIRST_STATE, opening != LATER)
+        )
+        return [first, [state for state in begun if state in structure.hidden.counts]]
 
     def _check_coverage(self, structure: Structure, tallies: Tallies) -> None:
-        names = structure.graph.transitions
+        names = structure.phases.hidden.transitions
         lacking = [
             name for t, name in enumerate(names) if not tallies.exposure[tallies.transition == t].any()
         ]
@@ -157,5 +173,5 @@ def _levels(
         names.append(_padded(known, np.concatenate([np.zeros(0, dtype=str), *spelt]), ""))
     known = np.all(knowns, axis=0)
     joined = reduce(lambda a, b: np.strings.add(np.strings.add(a, ":"), b), names)[known]
-    first = fitted.groups.levels[grouping_name(grouping)][0] if fitted else joined[0] if len(joined) else ""
+    first = next(iter(fitted.groups.levels[grouping_name(grouping)] if fitted else joined), "")
     return known, _padded(known, joined, first)

@@ -2,12 +2,14 @@
 
 import ast
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from msestimate.errors import ModelError, choices
+from msestimate.limits import check_limit
 
 _FUNCTIONS: dict[str, Any] = {
     "I": np.asarray,
@@ -50,13 +52,21 @@ def parse(text: str) -> ast.expr:
 
     try:
         tree = ast.parse(re.sub("`([^`]*)`", stand_in, text).strip(), mode="eval").body
-    except SyntaxError:
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ModelError(f"Cannot read {text!r} in a formula. Check its brackets and operators.") from None
+    check_limit("formula_depth", _depth(tree), "Add the result to the data as a column.")
     originals = {alias: name for name, alias in names.items()}
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = originals.get(node.id, node.id)
     return tree
+
+
+def _depth(tree: ast.AST) -> int:
+    level, depth = [tree], 0
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
 
 
 def called(node: ast.expr) -> str | None:
@@ -90,6 +100,8 @@ def variables(node: ast.expr) -> tuple[str, ...]:
     if isinstance(node, ast.Name):
         return (node.id,)
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+        if isinstance(node.value, int) and node.value > sys.float_info.max:
+            raise ModelError("A number in a formula is too large to compute with. Rescale the column.")
         return ()
     return tuple(dict.fromkeys(name for operand in _operation(node)[1] for name in variables(operand)))
 

@@ -70,8 +70,8 @@ def _spans(
         for state in hidden.counts
     }
     notes = [
-        f"For the {counted(n, 'subject')} first seen in {state!r}, the stay is taken to begin then. If they were "
-        "already in it, pass first_phase='estimated'."
+        f"For the {counted(n, 'subject')} first seen in {state!r}, the stay is taken to begin then. If "
+        "they were already in it, pass first_phase='estimated'."
         for state, n in begun.items()
         if n and hidden.first_phase != ESTIMATED
     ]
@@ -112,7 +112,9 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
         groups[name] = Covariate(groups[name].values, tuple(prefix + s for s in groups[name].levels or ()))
     times = np.ones(len(begin)) if source.survey else weight
     sizes = round(times[first].sum()), round(times[end.has_state].sum()), float(times @ fields["length"])
-    provenance = Provenance(source.fingerprint(), *sizes, (*source.notes, *notes), source.warnings)
+    provenance = Provenance(
+        source.fingerprint(), *sizes, (*source.notes, *notes), source.warnings, 0, (*frailties,)
+    )
     return Extract(len(begin), fields, variables, groups, provenance)
 
 

@@ -10,7 +10,9 @@ from itertools import pairwise
 from typing import Any
 
 from msestimate.errors import ModelError
+from msestimate.limits import check_limit
 from msestimate.models import expressions
+from msestimate.models.formula_size import check_size, most_products
 from msestimate.observations.follow_up import CLOCKS
 
 INTERCEPT = "Intercept"
@@ -90,11 +92,20 @@ def _parse_terms(text: str) -> tuple[Term, ...]:
         raise ModelError(f"In {text!r}, a group term needs its own brackets, as in '~ age + (1 | county)'.")
     if "~" in unquoted:
         raise ModelError(f"The formula {text!r} must have nothing left of '~'. Write it as '~ age + sex'.")
+    check_size(text, unquoted)
     try:
+        check_limit("formula_products", most_products(text), "Remove interactions.")
         parsed = list(formulaic.Formula(text))
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+    except ModelError:
+        raise
+    except Exception as error:  # formulaic lets many kinds of error out of malformed text
+        reason = (
+            (str(error).splitlines() or [""])[0]
+            if isinstance(error, formulaic.errors.FormulaicError | SyntaxError)
+            else "It is malformed."
+        )
         raise ModelError(f"Cannot read the formula {text!r}: {reason} Write it as '~ age + sex'.") from None
+    check_limit("formula_terms", len(parsed), "Remove interactions.")
     _check_powers(text, parsed)
     if not parsed:
         raise ModelError(f"The formula {text!r} has no terms. Write '~ 1' for a constant rate.")
@@ -143,7 +154,7 @@ def _split_call(call: ast.Call, basis: str) -> tuple[ast.expr, dict[str, Any]]:
         for name in {"cuts", "knots"} & set(options):
             listed = options[name] if isinstance(options[name], list | tuple) else [options[name]]
             options[name] = [float(value) for value in listed]
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise fault from None
     if not _valid(basis, options):
         raise fault
@@ -161,6 +172,7 @@ def _valid(basis: str, options: Mapping[str, Any]) -> bool:
     degree = options.get("degree", 3)
     df = options.get("df", degree)
     whole = isinstance(degree, int) and isinstance(df, int)
+    check_limit("parameters", max(df, degree) if whole else 0, "Lower `df` or `degree`.")
     return whole and df >= degree >= 1 and not {"df", "knots"} <= set(options)
 
 

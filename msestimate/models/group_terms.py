@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from msestimate.errors import ModelError
 from msestimate.models.formula import Term, parse_formula, term_name
+from msestimate.models.formula_size import check_size
 from msestimate.observations.follow_up import CLOCKS
 
 Grouping = tuple[str, ...]  # the columns whose combinations are the groups
@@ -42,6 +43,7 @@ def split_formula(text: object) -> tuple[tuple[Term, ...], tuple[GroupTerm, ...]
     """A formula's ordinary terms, and its group terms."""
     if not isinstance(text, str):
         return parse_formula(text), ()
+    check_size(text, "")
     masked = re.sub(_QUOTED, lambda quote: "_" * len(quote[0]), text)
     rest = text
     found: list[GroupTerm] = []

@@ -13,6 +13,11 @@ from msestimate.arrays import Ints
 from msestimate.errors import DataError, choices
 from msestimate.models.variables import Values
 
+LEFT_OUT = (
+    "The subjects' own effects were left out when this fit was saved, since they are individual records. Use "
+    "groups='new' or 'population', or fit again and save with records=True."
+)
+
 
 @dataclass(frozen=True)
 class Component:
@@ -20,12 +25,13 @@ class Component:
     name: str  # of its column
     column: int
     transitions: tuple[str, ...]
+    owner: str  # those as a label names them
     family: Hashable  # the same for components whose effects are correlated
     centred: bool  # whether it is a slope beside an intercept
 
     @property
     def label(self) -> str:
-        return f"{', '.join(self.transitions)}: {self.name}"
+        return f"{self.owner}: {self.name}"
 
 
 def group_key(grouping: str) -> str:
@@ -49,6 +55,8 @@ class Groups:
         """By row and grouping, the position of the row's level."""
         codes = np.zeros((n, len(self.levels)), dtype=np.int64)
         for g, (grouping, levels) in enumerate(self.levels.items()):
+            if not levels:
+                raise DataError(LEFT_OUT)
             names, known = values[group_key(grouping)], np.array(levels)
             codes[:, g] = np.minimum(np.searchsorted(known, names), len(known) - 1)
             unseen = names[known[codes[:, g]] != names]

@@ -36,14 +36,14 @@ class Hierarchy:
             Block(n + np.arange(own.start, own.stop), component.grouping)
             for component, own in zip(components, groups.slices, strict=True)
         ]
-        names = [(c.transitions, f"{c.name} | {c.grouping}") for c in components]
-        curves = [(p.transitions, p.smooth) for p in design.parameters]
-        for transitions, smooth in dict.fromkeys(curves):
+        names = [(c.owner, f"{c.name} | {c.grouping}") for c in components]
+        curves = [(p.owner, p.smooth) for p in design.parameters]
+        for owner, smooth in dict.fromkeys(curves):
             if smooth:
-                self.blocks.append(Block(np.flatnonzero([c == (transitions, smooth) for c in curves]), None))
-                names.append((transitions, smooth))
-        names += [((kind,), "cell") for kind in kinds]
-        self.spread_labels = [f"{', '.join(transitions)}: sd({name})" for transitions, name in names]
+                self.blocks.append(Block(np.flatnonzero([c == (owner, smooth) for c in curves]), None))
+                names.append((owner, smooth))
+        names += [(kind, "cell") for kind in kinds]
+        self.spread_labels = [f"{owner}: sd({name})" for owner, name in names]
         self.n_spreads = len(names)
 
         members = [[b for b, c in enumerate(components) if c.family == own.family] for own in components]

@@ -63,7 +63,7 @@ def check_histories(panel: Panel, hidden: Hidden) -> None:
         first = opens_run(earlier.subject) & doubtful[earlier.row]
         before[first] &= np.array([hidden.first_state.get(state, 0) > 0 for state in graph.states])
         refuse(
-            ~before.any(axis=1),
+            before.sum(axis=1) == 0,
             "`first_state` gives no chance to any state that a subject's first row allows.",
             "Give those states a share, or mark the rows as certain.",
         )

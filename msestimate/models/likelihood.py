@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from msestimate.arrays import Flags, Floats
+from msestimate.errors import DataError, quoted
 from msestimate.markov.forward import forward_pass
 from msestimate.models.design import LARGEST_LOG_RATE, Design, capped_exp
 from msestimate.models.evidence import Evidence, read_evidence
+from msestimate.models.hidden import ESTIMATED
 from msestimate.models.mesh import Mesh, build_mesh
 from msestimate.models.points import Points, locate
 from msestimate.models.segments import Data
@@ -50,7 +52,26 @@ class Likelihood:
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
         """For scoring: the design stays as it was fitted."""
-        return cls(design, read_evidence(design.structure, data, design))
+        evidence, hidden = read_evidence(design.structure, data, design), design.structure.hidden
+        each = zip(
+            (hidden.first_state, hidden.first_phase),
+            evidence.openings(design.structure),
+            design.openings,
+            strict=True,
+        )
+        unseen = [
+            state
+            for rule, found, fitted in each
+            if rule == ESTIMATED
+            for state in found
+            if state not in fitted
+        ]
+        if unseen:
+            raise DataError(
+                f"Nobody in the fitted data could have started in {quoted(unseen)}, so the fit has no chance "
+                "for such a start. Leave these subjects out, or give `first_state`."
+            )
+        return cls(design, evidence)
 
     def dispersed(self, *, alpha: Floats | None = None, cell_weights: Floats | None = None) -> "Likelihood":
         """The same with negative binomial cells, or with cells that count for less. Both are by kind."""
@@ -80,11 +101,19 @@ class Likelihood:
         """By point and transition."""
         return self._folded(self.parts(coefficients))
 
+    def patterns(self, coefficients: Floats) -> Floats:
+        """The chance of each kind of row in each state."""
+        assert self.mesh is not None
+        if not self.design.structure.hidden:
+            return self.mesh.layout.patterns
+        weights = self.design.chances.weights(coefficients[self.design.odds], self.mesh.places)
+        return np.asarray(self.mesh.layout.patterns * weights)
+
     def by_chain(self, coefficients: Floats) -> Floats:
         """The weighted log-likelihood of each chain of the panels and counts."""
         if self.mesh is None:
             return np.zeros(0)
-        return forward_pass(self.rates(coefficients), *self.mesh.layout)[0].ravel()[self.mesh.place]
+        return self._forward(self.rates(coefficients), coefficients)[0].ravel()[self.mesh.place]
 
     def expected_events(self, coefficients: Floats) -> Floats:
         """By cell of the exposures."""
@@ -92,7 +121,7 @@ class Likelihood:
         return self.tallies.means(self.rates(coefficients).ravel()[self.entry_places])
 
     def value(self, coefficients: Floats) -> float:
-        return self._by_rates(self.rates(coefficients), self.alpha)[0]
+        return self._by_rates(self.rates(coefficients), coefficients, self.alpha)[0]
 
     def value_and_gradient(self, coefficients: Floats, added: Floats | None = None) -> tuple[float, Floats]:
         """The log-likelihood and its gradient, with any rates `added` to the parts."""
@@ -103,13 +132,15 @@ class Likelihood:
     ) -> tuple[float, Floats, Floats]:
         """The log-likelihood, which is −∞ where it underflows, and its gradients by both arguments."""
         parts = self.parts(coefficients)
-        value, by_rate, by_alpha = self._by_rates(
-            self._folded(parts if added is None else parts + added), alpha
-        )
+        rates = self._folded(parts if added is None else parts + added)
+        value, by_rate, by_alpha, by_pattern = self._by_rates(rates, coefficients, alpha)
         if not (np.isfinite(value) and np.isfinite(by_rate).all()):
             return -np.inf, np.zeros_like(coefficients), np.zeros_like(alpha)
         by_log = parts * (by_rate @ self.design.fold.T if self.design.structure.makeham else by_rate)
         gradient = self._placement @ (self.points.matrix.T @ by_log).ravel()
+        if self.mesh and len(by_pattern):
+            odds = self.design.odds
+            gradient[odds] = self.design.chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
         if self.size > len(gradient):
             gradient = np.concatenate([gradient, self._loadings[1] @ by_log.ravel()])
         return value, gradient, by_alpha
@@ -164,10 +195,20 @@ class Likelihood:
     def _folded(self, parts: Floats) -> Floats:
         return parts @ self.design.fold if self.design.structure.makeham else parts
 
-    def _by_rates(self, rates: Floats, alpha: Floats) -> tuple[float, Any, Floats]:
-        value, by_rate, by_alpha = 0.0, None, alpha
+    def _forward(self, rates: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        assert self.mesh is not None
+        layout = self.mesh.layout
+        if self.design.structure.hidden:
+            layout = layout._replace(
+                patterns=self.patterns(coefficients), counted=bool(self.design.chances.names)
+            )
+        return forward_pass(rates, *layout)
+
+    def _by_rates(self, rates: Floats, coefficients: Floats, alpha: Floats) -> tuple[float, Any, Floats, Any]:
+        """The log-likelihood, and its gradients by the rates, by α and by the logs of the patterns."""
+        value, by_rate, by_alpha, by_pattern = 0.0, None, alpha, np.zeros(0)
         if self.mesh:
-            by_lane, by_rate = forward_pass(rates, *self.mesh.layout)
+            by_lane, by_rate, by_pattern = self._forward(rates, coefficients)
             value = float(by_lane.sum())
         if self.tallies:
             more, flat, by_alpha = self.tallies.evaluate(
@@ -175,4 +216,4 @@ class Likelihood:
             )
             value, by_cells = value + more, flat.reshape(rates.shape)
             by_rate = by_cells if by_rate is None else by_rate + by_cells
-        return value, by_rate, by_alpha
+        return value, by_rate, by_alpha, by_pattern

@@ -11,6 +11,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats, Ints, closes_run, expand
 from msestimate.markov.layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
 from msestimate.markov.stepping import FAR, NEAR, NODES
+from msestimate.models.chances import CERTAIN, LATER
 from msestimate.models.design import Design
 from msestimate.models.points import Points, distinct_rows, locate
 from msestimate.models.segments import Segments
@@ -23,6 +24,8 @@ _INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at t
 class Mesh:
     points: Points
     layout: Layout
+    pieces: Pieces
+    places: Ints  # by pattern and state: the chances that its weight is the product of
     place: Ints  # each chain's place among the lanes
     point: Ints  # by piece: a point in it...
     segment: Ints  # ...its segment...
@@ -56,14 +59,26 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     jump = np.full(len(segment), NO_JUMP)
     jump[jumping] = row[len(offsets) :]
 
-    patterns, (origin, arrival, passed) = _patterns(
-        segments.origin, segments.arrival, segments.passed(design.graph)
+    phases, plain = design.structure.phases, np.zeros(len(chain), dtype=np.int64)
+    patterns, tags, (origin, arrival, passed) = _patterns(
+        (segments.origin, segments.first_recorded, segments.opening),
+        (segments.arrival, segments.recorded, plain + LATER),
+        (segments.passed(phases), plain + CERTAIN, plain + LATER),
     )
     seen = np.where(last, arrival[segment], ANY_STATE)
     pieces = Pieces(chain[segment], row[points], spans, segments.moves[segment], passed[segment], jump, seen)
     opens = segments.opens_chain
-    layout, place = pack(design.graph, patterns, origin[opens], segments.weight[opens], pieces)
-    return Mesh(located, layout, place, row[: len(segment)], segment, spans.sum(axis=1))
+    layout, place = pack(phases, patterns, origin[opens], segments.weight[opens], pieces)
+    return Mesh(
+        located,
+        layout,
+        pieces,
+        design.chances.places(*tags.T),
+        place,
+        row[: len(segment)],
+        segment,
+        spans.sum(axis=1),
+    )
 
 
 def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
@@ -81,8 +96,14 @@ def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Fl
     return segment, start, np.where(closes_run(segment), segments.length[segment], np.roll(start, -1)) - start
 
 
-def _patterns(*sets: Flags) -> tuple[Floats, list[Ints]]:
-    """One table of the distinct sets of states, after the row that allows all, and each set's row."""
-    stacked = np.concatenate(sets)
-    first, position = distinct_rows(stacked)
-    return np.vstack([np.ones(stacked.shape[1]), stacked[first]]), np.split(position + 1, len(sets))
+def _patterns(*kinds: tuple[Flags, Ints, Ints]) -> tuple[Floats, Ints, list[Ints]]:
+    """The distinct sets of states after one that allows all, the tags of each, and every set's row.
+
+    A set's tags are its recorded state and its kind of row, which give its states their weights.
+    """
+    sets, recorded, opening = (np.concatenate(part) for part in zip(*kinds, strict=True))
+    tags = np.column_stack([recorded, opening])
+    tagged = (recorded != CERTAIN).any() or (opening != LATER).any()
+    first, position = distinct_rows(np.hstack([sets, tags]) if tagged else sets)
+    patterns = np.vstack([np.ones(sets.shape[1]), sets[first]])
+    return patterns, np.vstack([[CERTAIN, LATER], tags[first]]), np.split(position + 1, len(kinds))

@@ -1,11 +1,14 @@
 """A Markov model on any graph, with a formula for each log rate."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from msestimate.errors import ModelError, quoted
+from msestimate.limits import check_limit
 from msestimate.markov.graph import Graph
 from msestimate.models.beliefs import form_beliefs
+from msestimate.models.hidden import Hidden
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.segments import Data
 from msestimate.models.statements import read_statements
@@ -23,10 +26,13 @@ if TYPE_CHECKING:
 
 def graph_of(transitions: Iterable[object]) -> Graph:
     """The graph of transitions written as ``"a -> b"``, in their order."""
-    moves = [parse_transition(text) for text in transitions]
+    listed = list(transitions)
+    check_limit("transitions", len(listed), "Remove those that cannot happen.")
+    moves = [parse_transition(text) for text in listed]
+    check_limit("states", len({state for move in moves for state in move}), "Merge states.")
     if not moves:
         raise ModelError("A model needs at least one transition, such as 'healthy -> dead'.")
-    repeated = dict.fromkeys(" -> ".join(move) for move in moves if moves.count(move) > 1)
+    repeated = [" -> ".join(move) for move, times in Counter(moves).items() if times > 1]
     if repeated:
         raise ModelError(f"Each transition may appear once, but {quoted(repeated)} repeats. Remove one.")
     graph = Graph.of(moves)
@@ -58,6 +64,18 @@ class MultiState:
     priors
         95% ranges that replace the defaults of `sample`, as ``{"ill": {"mean_stay": [2, 8]}}``. The method
         `priors` lists the keys.
+    phases
+        The number of hidden phases of a state, as ``{"ill": 2}``. Its exit rates then change with the time
+        spent in it.
+    first_phase
+        The phase of someone first seen in such a state: "entry" takes the stay to begin then, and "estimated"
+        estimates the share of each phase.
+    misclassified
+        The errors that a record can have, as ``["mild -> well"]`` for "true -> recorded". A dict gives each
+        its chance, or "estimated".
+    first_state
+        The true state at a first row that is not marked certain: "estimated" (the default), a dict of
+        shares, or "observed" to take every first row as certain.
     """
 
     def __init__(
@@ -69,6 +87,10 @@ class MultiState:
         shared_rates: Sequence[Any] | None = None,
         correlated: bool | Sequence[str] = False,
         priors: Mapping[str, Mapping[str, Any]] | None = None,
+        phases: Mapping[Any, int] | None = None,
+        first_phase: str = "entry",
+        misclassified: Sequence[str] | Mapping[str, float | str] | None = None,
+        first_state: str | Mapping[Any, float] | None = None,
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Iterable):
             raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
@@ -79,7 +101,8 @@ class MultiState:
             formulas = list(transitions.values())
         else:
             raise ModelError("`formula` goes with a list of transitions. A dict gives each its own.")
-        self._structure = Structure(graph_of(listed), formulas, shared, shared_rates, correlated)
+        hidden = Hidden.read(graph_of(listed), phases, first_phase, misclassified, first_state)
+        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated)
         self._statements = read_statements(priors)
 
     @property
@@ -191,5 +214,6 @@ class MultiState:
         lines += [f"  {name:<{width}}  {formula}" for name, formula in structure.formulas.items()]
         lines += [f"  {term.name} is shared by {', '.join(group)}" for term, group in structure.shared()]
         lines += [f"  effects of {name} are correlated across transitions" for name in structure.correlated]
+        lines += [f"  {name}: {value}" for name, value in structure.hidden.arguments().items()]
         lines += [f"  prior of {statement.key}: {statement.plain()}" for statement in self._statements]
         return "\n".join(lines)

@@ -5,12 +5,14 @@ import pandas as pd
 from scipy.special import betaincinv, logsumexp
 
 from msestimate.arrays import Floats
+from msestimate.errors import ModelError
 from msestimate.models.beliefs import Beliefs, exits_of, keys_by_quantity
 from msestimate.models.design import Design
 from msestimate.models.hierarchy import LKJ_SHAPE
 from msestimate.models.statements import Z95
 
 _LEVELS = np.array([0.025, 0.5, 0.975])
+_MOST_TRIES = 1000
 _TABLE_DRAWS = 100_000
 
 
@@ -30,10 +32,19 @@ def draw_prior(beliefs: Beliefs, size: int, n: int, rng: np.random.Generator) ->
 
 
 def _draw_fixed(beliefs: Beliefs, n: int, rng: np.random.Generator) -> Floats:
-    draws = beliefs.normal.coefficients(rng.standard_normal((n, beliefs.normal.scale.shape[1])))
-    for stay in beliefs.stays:
-        draws = stay.shifted(draws)
-    return draws
+    kept = np.zeros((0, len(beliefs.normal.centre)))
+    for _ in range(_MOST_TRIES):
+        draws = beliefs.normal.coefficients(rng.standard_normal((n, beliefs.normal.scale.shape[1])))
+        for stay in beliefs.stays:
+            draws = stay.shifted(draws)
+        for ordering in beliefs.orderings:
+            draws = draws[ordering.holds(draws)]
+        kept = np.vstack([kept, draws])
+        if len(kept) >= n:
+            return kept[:n]
+    raise ModelError(
+        "The priors all but rule out that each phase is left faster than the next. Reorder them."
+    )
 
 
 def prior_table(design: Design, beliefs: Beliefs) -> pd.DataFrame:
@@ -49,9 +60,12 @@ def prior_table(design: Design, beliefs: Beliefs) -> pd.DataFrame:
         return np.asarray(np.exp(np.minimum((rows @ normal.centre)[:, None] + arms, 700)))
 
     ranges = {
-        "rate": np.exp(np.quantile(logs, _LEVELS, axis=0).T) if beliefs.stays else exactly(beliefs.averages),
+        "rate": np.exp(np.quantile(logs, _LEVELS, axis=0).T)
+        if beliefs.stays or beliefs.orderings
+        else exactly(beliefs.averages),
         "mean_stay": [np.exp(np.quantile(stay, _LEVELS)) for stay in stays],
         "hazard_ratio": exactly(ratios),
+        "odds": exactly(np.eye(len(normal.centre))[design.odds]),
         "spread": beliefs.spreads.quantile(_LEVELS[:, None]).T,
     }
     rows = {

@@ -42,12 +42,17 @@ def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
     """
     design, at_risk = likelihood.design, AtRisk.of(likelihood)
     constants = np.array([parameter.is_makeham for parameter in design.parameters])
-    linear, crude = np.flatnonzero(~constants & ~design.penalised), np.log(at_risk.crude_rates)
+    linear, crude = (
+        np.flatnonzero((~constants & ~design.penalised)[: design.odds.start]),
+        np.log(at_risk.crude_rates),
+    )
     centre, scale = np.zeros(len(constants)), np.zeros((len(constants), len(constants)))
     centre[linear], scale[np.ix_(linear, linear)] = _orthogonal(likelihood, at_risk, linear, crude, collinear)
+    for p, (mean, sd) in enumerate(design.chances.priors, start=design.odds.start):
+        centre[p], scale[p, p] = mean, sd
     if constants.any():
         averages = average_log_parts(likelihood, at_risk)
-        for p in np.flatnonzero(constants):
+        for p in np.flatnonzero(constants).tolist():
             parts = list(design.parameters[p].parts)
             average, level = (
                 averages[parts].mean(axis=0),

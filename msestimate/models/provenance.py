@@ -18,6 +18,7 @@ class Provenance:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     cells: int = 0  # of exposures
+    subject_columns: tuple[str, ...] = ()  # the group columns whose levels are subjects
 
     @classmethod
     def of_all(cls, sources: Sequence["Provenance"]) -> "Provenance":
@@ -35,6 +36,7 @@ class Provenance:
             notes=gathered("notes"),
             warnings=gathered("warnings"),
             cells=sum(source.cells for source in sources),
+            subject_columns=tuple(dict.fromkeys(name for s in sources for name in s.subject_columns)),
         )
 
     def describe(self) -> str:

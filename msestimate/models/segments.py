@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.markov.graph import Graph
+from msestimate.markov.phases import Phases
 from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
 from msestimate.observations.follow_up import CLOCKS
@@ -20,7 +20,7 @@ Data: TypeAlias = Panel | Exposures | Counts | Sequence[Panel | Exposures | Coun
 class Segments:
     """Stretches of time with fixed covariates. A span is the segments between two observed states."""
 
-    opens_chain: Flags  # whether it starts from a state known for certain
+    opens_chain: Flags  # whether it starts from a first row, or from a state and phase known for certain
     opens_subject: Flags  # a cell of counts is a subject of its own
     closes_span: Flags
     length: Floats  # years
@@ -30,17 +30,22 @@ class Segments:
     jumps: Flags  # whether its span ends in a jump
     weight: Floats
     surveyed: Flags  # whether that is a survey weight, not a frequency
+    recorded: Ints  # the visible state that its span's last row shows, if that may be wrong, or CERTAIN
+    first_recorded: Ints  # the same for its span's first row, if that opens a stretch of follow-up
+    opening: Ints  # what kind of row its span starts from: LATER, FIRST_PHASE or FIRST_STATE
     values: dict[str, Any]  # covariates, groups, and the clocks at its start
 
     @property
     def chain(self) -> Ints:
         return np.cumsum(self.opens_chain) - 1
 
-    def passed(self, graph: Graph) -> Flags:
+    def passed(self, phases: Phases) -> Flags:
         """By segment and state, whether its span can have visited the state before any last jump."""
+        graph = phases.hidden
         last = np.where(self.jumps[:, None], self.arrival @ graph.adjacent.T, self.arrival)
         on_the_way = (self.origin @ graph.reachable) & (last @ graph.reachable.T)
-        return np.where(self.moves[:, None], on_the_way, self.origin & last)
+        same = phases.state[:, None] == phases.state
+        return np.where(self.moves[:, None], on_the_way, (self.origin @ same) & (last @ same))
 
     def at_ends(self) -> dict[str, Any]:
         """Every variable at the end of each segment."""

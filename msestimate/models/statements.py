@@ -12,7 +12,7 @@ from msestimate.models.variables import finite_number
 from msestimate.observations.names import name_of
 
 Z95 = float(ndtri(0.975))
-_OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "spread": None}
+_OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "odds": None, "spread": None}
 _EXAMPLE = "{'well -> ill': {'rate': [0.01, 0.1]}, 'ill': {'mean_stay': [2, 8]}}"
 
 

@@ -1,31 +1,41 @@
 """What a multi-state model assumes before it has seen data: its graph, its terms and what they share."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from msestimate.errors import ModelError, choices
-from msestimate.markov.graph import Graph
 from msestimate.models.formula import MAKEHAM, Term, term_name, without_makeham
 from msestimate.models.group_terms import grouping_name, split_formula
-from msestimate.models.sharing import MAKEHAM_KEY, Shareable, key_of, shared_groups
+from msestimate.models.hidden import Hidden
+from msestimate.models.sharing import MAKEHAM_KEY, Shareable, Sharing, key_of, shared_groups
 
 
 class Structure:
+    """`graph` and `formulas` are as the user wrote them. The rest goes by the transitions between phases."""
+
     def __init__(
-        self, graph: Graph, formulas: Sequence[str], shared: Any, shared_rates: Any, correlated: Any = None
+        self, hidden: Hidden, formulas: Sequence[str], shared: Any, shared_rates: Any, correlated: Any = None
     ) -> None:
-        self.graph = graph
+        self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
+        graph = self.graph
         self.formulas = dict(zip(graph.transitions, formulas, strict=True))
+        moves = zip(self.phases.hidden.transitions, self.phases.move.tolist(), strict=True)
+        self.seen_as = {name: graph.transitions[move] if move >= 0 else name for name, move in moves}
         self.terms: dict[str, tuple[Term, ...]] = {}
         self.makeham: dict[str, Term] = {}  # by transition that has a constant: the Gompertz slope's term
         self.group_terms = {}
-        for name, text in self.formulas.items():
+        for name, visible in self.seen_as.items():
+            text = self.formulas.get(visible, "~ 1")
             terms, self.group_terms[name] = split_formula(text)
             self.terms[name], slope = without_makeham(terms, text)
             if slope:
                 self.makeham[name] = slope
-        self._shareable = {name: self._list_shareable(name) for name in self.terms}
-        self.sharing = shared_groups(self._shareable, shared, shared_rates)
+        self._shareable = {
+            seen: self._list_shareable(name) for name, seen in self.seen_as.items() if seen in self.formulas
+        }
+        self._shared = shared_groups(self._shareable, shared, shared_rates)
+        self.sharing = self._sharing_by_phase()
         factors = (factor for name in self.terms for term in self._all_terms(name) for factor in term)
         self.factors = tuple(dict.fromkeys(factors))
         self.variables = tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
@@ -53,7 +63,7 @@ class Structure:
     def shared(self) -> list[tuple[Shareable, tuple[str, ...]]]:
         """Each term that is shared, with the transitions that share it."""
         pairs = ((term, name) for name, terms in self._shareable.items() for term in terms)
-        groups = ((term, name, self.sharing[term.key, name]) for term, name in pairs)
+        groups = ((term, name, self._shared[term.key, name]) for term, name in pairs)
         return [(term, group) for term, name, group in groups if len(group) > 1 and name == group[0]]
 
     def only_as_levels(self, variable: str) -> bool:
@@ -65,7 +75,40 @@ class Structure:
         shared: dict[str, list[list[str]]] = {}
         for term, group in self.shared():
             shared.setdefault(term.source, []).append(list(group))
-        return {"transitions": self.formulas, "shared": shared, "correlated": list(self.correlated)}
+        return {
+            "transitions": self.formulas,
+            "shared": shared,
+            "correlated": list(self.correlated),
+            **self.hidden.arguments(),
+        }
+
+    def owner(self, transitions: Sequence[str]) -> str:
+        """Transitions as a label names them. All the phases of one together have its visible name."""
+        every = Counter(self.seen_as.values())
+        given = Counter(self.seen_as[name] for name in transitions)
+        names = (
+            self.seen_as[t] if given[self.seen_as[t]] == every[self.seen_as[t]] else t for t in transitions
+        )
+        return ", ".join(dict.fromkeys(names))
+
+    def _sharing_by_phase(self) -> Sharing:
+        """Each phase has its own level for each exit, and shares every other term with its fellows."""
+        sharing: Sharing = {}
+        for name, seen in self.seen_as.items():
+            phased = name.split(" -> ")[0] not in self.graph.states
+            if phased and () not in self.terms[name]:
+                raise ModelError(f"{seen!r} leaves a state with phases, so its formula needs an intercept.")
+            for term in self._list_shareable(name):
+                group = self._shared.get((term.key, seen), (seen,))
+                own = phased and term.key in (frozenset(), MAKEHAM_KEY)
+                if own and len(group) > 1:
+                    raise ModelError(
+                        f"{seen!r} has a level for each phase, so it cannot share its {term.name}."
+                    )
+                sharing[term.key, name] = (
+                    (name,) if own else tuple(t for t, s in self.seen_as.items() if s in group)
+                )
+        return sharing
 
     def _all_terms(self, transition: str) -> list[Term]:
         return [*self.terms[transition], *(t for group in self.group_terms[transition] for t in group.terms)]

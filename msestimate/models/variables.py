@@ -50,7 +50,7 @@ def decode(name: str, parts: Sequence[Covariate], *, as_levels: bool) -> tuple[A
             for p in parts
         ]
     )
-    used = np.unique(names).tolist()
+    used = dict.fromkeys(np.unique(names).tolist())
     ordered = dict.fromkeys([*(level for part in parts for level in part.levels or ()), *used])
     return names, Variable(tuple(level for level in ordered if level in used))
 

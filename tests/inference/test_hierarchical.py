@@ -209,3 +209,18 @@ def test_subjects_of_two_panels_keep_their_own_frailties():
     panels = [ms.Panel(simulate(ILLNESS, 5, seed=seed)) for seed in (1, 2)]
     prior = ms.MultiState(list(ILLNESS), formula="~ (1 | subject)").sample_prior(panels, draws=4)
     assert len(prior.group_effects().coords["group"]) == 10
+
+
+def test_subjects_are_saved_only_on_request(tmp_path):
+    frame = simulate(ILLNESS, 9, seed=1).assign(subject=lambda f: "patient-" + f.subject.astype(str))
+    model = ms.MultiState(list(ILLNESS), formula="~ (1 | subject) + (1 | x)")
+    prior, person = model.sample_prior(ms.Panel(frame), seed=1, draws=8), {"subject": "patient-3", "x": 1}
+    prior.save(tmp_path / "plain.nc")
+    prior.save(tmp_path / "whole.nc", records=True)
+    plain, whole = ms.load(tmp_path / "plain.nc"), ms.load(tmp_path / "whole.nc")
+    assert b"patient-" not in (tmp_path / "plain.nc").read_bytes()
+    assert not (whole.rates(covariates=person) - prior.rates(covariates=person)).draws.any()
+    new = [fit.rates(covariates={"x": 1}, groups="new") for fit in (plain, prior)]
+    assert not (new[0] - new[1]).draws.any()
+    with pytest.raises(ms.ModelError, match="records=True"):
+        plain.rates(covariates=person)

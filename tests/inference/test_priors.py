@@ -30,11 +30,12 @@ def has_range(draws, lower, upper):
 
 
 def test_prior_draws_have_the_stated_ranges_through_the_same_life(panel, tmp_path):
-    ms.MultiState(FORMULAS, priors=STATED).sample_prior(panel, seed=1, draws=4000).save(tmp_path / "prior.nc")
+    drawn = ms.MultiState(FORMULAS, priors=STATED).sample_prior(panel, seed=1, draws=4000)
+    drawn.save(tmp_path / "prior.nc")
     prior = ms.load(tmp_path / "prior.nc")
 
     def rate(move, age, x=0):
-        return prior.rates(age=age, covariates={"x": x, "subject": 0})[move].draws
+        return prior.rates(age=age, covariates={"x": x}, groups="new")[move].draws
 
     assert has_range(rate("H -> S", 70, x=1), 0.1, 0.4)
     assert has_range(1 / (rate("S -> H", 60) + rate("S -> D", 60)), 1, 4)

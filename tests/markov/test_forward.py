@@ -7,6 +7,7 @@ import pytest
 from msestimate.markov.forward import forward_pass
 from msestimate.markov.graph import Graph
 from msestimate.markov.layout import NO_JUMP, Pieces, pack
+from msestimate.markov.phases import phases_of
 
 import twins
 
@@ -34,9 +35,15 @@ def compiled(histories, rates):
     pieces = Pieces(
         chain, np.zeros((len(chain), 2), dtype=int), np.column_stack([length, 0 * length]), *codes
     )
-    layout, _ = pack(graph, np.array(patterns, dtype=float), np.array(starts), np.ones(len(starts)), pieces)
+    layout, _ = pack(
+        phases_of(graph, None),
+        np.array(patterns, dtype=float),
+        np.array(starts),
+        np.ones(len(starts)),
+        pieces,
+    )
     table = np.array([list(rates.values())], dtype=float)
-    by_lane, gradient = forward_pass(table, *layout)
+    by_lane, gradient, _ = forward_pass(table, *layout)
     return by_lane.sum(), (gradient * table)[0]
 
 
