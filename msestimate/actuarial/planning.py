@@ -11,7 +11,7 @@ from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
 from msestimate.actuarial.step_control import refined
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.markov.jumps import find_breaks
+from msestimate.markov.jumps import find_breaks, jumps_at
 from msestimate.markov.stepping import subdivide
 
 _FIRST_STEP = 2.0  # years
@@ -92,8 +92,12 @@ def _explored(
     while now < (end if amounts else min(end, intensities.constant_from)):
         later = min(end, now + _STRETCH if now < _LIFETIME else 1.25 * now)
         # No scan looks across the end of its stretch, and a round age is a likely place for a jump.
-        jumps += [later, *(find_breaks(flat, now, later, _CELLS) if unread else [])]
-        jumps += [*find_breaks(amounts, now, later, _CELLS)] if amounts else []
+        jumps += [later, *find_breaks(flat, now, later, _CELLS)] if unread else []
+        if amounts:
+            jumps += [
+                *find_breaks(amounts, now, later, _CELLS),
+                *([now] if now and jumps_at(amounts, now) else []),
+            ]
         times = np.concatenate([[now, later], marks, jumps, np.linspace(now, later, 11)])
         stretch = Mesh(intensities, discounting, np.unique(times[(times >= now) & (times <= later)]))
         masses, years = stretch.march(stretch.rates(probes), mass)
@@ -110,7 +114,7 @@ def _explored(
         stuck = not patient and np.any((left > 0) & (left >= before * (1 - 1e-12)))
         if math.isinf(end) and (stuck or now > _FURTHEST or not left.max() < 1 / _UNDERFLOW):
             raise NeverEndsError
-    declared = replace(intensities, breaks=tuple(np.unique(jumps).tolist()), breaks_known=True)
+    declared = replace(intensities, breaks=tuple(np.unique([*jumps, now]).tolist()), breaks_known=True)
     return _remembered(_held(declared, now)) if unread else declared
 
 

@@ -20,7 +20,7 @@ from msestimate.markov.reweighting import density_table
 
 _FADED = 18.0  # the force times the years after which discounting leaves nothing: e⁻¹⁸ is 1.5e-8
 _EARLY = np.geomspace(1 / 32, 8, 17)  # years; short first steps keep the lowest quantiles accurate
-_STEPS_A_YEAR, _MOST_STEPS = 32, 256  # between two breaks, for an amount that is a function
+_STEPS_A_YEAR, _MOST_STEPS = 32, 256  # within a step, for an amount that is a function
 
 
 class Route:
@@ -55,10 +55,9 @@ class Route:
         return density_table(self._graph, self._lengths, rates)
 
     def ledgers(self, column: int) -> list[Ledger]:
-        end, columns = self._timeline.times[-1], np.array([column])
-        ledgers = []
+        columns, ledgers = np.array([column]), []
         for stream in self.streams:
-            edges = _edges(stream, self._timeline.breaks, end)
+            edges = _edges(stream, self._timeline.times)
             ledgers.append(
                 Ledger(_annuities(stream, edges, columns), _lump_sums(stream, edges, columns), stream.term)
             )
@@ -99,12 +98,11 @@ def _mesh_for_paths(timeline: Timeline) -> Mesh:
     return Mesh(rates, timeline.streams[0].discounting, times, endless=bool(timeline.period))
 
 
-def _edges(stream: Payments, breaks: Floats, end: float) -> Floats:
+def _edges(stream: Payments, times: Floats) -> Floats:
     """Times between which the force is constant and an amount all but a straight line."""
     if not stream.smooth:
-        return joined([0.0, end], stream.breaks)
-    edges = joined([0.0, end], stream.breaks, breaks)
-    return stepping.subdivide(edges, np.clip(np.ceil(np.diff(edges) * _STEPS_A_YEAR), 1, _MOST_STEPS))
+        return joined(times[[0, -1]], stream.breaks)
+    return stepping.subdivide(times, np.clip(np.ceil(np.diff(times) * _STEPS_A_YEAR), 1, _MOST_STEPS))
 
 
 def _annuities(stream: Payments, edges: Floats, columns: Ints) -> Annuities:

@@ -16,7 +16,7 @@ from msestimate.actuarial.planning import plan
 from msestimate.arrays import Floats
 from msestimate.markov.stepping import subdivide
 
-_LONGEST_STEP = 2.0  # years, at first, where an amount is a function
+_FIRST_STEP = 2.0  # years, at first, where an amount is a function
 _BRIEF = 0.05  # years: over such steps, a rate that grows 10% a year is taken to within 1e-6
 FEW_COLUMNS = 16  # so many are cheap enough for the greatest accuracy
 _HUGE = 1e200
@@ -113,6 +113,7 @@ def timeline_of(
         held = mesh.times[-1]
         end = (math.ceil(held / period) + 1) * period
     rates = mesh.intensities
+    held_rates = rates.constant_from if rates.smooth else 0.0
     streams = tuple(replace(stream, intensities=rates, held_from=held) for stream in streams)
     breaks = _within(end, marks[len(stops) :], rates.breaks, rates.observed or (), [0.0, rates.constant_from])
     dates = [stream.dates(end) for stream in streams]
@@ -121,8 +122,11 @@ def timeline_of(
     if timeline.has_entries:
         timeline = _cut_for_spells(timeline, end)
     if any(stream.smooth for stream in streams):
-        longest = _LONGEST_STEP * np.maximum(1, timeline.times[:-1] / 100)
-        timeline = timeline.split(np.clip(np.ceil(np.diff(timeline.times) / longest), 1, 100))
+        # Once the rates are held, nothing else has cut the steps.
+        later = _FIRST_STEP * np.append(np.arange(1, 16), 16 * 1.15 ** np.arange(200))
+        timeline = replace(
+            timeline, times=_within(end, timeline.times, later[(later > held_rates) & (later < end - period)])
+        )
     return timeline
 
 

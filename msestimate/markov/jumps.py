@@ -35,6 +35,11 @@ def find_breaks(rates_at: Callable[[Floats], Floats], begin: float, end: float, 
     return np.union1d(jumps, even[np.append(group, np.minimum(group + _CELLS_A_STEP, cells))])
 
 
+def jumps_at(rates_at: Callable[[Floats], Floats], time: float) -> bool:
+    before, after = rates_at(time * np.array([1 - 2e-9, 1 + 2e-9]))
+    return bool(np.any(np.abs(after - before) > _SMALLEST * np.maximum(before, after)))
+
+
 def _bisected(
     rates_at: Callable[[Floats], Floats], which: Ints, times: Floats, rates: Floats, trend: Floats
 ) -> Floats:
