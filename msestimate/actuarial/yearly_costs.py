@@ -35,7 +35,7 @@ _EVERY = "every live state"  # even in a model with a state called "alive"
 _PUBLISHED_ROUNDING = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Lottery:
     """One year's cost. Amounts and chances are by amount and column; one column may serve all."""
 
@@ -104,8 +104,8 @@ class YearlyCosts:
         if table.paying[~live].any():
             raise ModelError("Costs in a state that is never left cannot be matched by costs while alive.")
         years = law.years.sum(axis=(1, 2))[:, live]
-        chances = (years / years.sum(axis=1, keepdims=True))[:, :, None] * table.chances[:, live]
-        amounts = table.amounts[:, live].reshape(len(table.amounts), -1).T
+        chances = (years / years.sum(axis=1, keepdims=True))[:, :, None] * table.chances[:, table.kind[live]]
+        amounts = table.amounts[:, table.kind[live]].reshape(len(table.amounts), -1).T
         return self._iid(
             _Lottery(amounts, chances.reshape(len(chances), -1).T, paired(law.ensemble, ensemble))
         )
@@ -248,12 +248,13 @@ def _laid_out(lotteries: Mapping[str, _Lottery], phases: Phases) -> tuple[CostTa
                 )
             named |= states
             placed |= dict.fromkeys(np.flatnonzero(states).tolist(), lottery)
-    size = max(len(one.amounts) for one in placed.values())
-    amounts = np.zeros((max(one.amounts.shape[1] for one in placed.values()), len(graph.states), size))
-    chances = np.zeros((max(one.chances.shape[1] for one in placed.values()), len(graph.states), size))
-    chances[:, :, 0] = 1.0
-    for position, one in placed.items():
-        amounts[:, position, : len(one.amounts)] = one.amounts.T
-        chances[:, position, : len(one.amounts)] = one.chances.T
-    table = CostTable(amounts[:, phases.state], chances[:, phases.state])
-    return table, reduce(paired, (one.ensemble for one in placed.values()))
+    # The first kind costs nothing.
+    kinds = [_Lottery(np.zeros((1, 1)), np.ones((1, 1))), *dict.fromkeys(placed.values())]
+    size, rank = max(len(one.amounts) for one in kinds), {one: place for place, one in enumerate(kinds)}
+    amounts = np.zeros((max(one.amounts.shape[1] for one in kinds), len(kinds), size))
+    chances = np.zeros((max(one.chances.shape[1] for one in kinds), len(kinds), size))
+    for place, one in enumerate(kinds):
+        amounts[:, place, : len(one.amounts)] = one.amounts.T
+        chances[:, place, : len(one.amounts)] = one.chances.T
+    kind = np.array([rank[placed.get(state, kinds[0])] for state in phases.state.tolist()])
+    return CostTable(amounts, chances, kind), reduce(paired, (one.ensemble for one in kinds))

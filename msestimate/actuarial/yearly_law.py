@@ -117,7 +117,8 @@ class YearlyLaw(Tabulated):
         ]
 
     def _blocks(self, only: Ints | None = None) -> list[Ints]:
-        width = min(min(person.block for person in self._kinds), max(1, 2**22 // self._table.amounts[0].size))
+        size = len(self._table.kind) * self._table.amounts.shape[2]
+        width = min(min(person.block for person in self._kinds), max(1, 2**23 // size))
         columns = np.arange(self.ensemble.columns) if only is None else only
         return np.split(columns, columns[width::width])
 

@@ -30,22 +30,30 @@ _BLOCK = 2**23  # entries of matrices held in memory at once
 
 @dataclass(frozen=True)
 class CostTable:
-    """A year in a state costs one of some amounts. By column, state and amount; one column may serve all."""
+    """A year in a state costs one of some amounts. By column, kind and amount; one column may serve all."""
 
     amounts: Floats
     chances: Floats
+    kind: Ints  # by state. States with the same costs share a kind
 
     @cached_property
     def paying(self) -> Flags:
-        return np.asarray(np.any((self.amounts > 0).any(axis=0) & (self.chances > 0).any(axis=0), axis=1))
+        return np.asarray(np.any((self.amounts > 0).any(axis=0) & (self.chances > 0).any(axis=0), axis=1))[
+            self.kind
+        ]
 
     def of(self, columns: Ints) -> tuple[Floats, Floats]:
-        return self.amounts[columns % len(self.amounts)], self.chances[columns % len(self.chances)]
+        """By column, state and amount."""
+        amounts, chances = self._by_kind(columns)
+        return amounts[:, self.kind], chances[:, self.kind]
 
     def moment(self, order: int, columns: Ints) -> Floats:
         """By column and state."""
-        amounts, chances = self.of(columns)
-        return (chances * amounts**order).sum(axis=2)
+        amounts, chances = self._by_kind(columns)
+        return (chances * amounts**order).sum(axis=2)[:, self.kind]
+
+    def _by_kind(self, columns: Ints) -> tuple[Floats, Floats]:
+        return self.amounts[columns % len(self.amounts)], self.chances[columns % len(self.chances)]
 
 
 @dataclass(frozen=True)

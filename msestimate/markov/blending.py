@@ -3,8 +3,8 @@
 Each distribution has some traits that are cheap and exact, such as its moments. At every point of a grid the
 cdfs of the few, the anchors, are regressed on their traits, and the regression then gives the cdf of all the
 others. The grid may stand still, which keeps atoms in place, or shift and stretch with each distribution.
-The grid and the number of traits are those that best predict each anchor from the rest, and what that
-prediction misses is part of the stated error.
+The grid, the traits and how local the regression is are chosen to best predict each anchor from the rest.
+What that prediction misses is part of the stated error.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ _LEVELS = np.union1d(np.linspace(0, 1, 257), expit(np.linspace(-14, 14, 193)))
 _MOST_ATOMS, _LIGHTEST = 512, 1e-6
 _NOTICED = 1e-3  # the mass of an atom whose smearing counts as an error
 _ANCHORS_A_TRAIT = 4
+_WIDTHS = (np.inf, 0.25, 0.12, 0.06)  # of the neighbourhood in a regression, as a share of all the ranks
 _BY_CHANCE = 1.3  # residuals may exceed the anchors' own noise by this factor in variance, and show no misfit
 
 
@@ -47,20 +48,15 @@ def blended(
     found: Sequence[Histogram], anchors: Ints, axes: Floats, frames: Sequence[Frame], *, noisy: bool
 ) -> list[Histogram]:
     """A histogram for each row of `axes`. With `noisy`, the errors of the anchors are independent."""
-    tables = [_Table(found, anchors, frame) for frame in frames]
-    counts = range(1, min(axes.shape[1], len(anchors) // _ANCHORS_A_TRAIT) + 1)
-    table, count = min(
-        ((table, count) for table in tables for count in counts),
-        key=lambda choice: choice[0].badness(axes[anchors, : choice[1]]),
-    )
-    own = axes[anchors, :count]
-    weights = axes[:, :count] @ np.linalg.pinv(own)
-    leverage, noise = (weights**2).sum(axis=1)[:, None], (table.error**2).mean(axis=0)
-    misfit = (_left_out(own, table.below) ** 2).mean(axis=0)
-    if noisy:
-        misfit = np.maximum(misfit - _BY_CHANCE * noise * (1 + leverage.mean()), 0.0)
-    misfit = misfit * np.maximum(leverage / leverage.mean(), 1) + table.smeared**2
-    error = np.sqrt(noise * (leverage if noisy else 1) + misfit)
+    table, regression = _best([_Table(found, anchors, frame) for frame in frames], anchors, axes)
+    every, unseen = np.arange(len(axes)), regression.left_out()
+    weights, near = regression.weights(every), regression.nearness(every)
+    near /= near.sum(axis=1, keepdims=True)
+    # A leverage is the share of one anchor's noise that reaches a prediction.
+    leverage, usual = ((one**2).sum(axis=1, keepdims=True) for one in (weights, unseen))
+    noise, misfit = near @ table.error**2, (table.below - unseen @ table.below) ** 2 / (1 + usual)
+    misfit = np.maximum(near @ misfit - noisy * _BY_CHANCE * noise, 0.0) * (1 + leverage)
+    error = np.sqrt(noise * (leverage if noisy else 1) + misfit + table.smeared**2)
     below = _rising(weights @ table.below)
     points = table.frame.shift[:, None] + table.frame.scale[:, None] * table.points
     if min(one.lower[0] for one in found) >= 0:
@@ -69,6 +65,40 @@ def blended(
         Histogram(row[:-1], row[1:], cdf, off)
         for row, cdf, off in zip(points, below, error.astype(np.float32), strict=True)
     ]
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """Least squares in which an anchor counts for more, the closer its rank in the first trait."""
+
+    axes: Floats
+    ranks: Floats  # by column, from 0 to 1
+    anchors: Ints
+    width: float
+
+    def nearness(self, columns: Ints) -> Floats:
+        """By column and anchor."""
+        return np.exp(-(((self.ranks[columns, None] - self.ranks[self.anchors]) / self.width) ** 2) / 2)
+
+    def weights(self, columns: Ints, used: Flags | bool = True) -> Floats:
+        """Each column's prediction as a mix of the anchors."""
+        roots = np.sqrt(self.nearness(columns) * used)
+        inverses = np.linalg.pinv(roots[:, :, None] * self.axes[self.anchors])
+        return np.asarray(np.einsum("ct,cta->ca", self.axes[columns], inverses) * roots)
+
+    def left_out(self) -> Floats:
+        """Each anchor's prediction as a mix of the others."""
+        return self.weights(self.anchors, ~np.eye(len(self.anchors), dtype=bool))
+
+
+def _best(tables: Sequence["_Table"], anchors: Ints, axes: Floats) -> tuple["_Table", _Regression]:
+    ranks = np.argsort(np.argsort(axes[:, min(1, axes.shape[1] - 1)])) / len(axes)
+    counts = range(1, min(axes.shape[1], len(anchors) // _ANCHORS_A_TRAIT) + 1)
+    choices = []
+    for regression in (_Regression(axes[:, :n], ranks, anchors, width) for n in counts for width in _WIDTHS):
+        unseen = regression.left_out()
+        choices += [(table.badness(unseen), table, regression) for table in tables]
+    return min(choices, key=lambda choice: choice[0])[1:]
 
 
 class _Table:
@@ -103,10 +133,10 @@ class _Table:
         self.smeared = np.zeros(len(self.points))
         self._hidden = self._hidden_atoms(found, atoms, shift, scale)
 
-    def badness(self, axes: Floats) -> float:
+    def badness(self, unseen: Floats) -> float:
         """The mean square of what is missed, with the tails weighed as a sample would weigh them."""
         cdf = self.below.mean(axis=0)
-        missed = (_left_out(axes, self.below) ** 2).mean(axis=0) / (cdf * (1 - cdf) + 1e-3)
+        missed = ((self.below - unseen @ self.below) ** 2).mean(axis=0) / (cdf * (1 - cdf) + 1e-3)
         return float(missed @ np.gradient(cdf) + self._hidden)
 
     def _hidden_atoms(self, found: Sequence[Histogram], atoms: Floats, shift: Floats, scale: Floats) -> float:
@@ -146,12 +176,6 @@ def _shared_atoms(found: Sequence[Histogram], shift: Floats, scale: Floats) -> F
 
 def _is_new(ordered: Floats) -> Flags:
     return np.asarray(np.diff(ordered, prepend=-np.inf) > SAME * np.abs(ordered))
-
-
-def _left_out(axes: Floats, values: Floats) -> Floats:
-    """By how much each row of the values is missed by a regression on the other rows."""
-    hat = axes @ np.linalg.pinv(axes)
-    return np.asarray((values - hat @ values) / np.maximum(1 - hat.diagonal(), 1e-9)[:, None])
 
 
 def _rising(cdfs: Floats) -> Floats:
