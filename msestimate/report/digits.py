@@ -25,7 +25,7 @@ def rounded(estimate: float, lower: float, upper: float) -> Rounded:
 
 
 def without_interval(value: float) -> Rounded:
-    return Rounded(trimmed(value, 5), "", "")
+    return Rounded(trimmed(float(f"{value:.5g}"), 5), "", "")
 
 
 def trimmed(value: float, digits: int) -> str:

@@ -73,6 +73,8 @@ def drawn(plot: Callable[[Axes], object]) -> str:
     with _axes() as ax:
         plot(ax)
         ax.set_ylabel(textwrap.fill(ax.get_ylabel(), _LABEL_WIDTH))
+        if any(len(name.get_text()) > _LABEL_WIDTH / 2 for name in ax.get_yticklabels()):
+            ax.set_xlabel(textwrap.fill(ax.get_xlabel(), _LABEL_WIDTH * 2 // 3))
         return _embedded(ax)
 
 

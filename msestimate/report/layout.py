@@ -11,7 +11,7 @@ from msestimate.report import figures, tables
 from msestimate.report.findings import Refusal, Result
 from msestimate.report.wording import Line, line, lines
 
-_NARROW = {"grid": 4, "plain": 6}  # the columns that fit half a page
+_NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30
 _MOST_ROWS = 500
 _CORNERS = {"time": "years", "year": "year"}
@@ -29,7 +29,7 @@ class Block:
     def is_wide(self) -> bool:
         if self.kind == "lines":
             return any(len(row.label) > _SHORT_LABEL for row in self.table)
-        return self.kind in _NARROW and len(self.table.headings) > _NARROW[self.kind]
+        return self.table is not None and len(self.table.headings) > _NARROW
 
 
 def blocks(results: Iterable[Result]) -> list[Block]:

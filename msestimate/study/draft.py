@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ _REMEDIES = {
     "missing": ("drop", "some rows lack a value, and are left out"),
     "ties": ("visit_first", "some visits fall at the very time of a death"),
 }
+_OVERDISPERSED = '# family = "quasi-poisson" # widens the bands, if the run warns of overdispersion'
 _ENOUGH_FOR_A_SLOPE = 30  # events
 
 
@@ -81,6 +83,7 @@ def _draft(path: Path, study: Path) -> str:
         "[fit]",
         'method = "mle" # or "bayes"',
         "seed = 1",
+        *([_OVERDISPERSED] if guesses.values["kind"] in ("exposures", "deaths") else []),
         "",
         *model,
     ]
@@ -95,10 +98,9 @@ def _read(path: Path, guesses: Guesses) -> Any:
         for key, (value, reason) in _REMEDIES.items():
             if key not in arguments and key in str(fault) and value in str(fault):
                 guesses.add(key, value, reason)
-                return _read(path, guesses)
-        if {"age", "birth"} & set(arguments) and guesses.values["kind"] == "panel" and "age" in str(fault):
-            guesses.values.pop("age", None), guesses.values.pop("birth", None)
-            return _read(path, guesses)
+                with suppress(DataError):
+                    return _read(path, guesses)
+                del guesses.values[key]
         raise
 
 

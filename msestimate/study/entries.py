@@ -1,7 +1,7 @@
 """Reading the tables that say what is to be valued."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,7 @@ from msestimate.errors import choices
 from msestimate.inference.fit import Fit
 from msestimate.observations.names import name_of
 from msestimate.study import questions
-from msestimate.study.calls import Inputs, Menu, read_call
+from msestimate.study.calls import Ask, Inputs, Menu, read_call
 from msestimate.study.keys import Keys, checked, chosen, key, keys_of, optional
 from msestimate.study.mistakes import Problems, StudyError, within
 from msestimate.study.plan import Cover, Entry, Person
@@ -73,10 +73,16 @@ def read_person(table: dict[str, Any], context: Context) -> Person:
             {**row, **row["covariates"]} if isinstance(row.get("covariates"), dict) else row for row in rows
         ]
         start["profiles"] = pd.DataFrame(flat).drop(columns="covariates", errors="ignore")
-    values = [*start.values(), *start.get("covariates", {}).values()]
-    if average is not False and not any(isinstance(value, list | pd.DataFrame) for value in values):
+    if horizon:  # the standard expectancy has it, and one that is asked for does not
+        asks = tuple(replace(it, label="no horizon") if _is_plain_expectancy(it) else it for it in asks)
+    person = Person(start, horizon, average, asks)
+    if average is not False and not person.is_many:
         raise StudyError("`average` needs several people: a list such as age = [60, 70], or `profiles`.")
-    return Person(start, horizon, average, asks)
+    return person
+
+
+def _is_plain_expectancy(ask: Ask) -> bool:
+    return ask.question.quantity == "expectancy" and not ask.label
 
 
 def read_cover(table: dict[str, Any], context: Context) -> Cover:
@@ -143,6 +149,7 @@ def read_comparison(table: dict[str, Any], context: Context) -> Entry:
     for name in table.get("upfront", ()):
         if name not in (USUAL, *options):
             raise StudyError(f"`upfront` names no option {name!r}. {choices(name, [USUAL, *options])}")
+    entry.written["gain"] = "in QALYs" if "qalys" in table else "in years of life"
     arguments |= {"effect": effect[0], "scenarios": options}
     return entry
 

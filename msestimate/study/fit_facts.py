@@ -26,7 +26,8 @@ def fit_facts(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
     if isinstance(fit, Posterior):
         priors = partial(fit.model.priors, model.data, family=model.options.get("family", POISSON))
         yield Result("", "", "Priors, as medians and 95% ranges", asker.ask("the priors", priors))
-        groups = [Ask(_GROUP_EFFECTS, {"group": name}, name) for name in fit._design.groups.levels]
+        levels = fit._without_subjects()._design.groups.levels  # a subject's frailty is an individual record
+        groups = [Ask(_GROUP_EFFECTS, {"group": name}, name) for name in levels if len(levels[name])]
         yield from answers(fit, groups, asker)
     if isinstance(fit, Fitted) and fit._record.cells:
         yield Result("", "", "Deviance and dispersion", fit.dispersion())

@@ -17,7 +17,7 @@ _HEADINGS = {
     "origin": "from origin source start initial before",
     "destination": "to destination target end final after next",
     "events": "events event transitions moves cases deaths occurrences count n d",
-    "exposure": "exposure exposures exposed pyrs py pyears personyears risktime risk population pop ex e",
+    "exposure": "exposure exposures exposed pyrs py pyears personyears risktime risk population pop",
     "deaths": "deaths death dead died dx events d",
     "count": "count counts n number people persons freq frequency",
     "interval": "interval length gap",
@@ -28,7 +28,7 @@ _HEADINGS = {
     "state": "state status stage grade health level",
     "birth": "birth dob born birthdate",
 }
-_MOST_STATES = 20
+_MOST_STATES = 10
 _LONGEST_LIFE = 125
 
 
@@ -55,6 +55,10 @@ def guess_columns(table: Table) -> Guesses:
         found = _named(frame, roles)
         if len(found) == len(roles) and not (kind == "deaths" and is_panel):
             return _cells(frame, kind, found)
+    if {"qx", "lx"} & {"".join(_words(name)) for name in frame.columns}:
+        raise StudyError(
+            'This is a life table, which needs no fitting. Write a model with kind = "life_table".'
+        )
     guesses = Guesses()
     if as_square(table, indexed=False) is None:
         guesses.add("kind", "panel", "a row for each person and visit")
@@ -116,6 +120,8 @@ def _panel(frame: pd.DataFrame, guesses: Guesses) -> None:
             guesses.add(role, found[role], "by its heading")
             continue
         others = [name for name in frame.columns if name not in (*found.values(), birth)]
+        if role == "state":
+            others.sort(key=lambda name: frame[name].nunique())
         name = next((name for name in others if _could_be(role, frame, name, found.get("subject"))), None)
         if name is None:
             raise StudyError(
@@ -146,7 +152,8 @@ def _panel(frame: pd.DataFrame, guesses: Guesses) -> None:
 def _could_be(role: str, frame: pd.DataFrame, name: str, subject: str | None) -> bool:
     distinct = frame[name].nunique()
     if role == "subject":
-        return bool(1 < distinct < len(frame) and not pd.api.types.is_float_dtype(frame[name]))
+        has_fractions = pd.api.types.is_float_dtype(frame[name]) and (frame[name] % 1 > 0).any()
+        return bool(1 < distinct < len(frame) and not has_fractions)
     within = frame.groupby(subject)[name]
     if role == "time":
         return bool(within.nunique().sum() >= 0.95 * len(frame))

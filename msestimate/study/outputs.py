@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from msestimate.files import replacing
@@ -89,8 +90,11 @@ def other_fits(study: Study, folder: Path) -> list[Path]:
 
 def results_table(findings: Findings) -> pd.DataFrame:
     rows = [[*place, result.quantity, *row] for *place, result in _results(findings) for row in result.rows()]
-    # A study may ask for a figure that it gets anyway.
-    return pd.DataFrame(rows, columns=_KEYS + NUMBERS).drop_duplicates(ignore_index=True)
+    table = pd.DataFrame(rows, columns=_KEYS + NUMBERS).astype(dict.fromkeys(NUMBERS, float))
+    # A study may ask for a figure that it gets anyway, which then agrees to within numerical error.
+    first = table.groupby(_KEYS)["estimate"].transform("first")
+    repeats = table.duplicated(_KEYS) & np.isclose(table["estimate"], first, rtol=1e-4, equal_nan=True)
+    return table[~repeats].reset_index(drop=True)
 
 
 def _results(findings: Findings) -> Iterator[tuple[str, str, str, Result]]:

@@ -32,6 +32,11 @@ class Person:
         columns = [str(name) for name in self.start.get("profiles", ()) if name not in own]
         return [*self.start.get("covariates", {}), *columns]
 
+    @property
+    def is_many(self) -> bool:
+        values = [*self.start.values(), *self.start.get("covariates", {}).values()]
+        return any(isinstance(value, list | pd.DataFrame) for value in values)
+
     def start_for(self, model: Any) -> dict[str, Any]:
         """The arguments with only the covariates and groups that this model uses."""
         unused = [name for name in self.covariates if name not in (*model.covariates, *model.groups)]

@@ -9,7 +9,7 @@ from msestimate.actuarial.lives import Lives
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
 from msestimate.report.doubts import Doubts
-from msestimate.report.findings import DataFindings, Findings, ModelFindings, Topic
+from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
 from msestimate.study.asking import Asker, answers
 from msestimate.study.checks import check_study, is_the_fit
 from msestimate.study.fit_facts import fit_facts, rates_vary
@@ -71,7 +71,7 @@ def _fit_all(
             continue
         fingerprint = model.fingerprint(study.models)
         with problems.within(f"[fit] of [models.{name}]"), doubts.about(f"Model {name}"):
-            if kept and (fit := kept.find(name, fingerprint)):
+            if kept and (fit := kept.find(name, fingerprint)) and not _needs_subjects(study, model, fit):
                 announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
             else:
                 announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
@@ -94,6 +94,14 @@ def _fit(model: Model, others: Mapping[str, Fit]) -> Fit:
         ) from failure
 
 
+def _needs_subjects(study: Study, model: Model, fit: Fit) -> bool:
+    """Whether the study names a subject, whose frailty a saved fit does not hold."""
+    tables = [*(ask.arguments for ask in model.asks), *(chain.arguments for chain in study.chains.values())]
+    named = {name for table in tables for name in table.get("covariates", ())}
+    named |= {name for person in study.lives.values() for name in person.covariates}
+    return isinstance(fit, Fitted) and bool(named & {*fit.model.groups} & {*fit._record.data.subject_columns})
+
+
 def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
     """Whether models of the same sources saw different parts of them."""
     seen: dict[tuple[str, ...], set[str]] = {}
@@ -112,7 +120,7 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, announce: Announce) 
         announce(f"Valuing life {title} under model {name}.")
         own = asker.about(f"life {title}")
         life = lives[title] = own.ask("any result", partial(person.life, fit))
-        if isinstance(life, Lives):
+        if isinstance(life, Lives) or (isinstance(life, Refusal) and person.is_many):
             start = person.start_for(fit.model) | ({"horizon": person.horizon} if person.horizon else {})
             topics.append(Topic(f"Life {title}", (*answers(life, life_asks(person), own),), title, "", start))
             topics += contract_topics(study, title, life, own)

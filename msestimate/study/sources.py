@@ -35,6 +35,9 @@ _OF_REGISTERS: dict[str, Callable[..., Any]] = {
 }
 KINDS = {
     "panel": Kind(Panel, _OF_PANELS),
+    "wide": Kind(Panel.from_wide, _OF_PANELS),
+    "spells": Kind(Panel.from_spells, _OF_PANELS),
+    "events": Kind(Panel.from_events, _OF_PANELS),
     "exposures": Kind(Exposures),
     "deaths": Kind(Exposures.from_deaths),
     "hmd": Kind(Exposures.from_hmd),

@@ -31,6 +31,7 @@ COUNTS = pd.DataFrame({"from": "alive", "to": ["alive", "dead"], "count": [80, 2
 EXPOSURES = pd.DataFrame({"from": ["alive"], "to": ["dead"], "events": [15], "exposure": [600]})
 SEEN = pd.DataFrame({"subject": [1, 1, 2, 3, 3, 4, 4], "year": [2000, 2001, 2000, 2000, 2001, 2000, 2001]})
 CODES = pd.DataFrame({"pattern": ["11", "10"], "n": [80, 20]})
+WIDE = pd.DataFrame({"a": "alive", "b": ["alive"] * 3 + ["dead"]})
 ALIVE = 'labels = { sick = "alive" }\n'
 
 
@@ -45,6 +46,7 @@ ALIVE = 'labels = { sick = "alive" }\n'
         ("exact = true\nto_exposures = true", HISTORIES, 2 / 10),
         ('exact = true\nweight = "w"', HISTORIES, 3 / 12),
         ('exact = true\nsurvey_weight = "w"', HISTORIES, 3 / 12),
+        ('kind = "wide"\nstates = ["a", "b"]\ntimes = [0, 1]', WIDE, -math.log(0.75)),
         (f'kind = "register"\n{ALIVE}', SEEN, -math.log(0.75)),
         (f'kind = "register"\n{ALIVE}to_panel = true', SEEN, -math.log(0.75)),
         (f'kind = "register_patterns"\n{ALIVE}first_year = 2000\ncount = "n"', CODES, -math.log(0.8)),

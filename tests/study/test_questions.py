@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from study.studies import NO_CONTRACT, QUICK, edited, results, run
 
+from msestimate.errors import ModelError
 from msestimate.report.page import render
 from msestimate.study.mistakes import StudyError
 
@@ -248,3 +249,42 @@ def test_a_mistake_in_a_question_is_found_before_fitting(tmp_path, monkeypatch, 
 def test_an_infinite_answer_is_a_refusal_and_no_mistake(tmp_path):
     findings = run(tmp_path, MODEL + '[lives.one]\nstate = "sick"\nexpectancy = { discount = 2 }')
     assert "Refused to give `expectancy discount 2`" in findings.warnings[0]
+
+
+def test_a_figure_that_is_asked_again_has_one_row_and_a_different_one_its_own(tmp_path):
+    life = '[lives.one]\nstate = "sick"\nhorizon = 5\nexpectancy = true\nprobabilities = [1, 3]'
+    table = results(run(tmp_path, MODEL + life))["estimate"]
+    assert table.index.is_unique
+    years = table["given", "one", "", "expectancy"]
+    assert (years["total"], years["no horizon: total"]) == pytest.approx((-4 * math.expm1(-1.25), 4))
+
+
+def test_many_lives_whose_rates_are_undetermined_are_refused(tmp_path):
+    text = edited(NO_CONTRACT, "[models.constant]", '[models.constant]\nformula = "~ sex"')
+    text = edited(text, 'state = "1"', 'profiles = [{ state = "1", sex = 0 }, { state = "1", sex = 1 }]')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("msestimate.inference.likelihood_fit.LikelihoodFit.lives", undetermined)
+        findings = run(tmp_path, text)
+    assert results(findings).index.tolist() == [
+        ("constant", "new_patient", "", "expectancy", "refused: Unknown.")
+    ]
+
+
+def undetermined(*_, **__):
+    raise ModelError("Unknown.")
+
+
+def test_the_files_of_a_chain_are_found_beside_the_study(tmp_path):
+    pd.DataFrame({"age": [0], "rate": [0.12]}).to_csv(tmp_path / "rates.csv", index=False)
+    text = """
+        [chains.lung]
+        kind = "registry"
+        incidence = "rates.csv"
+        mortality = 0
+        metastatic_share = 1
+        progression = 0.1
+        fatality = 0.5
+        state_probabilities = { times = 1, state = "healthy", age = 60, label = "a year on" }
+    """
+    table = results(run(tmp_path, text))["estimate"]["", "chain lung", "", "probabilities"]
+    assert table["a year on: healthy"] == pytest.approx(math.exp(-0.12))

@@ -10,7 +10,7 @@ import time
 import pandas as pd
 import pytest
 from study.studies import command, edited, write
-from study.test_kinds import EXPOSURES
+from study.test_kinds import EXPOSURES, HISTORIES
 
 import msestimate as ms
 from msestimate.study.models import Model
@@ -167,3 +167,37 @@ def test_a_models_name_cannot_leave_the_folder(tmp_path, name):
     assert done.exit_code == 1
     assert "not a safe file name" in done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cav.csv", "study.toml"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no limit on the size of a file.")
+def test_a_disk_without_room_for_a_fit_is_a_short_message(study):
+    before = contents(study)
+    code = (
+        "from resource import *; from msestimate import cli; setrlimit(RLIMIT_FSIZE, [9000] * 2); cli.app()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", code, "run", study, "--refit"], capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert "File too large" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert contents(study) == before
+
+
+def test_frailties_stay_private_and_a_rerun_can_still_name_a_subject(tmp_path):
+    text = """
+        data = { file = "cav.csv", exact = true }
+        fit = { method = "prior", seed = 1, draws = 50 }
+        models.m = { transitions = ["alive -> dead"], formula = "~ 1 + (1 | subject)" }
+        lives.one = { state = "alive", horizon = 5, groups = "new" }
+    """
+    people = HISTORIES.assign(subject="person " + HISTORIES["subject"].astype(str))
+    study = write(tmp_path, text, people)
+    assert command("run", study).exit_code == 0
+    before = contents(study)
+    assert not any(b"person 2" in content for content in before.values())
+    assert "Reusing" in command("run", study).stdout
+    assert contents(study)["results.csv"] == before["results.csv"]
+    study.write_text(edited(text, 'groups = "new"', 'covariates = { subject = "person 2" }'))
+    assert command("run", study).exit_code == 0
+    assert b"refused" not in contents(study)["results.csv"]
