@@ -16,7 +16,7 @@ from msestimate.observations.ages import OLDEST
 from msestimate.observations.coding import read_states
 from msestimate.observations.columns import MISSING, Covariate
 from msestimate.observations.formats.totals import MARGIN
-from msestimate.observations.names import name_of
+from msestimate.observations.names import key_of, name_of
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Table
 
@@ -127,7 +127,7 @@ class Cells:
         return values
 
     def _drop_subtotals(self, *amounts: Floats) -> None:
-        """Drop the rows that say "Total" or the like in some column, if they add up all the other rows."""
+        """Drop the rows that say "Total" or the like for an age, or elsewhere if they add up the others."""
         for name, column in self._table.frame.items():
             if column.dtype.kind != "O":
                 continue
@@ -137,7 +137,8 @@ class Cells:
                 sums = [
                     (values[self._row][marked].sum(), values[self._row][~marked].sum()) for values in amounts
                 ]
-                if levels > 2 and marked.any() and all(np.isclose(a, b, rtol=1e-3, atol=0) for a, b in sums):
+                adds_up = levels > 2 and all(np.isclose(a, b, rtol=1e-3, atol=0) for a, b in sums)
+                if marked.any() and (adds_up or (levels > 1 and key_of(name).startswith("age"))):
                     self._drop(codes == code, "row", f"of totals, marked {cells[code]!r} in column {name!r}")
 
     def _refuse_total(self, *amounts: Floats) -> None:
@@ -298,4 +299,4 @@ def amount(value: float) -> str:
 
 def whole_if_possible(values: Floats) -> Any:
     """Sums of weights as integers if they all are, so that they print as counts."""
-    return values.astype(np.int64) if (values == np.round(values)).all() else values
+    return values.astype(np.int64) if ((values == np.round(values)) & (values < 2**53)).all() else values

@@ -18,7 +18,7 @@ DAYS_PER_YEAR = 365.25
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
 FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _LIKE_A_NUMBER = r"[-+−]?[$€£]?[\d.,' \u00a0\u202f]*\d[\d.,]*\s*[%$€£]?"
-_LIKE_A_DATE = re.compile(r"(\w+,? )?(\w+[-/., ]+(de )?\w+[-/., ]+(de )?\d\d|\d\d?[A-Za-z]{3}\d\d)")
+_LIKE_A_DATE = re.compile(r"(\w+,? )?(\w+[-/., ]+(de )?\w+[-/., ]+(de )?\d|\d\d?[A-Za-z]{3}\d\d)")
 MISSING = -1
 
 
@@ -37,7 +37,7 @@ class Covariate:
 def as_names(column: pd.Series) -> tuple[Ints, list[str]]:
     """Each cell's position in the sorted list of names, or MISSING."""
     codes, values = pd.factorize(column)
-    spelt = [name_of(value) for value in values.tolist()]
+    spelt = list(map(str if column.dtype.kind in "iu" else name_of, values.tolist()))
     names = sorted(set(spelt) - {""})
     position = {name: i for i, name in enumerate(names)}
     return np.array([*(position.get(name, MISSING) for name in spelt), MISSING])[codes], names

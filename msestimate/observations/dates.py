@@ -2,8 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,8 @@ def with_dates(
 
 
 def _numbers(column: pd.Series) -> Floats:
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    numeric = column if column.dtype.kind in "iuf" else pd.to_numeric(column, errors="coerce")
+    numbers = numeric.to_numpy(float, na_value=np.nan)
     return np.asarray(numbers[~np.isnan(numbers)])
 
 
@@ -153,11 +155,14 @@ def _from_texts(
     stated = table.options.dates if table.options.dates in _ORDERS else None
     order = stated or _order(readings, cells, where)
     dates = {name: own.dates(readings[order], where) for name, own in cells.items()}
-    notes = [
-        f"Read dates in {name!r} so that {own.others[0]!r} is {readings[order][own.others[0]]:%Y-%m-%d}."
-        for name, own in cells.items()
-        if own.others
-    ]
+    found = readings[order]
+    telling = (text for text, date in found.items() if date and date.day != date.month)
+    example, reworded = next(telling, next(iter(found), None)), [name for name in cells if cells[name].others]
+    notes = (
+        [f"Read the dates in {quoted(reworded)} so that {example!r} is {found[example]:%Y-%m-%d}."]
+        if example
+        else []
+    )
     short = {text for text, form in written.items() if form and form.short_year}
     if short and table.options.earliest_year is None:
         years = [date.year for text, date in readings[order].items() if date and text in short]
@@ -224,22 +229,19 @@ def _order(
         own = next(own for own in cells.values() if text in own.others)
         return f"{text!r} ({where.describe([own.row_of(text)])}, column {own.name!r})"
 
-    def span(order: str) -> datetime.timedelta:
-        dates = [date for date in readings[order].values() if date]
-        return max(dates) - min(dates) if dates else datetime.timedelta(0)
-
     valid = {order: {text for text, date in found.items() if date} for order, found in readings.items()}
-    best = max(_ORDERS, key=lambda order: len(valid[order]))
-    for other in _ORDERS:
-        if other != "year-first" and (clash := valid[other] - valid[best]):
+    best = max(("day-first", "month-first"), key=lambda order: len(valid[order]))
+    orders = ["day-first", "month-first"]
+    if not _scatters(readings["year-first"], readings[best]):
+        orders.append("year-first")
+        best = max(orders, key=lambda order: len(valid[order]))
+    for other in orders[:2]:
+        if clash := valid[other] - valid[best]:
             raise DataError(
                 f"The dates mix two orders: {place(min(valid[best] - valid[other]))} is {best}, but "
                 f"{place(min(clash))} is {other}. Write them all one way."
             )
-    fitting = [order for order in _ORDERS if valid[order] == valid[best]]
-    # Nearly any 31/01/24 could be year first, but days taken for years would scatter over decades.
-    if len(fitting) > 1 and fitting[-1] == "year-first" and span("year-first") > 2 * span(fitting[0]):
-        fitting.pop()
+    fitting = [order for order in orders if valid[order] == valid[best]]
     for other in fitting[1:]:
         for text, date in readings[fitting[0]].items():
             if date != readings[other][text]:
@@ -249,6 +251,18 @@ def _order(
                     f"{option('dates', other)}."
                 )
     return fitting[0]
+
+
+def _scatters(year_first: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Nearly any 31/01/24 could be year first. Rule that out if days taken for years would span decades."""
+    differing = [text for text in other if other[text] != year_first[text]]
+    if all(re.search(r"[^\W\d]{3}", text) for text in differing):
+        return True  # nobody writes 24-Jan-31
+    one, two = ([found[text] for text in differing if found[text]] for found in (year_first, other))
+    if not one or 2 * len(two) <= len(differing):
+        return False
+    wide, narrow = ((max(dates) - min(dates)).days for dates in (one, two))
+    return bool(wide > max(3653, 2 * narrow) and narrow > 366)
 
 
 def as_clock(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, bool]:

@@ -313,6 +313,8 @@ class Exposures(Cells):
 
     def _note_unequal_exposures(self) -> None:
         """Tables made from a list of events often lack the rows of cells that had none."""
+        if len(self._states) == 2 and (self._ends[0] == self._ends[0, 0]).all():
+            return
         years = self.summary()["exposure"]
         for origin, own in years.groupby([name.split(" -> ")[0] for name in years.index], sort=False):
             if own.min() < 0.999 * own.max():

@@ -288,6 +288,7 @@ class Panel(OtherShapes):
             if declared:
                 raise
             self._age_fault = str(fault)
+            self._clock_columns = {self._time_column: "time"}
             self._notes.append("Column 'age' does not move with time, so the panel has no age clock.")
             return records
 

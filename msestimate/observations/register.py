@@ -240,7 +240,15 @@ class Register:
     def _read_births(self, age: str | None, rows: Ints, subjects: Ints, years: Ints) -> Floats | None:
         if age is None and self._table.find("age") is None:
             return None
-        births = sightings.births_of(self._table, age or "age", rows, subjects, years, self._where)
+        try:
+            births = sightings.births_of(self._table, age or "age", rows, subjects, years, self._where)
+        except DataError:
+            if age is not None or "age" in self._table.frame.columns:
+                raise
+            self._notes.append(
+                f"Column {self._table.find('age')!r} is not the age at each entry, and is unused."
+            )
+            return None
         if (births[~np.isnan(births)] % 1 == 0).all():
             self._notes.append("Ages are taken as exact. If they are ages last birthday, add 0.5 to them.")
         return births

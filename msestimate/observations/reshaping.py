@@ -69,9 +69,9 @@ class Timeline:
             column = pd.Series(np.full(len(self), float(given)), name=argument)
         else:
             column = self.table.column(given, argument)
-        if column.isna().all():
-            return np.full(len(self), np.nan)
         values, dated = as_clock(column, self._unit, self.where)
+        if np.isnan(values).all():
+            return values
         self._kinds.setdefault(dated, str(column.name))
         if len(self._kinds) > 1:
             raise DataError(

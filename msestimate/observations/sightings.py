@@ -43,7 +43,10 @@ def subjects_of(column: pd.Series) -> tuple[Ints, Any]:
 def years_of(column: pd.Series, where: RowNames, last_year: int | None) -> Floats:
     """Calendar years from numbers or dates, with NaN where missing."""
     if not columns.holds_dates(column):
-        return np.floor(columns.as_numbers(column, where))
+        years = np.floor(columns.as_numbers(column, where))
+        rule = f"Column {column.name!r} must hold years or dates."
+        where.refuse_values(np.abs(years) > 9999, column.to_numpy(), rule, "Correct these rows.")
+        return years
     dates = columns.as_dates(column, where)
     end = dates.max()
     if end.month < 12 and (last_year is None or last_year >= end.year):

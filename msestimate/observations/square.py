@@ -23,7 +23,9 @@ def as_square(table: Table, *, indexed: bool) -> pd.DataFrame | None:
         frame = frame.iloc[:, :-1]  # each line ends in a separator
     if frame.empty:
         return None
-    layouts = [frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist())]
+    layouts = [frame.drop(columns=end).set_axis(frame[end].tolist()) for end in frame.columns[[0, -1]]]
+    if frame.iloc[:, -1].dtype.kind != "O":
+        layouts.pop()  # counts in a last column could pass for the numbers of states
     if indexed:
         layouts.insert(0, frame.set_axis(table.row_names.tolist()))
     for layout in layouts:

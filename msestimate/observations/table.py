@@ -181,9 +181,11 @@ def read_table(
 
 def _from_frame(frame: pd.DataFrame, as_text: Collection[str], options: Options) -> Table:
     """Types are left as they are, unless an option says how to read the text."""
-    check_header([str(name) for name in frame.columns])
+    check_header(heads := [str(name) for name in frame.columns.tolist()])
     names = frame.index.to_flat_index().to_numpy() if frame.index.is_unique else np.arange(len(frame))
-    table = Table(frame.rename(columns=str).reset_index(drop=True).copy(), names, options=options)
+    frame = frame.copy()
+    frame.columns, frame.index = heads, pd.RangeIndex(len(frame))
+    table = Table(frame, names, options=options)
     if options.decimal is None and options.missing_values is None:
         return table
     kinds = "O" if options.missing_values is None else "Oiuf"

@@ -15,7 +15,7 @@ _MARKS = (
 )
 _PAGES = [*(f"cp{n}" for n in range(1250, 1258)), "cp874", "cp932", "gb18030", "cp949", "cp950"]
 # Western text has no long runs of accented letters, and no symbols inside its words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|\w[¡-¬®-³µ¶\xb8¹»-¿][^\W\d]|[^\W\d]{2}[¹³¿]|\ufffd")
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|\w[¡-¬®-³µ¶\xb8¹»-¿][^\W\d]|[^\W\d]{2}[¹³¿]|\ufffd")
 _SAMPLE = 2**22
 GUESSED = "The file is not UTF-8"
 
@@ -64,7 +64,14 @@ def _legacy(raw: bytes, path: str, line: int) -> tuple[str, list[str]]:
     if _NOT_WESTERN.search(foreign.decode(page, errors="replace")):
         from charset_normalizer import from_bytes
 
-        fitting = (match.encoding for match in from_bytes(foreign, cp_isolation=_PAGES))
+        fitting = [match.encoding for match in from_bytes(foreign, cp_isolation=_PAGES)]
+        # A few words are too little for its statistics, and small letters of one alphabet pass for Korean.
+        high = [byte for byte in foreign if byte > 127]
+        if 4 * sum(byte >= 0xE0 for byte in high) > 3 * len(high) and re.search(rb"[\xe0-\xff]{4}", foreign):
+            fitting = [
+                *(name for name in fitting if name in ("cp1251", "cp1253", "cp1255", "cp1256")),
+                "cp1251",
+            ]
         page = next((name for name in fitting if _decodes(raw, name)), page)
     name = f"Windows-{page[2:]}" if page.startswith("cp") else page.upper()
     note = f"{GUESSED}, and was read as {name}. If names look wrong, pass another, as in "

@@ -56,7 +56,7 @@ def _separator(text: str) -> str:
     fitting = [mark for mark in ";\t|" if agreed[mark][0] >= max(2, most / 2)]
     if fitting:
         return max(fitting, key=agreed.__getitem__)
-    spaced = agreed[" "][0] >= 2 and (
+    spaced = agreed[" "][0] >= max(2, agreed[","][0]) and (
         agreed[","][0] < most / 2 or _has_no_comma_header(lines, agreed[" "][1])
     )
     return " " if spaced else "," if agreed[","][0] else first

@@ -18,7 +18,13 @@ Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 _TOP = 60  # rows among which the header is sought
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
-_REMARK = re.compile(r"[#*†©(]|[^\W\d][^:]{0,30}:(\s|$)|(?i:sources?|notes?|end)\b|\d+ (?i:rows?|records?)\b")
+_REMARK = re.compile(
+    r"#(?!\w)|[*†©(`]|[^\W\d][^:]{0,30}:(\s|$)|(?i:sources?|notes?|end)\b|\d+ (?i:rows?|records?)\b"
+)
+# Not per cent, per thousand, months or days: those would change the figures.
+_UNIT = re.compile(
+    r"(?i)[\[(]?(-|years?|yrs?|y|n|count|number|persons?|person-years|id|date|text|kg(/m2)?|cm)[\])]?"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Col
         end -= 1
     kept = [row for row in body[:end] if not _is_comment(row[1], names)]
     data = [row for row in kept if row[1] != rows[top][1] or _holds_numbers(row[1])]
+    units = len(data) > 1 and _gives_units(data[0][1]) and _holds_numbers(data[1][1])
+    data = data[units:]
     if not data:
         raise DataError(f"{path} has no rows below its column names, which seem to be on row {rows[top][0]}.")
     notes = [
@@ -55,7 +63,8 @@ def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Col
                 f"of remarks below the table, from row {body[min(end, len(body) - 1)][0]}",
             ),
             (end - len(kept), "line", "of comments"),
-            (len(kept) - len(data), "row", "repeating the column names"),
+            (len(kept) - len(data) - units, "row", "repeating the column names"),
+            (int(units), "row", f"of units ({', '.join(_filled(kept[0][1]))}), which are not applied"),
         )
         if n
     ]
@@ -104,7 +113,12 @@ def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int:
     usual = max(below, key=lambda n: (n > 1, below[n], n))
     if any(matches) and len(filled[matches.index(1)]) == usual and not _holds_numbers(top[matches.index(1)]):
         return matches.index(1)
+    width = Counter(
+        len(cells) for _, cells in rows[: 5 * _TOP] if len(_filled(cells)) == usual
+    ).most_common()[0][0]
     for i, (cells, texts) in enumerate(zip(top, filled, strict=True)):
+        if len(texts) > width and i + 1 < len(top) and not _holds_numbers(top[i + 1]):
+            continue  # a title with many words
         corner = not _text(cells[0]) and len(texts) > 1
         if len(texts) + corner >= usual and not texts[0].endswith(":") and not texts[0].startswith("# "):
             named_above = i and len(filled[i - 1]) > 1 and not _REMARK.match(filled[i - 1][0])
@@ -118,13 +132,17 @@ def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int:
 def _is_remark(cells: Sequence[Any], names: Sequence[str]) -> bool:
     """Whether a row at the end is a footnote. A record that was cut short is not, and is refused later."""
     texts, named = _filled(cells), len(_filled(names))
-    if named < 2 or (len(texts) > 1 and len(cells) == len(names) and _holds_numbers(texts[1:])):
+    if named < 2:
         return False
+    if len(texts) > 1 and len(cells) == len(names):  # a record, unless it reads like "Source:", "our files"
+        return texts[0].endswith(":") and len(texts) < named and not _holds_numbers(texts)
     if len(texts) == 1 and len(texts[0].split()) > 2 and not re.match(r"\d+ (and|or|to|&|-) ", texts[0]):
         return True
-    return bool(_REMARK.match(texts[0]) or set(texts[0]) <= set("-=_")) and (
-        len(texts) < named or len(cells) != len(names)
-    )
+    return bool(_REMARK.match(texts[0])) or set(texts[0]) <= set("-=_")
+
+
+def _gives_units(cells: Sequence[Any]) -> bool:
+    return all(_UNIT.fullmatch(text) for text in _filled(cells))
 
 
 def _is_comment(cells: Sequence[Any], names: Sequence[str]) -> bool:
@@ -132,7 +150,7 @@ def _is_comment(cells: Sequence[Any], names: Sequence[str]) -> bool:
     if not isinstance(first, str) or not first.startswith(("#", "---", "===")):
         return False
     ruled = set("".join(_filled(cells))) <= set("-=+")
-    return ruled or (first.startswith("# ") and (len(cells) != len(names) or not _holds_numbers(cells)))
+    return ruled or (first.startswith("# ") and (len(cells) != len(names) or len(_filled(cells)) == 1))
 
 
 def _aligned(

@@ -1,6 +1,7 @@
 """Turning the text of a table into numbers and missing values, by what the whole file shows."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from msestimate.arrays import Ints
-from msestimate.errors import counted, quoted
+from msestimate.errors import DataError, counted, quoted
 from msestimate.observations.formats.options import Options, option
-from msestimate.observations.names import key_of
+from msestimate.observations.names import key_of, name_of
 
 # Not pandas' list: that holds "None", which is a fair name for a level of care.
 MISSING_WORDS = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null")
 _MISSING = {"", ".", "#N/A", "<NA>", "\\N", "#NULL!", *MISSING_WORDS}
 # These are missing only among numbers.
-_NO_NUMBER = re.compile(r"(?i)[-–—?:]|--|\.\.\.?|…|n\.?/?a\.?|nan|null|\(null\)|#(div/0!|value!|num!|nv)")
+_NO_NUMBER = re.compile(r"(?i)[-–—?:]|--|\.\.\.?|…|n\.?/?a\.?|nan|null|\(null\)|#nv")
 _SIGN, _MONEY, _GAP = "[-+−–]?", "[$€£¥₺]", "[ '\u2019\u00a0\u202f\u2009]"
 _NOT_DIGITS = re.compile(rf"{_MONEY}|{_GAP}")
 
@@ -29,6 +30,7 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
+_EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+(\d\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -95,6 +97,8 @@ def _is_coded(text: str, missing: set[Any]) -> bool:
 
 def _unwrapped(text: str) -> str:
     """``="007"`` is how a CSV file keeps Excel from dropping zeros."""
+    if not text.isascii() and re.fullmatch("[\uff0b-\uff19]+", text):
+        return unicodedata.normalize("NFKC", text)  # digits typed at full width
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
@@ -179,9 +183,23 @@ def _names(column: _Column, as_text: bool) -> pd.Series:
     if not as_text and given and all(str(value).lower() in ("true", "false") for value in given):
         truths = [None if value is None else str(value).lower() == "true" for value in column.values]
         return column.spread(truths).astype(float)
+    if as_text and any(_EXPONENT.fullmatch(str(value)) for value in given):
+        return column.spread([_in_full(value, column.name) for value in column.values])
     if as_text and given and all(re.fullmatch(r"-?\d+(,00?)?", str(value)) for value in given):
         return column.spread([v.split(",")[0] if isinstance(v, str) else v for v in column.values])
     return column.spread(column.values)
+
+
+def _in_full(code: Any, name: str) -> Any:
+    """R writes the code 100000 as 1e+05, and loses nothing. Excel writes long ones so, and rounds them."""
+    if not isinstance(code, str) or not (found := _EXPONENT.fullmatch(code)):
+        return code
+    if found[1] and int(found[2]) > 10:
+        raise DataError(
+            f"Column {name!r} has codes such as {code!r}, which a spreadsheet has rounded, so that different "
+            "ones may now be equal. Export them again, formatted as text."
+        )
+    return name_of(f"{float(code.replace(',', '.')):f}")
 
 
 def _as_written(column: _Column, typed: pd.Series, options: Options) -> pd.Series | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 
 from msestimate.errors import DataError, quoted
@@ -18,6 +19,7 @@ from msestimate.observations.names import key_of, name_of
 Read = tuple[pd.DataFrame, list[str]]
 
 _MORTALITY = re.compile(r"mortality|cso|life", re.IGNORECASE)
+_YEARLY_RISE = 1.1  # of adult mortality
 _BY_HAND = "Copy the figures that you need into a plain table, with a column of ages."
 
 
@@ -106,7 +108,11 @@ def _assembled(parts: list[_Part], name: str, content: str, path: str, wanted: s
     axes = [[_axis(axis) for axis in part.axes] for part in parts]
     if wanted is None and axes == [["age", "duration"], ["age"]]:
         select, ultimate = (_frame(part, value, path) for part in parts)
-        return _joined(_by_issue_age(select), ultimate), notes
+        select = _by_issue_age(select)
+        if years := _ultimate_offset(select, ultimate):
+            ultimate["age"] += years
+            notes.append(f"The ultimate rates are listed by age at issue, and were moved {years:g} years on.")
+        return _joined(select, ultimate), notes
     if not parts:
         raise DataError(f"{path} holds no table of values. Download it again.")
     numbers = [str(n + 1) for n in range(len(parts))]
@@ -165,6 +171,25 @@ def _by_issue_age(select: pd.DataFrame) -> pd.DataFrame:
     frame = select.rename(columns={"age": "issue_age"})
     frame.insert(2, "age", frame["issue_age"] + frame["duration"] - first)
     return frame.assign(issue_age=frame["issue_age"].map(name_of))
+
+
+def _ultimate_offset(select: pd.DataFrame, ultimate: pd.DataFrame) -> float:
+    """The select period, if each ultimate rate stands at the issue age whose row it ends in print; else 0.
+
+    A few published tables do this without saying so. Both parts then have the same ages, and the select
+    rates run on to the ultimate ones far more smoothly when these are moved.
+    """
+    last = select[select["duration"] == select["duration"].max()]
+    issue, rates = last["issue_age"].astype(float), ultimate.set_index("age").iloc[:, 0]
+    if set(issue) != set(rates.index):
+        return 0.0
+
+    def step(ages: pd.Series) -> float:
+        ratios = rates.reindex(ages).to_numpy() / last.iloc[:, -1].where(last.iloc[:, -1] > 0).to_numpy()
+        usable = ratios[ratios > 0]
+        return float(np.median(np.abs(np.log(usable / _YEARLY_RISE)))) if len(usable) else math.nan
+
+    return float((last["age"] - issue).max() + 1) if step(issue) < step(last["age"] + 1) / 3 else 0.0
 
 
 def _joined(select: pd.DataFrame, ultimate: pd.DataFrame) -> pd.DataFrame:

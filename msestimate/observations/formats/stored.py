@@ -134,11 +134,15 @@ def _r(raw: bytes, path: str, options: Options) -> Read:
             _floats(spans) * _SECONDS[about["units"][0]], unit="s"
         ),
     }
-    found = rdata.conversion.convert(parsed, classes, default_encoding=options.encoding or "utf-8")
+    remedy = "In R, save the table alone, with saveRDS(as.data.frame(x), file)."
+    try:
+        found = rdata.conversion.convert(parsed, classes, default_encoding=options.encoding or "utf-8")
+    except (ValueError, NotImplementedError):
+        raise DataError(f"{path} holds an R object that cannot be read. {remedy}") from None
     objects = found if isinstance(found, dict) else {"": found}
     frames = {str(name): _r_frame(one) for name, one in objects.items() if getattr(one, "ndim", 0) == 2}
     if not frames:
-        raise DataError(f"{path} holds no data frame. In R, save one with saveRDS(as.data.frame(x), file).")
+        raise DataError(f"{path} holds no data frame. {remedy}")
     name = chosen(path, list(frames), options.sheet, "sheet", "data frame")
     return frames[name], [f"Read the data frame {name!r}."] * (len(frames) > 1)
 

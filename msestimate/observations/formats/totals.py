@@ -19,7 +19,7 @@ def total_row(frame: pd.DataFrame, as_text: Collection[str]) -> int | None:
     """The position of a row of totals, if there is one.
 
     "Total" may also be a state or a degree of disability, so the word alone is not enough. The row must add
-    up the others, or leave empty a column that they all fill.
+    up the others, or start with the word and leave empty a column that they all fill.
     """
     keys = set(map(key_of, as_text))
     for position in (len(frame) - 1, 0) if len(frame) > 2 else ():
@@ -29,16 +29,16 @@ def total_row(frame: pd.DataFrame, as_text: Collection[str]) -> int | None:
             continue
         others = frame.drop(index=frame.index[position])
         labels = [name for name in labels if not (others[name] == row[name]).any()]
-        hollow = bool((row.isna() & others.notna().all()).any())
-        sums = [found for name in frame if (found := _adds_up(row[name], others[name])) is not None]
+        hollow = row.isna() & others.notna().all()
+        amounts = (name for name in frame if key_of(name) not in keys)
+        sums = [found for name in amounts if (found := _adds_up(row[name], others[name])) is not None]
         if not labels:
-            if hollow and len(sums) > 1 and all(sums):
+            if hollow.iloc[0] and len(sums) > 1 and all(sums):
                 return position
             continue
-        stated = any(key_of(name) not in keys for name in labels) or row.isna().sum() > 1
-        if 2 * sum(sums) >= len(sums) > 0 or (
-            hollow and (any(sums) or (stated and _says_total(row[labels])))
-        ):
+        leads = labels[0] == frame.columns[0] and _says_total(row[labels])
+        leads &= key_of(labels[0]) not in keys or not sums  # a state's row has figures that are no sums
+        if 2 * sum(sums) >= len(sums) > 0 or (hollow.any() and (any(sums) or leads)):
             return position
     return None
 

@@ -15,7 +15,7 @@ from msestimate.observations.formats.unpacking import CHUNK, TOO_LARGE
 from msestimate.observations.names import key_of
 
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
-_UNCOMPUTED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+_UNCOMPUTED = re.compile(rb'</f>(<v ?/>|<v></v>)?</c>| t="e"')
 _STRAY = "Delete any stray cell far from the table, or save the sheet as CSV."
 
 
@@ -71,7 +71,7 @@ def _survey(raw: bytes) -> list[str]:
                     height = max(height, *(int(number) for number in {number for _, number in cells}))
                     width = max(width, *map(_column_number, {letters for letters, _ in cells}))
                     check_limit("sheet_cells", height * width, _STRAY)
-    note = "Some formulas have no saved value, and were read as empty. Open the workbook and save it again."
+    note = "Some formulas in the workbook give an error or have no saved value, and were read as empty."
     return [note] * uncomputed
 
 
