@@ -20,11 +20,13 @@ from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.settings import Settings
 from msestimate.inference.threads import one_blas_thread
 from msestimate.models.aging import PhaseTypeAging
+from msestimate.models.aging_coordinates import overshoot
 from msestimate.models.aging_likelihood import Noise
 
 # The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.
-_THINNING = {"lin-liu": 3, "reduced": 2}
+_THINNING = {"lin-liu": 3, "reduced": 1}
 _TARGET_ACCEPT = 0.97
+_MOST_TRIES = 1000
 
 
 def sample(
@@ -156,5 +158,12 @@ def _new_group(model: PhaseTypeAging, points: Floats, centres: Floats, spreads: 
     rng, coordinates = np.random.default_rng(seed), model._coordinates
     new = points[np.arange(len(points)), rng.integers(points.shape[1], size=len(points))]
     free = [coordinates.names.index(axis.name) for axis in model._sampled_axes()[0]]
-    new[:, free] = centres + spreads * rng.standard_normal(centres.shape)
+    for point, centre, spread in zip(new, centres, spreads, strict=True):
+        trial = point.copy()
+        for _ in range(_MOST_TRIES):  # the ceiling on the last state's death rate, by rejection
+            trial[free] = centre + spread * rng.standard_normal(len(free))
+            rates, slopes = coordinates.rates(trial)
+            if np.isfinite(rates).all() and overshoot(rates, slopes)[0] ** 2 / 2 <= rng.exponential():
+                point[:] = trial
+                break
     return np.asarray(new)

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, lapack
 
 from msestimate.arrays import Floats
 from msestimate.inference.aging_search import Local, Search, ascend
-from msestimate.models.aging_coordinates import Axis
+from msestimate.models.aging_coordinates import Axis, overshoot
 from msestimate.models.aging_likelihood import Noise
 
 _ROUNDS = 12  # of updating the spreads while the mode is sought
@@ -75,8 +75,10 @@ class AgingDensity:
             reading = search.likelihood.read(rates, noise)
             if reading is None:
                 return None
-            value, by_excess = value + reading.value, by_excess + reading.by_dispersion * excess
-            by_point += (slopes.reshape(len(point), -1) @ reading.by_rates)[self._free]
+            over, rising = overshoot(rates, slopes)
+            value += reading.value - 0.5 * over**2
+            by_excess += reading.by_dispersion * excess
+            by_point += (slopes.reshape(len(point), -1) @ reading.by_rates - over * rising)[self._free]
         by_z, standard = frame.inverse_root @ by_x, (hyper - self._hyper_centre) / self._hyper_sd
         by_hyper = -standard / self._hyper_sd
         if self._pooled:

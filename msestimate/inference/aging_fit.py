@@ -107,7 +107,7 @@ class AgingFit(Fit):
                 reading = AgingLikelihood(deaths).read(rates, noise)
             if reading is None:
                 raise DataError(
-                    "These data cannot be scored, since the model gives some of their ages no survivors or no "
+                    "These data cannot be scored, since the model gives some ages no survivors or no "
                     "deaths, or has rates too fast to follow. Check the ages and the parameters."
                 )
             total += reading.value
@@ -180,6 +180,7 @@ class AgingFit(Fit):
     def _life(
         self,
         groups: object,
+        duration: object,
         holds: Mapping[str, object],
         state: object,
         age: object,
@@ -187,6 +188,8 @@ class AgingFit(Fit):
         covariates: Any,
     ) -> Life:
         _refuse_holds(holds)
+        if duration is not None:
+            raise ModelError("An aging model's rates depend on the state alone. Leave `duration` out.")
         onward, death = self._bidiagonal(covariates, groups)
         years = None if age is None else _reading("age", age)
         if not (isinstance(state, str) and state == ALIVE):

@@ -131,13 +131,13 @@ def _draws(search: Search, optimum: Floats, count: int, rng: np.random.Generator
             if curve is None:
                 return None
             residuals = noise - scale * (np.log(likelihood.band_rates(curve)) - logs)
-            penalty, push, stiffness = search.restraint(point, anchor)
+            penalty, push, stiffness = search.restraint(point, anchor, rates, slopes)
 
             def shape() -> tuple[Floats, Floats]:
                 design = (
                     scale * (first_slopes if point is optimum else likelihood.band_slopes(curve, slopes)).T
                 )
-                return design @ residuals + push, design @ design.T + np.diag(stiffness)
+                return design @ residuals + push, design @ design.T + stiffness
 
             return penalty - 0.5 * residuals @ residuals, shape
 

@@ -15,7 +15,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError
 from msestimate.markov.aging_series import Curve
-from msestimate.models.aging_coordinates import Coordinates
+from msestimate.models.aging_coordinates import CEILING, Coordinates, overshoot
 from msestimate.models.aging_deaths import AgeBands
 from msestimate.models.aging_laws import WINDOW
 from msestimate.models.aging_likelihood import AgingLikelihood, Noise
@@ -92,21 +92,25 @@ class Search:
         reading = self.likelihood.read(rates, self.noise)
         if reading is None:
             return None
-        penalty, push, stiffness = self.restraint(point, self.coordinates.centre)
+        penalty, push, stiffness = self.restraint(point, self.coordinates.centre, rates, slopes)
 
         def shape() -> tuple[Floats, Floats]:
             gradient = slopes.reshape(len(point), -1) @ reading.by_rates
-            return gradient + push, self._information(reading.curve, slopes) + np.diag(stiffness)
+            return gradient + push, self._information(reading.curve, slopes) + stiffness
 
         return reading.value + penalty, shape
 
-    def restraint(self, point: Floats, anchor: Floats) -> tuple[float, Floats, Floats]:
-        """The pull toward `anchor` and the fence: their value, gradient and curvature."""
+    def restraint(
+        self, point: Floats, anchor: Floats, rates: Floats, slopes: Floats
+    ) -> tuple[float, Floats, Floats]:
+        """The pull toward `anchor`, the fence and the ceiling: their value, gradient and curvature."""
         unit = self.free / self.coordinates.sd
         offset, standard = (point - anchor) * unit, (point - self.coordinates.centre) * unit
         beyond = (standard - np.clip(standard, -_FENCE, _FENCE)) * self.fenced
-        value = -0.5 * (self.pull * offset @ offset + beyond @ beyond)
-        return value, -(self.pull * offset + beyond) * unit, (self.pull + (beyond != 0)) * unit**2
+        over, rising = overshoot(rates, slopes, CEILING * (10 if self.fenced else 1))
+        value = -0.5 * (self.pull * offset @ offset + beyond @ beyond + over**2)
+        curvature = np.diag((self.pull + (beyond != 0)) * unit**2) + np.outer(rising, rising)
+        return value, -(self.pull * offset + beyond) * unit - over * rising, curvature
 
     def information(self, point: Floats) -> Floats:
         """Fisher's, from the data alone."""

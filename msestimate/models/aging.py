@@ -196,7 +196,8 @@ class PhaseTypeAging:
     def priors(self, data: "AgingData | None" = None, *, size: float | None = None) -> pd.DataFrame:
         """The priors of `sample`, as 95% ranges. They are independent, and each is normal on its `scale`.
 
-        They do not depend on the data, which only decide whether there are developmental states.
+        They do not depend on the data, which only decide whether there are developmental states. Beyond
+        these, a last state whose death rate is above λ + 2 a year is made unlikely.
         """
         from msestimate.inference.aging_task import Task
 

@@ -19,6 +19,8 @@ from msestimate.models.aging_laws import WINDOW, Law, LinLiu, inside
 
 _Z95 = float(ndtri(0.975))
 _STEP = 1e-30  # of a complex step, whose derivative has no cancellation
+CEILING = 2.0  # a year
+_GIVE = 0.5  # above the ceiling, the prior is half-normal in the logarithm, with this standard deviation
 _OLD, _MIDDLE_AGED, _VERY_OLD = 70.0, 50.0, 80.0
 
 
@@ -226,6 +228,18 @@ def _bent(share: Floats, bend: Floats) -> Floats:
         return np.asarray(exact)
     series = share + share * (1 - share) * bend * (0.5 + (1 - 2 * share) * bend / 6)
     return np.where(near, series, exact)
+
+
+def overshoot(rates: Floats, slopes: Floats, ceiling: float = CEILING) -> tuple[float, Floats]:
+    """How far the last state's death rate is above λ + `ceiling`, in standard deviations, and its gradient.
+
+    Data cannot tell a rate of ten a year from one of a million, which would take very long to follow.
+    """
+    last, allowed = rates[1, -1], rates[0, -2] + ceiling
+    if not last > allowed:
+        return 0.0, np.zeros(len(slopes))
+    gradient = slopes[:, 1, -1] / last - slopes[:, 0, -2] / allowed
+    return float(np.log(last / allowed)) / _GIVE, gradient / _GIVE
 
 
 def coordinates_of(law: Law, priors: Mapping[str, tuple[float, float]]) -> Coordinates:
