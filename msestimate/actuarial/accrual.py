@@ -6,6 +6,7 @@ import numpy as np
 
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh
+from msestimate.actuarial.starts import start_in
 from msestimate.arrays import Flags, Floats
 from msestimate.markov.resolvent import product, years_for_ever
 
@@ -23,7 +24,7 @@ def accrue(mesh: Mesh, start: Floats) -> Accrual:
     parts = []
     for columns in mesh.blocks():
         rates = mesh.rates(columns)
-        masses, years = mesh.march(rates, start)
+        masses, years = mesh.march(rates, start_in(start, columns))
         if mesh.endless:
             last = mesh.last_rates(columns)
             rest = years_for_ever(graph, last, mesh.last_force, masses[-1])

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from msestimate.actuarial.by_state import InOrder, keyed
 from msestimate.actuarial.discounting import start_of
 from msestimate.actuarial.estimate import Estimate
-from msestimate.actuarial.inputs import by_name, is_number
+from msestimate.actuarial.inputs import is_number
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError
 
@@ -20,13 +21,12 @@ Amounts: TypeAlias = Mapping[str | int, Amount]
 DIGITS = 10  # of a time in years, so that a date reached in two ways is one date
 
 
-def read_amounts(given: Amounts | None, argument: str) -> Mapping[str, Amount]:
-    if given is not None and not isinstance(given, Mapping):
+def read_amounts(given: object, argument: str) -> dict[str, Amount]:
+    named = {} if given is None else keyed(given, argument)
+    # A list follows the live states, which says nothing of moves.
+    if named is None or (isinstance(named, InOrder) and argument != "annuity"):
         raise ModelError(f"{argument} gives an amount for each state, as {{'sick': 1000}}, not {given!r}.")
-    return {
-        name: _read(amount, f"{argument}[{name!r}]")
-        for name, amount in by_name(given or {}, argument).items()
-    }
+    return type(named)({name: _read(amount, f"{argument}[{name!r}]") for name, amount in named.items()})
 
 
 def _read(amount: Any, label: str) -> Amount:

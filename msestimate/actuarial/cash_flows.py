@@ -11,6 +11,7 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.payments import Payments, Spells
 from msestimate.actuarial.pieces import Network, Pieces
+from msestimate.actuarial.starts import start_in
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.thiele import in_blocks
 from msestimate.actuarial.timeline import Timeline, graded, joined
@@ -58,8 +59,9 @@ def _forward(pieces: Pieces, start: Floats) -> Floats:
     Run forward, the entries of Thiele's equations pour each payment into the layer of ones.
     """
     graph, spells = pieces.streams[0].intensities.graph, pieces.streams[0].spells
-    system = pieces.system(Network.of(graph, spells.states if spells else start < 0), product=False)
-    first = np.outer(np.append(np.zeros_like(start), start), np.ones(len(pieces.columns)))
+    start = start_in(start, pieces.columns)
+    system = pieces.system(Network.of(graph, spells.states if spells else start[:, 0] < 0), product=False)
+    first = np.vstack([np.zeros_like(start), start])
     lengths = np.ones((len(system.decay), 1))
     ends, _ = march(
         system.origin, system.destination, system.entries, system.decay[..., None], lengths, first

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from msestimate.actuarial.amounts import Amounts, one_amount, read_amounts
+from msestimate.actuarial.by_state import InOrder
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.inputs import is_number
@@ -40,6 +41,8 @@ class Contract:
     {"a -> b": amount}, paid on each such move; a move named both ways pays both. "alive" stands for all
     live states, unless a state has that name. An amount is a number, a table {from_age: amount}, a function
     of age, or an `Estimate` from the same fit, which is paired with the rates draw by draw.
+    "1..100" stands for a run of states, and a state that is named twice pays both. `annuity` may also be an
+    `Estimate` by state, or a list with an amount for each live state.
 
     Give exactly one of `interest` (annual effective), `force` and `discount` (a yearly factor, which may
     exceed 1), as a number or as {from_year: value}. With `indexation` g, a benefit paid after t years is
@@ -61,8 +64,8 @@ class Contract:
     def __init__(
         self,
         *,
-        annuity: Amounts | None = None,
-        lump_sum: Amounts | None = None,
+        annuity: Amounts | Sequence[float] | Estimate | None = None,
+        lump_sum: Amounts | Estimate | None = None,
         premium_states: Sequence[str | int] | None = None,
         interest: Steps | None = None,
         force: Steps | None = None,
@@ -132,7 +135,9 @@ class Contract:
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {
-            "annuity": dict(self.annuity) or None,
+            "annuity": list(self.annuity.values())
+            if isinstance(self.annuity, InOrder)
+            else dict(self.annuity) or None,
             "lump_sum": dict(self.lump_sum) or None,
             "premium_states": list(self.premium_states) or None,
             self._stated[0]: self._stated[1],

@@ -4,18 +4,20 @@ A numerical figure comes with its standard error.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from msestimate.actuarial.anchors import Known, needs_anchors
 from msestimate.actuarial.estimate import POOLED, readable
 from msestimate.actuarial.finite import finite
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.sampling import Sampler
-from msestimate.actuarial.tabulation import tabulate
+from msestimate.actuarial.tabulation import tabulate, tabulate_by_anchors
 from msestimate.actuarial.valuation import Valuation, reason_for
-from msestimate.arrays import Floats
+from msestimate.arrays import Floats, Ints
 from msestimate.markov.histograms import Histograms
 
 
@@ -76,6 +78,13 @@ class PerDraw:
 
     @cached_property
     def variance(self) -> Floats:
+        reason = reason_for(self._benefits.payments[0], squared=True)
+        return np.maximum(
+            finite(self._variance, self.ensemble, "The variance of the present value", reason), 0.0
+        )
+
+    @cached_property
+    def _variance(self) -> Floats:
         benefits, premiums, premium = self._benefits, self._premiums, self._premium
         variance = benefits.covariance(benefits)
         if premiums:
@@ -83,12 +92,25 @@ class PerDraw:
                 variance += premium * (
                     premium * premiums.covariance(premiums) - 2 * benefits.covariance(premiums)
                 )
-        reason = reason_for(benefits.payments[0], squared=True)
-        return np.maximum(finite(variance, self.ensemble, "The variance of the present value", reason), 0.0)
+        return variance
 
     @cached_property
     def _histograms(self) -> Histograms:
-        return tabulate(Sampler(self._benefits, self._premiums, self._premium), self.mean)
+        return self._tabulated(Sampler(self._benefits, self._premiums, self._premium))
+
+    def _tabulated(self, sampler: Sampler) -> Histograms:
+        payments = self._benefits.payments
+        if not needs_anchors(self._benefits.strands, self.ensemble):
+            return tabulate(sampler, self.mean)
+
+        def amounts(position: int, times: Floats, columns: Ints) -> list[Floats]:
+            return [payments[position].annuities(times, columns)]
+
+        pairs = zip(self._benefits.strands, payments, strict=True)
+        strands = [replace(strand, intensities=own.intensities) for strand, own in pairs]
+        return tabulate_by_anchors(
+            sampler, Known(self.mean, self._variance, strands, payments[0].term, amounts)
+        )
 
     def cdf(self, x: float) -> tuple[Floats, Floats]:
         return self._histograms.cdf(x)
@@ -114,7 +136,7 @@ class BreakEven(PerDraw):
 
     @cached_property
     def _histograms(self) -> Histograms:
-        return tabulate(Sampler(self._benefits, self._premiums, None), self.mean)
+        return self._tabulated(Sampler(self._benefits, self._premiums, None))
 
 
 def charged(premium: float) -> str:

@@ -127,7 +127,7 @@ class MoneyQuestions(Answering):
         contract: Contract,
         *,
         at: float | Sequence[float] | Floats,
-        claim_duration: float | Sequence[float] | Floats = 0.0,
+        claim_duration: float | Sequence[float] | Floats | None = None,
     ) -> Estimate:
         """Future benefits less future premiums, valued `at` years on, for a life then in each state.
 
@@ -135,17 +135,25 @@ class MoneyQuestions(Answering):
         has no `premium_states`. On a date of payment, instalments in advance are still to come and those in
         arrears have been made. `claim_duration` is the years already spent in the present spell of claim,
         which matters with `waiting` or `benefit_years`. A list gives an axis, and one number gives none.
+
+        The hidden phases of a state count by their chances then. If `claim_duration` is given, those of a
+        state with an annuity count as they do after that long in the state.
         """
         axes = {
             "time": _years(at, "at", "since the start"),
-            "claim_duration": _years(claim_duration, "claim_duration", "in a claim"),
+            "claim_duration": _years(
+                0.0 if claim_duration is None else claim_duration, "claim_duration", "in a claim"
+            ),
         }
         streams, premium = self._streams(contract)
         first, graph = streams[0][0], self._graph
-        shown = graph.live | np.any([own[0].paying | own[-1].paying for own in streams], axis=0)
+        paying = np.any([own[0].paying | own[-1].paying for own in streams], axis=0)
+        shown = graph.live | self._phases.by_state(paying[:, None])[:, 0].astype(bool)
         times, in_claim = (grid.ravel() for grid in np.meshgrid(*axes.values()))
         try:
-            values, parts = reserves_of(streams, self._present, premium, shown, times, in_claim)
+            values, parts = reserves_of(
+                streams, self._present, premium, shown, times, in_claim, timed=claim_duration is not None
+            )
         except NeverEndsError:
             raise ModelError(f"A reserve is infinite: {reason_for(first)}") from None
 

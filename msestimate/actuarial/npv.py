@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from msestimate.actuarial.estimate import POOLED, Estimate, source_of
 from msestimate.actuarial.finite import finite
-from msestimate.actuarial.inputs import numbers
+from msestimate.actuarial.inputs import levels_of, numbers
 from msestimate.actuarial.laws import Law, Pooled
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, warn
+from msestimate.errors import warn
 from msestimate.markov.histograms import SAME
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class NPVDistribution:
 
     def quantile(self, p: float | Sequence[float] | Floats) -> Estimate:
         """The least amount that the present value stays at or below with probability p: the value at risk."""
-        levels = _levels(p)
+        levels = levels_of(p)
         values, errors = np.array([self._quantile(level) for level in levels.flat]).transpose(1, 2, 0)
         return self._money(values, errors, levels, "quantile")
 
@@ -55,7 +55,7 @@ class NPVDistribution:
         It is the mean of the worst 1 − p of outcomes. Where an atom lies at q, it takes as much of the
         atom as makes up that share.
         """
-        levels = _levels(p)
+        levels = levels_of(p)
         values, errors = np.array([self._tail_mean(level) for level in levels.flat]).transpose(1, 2, 0)
         return self._money(values, errors, levels, "tail_mean")
 
@@ -168,10 +168,3 @@ class NPVDistribution:
                 values, self._law.ensemble, name=f"{self.name} {name}", coords=coords, notes=notes
             )
         return Estimate(values[:, 0], self._law.ensemble, name=f"{self.name} {name} {labels:g}", notes=notes)
-
-
-def _levels(given: Any) -> Floats:
-    levels = numbers(given, "Levels are probabilities")
-    if not np.all((levels > 0) & (levels < 1)):
-        raise ModelError(f"A level lies between 0 and 1, such as 0.995, not {given!r}.")
-    return levels

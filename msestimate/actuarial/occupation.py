@@ -10,7 +10,7 @@ from msestimate.actuarial.accrual import accrue
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.mesh import Mesh
 from msestimate.actuarial.planning import plan
-from msestimate.actuarial.starts import mean_start, start_in
+from msestimate.actuarial.starts import start_in
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.stepping import subdivide
@@ -25,8 +25,7 @@ _EXTINCT = 1e-90  # survival, not far below which the planning stops following t
 
 def in_blocks(strand: Strand, times: Floats) -> Iterator[tuple[Ints, Floats]]:
     """A few columns at a time, and their chances by time, phase and column."""
-    start = mean_start(strand.start)
-    mesh = plan(strand.intensities, start, end=times.max(), discounting=Discounting(), stops=times)
+    mesh = plan(strand.intensities, strand.start, end=times.max(), discounting=Discounting(), stops=times)
     edges = np.searchsorted(mesh.edges, times)
     for columns in mesh.blocks():
         yield columns, mesh.march(mesh.rates(columns), start_in(strand.start, columns))[0][edges]
@@ -65,9 +64,7 @@ def among_survivors(strand: Strand, times: Floats) -> tuple[Floats, Floats]:
     extinct = typical < _EXTINCT
     times = np.where(extinct, 0.0, times)
     growth = _offsetting(times, typical)
-    mesh = plan(
-        strand.intensities, mean_start(strand.start), end=times.max(), discounting=growth, stops=times
-    )
+    mesh = plan(strand.intensities, strand.start, end=times.max(), discounting=growth, stops=times)
     # Even under constant rates, steps are kept short enough for a stray draw's survival not to underflow.
     yearly = subdivide(mesh.times, np.clip(np.ceil(np.diff(mesh.times)), 1, _MOST_PARTS))
     mesh = replace(mesh, discounting=Discounting(), times=yearly)
@@ -105,7 +102,7 @@ def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]
 def years(strand: Strand, end: float, discounting: Discounting) -> Floats:
     """∫ v(t) pⱼ(t) dt, by part (within the data, then beyond), live phase and column."""
     live = strand.intensities.graph.live
-    mesh = plan(strand.intensities, mean_start(strand.start), end=end, discounting=discounting, counted=live)
+    mesh = plan(strand.intensities, strand.start, end=end, discounting=discounting, counted=live)
     return accrue(mesh, strand.start).years[:, live]
 
 
@@ -120,7 +117,7 @@ def whole_years(strand: Strand, end: float, discounting: Discounting) -> Floats:
     settled = math.ceil(max((*rates.breaks, *discounting.starts))) + _SETTLING
     counted = int(min(last, np.clip(settled, *_ANNIVERSARIES)))
     stops = np.append(np.arange(counted + 1.0), [last - 1, last] if counted < last < math.inf else [])
-    mesh = plan(rates, mean_start(strand.start), end=last, discounting=discounting, counted=live, stops=stops)
+    mesh = plan(rates, strand.start, end=last, discounting=discounting, counted=live, stops=stops)
     edges = np.searchsorted(mesh.edges, stops)
     first, final = rates.observed or (0.0, math.inf)
     anniversaries = stops[1 : counted + 1]

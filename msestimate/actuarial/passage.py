@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from msestimate.actuarial import occupation
 from msestimate.actuarial.accrual import Accrual, accrue
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
-from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints, opens_run
+from msestimate.errors import ModelError
 from msestimate.markov.graph import Graph
 
 _FAR = (1e4, 1e6)  # years: a total that is the same at both horizons has stopped growing
@@ -59,12 +60,47 @@ def fresh_stays(strand: Strand, end: float) -> Floats:
     rates, graph, phases = strand.intensities, strand.intensities.graph, strand.intensities.phases
     start = graph.live.astype(float)
     if phases.any_hidden:
-        entering = phases.on_entry(rates_at(rates, np.zeros(1), _all(rates, None))[0])
+        entering = on_entry(rates, np.zeros(1))[0]
         start = start * phases.within_states(np.atleast_2d(strand.start).T, entering).T
     n, every = len(graph.states), np.arange(len(graph.pairs))
     rewired = _rewired(rates, every, graph.origin, np.where(phases.move < 0, graph.destination, n), n + 1)
     years = _totals(rewired, _padded(start, 1), end, timed=False).years
     return phases.by_live_state(years[:, :n][:, graph.live])
+
+
+def on_entry(rates: Intensities, times: Floats) -> Floats:
+    """The share of each phase among those who enter its state, by time, phase and column."""
+    return rates.phases.on_entry(rates_at(rates, times, _all(rates, None)))
+
+
+def after_staying(rates: Intensities, time: float, years: float) -> Floats:
+    """The share of each phase among those who at `time` have been in its state for `years`, by column.
+
+    Before the life's start the rates are taken to be those at the start.
+    """
+    phases, began = rates.phases, time - years
+    shares = on_entry(rates, np.array([max(began, 0.0)]))[0]
+    if not years:
+        return shares
+    shifted = replace(
+        rates,
+        at=lambda times, columns: rates.at(np.maximum(times + began, 0.0), columns),
+        breaks=tuple(year - began for year in (0.0, *rates.breaks) if year > began),
+        constant_from=max(rates.constant_from - began, 0.0),
+        observed=None,
+    )
+    for state in np.flatnonzero(np.bincount(phases.state) > 1):
+        own = phases.state == state
+        kept, place = np.flatnonzero(own[rates.graph.origin]), np.where(own, np.cumsum(own) - 1, own.sum())
+        ends = place[rates.graph.origin[kept]], place[rates.graph.destination[kept]]
+        stay = Strand(_rewired(shifted, kept, *ends, own.sum() + 1), _padded(shares[own].T, 1))
+        (shares[own],), (log_staying,) = occupation.among_survivors(stay, np.array([years]))
+        if np.isinf(log_staying).any():
+            raise ModelError(
+                f"Practically nobody stays in {phases.visible.states[state]!r} for {years:g} years, so the "
+                "phase of such a claim is unknown. Give a shorter claim_duration."
+            )
+    return shares
 
 
 def _padded(start: Floats, states: int) -> Floats:
@@ -74,9 +110,7 @@ def _padded(start: Floats, states: int) -> Floats:
 
 def _totals(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Accrual:
     def up_to(horizon: float) -> Accrual:
-        mesh = plan(
-            rates, mean_start(start), end=horizon, discounting=Discounting(), counted=rates.graph.live
-        )
+        mesh = plan(rates, start, end=horizon, discounting=Discounting(), counted=rates.graph.live)
         return accrue(_with_clock(mesh), _padded(start, start.shape[-1])) if timed else accrue(mesh, start)
 
     def settled(near: Floats, far: Floats) -> Floats:

@@ -8,16 +8,17 @@ from functools import cached_property, reduce
 import numpy as np
 
 from msestimate.actuarial.amounts import DIGITS, Term, estimates_in, sizes_of, terms_of, years_until
+from msestimate.actuarial.by_state import on_graph
 from msestimate.actuarial.contract import Contract, Scaling
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import paired
-from msestimate.actuarial.inputs import state_position
+from msestimate.actuarial.inputs import named_moves, named_states
 from msestimate.actuarial.intensities import Ensemble, Intensities
+from msestimate.actuarial.phases import Phases
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
 
-ALIVE = "alive"
 _MOST_DATES = 200_000
 
 
@@ -131,7 +132,8 @@ class Payments:
 def benefits(contract: Contract, intensities: Intensities) -> Payments:
     if not isinstance(contract, Contract):
         raise ModelError(f"Expected a Contract, not {contract!r}. Build one with msestimate.Contract(...).")
-    graph, age = intensities.graph, intensities.age
+    phases, age = intensities.phases, intensities.age
+    graph = phases.visible
     amounts = [
         *contract.annuity.values(),
         *contract.lump_sum.values(),
@@ -139,18 +141,20 @@ def benefits(contract: Contract, intensities: Intensities) -> Payments:
     ]
     uncertain = [estimate for amount in amounts for estimate in estimates_in(amount)]
     ensemble = reduce(paired, (amount.ensemble for amount in uncertain), intensities.ensemble)
-    notes = (*intensities.notes, *(note for amount in uncertain for note in amount.notes))
+    notes = tuple(
+        dict.fromkeys([*intensities.notes, *(note for amount in uncertain for note in amount.notes)])
+    )
     terms: list[Term] = []
-    for state, amount in contract.annuity.items():
+    for state, amount in on_graph(contract.annuity, graph, "annuity").items():
         terms += terms_of(amount, _in_states(graph, [state], "annuity"), age, f"annuity[{state!r}]")
-    spells = _spells(contract, graph, terms)
+    spells = _spells(contract, intensities.graph, _by_phase(terms, phases))
     for event, amount in contract.lump_sum.items():
         terms += terms_of(amount, _on_event(graph, event), age, f"lump_sum[{event!r}]")
     for scaling in contract._scalings:
         terms = _scaled(terms, scaling, intensities)
     return Payments(
         replace(widened(intensities, ensemble), notes=notes),
-        tuple(terms),
+        _by_phase(terms, phases),
         contract.discounting.combined(contract._growth, np.subtract),
         contract.term or math.inf,
         contract._growth,
@@ -165,7 +169,7 @@ def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
     if not contract.premium_states:
         raise ModelError(
             "A level premium needs the states in which it is paid. Give the contract premium_states, such "
-            f"as [{intensities.graph.states[0]!r}], or call present_value for the single premium."
+            f"as [{intensities.phases.visible.states[0]!r}], or call present_value for the single premium."
         )
     return unit_annuity(contract, intensities, contract.premium_states).until(
         contract.premium_term or math.inf
@@ -174,7 +178,10 @@ def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
 
 def unit_annuity(contract: Contract, intensities: Intensities, states: Sequence[str]) -> Payments:
     """1 a year in some states, on the dates of the premiums, for the whole term."""
-    terms = (Term(_in_states(intensities.graph, states, "premium_states"), np.ones(1)),)
+    terms = _by_phase(
+        [Term(_in_states(intensities.phases.visible, states, "premium_states"), np.ones(1))],
+        intensities.phases,
+    )
     frequency = contract.premium_frequency or contract.frequency
     return Payments(intensities, terms, contract.discounting, contract.term or math.inf, frequency=frequency)
 
@@ -199,26 +206,24 @@ def _no_items(graph: Graph) -> Flags:
     return np.zeros(len(graph.states) + len(graph.pairs), dtype=bool)
 
 
-def _named(graph: Graph, state: str, argument: str) -> Flags:
-    if state == ALIVE and ALIVE not in graph.states:
-        return graph.live
-    return np.arange(len(graph.states)) == state_position(graph, state, argument)
+def _by_phase(terms: Sequence[Term], phases: Phases) -> tuple[Term, ...]:
+    """Terms on the visible states and moves, spread to the phases behind them."""
+    n = len(phases.visible.states)
+    return tuple(
+        replace(term, items=np.append(phases.in_states(term.items[:n]), phases.on_moves(term.items[n:])))
+        for term in terms
+    )
 
 
 def _in_states(graph: Graph, states: Sequence[str], argument: str) -> Flags:
     items = _no_items(graph)
-    items[: len(graph.states)] = np.any([_named(graph, state, argument) for state in states], axis=0)
+    items[: len(graph.states)] = np.any([named_states(graph, state, argument) for state in states], axis=0)
     return items
 
 
 def _on_event(graph: Graph, event: str) -> Flags:
     """The transitions on which a lump sum falls due."""
-    if event in graph.transitions:
-        moves = np.array(graph.transitions) == event
-    else:
-        origin, _, destination = event.rpartition(" -> ")
-        moves = np.array([graph.states[end] == destination for end in graph.destination])
-        moves &= not origin or (origin == ALIVE and ALIVE not in graph.states)
+    moves = named_moves(graph, event, "lump_sum")
     if not moves.any():
         entered = [graph.states[position] for position in np.unique(graph.destination)]
         raise ModelError(
@@ -238,13 +243,13 @@ def _spells(contract: Contract, graph: Graph, annuities: Sequence[Term]) -> Spel
 
 
 def _scaled(terms: Sequence[Term], scaling: Scaling, intensities: Intensities) -> list[Term]:
-    graph = intensities.graph
+    graph = intensities.phases.visible
     items = _no_items(graph) | (scaling.states is None)
     for name in scaling.states or ():
         if " -> " in name:
             items |= _on_event(graph, name)
         else:
-            states = _named(graph, name, "states")
+            states = named_states(graph, name, "states")
             items |= np.append(states, states[graph.destination])
     if not any((term.items & items).any() for term in terms):
         raise ModelError(

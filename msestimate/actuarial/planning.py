@@ -9,6 +9,7 @@ import numpy as np
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
+from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.step_control import refined
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.jumps import find_breaks, jumps_at
@@ -45,6 +46,7 @@ def plan(
     probability of every state at the stops. `amounts` is a user's function that weighs those years: it gives
     sizes, 0 or more, by time and kind. The mesh also serves a life that has the chances `start` at `restart`.
     """
+    start = mean_start(start)
     marks = np.array([*stops, *intensities.breaks, *discounting.starts, *(intensities.observed or ())])
     if amounts or _is_unread(intensities):
         intensities = _explored(intensities, start, end, discounting, counted, marks, amounts, restart)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from msestimate.actuarial.convergence import converged
-from msestimate.actuarial.occupation import probabilities
 from msestimate.actuarial.payments import Payments
+from msestimate.actuarial.phase_weights import weights_of
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.thiele import in_blocks, moments
 from msestimate.actuarial.timeline import timeline_of
@@ -23,19 +23,24 @@ def reserves_of(
     shown: Flags,
     times: Floats,
     in_claim: Floats,
+    *,
+    timed: bool,
 ) -> tuple[Floats, Floats]:
     """Reserves by time, state and column, and in a few columns the benefits within and beyond the data.
 
     Each strand has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
+    With `timed` it was given, and tells the phases of a state with an annuity apart.
     """
     probes = columns_for_a_share(streams[0][0].intensities.ensemble)
     reserves, parts = np.zeros(1), np.zeros(1)
-    for own, share in zip(streams, _shares(streams, strands, times), strict=True):
-        values, split = _of_one_strand(own, premium, shown, times, in_claim, probes)
+    phases, benefits = strands[0].intensities.phases, [own[0] for own in streams]
+    for own, share in zip(streams, weights_of(benefits, strands, times, in_claim, timed=timed), strict=True):
+        values, split = _of_one_strand(own, premium, phases.in_states(shown), times, in_claim, probes)
         with np.errstate(invalid="ignore"):
             reserves = reserves + product(share, values)
             parts = parts + product(share[..., probes % share.shape[-1]], split)
-    return reserves[:, shown], parts[:, :, shown]
+    with np.errstate(invalid="ignore"):
+        return phases.by_state(reserves)[:, shown], phases.by_state(parts)[:, :, shown]
 
 
 def _of_one_strand(
@@ -56,19 +61,3 @@ def _of_one_strand(
         reserves = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))
     split = within_data(timeline, found[:, 0][..., probes], lambda until: values(probes, until)[:, 0])
     return reserves, split
-
-
-def _shares(streams: Sequence[Sequence[Payments]], strands: Sequence[Strand], times: Floats) -> list[Floats]:
-    """Each strand's share of those in a state, by time, state and column. If there are none, its weight."""
-    if len(strands) == 1:
-        return [np.ones((1, 1, 1))]
-    distinct, place = np.unique(times, return_inverse=True)
-    masses = [
-        strand.weight * probabilities(replace(strand, intensities=own[0].intensities), distinct)
-        for own, strand in zip(streams, strands, strict=True)
-    ]
-    total = np.sum(masses, axis=0)
-    return [
-        np.divide(mass, total, out=np.full_like(total, strand.weight), where=total > 0)[place]
-        for mass, strand in zip(masses, strands, strict=True)
-    ]

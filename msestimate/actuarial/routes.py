@@ -9,14 +9,15 @@ from scipy.special import exprel
 from msestimate.actuarial.amounts import DIGITS
 from msestimate.actuarial.mesh import Mesh
 from msestimate.actuarial.payments import Payments
+from msestimate.actuarial.starts import start_in
 from msestimate.actuarial.timeline import Timeline, joined
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov import stepping
 from msestimate.markov.ledger import Annuities, Ledger, LumpSums
 from msestimate.markov.occupancy import march
-from msestimate.markov.paths import Process
+from msestimate.markov.paths import Events, Process, events_of
 from msestimate.markov.resolvent import leads_to, product, years_for_ever
-from msestimate.markov.reweighting import density_table
+from msestimate.markov.reweighting import density_table, with_start_events, with_starts
 
 _FADED = 18.0  # the force times the years after which discounting leaves nothing: e⁻¹⁸ is 1.5e-8
 _EARLY = np.geomspace(1 / 32, 8, 17)  # years; short first steps keep the lowest quantiles accurate
@@ -48,11 +49,18 @@ class Route:
         rates[:, self._settled[self._graph.origin]] = 0.0
         return rates
 
-    def process(self, rates: Floats) -> Process:
-        return Process.of(self._graph, self._start, self._settled, self._lengths, rates, self._share)
+    def process(self, rates: Floats, columns: Ints) -> Process:
+        start = np.ascontiguousarray(start_in(self._start, columns))
+        return Process.of(self._graph, start, self._settled, self._lengths, rates, self._share)
 
-    def table(self, rates: Floats) -> Floats:
-        return density_table(self._graph, self._lengths, rates)
+    def table(self, rates: Floats, columns: Ints) -> Floats:
+        table = density_table(self._graph, self._lengths, rates)
+        return table if self._start.ndim == 1 else with_starts(table, start_in(self._start, columns))
+
+    def recorded(self, process: Process, paths: Ints) -> Events:
+        """The events that `table` weighs. If draws differ in their start, the first state is one of them."""
+        events = events_of(process, paths)
+        return events if self._start.ndim == 1 else with_start_events(self._graph, len(self._lengths), events)
 
     def ledgers(self, column: int) -> list[Ledger]:
         columns, ledgers = np.array([column]), []
@@ -68,7 +76,7 @@ class Route:
 
     def _expected_moves(self, columns: Ints) -> Floats:
         graph, rates, finite = self._graph, self.rates(columns), np.isfinite(self._lengths)
-        start, lengths = np.outer(self._start, np.ones(len(columns))), self._lengths[finite, None]
+        start, lengths = start_in(self._start, columns), self._lengths[finite, None]
         ends, years = march(
             graph.origin, graph.destination, rates[finite], 0 * lengths[:, None], lengths, start
         )
@@ -80,7 +88,7 @@ class Route:
     def _pays_again(self, rates: Floats, columns: Ints) -> Flags:
         """Whether a payment can follow each state under unchanging rates, by state and column."""
         later, lumps = self._mesh.times[-1:] + 1, np.zeros_like(rates)
-        paying = np.zeros((len(self._start), len(columns)), dtype=bool)
+        paying = np.zeros((len(self._graph.states), len(columns)), dtype=bool)
         for stream in self.streams:
             lumps[stream.paid_moves] += stream.lump_sums(later, columns)[0] != 0
             paying |= stream.annuities(later, columns)[0] != 0

@@ -22,7 +22,7 @@ from msestimate.actuarial.valuation import Valuation
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.histograms import SAME, Histogram, bin_edges
 from msestimate.markov.ledger import Ledger
-from msestimate.markov.paths import Events, Process, TooManyMovesError, events_of, first_choices, followed
+from msestimate.markov.paths import Events, Process, TooManyMovesError, first_choices, followed
 
 _REPLICATES = 8
 _STRATUM = 2048  # paths
@@ -115,19 +115,28 @@ class Sampler:
     def sample(
         self,
         rates: Sequence[Floats],
+        columns: Ints,
         column: int,
         tiers: Tiers,
         pool: Executor | None = None,
         *,
         record: bool = False,
+        first: int = 0,
     ) -> Sample | None:
-        """Paths under an equal mixture of each route's `rates`, with a column's amounts, or else None."""
-        processes = [route.process(own) for route, own in zip(self.routes, rates, strict=True)]
+        """Paths under an equal mixture of each route's `rates`, with a column's amounts, or else None.
+
+        `columns` are those of the rates, and `first` is the number of the first path.
+        """
+        processes = [route.process(own, columns) for route, own in zip(self.routes, rates, strict=True)]
         paths = np.arange(tiers[-1][1])
         values = np.empty(len(paths))
         try:
-            for route, process, taken in zip(self.routes, processes, self._by_route(paths), strict=True):
-                chunks = np.array_split(taken, _REPLICATES if pool and len(taken) > _STRATUM * 32 else 1)
+            for route, process, taken in zip(
+                self.routes, processes, self._by_route(first + paths), strict=True
+            ):
+                chunks = np.array_split(
+                    first + taken, _REPLICATES if pool and len(taken) > _STRATUM * 32 else 1
+                )
                 amounts = partial(self._amounts, process, route.ledgers(column))
                 values[taken] = np.concatenate(list((pool.map if pool else map)(amounts, chunks)))
         except TooManyMovesError:
@@ -142,8 +151,10 @@ class Sampler:
             weights = _calibrated(ordered, weights, cells, values)
         edges = bin_edges(ordered, weights)
         cells += _REPLICATES * np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-        taken_by = zip(processes, self._by_route(kept), strict=True) if record else []
-        records = [(members, events_of(process, kept[members])) for process, members in taken_by]
+        taken_by = zip(self.routes, processes, self._by_route(first + kept), strict=True) if record else []
+        records = [
+            (members, route.recorded(process, first + kept[members])) for route, process, members in taken_by
+        ]
         return Sample(ordered[edges[:-1]], ordered[edges[1:] - 1], cells, weights, records)
 
     def _by_route(self, paths: Ints) -> list[Ints]:

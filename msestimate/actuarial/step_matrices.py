@@ -7,7 +7,6 @@ import numpy as np
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.mesh import Mesh
 from msestimate.actuarial.planning import plan
-from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.graph import Graph
@@ -24,9 +23,7 @@ class StepMatrices:
     def __init__(
         self, strand: Strand, per_year: float, *, end: float, discounting: Discounting, counted: Flags
     ) -> None:
-        mesh = plan(
-            strand.intensities, mean_start(strand.start), end=end, discounting=discounting, counted=counted
-        )
+        mesh = plan(strand.intensities, strand.start, end=end, discounting=discounting, counted=counted)
         self._intensities, self._times, self._per_year = mesh.intensities, mesh.times, per_year
         # From this step on, the matrices are all the same.
         self.steady_from = math.ceil(min(mesh.times[-1], mesh.intensities.constant_from) * per_year - 1e-9)

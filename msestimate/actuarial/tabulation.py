@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from msestimate.actuarial.anchors import ANCHORS, Known, from_anchors
 from msestimate.actuarial.finite import are_strays
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.mesh import spread_over
@@ -19,7 +20,7 @@ from msestimate.actuarial.sampling import Sample, Sampler
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError, warn
 from msestimate.markov.histograms import Histogram, Histograms
-from msestimate.markov.paths import Events
+from msestimate.markov.paths import MOST_PATHS, Events
 from msestimate.markov.reweighting import LANES, add_weights, mixture_densities
 
 _ROUNDS = 3
@@ -29,6 +30,7 @@ _ENOUGH = 200_000  # a histogram must be as precise as one from so many independ
 _SHARED_EVENTS, _SHARED_MOST = 2**22, 2**18
 _ALONE_BUDGET, _ALONE_MOST = 2**27, 2**18
 _ONE_DRAW_BUDGET, _ONE_DRAW_MOST = 2**26, 2**22
+_ANCHORS_BUDGET = 2**29
 _FEWEST_PATHS = 2**12
 
 
@@ -45,6 +47,30 @@ def tabulate(sampler: Sampler, means: Floats) -> Histograms:
         tabulation.simulate(pool, own_amounts=scale is None)
     scale = np.ones(len(events)) if scale is None else scale
     return Histograms(_completed(tabulation.found, sampler.ensemble, means / scale), scale)
+
+
+def tabulate_by_anchors(sampler: Sampler, known: Known) -> Histograms:
+    """For long chains, whose paths make too many moves to be shared. Each anchor has paths of its own."""
+    events = 1 + sampler.expected_moves()
+    if not are_strays(events > _ONE_DRAW_BUDGET / _FEWEST_PATHS, sampler.ensemble):
+        raise _too_many_moves()
+    paths = _power_of_two(_ANCHORS_BUDGET / ANCHORS / np.median(events), MOST_PATHS // (2 * ANCHORS))
+
+    def alone(place: int, column: Ints, rates: list[Floats]) -> Histogram:
+        sample = sampler.sample(
+            rates, column, int(column[0]), [(1.0, paths)], first=place * paths % MOST_PATHS
+        )
+        if sample is None:
+            raise _too_many_moves()
+        return sample.own_histogram()
+
+    def in_full(columns: Ints) -> list[Histogram]:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            return list(
+                pool.map(alone, range(len(columns)), columns[:, None], map(sampler.rates, columns[:, None]))
+            )
+
+    return Histograms(from_anchors(known, in_full, noisy=True), np.ones(len(events)))
 
 
 class _Tabulation:
@@ -73,11 +99,11 @@ class _Tabulation:
         paths = _power_of_two(_SHARED_EVENTS / self.events[chosen].mean(), _SHARED_MOST)
         tiers = [(1.0, paths), (1 / 16, 4 * paths), (1 / 64, 16 * paths)]
         rates = self.sampler.rates(chosen)
-        sample = self.sampler.sample(rates, 0, tiers, pool, record=True)
+        sample = self.sampler.sample(rates, chosen, 0, tiers, pool, record=True)
         if sample is None:
             return False
         baselines = [
-            mixture_densities(route.table(own), len(chosen), events) - np.log(sample.weights[members])
+            mixture_densities(route.table(own, chosen), len(chosen), events) - np.log(sample.weights[members])
             for route, own, (members, events) in zip(self.sampler.routes, rates, sample.records, strict=True)
         ]
         for block in np.array_split(columns, math.ceil(len(columns) / (8 * LANES))):
@@ -105,7 +131,7 @@ class _Tabulation:
             job: tuple[int, int], rates: list[Floats], pool: Executor | None = None
         ) -> Histogram | None:
             tiers = [(1.0, job[1] // 2), (1 / 16, job[1])] if job[1] > 2**20 else [(1.0, job[1])]
-            sample = self.sampler.sample(rates, job[0] if own_amounts else 0, tiers, pool)
+            sample = self.sampler.sample(rates, np.array(job[:1]), job[0] if own_amounts else 0, tiers, pool)
             return None if sample is None else sample.own_histogram()
 
         width = max(8, 256 // len(self.sampler.routes))
@@ -125,7 +151,9 @@ class _Tabulation:
             self.sampler.routes, baselines, sample.records, strict=True
         ):
             rates = route.rates(columns)
-            tiles = [rates[..., first : first + LANES] for first in range(0, len(columns), LANES)]
+            tiles = [
+                (rates[..., i : i + LANES], columns[i : i + LANES]) for i in range(0, len(columns), LANES)
+            ]
             list(pool.map(partial(_weigh, route, events, baseline, sample.cells[members]), tiles, sums))
         return sums.transpose(0, 2, 1).reshape(-1, sample.size)
 
@@ -135,8 +163,10 @@ class _Tabulation:
             self.found[column], self.worth[column] = histogram, worth
 
 
-def _weigh(route: Route, events: Events, baseline: Floats, cells: Ints, rates: Floats, sums: Floats) -> None:
-    add_weights(route.table(rates), events, baseline, cells, sums)
+def _weigh(
+    route: Route, events: Events, baseline: Floats, cells: Ints, tile: tuple[Floats, Ints], sums: Floats
+) -> None:
+    add_weights(route.table(*tile), events, baseline, cells, sums)
 
 
 def _lives_worth(histogram: Histogram) -> float:

@@ -23,10 +23,13 @@ from msestimate.actuarial.pieces import Network, OnEntry, Pieces, System
 from msestimate.actuarial.timeline import Timeline, joined
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov import stepping
-from msestimate.markov.occupancy import march, march_back
+from msestimate.markov.graph import Graph
+from msestimate.markov.occupancy import march_back
 from msestimate.markov.resolvent import values_for_ever
+from msestimate.markov.sparse_step import step_of
 
 _BLOCK = 2**21  # numbers in one array
+_NEAR = 24  # states, about as many as one period can lead to in a long chain
 _THREADS = 4  # each holds a block in memory
 
 
@@ -81,7 +84,7 @@ def _blocks(timeline: Timeline, product: bool) -> Iterator[Ints]:
     if timeline.spells:
         size = 6 * max(size, len(timeline.times) * (timeline.spells.states.sum() * (1 + product)) ** 2)
     if timeline.has_instalments_for_ever:
-        size = max(size, len(graph.states) * (len(graph.pairs) + len(graph.states)))
+        size = max(size, min(len(graph.states), _NEAR) * (len(graph.pairs) + len(graph.states)))
     width = 32 * (_BLOCK // (32 * size)) or int(np.clip(8 * _BLOCK // size, 1, 32))
     return (np.arange(first, min(first + width, columns)) for first in range(0, columns, width))
 
@@ -206,14 +209,9 @@ def _ending(
 
 def _one_period(network: Network, rates: Floats, period: float) -> tuple[Ints, Ints, Floats]:
     """The pairs of different nodes that a period can join, and their chances by column."""
-    n, columns = len(network.state), rates.shape[1]
-    starts, rates = np.eye(n).repeat(columns, axis=1), np.tile(rates, n)[None]
-    ends, _ = march(
-        network.origin, network.destination, rates, np.zeros((1, 1, 1)), np.full((1, 1), period), starts
-    )
-    chances = ends[0].reshape(n, n, columns)
-    destination, origin = np.nonzero(chances.any(axis=2) & ~np.eye(n, dtype=bool))
-    return origin.copy(), destination.copy(), chances[destination, origin]
+    pairs = zip(network.origin.tolist(), network.destination.tolist(), strict=True)
+    graph = Graph(tuple(map(str, range(len(network.state)))), tuple(pairs))
+    return step_of(graph, rates[None], np.array([period])).moves()
 
 
 def _may_reach(pieces: Pieces, network: Network, marked: Flags) -> Flags:

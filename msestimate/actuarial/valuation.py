@@ -14,6 +14,7 @@ from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.payments import Payments, notes_of
 from msestimate.actuarial.planning import NeverEndsError
+from msestimate.actuarial.starts import mean_start, start_in
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.thiele import in_blocks, moments
 from msestimate.actuarial.timeline import Timeline, timeline_of
@@ -133,16 +134,16 @@ def from_the_start(
     # The mesh was itself chosen for level payments that flow continuously.
     level = not any(s.frequency or s.spells or s.smooth or s.steps for s in streams)
     if timeline.has_entries or (timeline.smooth and not level):
-        return converged(timeline, _AT_START, start > 0, product=product)
+        return converged(timeline, _AT_START, mean_start(start) > 0, product=product)
     return timeline
 
 
 def _from_start(timeline: Timeline, start: Floats, columns: Ints, squared: bool) -> Floats:
     """By layer and column."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return product(start[:, None], moments(timeline, columns, _AT_START, product=squared).asked[0]).sum(
-            axis=1
-        )
+        return product(
+            start_in(start, columns), moments(timeline, columns, _AT_START, product=squared).asked[0]
+        ).sum(axis=1)
 
 
 def _split(timeline: Timeline, start: Floats, columns: Ints, whole: Floats) -> Floats:

@@ -11,7 +11,6 @@ from msestimate.actuarial.finite import NEVER_DIE
 from msestimate.actuarial.intensities import Intensities
 from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
-from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.strands import ONE_SET, Strand
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.errors import ModelError
@@ -65,7 +64,7 @@ def paths_of(
     try:
         mesh = plan(
             strand.intensities,
-            mean_start(strand.start),
+            strand.start,
             end=end,
             discounting=Discounting(),
             counted=graph.live,

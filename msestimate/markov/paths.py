@@ -33,7 +33,7 @@ class Process(NamedTuple):
 
     origin: Ints
     destination: Ints
-    start: Floats
+    start: Floats  # by state and set
     settled: Flags  # the states in which a path need not be followed, under any set of rates
     lengths: Floats
     rates: Floats  # by set, piece and transition
@@ -134,8 +134,8 @@ def _follow(
         s = min(int(choice * len(rates)), len(rates) - 1)
         state, u, rest = 0, 0.0, _uniform(low[near, 0] ^ high[far, 0])
         for j in range(len(start)):
-            if start[j] > 0.0 and rest >= 0.0:
-                state, u, rest = j, rest / start[j], rest - start[j]
+            if start[j, s] > 0.0 and rest >= 0.0:
+                state, u, rest = j, rest / start[j, s], rest - start[j, s]
         piece, offset, count, ended = 0, 0.0, 0, False
         while not ended:
             if events == len(codes):

@@ -36,6 +36,24 @@ def density_table(graph: Graph, lengths: Floats, rates: Floats) -> Floats:
     return table.astype(np.float32, order="C").reshape(-1, 2, LANES)
 
 
+def with_starts(table: Floats, starts: Floats) -> Floats:
+    """The table with a row for starting in each state, from the chances by state and set."""
+    logs = np.log(np.maximum(starts[:, np.minimum(np.arange(LANES), starts.shape[1] - 1)], 1e-300))
+    return np.concatenate([table, np.stack([logs, 0 * logs], axis=1).astype(np.float32)])
+
+
+def with_start_events(graph: Graph, pieces: int, events: Events) -> Events:
+    """Each path opened by an event that reads its row of `with_starts`."""
+    stayed, firsts = (
+        np.append(graph.origin, np.arange(len(graph.states))),
+        np.cumsum(events.counts) - events.counts,
+    )
+    codes = pieces * len(stayed) + stayed[events.codes[firsts] % len(stayed)]
+    return Events(
+        events.counts + 1, np.insert(events.codes, firsts, codes), np.insert(events.offsets, firsts, 0.0)
+    )
+
+
 def mixture_densities(table: Floats, sets: int, events: Events) -> Floats:
     """Each path's log density under an equal mixture of the table's first `sets` lanes."""
     densities = np.empty(len(events.counts))
