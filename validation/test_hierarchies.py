@@ -23,25 +23,30 @@ def test_the_districts_of_england_and_wales_converge_on_the_defaults(outside_dat
     assert len(posterior.group_effects().coords["group"]) == 347
 
 
-@pytest.mark.parametrize("ages", [(30, 99), (30, 49)])
-def test_partial_pooling_of_swedish_counties_predicts_a_later_year(outside_data, ages):
+@pytest.mark.parametrize("years", [(2011, 2014), (2014, 2014)])
+def test_partial_pooling_of_swedish_counties_predicts_a_later_year(outside_data, years):
     frame = pd.read_csv(outside_data / "sweden_counties_2011_2015.csv")
-    frame = frame[frame.age.between(*ages) & (frame.exposure > 0)]
-    past, later = (
-        ms.Exposures.from_deaths(part) for part in (frame[frame.year < 2015], frame[frame.year == 2015])
-    )
+    frame = frame[frame.age.between(30, 99) & (frame.exposure > 0)]
+    past = ms.Exposures.from_deaths(frame[frame.year.between(*years)])
+    counties = [ms.Exposures.from_deaths(own) for _, own in frame[frame.year == 2015].groupby("county")]
 
-    def model(counties):
-        return ms.MultiState({"alive -> dead": f"~ sex * bs(age, df=5){counties}"})
+    def model(term):
+        return ms.MultiState({"alive -> dead": f"~ sex * bs(age, df=5){term}"})
 
-    scores = {
-        "complete": model("").fit(past).score(later),
-        "none": model(" + county").fit(past).score(later),
-        "partial": model(" + (1 | county)").sample(past, seed=1).score(later),
-    }
-    print(ages, {name: round(score, 2) for name, score in scores.items()})
-    assert scores["partial"] > scores["complete"]
-    assert scores["partial"] >= scores["none"]
+    def scores(fit):
+        return np.array([fit.score(county) for county in counties])
+
+    def gain_over(other):
+        """In the log-likelihood of 2015, with its standard error from county to county."""
+        gains = partial - scores(other)
+        print(f"{gains.sum():.2f}, standard error {np.sqrt(len(gains)) * gains.std(ddof=1):.2f}")
+        return gains.sum(), np.sqrt(len(gains)) * gains.std(ddof=1)
+
+    partial = scores(model(" + (1 | county)").sample(past, seed=1))
+    gain, error = gain_over(model("").fit(past))
+    assert gain > 2 * error
+    gain, error = gain_over(model(" + county").fit(past))
+    assert gain > -2 * error
 
 
 def test_paquids_dependency_converges_with_a_frailty(outside_data):

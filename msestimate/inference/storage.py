@@ -4,6 +4,7 @@ A saved fit is a netCDF-4 file. Its root attribute `msestimate` holds JSON, and 
 Neither holds code or a row of data. `docs/saved-fits.md` describes the format.
 """
 
+import io
 import json
 import os
 from dataclasses import asdict, fields
@@ -38,18 +39,22 @@ _ATTRIBUTE = "msestimate"
 Groups = dict[str, xr.Dataset]
 
 
-def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False) -> None:
+def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False, **marks: str) -> None:
+    """`marks` become further attributes of the file."""
     description, groups = _taken_apart(
         fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
     )
     header = {"format": FORMAT, "version": __version__, "method": fit.method, **description}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header)}), **groups})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header), **marks}), **groups})
     # Checksums make damage to an array an error on loading, instead of a wrong number.
     encoding = {
         f"/{name}": {key: {"fletcher32": True} for key in group.data_vars} for name, group in groups.items()
     }
+    # HDF5 crashes the process if the disk fills while it writes, so it writes to memory.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        scratch.write_bytes(content.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -4,19 +4,16 @@ A new fit waits as `NAME.nc.pending` until the whole run has succeeded. So a run
 leaves the earlier `NAME.nc` beside the report that came from it.
 """
 
-import tempfile
 from pathlib import Path
 
 import h5netcdf  # type: ignore[import-untyped]
 
 from msestimate.errors import DataError
-from msestimate.files import replacing
 from msestimate.inference.fit import Fit
-from msestimate.inference.storage import _taken_apart, load
+from msestimate.inference.storage import load, save
 from msestimate.study.file_names import fit_file, pending_file
 
 _ATTRIBUTE = "study_inputs"
-_OVERHEAD = 2**18  # bytes of a saved fit besides its arrays and its description
 
 
 class KeptFits:
@@ -39,17 +36,8 @@ class KeptFits:
         return None
 
     def keep(self, name: str, fingerprint: str, fit: Fit) -> None:
-        # HDF5 writes in many steps. Doing that elsewhere leaves one plain write to this folder.
-        with tempfile.TemporaryDirectory() as elsewhere:
-            draft = Path(elsewhere) / "fit.nc"
-            _check_room(draft, fit)
-            fit.save(draft)
-            with h5netcdf.File(draft, "a") as file:
-                file.attrs[_ATTRIBUTE] = fingerprint
-            content = draft.read_bytes()
         self._in_use[name] = self._folder / pending_file(name)
-        with replacing(self._in_use[name]) as scratch:
-            scratch.write_bytes(content)
+        save(fit, self._in_use[name], records=False, **{_ATTRIBUTE: fingerprint})
 
     def publish(self) -> list[Path]:
         """Give the run's fits their final names."""
@@ -57,15 +45,3 @@ class KeptFits:
             path.replace(self._folder / fit_file(name))
             (self._folder / pending_file(name)).unlink(missing_ok=True)
         return [self._folder / fit_file(name) for name in self._in_use]
-
-
-def _check_room(path: Path, fit: Fit) -> None:
-    """HDF5 crashes the process if the disk fills while it writes, so a plain write tries the room first."""
-    description, groups = _taken_apart(fit)
-    size = _OVERHEAD + 2 * len(str(description)) + sum(group.nbytes for group in groups.values()) * 11 // 10
-    try:
-        path.write_bytes(bytes(size))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path.parent)) from None
-    finally:
-        path.unlink(missing_ok=True)

@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import h5py
@@ -101,3 +102,19 @@ def test_files_that_are_damaged_foreign_or_absent_are_refused(tmp_path):
     for name in ("cut", "changed", "text", "foreign", "absent"):
         with pytest.raises(ms.DataError, match=f"{name}.nc"):
             ms.load(tmp_path / f"{name}.nc")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="The limit on a file's size needs Unix.")
+def test_a_full_disk_is_an_error_and_leaves_the_earlier_file(tmp_path):
+    import resource
+
+    ms.known({"a -> b": 0.1}).save(tmp_path / "fit.nc")
+    fit, limits = cav_model().fit(cav_panel()), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            fit.save(tmp_path / "fit.nc")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    assert ms.load(tmp_path / "fit.nc").method == "known"
