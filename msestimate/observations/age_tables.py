@@ -215,6 +215,8 @@ def bands_of(bounds: Floats, rows: RowNames, positions: Ints) -> Bands:
         )
     if np.isnan(high[-1]):
         end = low[-1] + (low[-1] - low[-2] if len(low) > 1 else 1.0)
+    elif np.isinf(high[-1]):
+        end = math.inf
     else:
         end = high[-1] + (slack[-1] if len(slack) and low[-2] else float(high[-1] % 5 != 0))
     return Bands(np.append(low, max(round(end, 10), low[-1] + (end == low[-1]))), not np.isnan(high[-1]))

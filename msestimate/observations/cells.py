@@ -192,7 +192,7 @@ class Cells:
                 )
                 continue
             try:
-                self._starts[clock] = self._read_clock(clock if given is None else given, clock)
+                self._starts[clock] = self._read_cell_clock(clock if given is None else given, clock)
                 self._clock_columns |= {found: clock} if found else {}
             except DataError as fault:
                 if given is not None:
@@ -201,22 +201,20 @@ class Cells:
                 self._clock_faults[clock] = str(fault)
                 self._notes.append(f"Column {clock!r} cannot be read as years, so it is not a clock.")
 
+    def _read_cell_clock(self, given: str | float, clock: str) -> Floats:
+        """The lower bounds of cells, whose ages may be groups such as 65-69."""
+        column = self._table.column(given, clock) if isinstance(given, str) and clock == "age" else None
+        if column is None or (groups := age_groups.groups_of(column)) is None:
+            return self._read_clock(given, clock)
+        rule = f"Column {column.name!r} must hold ages or age groups, from 0 to {OLDEST:g}."
+        bad = ~((groups[0] >= 0) & (groups[0] <= OLDEST)) & column.notna().to_numpy()
+        self._refuse(bad, column.to_numpy(), rule, age_groups.REMEDY)
+        self._used.add(str(column.name))
+        self._group_widths[clock] = groups[1]
+        return groups[0]
+
     def _read_clock(self, given: str | float, clock: str) -> Floats:
-        groups = (
-            age_groups.groups_of(self._table.column(given, clock))
-            if isinstance(given, str) and clock == "age"
-            else None
-        )
-        if groups is None:
-            values = self._numbers(given, clock)
-        else:
-            column, values = self._table.column(given, clock), groups[0]
-            rule = f"Column {column.name!r} must hold ages or age groups."
-            self._refuse(
-                np.isnan(values) & column.notna().to_numpy(), column.to_numpy(), rule, age_groups.REMEDY
-            )
-            self._used.add(str(column.name))
-            self._group_widths[clock] = groups[1]
+        values = self._numbers(given, clock)
         if clock == "age":
             rule = f"Ages must be in years, from 0 to {OLDEST:g}."
             remedy = "Convert them to years, and leave an unknown age empty."

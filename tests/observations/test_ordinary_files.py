@@ -309,3 +309,9 @@ def test_the_age_groups_of_england_and_wales(outside_data):
     cells = ms.Exposures.from_deaths(path, age="age_group", exposure="population").to_frame()
     assert (cells["age"] == cells["age_start"]).all()
     assert cells.groupby("age")["width"].first().tolist()[:-1] == np.diff(np.unique(cells["age"])).tolist()
+
+
+@pytest.mark.parametrize("ages", [["85+"], [84, "85+"]])
+def test_a_table_of_rates_may_have_no_range_but_its_open_group(ages):
+    fit = ms.rate_table({"age": ages, "alive -> dead": [0.2] * len(ages)})
+    assert float(fit.life(state="alive", age=90).expectancy()["total"]) == pytest.approx(5)
