@@ -90,7 +90,7 @@ def absorption_of(life: Stranded) -> Absorption:
     )
     return Absorption(
         _graph(live * len(kinds), place[:, graph.origin].ravel(), place[:, graph.destination].ravel()),
-        np.vstack(all_rates),
+        all_rates.reshape(-1, len(columns)),
         np.vstack([*starts[:, graph.live], starts[:, ~graph.live].sum(axis=(0, 1))]),
     )
 
