@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from msestimate.arrays import Floats
-from msestimate.inference.flatness import DROP, Flatness
+from msestimate.inference.flatness import DROP, PULL_SHARES, Flatness
 
 DEFAULT_DRAWS = 4096
 ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the optimum, on the log scale
@@ -26,6 +26,7 @@ class AsymptoticLaw:
     constants: Mapping[int, Floats] = field(
         default_factory=dict
     )  # by Makeham parameter: its part's average log
+    pulls: Mapping[int, Floats] = field(default_factory=dict)  # see `flatness.examine`
 
     def sample(self) -> tuple[Floats, Floats]:
         """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part.
@@ -33,13 +34,15 @@ class AsymptoticLaw:
         A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The
         usual equal-tailed interval of the rate then runs from zero to that bound.
         """
+        from scipy.interpolate import make_interp_spline
+
         n = len(self.optimum)
         bounds = np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
         uniform = _even_points(self.draws, n + len(bounds), self.seed)
         shares = np.maximum(-np.log(uniform[:, n:]) - math.log(2), 0) / DROP
         deviations = self._with_constants(_balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T)
-        if self.flatness is not None:
-            deviations += shares @ self.flatness.pull
+        for part, pull in self.pulls.items():
+            deviations += make_interp_spline(PULL_SHARES, pull, k=1)(shares[:, part])
         return self.optimum + deviations, shares * bounds
 
     def _with_constants(self, deviations: Floats) -> Floats:

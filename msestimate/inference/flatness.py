@@ -20,6 +20,8 @@ from msestimate.models.priors import Prior
 
 # No event in T years bounds a rate by DROP/T, with 95% confidence. The log-likelihood there is −DROP.
 DROP = -math.log(0.05)
+# They stop short of the bound, near which another log rate may plunge.
+PULL_SHARES = (0.0, 0.3, 0.6, 0.85)
 _SHARE = 1e-2  # of a log rate's prior spread that must lie along flat directions
 _FALLEN = -3.0
 _NO_LOSS = 1e-2
@@ -32,7 +34,6 @@ class Flatness:
     drift: Floats  # how far each coefficient went along them from the prior's centre
     bounds: Floats  # by part: the upper bound of its rate where that is zero, or NaN
     vanished: Flags  # by part: whether it is zero everywhere
-    pull: Floats  # (part, parameter): how the other coefficients give way as a zero rises to its bound
 
     @property
     def open_parameters(self) -> Flags:
@@ -66,15 +67,22 @@ def _length(rows: Floats) -> Floats:
     return np.asarray(np.linalg.norm(rows, axis=1))
 
 
-def examine(likelihood: Likelihood, prior: Prior, summit: Summit) -> Flatness | None:
-    """Find the flat directions, if there are any, and bound each rate that is zero."""
+def examine(
+    likelihood: Likelihood, prior: Prior, summit: Summit
+) -> tuple[Flatness | None, dict[int, Floats]]:
+    """Find the flat directions, if there are any, and bound each rate that is zero.
+
+    Also give, for each such part, how far the coefficients give way at each of `PULL_SHARES` of its bound.
+    """
+    pulls: dict[int, Floats] = {}
     if not summit.flat.any():
-        return None
+        return None, pulls
     design, matrix = likelihood.design, likelihood.points.matrix
     flat, n = summit.directions[:, summit.flat], len(design.parts)
     directions = prior.scale @ flat
-    drift, pull = directions @ (summit.point @ flat), np.zeros((n, len(directions)))
-    found = Flatness(prior.scale, directions, drift, np.zeros(n), np.zeros(n, bool), pull)
+    found = Flatness(
+        prior.scale, directions, directions @ (summit.point @ flat), np.zeros(n), np.zeros(n, bool)
+    )
     coefficients = prior.coefficients(summit.point)
     rates = likelihood.parts(coefficients)
 
@@ -83,36 +91,42 @@ def examine(likelihood: Likelihood, prior: Prior, summit: Summit) -> Flatness | 
 
     opened, fallen = found.open_rates(design, matrix), found.fallen_rates(design, matrix)
     bounds, vanished = np.full(n, np.nan), np.zeros(n, dtype=bool)
-    for part in np.flatnonzero(fallen.any(axis=0)):
+    for part in np.flatnonzero(fallen.any(axis=0)).tolist():
         own = np.arange(n) == part
         whole = opened[:, part].all() and needless(opened & own)
         cells = (opened if whole else fallen) & own
         if whole or needless(cells):
-            bounds[part], point = _upper_bound(likelihood, prior, summit, cells)
-            moved = point - summit.point
-            pull[part] = prior.scale @ (moved - flat @ (moved @ flat))
+            bounds[part] = _upper_bound(likelihood, prior, summit, cells)
             vanished[part] = whole and not np.isnan(bounds[part])
-    return replace(found, bounds=bounds, vanished=vanished, pull=pull)
+        if not np.isnan(bounds[part]):
+            tops = [_profile(likelihood, prior, summit, cells * bounds[part] * s)[0] for s in PULL_SHARES[1:]]
+            moved = np.array([summit.point, *tops]) - summit.point
+            pulls[part] = (moved - moved @ flat @ flat.T) @ prior.scale.T
+    return replace(found, bounds=bounds, vanished=vanished), pulls
 
 
-def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Flags) -> tuple[float, Floats]:
-    """The constant rate in these cells at which the profile has lost `DROP`, or NaN, and the top there."""
+def _profile(likelihood: Likelihood, prior: Prior, summit: Summit, added: Floats) -> tuple[Floats, float]:
+    """The top with these rates added to the parts, and its height."""
+    objective, point, height = standardised(likelihood, prior, added), summit.point, -math.inf
+    for _ in range(20):
+        before = height
+        point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
+        if not height > before + 1e-3:
+            break
+    return point, height
 
-    def profile(log_rate: float) -> tuple[float, Floats]:
-        objective = standardised(likelihood, prior, cells * math.exp(log_rate))
-        point, height = summit.point, -math.inf
-        for _ in range(20):
-            before = height
-            point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
-            if not height > before + 1e-3:
-                break
-        return min(summit.value - height - DROP, 1e6), point
+
+def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Summit, cells: Flags) -> float:
+    """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
+
+    def excess(log_rate: float) -> float:
+        height = _profile(likelihood, prior, summit, cells * math.exp(log_rate))[1]
+        return min(summit.value - height - DROP, 1e6)
 
     at_risk = AtRisk.of(likelihood)
     low = math.log(0.1 / at_risk.anywhere.sum())  # too small to cost even a tenth
     highest = math.log(1e3 / at_risk.typical)
     for high in np.arange(low + 2, highest, 2.0):
-        if profile(high)[0] > 0:
-            log_bound = brentq(lambda log_rate: profile(log_rate)[0], high - 2, high, xtol=1e-4)
-            return math.exp(log_bound), profile(log_bound)[1]
-    return math.nan, summit.point
+        if excess(high) > 0:
+            return math.exp(brentq(excess, high - 2, high, xtol=1e-4))
+    return math.nan

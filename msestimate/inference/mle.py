@@ -64,7 +64,7 @@ def maximise(
         check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
         likelihood, summit, stepping_warnings = _find_summit(likelihood, prior)
         likelihood, summit, settled = _with_family(likelihood, prior, summit, family)
-        design, flatness = likelihood.design, examine(likelihood, prior, summit)
+        design, (flatness, pulls) = likelihood.design, examine(likelihood, prior, summit)
         # The symmetric root does not depend on the signs of the eigenvectors, so neither do the draws.
         firm = summit.directions[:, ~summit.flat]
         root = firm / np.sqrt(summit.information[~summit.flat]) @ firm.T
@@ -102,7 +102,9 @@ def maximise(
         *([f"Intervals of results rest on only {draws} draws, so they are rough."] if draws < 1000 else []),
     )
     record = Record(loglik, converged, seed, notes, warnings, provenance, family, table)
-    law = AsymptoticLaw(optimum, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness))
+    law = AsymptoticLaw(
+        optimum, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness), pulls
+    )
     return LikelihoodFit(model, design, record, law, glms=glms)
 
 

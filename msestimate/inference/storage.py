@@ -92,9 +92,6 @@ def _migrated(header: dict[str, Any], groups: Groups) -> tuple[dict[str, Any], G
         header["design"] |= {"groups": {}, "centres": [], "openings": [[], []]}
         if "default_prior" in groups:
             groups["normal_prior"] = groups.pop("default_prior")
-        if "flatness" in groups:  # its draws are stored, and were made without a pull
-            shape = groups["flatness"]["bounds"].size, len(header["parameters"])
-            groups["flatness"] = groups["flatness"].merge(_arrays(pull=np.zeros(shape)))
     return header, groups
 
 

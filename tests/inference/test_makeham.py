@@ -80,6 +80,13 @@ def test_a_constant_that_the_data_never_need_is_at_the_boundary():
     assert np.corrcoef(gamma, slope)[0, 1] > 0.1  # a higher constant needs a steeper slope
 
 
+def test_a_flat_rate_keeps_a_tight_band_though_the_constant_could_be_all_of_it():
+    data = ms.Exposures.from_deaths(deaths(lambda age: 0.02, seed=1))
+    with pytest.warns(ms.FitWarning, match="boundary"):
+        fit = MODEL.fit(data)
+    assert fit.rates(age=60)["alive -> dead"].interval() == pytest.approx((0.02, 0.02), rel=0.15)
+
+
 def test_a_small_constant_has_the_interval_of_its_profile_likelihood():
     frame = deaths(rate, seed=0, exposure=500.0).assign(deaths=lambda f: f.exposure * rate(f.age + 0.5, 3e-4))
 
