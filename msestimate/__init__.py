@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from msestimate.observations.lifetimes import Lifetimes
     from msestimate.observations.panel import Panel
     from msestimate.observations.register import Register
+    from msestimate.observations.table import read_file
 
 __version__ = "0.1.0"
 __all__ = [
@@ -64,15 +65,13 @@ __all__ = [
     "load",
     "occurrence_exposure",
     "rate_table",
+    "read_file",
     "split_mortality",
     "transition_matrix",
 ]
 
 # Each name loads on first use, so that importing the package and asking for help are quick.
 _HOMES = {
-    "Lifetimes": "observations.lifetimes",
-    "PhaseType": "actuarial.lifetimes",
-    "PhaseTypeAging": "models.aging",
     "Chain": "actuarial.chain",
     "Contract": "actuarial.contract",
     "Counts": "observations.counts",
@@ -82,11 +81,14 @@ _HOMES = {
     "Fit": "inference.fit",
     "FitWarning": "errors",
     "Life": "actuarial.life",
+    "Lifetimes": "observations.lifetimes",
     "Lives": "actuarial.lives",
     "ModelError": "errors",
     "MultiState": "models.multistate",
     "NPVDistribution": "actuarial.npv",
     "Panel": "observations.panel",
+    "PhaseType": "actuarial.lifetimes",
+    "PhaseTypeAging": "models.aging",
     "Portfolio": "actuarial.portfolio",
     "Register": "observations.register",
     "YearlyCosts": "actuarial.yearly_costs",
@@ -98,6 +100,7 @@ _HOMES = {
     "load": "inference.storage",
     "occurrence_exposure": "inference.occurrence_exposure",
     "rate_table": "inference.tables",
+    "read_file": "observations.table",
     "split_mortality": "inference.mortality_split",
     "transition_matrix": "inference.matrices",
 }

@@ -13,7 +13,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import DataError, quoted
 from msestimate.markov.forward import forward_pass
-from msestimate.models.design import LARGEST_LOG_RATE, Design, capped_exp
+from msestimate.models.design import Design, capped_exp
 from msestimate.models.evidence import Evidence, read_evidence
 from msestimate.models.hidden import ESTIMATED
 from msestimate.models.mesh import Mesh, build_mesh
@@ -21,7 +21,6 @@ from msestimate.models.points import Points, locate
 from msestimate.models.segments import Data
 from msestimate.models.structure import Structure
 
-__all__ = ["LARGEST_LOG_RATE", "Likelihood"]
 _MOST_HALVINGS = 6
 _HARMLESS = 0.01  # in the log-likelihood
 

@@ -65,6 +65,8 @@ class Panel(OtherShapes):
         earlier state was kept until that moment.
     censored
         Codes that stand for one of several states, as ``{99: ["mild", "severe"]}``.
+    certain
+        For a model with `misclassified`, a column that marks the rows whose state is known to be right.
     weight
         A column of frequency weights: how many people each subject stands for. Zero leaves a subject out.
     survey_weight
@@ -93,6 +95,7 @@ class Panel(OtherShapes):
         exact_entry: Iterable[Any] | None = None,
         exact: bool | str = False,
         censored: Mapping[Any, Any] | None = None,
+        certain: str | None = None,
         weight: str | None = None,
         survey_weight: str | None = None,
         missing: str = "error",
@@ -103,6 +106,7 @@ class Panel(OtherShapes):
         expected = (time, age, entry_age, birth, weight, survey_weight)
         table = read_table(source, as_text=(subject, state), expected=expected, reading=reading)
         table, self._weights = _weighted(table, subject, weight, survey_weight)
+        self._certain = None if certain is None else str(table.column(certain, "certain").name)
         self._survey, self._missing = survey_weight is not None, missing
         self._subject_column = str(table.column(subject, "subject").name)
         subjects, names = columns.as_names(table.frame[self._subject_column])
@@ -254,6 +258,15 @@ class Panel(OtherShapes):
         )
         self._notes += notes
         return records
+
+    def _certain_rows(self) -> Flags:
+        """By position in the user's table. A row that is left empty is not certain."""
+        if self._certain is None:
+            return np.zeros(len(self._table.frame), dtype=bool)
+        column = self._table.frame[self._certain]
+        flags = columns.as_flags(column, columns.as_names(column)[0] != MISSING, self._where)
+        self._check_merged(self._certain, flags.astype(float))
+        return flags
 
     def _exact(self, records: Records, exact: bool | str) -> Flags:
         if isinstance(exact, bool | np.bool_):
