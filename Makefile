@@ -19,6 +19,8 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed
 	"$(BIN)/python" benchmarks/against_msm.py
+	"$(BIN)/python" benchmarks/valuation.py
+	"$(BIN)/python" benchmarks/aging_costs.py
 
 validate: $(VENV)/.installed-dev
 	"$(BIN)/pytest" -rP validation

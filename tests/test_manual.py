@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from msestimate.limits import LIMITS
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("case_studies/**/README.md"))]
 
@@ -19,6 +21,18 @@ def code_of(page):
         ("README.md", "npv quantile 0.995"),
         ("docs/panels.md", "622 subjects"),
         ("docs/models.md", "3 -> 4"),
+        ("docs/files.md", "1,785"),
+        ("docs/exposures-and-counts.md", "Observed moves"),
+        ("docs/published-tables.md", "94,846"),
+        ("docs/fitting.md", "Generalized Linear Model"),
+        ("docs/priors.md", "from the prior"),
+        ("docs/hidden-states.md", "likeliest"),
+        ("docs/aging.md", "lifespan"),
+        ("docs/aging-costs.md", "412.8"),
+        ("docs/lives.md", "cost per QALY gained"),
+        ("docs/yearly-costs.md", "quantile 0.995"),
+        ("docs/portfolios.md", "doubt"),
+        ("docs/cost-of-illness.md", "mean"),
     ],
 )
 def test_examples_run(page, printed, capsys):
@@ -41,3 +55,8 @@ def test_links_lead_to_files():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_page_of_limits_has_every_limit():
+    page = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
+    assert re.findall(r"\| ([\d,]+) \|", page) == [f"{limit.most:,}" for limit in LIMITS.values()]
