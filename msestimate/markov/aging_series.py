@@ -40,16 +40,15 @@ def _powers(stay: Floats, move: Floats, steps: int) -> Floats:
 def _swept_back(rows: Floats, stay: Floats, move: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The gradient of Σₖ weightₖ·sₖ by `stay` and by `move`."""
     n = len(stay)
-    by_stay, by_move, later, now = np.zeros(n), np.zeros(n), np.zeros(n + 1), np.zeros(n + 1)
+    by_stay, by_move, values = np.zeros(n), np.zeros(n), np.zeros((2, n + 1))
     for k in range(len(rows) - 1, -1, -1):
-        row, weight = rows[k], weights[k]
-        for i in range(n):
+        row, weight, now = rows[k], weights[k], values[k % 2]
+        later, ahead = values[1 - k % 2], values[1 - k % 2, 1:]
+        for i in range(min(n, k + 1)):
             by_stay[i] += row[i] * later[i]
-        for i in range(n):
-            by_move[i] += row[i] * later[i + 1]
-        for i in range(n):
-            now[i] = weight + stay[i] * later[i] + move[i] * later[i + 1]
-        later, now = now, later
+            by_move[i] += row[i] * ahead[i]
+        for i in range(min(n, k + 1)):
+            now[i] = weight + stay[i] * later[i] + move[i] * ahead[i]
     return by_stay, by_move
 
 
