@@ -61,6 +61,7 @@ class Result:
     notes: tuple[str, ...] = ()
     headline: bool = False
     export: bool = False  # the answer goes to a file of its own
+    plain: bool = False  # a table without a plot
 
     def rows(self) -> list[list[Any]]:
         """Each label with its `NUMBERS`. A figure that has no band leaves the last three empty."""
@@ -136,6 +137,7 @@ class ModelFindings:
     lives: tuple[Projection, ...]
     results: tuple[Result, ...] = ()  # about the fit itself
     topics: tuple[Topic, ...] = ()
+    curve: tuple[Result, ...] = ()  # an aging model's, which comes before its parameters
 
 
 @dataclass(frozen=True)

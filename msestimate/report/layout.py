@@ -8,7 +8,8 @@ import pandas as pd
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.report import figures, tables
-from msestimate.report.findings import Refusal, Result
+from msestimate.report.findings import Answer, Refusal, Result
+from msestimate.report.many_states import shortened
 from msestimate.report.wording import Line, line, lines
 
 _NARROW = 4  # the columns that fit half a page
@@ -24,6 +25,7 @@ class Block:
     table: Any = None
     image: str = ""
     corner: str = ""
+    caption: str = ""  # of the image, if not the title
 
     @property
     def is_wide(self) -> bool:
@@ -41,7 +43,7 @@ def blocks(results: Iterable[Result]) -> list[Block]:
         if isinstance(answer, Refusal) or (isinstance(answer, Estimate) and not answer.coords):
             singles.append(line(result.title, answer))
         elif isinstance(answer, Estimate):
-            found.append(_of_estimate(result.title, answer))
+            found.append(_of_estimate(result, answer))
         elif isinstance(answer, pd.DataFrame) and not result.export:
             found.append(_of_frame(result, answer))
         elif result.image:
@@ -75,14 +77,20 @@ def _notes_of(result: Result, files: Mapping[int, str]) -> tuple[str, ...]:
     return answer.notes if isinstance(answer, Estimate) else ()
 
 
-def _of_estimate(title: str, answer: Estimate) -> Block:
-    image, grid = figures.picture(answer), tables.spread(answer)
+def _of_estimate(result: Result, whole: Estimate) -> Block:
+    answer, how = shortened(whole, result.quantity)
+    title = f"{result.title}, {how}" if how else result.title
+    drawable = not result.plain and not (how and "transition" in whole.coords)
+    image, grid = figures.picture(whole) if drawable else "", tables.spread(answer)
     first = next(iter(answer.coords))
     if grid:
-        return Block(title, "grid", grid, image, _CORNERS.get(first, ""))
-    return Block(
-        f"{title}, by years from the start" if first == "time" else title, "lines", lines(answer), image
-    )
+        return Block(title, "grid", grid, image, _CORNERS.get(first, ""), result.title)
+    by = ", by years from the start" if first == "time" else ""
+    return Block(title + by, "lines", lines(answer), image, caption=result.title + by)
+
+
+def expectancy(years: Answer) -> Answer:
+    return years if isinstance(years, Refusal) else shortened(years, "expectancy")[0]
 
 
 def _of_frame(result: Result, table: pd.DataFrame) -> Block:

@@ -14,9 +14,11 @@ import pandas as pd
 
 from msestimate import __version__
 from msestimate.actuarial.estimate import Estimate
+from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.calibrated_fit import CalibratedFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
+from msestimate.inference.table_fit import TableFit
 from msestimate.report.digits import rounded, trimmed
 from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal, axis_labels, index_labels
 from msestimate.report.wording import Line, interval_name, lines, method_name
@@ -70,6 +72,9 @@ def frame(table: pd.DataFrame) -> Table:
 
 
 def data_summary(data: Any) -> dict[str, str] | Table:
+    if isinstance(data, TableFit):
+        starts = data.table().index
+        return {"rows": f"{len(starts):,}", "first age": str(starts[0]), "last age": str(starts[-1])}
     summary = data.summary()
     if isinstance(summary, pd.DataFrame):
         return frame(summary)
@@ -84,25 +89,39 @@ def moves(data: Any) -> Table | None:
 
 def coefficients(fit: Fit) -> Table | None:
     """None for rates that were given, and so have no coefficients but their own logs."""
+    aging = isinstance(fit, AgingFit)
     if fit.method in _GIVEN:
-        return None
+        return frame(fit.summary()[["estimate"]].rename(columns={"estimate": "value"})) if aging else None
     summary = fit.summary()
     extra = list(summary.columns.drop(NUMBERS))
     if fit.method == "calibration" and not summary["sd"].any():
         return frame(summary[["estimate"]])
+    if aging and not summary["sd"].any():
+        return frame(summary[["estimate", *extra]].rename(columns=lambda name: name.replace("_", " ")))
     rows = []
     for label, row in summary.iterrows():
         numbers = rounded(row["estimate"], row["lower"], row["upper"])
         rows.append(
             [label, numbers.estimate, numbers.interval, *(_diagnostic(key, row[key]) for key in extra)]
         )
-    headings = [_DIAGNOSTICS[key][0] if key in _DIAGNOSTICS else key for key in extra]
-    return Table(["coefficient", "estimate", interval_name(fit), *headings], rows)
+    headings = [_DIAGNOSTICS[key][0] if key in _DIAGNOSTICS else key.replace("_", " ") for key in extra]
+    return Table(["parameter" if aging else "coefficient", "estimate", interval_name(fit), *headings], rows)
+
+
+def assumptions(fit: Fit) -> tuple[str, dict[str, Any]]:
+    """A caption, and what the model assumes."""
+    if not isinstance(fit, AgingFit):
+        return "The formula of each log rate", fit.model.formulas
+    given = {name: value for name, value in fit.model._arguments().items() if value}
+    return "The aging model", {name.replace("_", " "): value for name, value in given.items()}
 
 
 def fit_summary(fit: Fit) -> dict[str, str]:
     facts = {"method": method_name(fit)}
     if isinstance(fit, Fitted):
+        facts["data"] = fit._record.data.describe()
+        facts |= {"family": fit.family} if fit._record.cells else {}
+    if isinstance(fit, AgingFit) and fit._record.data:
         facts["data"] = fit._record.data.describe()
         facts |= {"family": fit.family} if fit._record.cells else {}
     if fit.method not in (*_GIVEN, "prior") or not fit.converged:

@@ -36,6 +36,7 @@ def print_findings(findings: Findings) -> None:
         say(f"\nModel {model.name}, by {method_name(model.fit)}", "bold")
         if model.rates is not None and not model.lives:
             _print_table(model.fit, "Transition rates, a year", lines(model.rates))
+        _print_table(model.fit, "The curve", result_lines(model.curve, headline=True))
         _print_table(model.fit, "The fit", result_lines(model.results))
         for life in model.lives:
             rows = [*headlines(life), *result_lines(life.results)]

@@ -21,6 +21,7 @@ from msestimate.report.findings import (
     cell_labels,
 )
 
+_MOST_SPELT = 30  # entries of an argument
 _LISTED = 12  # rows of one result, in a summary
 _STATED_SIZE = "band from the stated sample size"
 _METHODS = {
@@ -165,6 +166,10 @@ def start_of(life: Projection) -> str:
             if isinstance(state, Mapping)
             else f"starts in state {spelt(state)}"
         )
+    elif "profiles" not in start:
+        parts.append("starts in the health of all who are alive")
+    if "duration" in start:
+        parts.append(f"after {spelt(start['duration'])} years in it")
     parts += [f"at {clock} {spelt(start[clock])}" for clock in ("age", "time") if clock in start]
     if start.get("covariates"):
         parts.append(
@@ -177,7 +182,7 @@ def start_of(life: Projection) -> str:
     parts += [f"{key} {spelt(value)}" for key, value in start.items() if key.startswith(("hold_", "groups"))]
     if start.get("average", True) is not True:
         parts.append(f"weighted {spelt(start['average'])}")
-    text = ", ".join(parts)
+    text = ", ".join(parts).replace("are alive, at age", "are alive at age")
     return text[0].upper() + text[1:]
 
 
@@ -185,6 +190,8 @@ def spelt(value: Any) -> str:
     """An argument's value for a reader, with every digit that was given."""
     if isinstance(value, pd.DataFrame):
         return f"a table of {len(value):,} rows"
+    if isinstance(value, Mapping | list) and len(value) > _MOST_SPELT:
+        return f"{len(value):,} entries, as in the study file below"
     if isinstance(value, Mapping):
         return "; ".join(f"{spelt(key)}: {_bracketed(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):

@@ -20,7 +20,7 @@ from msestimate.observations.table import read_table
 from msestimate.study.keys import Keys, checked, key, keys_of, optional, shown, table_of
 from msestimate.study.mistakes import Problems, StudyError
 
-CONTEXT = ("ax", "contract", "life")  # arguments that the study fills in
+CONTEXT = ("ax", "contract", "life", "sources")  # arguments that the study fills in
 _NAMES = ("states", "into")  # lists whose numbers are names, and so make no axis
 
 

@@ -12,13 +12,16 @@ from msestimate.actuarial.payments import benefits, unit_premiums
 from msestimate.errors import DataError, ModelError, choices
 from msestimate.inference.fit import Fit
 from msestimate.inference.known import known
+from msestimate.models.aging import PhaseTypeAging
+from msestimate.models.multistate import MultiState
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import Refusal
 from msestimate.study.asking import Asker, RestsOnRefusalError, answers
+from msestimate.study.calibrated_costs import person_of, with_costs
 from msestimate.study.mistakes import Problems, StudyError
 from msestimate.study.models import Model
-from msestimate.study.plan import Person, Study
+from msestimate.study.plan import CALIBRATED, Person, Study, has_phases
 from msestimate.study.topics import changed_contract, contract_topics, further_topics, standalone_topics
 
 T = TypeVar("T")
@@ -74,13 +77,15 @@ def check_study(
         models = [
             stand_ins[name].model if name in stand_ins else it.model for name, it in study.models.items()
         ]
-        for name, person in study.lives.items() if every_model and models and all(models) else ():
-            _check_is_used(person, models, problems, f"[lives.{name}]")
+        people = {f"[lives.{name}]": person for name, person in study.lives.items()}
+        people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
+        for place, person in people.items() if every_model and models and all(models) else ():
+            _check_is_used(person, models, problems, place)
         for name, model in study.models.items():
             place = f"[models.{name}]"
             if name in stand_ins:
                 _rehearse(study, model, stand_ins[name], replace(asker, place=place, model=place))
-            elif hasattr(model.model, "transitions"):
+            elif isinstance(model.model, MultiState):
                 _check_states(study, model.model.transitions, problems, place)
     problems.tell()
     return stand_ins
@@ -135,6 +140,10 @@ def _check_is_used(person: Person, models: list[Any], problems: Problems, place:
         elif name not in used:
             remedy = choices(name, used) if used else "Put it in a formula, or remove it."
             problems.add(f"{place}: No model of the study uses the covariate {name!r}. {remedy}")
+    if "duration" in person.start and not any(map(has_phases, models)):
+        problems.add(
+            f"{place}: No model of the study has `phases`, so no rate depends on `duration`. Remove it."
+        )
     rules = person.start.get("groups")
     if rules is not None and not groups:
         problems.add(
@@ -146,19 +155,23 @@ def _check_is_used(person: Person, models: list[Any], problems: Problems, place:
 
 
 def _rehearse(study: Study, model: Model, stand_in: Fit, asker: _Rehearsal) -> None:
-    list(answers(stand_in, model.asks, asker))
+    list(answers(stand_in, model.asks, asker, sources=model.sources))
+    study = with_costs(study, stand_in, asker)[0]
+    aging = isinstance(stand_in.model, PhaseTypeAging)
     lives: dict[str, Life | Lives | Refusal] = dict.fromkeys(study.lives, Refusal("It has a mistake."))
     for name, person in study.lives.items():
         with asker.problems.within(f"[lives.{name}] under {asker.model}"):
             life = person.life(stand_in)
-            _check_start(person, stand_in.model.live_states)
+            _check_start(person, (*stand_in.model.live_states, *["alive"] * aging))
             lives[name] = life
     sound = dict(study.contracts)
     people = [one for it in lives.values() if not isinstance(it, Refusal) for one in _each(it)]
     for name, cover in study.contracts.items():
         with asker.problems.within(f"[contracts.{name}] under {asker.model}"):
             del sound[name]
-            _check_contract(cover.contract, people or [_anyone(stand_in.model.transitions)])
+            _check_contract(
+                cover.contract, people if people or aging else [_anyone(stand_in.model.transitions)]
+            )
             sound[name] = cover
     for name, scenario in study.scenarios.items():
         with asker.problems.within(f"[scenarios.{name}] under {asker.model}"):

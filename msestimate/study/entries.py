@@ -19,7 +19,8 @@ from msestimate.study import questions
 from msestimate.study.calls import Ask, Inputs, Menu, read_call
 from msestimate.study.keys import Keys, checked, chosen, key, keys_of, optional
 from msestimate.study.mistakes import Problems, StudyError, within
-from msestimate.study.plan import Cover, Entry, Person
+from msestimate.study.models import AGING_KINDS
+from msestimate.study.plan import CALIBRATED, Cover, Entry, Person, is_calibrated
 
 USUAL = "usual"  # the option of no scenario
 _Value = str | bool | float
@@ -58,6 +59,8 @@ class Context:
 
 def read_person(table: dict[str, Any], context: Context) -> Person:
     keys = keys_of(Fit.lives if "profiles" in table else Fit.life)
+    if _has_aging_model(context):
+        keys["state"] = keys["state"].replace(default=None)
     # The signature allows any value for a covariate, and would let a mistake through.
     keys |= optional(covariates=dict[str, _Value | list[_Value]], horizon=float, average=bool | _Weights)
     start, asks = read_call(table, optional(profiles=Any) | keys, context.inputs, questions.LIFE)
@@ -81,13 +84,40 @@ def read_person(table: dict[str, Any], context: Context) -> Person:
     return person
 
 
+def _has_aging_model(context: Context) -> bool:
+    models = context.top.get("models")
+    tables = models.values() if isinstance(models, dict) else ()
+    return any(isinstance(table, dict) and table.get("kind") in AGING_KINDS for table in tables)
+
+
+def read_costs_by_state(table: dict[str, Any], context: Context) -> Entry:
+    keys = keys_of(Life.costs_by_state)
+    keys |= optional(state=str | int | dict[str, float], age=float, covariates=dict[str, _Value])
+    keys["groups"] = keys_of(Fit.life)["groups"]
+    return _entry(Life.costs_by_state, table, keys, questions.COSTS_BY_STATE, context)
+
+
+def _with_calibrated(keys: Keys, name: str, table: Any, context: Context) -> Keys:
+    """The keys of a table whose amounts `name` may be calibrated costs, with further amounts by state."""
+    amounts = table.get(name) if isinstance(table, dict) else None
+    if not is_calibrated(amounts):
+        return keys
+    assert amounts is not None
+    further = {state: amount for state, amount in amounts.items() if state != CALIBRATED}
+    checked({name: further}, {name: key(name, dict[str, float])})
+    context.find(amounts[CALIBRATED], CALIBRATED)
+    return keys | optional(**{name: Any})
+
+
 def _is_plain_expectancy(ask: Ask) -> bool:
     return ask.question.quantity == "expectancy" and not ask.label
 
 
 def read_cover(table: dict[str, Any], context: Context) -> Cover:
-    terms, asks = read_call(table, keys_of(Contract), context.inputs, questions.CONTRACT)
-    contract = Contract(**terms)
+    keys = _with_calibrated(keys_of(Contract), "annuity", table, context)
+    terms, asks = read_call(table, keys, context.inputs, questions.CONTRACT)
+    # Calibrated costs are known only under a fit, which then makes the contract anew.
+    contract = Contract(**terms | ({"annuity": {"alive": 1}} if is_calibrated(terms.get("annuity")) else {}))
     if contract.premium_term and not contract.premium_states:
         raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
     return Cover(contract, terms, asks, with_npv=table.get("npv") is not False)
@@ -95,17 +125,21 @@ def read_cover(table: dict[str, Any], context: Context) -> Cover:
 
 def read_yearly_costs(table: dict[str, Any], context: Context) -> Entry:
     make = _YEARLY_COSTS[chosen(table, "kind", _YEARLY_COSTS, default="states")]
-    return _entry(make, table, keys_of(make, without=["life"]), questions.YEARLY_COSTS, context)
+    keys = keys_of(make, without=["life"])
+    keys = _with_calibrated(keys, "costs", table, context) if make is YearlyCosts else keys
+    return _entry(make, table, keys, questions.YEARLY_COSTS, context)
 
 
 def read_scenario(table: dict[str, Any], context: Context) -> Entry:
     keys = keys_of(Life.scenario)
     keys["scale"] = keys["scale"].replace(default=None)
     keys |= optional(lives=list[str], contracts=list[str], replace=Any, scaled=Any)
-    entry = _entry(Life.scenario, table, keys, None, context)
-    if not {"scale", "replace", "scaled"} & set(table):
+    keys["costs"] = keys_of(YearlyCosts)["costs"].replace(default=None)
+    entry = _entry(Life.scenario, table, _with_calibrated(keys, "costs", table, context), None, context)
+    if not {"scale", "replace", "scaled", "costs"} & set(table):
         raise StudyError(
-            "A scenario changes rates with `scale`, or contracts with `replace` or `scaled`. Add one."
+            "A scenario changes rates with `scale`, contracts with `replace` or `scaled`, or yearly costs "
+            "with `costs`. Add one."
         )
     for name in ("states", "ages", "years"):
         if name in table and "scale" not in table:
@@ -115,12 +149,24 @@ def read_scenario(table: dict[str, Any], context: Context) -> Entry:
     for name, call in (("replace", Contract), ("scaled", Contract.scaled)):
         if name in table:
             with within(name):
-                checked(table[name], keys_of(call))  # type: ignore[arg-type]
+                own = keys_of(call)  # type: ignore[arg-type]
+                checked(
+                    table[name],
+                    _with_calibrated(own, "annuity", table[name], context) if call is Contract else own,
+                )
                 if not context.top.get("contracts"):
                     raise StudyError("This changes a contract, and the study has none. Add one.")
-    for section in ("lives", "contracts"):
-        for name in table.get(section, ()):
-            context.find(name, section)
+    for name in table.get("lives", ()):
+        context.find(name, "lives")
+    for name in table.get("contracts", ()):
+        context.find(name, "contracts", "yearly_costs")
+    if "costs" in table:
+        named = table.get("contracts", context.top.get("yearly_costs", ()))
+        covers = [context.find(name, "contracts", "yearly_costs") for name in named]
+        if not any(isinstance(it, Entry) and it.make is YearlyCosts for it in covers):
+            raise StudyError(
+                "`costs` replaces those of yearly costs by state, and it reaches none. Add some."
+            )
     return entry
 
 
@@ -133,7 +179,7 @@ def read_comparison(table: dict[str, Any], context: Context) -> Entry:
     effect = read_call(effects or {"expectancy": True}, {}, context.inputs, questions.LIFE)[1]
     if len(effect) != 1:
         raise StudyError("A comparison has one measure of effect. Give one table, `qalys` or `expectancy`.")
-    context.find(table["life"], "lives"), context.find(table["contract"], "contracts")
+    context.find(table["life"], "lives"), context.find(table["contract"], "contracts", "yearly_costs")
     scenarios = {
         name: context.find(name, "scenarios") for name in table.get("scenarios", context.sound["scenarios"])
     }
@@ -201,6 +247,7 @@ def _entry(
 # In the order of reading: a table refers only to those above it.
 SECTIONS: dict[str, Callable[[dict[str, Any], Context], Any]] = {
     "lives": read_person,
+    CALIBRATED: read_costs_by_state,
     "contracts": read_cover,
     "yearly_costs": read_yearly_costs,
     "scenarios": read_scenario,

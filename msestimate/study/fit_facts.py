@@ -4,15 +4,18 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
 from msestimate.inference.posterior import Posterior
 from msestimate.report.findings import Result
 from msestimate.study import questions
+from msestimate.study.aging_facts import aging_facts
 from msestimate.study.asking import Asker, answers
 from msestimate.study.calls import Ask, Question
 from msestimate.study.models import Model
+from msestimate.study.plan import has_phases
 
 # Methods that take no arguments and give a table, for the fits that have them.
 _TABLES = {
@@ -20,9 +23,20 @@ _TABLES = {
     "distances": "Distance from each matrix",
 }
 _GROUP_EFFECTS = Question(Posterior.group_effects, "What each group adds to the log rate")
+_MISCLASSIFICATION = Question(Fitted.misclassification, "Chance of each record: true state -> recorded state")
+_FIRST_STATES = Question(Fitted.first_states, "Chance of each true state at a first row that is not certain")
+_DURATIONS = (0, 0.1, 0.25, 0.5, 1, 2, 3, 5)
 
 
 def fit_facts(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
+    if isinstance(fit, AgingFit):
+        yield from aging_facts(model, fit, asker)
+        return
+    if isinstance(fit, Fitted) and fit.model._structure.hidden.errors:
+        chances = [_MISCLASSIFICATION, *([_FIRST_STATES] if fit._design.openings[0] else [])]
+        yield from answers(fit, map(Ask, chances), asker)
+    if not rates_vary(fit):
+        yield from answers(fit, duration_asks(fit, {}), asker)
     if isinstance(fit, Posterior):
         priors = partial(fit.model.priors, model.data, family=model.options.get("family", POISSON))
         yield Result("", "", "Priors, as medians and 95% ranges", asker.ask("the priors", priors))
@@ -36,12 +50,25 @@ def fit_facts(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
             yield Result("", "", title, getattr(fit, method)())
     if set(fit.model.variables) <= {"age"} and not fit.model.groups:
         yield from answers(fit, makeham_asks(fit, {}), asker)
-    yield from answers(fit, model.asks, asker)
+    yield from answers(fit, model.asks, asker, sources=model.sources)
 
 
 def rates_vary(fit: Fit) -> bool:
     """Whether the rates differ between people. A table's depend on age, though it has no formula."""
-    return bool(fit.model.variables or fit.model.groups or fit.observed)
+    return isinstance(fit, AgingFit) or bool(fit.model.variables or fit.model.groups or fit.observed)
+
+
+def duration_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:
+    """One person's rates out of the states that have phases, by the years spent there."""
+    if not has_phases(fit.model):
+        return []
+    exits = [
+        it for it in fit.model.transitions if it.partition(" -> ")[0] in fit.model._structure.hidden.counts
+    ]
+    title = "Rates a year, by the years already spent in the state"
+    question = Question(Fit.rates, title, shown=lambda rates: rates.sel(transition=exits))
+    durations = [years for years in _DURATIONS if years <= profile.get("age", years)]
+    return [Ask(question, {**profile, "duration": durations})]
 
 
 def makeham_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:

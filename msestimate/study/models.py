@@ -4,7 +4,8 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 from msestimate import __version__
 from msestimate.errors import choices
@@ -14,26 +15,36 @@ from msestimate.inference.known import known
 from msestimate.inference.matrices import transition_matrix
 from msestimate.inference.mortality_split import split_mortality
 from msestimate.inference.tables import life_table, rate_table
+from msestimate.models.aging import PhaseTypeAging
 from msestimate.models.multistate import MultiState
-from msestimate.study.calls import Ask, Inputs, read_call
+from msestimate.study.calls import Ask, Inputs, Menu, read_call
 from msestimate.study.keys import Keys, checked, chosen, keys_of, optional, table_of
 from msestimate.study.mistakes import Problems, StudyError
-from msestimate.study.questions import FIT
+from msestimate.study.questions import AGING_FIT, FIT
 from msestimate.study.sources import Source
-from msestimate.study.stand_ins import multistate_stand_in
+from msestimate.study.stand_ins import aging_stand_in, multistate_stand_in
 
 METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior"}  # each is a method of the model
 _FOR_ANY_METHOD = ("seed", "family")  # `draws` means something else to each
+AGING_KINDS: tuple[Literal["lin-liu", "reduced"], ...] = ("lin-liu", "reduced")
+_SHORT_FOR_FIT = {"family": str, "size": float}  # options of fitting that a model's table may hold
+_GIVEN = optional(given=str | dict[str, float])
 
 
 @dataclass(frozen=True)
 class Kind:
     make: Callable[..., Any]  # a model; or the fit itself, if there is no `stand_in`
     stand_in: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
+    model_class: type = MultiState  # whose methods fit it
+    menu: Menu = FIT
 
 
 KINDS = {
     "multistate": Kind(MultiState, multistate_stand_in),
+    **{
+        law: Kind(partial(PhaseTypeAging, law), aging_stand_in, PhaseTypeAging, AGING_FIT)
+        for law in AGING_KINDS
+    },
     "known": Kind(known),
     "life_table": Kind(life_table),
     "rate_table": Kind(rate_table),
@@ -108,6 +119,8 @@ def read_model(
     kind_name = chosen(table, "kind", KINDS, default="multistate")
     kind = KINDS[kind_name]
     keys = keys_of(kind.make)
+    if kind_name in AGING_KINDS and "given" in table:
+        kind, keys = Kind(partial(_given, kind.make), menu=kind.menu), keys | _GIVEN
     if kind.stand_in:
         return _to_be_fitted(kind_name, table, keys, inputs, fitting, sources)
     uses = {name: value["model"] for name, value in table.items() if _is_reference(value)}
@@ -115,8 +128,12 @@ def read_model(
         if used not in earlier:
             raise StudyError(f"There is no model {used!r} above this one. {choices(used, earlier)}")
     keys |= optional(**{name: Any for name in uses if name in keys})
-    arguments, asks = read_call(table, keys, inputs, FIT)
+    arguments, asks = read_call(table, keys, inputs, kind.menu)
     return Model(kind, arguments, asks, _identity(kind_name, table, [*keys, "file"], inputs), uses)
+
+
+def _given(make: Callable[..., PhaseTypeAging], given: Any, **arguments: Any) -> Fit:
+    return make(**arguments).given(given)
 
 
 def _to_be_fitted(
@@ -128,17 +145,19 @@ def _to_be_fitted(
     sources: list[Source] | None,
 ) -> Model:
     kind, problems = KINDS[kind_name], Problems()
+    short = {name: it for name, it in _SHORT_FOR_FIT.items() if name in keys_of(kind.model_class.fit)}  # type: ignore[attr-defined]
     with problems.within():
-        own = optional(fit=Any, family=str, data=str | list[str])
-        arguments, asks = read_call(table, keys | own, inputs, FIT)
+        own = optional(fit=Any, data=str | list[str], **short)
+        offered = _GIVEN if kind_name in AGING_KINDS else {}  # so that a misspelling finds it
+        arguments, asks = read_call(table, keys | own | offered, inputs, kind.menu)
         arguments = {name: value for name, value in arguments.items() if name not in own}
         model = kind.make(**arguments)
         used = () if sources is None else _chosen_sources(table.get("data"), sources)
     with problems.within("fit"):
-        family = {"family": table["family"]} if "family" in table else {}
-        if family and "family" in table_of(table.get("fit", {})):
-            raise StudyError("`family` is given both here and in the model's table. Keep one.")
-        options = read_fitting(family | table_of(table.get("fit", {})), fitting, kind.make)
+        here, outside = table_of(table.get("fit", {})), {name: table[name] for name in short if name in table}
+        for name in set(here) & set(outside):
+            raise StudyError(f"`{name}` is given both here and in the model's table. Keep one.")
+        options = read_fitting(outside | here, fitting, kind.model_class)
     problems.tell()
     identity = _identity(kind_name, table, list(keys), inputs)
     return Model(kind, arguments, asks, identity, {}, model, options.pop("method"), options, used)
@@ -148,7 +167,8 @@ def _chosen_sources(wanted: str | list[str] | None, sources: list[Source]) -> tu
     if not sources:
         published = ", ".join(f'"{name}"' for name, kind in KINDS.items() if not kind.stand_in)
         raise StudyError(
-            f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}."
+            f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}. "
+            "An aging model needs none if its parameters are `given`."
         )
     if wanted is None:
         return tuple(sources)

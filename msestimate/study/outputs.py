@@ -108,7 +108,9 @@ def _results(findings: Findings) -> Iterator[tuple[str, str, str, Result]]:
 
 
 def _of_model(model: ModelFindings) -> Iterator[tuple[str, str, Result]]:
-    yield from (("", "", result) for result in (Result("rates", "", "", model.rates), *model.results))
+    yield from (
+        ("", "", result) for result in (Result("rates", "", "", model.rates), *model.curve, *model.results)
+    )
     for life in model.lives:
         usual = [("rates", "", life.rates), ("expectancy", "", life.expectancy)]
         usual += [("expectancy_by_start", f"{state}:", it) for state, it in life.expectancy_by_start.items()]

@@ -10,10 +10,22 @@ import pandas as pd
 from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import PROFILE, Lives
+from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit
+from msestimate.models.aging import PhaseTypeAging
 from msestimate.study.calls import Ask, Inputs
 from msestimate.study.models import Model
 from msestimate.study.sources import Source
+
+CALIBRATED = "costs_by_state"  # a section, and the key by which amounts name one of its tables
+
+
+def is_calibrated(amounts: Any) -> bool:
+    return isinstance(amounts, dict) and isinstance(amounts.get(CALIBRATED), str)
+
+
+def has_phases(model: Any) -> bool:
+    return not isinstance(model, PhaseTypeAging) and bool(model._structure.phases.any_hidden)
 
 
 @dataclass(frozen=True)
@@ -38,12 +50,14 @@ class Person:
         return any(isinstance(value, list | pd.DataFrame) for value in values)
 
     def start_for(self, model: Any) -> dict[str, Any]:
-        """The arguments with only the covariates and groups that this model uses."""
+        """The arguments with only the covariates, groups and duration that this model uses."""
         unused = [name for name in self.covariates if name not in (*model.covariates, *model.groups)]
         given = self.start.get("covariates", {})
         start = {**self.start, "covariates": {name: given[name] for name in given if name not in unused}}
         if isinstance(start.get("profiles"), pd.DataFrame):
             start["profiles"] = start["profiles"].drop(columns=unused, errors="ignore")
+        if not has_phases(model):
+            start.pop("duration", None)
         groups = start.pop("groups", None)
         if isinstance(groups, Mapping):
             groups = {name: rule for name, rule in groups.items() if name in model.groups}
@@ -51,6 +65,11 @@ class Person:
 
     def life(self, fit: Fit) -> Life | Lives:
         start = self.start_for(fit.model)
+        if not ({"state", "profiles"} & set(start) or isinstance(fit.model, PhaseTypeAging)):
+            raise ModelError(
+                "The key 'state' is missing, and only an aging model needs none. Add it: under an aging "
+                'model, state = "alive" is the health distribution at that age.'
+            )
         life: Life | Lives = fit.lives(**start) if "profiles" in start else fit.life(**start)
         if isinstance(life, Lives) and self.average is not False:
             return life.average(None if self.average is True else self.average)
@@ -87,6 +106,7 @@ class Study:
     sources: list[Source] = field(default_factory=list)
     models: dict[str, Model] = field(default_factory=dict)
     lives: dict[str, Person] = field(default_factory=dict)
+    costs_by_state: dict[str, Entry] = field(default_factory=dict)
     contracts: dict[str, Cover] = field(default_factory=dict)
     yearly_costs: dict[str, Entry] = field(default_factory=dict)
     scenarios: dict[str, Entry] = field(default_factory=dict)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.life import Life
+from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.report import figures
 from msestimate.report.findings import (
@@ -20,7 +22,7 @@ from msestimate.report.findings import (
     Valuation,
 )
 from msestimate.study.asking import Asker, answers
-from msestimate.study.fit_facts import makeham_asks, rates_vary
+from msestimate.study.fit_facts import duration_asks, makeham_asks, rates_vary
 from msestimate.study.plan import Cover, Person, Study
 
 _POINTS = 41  # on a curve
@@ -32,13 +34,14 @@ def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Aske
     start = person.start_for(fit.model)
     expectancy = asker.ask_of(life, "the life expectancy", lambda it: it.expectancy(horizon=person.horizon))
     times = _times(person.horizon, expectancy)
-    alone = person.average is False  # a cohort has no rates of its own
+    aging = isinstance(fit, AgingFit)
+    alone = person.average is False and not aging  # a cohort has no rates of its own, and aging has too many
     profile = {key: start[key] for key in start if key != "state"}
     varies = alone and rates_vary(fit)
     is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in fit.model.variables)
     return Projection(
         name=name,
-        start=start if alone else {**start, "average": person.average},
+        start=start if person.average is False else {**start, "average": person.average},
         horizon=person.horizon,
         rates=asker.ask("the rates", partial(fit.rates, **profile)) if varies else None,
         rate_curves={clock: _rate_curve(fit, profile, clock, asker) for clock in fit.observed if varies},
@@ -47,9 +50,10 @@ def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Aske
             state: expectancy if state == start["state"] else _expectancy_from(state, fit, person, asker)
             for state in (fit.model.live_states if alone else ())
         },
-        probabilities=asker.ask_of(life, "the state probabilities", lambda it: it.probabilities(times)),
+        probabilities=asker.ask_of(life, "the state probabilities", partial(_probabilities, times, aging)),
         results=(
             *answers(fit, makeham_asks(fit, profile) if is_personal else (), asker),
+            *answers(fit, duration_asks(fit, profile) if varies else (), asker),
             *answers(life, person.asks, asker),
         ),
         valuations=tuple(
@@ -57,6 +61,18 @@ def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Aske
             for title, cover in study.contracts.items()
         ),
     )
+
+
+def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
+    """An aging model's live states count as one."""
+    if not aging:
+        return life.probabilities(times)
+    alive = life.survival(times)
+    values, coords = (
+        np.stack([alive.values, 1 - alive.values], -1),
+        {"time": times, "state": ["alive", "dead"]},
+    )
+    return Estimate(values, alive.ensemble, name="probabilities", coords=coords, notes=alive.notes)
 
 
 def _expectancy_from(state: str, fit: Fit, person: Person, asker: Asker) -> Answer:
@@ -69,6 +85,7 @@ def _expectancy_from(state: str, fit: Fit, person: Person, asker: Asker) -> Answ
 
 def _rate_curve(fit: Fit, profile: dict[str, Any], clock: str, asker: Asker) -> Answer:
     low, high = fit.observed[clock]
+    low = max(low, profile.get("duration", 0)) if clock == "age" else low  # no stay began before birth
     readings = np.linspace(low, high if math.isfinite(high) else max(_LONGEST, low + 10), _POINTS)
     arguments: dict[str, Any] = {**profile, clock: np.unique(readings).tolist()}
     return asker.ask(f"the rates by {clock}", partial(fit.rates, **arguments))

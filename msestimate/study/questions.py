@@ -1,5 +1,6 @@
 """Every question that a study can ask. A new one is a line here, and a row in docs/study-files.md."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,18 +8,24 @@ import pandas as pd
 
 from msestimate.actuarial.chain import Chain
 from msestimate.actuarial.cost_effectiveness import CostEffectiveness
+from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.illness_cost import IllnessCost
 from msestimate.actuarial.life import Life
+from msestimate.actuarial.lifetimes import PhaseType
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.actuarial.portfolio import Portfolio
 from msestimate.actuarial.saving import level_saving
 from msestimate.actuarial.simulation import Simulation
+from msestimate.actuarial.state_costs import StateCosts
 from msestimate.actuarial.yearly_costs import YearlyCosts
+from msestimate.errors import ModelError
+from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
 from msestimate.inference.occurrence_exposure import CrudeRates, occurrence_exposure
 from msestimate.inference.two_rates import ConfidenceRegion
-from msestimate.study.calls import Menu, Question
+from msestimate.observations.panel import Panel
+from msestimate.study.calls import Ask, Menu, Question
 
 
 def _menu(*questions: Question, **defaults: Any) -> Menu:
@@ -29,6 +36,23 @@ def paths(simulation: Simulation) -> pd.DataFrame:
     table = simulation.table
     table.attrs["notes"] = (f"The simulation's seed is {simulation.seed}.",)
     return table
+
+
+def decode(fit: Fitted, sources: Sequence[Any]) -> pd.DataFrame:
+    """The decoded rows of each panel that the model was fitted to."""
+    tables = {it.name: fit.decode(it.data) for it in sources if isinstance(it.data, Panel)}
+    if not tables:
+        raise ModelError("Only a model that is fitted to a panel has histories to decode. Leave it out.")
+    whole = pd.concat(tables, names=["source"])
+    return (whole.reset_index("source") if len(tables) > 1 else whole).reset_index(drop=True)
+
+
+def by_state(calibrated: StateCosts) -> Estimate:
+    return calibrated
+
+
+def squared_error(calibrated: StateCosts) -> Estimate:
+    return calibrated.squared_error
 
 
 def _crude(table: pd.DataFrame) -> pd.DataFrame:
@@ -65,6 +89,21 @@ _SIMULATION = _menu(
     Question(Simulation.years_in_state, "years in each state", export=True, shown=pd.DataFrame.reset_index),
     paths=True,
 )
+_LIFETIME = _menu(
+    Question(PhaseType.mean, "mean"),
+    Question(PhaseType.std, "standard deviation"),
+    Question(PhaseType.moment, "moment"),
+    Question(PhaseType.quantile, "quantile"),
+    Question(PhaseType.survival, "chance of more"),
+    Question(PhaseType.cdf, "chance of at most"),
+    Question(PhaseType.density, "density"),
+    Question(PhaseType.hazard, "hazard"),
+    Question(PhaseType.plot, "distribution"),
+    mean=True,
+    std=True,
+    quantile=[{"p": 0.05}, {"p": 0.5}, {"p": 0.95}],
+    plot=True,
+)
 LIFE = _menu(
     Question(Life.expectancy, "Life expectancy in years", headline=True),
     Question(Life.qalys, "Quality-adjusted life years"),
@@ -77,6 +116,7 @@ LIFE = _menu(
     Question(Life.sojourn, "Mean stay in years"),
     Question(Life.moves, "Expected number of moves"),
     Question(Life.causes_of_death, "Chance of each cause of death"),
+    Question(Life.lifetime, "Years until death", _LIFETIME),
     Question(Life.simulate, "Simulated lives", _SIMULATION),
 )
 PRESENT_VALUE = Question(Life.present_value, "Expected present value of benefits", headline=True)
@@ -98,6 +138,14 @@ YEARLY_COSTS = _menu(
         YearlyCosts.matched, "Identically distributed costs of the same mean", _menu(_YEARLY_NPV, npv=True)
     ),
     npv=True,
+)
+_MOMENTS = [Ask(_OF_COSTS.questions[name]) for name in ("mean", "std")]
+YEARLY_MOMENTS = [Ask(_YEARLY_NPV, then=(moment,)) for moment in _MOMENTS]
+COSTS_BY_STATE = _menu(
+    Question(squared_error, "Squared error, summed over the ages"),
+    Question(by_state, "Cost a year in each state"),
+    Question(StateCosts.plot_fit, "Average costs by age"),
+    **dict.fromkeys(["squared_error", "by_state", "plot_fit"], True),
 )
 _TOTAL = replace(_OF_COSTS, defaults={**_USUAL, "predictive": True})
 PORTFOLIO = _menu(
@@ -143,6 +191,14 @@ CHAIN = Menu(
 FIT = _menu(
     Question(Fit.rates, "Transition rates a year"),
     Question(Fitted.gompertz_makeham, "Rates as γ + 10^(α·age + β)"),
+    Question(decode, "Each row's likeliest true state", export=True),
+)
+AGING_FIT = _menu(
+    Question(AgingFit.rates, "Force of mortality a year"),
+    Question(AgingFit.survival, "Survival"),
+    Question(AgingFit.expectancy, "Life expectancy in years"),
+    Question(AgingFit.health_distribution, "Share of the survivors in each state"),
+    Question(AgingFit.state_rates, "Each state's rates a year"),
 )
 _CRUDE_RATES = _menu(
     Question(CrudeRates.summary, "a year", name="", shown=_crude),

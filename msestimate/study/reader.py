@@ -128,5 +128,7 @@ def _check_is_whole(study: Study, top: dict[str, Any], problems: Problems) -> No
             problems.add(
                 f"[{section}]: These are valued on a life, and there is none. Add one, such as [lives.first]."
             )
+    if top.get("costs_by_state") and not top.get("models"):
+        problems.add("[costs_by_state]: These are calibrated on a model, and there is none. Add one.")
     for name in set(study.contracts) & set(study.yearly_costs):
         problems.add(f"[yearly_costs.{name}]: A contract has this name too. Rename one.")

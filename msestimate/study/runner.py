@@ -6,11 +6,14 @@ from functools import partial
 from numpy.linalg import LinAlgError
 
 from msestimate.actuarial.lives import Lives
+from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
+from msestimate.study.aging_facts import curve_facts
 from msestimate.study.asking import Asker, answers
+from msestimate.study.calibrated_costs import with_costs
 from msestimate.study.checks import check_study, is_the_fit
 from msestimate.study.fit_facts import fit_facts, rates_vary
 from msestimate.study.kept_fits import KeptFits
@@ -115,7 +118,9 @@ def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
 def _value(study: Study, name: str, fit: Fit, asker: Asker, announce: Announce) -> ModelFindings:
     rates = None if rates_vary(fit) else asker.ask("the rates", fit.rates)
     facts = tuple(fit_facts(study.models[name], fit, asker))
-    lives, projections, topics = {}, [], []
+    curve = tuple(curve_facts(study.models[name], fit, asker)) if isinstance(fit, AgingFit) else ()
+    study, topics = with_costs(study, fit, asker)
+    lives, projections = {}, []
     for title, person in study.lives.items():
         announce(f"Valuing life {title} under model {name}.")
         own = asker.about(f"life {title}")
@@ -127,4 +132,4 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, announce: Announce) 
         else:
             projections.append(project(fit, title, life, study, own))
     topics += further_topics(study, fit, lives, asker)
-    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics))
+    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve)

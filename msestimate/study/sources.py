@@ -6,8 +6,10 @@ from typing import Any
 
 from msestimate.errors import DataError, ModelError
 from msestimate.inference.occurrence_exposure import occurrence_exposure
+from msestimate.inference.tables import life_table
 from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
+from msestimate.observations.lifetimes import Lifetimes
 from msestimate.observations.panel import Panel
 from msestimate.observations.register import Register
 from msestimate.report.doubts import Doubts
@@ -41,6 +43,8 @@ KINDS = {
     "exposures": Kind(Exposures),
     "deaths": Kind(Exposures.from_deaths),
     "hmd": Kind(Exposures.from_hmd),
+    "lifetimes": Kind(Lifetimes),
+    "life_table": Kind(life_table),
     "counts": Kind(Counts),
     "count_matrix": Kind(Counts.from_matrix),
     "register": Kind(Register, _OF_REGISTERS, "to_counts"),

@@ -10,6 +10,7 @@ from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
+from msestimate.actuarial.yearly_costs import YearlyCosts
 from msestimate.inference.fit import Fit
 from msestimate.report.findings import Refusal, Result, Topic
 from msestimate.study import questions
@@ -92,6 +93,13 @@ def changed_contract(scenario: Entry, name: str, contract: Contract) -> Contract
     return contract.scaled(**changes["scaled"]) if "scaled" in changes else contract
 
 
+def _changed_costs(scenario: Entry, name: str, entry: Entry) -> Entry:
+    changes = scenario.arguments
+    if "costs" in changes and name in changes.get("contracts", [name]) and entry.make is YearlyCosts:
+        return replace(entry, arguments=entry.arguments | {"costs": changes["costs"]})
+    return entry
+
+
 def _changed_life(scenario: Entry, life: Any) -> Any:
     limits = {name: scenario.arguments.get(name) for name in ("states", "ages", "years")}
     return life.scenario(scenario.arguments["scale"], **limits) if "scale" in scenario.arguments else life
@@ -134,6 +142,7 @@ def _yearly_costs(study: Study, name: str, life: Subject, asker: Asker) -> Itera
 def _scenario(study: Study, name: str, life: Subject, title: str, asker: Asker) -> Iterator[Topic]:
     scenario, who = study.scenarios[title], f"{name} under {title}"
     changed = asker.ask_of(life, "any result", partial(_changed_life, scenario))
+    yearly = list(_yearly_costs_under(study, name, title, (life, changed), asker))
     if asker.rehearsing:
         return
     results = _paired(life_asks(study.lives[name]), asker, (life, {}), (changed, {}))
@@ -143,6 +152,18 @@ def _scenario(study: Study, name: str, life: Subject, title: str, asker: Asker) 
         own = asker.about(f"contract {label}")
         results = _paired(contract_asks(cover), own, (life, {"contract": cover.contract}), (changed, after))
         yield Topic(f"Life {name} under scenario {title}, contract {label}", tuple(results), who, label)
+    yield from yearly
+
+
+def _yearly_costs_under(
+    study: Study, name: str, title: str, lives: tuple[Subject, Subject], asker: Asker
+) -> Iterator[Topic]:
+    (life, changed), scenario, who = lives, study.scenarios[title], f"{name} under {title}"
+    for label, entry in study.yearly_costs.items():
+        own, after = asker.about(f"yearly costs {label}"), _changed_costs(scenario, label, entry)
+        if not asker.rehearsing or after is not entry:
+            moments = tuple(_paired_moments(own, (life, entry), (changed, after)))
+            yield Topic(f"Life {name} under scenario {title}, yearly costs {label}", moments, who, label)
 
 
 def _paired(
@@ -154,10 +175,30 @@ def _paired(
     """Each figure under a scenario, and its difference from the usual one, draw by draw."""
     for ask in (ask for ask in asks if not ask.question.then):
         (result,) = answers(after[0], [ask], asker, **after[1])
-        yield replace(result, headline=False)
-        difference = asker.ask_of(result.answer, "the difference", partial(_less_usual, ask, *before))
-        label, title = f"difference {result.label}".strip(), f"{result.title}, less the usual"
-        yield replace(result, label=label, title=title, answer=difference)
+        less = partial(_less_usual, ask, *before)
+        yield from _with_difference(result, asker.ask_of(result.answer, "the difference", less))
+
+
+def _paired_moments(
+    asker: Asker, before: tuple[Subject, Entry], after: tuple[Subject, Entry]
+) -> Iterator[Result]:
+    """The mean and standard deviation of yearly costs under a scenario, and their differences."""
+    for (within, changed), (_, life) in zip(one_by_one(after[0]), one_by_one(before[0]), strict=False):
+        costs = asker.ask_of(changed, "any result", partial(_costs_for, after[1]))
+        for ask in questions.YEARLY_MOMENTS:
+            (result,) = answers(costs, [ask], asker, within, life=changed)
+            less = partial(_less_usual_moment, ask, life, before[1])
+            yield from _with_difference(result, asker.ask_of(result.answer, "the difference", less))
+
+
+def _less_usual_moment(ask: Ask, life: Life, entry: Entry, changed: Estimate) -> Any:
+    return changed - called(ask.then[0], {}, _costs_for(entry, life).npv(life))
+
+
+def _with_difference(result: Result, difference: Estimate | Refusal) -> Iterator[Result]:
+    yield replace(result, headline=False)
+    label, title = f"difference {result.label}".strip(), f"{result.title}, less the usual"
+    yield replace(result, label=label, title=title, answer=difference)
 
 
 def _less_usual(ask: Ask, life: Subject, context: dict[str, Any], changed: Estimate) -> Any:
@@ -172,17 +213,26 @@ def _sound(name: str, found: Mapping[str, Any]) -> Any:
 
 def _comparison(study: Study, entry: Entry, lives: Mapping[str, Subject]) -> Any:
     given = entry.arguments
-    life, contract = _sound(given["life"], lives), _sound(given["contract"], study.contracts).contract
-    options = {USUAL: (life, contract)}
+    life, paid = _sound(given["life"], lives), given["contract"]
+    yearly = paid in study.yearly_costs
+    cover = study.yearly_costs[paid] if yearly else _sound(paid, study.contracts).contract
+    change: Any = _changed_costs if yearly else changed_contract
+    options = {USUAL: (life, cover)}
     for name in given["scenarios"]:
-        scenario = study.scenarios[name]
-        options[name] = _changed_life(scenario, life), changed_contract(scenario, given["contract"], contract)
+        scenario = _sound(name, study.scenarios)
+        options[name] = _changed_life(scenario, life), change(scenario, paid, cover)
     upfront = given.get("upfront", {})
     return entry.make(
-        costs={name: it.present_value(cover) + upfront.get(name, 0) for name, (it, cover) in options.items()},
+        costs={name: _mean_cost(own, it) + upfront.get(name, 0) for name, (it, own) in options.items()},
         effects={name: called(given["effect"], {}, it) for name, (it, _) in options.items()},
         baseline=given.get("baseline"),
     )
+
+
+def _mean_cost(cover: Any, life: Life | Lives) -> Any:
+    if isinstance(life, Lives):
+        return life.map(partial(_mean_cost, cover))
+    return _costs_for(cover, life).npv(life).mean() if isinstance(cover, Entry) else life.present_value(cover)
 
 
 def _portfolio(study: Study, entry: Entry, lives: Mapping[str, Subject]) -> Any:
