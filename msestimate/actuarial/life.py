@@ -128,11 +128,13 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         start = self._starting_shares
         shares = {state: share for state, share in zip(self.states, start, strict=True) if share}
         mix = ", ".join(f"{state!r} ({share:.1%})" for state, share in shares.items())
-        where = quoted(shares, _LISTED) if not 1 < len(shares) <= _LISTED else mix
+        where = mix if len(shares) > 1 else quoted(shares)
+        if len(shares) > _LISTED:
+            where = f"a mix of {len(shares):,} states, most likely {self.states[start.argmax()]!r},"
         ages = sorted({age for strand in self._strands if (age := strand.intensities.age) is not None})
         if ages:
             where += f" at age {ages[0]:g}" if len(ages) == 1 else f" at ages {ages[0]:g} to {ages[-1]:g}"
         if len(self._strands) > 1:
             where += f", a mix of {len(self._strands):,} kinds of person"
         notes = [note for note in self._notes if note.startswith(_WHO)]
-        return "\n".join([f"Life starting in {where} ({source_of(self._ensemble)})", *notes])
+        return "\n".join([f"Life starting in {where.rstrip(',')} ({source_of(self._ensemble)})", *notes])
