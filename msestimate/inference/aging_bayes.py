@@ -25,7 +25,7 @@ from msestimate.models.aging_likelihood import Noise
 
 # The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.
 _THINNING = {"lin-liu": 3, "reduced": 1}
-_TARGET_ACCEPT = 0.97
+_TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.99, 0.997  # the ridges have tight corners, which are seldom visited
 _MOST_TRIES = 1000
 
 
@@ -54,7 +54,7 @@ def sample(
             faults = run.faults()
             if not (faults and settings.automatic):
                 break
-            settings = settings.more_careful()
+            settings = replace(settings.more_careful(), target_accept=_CAREFUL_ACCEPT)
             notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
             if progress:
                 print(notes[-1], file=sys.stderr)
