@@ -15,7 +15,7 @@ from msestimate.report.wording import Line, line, lines
 _NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30
 _MOST_ROWS = 500
-_CORNERS = {"time": "years", "year": "year"}
+_CORNERS = {"time": "years", "year": "year", "state": "state"}
 
 
 @dataclass(frozen=True)

@@ -40,10 +40,13 @@ def curve_facts(model: Model, fit: AgingFit, asker: Asker) -> Iterator[Result]:
             }
             for title, (plot, curve) in curves.items():
                 yield _picture(within, title, figures.drawn(partial(plot, curve, crude.get(level))))
-        usual = {"expectancy": {"ages": ages}, "survival": {"ages": ages, "from_age": ages[0]}}
+        usual: dict[str, dict[str, Any]] = {
+            "expectancy": {"ages": ages},
+            "survival": {"ages": ages, "from_age": ages[0]},
+        }
         asks = [Ask(questions.AGING_FIT.questions[name], given | who) for name, given in usual.items()]
         expectancy, survival = answers(fit, asks, asker, within)
-        yield replace(expectancy, headline=True, plain=True)
+        yield replace(expectancy, headline=number < _DRAWN_GROUPS, plain=True)
         yield replace(survival, title=f"{survival.title}, from age {ages[0]:g}", plain=True)
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from msestimate.actuarial.by_state import table_by_state
 from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.state_costs import StateCosts
@@ -72,4 +73,4 @@ def _filled(value: Any, found: _Found) -> Any:
     if not isinstance(made, tuple):
         raise RestsOnRefusalError(f"It rests on the costs {value[CALIBRATED]!r}, which have no valid result.")
     (life, costs), extra = made, {name: it for name, it in value.items() if name != CALIBRATED}
-    return costs + life.by_state(extra) if extra else costs
+    return costs + table_by_state(extra, life._graph, "A further amount") if extra else costs

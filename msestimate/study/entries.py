@@ -117,7 +117,8 @@ def read_cover(table: dict[str, Any], context: Context) -> Cover:
     keys = _with_calibrated(keys_of(Contract), "annuity", table, context)
     terms, asks = read_call(table, keys, context.inputs, questions.CONTRACT)
     # Calibrated costs are known only under a fit, which then makes the contract anew.
-    contract = Contract(**terms | ({"annuity": {"alive": 1}} if is_calibrated(terms.get("annuity")) else {}))
+    stand_in: dict[str, Any] = {"annuity": {"alive": 1}} if is_calibrated(terms.get("annuity")) else {}
+    contract = Contract(**terms | stand_in)
     if contract.premium_term and not contract.premium_states:
         raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
     return Cover(contract, terms, asks, with_npv=table.get("npv") is not False)

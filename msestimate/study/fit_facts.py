@@ -23,8 +23,8 @@ _TABLES = {
     "distances": "Distance from each matrix",
 }
 _GROUP_EFFECTS = Question(Posterior.group_effects, "What each group adds to the log rate")
-_MISCLASSIFICATION = Question(Fitted.misclassification, "Chance of each record: true state -> recorded state")
-_FIRST_STATES = Question(Fitted.first_states, "Chance of each true state at a first row that is not certain")
+_MISCLASSIFICATION = Question(Fitted.misclassification, "Misclassification (true -> recorded)")
+_FIRST_STATES = Question(Fitted.first_states, "True state at an uncertain first row")
 _DURATIONS = (0, 0.1, 0.25, 0.5, 1, 2, 3, 5)
 
 

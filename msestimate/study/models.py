@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from msestimate import __version__
 from msestimate.errors import choices
@@ -26,7 +26,6 @@ from msestimate.study.stand_ins import aging_stand_in, multistate_stand_in
 
 METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior"}  # each is a method of the model
 _FOR_ANY_METHOD = ("seed", "family")  # `draws` means something else to each
-AGING_KINDS: tuple[Literal["lin-liu", "reduced"], ...] = ("lin-liu", "reduced")
 _SHORT_FOR_FIT = {"family": str, "size": float}  # options of fitting that a model's table may hold
 _GIVEN = optional(given=str | dict[str, float])
 
@@ -35,16 +34,14 @@ _GIVEN = optional(given=str | dict[str, float])
 class Kind:
     make: Callable[..., Any]  # a model; or the fit itself, if there is no `stand_in`
     stand_in: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
-    model_class: type = MultiState  # whose methods fit it
+    model_class: type[MultiState | PhaseTypeAging] = MultiState  # whose methods fit it
     menu: Menu = FIT
 
 
-KINDS = {
+KINDS: dict[str, Kind] = {
     "multistate": Kind(MultiState, multistate_stand_in),
-    **{
-        law: Kind(partial(PhaseTypeAging, law), aging_stand_in, PhaseTypeAging, AGING_FIT)
-        for law in AGING_KINDS
-    },
+    "lin-liu": Kind(partial(PhaseTypeAging, "lin-liu"), aging_stand_in, PhaseTypeAging, AGING_FIT),
+    "reduced": Kind(partial(PhaseTypeAging, "reduced"), aging_stand_in, PhaseTypeAging, AGING_FIT),
     "known": Kind(known),
     "life_table": Kind(life_table),
     "rate_table": Kind(rate_table),
@@ -52,6 +49,7 @@ KINDS = {
     "calibrate": Kind(calibrate),
     "split_mortality": Kind(split_mortality),
 }
+AGING_KINDS = [name for name, kind in KINDS.items() if kind.model_class is PhaseTypeAging]
 
 
 @dataclass(frozen=True)
@@ -145,7 +143,7 @@ def _to_be_fitted(
     sources: list[Source] | None,
 ) -> Model:
     kind, problems = KINDS[kind_name], Problems()
-    short = {name: it for name, it in _SHORT_FOR_FIT.items() if name in keys_of(kind.model_class.fit)}  # type: ignore[attr-defined]
+    short = {name: it for name, it in _SHORT_FOR_FIT.items() if name in keys_of(kind.model_class.fit)}
     with problems.within():
         own = optional(fit=Any, data=str | list[str], **short)
         offered = _GIVEN if kind_name in AGING_KINDS else {}  # so that a misspelling finds it

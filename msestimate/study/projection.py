@@ -68,10 +68,8 @@ def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
     if not aging:
         return life.probabilities(times)
     alive = life.survival(times)
-    values, coords = (
-        np.stack([alive.values, 1 - alive.values], -1),
-        {"time": times, "state": ["alive", "dead"]},
-    )
+    values = np.stack([alive.values, 1 - alive.values], -1)
+    coords: dict[str, list[Any]] = {"time": times, "state": ["alive", "dead"]}
     return Estimate(values, alive.ensemble, name="probabilities", coords=coords, notes=alive.notes)
 
 
