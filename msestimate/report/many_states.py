@@ -8,7 +8,7 @@ from msestimate.actuarial.estimate import Estimate
 
 MOST_STATES = 30  # that are listed one by one
 _ROWS = 10
-_DECIMALS = 6  # of years and chances, so that a run which nobody reaches shows as 0
+_NEXT_TO_NOTHING = 1e-6  # years or chances in every draw: such a run shows as 0
 _BESIDE = ("total", "dead")
 _AXES = ("state", "transition")
 _ADDITIVE = ("expectancy", "probabilities", "prevalence", "health_distribution", "causes_of_death", "moves")
@@ -47,5 +47,6 @@ def _in_runs(answer: Estimate) -> Estimate:
     runs = [own[first : first + width] for first in range(0, len(own), width)]
     runs += [[place] for place, label in enumerate(labels) if label in _BESIDE]
     names = ["..".join(dict.fromkeys([labels[run[0]], labels[run[-1]]])) for run in runs]
-    values = np.stack([answer.values.take(run, axis).sum(axis) for run in runs], axis).round(_DECIMALS)
+    values = np.stack([answer.values.take(run, axis).sum(axis) for run in runs], axis)
+    values[:, np.abs(values).max(axis=0) < _NEXT_TO_NOTHING] = 0
     return Estimate(values, answer.ensemble, name=answer.name, coords={**answer.coords, "state": names})

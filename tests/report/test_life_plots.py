@@ -64,7 +64,7 @@ def test_too_many_axes_are_refused_with_a_remedy_that_works():
 
 
 def test_many_states_keep_a_short_legend_and_few_ticks():
-    states = [str(i) for i in range(200)]
+    states = [f"s{i}" for i in range(200)]  # numbered states would make a curve
     assert len(legend(drawn(table(time=[0, 1], state=states).plot))) == 14
     assert len(drawn(table(state=states).plot).get_yticks()) == 25
 
