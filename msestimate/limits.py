@@ -33,4 +33,4 @@ def check_limit(name: str, value: float, remedy: str) -> None:
     """Refuse a `value` above the limit called `name` in `LIMITS`."""
     most, what, error = LIMITS[name]
     if value > most:
-        raise error(f"The limit is {most:,} {what}, but this has at least {min(value, 10**18):,.0f}. {remedy}")
+        raise error(f"The limit is {most:,} {what}, but this has at least {min(value, 1e18):,.0f}. {remedy}")

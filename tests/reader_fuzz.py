@@ -7,10 +7,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import saved_forms as forms
 
 import msestimate as ms
 from msestimate.observations.table import read_file
+
+import saved_forms as forms
 
 PIECES = [
     *',;\t|"\n\r .-+/:<>#0179eé\0',

@@ -13,7 +13,6 @@ import msestimate as ms
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from discrete_twins import Claims, aging_life, enumerated, yearly_matrix
-
 from valuation_twins import ageing_cav, life_of
 
 LEVELS = np.array([0.25, 0.5, 0.75, 0.95, 0.995])

@@ -1,6 +1,7 @@
 """A long run of the readers' round trips and fuzz."""
 
 import pytest
+
 from reader_fuzz import TRIALS
 
 

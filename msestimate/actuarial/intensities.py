@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from msestimate.actuarial.phases import Phases, phases_of
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.graph import Graph
+from msestimate.markov.phases import Phases, phases_of
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.inputs import named_moves, named_states
 from msestimate.actuarial.intensities import Ensemble, Intensities
-from msestimate.actuarial.phases import Phases
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
+from msestimate.markov.phases import Phases
 
 _MOST_DATES = 200_000
 

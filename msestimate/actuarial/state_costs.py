@@ -70,12 +70,12 @@ def costs_by_state(
     ages: Sequence[float | None] | None,
     bounds: Sequence[float | None] | None,
 ) -> StateCosts:
-    if len(life._strands) > 1 or life._intensities.age is None:
+    if len(life._strands) > 1 or life._strands[0].intensities.age is None:
         raise ModelError(
             "Costs by state are calibrated on one life with an age, such as fit.life(age=0), not on a mix or "
             "a life without an age."
         )
-    bands = _bands(costs, *_pair(ages, "ages", "(40, 100)"), life._intensities.age)
+    bands = _bands(costs, *_pair(ages, "ages", "(40, 100)"), life._strands[0].intensities.age)
     lower, upper = _pair(bounds, "bounds", "(0, 50_000)")
     lower, upper = lower or 0.0, float(bands.costs.max()) if upper is None else upper
     if lower >= upper:

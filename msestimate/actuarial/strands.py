@@ -76,13 +76,3 @@ class Stranded:
     def _starting_shares(self) -> Floats:
         """The chance of starting in each visible state, on average over the draws."""
         return self._mixed(lambda strand: strand.visible_start.mean(axis=1))
-
-    @property
-    def _intensities(self) -> Intensities:
-        (only,) = self._strands
-        return only.intensities
-
-    @property
-    def _start(self) -> Floats:
-        (only,) = self._strands
-        return only.start

@@ -15,13 +15,13 @@ from msestimate.actuarial.estimate import Estimate, paired
 from msestimate.actuarial.inputs import is_number, named_states
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.npv import NPVDistribution
-from msestimate.actuarial.phases import Phases
 from msestimate.actuarial.schedules import CERTAIN, Rule, Varying, is_table, schedule_of
 from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.yearly_law import YearlyLaw
 from msestimate.actuarial.yearly_valuation import CostTable
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, counted, quoted
+from msestimate.markov.phases import Phases
 from msestimate.observations.table import Source
 
 if TYPE_CHECKING:

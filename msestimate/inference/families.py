@@ -51,7 +51,7 @@ def design_over(model: MultiState, first: float, last: float) -> Design:
     """The design of a model whose formulas use only age, over these ages."""
     structure = model._structure
     if structure.hidden:
-        raise ModelError("A matrix says nothing of durations or errors. Leave `phases` and `misclassified` out.")
+        raise ModelError("A matrix shows no hidden state. Leave `phases` and `misclassified` out.")
     others = [name for name in structure.variables if name != "age"]
     if others or structure.groupings:
         raise ModelError(

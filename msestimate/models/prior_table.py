@@ -1,5 +1,7 @@
 """Draws from a model's prior, and the prior as a table in a user's terms."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, logsumexp
@@ -59,7 +61,7 @@ def prior_table(design: Design, beliefs: Beliefs) -> pd.DataFrame:
         arms = np.outer(np.linalg.norm(rows @ normal.scale, axis=1), [-Z95, 0, Z95])
         return np.asarray(np.exp(np.minimum((rows @ normal.centre)[:, None] + arms, 700)))
 
-    ranges = {
+    ranges: dict[str, Any] = {
         "rate": np.exp(np.quantile(logs, _LEVELS, axis=0).T)
         if beliefs.stays or beliefs.orderings
         else exactly(beliefs.averages),

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from aging_lives import chain_life, chain_rates, generator_of, health_at
 from scipy.linalg import expm
 
 import msestimate as ms
+
+from aging_lives import chain_life, chain_rates, generator_of, health_at
 
 RISING = 1 + 9 * np.arange(200) / 199
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95, 0.995]

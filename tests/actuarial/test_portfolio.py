@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from discrete_twins import Claims, enumerated, yearly_matrix, z_scores
 from matplotlib.figure import Figure
 from scipy import optimize, stats
 
@@ -10,6 +9,7 @@ import msestimate as ms
 from msestimate import Contract, Estimate, ModelError, Portfolio, YearlyCosts
 from msestimate.actuarial.intensities import Ensemble
 
+from discrete_twins import Claims, enumerated, yearly_matrix, z_scores
 from valuation_twins import life_of
 
 LEVELS = np.array([0.005, 0.25, 0.5, 0.95, 0.995])

@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from discrete_twins import aging_life, enumerated, simulated_yearly, yearly_matrix, z_scores
 
 import msestimate as ms
 from msestimate import Estimate, FitWarning, ModelError, YearlyCosts
 from msestimate.actuarial.intensities import Ensemble
 
+from discrete_twins import aging_life, enumerated, simulated_yearly, yearly_matrix, z_scores
 from valuation_twins import life_of
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.995])

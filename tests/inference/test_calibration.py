@@ -3,7 +3,6 @@
 import json
 import math
 
-import esquivel
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +12,8 @@ from scipy.optimize import minimize
 
 import msestimate as ms
 from msestimate.inference.published import STORED_KINDS
+
+import esquivel
 
 # Table 4, by origin and destination.
 GAMMA = np.array([[0, 40, 43, 44, 50], [40, 0, 42, 43, 50], [43, 39, 0, 40, 46], [44, 43, 42, 0, 42]]) / 1e5

@@ -2,7 +2,6 @@
 
 import math
 
-import esquivel
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,8 @@ from scipy.optimize import least_squares
 import msestimate as ms
 from msestimate.markov.embedding import exponentials, generators
 from msestimate.markov.graph import Graph
+
+import esquivel
 
 STATES = ["well", "ill", "dead"]
 Q = np.array([[-0.3, 0.2, 0.1], [0.4, -0.9, 0.5], [0, 0, 0]])

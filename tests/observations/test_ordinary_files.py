@@ -5,13 +5,13 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from saved_forms import RATES
 
 import msestimate as ms
 from msestimate.observations.follow_up import follow_up
 from msestimate.observations.table import read_file
 
 from cohorts import table
+from saved_forms import RATES
 
 
 @pytest.fixture

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from saved_forms import HMD_DEATHS, HMD_EXPOSURE, SELECT, SOA_EXPORT, ULTIMATE, xtbml
 
 import msestimate as ms
 from msestimate.observations.table import read_file
+
+from saved_forms import HMD_DEATHS, HMD_EXPOSURE, SELECT, SOA_EXPORT, ULTIMATE, xtbml
 
 
 @pytest.fixture

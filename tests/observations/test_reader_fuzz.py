@@ -1,4 +1,5 @@
 import pytest
+
 from reader_fuzz import TRIALS
 
 

@@ -15,11 +15,12 @@ import pyarrow
 import pyreadstat
 import pytest
 from pyarrow import feather
-from saved_forms import FORMS, KINDS, saved
 
 import msestimate as ms
 from msestimate.limits import LIMITS
 from msestimate.observations.table import read_file
+
+from saved_forms import FORMS, KINDS, saved
 
 
 @pytest.mark.parametrize("kind", KINDS)

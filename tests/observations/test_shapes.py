@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from saved_forms import RATES, frame
 
 import msestimate as ms
 
 from cohorts import table
+from saved_forms import RATES, frame
 
 KNOWN = ms.known(RATES)
 ONSET, HEALTHY_DEATH, SICK_DEATH = 0.02, 0.05, 0.15
