@@ -1,16 +1,17 @@
 """Aging models with given parameters, their likelihood, and `fit`."""
 
-import aging_twins as twins
 import numpy as np
 import pandas as pd
 import pytest
-from aging_twins import ADULTS
 from scipy import stats
 
 import msestimate as ms
 from msestimate.inference.aging_task import Task
 from msestimate.markov.aging_series import Series
 from msestimate.models.aging_likelihood import Noise
+
+import aging_twins as twins
+from aging_twins import ADULTS
 
 STATES = 20
 MODEL = ms.PhaseTypeAging("reduced", states=STATES)

@@ -1,15 +1,16 @@
 """The posterior of an aging model."""
 
-import aging_twins as twins
 import numpy as np
 import pandas as pd
 import pytest
-from aging_twins import ADULTS
 
 import msestimate as ms
 from msestimate.inference import arviz_versions
 from msestimate.inference.aging_density import AgingDensity
 from msestimate.inference.aging_task import Task
+
+import aging_twins as twins
+from aging_twins import ADULTS
 
 STATES = 20
 TRUTHS = {"north": ADULTS, "south": ADULTS | {"lifespan": 98.0}, "east": ADULTS | {"first_death": 1.2e-3}}
