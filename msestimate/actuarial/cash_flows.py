@@ -29,8 +29,8 @@ def years_that_matter(streams: Sequence[Sequence[Payments]], strands: Sequence[S
     for own, strand in zip(streams, strands, strict=True):
         for stream in own:
             sizes = np.median(np.abs(flows_by_year(stream, strand.start, most, False, probes)), axis=1)
-            last = np.flatnonzero(sizes > _TRIFLING * sizes.max()).max(initial=last)
-    return int(last) + 1
+            last = int(np.flatnonzero(sizes > _TRIFLING * sizes.max()).max(initial=last))
+    return last + 1
 
 
 def flows_by_year(

@@ -12,7 +12,7 @@ import pandas as pd
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.schedules import CERTAIN, Rule, Schedule, by_age, by_sex
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import DataError, ModelError, quoted
+from msestimate.errors import ModelError, quoted
 from msestimate.observations.columns import as_names, as_numbers
 from msestimate.observations.rows import RowNames
 from msestimate.observations.table import Source, read_table
@@ -26,10 +26,8 @@ class Cells:
     def __init__(self, source: Source, argument: str) -> None:
         self._table, self.argument = read_table(source, as_text=("from", "to", "state", "sex")), argument
         self.where = RowNames(self._table.row_names, np.full(len(self._table.frame), None))
-        self.rows, self.columns = np.arange(len(self._table.frame)), list(self._table.frame.columns)
-        for name in self.columns:
-            if name != (key := name.strip().lower()) and key in ("sex", "age", "duration", "state"):
-                raise DataError(f"Rename the column {name!r} of `{argument}` to {key!r}.")
+        self.rows = np.arange(len(self._table.frame))
+        self.columns = [name.strip().lower() for name in self._table.frame.columns]
         self.sex = self.names("sex", optional=True)
         self.age = self.numbers("age", Rule("An age"), optional=True)
         self.duration = self.numbers("duration", Rule("A duration", 1, _LONGEST), optional=True)
@@ -37,7 +35,7 @@ class Cells:
         self.where.refuse_values(self.duration % 1 > 0, self.duration, rule, "Number the steps 1, 2, 3.")
 
     def has(self, *names: str) -> bool:
-        return all(name in self.columns for name in names)
+        return all(self._table.find(name) is not None for name in names)
 
     def names(self, column: str, *, optional: bool = False) -> Floats:
         """Text by row, empty where it is blank."""

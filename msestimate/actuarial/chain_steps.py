@@ -165,7 +165,7 @@ class FitSteps:
 
     def __init__(self, fit: "Fit", per_year: float, sex: str | None, options: Mapping[str, Any]) -> None:
         self._fit, self.per_year, self._sex, self._options = fit, per_year, sex, options
-        self.outcomes, self.by_sex = Outcomes(watched(fit.model._structure.graph)), sex is not None
+        self.outcomes, self.by_sex = Outcomes(watched(fit.model._graph)), sex is not None
 
     def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
         options = dict(self._options)

@@ -120,11 +120,13 @@ class AgingFit(Fit):
         time: float | Sequence[float] = 0,
         covariates: Covariates = None,
         groups: Groups = None,
+        duration: float | Sequence[float] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
         """The force of mortality f(x)/S(x) at these exact ages, as the transition "alive -> dead"."""
         _refuse_holds({"age": hold_age_from, "time": hold_time_from})
+        _refuse_duration(duration)
         _reading("time", time)
         if age is None:
             raise ModelError("Mortality depends on age, so give one, as in age=65. Or see `state_rates`.")
@@ -188,8 +190,7 @@ class AgingFit(Fit):
         covariates: Any,
     ) -> Life:
         _refuse_holds(holds)
-        if duration is not None:
-            raise ModelError("An aging model's rates depend on the state alone. Leave `duration` out.")
+        _refuse_duration(duration)
         onward, death = self._bidiagonal(covariates, groups)
         years = None if age is None else _reading("age", age)
         if not (isinstance(state, str) and state == ALIVE):
@@ -354,6 +355,11 @@ def _has_states(table: Any) -> bool:
     if not is_table(table):
         return False
     return "state" in table if isinstance(table, pd.DataFrame) else any("state" in row for row in table)
+
+
+def _refuse_duration(duration: object) -> None:
+    if duration is not None:
+        raise ModelError("An aging model's rates depend on the state alone. Leave `duration` out.")
 
 
 def _refuse_holds(holds: Mapping[str, object]) -> None:

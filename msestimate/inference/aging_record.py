@@ -32,7 +32,8 @@ class AgingRecord:
     def restored(cls, values: Mapping[str, Any]) -> "AgingRecord":
         """From JSON, which has made lists of the tuples."""
         data = values["data"] and Provenance(**_with_tuples(values["data"]))
-        return cls(**_with_tuples(values) | {"data": data})
+        fields: dict[str, Any] = _with_tuples(values) | {"data": data}
+        return cls(**fields)
 
 
 def _with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -42,7 +43,8 @@ class Task:
                 f"have {bands.deaths.sum():g} and {len(np.unique(bands.start))}. Add data."
             )
         if model._developmental is None and model._law.developmental and data.ages[0] >= _END_OF_CHILDHOOD:
-            model = PhaseTypeAging(**model._arguments() | {"developmental": 0})
+            arguments: dict[str, Any] = model._arguments() | {"developmental": 0}
+            model = PhaseTypeAging(**arguments)
             notes.append(f"The data start at age {data.ages[0]:g}, so the model has no developmental states.")
         coordinates = model._coordinates
         held = coordinates.holding(model._fixed)
@@ -69,7 +71,8 @@ class Task:
         """Complete a record, and issue its warnings. `used` is each group's number of parameters."""
         data, law = self.data, self.model._law
         noise = Noise(start.dispersion, True) if start.family == NEGATIVE_BINOMIAL else Noise()
-        loglik, cells, judged = 0.0, {}, {}
+        loglik, cells = 0.0, {}
+        judged: dict[str, list[str]] = {}
         warnings = [*data.provenance.warnings, *start.warnings]
         for level, search, point, count in zip(data.groups, searches, points, used, strict=True):
             reading = search.likelihood.read(search.coordinates.rates(point)[0], noise)

@@ -67,7 +67,7 @@ def misfit(likelihood: AgingLikelihood, curve: Curve, level: str, law: Law) -> l
         return []
     remedy = "Try more `states`, or fewer ages."
     if not isinstance(law, LinLiu):
-        remedy = "The reduced model's rates only rise, so leave out the young ages or use 'lin-liu'."
+        remedy = "The reduced model's rates only rise, so leave out young ages, or try more `states`."
     return [
         f"The model does not suit the data{f' of {level!r}' if level else ''}: its survival to age "
         f"{edges[1 + gaps.argmax()]:g} is off by {gaps.max():.3f}, which its bands may not show. {remedy}"

@@ -18,7 +18,7 @@ from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import Prior
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02

@@ -18,7 +18,7 @@ from msestimate.inference.rates import Clocks, Draws, FittedRates, Rates
 from msestimate.inference.table_fit import Account, PublishedFit, ensemble_of, summarised
 from msestimate.models.design import Design
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 
 class CalibratedFit(PublishedFit):

@@ -20,8 +20,8 @@ from msestimate.inference.durations import by_duration, duration_notes, phase_sh
 from msestimate.inference.profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.rates import Rates
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data
 from msestimate.models.variables import finite_number
+from msestimate.observations.sources import Data
 
 
 class Fit(ABC):

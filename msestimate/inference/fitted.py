@@ -23,10 +23,10 @@ from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.provenance import Provenance
-from msestimate.models.segments import Data
 from msestimate.models.variables import finite_number
 from msestimate.observations.follow_up import NO_CLOSING_ROWS
 from msestimate.observations.panel import Panel
+from msestimate.observations.sources import Data
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from msestimate.models.design import Design
 from msestimate.models.evidence import read_evidence
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 _CELLS_A_YEAR = 64  # in the search for jumps
 

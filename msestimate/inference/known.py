@@ -17,8 +17,8 @@ from msestimate.inference.given_score import score_given
 from msestimate.inference.rates import Clocks, Rates
 from msestimate.models.design import LARGEST_LOG_RATE
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data
 from msestimate.models.variables import profile
+from msestimate.observations.sources import Data
 
 Rate: TypeAlias = float | Callable[[float], float]
 _LARGEST_RATE = math.exp(LARGEST_LOG_RATE)

@@ -29,7 +29,7 @@ from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.ordering import Ordering, orderings
 from msestimate.models.priors import Prior, average_log_parts, default_prior
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 _GUIDING_PENALTY = 0.25
 _AS_GOOD = 1e-4

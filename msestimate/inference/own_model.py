@@ -17,7 +17,7 @@ from msestimate.models.hierarchy import SpreadPrior
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import default_prior
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 _RECORDED = "coefficient"
 

@@ -13,7 +13,7 @@ from msestimate.inference.posterior import Chains, PriorPredictive
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate import MultiState
 from msestimate.models.prior_table import draw_prior, prior_table
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 
 def tabulate_priors(model: MultiState, data: Data, family: str) -> pd.DataFrame:

@@ -20,9 +20,9 @@ from msestimate.inference.given_score import score_given
 from msestimate.inference.rates import Clocks, Rates
 from msestimate.models.design import HOLD_AGE
 from msestimate.models.multistate import MultiState
-from msestimate.models.segments import Data
 from msestimate.models.variables import profile
 from msestimate.observations.age_tables import Bands
+from msestimate.observations.sources import Data
 
 _SMALLEST_RATE = 1e-300  # stands in for zero while log rates are summarised
 

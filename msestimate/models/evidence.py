@@ -15,7 +15,7 @@ from msestimate.models.extracts import Extract, from_counts, from_exposures, fro
 from msestimate.models.group_terms import grouping_name
 from msestimate.models.groups import group_key
 from msestimate.models.provenance import Provenance
-from msestimate.models.segments import Data, Segments
+from msestimate.models.segments import Segments
 from msestimate.models.structure import Structure
 from msestimate.models.tallies import Tallies
 from msestimate.models.variables import Variable, conform, decode
@@ -24,6 +24,7 @@ from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.observations.panel import Panel
+from msestimate.observations.sources import Data
 
 
 @dataclass(frozen=True)

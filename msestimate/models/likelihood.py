@@ -18,8 +18,8 @@ from msestimate.models.evidence import Evidence, read_evidence
 from msestimate.models.hidden import ESTIMATED
 from msestimate.models.mesh import Mesh, build_mesh
 from msestimate.models.points import Points, locate
-from msestimate.models.segments import Data
 from msestimate.models.structure import Structure
+from msestimate.observations.sources import Data
 
 _MOST_HALVINGS = 6
 _HARMLESS = 0.01  # in the log-likelihood

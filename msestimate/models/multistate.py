@@ -10,11 +10,11 @@ from msestimate.markov.graph import Graph
 from msestimate.models.beliefs import form_beliefs
 from msestimate.models.hidden import Hidden
 from msestimate.models.likelihood import Likelihood
-from msestimate.models.segments import Data
 from msestimate.models.statements import read_statements
 from msestimate.models.structure import Structure
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.observations.names import parse_transition
+from msestimate.observations.sources import Data
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -202,6 +202,10 @@ class MultiState:
         from msestimate.inference.own_model import PyMCLikelihood
 
         return PyMCLikelihood(self, data)
+
+    @property
+    def _graph(self) -> Graph:
+        return self._structure.graph
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""

@@ -1,19 +1,13 @@
 """The follow-up of panels and counts in one table, in terms of a model's states."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov.phases import Phases
-from msestimate.observations.counts import Counts
-from msestimate.observations.exposures import Exposures
 from msestimate.observations.follow_up import CLOCKS
-from msestimate.observations.panel import Panel
-
-Data: TypeAlias = Panel | Exposures | Counts | Sequence[Panel | Exposures | Counts]
 
 
 @dataclass(frozen=True)

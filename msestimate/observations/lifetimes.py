@@ -6,6 +6,7 @@ import pandas as pd
 from msestimate.errors import counted
 from msestimate.observations import columns
 from msestimate.observations.cells import Cells, amount
+from msestimate.observations.formats.options import Reading
 from msestimate.observations.table import Source, read_table
 
 
@@ -26,6 +27,8 @@ class Lifetimes(Cells):
         A column of how many people each row stands for.
     missing
         "error" or "drop": what to do with a row that lacks a value that is needed.
+    reading
+        Options for a file that leaves something open, as ``{"sheet": "Lives", "decimal": ","}``.
     """
 
     def __init__(
@@ -37,8 +40,9 @@ class Lifetimes(Cells):
         died: str = "died",
         weight: str | None = None,
         missing: str = "error",
+        reading: Reading | None = None,
     ) -> None:
-        table = read_table(source)
+        table = read_table(source, expected=(entry_age, exit_age, died, weight), reading=reading)
         states = [pd.Series(state, table.frame.index, object, "(state)") for state in ("alive", "dead")]
         self._open(table, (states[0], states[1]), None, missing)
         self._starts = {}
@@ -49,7 +53,9 @@ class Lifetimes(Cells):
         self._require(codes == columns.MISSING, died)
         flags = np.array([*(columns.FLAGS.get(name.lower(), np.nan) for name in names), 0], float)[codes]
         rule = f"Column {died!r} must say true or false (or 1 or 0)."
-        self._refuse(np.isnan(flags), table.frame[died].to_numpy(), rule, "Recode it, with 1 for a death.")
+        self._refuse(
+            np.isnan(flags), table.column(died, "died").to_numpy(), rule, "Recode it, with 1 for a death."
+        )
         rule, remedy = "Nobody can leave before entering.", f"{exit_age!r} must be an age, not a duration."
         self._refuse(exits < entries, exits, rule, remedy)
         people = np.ones(len(exits)) if weight is None else self._amounts(weight, "weight")

@@ -21,7 +21,7 @@ from msestimate.models.aging import AgingData, PhaseTypeAging
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import default_prior
-from msestimate.models.segments import Data
+from msestimate.observations.sources import Data
 
 _SMALL_VARIANCE = 0.01
 

@@ -118,7 +118,10 @@ def test_a_population_of_known_states_adds_up_its_people():
     truth = sum(
         n * moments(paths(state, duration or 1, age, sex, 6)) for state, duration, age, sex, n in rows
     )
-    assert figures(Chain(MOVES).prevalence_cost(COSTS, population=table, years=0.5)) == pytest.approx(truth)
+    for given in (table, table.rename(columns=str.title)):
+        assert figures(Chain(MOVES).prevalence_cost(COSTS, population=given, years=0.5)) == pytest.approx(
+            truth
+        )
 
 
 @pytest.mark.parametrize("state", [None, "M"])

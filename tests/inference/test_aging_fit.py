@@ -92,6 +92,7 @@ def test_the_likelihood_of_lifetimes_is_the_twins(n):
     assert TRUTH.score(ms.Lifetimes(frame)) == pytest.approx(dated, abs=1e-6)
     assert TRUTH.score(panel_of(frame, exact_entry=["dead"])) == pytest.approx(dated, abs=1e-6)
     assert TRUTH.score(panel_of(frame)) == pytest.approx(undated, abs=1e-6)
+    assert TRUTH.score(ms.Lifetimes(frame.rename(columns=str.title))) == pytest.approx(dated, abs=1e-6)
     assert TRUTH.score(ms.Lifetimes(frame.assign(n=3), weight="n")) == pytest.approx(3 * dated, abs=1e-5)
 
 

@@ -13,9 +13,13 @@ from msestimate.inference.arviz_versions import load_arviz
 
 from cohorts import CAV_MOVES, cav_model, cav_panel
 
-# Written by the release that introduced each format, and never rewritten. `expected.json` has what they gave.
+# Written by the release that introduced each format, and never rewritten. The JSON files have what they gave.
 SAVED = Path(__file__).with_name("saved")
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+EXPECTED = {
+    name: entry
+    for file in sorted(SAVED.glob("*.json"))
+    for name, entry in json.loads(file.read_text()).items()
+}
 
 
 def reloaded(fit, folder):
