@@ -1,6 +1,7 @@
 """A model's log posterior density, as one function of the vector that the sampler moves."""
 
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -41,26 +42,38 @@ class Density:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         hierarchy, n = self._hierarchy, self._layout.size
         free = point[n:]
-        if not np.all(np.abs(free) < _FARTHEST):
+        if not len(free):
+            # Without spreads the frame is one fixed linear map, which is much quicker to apply as such.
+            origin, axes = self._linear_frame
+            standard = origin + axes @ point
+            value, gradient, _ = self._fit_of(standard, self.likelihood.alpha)
+            return value - standard @ standard / 2, (gradient - standard) @ axes
+        if not np.abs(free).max() < _FARTHEST:
             return -np.inf, np.zeros_like(point)
         root, alpha = self._root(free), self._alpha(free)
         placed = self._frame.place(point[:n], root)
         value, by_value, by_alpha = self._fit_of(placed.values, alpha)
         by_z, by_root = self._frame.pull_back(placed, by_value)
-        if not len(free):
-            return value + placed.log_density, by_z
         by_free = hierarchy.pull_back(free, root[self._reordered], by_root[self._reordered])
-        spreads, angles = np.split(free, [hierarchy.n_spreads])
-        prior, by_spread = self._beliefs.spreads.log_density(spreads)
+        prior, by_spread = self._beliefs.spreads.log_density(free[: hierarchy.n_spreads])
+        by_free[: hierarchy.n_spreads] += by_spread
         if hierarchy.kinds:
-            by_spread[len(hierarchy.blocks) :] += 2 * alpha * by_alpha
-        by_free += np.concatenate([by_spread, -2 * hierarchy.shapes * np.tanh(angles)])
-        prior -= 2 * hierarchy.shapes @ np.log(np.cosh(angles))
+            by_free[len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
+        if hierarchy.pairs:
+            angles = free[hierarchy.n_spreads :]
+            prior -= 2 * hierarchy.shapes @ np.log(np.cosh(angles))
+            by_free[hierarchy.n_spreads :] -= 2 * hierarchy.shapes * np.tanh(angles)
         return value + placed.log_density + prior, np.concatenate([by_z, by_free])
+
+    @cached_property
+    def _linear_frame(self) -> tuple[Floats, Floats]:
+        units = np.eye(self._layout.size + 1, self._layout.size, -1)
+        origin, *ends = (self._frame.place(z, np.eye(1)).values for z in units)
+        return origin, (ends - origin).T
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""
-        z, free = np.split(point, [self._layout.size])
+        z, free = point[: self._layout.size], point[self._layout.size :]
         return self._coefficients(self._frame.place(z, self._root(free)).values)[0], self._hierarchy.natural(
             free
         )

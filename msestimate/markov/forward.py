@@ -82,11 +82,11 @@ def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -
         for lane in range(LANES):
             diagonal[s, lane] = shift[lane] if shift[lane] <= STIFF else 0.0
     for t in range(n_transitions):
-        origin = edges[0, t]
+        origin, inner = edges[0, t], edges[INNER, t]
         for lane in range(LANES):
             mild = hazard[t, lane] if shift[lane] <= STIFF else 0.0
             diagonal[origin, lane] -= mild
-            flow[t, lane] = mild * (codes[MOVES, lane] | edges[INNER, t])
+            flow[t, lane] = mild * (codes[MOVES, lane] | inner)
     # A state that takes several jumps to reach enters the series that many terms late.
     return series_length(largest) + n_states - 1
 
@@ -139,9 +139,9 @@ def _reverse_series(
                 adjoint[s, lane] += new[s, lane]
         old, new = new, old
     for t in range(len(flow)):
-        origin = edges[0, t]
+        origin, inner = edges[0, t], edges[INNER, t]
         for lane in range(LANES):
-            moves = codes[MOVES, lane] | edges[INNER, t]
+            moves = codes[MOVES, lane] | inner
             by_hazard[t, lane] = by_hazard[t, lane] * moves - by_diagonal[origin, lane]
 
 
