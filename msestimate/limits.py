@@ -26,6 +26,7 @@ LIMITS = {
     "group_effects": Limit(200_000, "group effects in a model", ModelError),
     "dense_effects": Limit(5_000, "coefficients and effects outside the largest grouping", ModelError),
     "drawn_values": Limit(500_000_000, "drawn values: chains × draws × coefficients", ModelError),
+    "simulated_lives": Limit(100_000_000, "lives in one simulation", ModelError),
 }
 
 

@@ -14,6 +14,7 @@ from msestimate.actuarial.representation import absorption_of, given_absorption
 from msestimate.actuarial.strands import Stranded
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, counted
+from msestimate.limits import check_limit
 from msestimate.markov.phase_type import Absorption
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ class PhaseType:
     def sample(self, n: int, *, seed: int | None = None) -> Floats:
         """`n` independent lifetimes, each under a draw taken at random. One that never ends is inf."""
         n = whole(n, "`n`, the number of lifetimes,", 1)
+        check_limit("simulated_lives", n, "Sample in batches, each with its own seed.")
         rng = np.random.default_rng(None if seed is None else whole(seed, "`seed`", 0))
         return self._law.sample(rng.integers(self._ensemble.draws, size=n) + self._ensemble.has_optimum, rng)
 

@@ -13,6 +13,7 @@ from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.walking import one_set_of_rates, paths_of
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.errors import ModelError, counted, quoted
+from msestimate.limits import check_limit
 from msestimate.observations.panel import Panel
 
 _OWN_COLUMNS = ("subject", "state", "years_in_state", "draw")
@@ -31,6 +32,7 @@ class Simulation:
         self, strands: Sequence[Strand], n: int, seed: int | None, end: float, *, draws: bool
     ) -> None:
         n = whole(n, "`n`, the number of people,", 1)
+        check_limit("simulated_lives", n, "Simulate in batches, each with its own seed.")
         self.seed = secrets.randbelow(2**31) if seed is None else whole(seed, "`seed`", 0)
         self.horizon = None if math.isinf(end) else end
         self._graph, self._end, self._draws = strands[0].intensities.phases.visible, end, draws

@@ -40,6 +40,7 @@ def sample(
     settings = Settings.of(**effort)
     if effort["target_accept"] is None:
         settings = replace(settings, target_accept=_TARGET_ACCEPT)
+    settings.check_size(2 * len(model.live_states))  # each draw is valued as two rates a state
     task = Task.of(model, data, size)
     family, model = task.family(family, "sample"), task.model
     if not task.data.sized:

@@ -14,9 +14,7 @@ from msestimate.models.likelihood import Likelihood
 
 _MOST_ROUNDS = 8
 _SETTLED = 0.1  # in the log of a spread, and in standard deviations
-_FARTHEST = (
-    60.0  # the log of a spread, or a correlation's inverse tanh, past which the density counts as zero
-)
+_FARTHEST = 60.0  # in a log spread or an inverse tanh: past this the density counts as zero
 
 
 class Density:
@@ -74,9 +72,8 @@ class Density:
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""
         z, free = point[: self._layout.size], point[self._layout.size :]
-        return self._coefficients(self._frame.place(z, self._root(free)).values)[0], self._hierarchy.natural(
-            free
-        )
+        values = self._frame.place(z, self._root(free)).values
+        return self._coefficients(values)[0], self._hierarchy.natural(free)
 
     def _settle(self) -> None:
         """Fit the frame where the spreads are likeliest. Each rests on the other, so it takes a few rounds.
@@ -120,9 +117,8 @@ class Density:
     def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
         """Centre on these values, with the quadratic's average over the points `around` them."""
         root, alpha = self._root(free), self._alpha(free)
-        scales = np.append(self._beliefs.spreads.scale[: len(self._hierarchy.blocks)], 1.0)[
-            self._layout.order
-        ]
+        scales = np.append(self._beliefs.spreads.scale[: len(self._hierarchy.blocks)], 1.0)
+        scales = scales[self._layout.order]
         each = [
             expand_at(lambda y: self._fit_of(y, alpha)[:2], point, self._layout, scales) for point in around
         ]

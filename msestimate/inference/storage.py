@@ -8,6 +8,8 @@ import io
 import json
 import os
 from dataclasses import asdict, fields
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +46,13 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False, **mar
     description, groups = _taken_apart(
         fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
     )
-    header = {"format": FORMAT, "version": __version__, "method": fit.method, **description}
+    header = {
+        "format": FORMAT,
+        "version": __version__,
+        "libraries": _library_versions(),
+        "method": fit.method,
+        **description,
+    }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header), **marks}), **groups})
     # Checksums make damage to an array an error on loading, instead of a wrong number.
     encoding = {
@@ -55,6 +63,13 @@ def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False, **mar
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getbuffer())
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    return {
+        name: version(name) for name in ("numpy", "scipy", "numba", "statsmodels", "pymc", "nutpie", "arviz")
+    }
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -122,3 +122,9 @@ def test_a_full_disk_is_an_error_and_leaves_the_earlier_file(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
     assert ms.load(tmp_path / "fit.nc").method == "known"
+
+
+def test_a_file_names_the_libraries_that_wrote_it(tmp_path):
+    ms.known({"a -> b": 0.1}).save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc") as file:
+        assert json.loads(file.attrs["msestimate"])["libraries"]["numpy"] == np.__version__

@@ -44,6 +44,7 @@ ATTEMPTS = {
     "group_effects": "model('~ (1 | a)').sample(cells(250_000, a=n(250_000)))",
     "dense_effects": "Density(*prepare(model('(1|a)+(1|b)'), crossed, 'poisson')[:2])",
     "drawn_values": "model('~ (1 | a)').sample(cells(900, a=n(900)), draws=10**6)",
+    "simulated_lives": "ms.known({'a -> b': 1}).life(state='a').simulate(10**10)",
 }
 
 
