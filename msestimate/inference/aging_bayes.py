@@ -17,6 +17,7 @@ from msestimate.inference.aging_record import AgingRecord
 from msestimate.inference.aging_search import Search
 from msestimate.inference.aging_task import Task, pearson
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.origin import made_from
 from msestimate.inference.settings import Settings
 from msestimate.inference.threads import one_blas_thread
 from msestimate.models.aging import PhaseTypeAging
@@ -77,7 +78,8 @@ def sample(
             searches, mode, [start.estimated - (family == NEGATIVE_BINOMIAL)] * len(mode), start
         )
     coordinates = searches[0].coordinates
-    return AgingPosterior(model, record, coordinates.parameters(points), coordinates.parameters(mode), run)
+    fit = AgingPosterior(model, record, coordinates.parameters(points), coordinates.parameters(mode), run)
+    return made_from(fit, data, size=size, **effort)
 
 
 def _starts(task: Task, mixed: bool) -> tuple[list[Search], Floats]:

@@ -19,6 +19,7 @@ from msestimate.inference.aging_record import AgingRecord
 from msestimate.inference.aging_search import Local, Search, Top, ascend
 from msestimate.inference.aging_task import Task, pearson
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
+from msestimate.inference.origin import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.threads import one_blas_thread
 from msestimate.models.aging import PhaseTypeAging
@@ -70,7 +71,7 @@ def maximise(
         )
         record = task.record([search], top.point[None], [used], start)
     parameters = search.coordinates.parameters(np.array(points))[:, None]
-    return AgingFit(task.model, record, parameters, parameters[0])
+    return made_from(AgingFit(task.model, record, parameters, parameters[0]), data, draws=draws, size=size)
 
 
 def _notes(family: str, dispersion: float, sized: bool) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference import arviz_versions, convergence, dispersion
 from msestimate.inference.density import Density
 from msestimate.inference.fitted import Record
+from msestimate.inference.origin import made_from
 from msestimate.inference.posterior import Chains, Posterior, every_label
 from msestimate.inference.sandwich import is_surveyed
 from msestimate.inference.settings import Settings
@@ -67,7 +68,7 @@ def sample(
             *_prior_warnings(design, beliefs.default, run.coefficients),
         ]
         record = recorded(likelihood, run, settings.seed, family, not faults, notes, warnings)
-    return Posterior(model, design, record, run, beliefs.normal, beliefs.spreads)
+    return made_from(Posterior(model, design, record, run, beliefs.normal, beliefs.spreads), data, **effort)
 
 
 def recorded(

@@ -16,7 +16,9 @@ from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.strands import Strand
 from msestimate.errors import ModelError
+from msestimate.inference.checks.methods import Checking
 from msestimate.inference.durations import by_duration, duration_notes, phase_shares, read_duration
+from msestimate.inference.origin import Origin
 from msestimate.inference.profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.rates import Rates
 from msestimate.models.multistate import MultiState
@@ -24,7 +26,7 @@ from msestimate.models.variables import finite_number
 from msestimate.observations.sources import Data
 
 
-class Fit(ABC):
+class Fit(Checking, ABC):
     """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
 
     method: ClassVar[str]  # "mle", "bayes" or "known"
@@ -34,6 +36,7 @@ class Fit(ABC):
     seed: int | None
     notes: tuple[str, ...]  # what was dropped or assumed
     warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
+    _origin: Origin | None = None
 
     @property
     @abstractmethod

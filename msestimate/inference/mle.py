@@ -20,6 +20,7 @@ from msestimate.inference.optimiser import (
     standardised,
     starting_points,
 )
+from msestimate.inference.origin import made_from
 from msestimate.inference.sandwich import is_surveyed, sandwich_root
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.threads import one_blas_thread
@@ -105,7 +106,7 @@ def maximise(
     law = AsymptoticLaw(
         optimum, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness), pulls
     )
-    return LikelihoodFit(model, design, record, law, glms=glms)
+    return made_from(LikelihoodFit(model, design, record, law, glms=glms), data, draws=draws)
 
 
 def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summit, list[str]]:

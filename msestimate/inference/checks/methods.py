@@ -1,0 +1,5 @@
+"""The checks, as methods of a fit."""
+
+
+class Checking:
+    """What every fit inherits."""

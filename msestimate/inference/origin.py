@@ -1,0 +1,40 @@
+"""What a fit was made from, so that it can be checked against its data and made again from other data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from msestimate.errors import ModelError
+
+if TYPE_CHECKING:
+    from msestimate.inference.fit import Fit
+
+AnyFit = TypeVar("AnyFit", bound="Fit")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """It stays in memory. A saved fit holds no records, so a loaded one has no origin."""
+
+    data: Any
+    options: Mapping[str, Any]  # of `fit` or `sample`, as the user gave them
+
+
+def made_from(fit: AnyFit, data: object, **options: Any) -> AnyFit:
+    fit._origin = Origin(data, options)
+    return fit
+
+
+def data_of(fit: "Fit", data: object, purpose: str) -> Any:
+    """The `data` that the user gave, or else the fit's own. `purpose` is as in "A bootstrap"."""
+    if data is not None:
+        return data
+    if fit._origin is None:
+        raise ModelError(f"{purpose} needs the data, which this fit does not hold. Pass them as `data`.")
+    return fit._origin.data
+
+
+def options_of(fit: "Fit") -> dict[str, Any]:
+    """The options that would make this fit again."""
+    kept = {} if fit._origin is None else fit._origin.options
+    return {**kept, "seed": fit.seed, "family": fit.family}  # type: ignore[attr-defined]
