@@ -3,7 +3,11 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class DataError(ValueError):
@@ -18,8 +22,22 @@ class FitWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """List this thread's `FitWarning`s instead of issuing them. `catch_warnings` would act on all threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the first line outside this package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "msestimate":
         frame, level = frame.f_back, level + 1
