@@ -1,7 +1,10 @@
-# Writes the data sets in this folder from R's msm and Epi packages (Debian: r-cran-msm, r-cran-epi).
+# Writes the data sets in this folder from R's packages (Debian: r-cran-msm, r-cran-epi, r-cran-survival).
 # Run from the top of the project: Rscript data/rebuild.R
-data(DMepi, package = "Epi")
-sets <- list(cav = msm::cav, psor = msm::psor, dmepi = DMepi)
+data(DMepi, M.dk, package = "Epi")
+sets <- list(
+  cav = msm::cav, psor = msm::psor, dmepi = DMepi, colon = survival::colon,
+  mdk = M.dk[c("A", "sex", "P", "D", "Y")]  # its column `rate` is only 1000 D / Y
+)
 for (name in names(sets)) {
   write.csv(sets[[name]], file.path("data", paste0(name, ".csv")), row.names = FALSE, quote = FALSE, na = "")
 }

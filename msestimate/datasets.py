@@ -7,7 +7,7 @@ import pandas as pd
 from msestimate.errors import DataError, choices
 from msestimate.observations.exposures import Exposures
 
-__all__ = ["cav", "dmepi", "dmepi_exposures", "path", "psor"]
+__all__ = ["cav", "colon", "dmepi", "dmepi_exposures", "mdk", "path", "psor"]
 
 
 def path(name: str) -> Path:
@@ -27,6 +27,15 @@ def cav() -> pd.DataFrame:
     4 (dead, at an exact time). Covariates include `age`, `dage` (the donor's age) and `sex`.
     """
     return pd.read_csv(path("cav"))
+
+
+def colon() -> pd.DataFrame:
+    """A trial of chemotherapy after surgery for colon cancer, with 929 patients (Moertel et al. 1990).
+
+    Each `id` has two rows: `etype` is 1 for recurrence and 2 for death. `status` is 1 if that happened after
+    `time` days, and 0 if follow-up ended then. The arm `rx` is "Obs", "Lev" or "Lev+5FU".
+    """
+    return pd.read_csv(path("colon"))
 
 
 def dmepi() -> pd.DataFrame:
@@ -60,6 +69,14 @@ def dmepi_exposures(*, ages: tuple[float, float] = (0, 99)) -> Exposures:
     ]
     order = {state: state for state in ("well", "diabetes", "dead")}
     return Exposures(pd.concat(parts, ignore_index=True), labels=order)
+
+
+def mdk() -> pd.DataFrame:
+    """Deaths `D` in `Y` person-years in Denmark by age `A`, `sex` and year `P` (1974 to 2012): Epi's `M.dk`.
+
+    `sex` is 1 for men and 2 for women. The last age, 99, stands for 99 and over.
+    """
+    return pd.read_csv(path("mdk"))
 
 
 def psor() -> pd.DataFrame:
