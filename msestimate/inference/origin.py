@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from msestimate.errors import ModelError
+from msestimate.observations.cells import Cells
+from msestimate.observations.panel import Panel
+from msestimate.observations.subsets import sources_of
 
 if TYPE_CHECKING:
     from msestimate.inference.fit import Fit
@@ -38,3 +41,18 @@ def options_of(fit: "Fit") -> dict[str, Any]:
     """The options that would make this fit again."""
     kept = {} if fit._origin is None else fit._origin.options
     return {**kept, "seed": fit.seed, "family": fit.family}  # type: ignore[attr-defined]
+
+
+def refit(fit: "Fit", data: object, **changes: Any) -> Any:
+    """The same model, method and options on other data. `changes` replace options, as in ``seed=2``.
+
+    Levels and knots are learnt afresh, and a sampler shows no progress.
+    """
+    if fit.method not in ("mle", "bayes"):
+        raise ModelError("Only a fit from `fit` or `sample` can be made again from other data.")
+    options = options_of(fit)
+    if all(isinstance(source, Panel | Cells) for source in sources_of(data)):
+        options.pop("size", None)  # that of a life table
+    if fit.method == "mle":
+        return fit.model.fit(data, **(options | changes))  # type: ignore[arg-type]
+    return fit.model.sample(data, **(options | {"progress": False} | changes))  # type: ignore[arg-type]

@@ -1,13 +1,15 @@
 """People seen in one state and, an interval later, in another."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from msestimate.arrays import Floats
+from msestimate.arrays import Floats, Ints
+from msestimate.display import repr_html
 from msestimate.errors import DataError, counted
 from msestimate.observations import columns, square
 from msestimate.observations.cells import Cells, amount, whole_if_possible
@@ -169,6 +171,8 @@ class Counts(Cells):
         }
         return pd.Series(figures, dtype=object, name="counts")
 
+    _repr_html_ = repr_html
+
     def __repr__(self) -> str:
         lengths = dict.fromkeys(f"{length:.4g}" for length in (self._interval.min(), self._interval.max()))
         lines = [
@@ -177,6 +181,17 @@ class Counts(Cells):
             *self._span_lines({"age": self._band, "time": 0}),
         ]
         return "\n".join([*lines, *self._notes, "Observed moves:", self.moves().to_string()])
+
+    def _taken(self, members: Ints, *, people: Floats | None = None) -> Self:
+        """These cells, by rising position, with any new counts."""
+        taken = copy.copy(self)
+        taken._row, taken._interval, taken._band = (
+            self._row[members],
+            self._interval[members],
+            self._band[members],
+        )
+        taken._count = self._count[members] if people is None else people
+        return taken
 
     def _clock(self, name: str) -> Floats:
         """Age or time at the start of the interval."""

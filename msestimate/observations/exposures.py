@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from msestimate.arrays import Floats
+from msestimate.arrays import Floats, Ints
+from msestimate.display import repr_html
 from msestimate.errors import DataError, counted
 from msestimate.observations import hmd
 from msestimate.observations.cells import Cells, amount, whole_if_possible
@@ -208,6 +209,8 @@ class Exposures(Cells):
         figures = {"cells": np.bincount(pair), "events": whole_if_possible(events), "exposure": years}
         return pd.DataFrame(figures | {"rate": events / years}, index=pd.Index(names, name="transition"))
 
+    _repr_html_ = repr_html
+
     def __repr__(self) -> str:
         lines = [f"Exposures in {counted(len(self._row), 'cell')}", *self._span_lines(self._widths)]
         if self._shares:
@@ -222,6 +225,15 @@ class Exposures(Cells):
             matched = copy.copy(matched)
             matched._shares = {changes.get(state, state): share for state, share in self._shares.items()}
         return matched
+
+    def _taken(self, members: Ints) -> Self:
+        """These cells, by rising position."""
+        taken = copy.copy(self)
+        taken._row, taken._width = self._row[members], self._width[members]
+        taken._events, taken._exposure = self._events[members], self._exposure[members]
+        taken._widths = {clock: width[members] for clock, width in self._widths.items()}
+        taken._shares = self._shares and {state: share[members] for state, share in self._shares.items()}
+        return taken
 
     def _clock(self, name: str) -> Floats:
         """Age or time at mid-cell."""

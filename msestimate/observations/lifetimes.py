@@ -1,8 +1,13 @@
 """Single lives, each watched from one age to another."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
+from msestimate.arrays import Floats, Ints
+from msestimate.display import repr_html
 from msestimate.errors import counted
 from msestimate.observations import columns
 from msestimate.observations.cells import Cells, amount
@@ -69,12 +74,22 @@ class Lifetimes(Cells):
                 "birthday, add 0.5 to them, or lives will be half a year too short."
             )
 
+    def _taken(self, members: Ints, *, people: Floats | None = None) -> Self:
+        """These rows, by rising position, with any new weights."""
+        taken = copy.copy(self)
+        taken._row, taken._died = self._row[members], self._died[members]
+        taken._entry, taken._exit = self._entry[members], self._exit[members]
+        taken._weight = self._weight[members] if people is None else people
+        return taken
+
     def summary(self) -> pd.Series:
         """The numbers of people, deaths and person-years, with any weights."""
         totals = {"people": 1, "deaths": self._died, "person-years": self._exit - self._entry}
         return pd.Series(
             {name: (self._weight * each).sum() for name, each in totals.items()}, name="lifetimes"
         )
+
+    _repr_html_ = repr_html
 
     def __repr__(self) -> str:
         lines = [f"Lifetimes in {counted(len(self._row), 'row')}"]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.arrays import Flags, Floats, Ints, latest, opens_run
+from msestimate.arrays import Flags, Floats, Ints, expand, latest, opens_run
+from msestimate.display import repr_html
 from msestimate.errors import DataError, choices, counted
 from msestimate.observations import ages, columns, ties
 from msestimate.observations.cells import whole_if_possible
@@ -159,10 +160,35 @@ class Panel(OtherShapes):
             *states
         }:
             return self
-        matched = copy.copy(self)
-        matched._read_histories(states)
-        matched._notes += [note for note in self._notes if note not in self._own_notes]
-        return matched
+        return copy.copy(self)._read_again(states)
+
+    def _read_again(self, model: Collection[str]) -> "Panel":
+        added = [note for note in self._notes if note not in self._own_notes]
+        self._read_histories(model)
+        self._notes += added
+        return self
+
+    def _first_rows(self) -> Ints:
+        """Each subject's first row, by position in the user's table."""
+        return self._records.row[opens_run(self._records.subject)]
+
+    def _taken(self, members: Ints, *, people: Floats | None = None) -> "Panel":
+        """These subjects, by rising position, with any new weights. A copy of "7" is named "7#2"."""
+        subjects, taken = self._stated.subjects, copy.copy(self)
+        order, own = np.argsort(subjects, kind="stable"), subjects[self._first_rows()][members]
+        starts, ends = (np.searchsorted(subjects[order], own, side) for side in ("left", "right"))
+        owner, offset = expand(ends - starts)
+        rows, copies = order[starts[owner] + offset], np.arange(len(own)) - latest(opens_run(own))
+        names = self._where.subjects[order[starts]]
+        names[copies > 0] += np.strings.add("#", (copies[copies > 0] + 1).astype(str)).astype(object)
+        table = self._table.take(rows)
+        taken._table = table.having({self._subject_column: names[owner]}) if copies.any() else table
+        taken._where = RowNames(table.row_names, names[owner])
+        taken._state_column = table.frame[self._state_column.name]
+        taken._stated = replace(self._stated, subjects=owner, times=self._stated.times[rows])
+        if self._weights is not None:
+            taken._weights = self._weights[rows] if people is None else people[owner]
+        return taken._read_again(self.states)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -205,6 +231,8 @@ class Panel(OtherShapes):
             "subjects with one row": total(firsts[~np.isin(firsts.subject, later.subject)]),
         }
         return pd.Series(figures, dtype=object, name="panel")
+
+    _repr_html_ = repr_html
 
     def __repr__(self) -> str:
         figures = {name: round(figure, 6) for name, figure in self.summary().items()}
