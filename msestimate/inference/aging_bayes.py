@@ -10,7 +10,7 @@ import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
-from msestimate.inference import arviz_versions, convergence
+from msestimate.inference import arviz_versions, convergence, mixing
 from msestimate.inference.aging_density import AgingDensity
 from msestimate.inference.aging_posterior import AgingPosterior, Run, labelled
 from msestimate.inference.aging_record import AgingRecord
@@ -139,7 +139,7 @@ def _chains(density: AgingDensity, settings: Settings, progress: bool) -> tuple[
     from msestimate.inference.nuts import run_nuts
 
     seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains).tolist()
-    runs = [run_nuts(density, replace(settings, chains=1, seed=seed), progress=progress) for seed in seeds]  # type: ignore[arg-type]
+    runs = [run_nuts(density, replace(settings, chains=1, seed=seed), progress=progress) for seed in seeds]
     return np.concatenate([run[0] for run in runs]), xr.concat([run[1] for run in runs], "chain")
 
 
@@ -155,7 +155,7 @@ def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:
 def _diagnostics(draws: Floats) -> dict[str, Floats]:
     """NaN for a parameter that is held."""
     moving = np.ptp(draws, axis=(0, 1)) > 0
-    found = arviz_versions.diagnostics(draws[..., moving] / np.abs(draws[..., moving]).max(axis=(0, 1)))
+    found = mixing.diagnostics(draws[..., moving] / np.abs(draws[..., moving]).max(axis=(0, 1)))
     table = {name: np.full(len(moving), np.nan) for name in found}
     for name, values in found.items():
         table[name][moving] = values

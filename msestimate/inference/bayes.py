@@ -6,7 +6,7 @@ import numpy as np
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, quoted, warn
-from msestimate.inference import arviz_versions, convergence, dispersion
+from msestimate.inference import arviz_versions, convergence, dispersion, mixing
 from msestimate.inference.density import Density
 from msestimate.inference.fitted import Record
 from msestimate.inference.origin import made_from
@@ -113,9 +113,9 @@ def _sample(
     may_refine = True
     while True:
         points, statistics = run_nuts(density.on(likelihood), settings, progress=progress)
-        draws = np.apply_along_axis(lambda point: np.concatenate(density.unpack(point)), -1, points)
+        draws = density.draws(points)
         coefficients, spreads = np.split(draws, [likelihood.size], axis=-1)
-        run = Chains(coefficients, spreads, statistics, arviz_versions.diagnostics(draws), settings)
+        run = Chains(coefficients, spreads, statistics, mixing.diagnostics(draws), settings)
         finer, warnings = refined_at_draws(likelihood, coefficients)
         faults = run.faults(labels)
         if faults and settings.automatic:

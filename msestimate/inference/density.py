@@ -29,6 +29,7 @@ class Density:
         self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
         self._reordered = np.ix_(*[np.argsort(layout.order)[: len(blocks)]] * 2)
         self._to_standard = np.linalg.pinv(beliefs.normal.scale) if beliefs.orderings else np.zeros(0)
+        self._is_linear = not (beliefs.hierarchy.labels or beliefs.orderings or beliefs.stays)
         self._settle()
 
     def on(self, likelihood: Likelihood) -> "Density":
@@ -40,6 +41,13 @@ class Density:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         hierarchy, n = self._hierarchy, self._layout.size
         free = point[n:]
+        if self._is_linear:
+            origin, axes = self._linear_map
+            mapped, size = origin + axes @ point, self.likelihood.size
+            value, gradient, _ = self.likelihood.evaluate(mapped[:size], self.likelihood.alpha)
+            value -= mapped[size:] @ mapped[size:] / 2
+            mapped[:size] = -gradient
+            return value, -mapped @ axes
         if not len(free):
             # Without spreads the frame is one fixed linear map, which is much quicker to apply as such.
             origin, axes = self._linear_frame
@@ -68,6 +76,19 @@ class Density:
         units = np.eye(self._layout.size + 1, self._layout.size, -1)
         origin, *ends = (self._frame.place(z, np.eye(1)).values for z in units)
         return origin, (ends - origin).T
+
+    @cached_property
+    def _linear_map(self) -> tuple[Floats, Floats]:
+        """From a point to the coefficients, followed by the prior's standard coordinates."""
+        (origin, axes), normal = self._linear_frame, self._beliefs.normal
+        return np.append(normal.coefficients(origin), origin), np.vstack([normal.scale @ axes, axes])
+
+    def draws(self, points: Floats) -> Floats:
+        """What `unpack` gives, side by side, after any leading axes."""
+        if self._is_linear:
+            origin, axes = (part[: self.likelihood.size] for part in self._linear_map)
+            return np.asarray(origin + points @ axes.T)
+        return np.apply_along_axis(lambda point: np.concatenate(self.unpack(point)), -1, points)
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""

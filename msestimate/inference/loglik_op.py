@@ -27,8 +27,38 @@ _SCALAR, _VECTOR = (numba.types.Array(numba.float64, dimensions, "C") for dimens
 _OPERATIONS: "WeakValueDictionary[int, Loglik]" = WeakValueDictionary()
 
 
-class Loglik(Op):
-    """From a vector to an objective's value and gradient."""
+class _WithGradient(Op):
+    """From a vector to a value and its gradient. Any further inputs are not numbers."""
+
+    def make_node(self, point: Any, *others: Any) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(point), *others], [pt.dscalar(), pt.dvector()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[position == 0] * 2 for position in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        others = [DisconnectedType()() for _ in inputs[1:]]
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0]), *others]
+        return [cotangents[0] * outputs[1], *others]
+
+    def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        """The name of `pullback` under PyMC 5."""
+        return self.pullback(inputs, outputs, cotangents)
+
+
+class LogDensity(_WithGradient):
+    """Its second input is the objective, so a compiled graph serves any."""
+
+    __props__ = ()
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        value, outputs[1][0] = inputs[1](inputs[0])
+        outputs[0][0] = np.array(value)
+
+
+class Loglik(_WithGradient):
+    """It holds one objective, and works under numba too, as a user's own model needs."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
@@ -37,20 +67,8 @@ class Loglik(Op):
         value, gradient = self._objective(point)
         return np.array(value), gradient
 
-    def make_node(self, point: Any) -> Apply:
-        return Apply(self, [pt.as_tensor_variable(point)], [pt.dscalar(), pt.dvector()])
-
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0], outputs[1][0] = self.evaluate(inputs[0])
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0])]
-        return [cotangents[0] * outputs[1]]
-
-    def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        """The name of `pullback` under PyMC 5."""
-        return self.pullback(inputs, outputs, cotangents)
 
 
 def _evaluate(token: int, point: Floats) -> tuple[Floats, Floats]:

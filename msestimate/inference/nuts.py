@@ -1,20 +1,36 @@
 """The PyMC model of a posterior, and nutpie's NUTS on it.
 
-The priors are part of the `Density`, not nodes of the graph. The search for the mode needs them before any
-graph exists, and a graph of one operation compiles in seconds for a model of any size.
+The priors are part of the density, not nodes of the graph, since the search for the mode needs them before
+any graph exists. The density and its size are inputs of the graph. So one model, compiled once, serves every
+posterior. Its one operation calls kernels that numba has cached, and linking it needs no compiler.
 """
 
-from typing import Any
+import ctypes
+import itertools
+import os
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any, Protocol
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.link.c.type import Generic
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
-from msestimate.inference.density import Density
-from msestimate.inference.loglik_op import Loglik
+from msestimate.inference.loglik_op import LogDensity
+from msestimate.inference.optimiser import Objective
 from msestimate.inference.settings import Settings
 
 _STATISTICS = {
@@ -27,45 +43,137 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }  # from nutpie's names to ArviZ's
+_WORTH_A_THREAD = 150e-6  # seconds a gradient. Quicker chains would only queue for the interpreter.
+_LOCK_WAS_HELD = 0  # PyGILState_LOCKED
+_COMPILING = threading.Lock()
 
 
-def pymc_model(density: Density) -> Any:
-    """Its variable counts from the mode, in such units that chains start between −1 and 1."""
-    mode, unit = density.mode, density.start_spreads
+class Target(Protocol):
+    """A log density with its gradient. Chains start within `start_spreads` of its `mode`."""
+
+    @property
+    def mode(self) -> Floats: ...
+
+    @property
+    def start_spreads(self) -> Floats: ...
+
+    def __call__(self, point: Floats, /) -> tuple[float, Floats]: ...
+
+
+@cache
+def _compiled_graph() -> Any:
+    """The model's log density and gradient, as a function of a point and a target."""
+    target = Generic()("target")
+    with pm.Model(model=None) as model:
+        z = pm.Flat("z", shape=(pt.lscalar("size"),))
+        pm.Potential("posterior", LogDensity()(z, target)[0])
+    point, logp = model.rvs_to_values[z], model.logp()
+    outputs = rewrite_graph([logp, pt.grad(logp, point)], include=("canonicalize", "specialize"))
+    return pytensor.function([point, target], outputs, mode=Mode("py", None), trust_input=True)
+
+
+def _for_one_chain(target: Target, stops: list[BaseException]) -> Objective:
+    """A compiled graph holds its inputs while it runs, so each chain has a copy. `stops` ends all chains."""
+    with _COMPILING:
+        graph = _compiled_graph().copy()
+    graph.trust_input = True
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        with np.errstate(over="ignore", invalid="ignore"):  # the sampler rejects a step that overflows
-            value, gradient = density(mode + unit * point)
-        return value, unit * gradient
+        if not stops:
+            try:
+                with np.errstate(all="ignore"):  # the sampler rejects a step that overflows
+                    value, gradient = graph(point, target)
+                return float(value), gradient
+            except Exception as error:
+                stops.append(error)
+        # An exception would make nutpie panic, and it cancels only between draws. This ends a draw at once.
+        return -np.inf, np.zeros_like(point)
 
-    with pm.Model() as model:
-        pm.Potential("posterior", Loglik(objective)(pm.Flat("z", shape=len(mode)))[0])
-    return model
+    return objective
 
 
-def run_nuts(density: Density, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
-    """The density's vector by chain and draw, and the sampler's statistics."""
-    model = pymc_model(density)  # named, since the compiled code refers to it only weakly
+def _recorder(length: int) -> Callable[[Floats], dict[str, Floats]]:
+    """What a chain's thread calls at each draw. It also holds on to that thread's state in the interpreter.
+
+    Otherwise Python builds and frees that state for every gradient, which can take longer than the gradient.
+    """
+    drawn = itertools.count(1)
+
+    def record(point: Floats) -> dict[str, Floats]:
+        number = next(drawn)
+        if number == 1:
+            ctypes.pythonapi.PyGILState_Ensure()
+        if number == length:
+            ctypes.pythonapi.PyGILState_Release(_LOCK_WAS_HELD)
+        return {"z": point}
+
+    return record
+
+
+def run_nuts(target: Target, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
+    """The target's vector by chain and draw, and the sampler's statistics."""
+    mode, spreads = target.mode, target.start_spreads
+    stops: list[BaseException] = []
+    with _COMPILING:
+        _compiled_graph()
+    model = from_pyfunc(
+        len(mode),
+        lambda: _for_one_chain(target, stops),
+        lambda *_: _recorder(settings.tune + settings.draws),
+        [np.dtype(np.float64)],
+        [mode.shape],
+        ["z"],
+        make_initial_point_fn=lambda seed: mode + np.random.default_rng(seed).uniform(-spreads, spreads),
+    )
     sampler = nutpie.sample(
-        nutpie.compile_pymc_model(model),
+        model,
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
+        cores=_cores(target, settings.chains),
         seed=settings.seed,
         target_accept=settings.target_accept,
-        save_warmup=False,
         progress_bar=progress,
+        return_raw_trace=True,
         blocking=False,  # a blocking run would answer an interrupt with a partial trace, as if it were whole
     )
     try:
-        trace = sampler.wait()
+        draws, found = sampler.wait().get_arrow_trace()
     except RuntimeError as error:
+        if stops:
+            raise stops[0] from None
+        reason = str(error).partition("\n")[0]  # the rest is Rust's account of its stack
         raise ModelError(
-            f"The sampler failed: {error}. Check the model with `fit`, and simplify it."
+            f"The sampler failed: {reason}. Check the model with `fit`, and simplify it."
         ) from error
-    except BaseException:
-        sampler.cancel()
+    except BaseException as error:
+        stops.append(error)
+        with suppress(RuntimeError):  # the chains' own report of being stopped
+            sampler.cancel()
         raise
-    found = trace["sample_stats"]
-    statistics = {ours: (("chain", "draw"), found[theirs].to_numpy()) for theirs, ours in _STATISTICS.items()}
-    return density.mode + density.start_spreads * trace["posterior"]["z"].to_numpy(), xr.Dataset(statistics)
+    if stops:
+        raise stops[0]
+    statistics = {
+        ours: (("chain", "draw"), _kept(found, theirs, settings)[..., 0])
+        for theirs, ours in _STATISTICS.items()
+    }
+    return _kept(draws, "z", settings), xr.Dataset(statistics)
+
+
+def _cores(target: Target, chains: int) -> int:
+    """How many chains run at once. Each has its own seed, so the draws do not depend on this."""
+    started = time.thread_time()
+    for _ in range(3):
+        target(target.mode)
+    if time.thread_time() - started < 3 * _WORTH_A_THREAD:
+        return 1
+    return min(
+        chains, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+
+
+def _kept(chains: list[Any], name: str, settings: Settings) -> Any:
+    """A column of nutpie's tables without the tuning, by chain, draw and element."""
+    columns = (pa.array(chain.column(name)).slice(settings.tune) for chain in chains)
+    flat = (column.flatten() if hasattr(column, "flatten") else column for column in columns)
+    return np.stack([column.to_numpy(zero_copy_only=False).reshape(settings.draws, -1) for column in flat])

@@ -7,7 +7,7 @@ import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, choices, quoted
-from msestimate.inference import arviz_versions, convergence
+from msestimate.inference import arviz_versions, convergence, mixing
 from msestimate.inference.bayes import STEPS_TOO_LONG, recorded, refined_at_draws, refuse_surveys
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.optimiser import climb, standardised
@@ -87,7 +87,7 @@ class PyMCLikelihood:
         statistics = xr.Dataset()
         if hasattr(idata, "sample_stats") and "diverging" in idata.sample_stats.data_vars:
             statistics["diverging"] = ("chain", "draw"), idata.sample_stats["diverging"].to_numpy()
-        run = Chains(values, values[..., :0], statistics, arviz_versions.diagnostics(values), settings)
+        run = Chains(values, values[..., :0], statistics, mixing.diagnostics(values), settings)
         faults = run.faults(self.parameters)
         warnings = [convergence.warning(faults, settings, run.divergences)] if faults else []
         finer, stepping = refined_at_draws(self._likelihood, values)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 
+from msestimate.display import repr_html
 from msestimate.errors import ModelError, choices
 from msestimate.markov.graph import Graph
 from msestimate.models.aging_coordinates import EXCESS, Axis, Coordinates, coordinates_of
@@ -233,6 +234,8 @@ class PhaseTypeAging:
             "fixed": self._fixed,
             "priors": {name: list(ends) for name, ends in self._ranges.items()},
         }
+
+    _repr_html_ = repr_html
 
     def __repr__(self) -> str:
         law = self._law

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from msestimate.display import repr_html
 from msestimate.errors import ModelError, quoted
 from msestimate.limits import check_limit
 from msestimate.markov.graph import Graph
@@ -18,6 +19,7 @@ from msestimate.observations.sources import Data
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from msestimate.inference.likelihood_fit import LikelihoodFit
     from msestimate.inference.own_model import PyMCLikelihood
@@ -203,6 +205,12 @@ class MultiState:
 
         return PyMCLikelihood(self, data)
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the states, with an arrow for each transition."""
+        from msestimate.report.diagram import plot_states
+
+        return plot_states(self, ax)
+
     @property
     def _graph(self) -> Graph:
         return self._structure.graph
@@ -210,6 +218,8 @@ class MultiState:
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""
         return self._structure.arguments() | {"priors": {s.key: s.plain() for s in self._statements}}
+
+    _repr_html_ = repr_html
 
     def __repr__(self) -> str:
         structure = self._structure
