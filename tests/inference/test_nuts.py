@@ -81,5 +81,5 @@ def test_a_density_that_is_zero_everywhere_is_explained(nuts):
         def __call__(self, point):
             return -np.inf, np.zeros_like(point)
 
-    with pytest.raises(ms.ModelError, match="The sampler failed.*Check the model"):
+    with pytest.raises(ms.ModelError, match=r"The sampler failed.*Check the model"):
         nuts.run_nuts(Nowhere(0.0, 2), SHORT, progress=False)
