@@ -52,9 +52,7 @@ def maximise(
     if draws is not None and not task.data.sized:
         raise ModelError("A bare life table has one draw. For more, state its `size`.")
     with one_blas_thread(), np.errstate(all="ignore"):
-        (guided,) = task.searches
-        search = replace(guided, pull=_FAINT, fenced=True)
-        search, top = _with_family(search, search.finish(guided.explore()), family)
+        search, top = find_top(task, family)
         points = [top.point]
         if task.data.sized:
             points += _draws(search, top.point, count, np.random.default_rng(chosen_seed))
@@ -72,6 +70,13 @@ def maximise(
         record = task.record([search], top.point[None], [used], start)
     parameters = search.coordinates.parameters(np.array(points))[:, None]
     return made_from(AgingFit(task.model, record, parameters, parameters[0]), data, draws=draws, size=size)
+
+
+def find_top(task: Task, family: str) -> tuple[Search, Top]:
+    """The optimum, and the search that it ends: one that the prior all but leaves alone."""
+    (guided,) = task.searches
+    search = replace(guided, pull=_FAINT, fenced=True)
+    return _with_family(search, search.finish(guided.explore()), family)
 
 
 def _notes(family: str, dispersion: float, sized: bool) -> tuple[str, ...]:

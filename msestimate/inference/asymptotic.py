@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -28,22 +29,18 @@ class AsymptoticLaw:
     )  # by Makeham parameter: its part's average log
     pulls: Mapping[int, Floats] = field(default_factory=dict)  # see `flatness.examine`
 
+    @property
+    def bounds(self) -> Floats:
+        """By part, the upper bound of a rate that is zero. It is empty if nothing is flat."""
+        return np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
+
     def sample(self) -> tuple[Floats, Floats]:
-        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part.
-
-        A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The
-        usual equal-tailed interval of the rate then runs from zero to that bound.
-        """
-        from scipy.interpolate import make_interp_spline
-
+        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part."""
         n = len(self.optimum)
-        bounds = np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
-        uniform = _even_points(self.draws, n + len(bounds), self.seed)
-        shares = np.maximum(-np.log(uniform[:, n:]) - math.log(2), 0) / DROP
+        uniform = _even_points(self.draws, n + len(self.bounds), self.seed)
+        pulled, stand_ins = zero_rate_draws(uniform[:, n:], self.bounds, self.pulls)
         deviations = self._with_constants(_balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T)
-        for part, pull in self.pulls.items():
-            deviations += make_interp_spline(PULL_SHARES, pull, k=1)(shares[:, part])
-        return self.optimum + deviations, shares * bounds
+        return self.optimum + (deviations + pulled), stand_ins
 
     def _with_constants(self, deviations: Floats) -> Floats:
         """Make each Makeham constant normal on its own scale, where the likelihood is nearly quadratic.
@@ -58,6 +55,19 @@ class AsymptoticLaw:
             logs = np.where(below < 0, ZERO, np.log1p(np.maximum(share, 1e-15 - 1)))
             deviations[:, parameter] += logs - share
         return deviations
+
+
+def zero_rate_draws(uniform: Floats, bounds: Floats, pulls: Mapping[int, Floats]) -> tuple[Any, Floats]:
+    """By draw, how far the coefficients give way to the stand-ins for zero rates, and those stand-ins.
+
+    A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The usual
+    equal-tailed interval of the rate then runs from zero to that bound.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    shares = np.maximum(-np.log(uniform) - math.log(2), 0) / DROP
+    pulled = (make_interp_spline(PULL_SHARES, pull, k=1)(shares[:, part]) for part, pull in pulls.items())
+    return sum(pulled), shares * bounds
 
 
 def _even_points(n: int, dimensions: int, seed: int) -> Floats:

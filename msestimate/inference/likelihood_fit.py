@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from msestimate.actuarial.estimate import tail_of
+from msestimate.actuarial.estimate import Estimate, tail_of
+from msestimate.actuarial.intensities import Ensemble
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, warn
 from msestimate.inference.asymptotic import ZERO, AsymptoticLaw
@@ -21,7 +22,7 @@ from msestimate.models.multistate import MultiState
 
 
 class LikelihoodFit(Fitted):
-    """The optimum, and draws from its asymptotic normal law."""
+    """The optimum, and draws from its asymptotic normal law or from a bootstrap."""
 
     method = "mle"
     _title = "Maximum-likelihood fit"
@@ -35,7 +36,7 @@ class LikelihoodFit(Fitted):
         sample: tuple[Floats, Floats] | None = None,
         glms: Mapping[str, Any] | None = None,
     ) -> None:
-        """A loaded fit brings its `sample`, so that its results do not depend on SciPy's generator."""
+        """A bootstrap brings its `sample`. So does a loaded fit, so as not to depend on SciPy's generator."""
         super().__init__(model, design, record)
         self._law, self._stored_sample, self._glms = law, sample, glms
 
@@ -57,16 +58,14 @@ class LikelihoodFit(Fitted):
         """A row for each coefficient of the log rates: its estimate, standard error (sd) and interval.
 
         The status is "ok", "boundary" (the rate is zero, and `upper` is the log of its one-sided 95% bound),
-        "unbounded" or "unidentified". What the data do not determine is NaN.
+        "unbounded" or "unidentified". What the data do not determine is NaN. After `bootstrap`, the sd and
+        the interval are those of the refits.
         """
         flatness, parameters = self._law.flatness, self._design.parameters
         status = np.array(statuses(self._design, flatness))
         estimate = np.where(status == OK, self._law.optimum, np.nan)
-        sd = np.sqrt(np.diag(self.covariance()))
-        lower, upper = estimate + np.outer([1, -1], ndtri(tail_of(level)) * sd)
-        for i in (i for i, parameter in enumerate(parameters) if parameter.is_makeham and status[i] == OK):
-            lower[i], upper[i] = np.quantile(self._sample[0][:, i], [tail_of(level), 1 - tail_of(level)])
-            lower[i] = lower[i] if lower[i] > estimate[i] + ZERO / 2 else -np.inf
+        spread = self._bootstrap_spread(level) if self.resamples else self._normal_spread(level)
+        sd, lower, upper = np.where(status == OK, spread, np.nan)
         if flatness is not None:
             estimate = np.where(status == UNBOUNDED, np.copysign(np.inf, flatness.drift), estimate)
             for i in np.flatnonzero(status == BOUNDARY).tolist():
@@ -76,10 +75,37 @@ class LikelihoodFit(Fitted):
         return pd.DataFrame(columns, index=pd.Index(self._design.labels, name="parameter"))
 
     def covariance(self) -> pd.DataFrame:
-        """The inverse of the observed information. It is NaN for coefficients whose status is not "ok"."""
-        firm = np.array(statuses(self._design, self._law.flatness)) == OK
-        root = np.where(firm[:, None], self._law.root, np.nan)
+        """The inverse of the observed information, or the covariance of a bootstrap's refits.
+
+        It is NaN for coefficients whose status is not "ok", and for those that ran to infinity in a refit.
+        """
+        firm, root = np.array(statuses(self._design, self._law.flatness)) == OK, self._law.root
+        if self.resamples:
+            refits = self._sample[0]
+            root = (refits - refits.mean(axis=0)).T / np.sqrt(len(refits) - 1)
+            firm &= [label not in self.resamples.limits for label in self._design.labels]
+        root = np.where(firm[:, None], root, np.nan)
         return pd.DataFrame(root @ root.T, index=self._design.labels, columns=self._design.labels)
+
+    def _normal_spread(self, level: float) -> Floats:
+        """The standard errors, the lower ends and the upper ends."""
+        optimum, sd, tail = self._law.optimum, np.sqrt(np.diag(self.covariance())), tail_of(level)
+        lower, upper = optimum + np.outer([1, -1], ndtri(tail) * sd)
+        for i, parameter in enumerate(self._design.parameters):
+            if parameter.is_makeham and not np.isnan(sd[i]):
+                lower[i], upper[i] = np.quantile(self._sample[0][:, i], [tail, 1 - tail])
+                lower[i] = lower[i] if lower[i] > optimum[i] + ZERO / 2 else -np.inf
+        return np.array([sd, lower, upper])
+
+    def _bootstrap_spread(self, level: float) -> Floats:
+        """The same from the refits. Those that ran to infinity stopped somewhere on the way."""
+        assert self.resamples is not None
+        labels, ordered = self._design.labels, np.sort(self._sample[0], axis=0)
+        for label, (fell, rose) in self.resamples.limits.items():
+            column = ordered[:, labels.index(label)]
+            column[:fell], column[len(column) - rose :] = -np.inf, np.inf
+        refits = Estimate(ordered, Ensemble("", len(ordered)), name="", coords={"parameter": labels})
+        return refits.summary(level)[["sd", "lower", "upper"]].to_numpy().T
 
     @property
     def _centre(self) -> Floats:
