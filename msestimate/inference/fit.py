@@ -15,9 +15,11 @@ from msestimate.actuarial.inputs import starting_mix
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.strands import Strand
+from msestimate.display import repr_html
 from msestimate.errors import ModelError
 from msestimate.inference.checks.methods import Checking
 from msestimate.inference.durations import by_duration, duration_notes, phase_shares, read_duration
+from msestimate.inference.intervals import Intervals
 from msestimate.inference.origin import Origin
 from msestimate.inference.profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.rates import Rates
@@ -26,7 +28,7 @@ from msestimate.models.variables import finite_number
 from msestimate.observations.sources import Data
 
 
-class Fit(Checking, ABC):
+class Fit(Checking, Intervals, ABC):
     """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
 
     method: ClassVar[str]  # "mle", "bayes" or "known"
@@ -37,6 +39,7 @@ class Fit(Checking, ABC):
     notes: tuple[str, ...]  # what was dropped or assumed
     warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
     _origin: Origin | None = None
+    _repr_html_ = repr_html
 
     @property
     @abstractmethod

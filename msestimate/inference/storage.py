@@ -29,6 +29,7 @@ from msestimate.inference.known import KnownFit
 from msestimate.inference.likelihood_fit import LikelihoodFit
 from msestimate.inference.posterior import Chains, Posterior, PriorPredictive
 from msestimate.inference.published import STORED_KINDS
+from msestimate.inference.resamples import Resamples
 from msestimate.inference.settings import Settings
 from msestimate.models.design import Design
 from msestimate.models.hierarchy import SpreadPrior
@@ -43,16 +44,8 @@ Groups = dict[str, xr.Dataset]
 
 def save(fit: Fit, path: str | os.PathLike[str], *, records: bool = False, **marks: str) -> None:
     """`marks` become further attributes of the file."""
-    description, groups = _taken_apart(
-        fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
-    )
-    header = {
-        "format": FORMAT,
-        "version": __version__,
-        "libraries": _library_versions(),
-        "method": fit.method,
-        **description,
-    }
+    description, groups = _contents(fit, records)
+    header = {"format": FORMAT, "version": __version__, "libraries": _library_versions(), **description}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_ATTRIBUTE: json.dumps(header), **marks}), **groups})
     # Checksums make damage to an array an error on loading, instead of a wrong number.
     encoding = {
@@ -81,7 +74,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
                 f"{path} has format {header['format']}, and this msestimate reads up to {FORMAT}. Upgrade "
                 f"to msestimate {header['version']} or later."
             )
-        return _put_together(*_migrated(header, groups))
+        return _from_contents(*_migrated(header, groups))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -118,6 +111,21 @@ def _arrays(**arrays: Any) -> xr.Dataset:
 
 def _numpy(group: xr.Dataset) -> dict[str, Any]:
     return {str(name): array.to_numpy() for name, array in group.data_vars.items()}
+
+
+def _contents(fit: Fit, records: bool) -> tuple[dict[str, Any], Groups]:
+    description, groups = _taken_apart(
+        fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
+    )
+    resamples = {"resamples": asdict(fit.resamples)} if fit.resamples else {}
+    return {"method": fit.method, **description, **resamples}, groups
+
+
+def _from_contents(header: dict[str, Any], groups: Groups) -> Fit:
+    fit = _put_together(header, groups)
+    if "resamples" in header:
+        fit.resamples = Resamples(**header["resamples"])
+    return fit
 
 
 def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:

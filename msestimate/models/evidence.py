@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Flags, Floats
+from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import DataError, quoted
 from msestimate.models.chances import FIRST_STATE, LATER
 from msestimate.models.design import Design
@@ -25,6 +25,7 @@ from msestimate.observations.exposures import Exposures
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.observations.panel import Panel
 from msestimate.observations.sources import Data
+from msestimate.observations.subsets import sources_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Evidence:
     variables: dict[str, Variable]
     needed: dict[str, Flags]  # by variable: the cells whose rate depends on it. Others hold a placeholder.
     provenance: Provenance
+    members: tuple[tuple[int, Ints], ...] = ()  # of the segments, then the cells: see `Extract`, by source
 
     def learn(self, structure: Structure) -> Design:
         """The design, with knots and levels from each segment's two ends and each cell's middle."""
@@ -98,11 +100,17 @@ def read_evidence(structure: Structure, data: Data, fitted: Design | None = None
         variables,
         {name: used[n:] for name, used in needed.items()},
         Provenance.of_all([extract.provenance for extract in extracts]),
+        tuple(
+            (number, extract.members)
+            for field in ("length", "events")
+            for number, extract in enumerate(extracts)
+            if field in extract.fields
+        ),
     )
 
 
 def _extracts(structure: Structure, data: Data) -> list[Extract]:
-    sources: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    sources = sources_of(data)
     if not sources or not all(isinstance(source, Panel | Exposures | Counts) for source in sources):
         raise DataError(
             "`data` must be a Panel, Exposures, Counts, or a list of them. Wrap a table or a path, as in "

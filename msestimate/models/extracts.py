@@ -10,6 +10,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats, Ints, opens_run
 from msestimate.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.markov.graph import Graph
+from msestimate.models import identity
 from msestimate.models.chances import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
 from msestimate.models.hidden import ESTIMATED, OBSERVED
 from msestimate.models.histories import check_histories, doubtful_rows, state_sets, true_sets
@@ -27,11 +28,15 @@ from msestimate.observations.records import ENTRY, JUMPED, SNAPSHOT
 class Extract:
     """Rows are segments or cells. A value is NaN, or a column is absent, where no rate depends on it."""
 
-    rows: int
+    members: Ints  # by row: which of the source's subjects or cells it belongs to
     fields: dict[str, Any]  # of `Segments` or of `Tallies`
     variables: dict[str, Covariate]
     groups: dict[str, Covariate]
     provenance: Provenance
+
+    @property
+    def rows(self) -> int:
+        return len(self.members)
 
 
 def used_rows(structure: Structure, panel: Panel) -> tuple[FollowUp, Flags]:
@@ -113,9 +118,25 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
     times = np.ones(len(begin)) if source.survey else weight
     sizes = round(times[first].sum()), round(times[end.has_state].sum()), float(times @ fields["length"])
     provenance = Provenance(
-        source.fingerprint(), *sizes, (*source.notes, *notes), source.warnings, 0, (*frailties,)
+        source.fingerprint(),
+        *sizes,
+        (*source.notes, *notes),
+        source.warnings,
+        subject_columns=(*frailties,),
+        units=sizes[0],
+        surveyed=source.survey,
+        observations=identity.of_panel(
+            panel, source.origins, source.arrivals, structure.absorbing, spans["opening"] == FIRST_STATE
+        ),
+        columns=identity.of_panel_columns(panel, begin, variables),
     )
-    return Extract(len(begin), fields, variables, groups, provenance)
+    return Extract(members_of(panel, begin.row), fields, variables, groups, provenance)
+
+
+def members_of(panel: Panel, rows: Ints) -> Ints:
+    """The position of each row's subject among all the panel's subjects."""
+    subjects = panel._stated.subjects
+    return np.searchsorted(subjects[panel._first_rows()], subjects[rows])
 
 
 def from_counts(structure: Structure, counts: Counts) -> Extract:
@@ -135,7 +156,7 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
     live = graph.live[origin]
     if not live.all():
         notes.append(f"Dropped {counted(int((~live).sum()), 'cell')} starting in an absorbing state.")
-    variables, groups, kept = _columns(
+    variables, groups, kept, digests = _columns(
         counts,
         dict.fromkeys(structure.variables, live),
         dict.fromkeys(structure.group_columns, live),
@@ -164,9 +185,11 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
         )
     digest = _fingerprint(counts, kept, weight, length)
     sizes = 0, round(weight.sum()), float(weight @ length)
-    return Extract(
-        len(weight), fields, variables, groups, Provenance(digest, *sizes, (*notes,), (*warnings,))
+    seen = identity.of_cells(counts, kept | ~live)  # as in a panel, those who stay absorbed count
+    provenance = Provenance(
+        digest, *sizes, (*notes,), (*warnings,), units=sizes[1], observations=seen, columns=digests
     )
+    return Extract(np.flatnonzero(kept), fields, variables, groups, provenance)
 
 
 def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
@@ -185,7 +208,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
             name: np.array([name in used_by(t) for t in transitions])[moves].any(axis=1) for name in names
         }
 
-    variables, groups, kept = _columns(
+    variables, groups, kept, digests = _columns(
         exposures,
         needs(structure.variables, structure.variables_of),
         needs(structure.group_columns, structure.group_columns_of),
@@ -205,8 +228,19 @@ def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
     lived = {kind.split(" -> ")[0]: by_kind[kind] for kind in sorted(by_kind, key=lambda k: by_kind[k])}
     warnings = _frozen_clocks(exposures, variables)
     digest = _fingerprint(exposures, kept, events, years)
-    provenance = Provenance(digest, 0, 0, float(sum(lived.values())), (*notes,), (*warnings,), len(events))
-    return Extract(len(events), fields, variables, groups, provenance)
+    provenance = Provenance(
+        digest,
+        subjects=0,
+        intervals=0,
+        years=float(sum(lived.values())),
+        notes=(*notes,),
+        warnings=(*warnings,),
+        cells=len(events),
+        units=len(events),
+        observations=identity.of_cells(exposures, kept),
+        columns=digests,
+    )
+    return Extract(np.flatnonzero(kept), fields, variables, groups, provenance)
 
 
 def _frozen_clocks(source: Counts | Exposures, variables: Mapping[str, Covariate]) -> list[str]:
@@ -270,8 +304,9 @@ def _columns(
     groups: Mapping[str, Flags],
     kept: Flags,
     notes: list[str],
-) -> tuple[dict[str, Covariate], dict[str, Covariate], Flags]:
-    """Variables and groups on the cells that have all that their flags ask for, and those cells."""
+) -> tuple[dict[str, Covariate], dict[str, Covariate], Flags, identity.Digests]:
+    """Variables and groups on the cells that have all that their flags ask for, those cells, and digests."""
+    whole: dict[str, Covariate] = {}
 
     def variable(name: str) -> Covariate:
         return Covariate(source._clock(name)) if name in CLOCKS else source._covariate(name)
@@ -280,6 +315,7 @@ def _columns(
     for wanted, read, columns in zip((variables, groups), (variable, source._levels), found, strict=True):
         for name in (name for name, needed in wanted.items() if needed.any()):
             column = read(name)
+            whole.setdefault(name, column)
             lacking = kept & wanted[name] & np.isnan(column.values)
             if lacking.any() and source._missing == "error":
                 rule = f"The model uses {name!r}, so it must be known in every cell."
@@ -295,7 +331,8 @@ def _columns(
     if not kept.any():
         raise DataError("No cell is left to fit. Check the states, and any missing values.")
     first, second = ({name: column[kept] for name, column in columns.items()} for columns in found)
-    return first, second, kept
+    digests = identity.of_cell_columns(source, kept, {name: whole[name][kept] for name in first})
+    return first, second, kept, digests
 
 
 def _fingerprint(source: Counts | Exposures, kept: Flags, *figures: Floats) -> str:

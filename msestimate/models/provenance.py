@@ -2,9 +2,10 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from msestimate.errors import counted
+from msestimate.models.identity import Digests, combined
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Provenance:
     warnings: tuple[str, ...]
     cells: int = 0  # of exposures
     subject_columns: tuple[str, ...] = ()  # the group columns whose levels are subjects
+    units: float = 0.0  # the subjects of panels, the people of counts and the cells of exposures
+    surveyed: bool = False
+    observations: Digests = field(default_factory=dict)  # the same under every model that uses the same rows
+    columns: Digests = field(default_factory=dict)  # of the values of each covariate and clock that is used
 
     @classmethod
     def of_all(cls, sources: Sequence["Provenance"]) -> "Provenance":
@@ -37,6 +42,10 @@ class Provenance:
             warnings=gathered("warnings"),
             cells=sum(source.cells for source in sources),
             subject_columns=tuple(dict.fromkeys(name for s in sources for name in s.subject_columns)),
+            units=sum(source.units for source in sources),
+            surveyed=any(source.surveyed for source in sources),
+            observations=combined(source.observations for source in sources),
+            columns=combined(source.columns for source in sources),
         )
 
     def describe(self) -> str:

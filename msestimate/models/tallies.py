@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from msestimate.arrays import Floats, Ints, expand
 from msestimate.markov.poisson import event_pass, mixing, saturated
@@ -31,6 +32,15 @@ class Tallies:
         """Expected events by cell, from rates by entry."""
         return np.bincount(self.cell, self.exposure * rates)
 
+    def by_cell(self, means: Floats, alpha: Floats) -> Floats:
+        """Each cell's log-likelihood, at these expected events and a dispersion α by kind."""
+        y, own = self.events, alpha[self.kind]
+        terms = xlogy(y, means / np.where(y > 0, y, 1.0)) + y + self._saturated_cells - means * (own == 0)
+        for kind in np.flatnonzero(alpha):
+            cells, size = self.kind == kind, alpha[kind]
+            terms[cells] += mixing(y[cells], size)[0] - (y[cells] + 1 / size) * np.log1p(size * means[cells])
+        return np.asarray(terms)
+
     def evaluate(
         self, rates: Floats, place: Ints, alpha: Floats, weight: Floats
     ) -> tuple[float, Floats, Floats]:
@@ -55,7 +65,11 @@ class Tallies:
 
     @cached_property
     def _saturated(self) -> Floats:
-        return np.bincount(self.kind, saturated(self.events))
+        return np.bincount(self.kind, self._saturated_cells)
+
+    @cached_property
+    def _saturated_cells(self) -> Floats:
+        return saturated(self.events)
 
     @cached_property
     def _distinct_events(self) -> list[tuple[Floats, Ints]]:
