@@ -18,6 +18,10 @@ class ModelError(ValueError):
     """A model, a contract or a question put to a fit has no valid answer."""
 
 
+class NoValueError(ModelError):
+    """The question is sound, but these rates give it no value: it is infinite, or beyond computing."""
+
+
 class FitWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 
