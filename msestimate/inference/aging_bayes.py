@@ -10,7 +10,7 @@ import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
-from msestimate.inference import arviz_versions, convergence, mixing
+from msestimate.inference import bayes, convergence, mixing
 from msestimate.inference.aging_density import AgingDensity
 from msestimate.inference.aging_posterior import AgingPosterior, Run, labelled
 from msestimate.inference.aging_record import AgingRecord
@@ -108,7 +108,7 @@ def _notes(task: Task) -> list[str]:
 def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Run]:
     """Points by draw and group, with a new group last if there are groups, and the run's account."""
     model, every = task.model, _THINNING[task.model.kind]
-    vectors, statistics = _chains(density, replace(settings, draws=settings.draws * every), progress)
+    vectors, statistics = bayes.nuts(density, replace(settings, draws=settings.draws * every), progress)
     kept = vectors[:, every - 1 :: every].reshape(-1, vectors.shape[-1])
     points, centres, hyper = map(np.array, zip(*map(density.unpack, kept), strict=True))
     free, spreads, _ = model._sampled_axes()
@@ -130,17 +130,6 @@ def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) 
         new = _new_group(model, points, centres, hyper[:, : len(spreads)], settings.seed)
         points = np.concatenate([points, new[:, None]], axis=1)
     return points, run
-
-
-def _chains(density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:
-    """One after another. Side by side they queue for the interpreter, which is slow on a busy machine."""
-    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
-    arviz_versions.load_arviz()
-    from msestimate.inference.nuts import run_nuts
-
-    seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains).tolist()
-    runs = [run_nuts(density, replace(settings, chains=1, seed=seed), progress=progress) for seed in seeds]
-    return np.concatenate([run[0] for run in runs]), xr.concat([run[1] for run in runs], "chain")
 
 
 def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:

@@ -9,6 +9,7 @@ no funnel in either case. The approximation only chooses coordinates: the densit
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -18,6 +19,7 @@ from msestimate.inference.aging_search import Local, Search, ascend
 from msestimate.models.aging_coordinates import Axis, overshoot
 from msestimate.models.aging_likelihood import Noise
 
+_FARTHEST = 25.0  # in the log of a spread or a dispersion: past this the density counts as zero
 _ROUNDS = 12  # of updating the spreads while the mode is sought
 
 
@@ -52,8 +54,10 @@ class AgingDensity:
         self._still = None if self._pooled else self._frame(log_spreads)
 
     def __call__(self, vector: Floats) -> tuple[float, Floats]:
-        with np.errstate(all="ignore"):
-            found = self._evaluated(vector) if np.abs(vector[self._size :]).max(initial=0) < 25 else None
+        """NumPy's warnings must be off."""
+        found = None
+        if all(abs(value) < _FARTHEST for value in vector[self._size :].tolist()):
+            found = self._with_groups(vector) if self._pooled else self._alone(vector)
         return found or (-math.inf, np.zeros(len(vector)))
 
     def unpack(self, vector: Floats) -> tuple[Floats, Floats, Floats]:
@@ -63,30 +67,65 @@ class AgingDensity:
         x = frame.mean + z @ frame.inverse_root
         return self._points(x), x[: self._n_spreads], np.exp(hyper)
 
-    def _evaluated(self, vector: Floats) -> tuple[float, Floats] | None:
-        z, hyper = vector[: self._size], vector[self._size :]
-        log_spreads, excess = hyper[: self._n_spreads], math.exp(hyper[-1]) if self._mixed else 0.0
-        frame = self._still or self._frame(log_spreads)
-        x, noise = frame.mean + z @ frame.inverse_root, Noise(1 + excess, True)
+    def _alone(self, vector: Floats) -> tuple[float, Floats] | None:
+        """Without groups, the point and the prior's standard coordinates are linear in the vector."""
+        origin, axes = self._linear_map
+        mapped, n, excess = origin + axes @ vector, len(self._free), self._excess(vector)
+        found = self._fit_of(self._searches[0], mapped[:n], excess)
+        if found is None:
+            return None
+        value = found[0] - mapped[n:] @ mapped[n:] / 2
+        mapped[:n] = -found[1]
+        gradient = -mapped @ axes
+        gradient[-1] += found[2]
+        return value, gradient
+
+    @cached_property
+    def _linear_map(self) -> tuple[Floats, Floats]:
+        assert self._still is not None
+        mean, root = self._still.mean, self._still.inverse_root.T
+        standard = np.r_[(mean - self._centre) / self._sd, -self._hyper_centre / self._hyper_sd]
+        moves = np.zeros((len(self._free), len(self.mode)))
+        moves[self._free, : self._size] = root
+        scales = block_diag(root / self._sd[:, None], np.diag(1 / self._hyper_sd))
+        return np.r_[self._points(mean)[0], standard], np.vstack([moves, scales])
+
+    def _with_groups(self, vector: Floats) -> tuple[float, Floats] | None:
+        z, hyper, excess = vector[: self._size], vector[self._size :], self._excess(vector)
+        log_spreads = hyper[: self._n_spreads]
+        frame = self._frame(log_spreads)
+        x, standard = frame.mean + z @ frame.inverse_root, (hyper - self._hyper_centre) / self._hyper_sd
         value, by_x, by_spreads = self._prior(x, log_spreads)
-        by_groups, by_excess = by_x[self._n_spreads :].reshape(len(self._searches), -1), 0.0
+        by_groups, by_hyper = (
+            by_x[self._n_spreads :].reshape(len(self._searches), -1),
+            -standard / self._hyper_sd,
+        )
         for search, point, by_point in zip(self._searches, self._points(x), by_groups, strict=True):
-            rates, slopes = self._coordinates.rates(point)
-            reading = search.likelihood.read(rates, noise)
-            if reading is None:
+            found = self._fit_of(search, point, excess)
+            if found is None:
                 return None
-            over, rising = overshoot(rates, slopes)
-            value += reading.value - 0.5 * over**2
-            by_excess += reading.by_dispersion * excess
-            by_point += (slopes.reshape(len(point), -1) @ reading.by_rates - over * rising)[self._free]
-        by_z, standard = frame.inverse_root @ by_x, (hyper - self._hyper_centre) / self._hyper_sd
-        by_hyper = -standard / self._hyper_sd
-        if self._pooled:
-            value += np.log(np.diag(frame.inverse_root)).sum()
-            by_hyper[: self._n_spreads] += by_spreads + self._through_frame(frame, log_spreads, z, by_z)
-        if self._mixed:
-            by_hyper[-1] += by_excess
+            value += found[0]
+            by_point += found[1][self._free]
+            by_hyper[-1] += found[2]
+        by_z = frame.inverse_root @ by_x
+        value += np.log(frame.inverse_root.diagonal()).sum()
+        by_hyper[: self._n_spreads] += by_spreads + self._through_frame(frame, log_spreads, z, by_z)
         return value - 0.5 * standard @ standard, np.concatenate([by_z, by_hyper])
+
+    def _excess(self, vector: Floats) -> float:
+        return math.exp(vector[-1]) if self._mixed else 0.0
+
+    def _fit_of(self, search: Search, point: Floats, excess: float) -> tuple[float, Floats, float] | None:
+        """A group's log-likelihood under the ceiling, and its gradient by the point and by ln(excess)."""
+        rates, slopes = self._coordinates.rates(point)
+        reading = search.likelihood.read(rates, Noise(1 + excess, True))
+        if reading is None:
+            return None
+        over, rising = overshoot(rates, slopes)
+        by_point = slopes.reshape(len(point), -1) @ reading.by_rates
+        if over:
+            by_point -= over * rising
+        return reading.value - 0.5 * over**2, by_point, reading.by_dispersion * excess
 
     def _points(self, x: Floats) -> Floats:
         points = self._starts.copy()

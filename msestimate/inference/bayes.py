@@ -1,8 +1,10 @@
 """Sampling the posterior of a multi-state model."""
 
 import sys
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, quoted, warn
@@ -20,6 +22,9 @@ from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState
 from msestimate.models.priors import Prior
 from msestimate.observations.sources import Data
+
+if TYPE_CHECKING:
+    from msestimate.inference.nuts import Target
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02
@@ -96,10 +101,6 @@ def _sample(
     likelihood: Likelihood, beliefs: Beliefs, settings: Settings, progress: bool
 ) -> tuple[Chains, list[str], list[str]]:
     """A run, its notes and warnings. It is repeated if its steps or the default effort fall short."""
-    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
-    arviz_versions.load_arviz()
-    from msestimate.inference.nuts import run_nuts
-
     density, labels = Density(likelihood, beliefs), every_label(likelihood.design, beliefs.hierarchy)
     likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
     if beliefs.hierarchy.blocks:  # pooled effects spread far wider in a draw than at the mode
@@ -112,7 +113,7 @@ def _sample(
     notes: list[str] = []
     may_refine = True
     while True:
-        points, statistics = run_nuts(density.on(likelihood), settings, progress=progress)
+        points, statistics = nuts(density.on(likelihood), settings, progress)
         draws = density.draws(points)
         coefficients, spreads = np.split(draws, [likelihood.size], axis=-1)
         run = Chains(coefficients, spreads, statistics, mixing.diagnostics(draws), settings)
@@ -128,6 +129,14 @@ def _sample(
         likelihood, may_refine = finer, finer is likelihood and may_refine
         if progress:
             print(notes[-1], file=sys.stderr)
+
+
+def nuts(target: "Target", settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:
+    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
+    arviz_versions.load_arviz()
+    from msestimate.inference.nuts import run_nuts
+
+    return run_nuts(target, settings, progress=progress)
 
 
 def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:

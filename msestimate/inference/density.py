@@ -27,7 +27,6 @@ class Density:
         none = np.zeros(0, dtype=np.int64)
         self._pooled = np.concatenate([none, *(block.indices for block in blocks)])
         self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
-        self._reordered = np.ix_(*[np.argsort(layout.order)[: len(blocks)]] * 2)
         self._to_standard = np.linalg.pinv(beliefs.normal.scale) if beliefs.orderings else np.zeros(0)
         self._is_linear = not (beliefs.hierarchy.labels or beliefs.orderings or beliefs.stays)
         self._settle()
@@ -39,43 +38,37 @@ class Density:
         return other
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        hierarchy, n = self._hierarchy, self._layout.size
-        free = point[n:]
         if self._is_linear:
-            origin, axes = self._linear_map
-            mapped, size = origin + axes @ point, self.likelihood.size
-            value, gradient, _ = self.likelihood.evaluate(mapped[:size], self.likelihood.alpha)
-            value -= mapped[size:] @ mapped[size:] / 2
-            mapped[:size] = -gradient
-            return value, -mapped @ axes
+            return self._without_spreads_or_bends(point)
+        hierarchy, free = self._hierarchy, point[self._layout.size :]
         if not len(free):
-            # Without spreads the frame is one fixed linear map, which is much quicker to apply as such.
             origin, axes = self._linear_frame
             standard = origin + axes @ point
             value, gradient, _ = self._fit_of(standard, self.likelihood.alpha)
             return value - standard @ standard / 2, (gradient - standard) @ axes
-        if not np.abs(free).max() < _FARTHEST:
+        if not max(map(abs, free.tolist())) < _FARTHEST:
             return -np.inf, np.zeros_like(point)
-        root, alpha = self._root(free), self._alpha(free)
-        placed = self._frame.place(point[:n], root)
+        placed, alpha = self._frame.place(point), self._alpha(free)
         value, by_value, by_alpha = self._fit_of(placed.values, alpha)
-        by_z, by_root = self._frame.pull_back(placed, by_value)
-        by_free = hierarchy.pull_back(free, root[self._reordered], by_root[self._reordered])
-        prior, by_spread = self._beliefs.spreads.log_density(free[: hierarchy.n_spreads])
-        by_free[: hierarchy.n_spreads] += by_spread
+        prior, gradient = self._frame.pull_back(
+            point, placed, by_value, self._beliefs.spreads, hierarchy.shapes
+        )
         if hierarchy.kinds:
-            by_free[len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
-        if hierarchy.pairs:
-            angles = free[hierarchy.n_spreads :]
-            prior -= 2 * hierarchy.shapes @ np.log(np.cosh(angles))
-            by_free[hierarchy.n_spreads :] -= 2 * hierarchy.shapes * np.tanh(angles)
-        return value + placed.log_density + prior, np.concatenate([by_z, by_free])
+            gradient[self._layout.size :][len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
+        return value + placed.log_density + prior, gradient
+
+    def _without_spreads_or_bends(self, point: Floats) -> tuple[float, Floats]:
+        """All but the likelihood is then one fixed linear map, which is much quicker to apply as such."""
+        origin, axes = self._linear_map
+        mapped, size = origin + axes @ point, self.likelihood.size
+        value, gradient, _ = self.likelihood.evaluate(mapped[:size], self.likelihood.alpha)
+        value -= mapped[size:] @ mapped[size:] / 2
+        mapped[:size] = -gradient
+        return value, -mapped @ axes
 
     @cached_property
     def _linear_frame(self) -> tuple[Floats, Floats]:
-        units = np.eye(self._layout.size + 1, self._layout.size, -1)
-        origin, *ends = (self._frame.place(z, np.eye(1)).values for z in units)
-        return origin, (ends - origin).T
+        return self._frame.linear()
 
     @cached_property
     def _linear_map(self) -> tuple[Floats, Floats]:
@@ -92,8 +85,11 @@ class Density:
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""
-        z, free = point[: self._layout.size], point[self._layout.size :]
-        values = self._frame.place(z, self._root(free)).values
+        free = point[self._layout.size :]
+        if len(free):
+            values = self._frame.place(point).values
+        else:
+            values = self._linear_frame[0] + self._linear_frame[1] @ point
         return self._coefficients(values)[0], self._hierarchy.natural(free)
 
     def _settle(self) -> None:
@@ -115,9 +111,7 @@ class Density:
         for _ in range(_MOST_ROUNDS if len(free) else 0):
             found = climb(averaged, self.mode, penalty=0.0, most_steps=100)
             settled, free = np.abs(found - self.mode).max() < _SETTLED, found[n:]
-            values, *around = (
-                self._frame.place(p[:n], self._root(free)).values for p in (found, *found + sides)
-            )
+            values, *around = (self._frame.place(p).values for p in (found, *found + sides))
             self._fit_frame(values, around, free)
             if settled:
                 return
@@ -137,7 +131,7 @@ class Density:
 
     def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
         """Centre on these values, with the quadratic's average over the points `around` them."""
-        root, alpha = self._root(free), self._alpha(free)
+        root, alpha = self._layout.root(free), self._alpha(free)
         scales = np.append(self._beliefs.spreads.scale[: len(self._hierarchy.blocks)], 1.0)
         scales = scales[self._layout.order]
         each = [
@@ -148,12 +142,6 @@ class Density:
         )
         self._frame = Frame(self._layout, quadratic, np.linalg.norm(root, axis=1))
         self.mode = np.append(self._frame.residuals(values, root), free)
-
-    def _root(self, free: Floats) -> Floats:
-        root = np.eye(len(self._layout.order))
-        if self._hierarchy.blocks:
-            root[self._reordered] = self._hierarchy.root(free)
-        return root
 
     def _alpha(self, free: Floats) -> Floats:
         hierarchy = self._hierarchy
@@ -166,6 +154,8 @@ class Density:
         coefficients, normal = np.zeros(self.likelihood.size), self._beliefs.normal
         coefficients[: len(normal.centre)] = normal.coefficients(values[self._layout.fixed])
         coefficients[self._pooled] = values[self._places]
+        if not self._beliefs.orderings:
+            return coefficients, []
         bends = [ordering.bend(coefficients[: len(normal.centre)]) for ordering in self._beliefs.orderings]
         for ordering, (rises, *_) in zip(self._beliefs.orderings, bends, strict=True):
             coefficients[ordering.onward] += rises

@@ -9,6 +9,7 @@ from scipy import sparse
 from msestimate.arrays import Floats
 from msestimate.inference.optimiser import Objective
 from msestimate.limits import check_limit
+from msestimate.markov.spreads import covariance_root
 from msestimate.models.hierarchy import Hierarchy
 
 _MANY_LEVELS = 60
@@ -39,9 +40,14 @@ class Layout:
         self.slices = [slice(bounds[b], bounds[b + 1]) for b in range(len(self.order))]
         self.size, self.fixed = bounds[-1], self.slices[self.first_large - 1]
         check_limit("dense_effects", self.fixed.stop, "Remove or merge the groups of a crossed term.")
-        self.correlated_with = [
-            [self.order.index(a) for a, later in hierarchy.pairs if later == b] for b in self.order
-        ]
+        self.bounds, self.position = np.array(bounds), np.argsort(self.order)[:-1]
+        self.pairs = self.position[hierarchy.pair_table]
+
+    def root(self, free: Floats) -> Floats:
+        """The Cholesky factor of the blocks' covariance in this order, from the hierarchy's free values."""
+        if not len(self.position):
+            return np.eye(1)
+        return covariance_root(free, self.position, self.pairs, len(self.order))
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ rounded up to a rung of a ladder, on which the Poisson weights are kept. The res
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from msestimate.arrays import Floats
-from msestimate.markov.jit import kernel
+from msestimate.markov.jit import helper, kernel
 
 _TINY = 1e-200  # smaller chances become zero, since arithmetic on subnormal numbers is slow
 _RUNGS = 4  # of the ladder, for each doubling of Λ
@@ -23,24 +23,36 @@ _MOST_STEPS = 20_000
 
 
 @kernel
-def _powers(stay: Floats, move: Floats, steps: int) -> Floats:
-    rows = np.empty((steps, len(stay)))
-    rows[0] = 0.0
+def follow(
+    onward: Floats, death: Floats, pace: float, weights: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The diagonal of P and the one above it, each vₖ, each sₖ, and S at the ages of the `weights`."""
+    n, steps = len(onward), weights.shape[1] + 1
+    stay, move, ones, rows = np.empty(n), np.empty(n), np.empty(n), np.empty((steps, n))
+    for i in range(n):
+        stay[i], move[i], ones[i], rows[0, i] = (
+            1.0 - (onward[i] + death[i]) / pace,
+            onward[i] / pace,
+            1.0,
+            0.0,
+        )
     rows[0, 0] = 1.0
     for k in range(1, steps):
         row, following = rows[k - 1], rows[k]
         following[0] = row[0] * stay[0] if row[0] > _TINY else 0.0
-        for i in range(len(stay) - 1):
+        for i in range(n - 1):
             chance = row[i + 1] * stay[i + 1] + row[i] * move[i]
             following[i + 1] = chance if chance > _TINY else 0.0
-    return rows
+    alive = np.dot(rows, ones)
+    return stay, move, rows, alive, np.dot(weights, alive[:-1])
 
 
-@kernel
-def _swept_back(rows: Floats, stay: Floats, move: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The gradient of Σₖ weightₖ·sₖ by `stay` and by `move`."""
+@helper
+def swept_back(rows: Floats, stay: Floats, move: Floats, weights: Floats, pace: float) -> Floats:
+    """The gradient of Σₖ weightₖ·sₖ by the onward rates, followed by that by the death rates."""
     n = len(stay)
-    by_stay, by_move, values = np.zeros(n), np.zeros(n), np.zeros((2, n + 1))
+    gradient, values = np.zeros(2 * n), np.zeros((2, n + 1))
+    by_move, by_stay = gradient[:n], gradient[n:]
     for k in range(len(rows) - 1, -1, -1):
         row, weight, now = rows[k], weights[k], values[k % 2]
         later, ahead = values[1 - k % 2], values[1 - k % 2, 1:]
@@ -49,7 +61,9 @@ def _swept_back(rows: Floats, stay: Floats, move: Floats, weights: Floats) -> tu
             by_move[i] += row[i] * ahead[i]
         for i in range(min(n, k + 1)):
             now[i] = weight + stay[i] * later[i] + move[i] * ahead[i]
-    return by_stay, by_move
+    for i in range(n):
+        gradient[i], gradient[n + i] = (by_move[i] - by_stay[i]) / pace, -by_stay[i] / pace
+    return gradient
 
 
 @kernel
@@ -76,8 +90,7 @@ def _swept_forward(rows: Floats, stay: Floats, move: Floats, d_stay: Floats, d_m
     return slopes
 
 
-@dataclass(frozen=True)
-class Curve:
+class Curve(NamedTuple):
     """One chain at the ages of a `Series`."""
 
     pace: float
@@ -86,23 +99,7 @@ class Curve:
     move: Floats
     rows: Floats
     alive: Floats  # sₖ
-
-    def survival(self) -> Floats:
-        return np.asarray(self.weights @ self.alive[:-1])
-
-    def density(self) -> Floats:
-        return np.asarray(self.weights @ -np.diff(self.alive) * self.pace)
-
-    def gradient(self, by_survival: Floats, by_density: Floats | None = None) -> tuple[Floats, Floats]:
-        """From a gradient by the curve's values, to that by the onward rates and by the death rates."""
-        weights = np.zeros(len(self.alive))
-        weights[:-1] = by_survival @ self.weights
-        if by_density is not None:
-            dying = self.pace * (by_density @ self.weights)
-            weights[:-1] += dying
-            weights[1:] -= dying
-        by_stay, by_move = _swept_back(self.rows, self.stay, self.move, weights)
-        return (by_move - by_stay) / self.pace, -by_stay / self.pace
+    survival: Floats
 
     def survival_slopes(self, d_onward: Floats, d_death: Floats) -> Floats:
         """The slopes of S by age and direction, from those of the rates by direction and state."""
@@ -119,17 +116,19 @@ class Series:
 
     def curve(self, onward: Floats, death: Floats) -> Curve | None:
         """None if a rate is too fast to follow. The last onward rate must be zero."""
-        exits = onward + death
-        fastest = float(exits.max())
+        rung = self.rung(onward, death)
+        return None if rung is None else Curve(*rung, *follow(onward, death, *rung))
+
+    def rung(self, onward: Floats, death: Floats) -> tuple[float, Floats] | None:
+        """A Λ for these rates with its Poisson weights, unless one of them is too fast to follow."""
+        fastest = float((onward + death).max())
         if not 0 < fastest * self._oldest < _MOST_STEPS:
             return None
         rung = math.ceil(_RUNGS * math.log2(fastest))
         pace = 2.0 ** (rung / _RUNGS)
         if rung not in self._ladder:
             self._ladder[rung] = _poisson_weights(pace * self.ages)
-        weights, stay, move = self._ladder[rung], 1.0 - exits / pace, onward / pace
-        rows = _powers(stay, move, weights.shape[1] + 1)
-        return Curve(pace, weights, stay, move, rows, rows @ np.ones(len(stay)))
+        return pace, self._ladder[rung]
 
 
 def _poisson_weights(means: Floats) -> Floats:

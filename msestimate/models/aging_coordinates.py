@@ -15,13 +15,12 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from msestimate.arrays import Floats
-from msestimate.models.aging_laws import WINDOW, Law, LinLiu, inside
+from msestimate.markov.aging_rates import OLD, lin_liu_table, reduced_table
+from msestimate.models.aging_laws import WINDOW, Law, LinLiu
 
 _Z95 = float(ndtri(0.975))
-_STEP = 1e-30  # of a complex step, whose derivative has no cancellation
 CEILING = 2.0  # a year
 _GIVE = 0.5  # above the ceiling, the prior is half-normal in the logarithm, with this standard deviation
-_OLD, _MIDDLE_AGED, _VERY_OLD = 70.0, 50.0, 80.0
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,14 @@ class Coordinates(ABC):
         """The law's parameters, for any stack of points."""
 
     @abstractmethod
+    def _table(self, point: Floats) -> Floats:
+        """The rates followed by their slopes, as if the last state were like any other."""
+
     def rates(self, point: Floats) -> tuple[Floats, Floats]:
         """The onward and death rates by state, then their slopes by axis, kind of rate and state."""
+        table = self._table(np.ascontiguousarray(point))
+        self.law.closed(table[:, 0], table[:, 1])
+        return table[0], table[1:]
 
     def holding(self, fixed: Mapping[str, float]) -> dict[int, float]:
         """By position, the coordinates that hold these parameters at these values."""
@@ -88,10 +93,9 @@ class Coordinates(ABC):
         places = {self.names.index(name): value for name, value in values.items()}
         return {place: self.axes[place].coordinate(value) for place, value in places.items()}
 
-    def _closed(self, table: Floats) -> tuple[Floats, Floats]:
-        """From one table of the rates followed by their slopes."""
-        self.law.closed(table[:, 0], table[:, 1])
-        return table[0], table[1:]
+    def _rates_in(self, states: list[int], points: Floats) -> Floats:
+        """The onward and then the death rates of some states, for any stack of points."""
+        return np.apply_along_axis(lambda point: self._table(point.copy())[0][:, states].ravel(), -1, points)
 
 
 class LinLiuCoordinates(Coordinates):
@@ -103,8 +107,7 @@ class LinLiuCoordinates(Coordinates):
 
     def __init__(self, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
         super().__init__(law, priors)
-        self._state = np.arange(1.0, law.states + 1)
-        self._log_state, self._steps = np.log(self._state), 1j * _STEP * np.eye(2 * law.developmental)
+        self._log_states = np.log(np.arange(1.0, law.states + 1))
 
     def _axes(self) -> list[Axis]:
         k, n = self.law.developmental, self.law.states
@@ -132,48 +135,14 @@ class LinLiuCoordinates(Coordinates):
     def parameters(self, points: Floats) -> Floats:
         k, n = self.law.developmental, self.law.states
         lifespan, background, extra, senescence, exponent = np.split(np.exp(points[..., 2 * k : -2]), 5, -1)
-        scale = senescence / (_OLD * n / lifespan) ** exponent
+        scale = senescence / (OLD * n / lifespan) ** exponent
         after = np.clip(points[..., -2:-1], 0, n)
         window = after, np.clip(points[..., -1:], after, n)
         later = n / lifespan, background, extra, scale, exponent, *window
-        return np.concatenate([*_developmental(points[..., : 2 * k]), *later], axis=-1)
+        return np.concatenate([self._rates_in(list(range(k)), points), *later], axis=-1)
 
-    def rates(self, point: Floats) -> tuple[Floats, Floats]:
-        k, n = self.law.developmental, self.law.states
-        table = np.zeros((1 + len(point), 2, n))
-        (onward, death), early, later = table[0], table[1 : 2 * k + 1, :, :k], table[2 * k + 1 :]
-        lifespan, background, extra, senescence, exponent = np.exp(point[2 * k : -2])
-        log_aged = self._log_state - np.log(_OLD * n / lifespan)
-        aged = senescence * np.exp(exponent * log_aged)
-        after, until = point[-2], max(point[-2], point[-1])
-        added = extra * inside(self._state, after, until)
-        onward[:], death[:] = n / lifespan, background + added + aged
-        later[0, 0], later[0, 1] = -onward, exponent * aged
-        later[1, 1], later[2, 1], later[3, 1], later[4, 1] = (
-            background,
-            added,
-            aged,
-            exponent * log_aged * aged,
-        )
-        for row, end, sign in ((5, after, -1), (6, until, 1)):
-            if 0 <= end < n and after < until:
-                later[row, 1, int(end)] = sign * extra
-        later[:, :, :k] = 0.0
-        if k:
-            for kind, stepped in enumerate(_developmental(point[: 2 * k] + self._steps)):
-                table[0, kind, :k], early[:, kind] = stepped[0].real, stepped.imag / _STEP
-        return self._closed(table)
-
-
-def _developmental(points: Floats) -> tuple[Floats, Floats]:
-    """The onward and death rates of those states. It is analytic, for the sake of complex steps."""
-    k, grown = points.shape[-1] // 2, np.exp(points)
-    stays, hazards = grown[..., :k].cumsum(axis=-1), grown[..., k:]
-    odds = hazards[..., 1:].copy()
-    hazards[..., 1:] = 1 / (1 + odds)
-    hazards = hazards.cumprod(axis=-1)  # of each state and the later ones
-    hazards[..., :-1] *= odds / (1 + odds)
-    return np.exp(-hazards) / stays, -np.expm1(-hazards) / stays
+    def _table(self, point: Floats) -> Floats:
+        return lin_liu_table(point, self._log_states)
 
 
 class ReducedCoordinates(Coordinates):
@@ -181,10 +150,6 @@ class ReducedCoordinates(Coordinates):
 
     That is a straight line in g, which two death rates fix. Every point gives positive, rising rates.
     """
-
-    def __init__(self, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
-        super().__init__(law, priors)
-        self._shares = np.linspace(0, 1, law.states)
 
     def _axes(self) -> list[Axis]:
         return [
@@ -194,40 +159,13 @@ class ReducedCoordinates(Coordinates):
             Axis("bend", "s·ln(hₘ/h₁), which is 0 if the rates rise geometrically", -4, 3, "plain", 0.5),
         ]
 
-    def _line(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The lifespan, ln h₁, D and s·D. It is analytic, for the sake of complex steps."""
-        lifespan, bend = np.exp(points[..., :1]), points[..., 3:]
-        ratios = np.array([_MIDDLE_AGED, _VERY_OLD]) / lifespan
-        at = _bent(ratios / (1 + ratios**16) ** (1 / 16), bend)  # a share of the way stays below one
-        span = np.exp(points[..., 2:3]) / (at[..., 1:] - at[..., :1])
-        return lifespan, points[..., 1:2] - span * at[..., 1:], span, bend
-
     def parameters(self, points: Floats) -> Floats:
-        lifespan, first, span, bend = self._line(points)
-        return np.concatenate([lifespan, np.exp(first), np.exp(first + span), bend / span], axis=-1)
+        first, last = np.split(self._rates_in([0, -1], points)[..., 2:], 2, axis=-1)
+        shape = points[..., 3:] / np.log(last / first)
+        return np.concatenate([np.exp(points[..., :1]), first, last, shape], axis=-1)
 
-    def rates(self, point: Floats) -> tuple[Floats, Floats]:
-        lifespan, first, span, bend = self._line(point + 1j * _STEP * np.eye(4))
-        along = _bent(self._shares, bend[3])
-        table = np.zeros((5, 2, self.law.states))
-        table[0, 0] = self.law.states / lifespan[0].real
-        table[0, 1] = np.exp(first[0].real + span[0].real * along.real)
-        table[1, 0] = -table[0, 0]
-        table[1:, 1] = (first.imag + span.imag * along.real) / _STEP
-        table[4, 1] += span[0].real * along.imag / _STEP
-        table[1:, 1] *= table[0, 1]
-        return self._closed(table)
-
-
-def _bent(share: Floats, bend: Floats) -> Floats:
-    """g = ln(1 − w + w·eˣ)/x, by its series near x = 0."""
-    near = np.abs(bend.real) < 1e-3
-    x = np.where(near, 1.0, bend)
-    exact = np.log(1 - share + share * np.exp(x)) / x
-    if not near.any():
-        return np.asarray(exact)
-    series = share + share * (1 - share) * bend * (0.5 + (1 - 2 * share) * bend / 6)
-    return np.where(near, series, exact)
+    def _table(self, point: Floats) -> Floats:
+        return reduced_table(point, self.law.states)
 
 
 def overshoot(rates: Floats, slopes: Floats, ceiling: float = CEILING) -> tuple[float, Floats]:

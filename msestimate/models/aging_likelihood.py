@@ -7,12 +7,14 @@ an unknown time between.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, gammaln
+from scipy.special import gammaln
 
 from msestimate.arrays import Floats
+from msestimate.markov.aging_reading import read_deaths
 from msestimate.markov.aging_series import Curve, Series
 from msestimate.markov.interpolation import Nodes
 from msestimate.markov.poisson import saturated
@@ -27,8 +29,7 @@ class Noise:
     mixed: bool = False
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     """A log-likelihood with its gradient."""
 
     value: float
@@ -49,54 +50,48 @@ class AgingLikelihood:
             return sparse.csr_array(sparse.diags_array(scale) @ (nodes.at(start) - nodes.at(end)))
 
         self._means = hazards(cells.start, cells.end, cells.exposure / (cells.end - cells.start))
-        self._means_back = sparse.csr_array(self._means.T)
         self._band_rates = hazards(self.bands.start, self.bands.end, 1 / (self.bands.end - self.bands.start))
         # All but the undated deaths are linear in ln S and ln f, so their number does not matter after this.
         vague, dated = spells.died & ~spells.dated, spells.died & spells.dated
-        self._on_survival = nodes.total(spells.exit, spells.weight * ~spells.died)
-        self._on_survival -= nodes.total(spells.entry, spells.weight * ~vague)
-        self._on_density = nodes.total(spells.exit, spells.weight * dated) if dated.any() else None
-        self._vague = hazards(spells.entry[vague], spells.exit[vague], np.ones(vague.sum()))
-        self._vague_weight = spells.weight[vague]
+        on_survival = nodes.total(spells.exit, spells.weight * ~spells.died)
+        on_survival -= nodes.total(spells.entry, spells.weight * ~vague)
+        on_density = nodes.total(spells.exit, spells.weight * dated) if dated.any() else np.zeros(0)
+        undated = hazards(spells.entry[vague], spells.exit[vague], np.ones(vague.sum()))
+        spans = sparse.vstack([self._means, undated], format="csr")
+        numbers = spans.data, cells.deaths, spells.weight[vague], on_survival, on_density
+        self._terms = (
+            *(places.astype(np.int64) for places in (spans.indptr, spans.indices)),
+            *(np.array(values, dtype=float) for values in numbers),
+        )
         self._saturated, self._factorials = saturated(cells.deaths).sum(), gammaln(cells.deaths + 1).sum()
-        self._divisor = np.where(cells.deaths > 0, cells.deaths, 1.0)
 
     def curve(self, rates: Floats) -> Curve | None:
         return self._series.curve(rates[0], rates[1])
 
     def read(self, rates: Floats, noise: Noise) -> Reading | None:
-        """None where the data are impossible, or beyond floating point. NumPy's warnings must be off."""
-        curve = self.curve(rates)
-        if curve is None:
+        """None where the data are impossible, or beyond floating point."""
+        onward, death = rates[0], rates[1]
+        rung = self._series.rung(onward, death)
+        if rung is None:
             return None
-        survival = curve.survival()
-        logs = np.log(survival)
-        value, by_means, by_dispersion = self._cells(self._means @ logs, noise)
-        value += self._on_survival @ logs
-        by_logs, by_density = self._means_back @ by_means + self._on_survival, None
-        if self._on_density is not None:
-            density = curve.density()
-            value, by_density = value + self._on_density @ np.log(density), self._on_density / density
-        if len(self._vague_weight):
-            hazards = self._vague @ logs
-            value += self._vague_weight @ np.log(-np.expm1(-hazards))
-            by_logs += self._vague_weight / np.expm1(hazards) @ self._vague
+        phi = float(noise.dispersion)
+        mixed = noise.mixed and phi != 1
+        value, by_rates, by_dispersion, chain = read_deaths(onward, death, *rung, phi, mixed, *self._terms)
         if not math.isfinite(value):
             return None
-        return Reading(
-            value, np.concatenate(curve.gradient(by_logs / survival, by_density)), by_dispersion, curve
-        )
+        constant = -self._factorials if mixed else self._saturated
+        return Reading(value + constant, by_rates, by_dispersion, Curve(*rung, *chain))
 
     def expected(self, curve: Curve) -> Floats:
         """The mean deaths of each cell."""
-        return np.asarray(self._means @ np.log(curve.survival()))
+        return np.asarray(self._means @ np.log(curve.survival))
 
     def band_rates(self, curve: Curve) -> Floats:
-        return np.asarray(self._band_rates @ np.log(curve.survival()))
+        return np.asarray(self._band_rates @ np.log(curve.survival))
 
     def band_slopes(self, curve: Curve, slopes: Floats) -> Floats:
         """The slopes of the logarithms of `band_rates`, by band and direction."""
-        of_logs = curve.survival_slopes(slopes[:, 0], slopes[:, 1]) / curve.survival()[:, None]
+        of_logs = curve.survival_slopes(slopes[:, 0], slopes[:, 1]) / curve.survival[:, None]
         return np.asarray(self._band_rates @ of_logs / self.band_rates(curve)[:, None])
 
     def band_weights(self, curve: Curve, noise: Noise) -> Floats:
@@ -104,16 +99,3 @@ class AgingLikelihood:
         return (
             self.band_rates(curve) * self.bands.exposure / np.where(self.bands.of_cells, noise.dispersion, 1)
         )
-
-    def _cells(self, means: Floats, noise: Noise) -> tuple[float, Floats, float]:
-        y, phi = self.deaths.cells.deaths, noise.dispersion
-        if not noise.mixed or phi == 1:
-            value = y @ np.log(means / self._divisor) + (y - means).sum()
-            return value / phi + self._saturated, (y / means - 1) / phi, 0.0
-        size, log_phi, total = means / (phi - 1), math.log(phi), y.sum()
-        value = (gammaln(y + size) - gammaln(size)).sum() - size.sum() * log_phi - self._factorials
-        by_size = digamma(y + size) - digamma(size) - log_phi
-        by_phi = (total / phi - by_size @ size) / (phi - 1) - size.sum() / phi
-        if not means.min(initial=1.0) > 0:
-            value = math.nan
-        return value + total * math.log1p(-1 / phi), by_size / (phi - 1), by_phi

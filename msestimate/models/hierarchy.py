@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from msestimate.arrays import Flags, Floats, Ints
+from msestimate.markov.spreads import covariance_root
 from msestimate.models.design import Design
 
 LKJ_SHAPE = 2.0  # a mild pull of correlations towards zero
@@ -53,7 +54,8 @@ class Hierarchy:
             f"cor({components[a].label}, {components[b].label} | {components[a].grouping})"
             for a, b in self.pairs
         ]
-        self._earlier, self._later = np.array(self.pairs, dtype=np.int64).reshape(-1, 2).T
+        self.pair_table = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
+        self._earlier, self._later = self.pair_table.T
         # Each partial correlation has a beta law of this shape, which makes the matrix LKJ.
         self.shapes = np.array(
             [
@@ -65,28 +67,18 @@ class Hierarchy:
 
     def root(self, free: Floats) -> Floats:
         """The lower Cholesky factor of the blocks' covariance, from the sampler's values."""
-        spreads = np.exp(free[: len(self.blocks)])
-        if not self.pairs:
-            return np.diag(spreads)
-        partial, left = self._partials(free)
-        return np.asarray(spreads[:, None] * partial * left)
-
-    def pull_back(self, free: Floats, root: Floats, by_root: Floats) -> Floats:
-        """From a gradient by `root` to one by the sampler's values."""
-        gradient, by_log = np.zeros_like(free), by_root * root
-        gradient[: len(self.blocks)] = by_log.sum(axis=1)
-        if self.pairs:
-            partial, left = self._partials(free)
-            further = by_log.sum(axis=1, keepdims=True) - np.cumsum(by_log, axis=1)
-            direct = by_root * np.exp(free[: len(self.blocks), None]) * left * (1 - partial**2)
-            gradient[self.n_spreads :] = (direct - partial * further)[self._later, self._earlier]
-        return gradient
+        n = len(self.blocks)
+        return (
+            covariance_root(free, np.arange(n), self.pair_table, n)
+            if self.pairs
+            else np.diag(np.exp(free[:n]))
+        )
 
     def natural(self, free: Floats) -> Floats:
         """Spreads, then correlations, from the sampler's values."""
         correlations = np.zeros(0)
         if self.pairs:
-            unit_root = np.multiply(*self._partials(free))
+            unit_root = self.root(np.append(np.zeros(self.n_spreads), free[self.n_spreads :]))
             correlations = (unit_root @ unit_root.T)[self._later, self._earlier]
         return np.concatenate([np.exp(free[: self.n_spreads]), correlations])
 
@@ -97,13 +89,6 @@ class Hierarchy:
         correlation[..., self._later, self._earlier] = natural[..., self.n_spreads :]
         correlation[..., self._earlier, self._later] = natural[..., self.n_spreads :]
         return np.asarray(correlation * spreads[..., None] * spreads[..., None, :])
-
-    def _partials(self, free: Floats) -> tuple[Floats, Floats]:
-        """Partial correlations under a diagonal of ones, and the length that is left of a row before each."""
-        angles = np.zeros((len(self.blocks), len(self.blocks)))
-        angles[self._later, self._earlier] = free[self.n_spreads :]
-        kept = 1 / np.cosh(angles)
-        return np.tanh(angles) + np.eye(len(angles)), np.cumprod(kept, axis=1) / kept
 
 
 @dataclass(frozen=True)
@@ -126,10 +111,3 @@ class SpreadPrior:
         """Means and standard deviations."""
         mean = np.where(self._half_normal, np.sqrt(2 / np.pi), np.exp(self.log_sd**2 / 2))
         return self.scale * mean, self.scale * np.sqrt(np.exp(2 * self.log_sd**2) - mean**2)
-
-    def log_density(self, logs: Floats) -> tuple[float, Floats]:
-        """Of the spreads' logs, up to a constant, and its gradient."""
-        excess, half = logs - np.log(self.scale), self._half_normal
-        square, precision = np.exp(2 * excess), 1 / np.where(half, 1.0, self.log_sd) ** 2
-        value = np.where(half, excess - square / 2, -precision * excess**2 / 2)
-        return float(value.sum()), np.where(half, 1 - square, -precision * excess)

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import msestimate as ms
+from msestimate.inference.aging_data import read_mortality
 from msestimate.inference.aging_task import Task
 from msestimate.markov.aging_series import Series
-from msestimate.models.aging_likelihood import Noise
+from msestimate.models.aging_likelihood import AgingLikelihood, Noise
 
 import aging_twins as twins
 from aging_twins import ADULTS
@@ -71,16 +72,20 @@ def test_the_compiled_gradient_and_slopes_match_differences_of_the_twin():
     rng, ages = np.random.default_rng(0), np.array([0, 0.5, 7.0, 40.0])
     rates = np.array([[*rng.uniform(0.1, 2, 5), 0], rng.uniform(0.01, 0.5, 6)])
     direction = rng.normal(size=rates.shape) * (rates > 0)
-    curve, on_survival, on_density = Series(ages).curve(*rates), *rng.normal(size=(2, 4))
-    slope = {
-        f: (f(rates + 1e-6 * direction, ages) - f(rates - 1e-6 * direction, ages)) / 2e-6
-        for f in (twins.survival, twins.density)
-    }
-    np.testing.assert_allclose(curve.density(), twins.density(rates, ages), rtol=1e-10)
-    found = curve.survival_slopes(direction[:1], direction[1:])[:, 0]
-    np.testing.assert_allclose(found, slope[twins.survival], rtol=1e-6, atol=1e-12)
-    expected = on_survival @ slope[twins.survival] + on_density @ slope[twins.density]
-    assert (np.array(curve.gradient(on_survival, on_density)) * direction).sum() == pytest.approx(expected)
+    frame = pd.DataFrame({"entry_age": ages[:-1], "exit_age": ages[1:], "died": [True, False, True]})
+
+    def loglik(rates):
+        entered, left = twins.survival(rates, ages[:-1]), twins.survival(rates, ages[1:])
+        return np.log(np.where(frame.died, twins.density(rates, ages[1:]), left) / entered).sum()
+
+    def slope(function):
+        return (function(rates + 1e-6 * direction) - function(rates - 1e-6 * direction)) / 2e-6
+
+    found = Series(ages).curve(*rates).survival_slopes(direction[:1], direction[1:])[:, 0]
+    np.testing.assert_allclose(found, slope(lambda r: twins.survival(r, ages)), rtol=1e-6, atol=1e-12)
+    reading = AgingLikelihood(read_mortality(ms.Lifetimes(frame), None, None).whole).read(rates, Noise())
+    assert reading.value == pytest.approx(loglik(rates), rel=1e-10)
+    assert reading.by_rates @ direction.ravel() == pytest.approx(slope(loglik))
 
 
 @pytest.mark.parametrize("n", [40, 1500])  # the second has too many ages to read one by one
