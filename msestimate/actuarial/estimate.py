@@ -13,6 +13,7 @@ from msestimate.actuarial.inputs import is_number
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.labels import Coords, aligned, locate, shown
 from msestimate.arrays import Floats
+from msestimate.display import repr_html
 from msestimate.errors import ModelError, choices, counted, warn
 
 if TYPE_CHECKING:
@@ -184,6 +185,8 @@ class Estimate:
 
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else repr(self)
+
+    _repr_html_ = repr_html
 
     def __repr__(self) -> str:
         source = source_of(self.ensemble)
