@@ -1,7 +1,7 @@
 """Sampling the posterior of a multi-state model."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,12 +9,14 @@ import xarray as xr
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference import arviz_versions, convergence, dispersion, mixing
+from msestimate.inference.approximate import ApproximatePosterior, approximate
 from msestimate.inference.density import Density
 from msestimate.inference.fitted import Record
+from msestimate.inference.laplace import Laplace
 from msestimate.inference.origin import made_from
 from msestimate.inference.posterior import Chains, Posterior, every_label
 from msestimate.inference.sandwich import is_surveyed
-from msestimate.inference.settings import Settings
+from msestimate.inference.settings import LAPLACE, Settings
 from msestimate.inference.threads import one_blas_thread
 from msestimate.models.beliefs import Beliefs, form_beliefs
 from msestimate.models.design import Design
@@ -36,6 +38,13 @@ STEPS_TOO_LONG = (
 )
 
 
+class _Outcome(NamedTuple):
+    run: Chains
+    notes: list[str]
+    failures: list[str]  # the warnings that deny convergence
+    stepping_warnings: list[str]
+
+
 def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, Beliefs, str]:
     """The likelihood, the prior and the family's name, if the model can be sampled on these data."""
     likelihood = Likelihood.of(model._structure, data)
@@ -54,26 +63,27 @@ def refuse_surveys(likelihood: Likelihood) -> None:
 
 
 def sample(
-    model: MultiState, data: Data, family: str, progress: bool, **effort: int | float | None
+    model: MultiState, data: Data, method: str, family: str, progress: bool, **effort: int | float | None
 ) -> Posterior:
-    settings = Settings.of(**effort)
+    settings = Settings.for_method(method, **effort)
+    draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
     with one_blas_thread():
         likelihood, beliefs, family = prepare(model, data, family)
         design = likelihood.design
         settings.check_size(likelihood.size)
-        run, notes, stepping_warnings = _sample(likelihood, beliefs, settings, progress)
+        run, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
         n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
         if hierarchy.kinds:
             cell_spreads = run.spreads[..., n_blocks : hierarchy.n_spreads]
             likelihood = likelihood.dispersed(alpha=(cell_spreads**2).mean(axis=(0, 1)))
-        faults = run.faults(every_label(design, hierarchy))
         warnings = [
-            *([convergence.warning(faults, run.settings, run.divergences)] if faults else []),
+            *failures,
             *stepping_warnings,
             *_prior_warnings(design, beliefs.default, run.coefficients),
         ]
-        record = recorded(likelihood, run, settings.seed, family, not faults, notes, warnings)
-    return made_from(Posterior(model, design, record, run, beliefs.normal, beliefs.spreads), data, **effort)
+        record = recorded(likelihood, run, settings.seed, family, not failures, notes, warnings)
+    fit = kind(model, design, record, run, beliefs.normal, beliefs.spreads)
+    return made_from(fit, data, method=method, **effort)
 
 
 def recorded(
@@ -97,11 +107,9 @@ def recorded(
     return Record(loglik, converged, seed, every_note, found, provenance, family, table)
 
 
-def _sample(
-    likelihood: Likelihood, beliefs: Beliefs, settings: Settings, progress: bool
-) -> tuple[Chains, list[str], list[str]]:
-    """A run, its notes and warnings. It is repeated if its steps or the default effort fall short."""
-    density, labels = Density(likelihood, beliefs), every_label(likelihood.design, beliefs.hierarchy)
+def _stepped(likelihood: Likelihood, beliefs: Beliefs) -> Density:
+    """The density, on steps that are likely to suit its draws."""
+    density = Density(likelihood, beliefs)
     likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
     if beliefs.hierarchy.blocks:  # pooled effects spread far wider in a draw than at the mode
         typical = (
@@ -110,6 +118,20 @@ def _sample(
         )
         for point in typical:
             likelihood, _ = likelihood.refined(density.unpack(point)[0], _ALLOWED_AT_DRAWS / 3)
+    return density.on(likelihood)
+
+
+def _approximate(density: Density, settings: Settings, progress: bool) -> _Outcome:
+    laplace = Laplace.of(density)
+    probes = density.draws(laplace.draw(_PROBES, np.random.default_rng(0)))[:, : density.likelihood.size]
+    likelihood, stepping_warnings = refined_at_draws(density.likelihood, probes)
+    return _Outcome(*approximate(density.on(likelihood), laplace, settings, progress), stepping_warnings)
+
+
+def _sample(density: Density, settings: Settings, progress: bool) -> _Outcome:
+    """A run is repeated if its steps or the default effort fall short."""
+    likelihood = density.likelihood
+    labels = every_label(likelihood.design, density.hierarchy)
     notes: list[str] = []
     may_refine = True
     while True:
@@ -125,7 +147,10 @@ def _sample(
         elif finer is not likelihood and may_refine:
             notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
         else:
-            return run, notes, warnings or ([] if finer is likelihood else [STEPS_TOO_LONG])
+            failures = [convergence.warning(faults, settings, run.divergences)] if faults else []
+            return _Outcome(
+                run, notes, failures, warnings or ([] if finer is likelihood else [STEPS_TOO_LONG])
+            )
         likelihood, may_refine = finer, finer is likelihood and may_refine
         if progress:
             print(notes[-1], file=sys.stderr)

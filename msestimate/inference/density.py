@@ -8,7 +8,7 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.inference.frame import Frame
 from msestimate.inference.information import Layout, Quadratic, expand_at
-from msestimate.inference.optimiser import best_climb, climb, starting_points
+from msestimate.inference.optimiser import Objective, best_climb, climb, starting_points
 from msestimate.models.beliefs import Beliefs
 from msestimate.models.likelihood import Likelihood
 
@@ -21,7 +21,7 @@ class Density:
     """The vector is the frame's z, then the hierarchy's free values."""
 
     def __init__(self, likelihood: Likelihood, beliefs: Beliefs) -> None:
-        self.likelihood, self._beliefs, self._hierarchy = likelihood, beliefs, beliefs.hierarchy
+        self.likelihood, self._beliefs, self.hierarchy = likelihood, beliefs, beliefs.hierarchy
         self._layout = layout = Layout(beliefs.hierarchy, beliefs.normal.scale.shape[1])
         blocks, own = beliefs.hierarchy.blocks, dict(zip(layout.order, layout.slices, strict=True))
         none = np.zeros(0, dtype=np.int64)
@@ -40,7 +40,7 @@ class Density:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         if self._is_linear:
             return self._without_spreads_or_bends(point)
-        hierarchy, free = self._hierarchy, point[self._layout.size :]
+        hierarchy, free = self.hierarchy, point[self._layout.size :]
         if not len(free):
             origin, axes = self._linear_frame
             standard = origin + axes @ point
@@ -90,7 +90,28 @@ class Density:
             values = self._frame.place(point).values
         else:
             values = self._linear_frame[0] + self._linear_frame[1] @ point
-        return self._coefficients(values)[0], self._hierarchy.natural(free)
+        return self._coefficients(values)[0], self.hierarchy.natural(free)
+
+    @property
+    def n_coefficients(self) -> int:
+        return int(self._layout.size)
+
+    def sides(self, pairs: int) -> Floats:
+        """Pairs of opposite steps, of one standard deviation in every coefficient."""
+        steps = np.zeros((pairs, len(self.mode)))
+        steps[:, : self._layout.size] = np.random.default_rng(0).choice(
+            [-1.0, 1.0], (pairs, self._layout.size)
+        )
+        return np.vstack([steps, -steps])
+
+    def averaged(self, sides: Floats) -> Objective:
+        """The mean of the log density over these steps from a point."""
+
+        def objective(point: Floats) -> tuple[float, Floats]:
+            values, gradients = zip(*map(self, point + sides), strict=True)
+            return float(np.mean(values)), np.mean(gradients, axis=0)
+
+        return objective
 
     def _settle(self) -> None:
         """Fit the frame where the spreads are likeliest. Each rests on the other, so it takes a few rounds.
@@ -98,18 +119,13 @@ class Density:
         A joint mode would favour huge spreads that fit each small group exactly. So the density is averaged
         over two points one standard deviation either side, which is how the sampler will meet it.
         """
-        n, hierarchy = self._layout.size, self._hierarchy
+        n, hierarchy = self._layout.size, self.hierarchy
         free = np.append(np.log(self._beliefs.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
         values = self._without_groups(free)
         self._fit_frame(values, [values], free)
-        sides = np.outer([1, -1], np.append(np.random.default_rng(0).choice([-1.0, 1.0], n), 0 * free))
-
-        def averaged(point: Floats) -> tuple[float, Floats]:
-            (first, one), (second, other) = map(self, point + sides)
-            return (first + second) / 2, (one + other) / 2
-
+        sides = self.sides(1)
         for _ in range(_MOST_ROUNDS if len(free) else 0):
-            found = climb(averaged, self.mode, penalty=0.0, most_steps=100)
+            found = climb(self.averaged(sides), self.mode, penalty=0.0, most_steps=100)
             settled, free = np.abs(found - self.mode).max() < _SETTLED, found[n:]
             values, *around = (self._frame.place(p).values for p in (found, *found + sides))
             self._fit_frame(values, around, free)
@@ -132,7 +148,7 @@ class Density:
     def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
         """Centre on these values, with the quadratic's average over the points `around` them."""
         root, alpha = self._layout.root(free), self._alpha(free)
-        scales = np.append(self._beliefs.spreads.scale[: len(self._hierarchy.blocks)], 1.0)
+        scales = np.append(self._beliefs.spreads.scale[: len(self.hierarchy.blocks)], 1.0)
         scales = scales[self._layout.order]
         each = [
             expand_at(lambda y: self._fit_of(y, alpha)[:2], point, self._layout, scales) for point in around
@@ -144,7 +160,7 @@ class Density:
         self.mode = np.append(self._frame.residuals(values, root), free)
 
     def _alpha(self, free: Floats) -> Floats:
-        hierarchy = self._hierarchy
+        hierarchy = self.hierarchy
         if not hierarchy.kinds:
             return self.likelihood.alpha
         return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_spreads])

@@ -4,10 +4,12 @@ import secrets
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
-from msestimate.errors import ModelError
+from msestimate.errors import ModelError, choices, quoted
 from msestimate.limits import check_limit
 
 LARGEST_SEED = 2**63 - 1
+NUTS, LAPLACE = METHODS = "nuts", "laplace"
+_APPROXIMATE_DRAWS = 2000
 
 
 def whole_number(value: object, name: str, default: int, least: int, most: int) -> int:
@@ -44,6 +46,19 @@ class Settings:
             target_accept=float(accept),
             automatic=all(given is None for given in (draws, tune, chains, target_accept)),
         )
+
+    @classmethod
+    def for_method(cls, method: object, seed: object, draws: object, **of_chains: object) -> "Settings":
+        if not isinstance(method, str) or method not in METHODS:
+            raise ModelError(f"`sample` has no method {method!r}. {choices(method, METHODS)}")
+        if method == NUTS:
+            return cls.of(seed, draws, **of_chains)
+        given = [name for name, value in of_chains.items() if value is not None]
+        if given:
+            raise ModelError(
+                f"Laplace's method runs no chains, so it takes no {quoted(given)}. Leave that out."
+            )
+        return cls.of(seed, _APPROXIMATE_DRAWS if draws is None else draws, None, 1, None)
 
     def check_size(self, values: int) -> None:
         """Refuse a run whose draws of so many values would not fit in memory."""

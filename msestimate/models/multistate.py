@@ -164,18 +164,23 @@ class MultiState:
         chains: int | None = None,
         target_accept: float | None = None,
         family: str = "poisson",
+        method: str = "nuts",
         progress: bool = True,
     ) -> "Posterior":
         """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 400 steps of `tune`.
 
         If no setting is given and the run has not converged, it is repeated once, longer and with care.
         `family` is the law of the events in `Exposures`: "poisson" or "negative-binomial".
+
+        For data too large for NUTS, ``method="laplace"`` gives 2,000 `draws` of an approximate posterior. It
+        warns if their importance weights show it to be poor.
         """
         from msestimate.inference.bayes import sample
 
         return sample(
             self,
             data,
+            method,
             family,
             progress,
             seed=seed,

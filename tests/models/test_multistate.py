@@ -97,6 +97,7 @@ def test_every_coding_of_two_groups_gives_the_same_rates(formula, man, woman):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_a_shared_rate_pools_events_and_exposure():
     rows = [(1, 0, "a"), (1, 2, "b"), (1, 3, "c"), (2, 0, "a"), (2, 4, "b"), (2, 9, "b")]
     panel = ms.Panel(pd.DataFrame(rows, columns=["subject", "time", "state"]), exact=True)
@@ -116,6 +117,7 @@ def test_a_simulated_truth_is_recovered_with_or_without_an_absorbing_state(rates
     assert (np.abs(summary.estimate - np.log(list(rates.values()))) < 3.5 * summary.sd).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_competing_causes_of_death_match_occurrence_over_exposure():
     rows = [
         (i, t, s)
