@@ -23,8 +23,9 @@ class Carrier:
         place[layers] = np.arange(len(layers) * nodes).reshape(-1, nodes)
         origin, destination = place.ravel()[whole.origin], place.ravel()[whole.destination]
         kept = (origin >= 0) & (destination >= 0)
-        entries = whole.entries if kept.all() else whole.entries.compress(kept, axis=1)
-        self._system = System(origin[kept], destination[kept], entries, whole.decay[:, layers])
+        self._system = System(
+            origin[kept], destination[kept], whole.rows[kept], whole.entries, whole.decay[:, layers]
+        )
         self._positions, self._size = place[layers, :-1].ravel(), len(layers) * nodes
 
     def back(self, begins: Ints, ends: Ints, values: Floats) -> Floats:

@@ -64,7 +64,13 @@ def _forward(pieces: Pieces, start: Floats) -> Floats:
     first = np.vstack([np.zeros_like(start), start])
     lengths = np.ones((len(system.decay), 1))
     ends, _ = march(
-        system.origin, system.destination, system.entries, system.decay[..., None], lengths, first
+        system.origin,
+        system.destination,
+        system.entries,
+        system.decay[..., None],
+        lengths,
+        first,
+        rows=system.rows,
     )
     return np.concatenate([first[None], ends]).reshape(len(ends) + 1, 2, len(start), -1)
 

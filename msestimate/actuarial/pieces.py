@@ -14,6 +14,7 @@ during a piece in which time stands still, so it needs no equation of its own.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from threading import Lock
 from typing import TypeAlias
 
@@ -80,18 +81,18 @@ class Network:
 
 @dataclass(frozen=True)
 class System:
-    """Entries by piece, entry and column, between positions that run through the nodes layer by layer."""
+    """Entries between positions that run through the nodes layer by layer."""
 
     origin: Ints
     destination: Ints
-    entries: Floats
+    rows: Ints  # by entry: its row of `entries`. Layers share the rows of their rates.
+    entries: Floats  # by piece, row and column
     decay: Floats  # by piece and layer
 
     def back(self, end: Floats, pieces: slice = slice(None), *, afresh: bool = False) -> Floats:
         """The values at the start of each piece, by piece, position and column."""
-        return march_back(
-            self.origin, self.destination, self.entries[pieces], self.decay[pieces], end, afresh=afresh
-        )
+        entries, decay = self.entries[pieces], self.decay[pieces]
+        return march_back(self.origin, self.destination, entries, decay, end, rows=self.rows, afresh=afresh)
 
 
 class Pieces:
@@ -128,11 +129,7 @@ class Pieces:
         forces += [forces[1] + forces[last]] if product else []
         decay = np.zeros((self._first[-1], len(forces)))
         decay[self._moving] = np.transpose(forces) * self._lengths[:, 0]
-        moves = self.rates[:, network.transition] * self._lengths
-        blocks = [
-            (k * n + network.origin, k * n + network.destination, self._moving, moves)
-            for k in range(1, len(forces))
-        ]
+        blocks = []
         for k in range(1, last + 1):
             nodes, pieces, amounts = self._annuities(k - 1, network)
             blocks.append((k * n + nodes, nodes, pieces, amounts))
@@ -141,12 +138,23 @@ class Pieces:
                     ((last + 1) * n + nodes, (last + 1 - k) * n + nodes, pieces, amounts * (3 - last))
                 )
         blocks += self._on_moves(network, product, on_entry)
-        origin, destination = (np.concatenate([block[end] for block in blocks]) for end in (0, 1))
-        entries, filled = np.zeros((len(decay), len(origin), len(self.columns))), 0
+        offsets, transitions = n * np.arange(1, len(forces))[:, None], self.rates.shape[1]
+        origin, destination = (
+            np.concatenate([(offsets + ends).ravel(), *(block[side] for block in blocks)])
+            for side, ends in enumerate((network.origin, network.destination))
+        )
+        used, moves = np.unique(network.transition, return_inverse=True)
+        paid = len(used) + np.arange(sum(len(block[0]) for block in blocks))
+        entries, filled = np.zeros((len(decay), len(used) + len(paid), len(self.columns))), len(used)
+        entries[self._moving, :filled] = self._moves if filled == transitions else self._moves[:, used]
         for nodes, _, pieces, amounts in blocks:
             entries[pieces, filled : filled + len(nodes)] = amounts
             filled += len(nodes)
-        return System(origin, destination, entries, decay)
+        return System(origin, destination, np.append(np.tile(moves, len(offsets)), paid), entries, decay)
+
+    @cached_property
+    def _moves(self) -> Floats:
+        return self.rates * self._lengths
 
     def _annuities(self, position: int, network: Network) -> tuple[Ints, Ints | slice, Floats]:
         """The nodes that pay, the pieces in which they do, and the amounts by piece, node and column."""

@@ -28,7 +28,7 @@ from msestimate.markov.occupancy import march_back
 from msestimate.markov.resolvent import values_for_ever
 from msestimate.markov.sparse_step import step_of
 
-_BLOCK = 2**21  # numbers in one array
+_BLOCK = 2**20  # numbers in one array
 _NEAR = 24  # states, about as many as one period can lead to in a long chain
 _THREADS = 4  # each holds a block in memory
 
@@ -85,7 +85,7 @@ def _blocks(timeline: Timeline, product: bool) -> Iterator[Ints]:
         size = 6 * max(size, len(timeline.times) * (timeline.spells.states.sum() * (1 + product)) ** 2)
     if timeline.has_instalments_for_ever:
         size = max(size, min(len(graph.states), _NEAR) * (len(graph.pairs) + len(graph.states)))
-    width = 32 * (_BLOCK // (32 * size)) or int(np.clip(8 * _BLOCK // size, 1, 32))
+    width = 32 * (_BLOCK // (32 * size)) or int(np.clip(16 * _BLOCK // size, 1, 32))
     return (np.arange(first, min(first + width, columns)) for first in range(0, columns, width))
 
 
@@ -197,9 +197,9 @@ def _ending(
             )
         else:
             paid, within = np.zeros_like(flat), system.origin // n == system.destination // n
-            np.add.at(paid, system.origin, system.entries[-1] * flat[system.destination])
+            np.add.at(paid, system.origin, system.entries[-1, system.rows] * flat[system.destination])
             paid, force = paid[rows], system.decay[-1, layer]
-            rates = system.entries[-1, within & (system.origin // n == layer)]
+            rates = system.entries[-1, system.rows[within & (system.origin // n == layer)]]
         inherited = endless.any(axis=0) if layer > len(pieces.streams) else endless[layer - 1]
         values = values_for_ever(origin, destination, rates, force, np.where(inherited, np.inf, paid))
         endless[layer - 1] = ~np.isfinite(values)
@@ -217,6 +217,6 @@ def _one_period(network: Network, rates: Floats, period: float) -> tuple[Ints, I
 def _may_reach(pieces: Pieces, network: Network, marked: Flags) -> Flags:
     """Whether a node marked at the end can follow, by piece and then the end, layer, node and column."""
     system = pieces.system(network, product=False)
-    entries, still = system.entries[:, : len(network.origin)], np.zeros((len(system.decay), 1))
+    entries, still = system.entries[:, system.rows[: len(network.origin)]], np.zeros((len(system.decay), 1))
     chances = [march_back(network.origin, network.destination, entries, still, layer) for layer in marked]
     return np.concatenate([np.stack(chances, axis=1) > 0, marked[None]])

@@ -14,7 +14,8 @@ from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference.flatness import Flatness
 from msestimate.inference.group_rates import effect_tables
 from msestimate.inference.verdicts import OK, statuses
-from msestimate.models.design import Design, capped_exp
+from msestimate.markov.lanes import exponentiate
+from msestimate.models.design import LARGEST_LOG_RATE, Design
 from msestimate.models.variables import finite_number, profile
 
 Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given
@@ -120,7 +121,7 @@ class FittedRates:
     def parts(self, clocks: Clocks, columns: Ints | None = None) -> Floats:
         """The parts of the rates, by reading, part and column."""
         matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
-        parts = capped_exp(np.tensordot(matrix, self._tables[:, :, chosen], axes=1))
+        parts = exponentiate(np.tensordot(matrix, self._tables[:, :, chosen], axes=1), LARGEST_LOG_RATE)
         flatness, stand_ins = self._draws.flatness, self._draws.stand_ins
         if flatness is not None and stand_ins is not None:
             row, part = np.nonzero(flatness.zero_rates(self._design, matrix))

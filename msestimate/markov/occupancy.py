@@ -9,186 +9,284 @@ of the equations for the moments of a present value (Norberg, 1995).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.exponential import STIFF, series_length
 from msestimate.markov.jit import helper, kernel
+from msestimate.markov.lanes import (
+    WIDTH,
+    exp,
+    filled,
+    greatest,
+    if_above,
+    load,
+    load_first,
+    scratch,
+    store,
+    store_first,
+)
 
-_LANES = 32
 _SPARE_TERMS = 5  # an integral, a second layer and a distant state each start late in the series
 
 
 def march(
-    origin: Ints, destination: Ints, rates: Floats, forces: Floats, lengths: Floats, start: Floats
+    origin: Ints,
+    destination: Ints,
+    rates: Floats,
+    forces: Floats,
+    lengths: Floats,
+    start: Floats,
+    *,
+    rows: Ints | None = None,
 ) -> tuple[Floats, Floats]:
     """The vector at the end of each piece, and its integral over the piece, by piece, state and column.
 
-    `rates` is by piece, entry and column, `forces` by piece, layer and column, `lengths` by piece and
+    `rates` is by piece, row and column, `forces` by piece, layer and column, `lengths` by piece and
     column, and `start` by state and column. In `forces` and `lengths` one column may stand for all.
+    `rows` has the row of each entry, if entries share them.
     """
-    pieces, _, columns = rates.shape
-    spans = lengths[:, None, :]
-    decay = np.broadcast_to(forces * spans, (pieces, forces.shape[1], columns))
-    ends, means = np.empty((2, pieces, len(start), columns))
-    decay, start = (np.array(array, dtype=float, order="C") for array in (decay, start))
-    rates = np.multiply(rates, spans, order="C")
-    _march(origin, destination, rates, decay, start, False, False, ends, means)
-    with np.errstate(over="ignore"):
-        means *= spans
+    ends, means = np.empty((2, len(rates), len(start), rates.shape[-1]))
+    _walk(origin, destination, rows, rates, forces, lengths, start, False, False, ends, means)
     return ends, means
 
 
 def march_back(
-    origin: Ints, destination: Ints, entries: Floats, decay: Floats, end: Floats, *, afresh: bool = False
+    origin: Ints,
+    destination: Ints,
+    entries: Floats,
+    decay: Floats,
+    end: Floats,
+    *,
+    rows: Ints | None = None,
+    afresh: bool = False,
 ) -> Floats:
     """The solution of −dy/dt = (Q − δI)y at the start of each piece, by piece, state and column.
 
-    Pieces have length 1. `entries` is by piece, entry and column, `decay` by piece and layer, and `end` by
+    Pieces have length 1. `entries` is by piece, row and column, `decay` by piece and layer, and `end` by
     state and column. With `afresh`, every piece is marched from `end`, instead of only the last.
     """
-    pieces, _, columns = entries.shape
-    starts, end = np.empty((pieces, len(end), columns)), np.array(end, dtype=float, order="C")
-    decay = np.repeat(decay[..., None], columns, axis=2)
-    _march(origin, destination, np.ascontiguousarray(entries), decay, end, True, afresh, starts, starts[:0])
+    starts, lengths = np.empty((len(entries), len(end), entries.shape[-1])), np.ones((len(entries), 1))
+    _walk(
+        origin, destination, rows, entries, decay[..., None], lengths, end, True, afresh, starts, starts[:0]
+    )
     return starts
 
 
-@kernel
-def _march(
+def _walk(
     origin: Ints,
     destination: Ints,
+    rows: Ints | None,
     rates: Floats,
-    decay: Floats,
+    forces: Floats,
+    lengths: Floats,
     start: Floats,
     backward: bool,
     afresh: bool,
     ends: Floats,
     means: Floats,
 ) -> None:
-    """Pieces of length 1: the rates and forces have been multiplied by the true lengths."""
-    size, columns = start.shape
-    states = size // decay.shape[1]
-    entries, losses = np.zeros((len(origin), _LANES)), np.zeros((size, _LANES))
-    vector, mean, work = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((5, size, _LANES))
-    shift, gentle = np.zeros(_LANES), np.zeros(_LANES)
+    """Fill `ends`, and `means` unless it is empty. Squaring mends the columns that the series passes over."""
+    (pieces, size, columns), layers = ends.shape, forces.shape[1]
+    rates, states = np.require(rates, float, "CW"), size // layers
+    forces, lengths, start = (
+        np.array(np.broadcast_to(array, shape), dtype=float, order="C")
+        for array, shape in (
+            (forces, (pieces, *forces.shape[1:])),
+            (lengths, (pieces, lengths.shape[1])),
+            (start, (size, columns)),
+        )
+    )
+    rows = np.arange(len(origin)) if rows is None else rows
     sources, targets = (destination, origin) if backward else (origin, destination)
-    layer, wanted = np.arange(size) // states, mean[: size if len(means) else 0]
+    losers = np.where(origin // states == destination // states, origin, -1)
+    links = np.array([origin, destination, rows, losers], dtype=np.int64)
+    # For the series, each state's entries lie together, as positions in lanes.
+    order = np.argsort(targets, kind="stable")
+    firsts = np.searchsorted(targets[order], np.arange(size + 1)).astype(np.uint64)
+    feeds = (WIDTH * np.array([rows[order], sources[order]])).astype(np.uint64, order="C")
     # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
     reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
-    for first in range(0, columns, _LANES):
-        used = min(_LANES, columns - first)
-        work[:] = 0.0
-        for count in range(len(rates)):
-            piece = len(rates) - 1 - count if backward else count
+    entries, work, speeds = scratch(rates.shape[1]), scratch(6 * size), np.empty(columns)
+    series = firsts, feeds, entries, work, layers if backward else _SPARE_TERMS
+    problem, piece, step = (
+        (links, rates, forces, lengths),
+        pieces - 1 if backward else 0,
+        -1 if backward else 1,
+    )
+    while 0 <= piece < pieces:
+        piece = _march(*problem, start, ends, means, speeds, reach, piece, step, afresh, *series)
+        if 0 <= piece < pieces:
+            before = start if afresh or not 0 <= piece - step < pieces else ends[piece - step]
+            _square(*problem, before, ends, means, np.flatnonzero(speeds > reach), piece, backward)
+        piece += step
+
+
+@kernel
+def _march(
+    links: Ints,
+    rates: Floats,
+    forces: Floats,
+    lengths: Floats,
+    start: Floats,
+    ends: Floats,
+    means: Floats,
+    speeds: Floats,
+    reach: float,
+    piece: int,
+    step: int,
+    afresh: bool,
+    firsts: Ints,
+    feeds: Ints,
+    entries: Floats,
+    work: Floats,
+    spare_terms: int,
+) -> int:
+    """March on from `piece`. Stop after one in which some columns' `speeds` pass `reach`, and return it."""
+    pieces, size, columns = ends.shape
+    rows, layers, block = rates.shape[1], forces.shape[1], size * WIDTH
+    vector, mean, losses, states = 0, block, 2 * block, size // layers
+    while 0 <= piece < pieces:
+        fastest, opening = 0.0, afresh or not 0 <= piece - step < pieces
+        for first in range(0, columns, WIDTH):
+            used = columns - first
+            span, loss, growth = _row(lengths, piece, first, used), filled(0.0), filled(0.0)
+            for layer in range(layers):
+                decay = _row(forces, piece * layers + layer, first, used) * span
+                growth = if_above(0.0 - decay, growth, 0.0 - decay, growth)
+                for i in range(layer * states, (layer + 1) * states):
+                    store(work, losses + i * WIDTH, decay)
+            for row in range(rows):
+                store(
+                    entries,
+                    row * WIDTH,
+                    load_first(rates, (piece * rows + row) * columns + first, used) * span,
+                )
+            for e in range(links.shape[1]):
+                if links[3, e] >= 0:
+                    at = losses + links[3, e] * WIDTH
+                    store(work, at, load(work, at) + load(entries, links[2, e] * WIDTH))
             for i in range(size):
-                for lane in range(used):
-                    losses[i, lane], mean[i, lane] = decay[piece, layer[i], first + lane], 0.0
-                if afresh or count == 0:
-                    for lane in range(used):
-                        vector[i, lane] = start[i, first + lane]
-            for e in range(len(origin)):
-                leaves, lost = 1.0 if layer[origin[e]] == layer[destination[e]] else 0.0, losses[origin[e]]
-                for lane in range(used):
-                    entries[e, lane] = rates[piece, e, first + lane]
-                    lost[lane] += leaves * entries[e, lane]
-            longest = 0.0
-            for lane in range(used):
-                loss, growth = 0.0, 0.0
-                for i in range(size):
-                    loss = max(loss, losses[i, lane])
-                for k in range(decay.shape[1]):
-                    growth = max(growth, -decay[piece, k, first + lane])
-                gentle[lane] = 1.0 if loss + growth <= reach else 0.0
-                shift[lane] = loss * gentle[lane]
-                longest = max(longest, (loss + growth) * gentle[lane])
+                lost = load(work, losses + i * WIDTH)
+                loss = if_above(lost, loss, lost, loss)
+                if opening:
+                    before = load_first(start, i * columns + first, used)
+                else:
+                    before = load_first(ends, ((piece - step) * size + i) * columns + first, used)
+                store(work, vector + i * WIDTH, before)
+            speed = loss + growth
+            store_first(speeds, first, used, speed)
+            fastest, longest = max(fastest, greatest(speed)), greatest(if_above(speed, reach, 0.0, speed))
             repeats = max(1, math.ceil(longest / STIFF))
-            if repeats > 1:
-                _divide(entries, gentle, repeats)
-                _divide(losses, gentle, repeats)
-                shift /= repeats
-            terms = series_length(longest / repeats) + (decay.shape[1] if backward else _SPARE_TERMS)
-            for _ in range(repeats):
-                _series(sources, targets, entries, losses, shift, gentle, terms, used, vector, wanted, work)
-            if repeats > 1:
-                _divide(mean, gentle, repeats)
-            for lane in range(used):
-                if gentle[lane] == 0.0:
-                    power = _stiff(origin, destination, entries, losses, decay[piece, :, first + lane], lane)
-                    _apply(power, backward, lane, vector, mean)
+            terms = series_length(longest / repeats) + spare_terms
+            _series(
+                firsts, feeds, entries, work, if_above(speed, reach, 0.0, loss), terms, repeats, len(means)
+            )
             for i in range(size):
-                for lane in range(used):
-                    ends[piece, i, first + lane] = vector[i, lane]
+                at = (piece * size + i) * columns + first
+                store_first(ends, at, used, load(work, vector + i * WIDTH))
                 if len(means):
-                    for lane in range(used):
-                        means[piece, i, first + lane] = mean[i, lane]
+                    store_first(means, at, used, load(work, mean + i * WIDTH) * span)
+        if fastest > reach:
+            break
+        piece += step
+    return piece
 
 
 @helper
-def _divide(table: Floats, chosen: Floats, divisor: int) -> None:
-    for i in range(len(table)):
-        for lane in range(_LANES):
-            table[i, lane] /= divisor if chosen[lane] > 0.0 else 1
+def _row(table: Floats, row: int, first: int, used: int) -> Any:
+    """Lanes from a table in which one column may stand for all."""
+    if table.shape[-1] == 1:
+        return filled(table.flat[row])
+    return load_first(table, row * table.shape[-1] + first, used)
 
 
 @helper
 def _series(
-    origin: Ints,
-    destination: Ints,
-    entries: Floats,
-    losses: Floats,
-    shift: Floats,
-    gentle: Floats,
-    terms: int,
-    used: int,
-    vector: Floats,
-    mean: Floats,
-    work: Floats,
+    firsts: Ints, feeds: Ints, entries: Floats, work: Floats, shift: Any, terms: int, repeats: int, means: int
 ) -> None:
-    """Advance the gentle lanes of `vector`, and add to `mean` unless it is empty. Others stand still."""
-    term, following, stays, shifts = work[0], work[1], work[3], work[4]
-    for lane in range(used):
-        scale = math.exp(-shift[lane])
-        for i in range(len(vector)):
-            vector[i, lane] *= scale
-            term[i, lane] = vector[i, lane] if gentle[lane] > 0.0 else 0.0
-            stays[i, lane], shifts[i, lane] = shift[lane] - losses[i, lane], shift[lane]
-    # One long loop over all states and lanes is much quicker than a short one for each state.
-    flat, total, integral = work.reshape(len(work), -1), vector.reshape(-1), mean.reshape(-1)
-    latest_terms, followings, areas, staying, shifting = flat[0], flat[1], flat[2], flat[3], flat[4]
-    for at in range(len(total)):
-        followings[at], areas[at] = staying[at] * latest_terms[at], 0.0
-    for k in range(1, terms + 1):
-        inverse = 1.0 / k
-        for at in range(len(integral)):
-            areas[at] = (shifting[at] * areas[at] + latest_terms[at]) * inverse
-            integral[at] += areas[at]
-        for e in range(len(origin)):
-            source, target = np.uint64(origin[e]), np.uint64(destination[e])
-            for lane in range(used):
-                following[target, lane] += entries[e, lane] * term[source, lane]
-        for at in range(len(total)):
-            latest = followings[at] * inverse
-            latest_terms[at], followings[at] = latest, staying[at] * latest
-            total[at] += latest
+    """Advance the vector in `work` by `repeats` equal parts of a piece, and if `means`, find its integral."""
+    block = len(work) // 6
+    vector, mean, stays, areas, term, following = 0, block, 2 * block, 3 * block, 4 * block, 5 * block
+    scale = exp(shift * (-1.0 / repeats))
+    for at in range(0, block, WIDTH):
+        store(work, stays + at, shift - load(work, stays + at))
+        store(work, mean + at, filled(0.0))
+    for _ in range(repeats):
+        for at in range(0, block, WIDTH):
+            scaled = load(work, vector + at) * scale
+            store(work, vector + at, scaled)
+            store(work, term + at, scaled)
+            store(work, areas + at, filled(0.0))
+        for k in range(1, terms + 1):
+            inverse = 1.0 / (k * repeats)
+            for at in range(0, block if means else 0, WIDTH):
+                area = (shift * load(work, areas + at) + load(work, term + at)) * inverse
+                store(work, areas + at, area)
+                store(work, mean + at, load(work, mean + at) + area)
+            e = firsts[0]
+            for i in range(1, len(firsts)):
+                at, last = (i - 1) * WIDTH, firsts[i]
+                flow = load(work, stays + at) * load(work, term + at)
+                while e < last:
+                    flow = flow + load(entries, feeds[0, e]) * load(work, term + np.int64(feeds[1, e]))
+                    e += np.uint64(1)
+                flow = flow * inverse
+                store(work, following + at, flow)
+                store(work, vector + at, load(work, vector + at) + flow)
+            term, following = following, term
+
+
+@kernel
+def _square(
+    links: Ints,
+    rates: Floats,
+    forces: Floats,
+    lengths: Floats,
+    before: Floats,
+    ends: Floats,
+    means: Floats,
+    columns: Ints,
+    piece: int,
+    backward: bool,
+) -> None:
+    """One piece for some columns, by scaling and squaring."""
+    size, layers = len(before), forces.shape[1]
+    for column in columns:
+        span = lengths[piece, column % lengths.shape[1]]
+        generator, decay = np.zeros((size, size)), np.zeros((size, 2))
+        for i in range(size):
+            decay[i, 0] = decay[i, 1] = forces[piece, i // (size // layers), column % forces.shape[2]] * span
+        for e in range(links.shape[1]):
+            entry = rates[piece, links[2, e], column] * span
+            generator[links[0, e], links[1, e]] += entry
+            if links[3, e] >= 0:
+                decay[links[3, e], 1] += entry
+        power = _exponential(generator, decay, size // layers)
+        for j in range(size):
+            end, mean = 0.0, 0.0
+            for i in range(size):
+                end += before[i, column] * (power[j, i] if backward else power[i, j])
+                mean += before[i, column] * power[i, size + j]
+            ends[piece, j, column] = end
+            if len(means):
+                means[piece, j, column] = mean * span
 
 
 @helper
-def _stiff(
-    origin: Ints, destination: Ints, entries: Floats, losses: Floats, decay: Floats, lane: int
-) -> Floats:
-    """One lane's [exp(A), ∫exp(At)], side by side, by scaling and squaring."""
-    size, step = len(losses), 1.0
-    states = size // len(decay)
+def _exponential(generator: Floats, decay: Floats, states: int) -> Floats:
+    """[exp(A), ∫exp(At)], side by side. `decay` has each state's force, and that with its exits added."""
+    size, step = len(generator), 1.0
     for i in range(size):
-        while (abs(losses[i, lane]) + abs(decay[i // states])) * step > 0.125:
+        while (abs(decay[i, 0]) + abs(decay[i, 1])) * step > 0.125:
             step /= 2
-    generator, power, spare = np.zeros((size, size)), np.zeros((size, 2 * size)), np.zeros((size, 2 * size))
-    for e in range(len(origin)):
-        generator[origin[e], destination[e]] += entries[e, lane] * step
+    power, spare = np.zeros((size, 2 * size)), np.zeros((size, 2 * size))
     for i in range(size):
-        generator[i, i] -= losses[i, lane] * step
+        generator[i, i] -= decay[i, 1]
+        for j in range(size):
+            generator[i, j] *= step
     for k in range(15, 0, -1):
         _multiply(generator, power, spare)
         for i in range(size):
@@ -205,24 +303,11 @@ def _stiff(
             low, total = i // states * states, 0.0
             for j in range(low, low + states):
                 total += spare[i, j]
-            scale = math.exp(-decay[i // states] * step) / total if total > 0.0 else 0.0
+            scale = math.exp(-decay[i, 0] * step) / total if total > 0.0 else 0.0
             for j in range(size):
                 power[i, j] = spare[i, j] * (scale if low <= j < low + states else 1.0)
                 power[i, size + j] += spare[i, size + j]
     return power
-
-
-@helper
-def _apply(power: Floats, backward: bool, lane: int, vector: Floats, mean: Floats) -> None:
-    """Advance one lane by the matrices from `_stiff`."""
-    size = len(vector)
-    result = np.zeros((2, size))
-    for j in range(size):
-        for i in range(size):
-            result[0, j] += vector[i, lane] * (power[j, i] if backward else power[i, j])
-            result[1, j] += vector[i, lane] * power[i, size + j]
-    for j in range(size):
-        vector[j, lane], mean[j, lane] = result[0, j], result[1, j]
 
 
 @helper

@@ -8,6 +8,7 @@ import numpy as np
 
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.jit import helper, kernel
+from msestimate.markov.lanes import WIDTH, any_set, filled, load, load_first, scratch, store, store_first
 
 
 def run_products(matrices: Floats, begins: Ints, ends: Ints, vectors: Floats) -> Floats:
@@ -15,47 +16,70 @@ def run_products(matrices: Floats, begins: Ints, ends: Ints, vectors: Floats) ->
 
     `matrices` is by position, row, entry and column, and `vectors` by run, entry and column.
     """
-    results = np.empty(vectors.shape)
-    _slide(matrices, begins, ends, np.ascontiguousarray(vectors)[:, :, None], results[:, :, None])
+    results, n = np.empty(vectors.shape), vectors.shape[1]
+    work = scratch(n * n * (int((ends - begins).max()) + 5) + 2 * n)
+    _slide(np.ascontiguousarray(matrices), begins, ends, np.ascontiguousarray(vectors), results, work)
     return results
 
 
 @kernel
-def _slide(matrices: Floats, begins: Ints, ends: Ints, vectors: Floats, results: Floats) -> None:
+def _slide(
+    matrices: Floats, begins: Ints, ends: Ints, vectors: Floats, results: Floats, work: Floats
+) -> None:
     _, n, _, columns = matrices.shape
-    identity = np.zeros((n, n, columns))
-    for i in range(n):
-        identity[i, i] = 1.0
-    heads = np.empty(((ends - begins).max() + 1, n, n, columns))  # by distance from the anchor
-    heads[0] = identity
-    tail, spare, partial = identity.copy(), identity.copy(), np.empty((n, 1, columns))
-    low, anchor, high = 0, -1, -1
-    for run in range(len(begins)):
-        begin, end = begins[run], ends[run]
-        if not (low <= begin <= anchor and end >= high):
-            low, anchor, high = begin, end, end
-            tail[:] = identity
-            for distance in range(1, end - begin + 1):
-                _multiply(matrices[anchor - distance], heads[distance - 1], heads[distance])
-        for position in range(high, end):
-            _multiply(tail, matrices[position], spare)
-            tail, spare = spare, tail
-        high = end
-        _multiply(tail, vectors[run], partial)
-        _multiply(heads[anchor - begin], partial, results[run])
+    square = n * n * WIDTH
+    # Places in `work`. The heads follow one another, by distance from the anchor.
+    tail, spare, matrix, vector = 0, square, 2 * square, 3 * square
+    partial, heads = vector + n * WIDTH, vector + 2 * n * WIDTH
+    _identity(work, heads, n)
+    for first in range(0, columns, WIDTH):
+        low, anchor, high = 0, -1, -1
+        for run in range(len(begins)):
+            begin, end = begins[run], ends[run]
+            if not (low <= begin <= anchor and end >= high):
+                low, anchor, high = begin, end, end
+                _identity(work, tail, n)
+                for distance in range(1, end - begin + 1):
+                    _fetch(matrices, anchor - distance, n * n, first, work, matrix)
+                    head = heads + distance * square
+                    _multiply(work, matrix, head - square, head, n, n)
+            for position in range(high, end):
+                _fetch(matrices, position, n * n, first, work, matrix)
+                _multiply(work, tail, matrix, spare, n, n)
+                tail, spare = spare, tail
+            high, one = end, np.int64(1)
+            _fetch(vectors, run, n, first, work, vector)
+            _multiply(work, tail, vector, partial, n, one)
+            _multiply(work, heads + (anchor - begin) * square, partial, vector, n, one)
+            for i in range(n):
+                at = (run * n + i) * columns + first
+                store_first(results, at, columns - first, load(work, vector + i * WIDTH))
 
 
 @helper
-def _multiply(left: Floats, right: Floats, out: Floats) -> None:
-    """Column by column. Layers and chains leave many zeros, which are skipped."""
-    n, width, columns = right.shape
-    out[:] = 0.0
+def _fetch(table: Floats, item: int, rows: int, first: int, work: Floats, to: int) -> None:
+    columns = table.shape[-1]
+    for row in range(rows):
+        store(
+            work, to + row * WIDTH, load_first(table, (item * rows + row) * columns + first, columns - first)
+        )
+
+
+@helper
+def _identity(work: Floats, to: int, n: int) -> None:
+    for entry in range(n * n):
+        store(work, to + entry * WIDTH, filled(0.0 if entry % (n + 1) else 1.0))
+
+
+@helper
+def _multiply(work: Floats, left: int, right: int, out: int, n: int, width: int) -> None:
+    """Lane by lane. Layers and chains leave many zeros, which are skipped."""
     for i in range(n):
+        for j in range(width):
+            store(work, out + (i * width + j) * WIDTH, filled(0.0))
         for k in range(n):
-            used = False
-            for column in range(columns):
-                used |= left[i, k, column] != 0.0
-            if used:
+            entry = load(work, left + (i * n + k) * WIDTH)
+            if any_set(entry):
                 for j in range(width):
-                    for column in range(columns):
-                        out[i, j, column] += left[i, k, column] * right[k, j, column]
+                    at = out + (i * width + j) * WIDTH
+                    store(work, at, load(work, at) + entry * load(work, right + (k * width + j) * WIDTH))
