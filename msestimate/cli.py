@@ -10,7 +10,7 @@ import typer
 
 from msestimate import __version__
 from msestimate.errors import DataError, ModelError
-from msestimate.study.file_names import REPORT, RESULTS, pending_file
+from msestimate.study.file_names import REPORT, RESULTS, output_folder, pending_file
 from msestimate.study.mistakes import StudyError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -58,7 +58,7 @@ def run(
     ] = False,
 ) -> None:
     """Fit a study's models, value its lives and contracts, and write the report."""
-    folder = out or study.parent / f"{study.stem}-output"
+    folder = out or output_folder(study)
     with _plain_failures(folder):
         _run(study, folder, refit=refit)
 
@@ -78,7 +78,10 @@ def check(study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The 
 
 @app.command()
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A panel, exposures, deaths or counts.")],
+    data: Annotated[
+        Path,
+        typer.Argument(metavar="DATA", help="Visits, a row for each person, exposures, deaths or counts."),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The study file.", show_default="DATA.toml, beside it")
     ] = None,
@@ -93,23 +96,9 @@ def init(
 
 
 def _run(study: Path, out: Path, *, refit: bool = False) -> None:
-    from msestimate.report.terminal import print_findings, say
-    from msestimate.study.kept_fits import KeptFits
-    from msestimate.study.outputs import check_folder, other_fits, write_outputs
-    from msestimate.study.reader import read_study
-    from msestimate.study.runner import run_study
+    from msestimate.study import running
 
-    plan = read_study(study)
-    check_folder(plan, out)
-    fits = KeptFits(out, refit=refit)
-    findings = run_study(plan, announce=say, kept=fits)
-    say("Writing the report.")
-    written = write_outputs(plan, findings, out, fits)
-    print_findings(findings)
-    for path in written:
-        say(f"Wrote {path}")
-    for path in other_fits(plan, out):
-        say(f"{path} is not from this run.")
+    running.run(study, out=out, refit=refit)
 
 
 @contextmanager

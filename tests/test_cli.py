@@ -8,6 +8,8 @@ from study.studies import NO_CONTRACT, QUICK, command, edited, write
 import msestimate as ms
 from msestimate.study.demo import copy_demo
 
+TABLES = ["results.csv", "results.xlsx"]
+
 
 def read_results(folder):
     return pd.read_csv(folder / "results.csv", keep_default_na=False)
@@ -43,10 +45,10 @@ def test_a_run_writes_its_files_beside_the_study_and_a_rerun_gives_the_same(tmp_
     done = command("run", study)
     assert done.exit_code == 0
     assert "Net premium for care" in done.stdout
-    assert sorted(path.name for path in first.iterdir()) == ["constant.nc", "report.html", "results.csv"]
+    assert sorted(path.name for path in first.iterdir()) == ["constant.nc", "report.html", *TABLES]
     assert ",".join(read_results(first)) == "model,life,contract,quantity,label,estimate,sd,lower,upper"
     assert command("run", study, "--out", tmp_path / "a" / "b").exit_code == 0
-    for name in ("results.csv", "report.html"):
+    for name in ("report.html", *TABLES):
         assert (tmp_path / "a" / "b" / name).read_bytes() == (first / name).read_bytes()
 
 

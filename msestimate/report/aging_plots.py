@@ -8,7 +8,8 @@ from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.inputs import one_of
 from msestimate.actuarial.lifetimes import PhaseType
 from msestimate.actuarial.state_costs import StateCosts
-from msestimate.report.plots import _COLOURS, _INK, _has_numbered_states, plot_estimate
+from msestimate.report.plots import _has_numbered_states, plot_estimate
+from msestimate.report.style import COLOURS, INK
 
 _CURVES = {
     "density": "Density a year",
@@ -43,14 +44,14 @@ def plot_health_distribution(shares: Estimate, ax: Axes | None = None, along: st
         # The very old pile up in the last state, which would flatten every other curve.
         ax.set_ylim(-0.04 * top, 1.15 * top)
         text = f"up to {last:.0%} in the last state"
-        ax.annotate(text, (0.98, 0.98), xycoords="axes fraction", ha="right", va="top", color=_INK)
+        ax.annotate(text, (0.98, 0.98), xycoords="axes fraction", ha="right", va="top", color=INK)
     return ax
 
 
 def plot_cost_fit(costs: StateCosts, ax: Axes | None = None) -> Axes:
     ax = plot_estimate(costs.fitted, ax, "age")
     ax.lines[-1].set_label("From the costs by state")
-    ax.plot(costs.target.index, costs.target, "o", ms=3, color=_COLOURS[1], label="Given")
+    ax.plot(costs.target.index, costs.target, "o", ms=3, color=COLOURS[1], label="Given")
     if np.diff(costs.target.index).max(initial=1) > 1:
         ax.set_xlabel("Age at the start of the band")
     ax.set_ylim(bottom=0)

@@ -8,7 +8,8 @@ from msestimate.actuarial.cost_effectiveness import CostEffectiveness, Threshold
 from msestimate.actuarial.estimate import readable
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
-from msestimate.report.plots import _COLOURS, _INK, _label, _new_axes, _number_ticks, _tidied
+from msestimate.report import style
+from msestimate.report.style import COLOURS, INK, new_axes, number_ticks, tidied
 
 _POINTS = 201
 
@@ -17,44 +18,48 @@ def plot_plane(comparison: CostEffectiveness, ax: Axes | None, threshold: float 
     if threshold is not None and _prices(threshold).ndim:
         raise ModelError(f"The plane shows one threshold, not {threshold!r}.")
     gain, cost = comparison.gain(), comparison.extra_cost()
-    ax, first = ax or _new_axes(), int(gain.ensemble.has_optimum)
+    ax, first = ax or new_axes(), int(gain.ensemble.has_optimum)
     for i, option in enumerate(comparison.options):
-        colour = _COLOURS[i % len(_COLOURS)]
+        colour = COLOURS[i % len(COLOURS)]
         if not gain.ensemble.certain:
             draws = comparison._gain[first:, i], comparison._cost[first:, i]
             ax.plot(*draws, ".", color=colour, ms=3, alpha=0.25, mew=0, rasterized=True)
         point = np.ravel(gain.point)[i], np.ravel(cost.point)[i]
-        ax.plot(*point, "o", color=colour, mec="white", ms=9, zorder=3, label=_label(option))
-    ax.plot(0, 0, "s", color=_INK, ms=6, zorder=3, label=f"{_label(comparison.baseline)} (baseline)")
-    ax.axhline(0, color=_INK, lw=0.8)
-    ax.axvline(0, color=_INK, lw=0.8)
+        ax.plot(*point, "o", color=colour, mec="white", ms=9, zorder=3, label=style.label(option))
+    ax.plot(0, 0, "s", color=INK, ms=6, zorder=3, label=f"{style.label(comparison.baseline)} (baseline)")
+    ax.axhline(0, color=INK, lw=0.8)
+    ax.axvline(0, color=INK, lw=0.8)
     if threshold is not None:
         label = f"{readable(threshold)} per {comparison.unit}"
-        ax.axline((0, 0), slope=threshold, color=_INK, ls="--", lw=1, label=label)
+        ax.axline((0, 0), slope=threshold, color=INK, ls="--", lw=1, label=label)
     ax.set(xlabel=gain.name[:1].upper() + gain.name[1:], ylabel="Extra cost")
-    _number_ticks(ax.xaxis)
-    _number_ticks(ax.yaxis)
+    number_ticks(ax.xaxis)
+    number_ticks(ax.yaxis)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return _tidied(ax)
+    return tidied(ax)
 
 
 def plot_acceptability(comparison: CostEffectiveness, ax: Axes | None, threshold: Thresholds | None) -> Axes:
     prices = _doubtful(comparison) if threshold is None else np.sort(_prices(threshold), axis=None)
     shares = comparison.acceptability(prices).point.reshape(len(prices), -1)
-    ax, several = ax or _new_axes(), len(comparison.options) > 1
+    ax, several = ax or new_axes(), len(comparison.options) > 1
     for i, option in enumerate(comparison.options):
         marker = "o" if len(prices) < 8 else ""
-        colour = _COLOURS[i % len(_COLOURS)]
-        ax.plot(prices, shares[:, i + several], color=colour, marker=marker, label=_label(option))
+        colour = COLOURS[i % len(COLOURS)]
+        ax.plot(prices, shares[:, i + several], color=colour, marker=marker, label=style.label(option))
     if several:
-        ax.plot(prices, shares[:, 0], color=_INK, ls="--", label=f"{_label(comparison.baseline)} (baseline)")
-    chance = "Chance of being the best" if several else f"Chance of beating {_label(comparison.baseline)}"
+        ax.plot(
+            prices, shares[:, 0], color=INK, ls="--", label=f"{style.label(comparison.baseline)} (baseline)"
+        )
+    chance = (
+        "Chance of being the best" if several else f"Chance of beating {style.label(comparison.baseline)}"
+    )
     ax.set(xlabel=f"Most that would be paid per {comparison.unit}", ylabel=chance, ylim=(-0.02, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
-    _number_ticks(ax.xaxis)
+    number_ticks(ax.xaxis)
     ax.margins(x=0.01)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return _tidied(ax)
+    return tidied(ax)
 
 
 def _doubtful(comparison: CostEffectiveness) -> Floats:

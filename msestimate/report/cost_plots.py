@@ -10,7 +10,8 @@ from msestimate.actuarial.estimate import readable
 from msestimate.actuarial.illness_cost import IllnessCost
 from msestimate.actuarial.portfolio import Portfolio
 from msestimate.errors import FitWarning
-from msestimate.report.plots import _COLOURS, _INK, _new_axes, _number_ticks, _tidied, plot_estimate
+from msestimate.report.plots import plot_estimate
+from msestimate.report.style import COLOURS, INK, new_axes, number_ticks, tidied
 
 
 def plot_illness_cost(cost: IllnessCost, ax: Axes | None = None) -> Axes:
@@ -31,40 +32,38 @@ def plot_portfolio(portfolio: Portfolio, ax: Axes | None = None) -> Axes:
         float(pooled.quantile(0.995)),
     )
     unit, words = (1e6, ", in millions") if np.abs(amounts).max() > 2e6 else (1.0, "")
-    cdf, ax = loss.cdf(amounts), ax or _new_axes()
-    ax.plot(
-        amounts, cdf.point, color=_COLOURS[0], label="Known rates" if cdf.ensemble.certain else "Estimate"
-    )
+    cdf, ax = loss.cdf(amounts), ax or new_axes()
+    ax.plot(amounts, cdf.point, color=COLOURS[0], label="Known rates" if cdf.ensemble.certain else "Estimate")
     if not cdf.ensemble.certain:
-        ax.fill_between(amounts, *cdf.interval(), color=_COLOURS[0], alpha=0.2, lw=0, label="95% interval")
-        ax.plot(amounts, pooled.cdf(amounts).point, color=_COLOURS[1], ls="--", label="Predictive")
-    ax.axvline(at_risk, color=_INK, lw=1, ls="-.", label="99.5% value at risk")
+        ax.fill_between(amounts, *cdf.interval(), color=COLOURS[0], alpha=0.2, lw=0, label="95% interval")
+        ax.plot(amounts, pooled.cdf(amounts).point, color=COLOURS[1], ls="--", label="Predictive")
+    ax.axvline(at_risk, color=INK, lw=1, ls="-.", label="99.5% value at risk")
     ax.set(
         xlabel=f"Present value of benefits less premiums{words}",
         ylabel="Chance of at most this",
         ylim=(0, 1.02),
     )
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
-    _number_ticks(ax.xaxis)
+    number_ticks(ax.xaxis)
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: readable(value / unit + 0.0)))
     ax.legend(loc="upper left", framealpha=0.9, edgecolor="none")
-    return _tidied(ax)
+    return tidied(ax)
 
 
 def plot_pooling(portfolio: Portfolio, ax: Axes | None = None) -> Axes:
     """Per policy, the part from chance falls as 1/√n, and the part from doubt about the rates stays."""
     chance, doubt, _ = portfolio.npv().variance_split().point
-    policies, ax = portfolio.policies, ax or _new_axes()
+    policies, ax = portfolio.policies, ax or new_axes()
     sizes = np.geomspace(1, max(1e6, 10 * policies), 200)
     by_chance, by_doubt = np.sqrt(chance / policies / sizes), np.full(len(sizes), np.sqrt(doubt) / policies)
     if doubt > 0:
-        ax.plot(sizes, np.hypot(by_chance, by_doubt), color=_INK, label="Total")
-        ax.plot(sizes, by_doubt, color=_COLOURS[1], ls="--", label="Doubt about the rates")
-    ax.plot(sizes, by_chance, color=_COLOURS[0], ls="--", label="Chance")
-    ax.axvline(policies, color=_INK, lw=1, ls=":", label="This portfolio")
+        ax.plot(sizes, np.hypot(by_chance, by_doubt), color=INK, label="Total")
+        ax.plot(sizes, by_doubt, color=COLOURS[1], ls="--", label="Doubt about the rates")
+    ax.plot(sizes, by_chance, color=COLOURS[0], ls="--", label="Chance")
+    ax.axvline(policies, color=INK, lw=1, ls=":", label="This portfolio")
     ax.set(xscale="log", yscale="log" if chance > 0 else "linear", xlabel="Policies")
     ax.set_ylabel("Present value per policy: standard deviation")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value)))
     ax.legend(loc="upper right", framealpha=1, edgecolor="none")
-    return _tidied(ax)
+    return tidied(ax)

@@ -17,8 +17,8 @@ class Rounded(NamedTuple):
 def rounded(estimate: float, lower: float, upper: float) -> Rounded:
     """Round all three at the second digit of the interval's shorter arm, and to at most six digits."""
     arms = [arm for arm in (estimate - lower, upper - estimate) if 0 < arm < math.inf]
-    if arms and abs(estimate) < 1e-9 * min(arms):
-        estimate = 0.0  # rounding error, as in the mean loss at the net premium
+    if arms and abs(estimate) < 1e-3 * min(arms):
+        estimate = 0.0  # numerical error, as in the first reserve at the net premium
     finest = _place(estimate, 6) if math.isfinite(estimate) and estimate else -math.inf
     place = int(max(_place(min(arms), 2), finest)) if arms else None
     return Rounded(*(_at_place(value, place) for value in (estimate, lower, upper)))

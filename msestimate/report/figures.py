@@ -2,9 +2,10 @@
 
 import base64
 import io
+import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,15 +18,41 @@ from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.labels import is_numeric
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.errors import ModelError
+from msestimate.inference.comparison.results import ModelResults
+from msestimate.report.diagram import outline, plot_states, state_names
+from msestimate.report.findings import ModelFindings, SideBySide
+from msestimate.report.style import label
 
 _SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
+_DIAGRAM_SIZE = (5.2, 2.9)
 _LABEL_WIDTH = 30  # letters, which fit the height of the axes
+_LEGEND_WIDTH, _KEY_WIDTH = 58, 6  # letters
+_LEGEND_ROW = 0.2  # inches
+_MOST_STATES = 24  # in a diagram
 _FEW = 6  # figures, which a table shows well enough
 _STYLE: Any = {
     "font.size": 11,
+    "legend.fontsize": 10,
     "svg.fonttype": "none",
     "svg.hashsalt": "msestimate",
 }  # a fixed salt, for reruns
+
+
+def diagrams(models: Sequence[ModelFindings]) -> dict[str, str]:
+    """One for each graph that can be drawn legibly, by the names of the models that have it."""
+    alike: dict[object, list[ModelFindings]] = {}
+    for it in models:
+        looks = frozenset(outline(it.fit.model).transitions), frozenset(state_names(it.fit.model))
+        alike.setdefault(looks, []).append(it)
+    images = {", ".join(it.name for it in same): diagram(same[0].fit.model) for same in alike.values()}
+    return {names: image for names, image in images.items() if image}
+
+
+def diagram(model: Any) -> str:
+    if len(outline(model).states) > _MOST_STATES:
+        return ""
+    with _axes(_DIAGRAM_SIZE) as ax:
+        return _embedded(plot_states(model, ax))
 
 
 def rate_curves(curves: Estimate, clock: str) -> str:
@@ -46,10 +73,27 @@ def expectancy(years: Estimate) -> str:
         return _embedded(ax)
 
 
+def expectancy_by_age(years: Estimate) -> str:
+    with _axes() as ax:
+        years.plot(ax, along="age")
+        ax.set(xlabel="Age at the start, in years", ylabel="Expected years", ylim=(0, None))
+        return _embedded(ax)
+
+
 def probabilities(curves: Estimate) -> str:
     with _axes() as ax:
         curves.plot(ax)
         ax.set(xlabel="Years from the start", ylabel="Probability", ylim=(0, 1))
+        return _embedded(ax)
+
+
+def side_by_side(result: SideBySide) -> str:
+    known = {name: it for name, it in result.answers.items() if isinstance(it, Estimate)}
+    if len(known) < 2:
+        return ""
+    with _axes((_SIZE[0], 0.9 + 0.35 * len(known))) as ax:
+        ModelResults(known, result.weights).plot(ax)
+        ax.set_xlabel(textwrap.fill(label(result.title), _LABEL_WIDTH))
         return _embedded(ax)
 
 
@@ -79,17 +123,32 @@ def drawn(plot: Callable[[Axes], object]) -> str:
 
 
 @contextmanager
-def _axes() -> Iterator[Axes]:
+def _axes(size: tuple[float, float] = _SIZE) -> Iterator[Axes]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The browser sets the text, so letters that matplotlib's own font lacks will still show.
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         # Not pyplot, which would look for a screen and keep every figure alive.
-        yield Figure(figsize=_SIZE, layout="constrained").subplots()
+        yield Figure(figsize=size, layout="constrained").subplots()
 
 
 def _embedded(ax: Axes) -> str:
     """A data URL: inside an <img>, the identifiers of one figure cannot clash with another's."""
     image, figure = io.BytesIO(), ax.figure
     assert isinstance(figure, Figure)
+    _legend_on_top(ax, figure)
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _legend_on_top(ax: Axes, figure: Figure) -> None:
+    """A legend beside the axes would take half of a narrow figure."""
+    legend = ax.get_legend()
+    if legend is None or legend.get_bbox_to_anchor().transformed(ax.transAxes.inverted()).x0 < 0.99:
+        return
+    names = [textwrap.fill(text.get_text(), _LEGEND_WIDTH - _KEY_WIDTH) for text in legend.get_texts()]
+    columns = max(1, min(len(names), _LEGEND_WIDTH // (max(map(len, names), default=0) + _KEY_WIDTH)))
+    handles = [handle for handle in legend.legend_handles if handle is not None]
+    legend.remove()
+    spacing: Any = {"columnspacing": 1.2, "handlelength": 1.6, "labelspacing": 0.25, "borderpad": 0}
+    figure.legend(handles, names, loc="outside upper center", ncols=columns, frameon=False, **spacing)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(names) / columns) - 1))

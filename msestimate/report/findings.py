@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -62,6 +62,7 @@ class Result:
     headline: bool = False
     export: bool = False  # the answer goes to a file of its own
     plain: bool = False  # a table without a plot
+    unasked: bool = False  # the terminal leaves it out
 
     def rows(self) -> list[list[Any]]:
         """Each label with its `NUMBERS`. A figure that has no band leaves the last three empty."""
@@ -90,6 +91,7 @@ class Topic:
     life: str = ""
     contract: str = ""
     terms: Mapping[str, Any] = field(default_factory=dict)
+    standard: bool = False  # it has the usual figures of many lives, or of a contract on them
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,7 @@ class Projection:
     probabilities: Answer
     valuations: tuple[Valuation, ...]
     results: tuple[Result, ...] = ()  # what else the study asks
+    expectancy_by_age: Answer | None = None  # of the same person, started at other ages
 
     def milestones(self) -> dict[str, Answer]:
         """The state probabilities at round numbers of years."""
@@ -130,6 +133,34 @@ class Projection:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """What one check of a model found."""
+
+    title: str
+    outcome: Literal["passed", "failed", "not run"]
+    words: str
+    table: pd.DataFrame | None = None
+    image: str = ""
+    about: str = ""  # what the table and the image show
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """One result under each model."""
+
+    title: str
+    answers: Mapping[str, Answer]
+    weights: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    rankings: tuple[pd.DataFrame, ...] = ()  # tables of `compare` and `cross_validate`
+    results: tuple[SideBySide, ...] = ()
+    notes: tuple[str, ...] = ()  # why some models are in no ranking
+
+
+@dataclass(frozen=True)
 class ModelFindings:
     name: str
     fit: Fit
@@ -138,6 +169,9 @@ class ModelFindings:
     results: tuple[Result, ...] = ()  # about the fit itself
     topics: tuple[Topic, ...] = ()
     curve: tuple[Result, ...] = ()  # an aging model's, which comes before its parameters
+    observed_rates: tuple[Result, ...] = ()  # beside the model's
+    checks: tuple[Verdict, ...] | None = ()  # None if they were switched off
+    priors: Result | None = None
 
 
 @dataclass(frozen=True)
@@ -159,8 +193,19 @@ class Findings:
     models: tuple[ModelFindings, ...]
     topics: tuple[Topic, ...]  # those that rest on no model
     warnings: tuple[str, ...]  # doubts about a fit, and every refusal
+    comparison: Comparison = Comparison()
 
     def own_notes(self, model: ModelFindings) -> list[str]:
         """A fit's notes, but for those that it repeats from the data."""
         said = tuple(note for source in self.data for note in source.notes)
         return [note for note in model.fit.notes if not note.endswith(said)]
+
+    def data_notes(self, model: ModelFindings) -> list[str]:
+        """Those of its own notes that say which data this model left out."""
+        provenance = getattr(getattr(model.fit, "_record", None), "data", None)
+        return [note for note in self.own_notes(model) if provenance and note in provenance.notes]
+
+    def verdicts(self, outcome: str) -> list[tuple[str, Verdict]]:
+        """The checks with this outcome, each with its model's name."""
+        every = [(model.name, verdict) for model in self.models for verdict in model.checks or ()]
+        return [(name, verdict) for name, verdict in every if verdict.outcome == outcome]

@@ -1,6 +1,6 @@
 """How any list of results is set out: as tables, plots and notes."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import pandas as pd
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.report import figures, tables
-from msestimate.report.findings import Answer, Refusal, Result
+from msestimate.report.findings import Answer, Findings, ModelFindings, Projection, Refusal, Result, Valuation
 from msestimate.report.many_states import shortened
 from msestimate.report.wording import Line, line, lines
 
@@ -16,6 +16,7 @@ _NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30
 _MOST_ROWS = 500
 _CORNERS = {"time": "years", "year": "year", "state": "state"}
+_SECTIONS = {"reserves": "reserves", "npv": "distributions", "loss": "distributions"}  # by quantity
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,36 @@ class Block:
         return self.table is not None and len(self.table.headings) > _NARROW
 
 
+def lives(findings: Findings) -> Iterator[tuple[str, ModelFindings, Projection]]:
+    """Each single life under each model, with its heading. The same life's stand together."""
+    for name in dict.fromkeys(life.name for model in findings.models for life in model.lives):
+        for model in findings.models:
+            heading = f"Life {name}{under(findings, model)}"
+            yield from ((heading, model, life) for life in model.lives if life.name == name)
+
+
+def contracts(findings: Findings) -> Iterator[tuple[str, ModelFindings, Projection, Valuation]]:
+    """The same for each contract on such a life."""
+    for _, model, life in lives(findings):
+        for valuation in life.valuations:
+            yield (
+                f"Life {life.name}, contract {valuation.name}{under(findings, model)}",
+                model,
+                life,
+                valuation,
+            )
+
+
+def under(findings: Findings, model: ModelFindings) -> str:
+    """The end of a heading. The only model of a study needs no naming."""
+    return f", under model {model.name}" if len(findings.models) > 1 else ""
+
+
+def belonging_to(section: str, results: Iterable[Result]) -> list[Result]:
+    """Those of a contract's results that the section shows."""
+    return [result for result in results if _SECTIONS.get(result.quantity, "premiums") == section]
+
+
 def blocks(results: Iterable[Result]) -> list[Block]:
     """Single figures share the first table. Every other result has a table or a plot of its own."""
     singles: list[Line] = []
@@ -45,7 +76,7 @@ def blocks(results: Iterable[Result]) -> list[Block]:
         elif isinstance(answer, Estimate):
             found.append(_of_estimate(result, answer))
         elif isinstance(answer, pd.DataFrame) and not result.export:
-            found.append(_of_frame(result, answer))
+            found.append(of_table(result.title, answer))
         elif result.image:
             found.append(Block(result.title, image=result.image))
     return [Block("Single figures", "lines", singles), *found] if singles else found
@@ -93,8 +124,7 @@ def expectancy(years: Answer) -> Answer:
     return years if isinstance(years, Refusal) else shortened(years, "expectancy")[0]
 
 
-def _of_frame(result: Result, table: pd.DataFrame) -> Block:
-    title = result.title
+def of_table(title: str, table: pd.DataFrame) -> Block:
     if len(table) > _MOST_ROWS:
-        title += f": the first {_MOST_ROWS} of {len(table):,} rows"
+        title = f"{title or 'Shown'}: the first {_MOST_ROWS} of {len(table):,} rows"
     return Block(title, "plain", tables.frame(table.head(_MOST_ROWS)))

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.models.aging_deaths import AgeBands
-from msestimate.report.plots import _COLOURS, plot_estimate
+from msestimate.report.plots import plot_estimate
+from msestimate.report.style import COLOURS, log_ticks
 
 
 def plot_mortality(rates: Estimate, crude: AgeBands | None, ax: Axes) -> Axes:
@@ -13,6 +14,7 @@ def plot_mortality(rates: Estimate, crude: AgeBands | None, ax: Axes) -> Axes:
     plot_estimate(rates, ax, "age")
     ax.set(yscale="log", ylabel="Force of mortality, a year")
     ax.autoscale(axis="y")
+    log_ticks(ax.yaxis)
     if crude is not None:
         seen = crude[(crude.deaths > 0) & (crude.exposure > 0)]
         _observed((seen.start + seen.end) / 2, seen.deaths / seen.exposure, "Deaths / exposure", ax)
@@ -34,5 +36,5 @@ def plot_survival(survival: Estimate, crude: AgeBands | None, ax: Axes) -> Axes:
 
 def _observed(ages: np.ndarray, values: np.ndarray, label: str, ax: Axes) -> None:
     ax.lines[-1].set_label("Model")
-    ax.plot(ages, values, "o", ms=2.5, color=_COLOURS[1], label=label, zorder=1)
+    ax.plot(ages, values, "o", ms=2.5, color=COLOURS[1], label=label, zorder=1)
     ax.legend(frameon=False)

@@ -1,4 +1,4 @@
-"""Pictures of results, and the style that every other picture shares."""
+"""Pictures of an `Estimate` and of an NPV distribution."""
 
 import math
 import re
@@ -10,18 +10,17 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from msestimate.actuarial.estimate import POOLED, Estimate, readable
+from msestimate.actuarial.estimate import POOLED, Estimate
 from msestimate.actuarial.labels import Coords, is_numeric, shown
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.arrays import Floats
 from msestimate.errors import FitWarning, ModelError, choices, counted, quoted
+from msestimate.report import style
+from msestimate.report.digits import rounded
+from msestimate.report.style import COLOURS, DASHES, INK, log_ticks, new_axes, number_ticks, tidied
 
-# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", ":", "-.")
-_INK = "#333333"
 _AXES = {
     "time": "Years since the start",
     "year": "Year since the start",
@@ -54,14 +53,14 @@ def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None 
         estimate, along = _states_as_numbers(estimate), "state"
     along = _horizontal(estimate.coords, along)
     _check_legible(estimate, along)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if not estimate.coords:
         _histogram(estimate, ax)
     elif along:
         _curves(estimate, along, ax)
     else:
         _points(estimate, ax)
-    return _tidied(ax)
+    return tidied(ax)
 
 
 def _has_numbered_states(coords: Coords) -> bool:
@@ -95,7 +94,7 @@ def _check_legible(estimate: Estimate, along: str | None) -> None:
     if len(sizes) < 2 or (along is None and math.prod(sizes.values()) <= 2 * _NAMED_ROWS):
         return
     fewer, more = min(sizes.values()), max(sizes.values())
-    if along and len(sizes) == 2 and fewer <= len(_DASHES) and more <= len(_COLOURS):
+    if along and len(sizes) == 2 and fewer <= len(DASHES) and more <= len(COLOURS):
         return
     dim = next(iter(sizes))
     raise ModelError(
@@ -119,22 +118,22 @@ def plot_npv(distribution: NPVDistribution, ax: Axes | None = None) -> Axes:
         float(distribution.mean()),
         float(distribution.quantile(0.995)),
     )
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if cdf.ensemble.certain:
         label = "Predictive" if cdf.ensemble == POOLED else "Known rates"
-        ax.plot(amounts, cdf.point, color=_COLOURS[0], label=label)
+        ax.plot(amounts, cdf.point, color=COLOURS[0], label=label)
     else:
-        ax.plot(amounts, cdf.point, color=_COLOURS[0], label="Estimate")
-        ax.fill_between(amounts, *cdf.interval(), color=_COLOURS[0], alpha=0.2, lw=0, label="95% interval")
+        ax.plot(amounts, cdf.point, color=COLOURS[0], label="Estimate")
+        ax.fill_between(amounts, *cdf.interval(), color=COLOURS[0], alpha=0.2, lw=0, label="95% interval")
         pooled = distribution.predictive().cdf(amounts).point
-        ax.plot(amounts, pooled, color=_COLOURS[1], ls="--", lw=1.2, label="Predictive")
-    ax.axvline(mean, color=_INK, lw=1, ls=":", label="Mean")
-    ax.axvline(top, color=_INK, lw=1, ls="-.", label="99.5% quantile")
+        ax.plot(amounts, pooled, color=COLOURS[1], ls="--", lw=1.2, label="Predictive")
+    ax.axvline(mean, color=INK, lw=1, ls=":", label="Mean")
+    ax.axvline(top, color=INK, lw=1, ls="-.", label="99.5% quantile")
     ax.set(xlabel="Present value of the benefits", ylabel="Chance of at most this", ylim=(0, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
-    _number_ticks(ax.xaxis)
+    number_ticks(ax.xaxis)
     ax.legend(loc="lower right", framealpha=1, edgecolor="none")
-    return _tidied(ax)
+    return tidied(ax)
 
 
 def _histogram(estimate: Estimate, ax: Axes) -> None:
@@ -142,32 +141,33 @@ def _histogram(estimate: Estimate, ax: Axes) -> None:
     finite, (lower, upper) = draws[np.isfinite(draws)], estimate.interval()
     if not len(finite):
         raise ModelError(f"{estimate.name!r} is not finite in any draw, so there is nothing to plot.")
+    numbers = rounded(estimate.point, lower, upper)
     first, low, high, last = np.quantile(finite, [0.005, 0.25, 0.75, 0.995])
     # A stray draw must not squeeze all the others into one bar.
     seen = finite[(finite >= first - (high - low)) & (finite <= last + (high - low))]
     if len(seen) and np.ptp(seen) > 1e-9 * np.abs(seen).max():
-        ax.hist(seen, bins=min(40, max(5, len(seen) // 10)), color=_COLOURS[0], alpha=0.75)
+        ax.hist(seen, bins=min(40, max(5, len(seen) // 10)), color=COLOURS[0], alpha=0.75)
         left, right = np.clip([lower, upper], seen.min(), seen.max())
-        label = f"95% interval {_short(lower)} to {_short(upper)}"
-        ax.axvspan(left, right, color=_COLOURS[0], alpha=0.12, lw=0, zorder=0, label=label)
+        label = f"95% interval {numbers.interval}"
+        ax.axvspan(left, right, color=COLOURS[0], alpha=0.12, lw=0, zorder=0, label=label)
         hidden = len(draws) - len(seen)
         ax.set_ylabel(f"Draws ({counted(hidden, 'draw')} off the scale)" if hidden else "Draws")
         ax.set_ylim(top=1.25 * ax.get_ylim()[1])
     else:
         ax.set_yticks([])
-    ax.axvline(estimate.point, color=_INK, label=f"Estimate {_short(estimate.point)}")
+    ax.axvline(estimate.point, color=INK, label=f"Estimate {numbers.estimate}")
     ax.set_xlabel(_title(estimate.name))
-    _number_ticks(ax.xaxis)
+    number_ticks(ax.xaxis)
     ax.legend(loc="upper right", framealpha=1, edgecolor="none")
 
 
 def _points(estimate: Estimate, ax: Axes) -> None:
     table = estimate.summary()
     rows = np.arange(len(table))
-    ax.plot(table["estimate"], rows, "o", color=_COLOURS[0])
+    ax.plot(table["estimate"], rows, "o", color=COLOURS[0])
     if not estimate.ensemble.certain:
         ends = table[["lower", "upper"]].to_numpy()
-        ax.hlines(rows, *np.where(np.isfinite(ends), ends, table[["estimate"]]).T, color=_COLOURS[0])
+        ax.hlines(rows, *np.where(np.isfinite(ends), ends, table[["estimate"]]).T, color=COLOURS[0])
         for row, (lower, upper) in zip(rows, ends, strict=True):
             if np.isinf([lower, upper]).any():
                 where = (table["estimate"].iloc[row], row)
@@ -181,7 +181,7 @@ def _points(estimate: Estimate, ax: Axes) -> None:
     if list(estimate.coords) == ["state"] and all(name.isdigit() for name in names[:-1]):
         ax.set_ylabel("State")
     ax.set_xlabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% intervals"))
-    _number_ticks(ax.xaxis)
+    number_ticks(ax.xaxis)
 
 
 def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
@@ -192,7 +192,7 @@ def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
         return np.moveaxis(values, axis, -1).reshape(-1, len(x))[:, order]
 
     point, lower, upper = map(by_curve, (estimate.point, *estimate.interval()))
-    lines, alpha = [], 0.18 if len(point) <= len(_COLOURS) else 0.08
+    lines, alpha = [], 0.18 if len(point) <= len(COLOURS) else 0.08
     for i, (colour, dashes) in enumerate(_styles(others)):
         marker = "o" if len(x) < 8 else ""
         lines += ax.plot(x[order], point[i], color=colour, ls=dashes, marker=marker, ms=4)
@@ -207,11 +207,11 @@ def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
         and point.max() > 5 * point.min()
     ):
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        log_ticks(ax.yaxis)
     else:
-        _number_ticks(ax.yaxis)
+        number_ticks(ax.yaxis)
     if np.abs(x).max() >= 1e4:
-        _number_ticks(ax.xaxis)
+        number_ticks(ax.xaxis)
     elif np.all(x == x.round()):
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     # Anywhere but in a cdf, "x" is a covariate.
@@ -232,19 +232,19 @@ def _styles(others: Coords) -> list[tuple[Any, str]]:
     """The colour and dashes of each curve."""
     places = [dict(zip(others, at, strict=True)) for at in np.ndindex(*map(len, others.values()))]
     if ways := _two_ways(others):
-        return [(_COLOURS[at[ways[0]]], _DASHES[at[ways[1]]]) for at in places]
+        return [(COLOURS[at[ways[0]]], DASHES[at[ways[1]]]) for at in places]
     n = len(places)
-    if n > _LEGEND_ROWS or (n > len(_COLOURS) and all(map(is_numeric, others.values()))):
+    if n > _LEGEND_ROWS or (n > len(COLOURS) and all(map(is_numeric, others.values()))):
         return [(colormaps["viridis"](0.9 * i / (n - 1)), "-") for i in range(n)]
-    return [(_COLOURS[i % len(_COLOURS)], _DASHES[i // len(_COLOURS)]) for i in range(n)]
+    return [(COLOURS[i % len(COLOURS)], DASHES[i // len(COLOURS)]) for i in range(n)]
 
 
 def _legend(lines: list[Line2D], others: Coords, ax: Axes) -> None:
     names = _combinations(others)
     if ways := _two_ways(others):
         coloured, dashed = (_combinations({dim: others[dim]}) for dim in ways)
-        lines = [Line2D([], [], color=colour) for colour in _COLOURS[: len(coloured)]]
-        lines += [Line2D([], [], color=_INK, ls=dashes) for dashes in _DASHES[: len(dashed)]]
+        lines = [Line2D([], [], color=colour) for colour in COLOURS[: len(coloured)]]
+        lines += [Line2D([], [], color=INK, ls=dashes) for dashes in DASHES[: len(dashed)]]
         names = coloured + dashed
     # Given explicitly, a name that starts with an underscore is not dropped from the legend.
     listed = _thinned(len(lines), _LEGEND_ROWS)
@@ -265,12 +265,7 @@ def _combinations(coords: Coords) -> list[str]:
         else labels
         for dim, labels in coords.items()
     ]
-    return [_label(labels) for labels in product(*axes)]
-
-
-def _label(label: object) -> str:
-    """A name from the data, with its dollar signs escaped so that it is not read as mathematics."""
-    return shown(label).replace("$", r"\$")
+    return [style.label(labels) for labels in product(*axes)]
 
 
 def _title(name: str) -> str:
@@ -278,28 +273,5 @@ def _title(name: str) -> str:
         method, picked = result.groups()
         labels = f" ({picked[1:-1].replace('][', ', ')})" if picked else ""
         name = f"{method.replace('_', ' ')}{_UNITS.get(method.rpartition(' ')[2], '')}{labels}"
-    text = _label(name).replace("present_value", "present value").replace("npv", "NPV")
+    text = style.label(name).replace("present_value", "present value").replace("npv", "NPV")
     return text[:1].upper() + text[1:]
-
-
-def _short(number: float) -> str:
-    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e15 else f"{number:.4g}"
-
-
-def _number_ticks(axis: Any) -> None:
-    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value + 0.0)))
-
-
-def _new_axes() -> Axes:
-    # Only here: a caller that brings its own axes needs no display and no global figure.
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(7, 4), layout="constrained")[1]
-
-
-def _tidied(ax: Axes) -> Axes:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="#E6E6E6", lw=0.6)
-    ax.set_axisbelow(True)
-    return ax

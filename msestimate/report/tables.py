@@ -26,7 +26,7 @@ from msestimate.report.wording import Line, interval_name, lines, method_name
 _DIAGNOSTICS = {"r_hat": ("R-hat", ".3f"), "ess_bulk": ("bulk ESS", ",.0f"), "ess_tail": ("tail ESS", ",.0f")}
 _GIVEN = ("known", "table", "matrix")
 _MOST_COLUMNS = 7
-_LIBRARIES = ("numpy", "scipy", "numba")
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba")
 _SAMPLERS = ("pymc", "nutpie", "arviz")
 
 
@@ -51,6 +51,10 @@ def grid(answers: Mapping[str, Answer]) -> Grid:
     return Grid([cell.label for cell in whole[0]] if whole else [""], rows)
 
 
+def by_age(answer: Estimate) -> Grid:
+    return grid({f"{age:g}": answer.sel(age=age) for age in answer.coords["age"]})
+
+
 def spread(answer: Estimate) -> Grid | None:
     """An answer with its last axis across, if it has several axes and they fit a page that way."""
     *down, across = axis_labels(answer.coords)
@@ -63,7 +67,8 @@ def spread(answer: Estimate) -> Grid | None:
 
 
 def frame(table: pd.DataFrame) -> Table:
-    headings = [": ".join(str(name) for name in table.index.names if name), *map(str, table.columns)]
+    corner = ": ".join(str(name) for name in table.index.names if name)
+    headings = [corner, *(str(name).replace("_", " ") for name in table.columns)]
     rows = [
         [name, *map(_cell, row)]
         for name, row in zip(index_labels(table), table.itertuples(index=False), strict=True)
@@ -84,11 +89,14 @@ def data_summary(data: Any) -> dict[str, str] | Table:
 def moves(data: Any) -> Table | None:
     if not hasattr(data, "moves"):
         return None
-    return frame(data.moves().rename(columns="to {}".format).rename_axis("from"))
+    seen = data.moves()
+    return Table(["from", *(f"to {state}" for state in seen.columns)], frame(seen).rows)
 
 
 def coefficients(fit: Fit) -> Table | None:
-    """None for rates that were given, and so have no coefficients but their own logs."""
+    """None for an average, and for rates that were given and so have no coefficients but their own logs."""
+    if fit.method == "average":
+        return None
     aging = isinstance(fit, AgingFit)
     if fit.method in _GIVEN:
         return frame(fit.summary()[["estimate"]].rename(columns={"estimate": "value"})) if aging else None
@@ -97,7 +105,7 @@ def coefficients(fit: Fit) -> Table | None:
     if fit.method == "calibration" and not summary["sd"].any():
         return frame(summary[["estimate"]])
     if aging and not summary["sd"].any():
-        return frame(summary[["estimate", *extra]].rename(columns=lambda name: name.replace("_", " ")))
+        return frame(summary[["estimate", *extra]])
     rows = []
     for label, row in summary.iterrows():
         numbers = rounded(row["estimate"], row["lower"], row["upper"])
@@ -139,7 +147,7 @@ def fit_summary(fit: Fit) -> dict[str, str]:
 
 def provenance(findings: Findings) -> dict[str, str]:
     """What a rerun needs besides the study file."""
-    sampled = any(model.fit.method == "bayes" for model in findings.models)
+    sampled = any(model.fit.method in ("bayes", "laplace") for model in findings.models)
     libraries = [f"{name} {version(name)}" for name in _LIBRARIES + (_SAMPLERS if sampled else ())]
     return {
         **{f"SHA-256 of {name}": digest for name, digest in findings.sha256.items()},
@@ -161,4 +169,6 @@ def _cell(value: Any) -> str:
 def _diagnostic(key: str, value: float | str) -> str:
     if isinstance(value, str):
         return value
+    if key not in _DIAGNOSTICS:
+        return _cell(value)
     return "n/a" if math.isnan(value) else format(value, _DIAGNOSTICS[key][1])

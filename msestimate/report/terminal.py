@@ -9,7 +9,9 @@ from rich.console import Console
 from rich.table import Table
 
 from msestimate.inference.fit import Fit
+from msestimate.report import rankings
 from msestimate.report.findings import Findings
+from msestimate.report.opening import assurance, objections
 from msestimate.report.wording import (
     Line,
     caveats,
@@ -43,7 +45,7 @@ def print_findings(findings: Findings) -> None:
             for valuation in life.valuations:
                 rows += [
                     replace(it, label=f"{valuation.name}: {it.label}")
-                    for it in result_lines(valuation.results)
+                    for it in result_lines(it for it in valuation.results if not it.unasked)
                 ]
             _print_table(model.fit, f"Life {life.name}. {start_of(life)}.", rows)
             for caveat in caveats(life):
@@ -54,12 +56,17 @@ def print_findings(findings: Findings) -> None:
                 say(f"Note: {caveat}")
     for topic in findings.topics:
         _print_table(None, topic.title, result_lines(topic.results, headline=True))
+    for ranking in findings.comparison.rankings:
+        shown = rankings.table(ranking)
+        _print_rows(rankings.caption(ranking), shown.headings, shown.rows)
     for note in (*(note for source in findings.data for note in source.notes), *findings.notes):
         say(f"Note: {note}")
     for model in findings.models:
         for note in findings.own_notes(model):
             say(f"Note: Model {model.name}: {note}")
-    for warning in findings.warnings:
+    if said := assurance(findings):
+        say(said)
+    for warning in objections(findings):
         say(f"Warning: {warning}", "yellow")
 
 
@@ -67,15 +74,21 @@ def _print_table(fit: Fit | None, title: str, rows: Sequence[Line]) -> None:
     if not rows:
         return
     headings = ["estimate", *([interval_name(fit)] if has_intervals(rows) else [])]
-    table = Table(box=box.SIMPLE_HEAD)
-    table.add_column("", overflow="fold")
-    for heading in headings:
-        table.add_column(heading, justify="right", overflow="fold")
+    texts = []
     for row in rows:
         cells = (
             (row.numbers.estimate, row.numbers.interval) if row.numbers else ("refused", "see the warnings")
         )
-        table.add_row(printable(", ".join(filter(None, (row.label, row.unit)))), *cells[: len(headings)])
+        texts.append([", ".join(filter(None, (row.label, row.unit))), *cells[: len(headings)]])
+    _print_rows(title, ["", *headings], texts)
+
+
+def _print_rows(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    for place, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if place else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
     say(title)
     _console().print(table)
 

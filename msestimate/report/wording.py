@@ -13,10 +13,12 @@ from msestimate.report.digits import Rounded, rounded, without_interval
 from msestimate.report.findings import (
     RESERVING_QUANTILE,
     Answer,
+    Findings,
     ModelFindings,
     Projection,
     Refusal,
     Result,
+    SideBySide,
     Valuation,
     cell_labels,
 )
@@ -26,6 +28,8 @@ _LISTED = 12  # rows of one result, in a summary
 _STATED_SIZE = "band from the stated sample size"
 _METHODS = {
     "bayes": ("Bayesian sampling", "credible interval"),
+    "laplace": ("Laplace's approximation", "approximate credible interval"),
+    "average": ("an average of models", "interval"),
     "mle": ("maximum likelihood", "confidence interval"),
     "prior": ("draws from the prior alone", "prior range"),
     "known": ("rates as given", "interval"),
@@ -53,7 +57,8 @@ class Line:
 
 
 def method_name(fit: Fit) -> str:
-    return _METHODS.get(fit.method, (fit.method, ""))[0]
+    resampled = " with a bootstrap" if getattr(fit, "resamples", None) else ""
+    return _METHODS.get(fit.method, (fit.method, ""))[0] + resampled
 
 
 def model_name(model: ModelFindings) -> str:
@@ -79,6 +84,35 @@ def lines(answer: Answer) -> list[Line]:
     return [
         Line(label, without_interval(numbers[0]) if answer.ensemble.certain else rounded(*numbers))
         for label, numbers in zip(cell_labels(answer.coords), table, strict=True)
+    ]
+
+
+def bands(answer: Answer) -> str:
+    """The end of a figure's caption."""
+    return "" if isinstance(answer, Refusal) or answer.ensemble.certain else ", with 95% bands"
+
+
+def medians(answer: Answer) -> str:
+    """The end of the caption of a table with a total."""
+    are_medians = isinstance(answer, Estimate) and not (
+        answer.ensemble.has_optimum or answer.ensemble.certain
+    )
+    return ". Estimates are medians, which need not add up." if are_medians else ""
+
+
+def under_each_model(result: SideBySide) -> list[Line]:
+    """The heaviest first, as in the plot."""
+    names = sorted(result.answers, key=lambda name: -result.weights.get(name, -1))
+    return [line(name, result.answers[name]) for name in names]
+
+
+def data_notes(findings: Findings) -> list[str]:
+    """All that was dropped, merged or assumed: in reading each file, and then by each model."""
+    several = len(findings.data) > 1
+    return [
+        *(f"{source.name}: {note}" if several else note for source in findings.data for note in source.notes),
+        *findings.notes,
+        *(f"Model {model.name}: {note}" for model in findings.models for note in findings.data_notes(model)),
     ]
 
 
@@ -140,7 +174,10 @@ def caveats(life: Projection) -> list[str]:
 
 def extrapolated(results: Iterable[Result]) -> list[str]:
     """The same for a topic's headlines."""
-    answers = [it.answer for it in results if it.headline and isinstance(it.answer, Estimate)]
+    return beyond_the_data(*(it.answer for it in results if it.headline and isinstance(it.answer, Estimate)))
+
+
+def beyond_the_data(*answers: Estimate) -> list[str]:
     most = max(
         (np.nanmax([0, *np.ravel(it.beyond_data)]) for it in answers if it.beyond_data is not None), default=0
     )
@@ -208,6 +245,11 @@ def _bracketed(value: Any) -> str:
 def payment_dates(terms: Mapping[str, Any]) -> str:
     dated = "frequency" in terms or "premium_frequency" in terms
     return "" if dated else " Annuities and premiums are paid continuously."
+
+
+def said_of(life: Projection, fit: Fit) -> list[str]:
+    """The notes that have a place of their own, and need no repeating beside a result."""
+    return [*notes_on(life), *fit.notes]
 
 
 def notes_on(life: Projection) -> list[str]:

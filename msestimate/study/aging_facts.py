@@ -58,8 +58,6 @@ def aging_facts(model: Model, fit: AgingFit, asker: Asker) -> Iterator[Result]:
         yield _picture(within, "The health distribution: the states of those alive at each age", image)
     if fit._record.cells:
         yield Result("", "", "Deviance and dispersion", fit.dispersion())
-    if fit.method == "bayes":
-        yield Result("", "", "Priors, as 95% ranges", fit.model.priors())
     yield from answers(fit, model.asks, asker)
 
 

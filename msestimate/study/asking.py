@@ -44,6 +44,14 @@ class Asker:
             self.doubts.add(self.place, f"Refused to give {what}. {reason}")
             return Refusal(str(reason))
 
+    def unasked(self, question: Callable[[], T]) -> T | Refusal:
+        """For a figure that the study did not ask for. Its refusal stands in its place, and is no warning."""
+        try:
+            with self.doubts.about(self.place):
+                return question()
+        except ModelError as reason:
+            return Refusal(str(reason))
+
     def ask_of(self, subject: Any, what: str, question: Callable[[Any], T]) -> T | Refusal:
         """Whatever rests on a refusal is refused too, with no second warning."""
         return subject if isinstance(subject, Refusal) else self.ask(what, partial(question, subject))

@@ -9,7 +9,7 @@ from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.payments import benefits, unit_premiums
-from msestimate.errors import DataError, ModelError, choices
+from msestimate.errors import DataError, ModelError, choices, quoted
 from msestimate.inference.fit import Fit
 from msestimate.inference.known import known
 from msestimate.models.aging import PhaseTypeAging
@@ -72,10 +72,14 @@ def check_study(
             list(answers(source.data, source.asks, asker.about("", "[data]")))
         for name, model in study.models.items():
             with problems.within(f"[models.{name}]"):
-                if stand_in := _stand_in(model, stand_ins):
+                if model.is_average:  # what is asked of it is rehearsed on each of its models
+                    _check_can_be_averaged(model, study)
+                elif stand_in := _stand_in(model, stand_ins):
                     stand_ins[name] = stand_in
         models = [
-            stand_ins[name].model if name in stand_ins else it.model for name, it in study.models.items()
+            stand_ins[name].model if name in stand_ins else it.model
+            for name, it in study.models.items()
+            if not it.is_average
         ]
         people = {f"[lives.{name}]": person for name, person in study.lives.items()}
         people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
@@ -111,7 +115,7 @@ def remarks(study: Study) -> list[str]:
 
 def is_the_fit(model: Model, models: dict[str, Model]) -> bool:
     """Published figures are checked by using them, with a few draws in place of all."""
-    simple = model.model is None and "sample_size" not in model.arguments
+    simple = model.model is None and not model.is_average and "sample_size" not in model.arguments
     return simple and all(is_the_fit(models[name], models) for name in model.uses.values())
 
 
@@ -127,6 +131,21 @@ def _stand_in(model: Model, others: dict[str, Fit]) -> Fit | None:
         return None
     few = min(model.arguments.get("draws", _FEW_DRAWS), _FEW_DRAWS)
     return model.fit(others, **({"draws": few} if "sample_size" in model.arguments else {}))
+
+
+def _check_can_be_averaged(model: Model, study: Study) -> None:
+    names = [name for name in model.uses if name in study.models]
+    if nested := [name for name in names if study.models[name].is_average]:
+        raise StudyError(f"{quoted(nested)} is an average itself. Name other `fits`.")
+    if (
+        "weights" not in model.arguments
+        and len(names) > 1
+        and not any({*names} <= {*it} for it in study.rivals)
+    ):
+        raise StudyError(
+            "The usual weights are those of `compare`, which needs models that are fitted to the same data "
+            'by the same method. Name such `fits`, or give `weights`: a number for each, or "equal".'
+        )
 
 
 def _check_is_used(person: Person, models: list[Any], problems: Problems, place: str) -> None:

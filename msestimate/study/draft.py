@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msestimate.arrays import opens_run
 from msestimate.errors import DataError
 from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
 from msestimate.observations.table import read_table
 from msestimate.report.doubts import Doubts
 from msestimate.study.checks import check_study
-from msestimate.study.guesses import Guesses, guess_columns
+from msestimate.study.guesses import guess_columns
+from msestimate.study.headings import Guesses
 from msestimate.study.mistakes import StudyError, within
 from msestimate.study.reader import read_study
 from msestimate.study.sources import KINDS
@@ -51,7 +54,11 @@ def write_draft(data: Path, study: Path | None = None) -> list[str]:
     except BaseException:
         study.unlink()
         raise
-    return [f"Wrote {study}. Read each line marked GUESS, and then type: msestimate run {study}", *problems]
+    return [
+        f"Wrote {study}. Read each line marked GUESS. For a premium, fill in the contract at its end.",
+        f"Then type: msestimate run {shlex.quote(study.as_posix())}",
+        *problems,
+    ]
 
 
 def _draft(path: Path, study: Path) -> str:
@@ -138,20 +145,21 @@ def _moves(data: Any) -> dict[tuple[str, str], float]:
     return {(a, b): seen.loc[a, b] for a in seen.index for b in seen.columns if a != b and seen.loc[a, b]}
 
 
-def _ages(data: Any) -> list[float]:
-    """The distinct ages of a table of cells. A panel starts with constant rates, which always fit."""
+def _ages(data: Any, kind: str) -> list[float]:
+    """The distinct ages of cells, or at entry. Visits start with constant rates, which always fit."""
+    if kind == "events":
+        records = data._records
+        return pd.Series(records.age[opens_run(records.subject)]).dropna().unique().tolist()
     ages = data.to_frame().get("age") if isinstance(data, Exposures | Counts) else None
     return [] if ages is None or not pd.api.types.is_numeric_dtype(ages) else ages.dropna().unique().tolist()
 
 
 def _model(data: Any, guesses: Guesses) -> list[str]:
-    moves = {
-        move: n for move, n in _moves(data).items() if not set(move) & set(guesses.values.get("censored", ()))
-    }
+    moves = {move: n for move, n in _moves(data).items() if set(move) <= set(data.states)}
     if not moves:
         raise StudyError("Nobody moves between states in these data, so there is no model to draft.")
     live = list(dict.fromkeys(origin for origin, _ in moves))
-    ages = _ages(data)
+    ages = _ages(data, guesses.values["kind"])
     by_age = len(ages) > 2
     lines = ['# The log of each rate, such as "~ 1" (constant), "~ age + sex" or "~ makeham(age)".']
     lines.append("[models.first.transitions]")
@@ -172,7 +180,8 @@ def _model(data: Any, guesses: Guesses) -> list[str]:
     return [
         *lines,
         "",
-        "# [contracts.first]",
+        "# For a premium, take the # off the next four lines and put in your own terms. Amounts are a year.",
+        "# [contracts.cover]",
         f"# annuity = {_toml({live[-1]: 10000})}",
         f"# premium_states = {_toml([start])}",
         "# interest = 0.03",

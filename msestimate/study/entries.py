@@ -121,7 +121,9 @@ def read_cover(table: dict[str, Any], context: Context) -> Cover:
     contract = Contract(**terms | stand_in)
     if contract.premium_term and not contract.premium_states:
         raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
-    return Cover(contract, terms, asks, with_npv=table.get("npv") is not False)
+    return Cover(
+        contract, terms, asks, with_npv=table.get("npv") is not False, usual_reserves="reserves" not in table
+    )
 
 
 def read_yearly_costs(table: dict[str, Any], context: Context) -> Entry:

@@ -3,14 +3,20 @@
 import re
 from collections.abc import Iterable
 from itertools import count
+from pathlib import Path
 
 from msestimate.study.mistakes import StudyError
 
 REPORT = "report.html"
 RESULTS = "results.csv"
+WORKBOOK = "results.xlsx"
 
 _SAFE = re.compile(r"\w[\w .+-]{0,49}")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)
+
+
+def output_folder(study: Path) -> Path:
+    return study.parent / f"{study.stem}-output"
 
 
 def fit_file(model: str) -> str:

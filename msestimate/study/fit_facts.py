@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from msestimate.inference.aging_fit import AgingFit
+from msestimate.inference.comparison.averaged_fit import AveragedFit
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
@@ -32,14 +33,14 @@ def fit_facts(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
     if isinstance(fit, AgingFit):
         yield from aging_facts(model, fit, asker)
         return
+    if isinstance(fit, AveragedFit):
+        yield Result("", "", "The models that are averaged", fit.weights.to_frame())
     if isinstance(fit, Fitted) and fit.model._structure.hidden.errors:
         chances = [_MISCLASSIFICATION, *([_FIRST_STATES] if fit._design.openings[0] else [])]
         yield from answers(fit, map(Ask, chances), asker)
     if not rates_vary(fit):
         yield from answers(fit, duration_asks(fit, {}), asker)
     if isinstance(fit, Posterior):
-        priors = partial(fit.model.priors, model.data, family=model.options.get("family", POISSON))
-        yield Result("", "", "Priors, as medians and 95% ranges", asker.ask("the priors", priors))
         levels = fit._without_subjects()._design.groups.levels  # a subject's frailty is an individual record
         groups = [Ask(_GROUP_EFFECTS, {"group": name}, name) for name in levels if len(levels[name])]
         yield from answers(fit, groups, asker)
@@ -53,6 +54,15 @@ def fit_facts(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
     yield from answers(fit, model.asks, asker, sources=model.sources)
 
 
+def priors_of(model: Model, fit: Fit, asker: Asker) -> Result | None:
+    if isinstance(fit, Posterior):
+        priors = partial(fit.model.priors, model.data, family=model.options.get("family", POISSON))
+        return Result("", "", "Priors, as medians and 95% ranges", asker.ask("the priors", priors))
+    if isinstance(fit, AgingFit) and model.method not in ("", "mle"):
+        return Result("", "", "Priors, as 95% ranges", fit.model.priors())
+    return None
+
+
 def rates_vary(fit: Fit) -> bool:
     """Whether the rates differ between people. A table's depend on age, though it has no formula."""
     return isinstance(fit, AgingFit) or bool(fit.model.variables or fit.model.groups or fit.observed)
@@ -60,7 +70,7 @@ def rates_vary(fit: Fit) -> bool:
 
 def duration_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:
     """One person's rates out of the states that have phases, by the years spent there."""
-    if not has_phases(fit.model):
+    if isinstance(fit, AveragedFit) or not has_phases(fit.model):
         return []
     exits = [
         it for it in fit.model.transitions if it.partition(" -> ")[0] in fit.model._structure.hidden.counts
@@ -73,7 +83,7 @@ def duration_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:
 
 def makeham_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:
     """γ, α and β for one person, if the model is written in those terms. A mixture of groups has none."""
-    formulas = fit.model.formulas.values()
+    formulas = () if isinstance(fit, AveragedFit) else fit.model.formulas.values()
     calibrated = fit.method == "calibration" and "~ age" in formulas
     if not (calibrated or any("makeham" in text for text in formulas)) or "population" in str(
         profile.get("groups")

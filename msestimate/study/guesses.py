@@ -1,46 +1,16 @@
 """What kind of data a table seems to be, and which column is which."""
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from msestimate.observations.square import as_square
 from msestimate.observations.table import Table
+from msestimate.study.headings import Guesses, named, words
+from msestimate.study.milestone_guesses import guess_milestones
 from msestimate.study.mistakes import StudyError
 
-# The usual headings of each column, the likeliest first.
-_HEADINGS = {
-    "origin": "from origin source start initial before",
-    "destination": "to destination target end final after next",
-    "events": "events event transitions moves cases deaths occurrences count n d",
-    "exposure": "exposure exposures exposed pyrs py pyears personyears risktime risk population pop",
-    "deaths": "deaths death dead died dx events d",
-    "count": "count counts n number people persons freq frequency",
-    "interval": "interval length gap",
-    "width": "width",
-    "age": "age agegroup ageband x",
-    "subject": "subject id ptnum patient person pid member policy individual participant respondent",
-    "time": "time years months days date year month day visit wave t age",
-    "state": "state status stage grade health level",
-    "birth": "birth dob born birthdate",
-}
 _MOST_STATES = 10
 _LONGEST_LIFE = 125
-
-
-@dataclass
-class Guesses:
-    """The keys of [data], each with the reason for it."""
-
-    values: dict[str, Any] = field(default_factory=dict)
-    reasons: dict[str, str] = field(default_factory=dict)
-
-    def add(self, key: str, value: Any, reason: str) -> None:
-        self.values[key], self.reasons[key] = value, reason
 
 
 def guess_columns(table: Table) -> Guesses:
@@ -50,51 +20,38 @@ def guess_columns(table: Table) -> Guesses:
         "counts": ("origin", "destination", "count"),
         "deaths": ("exposure", "deaths"),
     }
-    is_panel = len(_named(frame, ("subject", "state"))) == 2
+    is_panel = len(named(frame, ("subject", "state"))) == 2
     for kind, roles in layouts.items():
-        found = _named(frame, roles)
+        found = named(frame, roles)
         if len(found) == len(roles) and not (kind == "deaths" and is_panel):
             return _cells(frame, kind, found)
-    if {"qx", "lx"} & {"".join(_words(name)) for name in frame.columns}:
+    if {"qx", "lx"} & {"".join(words(name)) for name in frame.columns}:
         raise StudyError(
             'This is a life table, which needs no fitting. Write a model with kind = "life_table".'
         )
     guesses = Guesses()
-    if as_square(table, indexed=False) is None:
-        guesses.add("kind", "panel", "a row for each person and visit")
-        _panel(frame, guesses)
-    else:
+    if as_square(table, indexed=False) is not None:
         guesses.add("kind", "counts", "a square table of people, by earlier state (rows) and later state")
         guesses.add("interval", 1, "the years between the two sightings")
+        return guesses
+    milestones = guess_milestones(frame)
+    if milestones and named(frame, ["subject", "entry"]):
+        return milestones
+    guesses.add("kind", "panel", "a row for each person and visit")
+    try:
+        _panel(frame, guesses)
+    except StudyError:
+        if milestones:
+            return milestones
+        raise
     return guesses
-
-
-def _words(heading: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
-
-
-def _named(frame: pd.DataFrame, roles: Collection[str], taken: Collection[str] = ()) -> dict[str, str]:
-    """For each role, a column with a usual heading, or else with such a word in its heading."""
-    found: dict[str, str] = {}
-    for whole in (True, False):
-        for role in (role for role in roles if role not in found):
-            matches = (
-                name
-                for usual in _HEADINGS[role].split()
-                for name in frame.columns
-                if name not in (*taken, *found.values())
-                and ("".join(_words(name)) == usual if whole else len(usual) > 1 and usual in _words(name))
-            )
-            if name := next(matches, None):
-                found[role] = name
-    return found
 
 
 def _cells(frame: pd.DataFrame, kind: str, found: dict[str, str]) -> Guesses:
     guesses = Guesses()
     guesses.add("kind", kind, "from the headings")
     extras = ("width", "age", *(["interval"] if kind == "counts" else []))
-    for role, name in (found | _named(frame, extras, found.values())).items():
+    for role, name in (found | named(frame, extras, found.values())).items():
         guesses.add(
             role, name, "in years, by its heading" if role in ("exposure", "interval") else "by its heading"
         )
@@ -113,7 +70,7 @@ def _cells(frame: pd.DataFrame, kind: str, found: dict[str, str]) -> Guesses:
 
 
 def _panel(frame: pd.DataFrame, guesses: Guesses) -> None:
-    found = _named(frame, ("subject", "state", "birth", "time"))
+    found = named(frame, ("subject", "state", "birth", "time"))
     birth = found.pop("birth", None)
     for role in ("subject", "time", "state"):
         if role in found:
@@ -127,20 +84,21 @@ def _panel(frame: pd.DataFrame, guesses: Guesses) -> None:
             raise StudyError(
                 f"No column looks like the {role} of a panel, and the headings are not those of other data. "
                 "A panel has subject, time and state; exposures have from, to, events and exposure; deaths "
-                "have age, deaths and exposure; counts have from, to and count. Rename the columns so."
+                "have age, deaths and exposure; counts have from, to and count; a row for each person has "
+                "entry, end, and onset or died. Rename the columns so."
             )
         found[role] = name
         guesses.add(role, name, "by its contents alone")
     people, times = frame.groupby(found["subject"]), frame[found["time"]]
     if pd.api.types.is_numeric_dtype(times):
         span = (people[found["time"]].max() - people[found["time"]].min()).max()
-        named = [unit for unit in ("months", "days") if {unit, unit[:-1]} & set(_words(found["time"]))]
+        units = [unit for unit in ("months", "days") if {unit, unit[:-1]} & set(words(found["time"]))]
         guesses.add(
             "unit",
-            named[0] if named else "days" if span > _LONGEST_LIFE else "years",
+            units[0] if units else "days" if span > _LONGEST_LIFE else "years",
             'what the times count: "years", "months" or "days"',
         )
-    if age := _named(frame, ["age"], [found["subject"], found["state"]]).get("age"):
+    if age := named(frame, ["age"], [found["subject"], found["state"]]).get("age"):
         if pd.api.types.is_numeric_dtype(frame[age]) and people[age].nunique().max() == 1:
             guesses.add("entry_age", age, "it stays the same for each subject")
         else:

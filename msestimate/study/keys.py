@@ -75,6 +75,15 @@ def checked(given: Any, keys: Keys) -> dict[str, Any]:
     return table
 
 
+def switch(given: Any, call: Callable[..., Any], without: Collection[str]) -> dict[str, Any] | None:
+    """The arguments of a call that may be left out: none for `true`, None for `false`, or else a table."""
+    if isinstance(given, bool):
+        return {} if given else None
+    if not isinstance(given, dict):
+        raise StudyError(f"This must be true, false or a table, not {shown(given)}.")
+    return checked(given, keys_of(call, without=without))
+
+
 def chosen(table: dict[str, Any], name: str, options: Collection[str], default: str) -> str:
     """Remove and return the key that decides which other keys a table takes."""
     choice = table.pop(name, default)

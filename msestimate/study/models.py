@@ -2,29 +2,37 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from msestimate import __version__
 from msestimate.errors import choices
 from msestimate.inference.calibration import calibrate
+from msestimate.inference.comparison.averaging import average, read_weights
 from msestimate.inference.fit import Fit
 from msestimate.inference.known import known
+from msestimate.inference.likelihood_fit import LikelihoodFit
 from msestimate.inference.matrices import transition_matrix
 from msestimate.inference.mortality_split import split_mortality
+from msestimate.inference.origin import made_from
+from msestimate.inference.resamples import PARAMETRIC, SUBJECTS
+from msestimate.inference.settings import whole_number
 from msestimate.inference.tables import life_table, rate_table
 from msestimate.models.aging import PhaseTypeAging
 from msestimate.models.multistate import MultiState
 from msestimate.study.calls import Ask, Inputs, Menu, read_call
-from msestimate.study.keys import Keys, checked, chosen, keys_of, optional, table_of
+from msestimate.study.keys import Keys, checked, chosen, keys_of, optional, switch, table_of
 from msestimate.study.mistakes import Problems, StudyError
 from msestimate.study.questions import AGING_FIT, FIT
 from msestimate.study.sources import Source
 from msestimate.study.stand_ins import aging_stand_in, multistate_stand_in
 
-METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior"}  # each is a method of the model
+# Each is a method of the model.
+METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior", "laplace": "sample"}
+_OF_CHAINS = ("tune", "chains", "target_accept")  # which Laplace's approximation lacks
+FILLED_IN = ("data", "executor", "progress")  # arguments of a bootstrap, a check or a comparison
 _FOR_ANY_METHOD = ("seed", "family")  # `draws` means something else to each
 _SHORT_FOR_FIT = {"family": str, "size": float}  # options of fitting that a model's table may hold
 _GIVEN = optional(given=str | dict[str, float])
@@ -48,6 +56,7 @@ KINDS: dict[str, Kind] = {
     "transition_matrix": Kind(transition_matrix),
     "calibrate": Kind(calibrate),
     "split_mortality": Kind(split_mortality),
+    "average": Kind(average),
 }
 AGING_KINDS = [name for name, kind in KINDS.items() if kind.model_class is PhaseTypeAging]
 
@@ -65,6 +74,21 @@ class Model:
     method: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
+    bootstrap: dict[str, Any] | None = None  # its arguments
+    check: dict[str, Any] | None = None  # the same; None if the model is not checked
+
+    @property
+    def is_estimated(self) -> bool:
+        """From data, so that it can be checked against them and compared."""
+        return self.model is not None and self.method != "prior"
+
+    @property
+    def is_average(self) -> bool:
+        return self.kind.make is average
+
+    @property
+    def _options_in_python(self) -> dict[str, Any]:
+        return self.options | ({"method": "laplace"} if self.method == "laplace" else {})
 
     @property
     def data(self) -> Any:
@@ -73,15 +97,27 @@ class Model:
     def fit(self, others: Mapping[str, Fit], **changes: Any) -> Fit:
         found: Fit
         if self.model is not None:
-            found = getattr(self.model, METHODS[self.method])(self.data, **self.options)
+            found = getattr(self.model, METHODS[self.method])(self.data, **self._options_in_python)
+        elif self.is_average:
+            found = average(**self.arguments | {"fits": {name: others[name] for name in self.uses}})
         else:
             used = {argument: others[name] for argument, name in self.uses.items()}
             found = self.kind.make(**self.arguments | used | changes)
         return found
 
+    def quiet(self) -> "Model":
+        """The same without a sampler's progress bar."""
+        return replace(self, options=self.options | {"progress": False}) if self.method == "bayes" else self
+
+    def with_data(self, fit: Fit) -> Fit:
+        """A fit from a file has no data, and one from a worker has a copy. Either gets the study's."""
+        options = {name: value for name, value in self._options_in_python.items() if name != "progress"}
+        return made_from(fit, self.data, **options) if self.is_estimated else fit
+
     def fingerprint(self, models: Mapping[str, "Model"]) -> str:
         """Of everything that the fit depends on."""
         options = {name: self.options[name] for name in sorted(self.options) if name != "progress"}
+        options |= {} if self.bootstrap is None else {"bootstrap": sorted(self.bootstrap.items())}
         data = [source.identity for source in self.sources]
         used = [models[name].fingerprint(models) for name in self.uses.values()]
         text = json.dumps([__version__, self.identity, self.method, options, data, used], default=str)
@@ -94,9 +130,8 @@ def read_fitting(
     """[fit], or a model's own table `fit` over the `shared` one."""
     table, shared = table_of(given), dict(shared or {})
     usual = shared.pop("method", "bayes")
-    offered = {name: call for name, call in METHODS.items() if hasattr(model, call)}
-    method = chosen(table, "method", offered, default=usual)
-    keys = {name: keys_of(getattr(model, call), without=["data"]) for name, call in offered.items()}
+    keys = _fitting_keys(model)
+    method = chosen(table, "method", keys, default=usual)
     problems = Problems()
     for name in [name for name in table if name not in keys[method]]:
         if owners := " or ".join(f'"{other}"' for other in keys if name in keys[other]):
@@ -104,9 +139,31 @@ def read_fitting(
             del table[name]
     with problems.within():
         checked(table, optional(method=str) | keys[method])
+    with problems.within("bootstrap"):
+        _read_bootstrap(table.get("bootstrap", False))
     problems.tell()
     kept = [name for name in shared if name in keys[method] and (method == usual or name in _FOR_ANY_METHOD)]
     return {"method": method, **{name: shared[name] for name in kept}, **table}
+
+
+def _fitting_keys(model: Any) -> dict[str, Keys]:
+    """For each method that this class of model offers."""
+    calls = {name: getattr(model, call) for name, call in METHODS.items() if hasattr(model, call)}
+    keys = {name: keys_of(call, without=["data", "method", "executor"]) for name, call in calls.items()}
+    keys["mle"] |= optional(bootstrap=bool | int | dict[str, Any])
+    keys["laplace"] = {name: it for name, it in keys["bayes"].items() if name not in _OF_CHAINS}
+    if "method" not in keys_of(model.sample):
+        del keys["laplace"]
+    return keys
+
+
+def _read_bootstrap(given: Any) -> dict[str, Any] | None:
+    """A number is short for `n`."""
+    arguments = switch({"n": given} if type(given) is int else given, LikelihoodFit.bootstrap, FILLED_IN)
+    if arguments:
+        whole_number(arguments.get("n"), "n", 2, 2, 100_000)
+        chosen(dict(arguments), "kind", (SUBJECTS, PARAMETRIC), default=SUBJECTS)
+    return arguments
 
 
 def read_model(
@@ -121,13 +178,31 @@ def read_model(
         kind, keys = Kind(partial(_given, kind.make), menu=kind.menu), keys | _GIVEN
     if kind.stand_in:
         return _to_be_fitted(kind_name, table, keys, inputs, fitting, sources)
+    if kind.make is average:
+        return _to_be_averaged(table, keys, inputs, earlier)
     uses = {name: value["model"] for name, value in table.items() if _is_reference(value)}
-    for used in uses.values():
-        if used not in earlier:
-            raise StudyError(f"There is no model {used!r} above this one. {choices(used, earlier)}")
+    _check_are_above(uses.values(), earlier)
     keys |= optional(**{name: Any for name in uses if name in keys})
     arguments, asks = read_call(table, keys, inputs, kind.menu)
     return Model(kind, arguments, asks, _identity(kind_name, table, [*keys, "file"], inputs), uses)
+
+
+def _check_are_above(names: Iterable[str], earlier: list[str]) -> None:
+    for name in names:
+        if name not in earlier:
+            raise StudyError(f"There is no model {name!r} above this one. {choices(name, earlier)}")
+
+
+def _to_be_averaged(table: dict[str, Any], keys: Keys, inputs: Inputs, earlier: list[str]) -> Model:
+    """Without `fits`, it takes every model above it."""
+    keys = {"seed": keys["seed"]} | optional(fits=list[str], weights=str | dict[str, float])
+    arguments, asks = read_call(table, keys, inputs, FIT)
+    names = list(dict.fromkeys(arguments.get("fits", earlier)))
+    _check_are_above(names, earlier)
+    if len(names) < 2:
+        raise StudyError("An average needs two or more `fits`: the names of models above this one.")
+    read_weights(names, arguments.get("weights", "equal"))
+    return Model(KINDS["average"], arguments, asks, ["average", arguments], {name: name for name in names})
 
 
 def _given(make: Callable[..., PhaseTypeAging], given: Any, **arguments: Any) -> Fit:
@@ -145,7 +220,7 @@ def _to_be_fitted(
     kind, problems = KINDS[kind_name], Problems()
     short = {name: it for name, it in _SHORT_FOR_FIT.items() if name in keys_of(kind.model_class.fit)}
     with problems.within():
-        own = optional(fit=Any, data=str | list[str], **short)
+        own = optional(fit=Any, check=Any, data=str | list[str], **short)
         offered = _GIVEN if kind_name in AGING_KINDS else {}  # so that a misspelling finds it
         arguments, asks = read_call(table, keys | own | offered, inputs, kind.menu)
         arguments = {name: value for name, value in arguments.items() if name not in own}
@@ -158,12 +233,15 @@ def _to_be_fitted(
         options = read_fitting(outside | here, fitting, kind.model_class)
     problems.tell()
     identity = _identity(kind_name, table, list(keys), inputs)
-    return Model(kind, arguments, asks, identity, {}, model, options.pop("method"), options, used)
+    method, bootstrap = options.pop("method"), _read_bootstrap(options.pop("bootstrap", False))
+    return Model(kind, arguments, asks, identity, {}, model, method, options, used, bootstrap)
 
 
 def _chosen_sources(wanted: str | list[str] | None, sources: list[Source]) -> tuple[Source, ...]:
     if not sources:
-        published = ", ".join(f'"{name}"' for name, kind in KINDS.items() if not kind.stand_in)
+        published = ", ".join(
+            f'"{name}"' for name, kind in KINDS.items() if not kind.stand_in and kind.make is not average
+        )
         raise StudyError(
             f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}. "
             "An aging model needs none if its parameters are `given`."

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msestimate.actuarial.estimate import Estimate
 from msestimate.files import replacing
 from msestimate.report.findings import NUMBERS, Findings, ModelFindings, Result
 from msestimate.report.page import render
-from msestimate.study.file_names import REPORT, RESULTS, export_file, fit_file, pending_file
+from msestimate.report.workbook import workbook
+from msestimate.study.file_names import REPORT, RESULTS, WORKBOOK, export_file, fit_file, pending_file
 from msestimate.study.kept_fits import KeptFits
 from msestimate.study.mistakes import StudyError
 from msestimate.study.plan import Study
@@ -22,7 +24,7 @@ from msestimate.study.plan import Study
 _KEYS = ["model", "life", "contract", "quantity", "label"]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
-_SCRATCH = re.compile(r"\..+\.(nc\.pending|csv|html)\.\d+\.part")  # as `replacing` names it
+_SCRATCH = re.compile(r"\..+\.(nc\.pending|csv|xlsx|html)\.\d+\.part")  # as `replacing` names it
 
 
 def check_folder(study: Study, folder: Path) -> None:
@@ -33,9 +35,8 @@ def check_folder(study: Study, folder: Path) -> None:
     except OSError as error:
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise StudyError(f"Cannot write to the folder {folder}: {reason}. Give another --out.") from None
-    _check_targets(
-        study, folder, [REPORT, RESULTS, *map(fit_file, study.models), *map(pending_file, study.models)]
-    )
+    fits = [*map(fit_file, study.models), *map(pending_file, study.models)]
+    _check_targets(study, folder, [REPORT, RESULTS, WORKBOOK, *fits])
     for path in folder.iterdir():
         if _SCRATCH.fullmatch(path.name):  # left by a run that was killed in the middle of a write
             path.unlink(missing_ok=True)
@@ -59,14 +60,16 @@ def write_outputs(study: Study, findings: Findings, folder: Path, fits: KeptFits
         if result.export and isinstance(result.answer, pd.DataFrame):
             exports[export_file([*place, result.quantity, *result.label.split(":")], exports)] = result.answer
     _check_targets(study, folder, exports)
-    texts = {name: csv_text(table) for name, table in {**exports, RESULTS: results_table(findings)}.items()}
-    texts[REPORT] = render(findings, exports)
+    results = results_table(findings)
+    contents = {name: csv_text(table).encode() for name, table in {**exports, RESULTS: results}.items()}
+    contents[WORKBOOK] = workbook(findings, results)
+    contents[REPORT] = render(findings, exports, contents[WORKBOOK]).encode()
     with ExitStack() as stack:
         # The stack moves them in the opposite order, so the report comes last.
-        for name in reversed(texts):
-            stack.enter_context(replacing(folder / name)).write_bytes(texts[name].encode())
+        for name in reversed(contents):
+            stack.enter_context(replacing(folder / name)).write_bytes(contents[name])
         saved = fits.publish()
-    return [*saved, *(folder / name for name in texts)]
+    return [*saved, *(folder / name for name in contents)]
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -114,6 +117,8 @@ def _of_model(model: ModelFindings) -> Iterator[tuple[str, str, Result]]:
     for life in model.lives:
         usual = [("rates", "", life.rates), ("expectancy", "", life.expectancy)]
         usual += [("expectancy_by_start", f"{state}:", it) for state, it in life.expectancy_by_start.items()]
+        if isinstance(life.expectancy_by_age, Estimate):
+            usual += [("expectancy_by_age", "", life.expectancy_by_age)]
         usual += [("probabilities", f"{year}:", it) for year, it in life.milestones().items()]
         yield from _placed(life.name, "", usual, life.results)
         for valuation in life.valuations:

@@ -11,6 +11,7 @@ from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import PROFILE, Lives
 from msestimate.errors import ModelError
+from msestimate.inference.comparison.averaged_fit import AveragedFit
 from msestimate.inference.fit import Fit
 from msestimate.models.aging import PhaseTypeAging
 from msestimate.study.calls import Ask, Inputs
@@ -26,6 +27,15 @@ def is_calibrated(amounts: Any) -> bool:
 
 def has_phases(model: Any) -> bool:
     return not isinstance(model, PhaseTypeAging) and bool(model._structure.phases.any_hidden)
+
+
+def models_in(fit: Fit) -> list[Any]:
+    """A fit's model, or each one of an average."""
+    return [it.model for it in fit.fits.values()] if isinstance(fit, AveragedFit) else [fit.model]
+
+
+def has_aging(fit: Fit) -> bool:
+    return any(isinstance(model, PhaseTypeAging) for model in models_in(fit))
 
 
 @dataclass(frozen=True)
@@ -49,14 +59,15 @@ class Person:
         values = [*self.start.values(), *self.start.get("covariates", {}).values()]
         return any(isinstance(value, list | pd.DataFrame) for value in values)
 
-    def start_for(self, model: Any) -> dict[str, Any]:
-        """The arguments with only the covariates, groups and duration that this model uses."""
+    def start_for(self, fit: Fit) -> dict[str, Any]:
+        """The arguments with only the covariates, groups and duration that this fit uses."""
+        model = fit.model
         unused = [name for name in self.covariates if name not in (*model.covariates, *model.groups)]
         given = self.start.get("covariates", {})
         start = {**self.start, "covariates": {name: given[name] for name in given if name not in unused}}
         if isinstance(start.get("profiles"), pd.DataFrame):
             start["profiles"] = start["profiles"].drop(columns=unused, errors="ignore")
-        if not has_phases(model):
+        if not any(map(has_phases, models_in(fit))):
             start.pop("duration", None)
         groups = start.pop("groups", None)
         if isinstance(groups, Mapping):
@@ -64,8 +75,8 @@ class Person:
         return {**start, "groups": groups} if groups and model.groups else start
 
     def life(self, fit: Fit) -> Life | Lives:
-        start = self.start_for(fit.model)
-        if not ({"state", "profiles"} & set(start) or isinstance(fit.model, PhaseTypeAging)):
+        start = self.start_for(fit)
+        if not ({"state", "profiles"} & set(start) or has_aging(fit)):
             raise ModelError(
                 "The key 'state' is missing, and only an aging model needs none. Add it: under an aging "
                 'model, state = "alive" is the health distribution at that age.'
@@ -84,6 +95,7 @@ class Cover:
     terms: dict[str, Any]  # its arguments
     asks: tuple[Ask, ...]
     with_npv: bool
+    usual_reserves: bool  # the study says nothing of them
 
 
 @dataclass(frozen=True)
@@ -103,6 +115,9 @@ class Study:
     title: str
     description: str
     inputs: Inputs
+    scheduler: str | None = None  # the address of Dask's
+    compare: dict[str, Any] | None = None  # its arguments; None if the models are not compared
+    cross_validate: dict[str, Any] | None = None  # the same
     sources: list[Source] = field(default_factory=list)
     models: dict[str, Model] = field(default_factory=dict)
     lives: dict[str, Person] = field(default_factory=dict)
@@ -114,3 +129,13 @@ class Study:
     portfolios: dict[str, Entry] = field(default_factory=dict)
     chains: dict[str, Entry] = field(default_factory=dict)
     warnings: list[tuple[str, str]] = field(default_factory=list)  # from reading, each with its place
+
+    @property
+    def rivals(self) -> list[list[str]]:
+        """The sets of models that one table can rank."""
+        groups: dict[object, list[str]] = {}
+        for name, model in self.models.items():
+            if model.is_estimated:
+                alike = tuple(source.name for source in model.sources), model.method == "mle"
+                groups.setdefault(alike, []).append(name)
+        return [names for names in groups.values() if len(names) > 1]

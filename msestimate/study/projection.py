@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.life import Life
-from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.report import figures
 from msestimate.report.findings import (
@@ -23,23 +24,28 @@ from msestimate.report.findings import (
 )
 from msestimate.study.asking import Asker, answers
 from msestimate.study.fit_facts import duration_asks, makeham_asks, rates_vary
-from msestimate.study.plan import Cover, Person, Study
+from msestimate.study.plan import Cover, Person, Study, has_aging
 
 _POINTS = 41  # on a curve
 _LONGEST = 100.0  # years on a plot of probabilities
+_MOST_AGES = 8  # in the table of expectancies by age
+_RESERVE_YEARS = (0, 1, 5, 10, 20)
 
 
-def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Asker) -> Projection:
+def project(
+    fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Asker, advance: Callable[[], None]
+) -> Projection:
+    """`advance` is called as each contract is begun."""
     person = study.lives[name]
-    start = person.start_for(fit.model)
+    start = person.start_for(fit)
     expectancy = asker.ask_of(life, "the life expectancy", lambda it: it.expectancy(horizon=person.horizon))
     times = _times(person.horizon, expectancy)
-    aging = isinstance(fit, AgingFit)
+    aging = has_aging(fit)
     alone = person.average is False and not aging  # a cohort has no rates of its own, and aging has too many
     profile = {key: start[key] for key in start if key != "state"}
     varies = alone and rates_vary(fit)
     is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in fit.model.variables)
-    return Projection(
+    usual = Projection(
         name=name,
         start=start if person.average is False else {**start, "average": person.average},
         horizon=person.horizon,
@@ -56,11 +62,40 @@ def project(fit: Fit, name: str, life: Life | Refusal, study: Study, asker: Aske
             *answers(fit, duration_asks(fit, profile) if varies else (), asker),
             *answers(life, person.asks, asker),
         ),
-        valuations=tuple(
-            _value(life, title, cover, asker.about(f"contract {title}"))
-            for title, cover in study.contracts.items()
+        valuations=(),
+        expectancy_by_age=(
+            _expectancy_by_age(fit, person, asker)
+            if alone and isinstance(expectancy, Estimate) and _is_first_of_its_kind(name, study, fit)
+            else None
         ),
     )
+    valuations = []
+    for title, cover in study.contracts.items():
+        advance()
+        valuations.append(
+            _value(life, title, cover, 0 if aging else times[-1], asker.about(f"contract {title}"))
+        )
+    return replace(usual, valuations=tuple(valuations))
+
+
+def _is_first_of_its_kind(name: str, study: Study, fit: Fit) -> bool:
+    """Lives that differ only in age would repeat one table by age."""
+    single = {title: it for title, it in study.lives.items() if not it.is_many}
+    kinds = {title: (it.start_for(fit) | {"age": None}, it.horizon) for title, it in single.items()}
+    return name == next(title for title in kinds if kinds[title] == kinds[name])
+
+
+def _expectancy_by_age(fit: Fit, person: Person, asker: Asker) -> Answer | None:
+    """At round ages within the data. None if the rates do not depend on age."""
+    if "age" not in fit.observed:
+        return None
+    start, (low, high) = person.start_for(fit), fit.observed["age"]
+    low, high = max(low, start.get("duration", 0)), min(high, _LONGEST)
+    choices = (range(math.ceil(low / step) * step, math.floor(high) + 1, step) for step in (1, 2, 5, 10, 20))
+    ages = list(next(ages for ages in choices if len(ages) <= _MOST_AGES))
+    if len(ages) < 2:
+        return None
+    return asker.unasked(lambda: fit.life(**start | {"age": ages}).expectancy(horizon=person.horizon))
 
 
 def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
@@ -74,7 +109,7 @@ def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
 
 
 def _expectancy_from(state: str, fit: Fit, person: Person, asker: Asker) -> Answer:
-    start = {**person.start_for(fit.model), "state": state}
+    start = {**person.start_for(fit), "state": state}
     return asker.ask(
         f"the life expectancy from state {state}",
         lambda: fit.life(**start).expectancy(horizon=person.horizon),
@@ -98,7 +133,8 @@ def _times(horizon: float | None, expectancy: Answer) -> list[float]:
     return sorted({*grid, *(year for year in MILESTONES if year <= end)})
 
 
-def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valuation:
+def _value(life: Life | Refusal, name: str, cover: Cover, last_year: float, asker: Asker) -> Valuation:
+    """Reserves are given unasked up to `last_year`: under an aging model, whose states are unseen, none."""
     contract, has_premium = cover.contract, bool(cover.contract.premium_states)
     present_value = asker.ask_of(life, "the present value", lambda it: it.present_value(contract))
     if isinstance(present_value, Refusal):
@@ -106,6 +142,13 @@ def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valua
     premium = asker.ask_of(life, "the premium", lambda it: it.premium(contract)) if has_premium else None
     others = [ask for ask in cover.asks if ask.question.quantity != "npv"]
     results = tuple(answers(life, others, asker, contract=contract))
+    if (
+        cover.usual_reserves
+        and last_year
+        and not isinstance(life, Refusal)
+        and not isinstance(premium, Refusal)
+    ):
+        results += _reserves(life, contract, last_year, asker)
     if not cover.with_npv:
         return Valuation(name, cover.terms, present_value, premium, None, {}, results)
     npv = asker.ask_of(life, "the distribution of the NPV", lambda it: it.npv(contract))
@@ -124,3 +167,10 @@ def _value(life: Life | Refusal, name: str, cover: Cover, asker: Asker) -> Valua
         more = [one for one in ask.then if not one.default]
         results = (*answers(npv, more, asker, Result("npv", "", ask.question.title)), *results)
     return Valuation(name, cover.terms, present_value, premium, plot, spread, results)
+
+
+def _reserves(life: Life, contract: Contract, last_year: float, asker: Asker) -> tuple[Result, ...]:
+    """At round years within the term, and before most lives have ended."""
+    years = [year for year in _RESERVE_YEARS if year < min(contract.term or math.inf, last_year)]
+    found = asker.unasked(partial(life.reserves, contract, at=years))
+    return (Result("reserves", "", "Reserves", found, unasked=True),)

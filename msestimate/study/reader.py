@@ -3,21 +3,26 @@
 import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from msestimate.errors import choices, quoted
+from msestimate.inference.comparison.folds import cross_validate
+from msestimate.inference.comparison.table import compare
 from msestimate.report.doubts import Doubts
 from msestimate.study.calls import Inputs
 from msestimate.study.checks import check_study
 from msestimate.study.entries import SECTIONS, Context, UnreadError
 from msestimate.study.file_names import check_model_names
-from msestimate.study.keys import checked, optional, shown, table_of
+from msestimate.study.keys import checked, optional, shown, switch, table_of
 from msestimate.study.mistakes import Problems, StudyError, within
-from msestimate.study.models import read_fitting, read_model
+from msestimate.study.models import FILLED_IN, read_fitting, read_model
 from msestimate.study.plan import Study
 from msestimate.study.sources import read_source
 
-_TOP = optional(title=str, description=str, **dict.fromkeys(["data", "models", "fit", *SECTIONS], Any))
+_TOP = optional(title=str, description=str, scheduler=str)
+_TOP |= optional(**dict.fromkeys(["data", "models", "fit", "compare", "cross_validate", *SECTIONS], Any))
 
 
 def read_study(path: Path, text: str | None = None) -> Study:
@@ -32,8 +37,9 @@ def read_study(path: Path, text: str | None = None) -> Study:
     with problems.within(str(path)):
         checked(top, _TOP)
     title, description = str(top.get("title", path.stem)), str(top.get("description", "")).strip()
-    study = Study(path, text, title, description, Inputs(path.parent))
+    study = Study(path, text, title, description, Inputs(path.parent), top.get("scheduler"))
     _read_models(study, top, problems, has_data=_read_data(study, top, problems))
+    study = _with_comparisons(study, top, problems)
     context = Context(study.inputs, top, {section: getattr(study, section) for section in SECTIONS})
     for section, read in SECTIONS.items():
         for name, table in _named(section, top, problems):
@@ -117,6 +123,37 @@ def _read_models(study: Study, top: dict[str, Any], problems: Problems, *, has_d
         names.append(name)
     with problems.within("[models]"):
         check_model_names(names)
+
+
+def _with_comparisons(study: Study, top: dict[str, Any], problems: Problems) -> Study:
+    is_whole, found = not problems, {}
+    for name, call, usual in (("compare", compare, True), ("cross_validate", cross_validate, False)):
+        with problems.within(f"[{name}]"):
+            arguments = found[name] = switch(top.get(name, usual), call, ["fits", *FILLED_IN])
+            if is_whole and name in top and arguments is not None and not study.rivals:
+                raise StudyError(
+                    "This needs two or more models that are fitted to the same data by the same method. Add "
+                    "one, or remove this."
+                )
+            if is_whole and arguments and "test" in arguments:
+                arguments["test"] = _later_data(study, arguments["test"])
+    return replace(study, compare=found.get("compare"), cross_validate=found.get("cross_validate"))
+
+
+def _later_data(study: Study, name: object) -> Any:
+    sources = {source.name: source for source in study.sources}
+    if not isinstance(name, str) or name not in sources:
+        raise StudyError(
+            f"`test` names a source under [[data]], and {shown(name)} is none. {choices(name, sources)}"
+        )
+    if seen := [
+        title for title, it in study.models.items() if name in (source.name for source in it.sources)
+    ]:
+        raise StudyError(
+            f"The model {quoted(seen)} is fitted to {name!r}, which then cannot test it. Name its other "
+            "sources in the model's `data`."
+        )
+    return sources[name].data
 
 
 def _check_is_whole(study: Study, top: dict[str, Any], problems: Problems) -> None:

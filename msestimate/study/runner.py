@@ -1,23 +1,30 @@
 """Fit a study's models, and put its questions to each fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from numpy.linalg import LinAlgError
 
 from msestimate.actuarial.lives import Lives
+from msestimate.errors import DataError, ModelError, collected_warnings
 from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
+from msestimate.parallel import Executor, connected, run_all
+from msestimate.progress import track
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
 from msestimate.study.aging_facts import curve_facts
+from msestimate.study.appraisal import comparison_of
 from msestimate.study.asking import Asker, answers
 from msestimate.study.calibrated_costs import with_costs
 from msestimate.study.checks import check_study, is_the_fit
-from msestimate.study.fit_facts import fit_facts, rates_vary
+from msestimate.study.fit_facts import fit_facts, priors_of, rates_vary
 from msestimate.study.kept_fits import KeptFits
-from msestimate.study.mistakes import Problems, StudyError
+from msestimate.study.mistakes import Problems, StudyError, within
 from msestimate.study.models import Model
 from msestimate.study.plan import Study
 from msestimate.study.projection import project
@@ -31,9 +38,35 @@ _DIFFERENT_ROWS = (
 )
 
 
-def run_study(study: Study, *, announce: Announce = lambda _: None, kept: KeptFits | None = None) -> Findings:
+@dataclass(frozen=True)
+class _Means:
+    """How a run is carried out, which changes none of its results."""
+
+    announce: Announce
+    kept: KeptFits | None
+    executor: Executor
+    progress: bool
+
+
+def run_study(
+    study: Study,
+    *,
+    announce: Announce = lambda _: None,
+    kept: KeptFits | None = None,
+    executor: Executor = None,
+    progress: bool = True,
+) -> Findings:
     """Check the whole study, and only then fit it. `announce` is told of each slow step."""
-    stand_ins = check_study(study)
+    with ExitStack() as stack:
+        stand_ins = check_study(study)
+        if executor is None and study.scheduler is not None:
+            announce(f"Connecting to the scheduler at {study.scheduler}. Its workers will be sent the data.")
+            with within("`scheduler`"):
+                executor = stack.enter_context(connected(study.scheduler))
+        return _findings(study, stand_ins, _Means(announce, kept, executor, progress))
+
+
+def _findings(study: Study, stand_ins: Mapping[str, Fit], means: _Means) -> Findings:
     asker = Asker(Doubts(), "")
     for place, warning in study.warnings:
         asker.doubts.add(place, warning)
@@ -43,11 +76,14 @@ def run_study(study: Study, *, announce: Announce = lambda _: None, kept: KeptFi
         data.append(
             DataFindings(source.name, source.data, source.notes, (*answers(source.data, source.asks, own),))
         )
-    fits = _fit_all(study, stand_ins, asker.doubts, announce, kept)
+    fits = _fit_all(study, stand_ins, asker.doubts, means)
     if _rows_differ(study, fits):
         asker.doubts.add("The models", _DIFFERENT_ROWS)
     models = tuple(
-        _value(study, name, fit, asker.about(f"model {name}"), announce) for name, fit in fits.items()
+        _value(study, name, fit, asker.about(f"model {name}"), means) for name, fit in fits.items()
+    )
+    comparison = comparison_of(
+        study, models, asker, means.announce, executor=means.executor, progress=means.progress
     )
     topics = tuple(standalone_topics(study, asker))
     return Findings(
@@ -60,32 +96,83 @@ def run_study(study: Study, *, announce: Announce = lambda _: None, kept: KeptFi
         models=models,
         topics=topics,
         warnings=tuple(asker.doubts),
+        comparison=comparison,
     )
 
 
-def _fit_all(
-    study: Study, stand_ins: Mapping[str, Fit], doubts: Doubts, announce: Announce, kept: KeptFits | None
-) -> dict[str, Fit]:
+def _fit_all(study: Study, stand_ins: Mapping[str, Fit], doubts: Doubts, means: _Means) -> dict[str, Fit]:
     """A model that fails does not stop the others, which are kept for the next run."""
+    ready: dict[str, Fit | ValueError] = dict(_kept_fits(study, means))
+    if means.executor is not None:
+        ready |= _fit_on_workers(study, [name for name in study.models if name not in ready], means)
     fits: dict[str, Fit] = {}
     problems = Problems()
     for name, model in study.models.items():
         if not set(model.uses.values()) <= set(fits):
             continue
-        fingerprint = model.fingerprint(study.models)
         with problems.within(f"[fit] of [models.{name}]"), doubts.about(f"Model {name}"):
-            if kept and (fit := kept.find(name, fingerprint)) and not _needs_subjects(study, model, fit):
-                announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
-            else:
-                announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
-                fit = stand_ins[name] if is_the_fit(model, study.models) else _fit(model, fits)
-                if kept:
-                    kept.keep(name, fingerprint, fit)
-            fits[name] = fit
-            for warning in fit.warnings:
+            found = ready.get(name) or _fit_here(study, name, stand_ins, fits, means)
+            if isinstance(found, ValueError):
+                raise found
+            fits[name] = model.with_data(found)
+            for warning in found.warnings:
                 doubts.add(f"Model {name}", warning)
     problems.tell()
     return fits
+
+
+def _kept_fits(study: Study, means: _Means) -> Iterator[tuple[str, Fit]]:
+    for name, model in study.models.items():
+        fit = means.kept and means.kept.find(name, model.fingerprint(study.models))
+        if fit and not model.is_average and not _needs_subjects(study, model, fit):
+            means.announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
+            yield name, fit
+
+
+def _fit_here(
+    study: Study, name: str, stand_ins: Mapping[str, Fit], others: Mapping[str, Fit], means: _Means
+) -> Fit:
+    model = study.models[name]
+    means.announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
+    if is_the_fit(model, study.models):
+        fit = stand_ins[name]
+    elif model.bootstrap is None:
+        fit = _fit(model if means.progress else model.quiet(), others)
+    else:
+        with collected_warnings():  # the bootstrap keeps those that it does not settle
+            plain: Any = _fit(model, others)
+        means.announce(f"Bootstrapping model {name}.")
+        fit = plain.bootstrap(**model.bootstrap, executor=means.executor, progress=means.progress)
+    _keep(study, means, (name, fit))
+    return fit
+
+
+def _fit_on_workers(study: Study, names: list[str], means: _Means) -> dict[str, Fit | ValueError]:
+    """The models that are fitted to data. A bootstrap shares out its resamples instead."""
+    models = {name: study.models[name] for name in names}
+    tasks = [(name, it.quiet()) for name, it in models.items() if it.sources and it.bootstrap is None]
+    if tasks:
+        means.announce(f"Fitting model {', '.join(name for name, _ in tasks)} on the workers.")
+    keep = partial(_keep, study, means)
+    return dict(
+        run_all(_attempt, tasks, executor=means.executor, progress=means.progress, label="Models", then=keep)
+    )
+
+
+def _attempt(task: tuple[str, Model]) -> tuple[str, Fit | ValueError]:
+    """A mistake comes back as a value, so that it cancels no other model."""
+    name, model = task
+    try:
+        with collected_warnings():  # the fit keeps them
+            return name, _fit(model, {})
+    except (StudyError, DataError, ModelError) as mistake:
+        return name, mistake
+
+
+def _keep(study: Study, means: _Means, outcome: tuple[str, Fit | ValueError]) -> None:
+    name, fit = outcome
+    if means.kept and isinstance(fit, Fit):
+        means.kept.keep(name, study.models[name].fingerprint(study.models), fit)
 
 
 def _fit(model: Model, others: Mapping[str, Fit]) -> Fit:
@@ -115,21 +202,24 @@ def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
     return any(len(fingerprints) > 1 for fingerprints in seen.values())
 
 
-def _value(study: Study, name: str, fit: Fit, asker: Asker, announce: Announce) -> ModelFindings:
+def _value(study: Study, name: str, fit: Fit, asker: Asker, means: _Means) -> ModelFindings:
     rates = None if rates_vary(fit) else asker.ask("the rates", fit.rates)
     facts = tuple(fit_facts(study.models[name], fit, asker))
     curve = tuple(curve_facts(study.models[name], fit, asker)) if isinstance(fit, AgingFit) else ()
+    priors = priors_of(study.models[name], fit, asker)
     study, topics = with_costs(study, fit, asker)
     lives, projections = {}, []
     for title, person in study.lives.items():
-        announce(f"Valuing life {title} under model {name}.")
+        means.announce(f"Valuing life {title} under model {name}.")
         own = asker.about(f"life {title}")
         life = lives[title] = own.ask("any result", partial(person.life, fit))
         if isinstance(life, Lives) or (isinstance(life, Refusal) and person.is_many):
-            start = person.start_for(fit.model) | ({"horizon": person.horizon} if person.horizon else {})
-            topics.append(Topic(f"Life {title}", (*answers(life, life_asks(person), own),), title, "", start))
+            start = person.start_for(fit) | ({"horizon": person.horizon} if person.horizon else {})
+            results = tuple(answers(life, life_asks(person), own))
+            topics.append(Topic(f"Life {title}", results, title, "", start, standard=True))
             topics += contract_topics(study, title, life, own)
         else:
-            projections.append(project(fit, title, life, study, own))
+            with track(1 + len(study.contracts), "Valuing") as advance:
+                projections.append(project(fit, title, life, study, own, advance))
     topics += further_topics(study, fit, lives, asker)
-    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve)
+    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve, priors=priors)

@@ -39,7 +39,10 @@ def contract_topics(study: Study, name: str, life: Subject, asker: Asker) -> lis
     for title, cover in study.contracts.items():
         own = asker.about(f"contract {title}", f"[contracts.{title}]")
         results = answers(life, contract_asks(cover), own, contract=cover.contract)
-        topics.append(Topic(f"Life {name}, contract {title}", tuple(results), name, title, cover.terms))
+        topic = Topic(
+            f"Life {name}, contract {title}", tuple(results), name, title, cover.terms, standard=True
+        )
+        topics.append(topic)
     return topics
 
 

@@ -5,14 +5,13 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
-from study.studies import NO_LIFE, QUICK, edited, model, results, run
+from study.studies import NO_LIFE, ODD, model, results, run
 
 from msestimate.report.digits import rounded
-from msestimate.report.findings import Refusal
+from msestimate.report.findings import Comparison, Refusal, Verdict
+from msestimate.report.opening import assurance
 from msestimate.report.page import render
 from msestimate.report.terminal import print_findings
-
-ODD = "<b>$5 & [bold] $^"  # special to HTML, to Rich and to matplotlib
 
 
 def text_of(page):
@@ -20,19 +19,53 @@ def text_of(page):
 
 
 @pytest.fixture(scope="module")
-def findings(tmp_path_factory):
-    text = re.sub(r"\[models.constant\]\n.*\n", "", QUICK) + model("ageing", "~ age")
-    text = edited(text, 'state = "1"', 'state = "1"\nage = 50')
-    text = edited(text, 'exact_entry = ["4"]', f'exact_entry = ["4"]\nlabels = {{ 3 = "{ODD}" }}')
-    text = (
-        text.replace('"3 ->', f'"{ODD} ->').replace('-> 3"', f'-> {ODD}"').replace("3 = 36", f'"{ODD}" = 36')
-    )
-    return run(tmp_path_factory.mktemp("page"), f'title = "{ODD}"\n{text}')
+def findings(finished):
+    return finished[1]
 
 
 @pytest.fixture(scope="module")
-def page(findings):
-    return render(findings)
+def page(finished):
+    return (finished[0] / "report.html").read_text(encoding="utf-8")
+
+
+def alone(findings, **changes):
+    """With one model and no more figures than a test needs, since each takes a while to draw."""
+    model = replace(findings.models[1], **{"checks": (), "observed_rates": (), **changes})
+    return replace(findings, models=(model,), comparison=Comparison())
+
+
+def test_the_sections_come_in_order_and_each_has_its_link(page):
+    expected = (
+        "data models rates expectancies premiums reserves distributions notes comparison checks priors rerun"
+    )
+    assert re.findall(r'<section id="(\w+)"', page) == ["warnings", "answers", *expected.split()]
+    assert re.findall(r'href="#(\w+)"', page) == expected.split()
+
+
+def test_the_opening_words_are_for_the_best_model_and_name_the_others_figure(findings, page):
+    table = results(findings).xs(("=fifty", "care", "premium", ""), level=[1, 2, 3, 4])
+    best, other = (
+        rounded(*table.loc[name, ["estimate", "lower", "upper"]]) for name in ("ageing", "constant")
+    )
+    text = text_of(page)
+    assert "These words are for model ageing, which the comparison ranks first." in text
+    assert (
+        f"The net premium for care is {best.estimate} a year , with a 95% band of {best.interval}. "
+        f"The other model gives {other.estimate}."
+    ) in text
+
+
+def test_a_failed_check_opens_the_report_and_ends_the_terminals_output(findings, capsys):
+    verdicts = (Verdict("One", "failed", "Too many die."), Verdict("Two", "passed", "Fine."))
+    verdicts += (Verdict("Three", "not run", "Too few."),)
+    checked = alone(findings, lives=(), checks=verdicts)
+    opening = text_of(render(checked).partition("<nav")[0])
+    assert opening.index("Model ageing fails a check. Too many die.") < opening.index("Answers")
+    assert "Of 2 checks of fit, 1 found nothing wrong. 1 check could not be made." in opening
+    assert "no warnings" not in opening
+    print_findings(checked)
+    assert capsys.readouterr().out.endswith("Warning: Model ageing fails a check. Too many die.\n")
+    assert "switched off for model ageing" in assurance(alone(findings, checks=None))
 
 
 def test_the_page_shows_every_number_of_the_results(findings, page):
@@ -45,47 +78,49 @@ def test_the_page_shows_every_number_of_the_results(findings, page):
 
 
 def test_the_page_needs_no_other_file(page):
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
     assert not re.search(r"<script|@import|url\(", page)
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
     roots = [ElementTree.fromstring(base64.b64decode(image)).tag for image in images]
-    assert roots == ["{http://www.w3.org/2000/svg}svg"] * 4
+    assert roots == ["{http://www.w3.org/2000/svg}svg"] * page.count("<img")
 
 
 def test_names_stay_text(findings, page, capsys):
     assert ODD not in page
-    assert f"{ODD} -> 4" in text_of(page)
+    assert f"{ODD} -> dead" in text_of(page)
     print_findings(replace(findings, warnings=(ODD,)))
     assert f"Warning: {ODD}" in capsys.readouterr().out
 
 
 def test_extrapolation_is_stated_with_the_answers(findings, page):
     answers = text_of(page.partition('<section id="data">')[0])
-    share = findings.models[0].lives[0].expectancy["total"].beyond_data
+    share = findings.models[1].lives[0].expectancy["total"].beyond_data
     assert f"{share:.1%} of the life expectancy" in answers
     assert "age 120" in text_of(page)
 
 
 def test_the_page_holds_what_a_rerun_needs(findings, page):
     assert html.unescape(re.search(r"<pre>(.*)</pre>", page, flags=re.S)[1]) == findings.study_text
-    assert f"{findings.sha256['cav.csv']} seed of model ageing 1 " in text_of(page)
+    assert f"{findings.sha256['cav.csv']} seed of model constant 1 seed of model ageing 1 " in text_of(page)
 
 
 def test_refusals_and_warnings_are_shown(findings):
-    (found,) = findings.models
-    (life,) = found.lives
+    (life,) = findings.models[1].lives
     no = Refusal("It is infinite.")
     figures = dict.fromkeys(life.valuations[0].npv_figures, no)
     valuation = replace(life.valuations[0], present_value=no, premium=no, npv_plot=no, npv_figures=figures)
-    life = replace(life, rates=no, rate_curves={"age": no}, expectancy=no, probabilities=no)
+    valuation = replace(valuation, results=())
+    life = replace(
+        life, rates=no, rate_curves={"age": no}, expectancy=no, expectancy_by_age=no, probabilities=no
+    )
     life = replace(life, expectancy_by_start={**life.expectancy_by_start, "1": no}, valuations=(valuation,))
-    page = render(replace(findings, models=(replace(found, lives=(life,)),), warnings=("Beware.",)))
+    page = render(replace(alone(findings, lives=(life,)), warnings=("Beware.",)))
     text = text_of(page)
     assert text.index("Beware.") < text.index("Answers")
     assert "Life expectancy Refused. It is infinite." in text
     assert "Net premium for care Refused. It is infinite." in text
     assert "no warnings" not in text
-    assert "<img" not in page
+    assert page.count("<img") == 1  # the states
 
 
 def test_a_study_without_lives_answers_with_its_rates(tmp_path):

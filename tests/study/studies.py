@@ -13,6 +13,7 @@ from msestimate.study.reader import read_study
 from msestimate.study.runner import run_study
 
 ROOT = Path(__file__).parents[2]
+ODD = "<b>$5 & [bold] $^"  # special to HTML, to Rich and to matplotlib
 
 EXAMPLE = """\
 [data]

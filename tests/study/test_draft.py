@@ -4,6 +4,7 @@ import math
 import shutil
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
 from study.studies import QUICK, command, edited, results, write
@@ -120,3 +121,47 @@ def test_check_passes_a_sound_study_and_says_what_was_dropped(tmp_path, monkeypa
     assert done.exit_code == 0
     assert "1 row" in done.stdout
     assert "has no problems" in done.stdout
+
+
+def people(n=200):
+    """Ages at entry, the last healthy visit, diagnosis and the end, beside a covariate that is no time."""
+    rng = np.random.default_rng(1)
+    entry, ill = rng.uniform(65, 85, n), rng.random(n) < 0.3
+    well = entry + rng.uniform(0, 6, n)
+    onset = np.where(ill, well + rng.uniform(0.5, 2, n), well)
+    columns = {"t": onset + rng.uniform(0.1, 4, n), "r": onset, "bmi": rng.uniform(20, 35, n), "l": well}
+    flags = {"sex": rng.random(n) < 0.5, "stroke": ill, "dead": rng.random(n) < 0.7}
+    return pd.DataFrame({"id": range(n), **columns, "e": entry}).join(pd.DataFrame(flags).astype(int))
+
+
+def test_a_row_for_each_person_is_recognised_by_the_order_of_its_times(tmp_path):
+    draft = tomllib.loads(drafted(tmp_path, people()).read_text("utf-8"))
+    roles = ("entry", "last_healthy", "onset", "end", "fell_ill", "died")
+    assert [draft["data"][role] for role in roles] == ["e", "l", "r", "t", "stroke", "dead"]
+    moves = ["healthy -> stroke", "healthy -> dead", "stroke -> dead"]
+    assert draft["models"]["first"]["transitions"] == dict.fromkeys(moves, "~ age")
+
+
+def test_dates_of_milestones_are_recognised_by_their_headings(tmp_path):
+    ages, start = people(), pd.Timestamp("1930-01-01")
+    dates = {name: (start + pd.to_timedelta(ages[name] * 365.25, "D")).dt.date for name in "ert"}
+    table = pd.DataFrame(
+        {"Born": start.date(), "Joined": dates["e"], "Exit": dates["t"], "Died": ages["dead"]}
+    )
+    table["Claim date"] = dates["r"].where(ages["stroke"] == 1)
+    data = tomllib.loads(drafted(tmp_path, table).read_text("utf-8"))["data"]
+    expected = {"birth": "Born", "entry": "Joined", "onset": "Claim date", "end": "Exit", "died": "Died"}
+    assert data == {"file": "my data.csv", "kind": "events", **expected}
+
+
+def test_paquid_goes_from_its_file_to_a_premium_with_a_band(tmp_path, outside_data):
+    data = shutil.copy(outside_data / "paquid_1000_dementia_death.csv", tmp_path)
+    assert "To mend" not in command("init", data).output
+    (study,) = tmp_path.glob("*.toml")
+    draft, mark, contract = study.read_text("utf-8").partition("# [contracts")
+    study.write_text(draft + (mark + contract).replace("# ", "") + "npv = false")
+    table = results(run_quickly(study)).loc["first", "first"]
+    premium, years = table.loc["cover", "premium", ""], table["estimate"]["", "expectancy"]
+    assert premium["lower"] < premium["estimate"] < premium["upper"]
+    # Claims come later than premiums, so interest makes the premium less than this ratio.
+    assert 0.7 < premium["estimate"] / (10_000 * years["dementia"] / years["healthy"]) < 1

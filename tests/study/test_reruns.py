@@ -155,7 +155,7 @@ def test_odd_names_stay_text_and_stay_in_the_folder(tmp_path):
         assert not [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
-    images = [base64.b64decode(image).decode() for image in re.findall(r'base64,([^"]*)"', page)]
+    images = [base64.b64decode(image).decode() for image in re.findall(r'xml;base64,([^"]*)"', page)]
     assert sum(odd in html.unescape(image) for image in images) >= 3
     (dropped,) = (note for note in ms.Exposures(tmp_path / "cav.csv").notes if "ropped" in note)
     assert dropped in html.unescape(page)
