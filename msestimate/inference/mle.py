@@ -7,6 +7,7 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, quoted, warn
 from msestimate.inference import dispersion, verdicts
+from msestimate.inference.approximation import poor_warnings
 from msestimate.inference.asymptotic import DEFAULT_DRAWS, AsymptoticLaw
 from msestimate.inference.fitted import Record
 from msestimate.inference.flatness import Flatness, examine
@@ -87,7 +88,7 @@ def maximise(
         *([] if converged else [verdicts.NOT_CONVERGED]),
         *stepping_warnings,
         *verdicts.flatness_warnings(design, flatness),
-        *verdicts.vagueness_warnings(design, flatness, np.linalg.norm(root, axis=1)),
+        *poor_warnings(likelihood, prior, summit, flatness, root),
         *(dispersion.overdispersion_warnings(table, "fit") if family == dispersion.POISSON else []),
     )
     for warning in warnings:

@@ -14,7 +14,6 @@ from msestimate.arrays import Floats
 from msestimate.markov.jit import helper
 
 STIFF = 32.0
-MOST_TERMS = 90  # `series_length(STIFF)` is below this
 _NEGLECTED = 1e-14
 
 

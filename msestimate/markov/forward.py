@@ -1,4 +1,4 @@
-"""The panel log-likelihood and its gradient: one forward pass and one reverse sweep.
+"""The panel log-likelihood and its gradient by the coefficients: one forward pass and one reverse sweep.
 
 A chain carries a row vector v of state probabilities. Each piece turns it into
 
@@ -8,328 +8,309 @@ where A is the generator times the length, J is the identity or, if a jump was s
 matrix of rates, and `seen` is the chance of the observation in each state. The vector is rescaled to
 sum to one, and the logarithms of the scales add up to the log-likelihood.
 
-Only v·exp(A) is needed, never exp(A). It comes from uniformization (see `exponential`) in Horner's form,
-y ← v + y·B/k with B = A + λI, which run backwards gives the derivative for every rate at once. The
-innermost loops run over the lanes of a block (see `layout`), so they compile to vector instructions.
-A stiff lane sits out that loop and takes the dense path.
+Values are the lanes of a block (see `layout`). The rates come from `sites`, and v·exp(A) from `series`.
 """
 
 import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msestimate.arrays import Floats, Ints
-from msestimate.markov.exponential import MOST_TERMS, STIFF, scaled_exponential, series_length
-from msestimate.markov.jit import helper, kernel
-from msestimate.markov.layout import FIRST, INNER, JUMP, LANES, MOVES, NO_JUMP, PASSED, SECOND, SEEN
+from msestimate.arrays import Floats
+from msestimate.markov.bundles import numbers_of, rows_of, share_out, unbundle
+from msestimate.markov.exponential import series_length
+from msestimate.markov.jit import helper, kernel, thread_count
+from msestimate.markov.layout import NO_JUMP, Batch, Blocks, Layout, Room
+from msestimate.markov.series import (
+    MOST_TERMS,
+    STEEP,
+    UNDERFLOW,
+    Edges,
+    Shifted,
+    reverse_series,
+    reverse_square,
+    square,
+    sum_series,
+)
+from msestimate.markov.simd import (
+    LANES,
+    Indices,
+    Lanes,
+    Numbers,
+    Rows,
+    at_least,
+    at_most,
+    largest,
+    log,
+    spread,
+    total,
+    where,
+)
+from msestimate.markov.sites import Sites, fill_rates, pull_back
 
+NOTHING = np.zeros(0)
 # Squaring multiplies rounding errors by λ. Past this they could pass for a high likelihood.
 _HOPELESS = 1e11
-_UNDERFLOW = 1e-290
 
 
-class _Slot(NamedTuple):
-    """Working arrays for one slot. The last axis is the lane."""
+class Inputs(NamedTuple):
+    """What can change between passes over one layout."""
 
-    hazard: Floats  # (transition): rate times length
-    clipped: Floats  # (transition): −1 or 1 if the hazard was raised or lowered to its limit
-    flow: Floats  # (transition): B off the diagonal
-    diagonal: Floats  # (state): B on the diagonal
-    shift: Floats  # λ
-    horner: Floats  # (term, state): the vectors y
-    log_scale: Floats  # exp(A) is exp(log_scale) times what was summed
+    coefficients: Floats  # with none, the rates are `added` alone
+    added: Floats  # flat, by point and part: rates beside those of the coefficients, or NOTHING
+    patterns: Floats
+    weight: Floats  # (block, lane). A lane of weight zero is left out.
 
 
-@helper
-def _lanes(depth: Any, rows: int) -> Floats:
-    """Zeros of shape (depth, rows, lane) that start on a cache line, so no vector load straddles two."""
-    size = depth * rows * LANES
-    room = np.zeros(size + 8)
-    skip = (8 - np.int64(room.ctypes.data) // 8 % 8) % 8
-    return room[skip : skip + size].reshape((depth, rows, LANES))
+def loglik(layout: Layout, inputs: Inputs) -> Floats:
+    """By lane, before weighting. A chain that is impossible at these rates gets minus infinity."""
+    each = _each_batch(lambda batch: _run(layout, batch, inputs, NOTHING, NOTHING, NOTHING)[1], layout)
+    return np.concatenate(list(each))
 
 
-@helper
-def _load(work: _Slot, rates: Floats, edges: Ints, codes: Ints, spans: Floats) -> int:
-    """Set up B for each lane of a slot, and return the length of the series."""
-    hazard, flow, diagonal, shift = work.hazard, work.flow, work.diagonal, work.shift
-    n_states, n_transitions = len(diagonal), len(flow)
-    for lane in range(LANES):
-        first, second = codes[FIRST, lane], codes[SECOND, lane]
-        for t in range(n_transitions):
-            # As in `stepping.halves`. A negative hazard would create probability, and draw the optimiser.
-            raw = spans[0, lane] * rates[first, t] + spans[1, lane] * rates[second, t]
-            most = (spans[0, lane] + spans[1, lane]) * (rates[first, t] + rates[second, t])
-            hazard[t, lane] = min(max(raw, 0.0), most)
-            work.clipped[t, lane] = -1.0 if raw < 0.0 else 1.0 if raw > most else 0.0
-        shift[lane] = 0.0
-    for s in range(n_states):
-        for lane in range(LANES):
-            diagonal[s, lane] = 0.0
-    for t in range(n_transitions):
-        origin = edges[0, t]
-        for lane in range(LANES):
-            diagonal[origin, lane] += hazard[t, lane]
-    for s in range(n_states):
-        for lane in range(LANES):
-            shift[lane] = max(shift[lane], diagonal[s, lane])
-    largest = 0.0
-    for lane in range(LANES):
-        if shift[lane] <= STIFF:
-            largest = max(largest, shift[lane])
-    for s in range(n_states):
-        for lane in range(LANES):
-            diagonal[s, lane] = shift[lane] if shift[lane] <= STIFF else 0.0
-    for t in range(n_transitions):
-        origin, inner = edges[0, t], edges[INNER, t]
-        for lane in range(LANES):
-            mild = hazard[t, lane] if shift[lane] <= STIFF else 0.0
-            diagonal[origin, lane] -= mild
-            flow[t, lane] = mild * (codes[MOVES, lane] | inner)
-    # A state that takes several jumps to reach enters the series that many terms late.
-    return series_length(largest) + n_states - 1
+def loglik_and_gradient(layout: Layout, inputs: Inputs, counted: bool) -> tuple[float, Floats, Floats]:
+    """The weighted sum, and its gradient by the coefficients and, if `counted`, by the flat log patterns."""
+
+    def run(batch: Batch) -> tuple[float, Floats, Floats]:
+        gradient = np.zeros(len(inputs.coefficients))
+        by_pattern = np.zeros(inputs.patterns.size) if counted else NOTHING
+        return _run(layout, batch, inputs, gradient, by_pattern, NOTHING)[0], gradient, by_pattern
+
+    if len(layout.batches) == 1:
+        return run(layout.batches[0])
+    value, gradient, by_pattern = map(sum, zip(*_each_batch(run, layout), strict=True))
+    return value, np.asarray(gradient), np.asarray(by_pattern)
+
+
+def scores(layout: Layout, inputs: Inputs, summary: Callable[[Floats], Any]) -> Iterable[Any]:
+    """A `summary` of each batch's weighted gradients by lane and parameter."""
+
+    def run(batch: Batch) -> Any:
+        by_lane = np.zeros((batch.own.stop - batch.own.start, layout.n_parameters, LANES))
+        _run(layout, batch, inputs, np.zeros(len(inputs.coefficients)), NOTHING, by_lane.ravel())
+        return summary(by_lane.transpose(0, 2, 1).reshape(-1, layout.n_parameters))
+
+    return _each_batch(run, layout)
+
+
+def _each_batch(run: Callable[[Batch], Any], layout: Layout) -> Iterable[Any]:
+    """In order. The threads last for one pass, so a forked process or another thread shares nothing."""
+    threads = min(thread_count(), len(layout.batches))
+    if threads == 1:
+        return map(run, layout.batches)
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, layout.batches))
+
+
+def _run(
+    layout: Layout, batch: Batch, inputs: Inputs, gradient: Floats, by_pattern: Floats, by_lane: Floats
+) -> tuple[float, Floats]:
+    coefficients, added, patterns, weight = inputs
+    own, blocks, sites, (table, size) = batch
+    logs = np.empty((own.stop - own.start) * LANES)
+    given = layout.edges, blocks, sites, table, np.empty(size), coefficients, added, patterns, weight[own]
+    return _pass(*given, logs, gradient, by_pattern, by_lane), logs
 
 
 @helper
-def _sum_series(work: _Slot, edges: Ints, vector: Floats, terms: int) -> None:
-    """Leave vector·exp(B) in `horner[0]`."""
-    flow, diagonal, horner = work.flow, work.diagonal, work.horner
-    for s in range(len(vector)):
-        for lane in range(LANES):
-            horner[terms, s, lane] = vector[s, lane]
-    for k in range(terms, 0, -1):
-        old, new, share = horner[k], horner[k - 1], 1.0 / k
-        for s in range(len(vector)):
-            for lane in range(LANES):
-                new[s, lane] = vector[s, lane] + share * old[s, lane] * diagonal[s, lane]
-        for t in range(len(flow)):
-            source, target, rate = old[edges[0, t]], new[edges[1, t]], flow[t]
-            for lane in range(LANES):
-                target[lane] += share * source[lane] * rate[lane]
-
-
-@helper
-def _reverse_series(
-    work: _Slot, edges: Ints, codes: Ints, terms: int, adjoint: Floats, by_hazard: Floats, scratch: Floats
-) -> None:
-    """Pull `adjoint` back through `_sum_series`, in place, and fill in the derivative by hazard."""
-    flow, diagonal, horner = work.flow, work.diagonal, work.horner
-    old, new, by_diagonal = scratch[0], scratch[1], scratch[2]
-    for s in range(len(adjoint)):
-        for lane in range(LANES):
-            old[s, lane], by_diagonal[s, lane] = adjoint[s, lane], 0.0
-    for t in range(len(flow)):
-        for lane in range(LANES):
-            by_hazard[t, lane] = 0.0
-    for k in range(1, terms + 1):
-        y, share = horner[k], 1.0 / k
-        for s in range(len(adjoint)):
-            for lane in range(LANES):
-                old[s, lane] *= share
-                by_diagonal[s, lane] += y[s, lane] * old[s, lane]
-                new[s, lane] = diagonal[s, lane] * old[s, lane]
-        for t in range(len(flow)):
-            source, target, pulled = y[edges[0, t]], old[edges[1, t]], new[edges[0, t]]
-            for lane in range(LANES):
-                by_hazard[t, lane] += source[lane] * target[lane]
-                pulled[lane] += flow[t, lane] * target[lane]
-        for s in range(len(adjoint)):
-            for lane in range(LANES):
-                adjoint[s, lane] += new[s, lane]
-        old, new = new, old
-    for t in range(len(flow)):
-        origin, inner = edges[0, t], edges[INNER, t]
-        for lane in range(LANES):
-            moves = codes[MOVES, lane] | inner
-            by_hazard[t, lane] = by_hazard[t, lane] * moves - by_diagonal[origin, lane]
-
-
-@helper
-def _stiff_generator(work: _Slot, edges: Ints, moves: int, passed: Floats, lane: int, copies: Any) -> Floats:
-    """A lane's A, `copies` times along a diagonal, with the states off its way made to decay at once.
-
-    Otherwise a slow state that is never visited would set the scale, and the wanted entry would underflow.
-    """
-    n = len(passed)
-    matrix = np.zeros((copies * n, copies * n))
-    for corner in range(0, copies * n, n):
-        for s in range(n):
-            matrix[corner + s, corner + s] = 0.0 if passed[s] else -work.shift[lane]
-        for t in range(edges.shape[1]):
-            origin, destination = edges[0, t], edges[1, t]
-            hazard = work.hazard[t, lane] * passed[origin]
-            matrix[corner + origin, corner + origin] -= hazard
-            matrix[corner + origin, corner + destination] = (
-                hazard * (moves | edges[INNER, t]) * passed[destination]
-            )
-    return matrix
-
-
-@helper
-def _advance(
-    work: _Slot, rates: Floats, edges: Ints, patterns: Floats, codes: Ints, spans: Floats, vector: Floats
-) -> int:
-    """Leave vector·exp(A) in `horner[0]` and `log_scale`, and return the length of the series."""
-    terms = _load(work, rates, edges, codes, spans)
-    _sum_series(work, edges, vector, terms)
-    for lane in range(LANES):
-        shift = work.shift[lane]
-        work.log_scale[lane] = -shift if shift < _HOPELESS else -np.inf
-        if STIFF < shift < _HOPELESS:
-            passed = patterns[codes[PASSED, lane]]
-            generator = _stiff_generator(work, edges, codes[MOVES, lane], passed, lane, np.int64(1))
-            power, work.log_scale[lane] = scaled_exponential(generator)
-            for j in range(len(vector)):
-                total = 0.0
-                for i in range(len(vector)):
-                    total += vector[i, lane] * power[i, j]
-                work.horner[0, j, lane] = total * passed[j]
-    return terms
-
-
-@helper
-def _reverse_stiff(
-    work: _Slot, edges: Ints, moves: int, passed: Floats, lane: int, vector: Floats, adjoint: Floats,
-    pulled: Floats, by_hazard: Floats,
-) -> None:  # fmt: skip
-    """The dense counterpart of `_reverse_series` for one lane, from `adjoint` into `pulled`.
-
-    With g the adjoint, the corner of exp([[A, g·v], [0, A]]) is the transposed derivative of v·exp(A)·g
-    (Van Loan 1978).
-    """
-    n, size = len(vector), _UNDERFLOW
+def _look_up(patterns: Numbers, codes: Indices, n: int, found: Rows) -> None:
     for s in range(n):
-        size = max(size, adjoint[s, lane] * passed[s])
-    block = _stiff_generator(work, edges, moves, passed, lane, np.int64(2))
-    for i in range(n):
-        for j in range(n):
-            block[i, n + j] = adjoint[i, lane] * passed[i] / size * vector[j, lane] * passed[j]
-    power, log_scale = scaled_exponential(block)
-    scale = math.exp(log_scale - work.log_scale[lane])
-    for t in range(edges.shape[1]):
-        origin, destination = edges[0, t], edges[1, t]
-        change = (moves | edges[INNER, t]) * power[destination, n + origin] - power[origin, n + origin]
-        by_hazard[t, lane] = change * scale * size
-    for i in range(n):
-        pulled[i, lane] = 0.0
-        for j in range(n):
-            pulled[i, lane] += power[i, j] * scale * adjoint[j, lane] * passed[j]
-
-
-@helper
-def _observe(
-    rates: Floats, edges: Ints, patterns: Floats, codes: Ints, arrived: Floats, vector: Floats, total: Floats
-) -> None:
-    """Apply each lane's jump and observation to `arrived`; give the result as `total` times `vector`."""
-    for lane in range(LANES):
-        jump, seen, mass = codes[JUMP, lane], codes[SEEN, lane], 0.0
-        for s in range(len(vector)):
-            vector[s, lane] = arrived[s, lane] if jump == NO_JUMP else 0.0
-        if jump != NO_JUMP:
-            for t in range(edges.shape[1]):
-                if not edges[INNER, t]:
-                    vector[edges[1, t], lane] += arrived[edges[0, t], lane] * rates[jump, t]
-        for s in range(len(vector)):
-            vector[s, lane] *= patterns[seen, s]
-            mass += vector[s, lane]
-        total[lane] = mass
-        inverse = 1.0 / mass if mass > _UNDERFLOW else 0.0
-        for s in range(len(vector)):
-            vector[s, lane] *= inverse
-
-
-@helper
-def _reverse_observe(
-    rates: Floats, edges: Ints, patterns: Floats, codes: Ints, arrived: Floats, total: Floats,
-    adjoint: Floats, pulled: Floats, gradient: Floats,
-) -> None:  # fmt: skip
-    """Pull `adjoint` back through `_observe` into `pulled`, and add the jumps' part of the gradient."""
-    for lane in range(LANES):
-        jump, seen = codes[JUMP, lane], codes[SEEN, lane]
-        inverse = 1.0 / total[lane] if total[lane] > _UNDERFLOW else 0.0
-        for s in range(len(adjoint)):
-            adjoint[s, lane] *= patterns[seen, s] * inverse
-            pulled[s, lane] = adjoint[s, lane] if jump == NO_JUMP else 0.0
-        if jump != NO_JUMP:
-            for t in range(edges.shape[1]):
-                origin, destination = edges[0, t], edges[1, t]
-                if not edges[INNER, t]:
-                    gradient[jump, t] += arrived[origin, lane] * adjoint[destination, lane]
-                    pulled[origin, lane] += rates[jump, t] * adjoint[destination, lane]
-
-
-@helper
-def _scatter(codes: Ints, spans: Floats, clipped: Floats, by_hazard: Floats, gradient: Floats) -> None:
-    """Turn derivatives by hazard into derivatives by the rates at each point."""
-    for which in (FIRST, SECOND):
         for lane in range(LANES):
-            point, years = codes[which, lane], spans[which, lane]
-            if years != 0.0:
-                whole = spans[0, lane] + spans[1, lane]
-                for t in range(len(by_hazard)):
-                    weight = years if clipped[t, lane] == 0.0 else whole * max(clipped[t, lane], 0.0)
-                    gradient[point, t] += weight * by_hazard[t, lane]
+            found[s, lane] = patterns[codes[lane] * n + s]
 
 
 @helper
-def _count(pattern: Ints, vector: Floats, adjoint: Floats, by_pattern: Floats) -> None:
+def _count(codes: Indices, n: int, vector: Rows, adjoint: Rows, by_pattern: Numbers) -> None:
     """Add the derivative by each log weight: the state's weighted probability given the whole chain."""
-    for lane in range(LANES if len(by_pattern) else 0):
-        for s in range(len(vector)):
-            by_pattern[pattern[lane], s] += vector[s, lane] * adjoint[s, lane]
+    for lane in range(LANES):
+        for s in range(n):
+            by_pattern[codes[lane] * n + s] += vector[s, lane] * adjoint[s, lane]
+
+
+@helper
+def _load(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int, used: Lanes) -> int:
+    """Set up B and λ for a slot, the block's ith, and return the length of its series."""
+    n, width = edges.n_states, edges.n_transitions
+    flow, diagonal, passed = room.flow + i * width, room.diagonal + i * n, room.passed + i * n
+    first, second = (
+        room.rates + blocks.sites[3 * slot] * width,
+        room.rates + blocks.sites[3 * slot + 1] * width,
+    )
+    near, far = blocks.spans[2 * slot] * used, blocks.spans[2 * slot + 1] * used
+    shift, visited = spread(0.0), 0
+    for s in range(n):
+        leaving = spread(0.0)
+        for edge in range(edges.out_bounds[s], edges.out_bounds[s + 1]):
+            t = edges.out_of[edge]
+            # As in `stepping.halves`. A negative hazard would create probability, and draw the optimiser.
+            hazard = at_most(near * first[t] + far * second[t], (near + far) * (first[t] + second[t]))
+            hazard = at_least(hazard, 0.0) * passed[s]
+            leaving += hazard
+            hazard *= passed[edges.destination[t]]
+            flow[t] = hazard if edges.inner[t] else hazard * blocks.moves[slot]
+        diagonal[s], shift = leaving, at_least(shift, leaving)
+        visited += blocks.visited[slot * n + s]
+    for s in range(n):
+        diagonal[s] = (shift - diagonal[s]) * passed[s]
+    room.shift[i], room.log_scale[i] = shift, where(shift < _HOPELESS, 0.0 - shift, -math.inf)
+    # A state that takes several jumps to reach enters the series that many terms late.
+    return series_length(largest(where(shift > STEEP, 0.0, shift))) + visited - 1
+
+
+@helper
+def _unload(edges: Edges, blocks: Blocks, room: Room, slot: int) -> None:
+    """Turn the derivative by a slot's B into its share of that by the rates."""
+    width, near, far = edges.n_transitions, blocks.spans[2 * slot], blocks.spans[2 * slot + 1]
+    first, second = blocks.sites[3 * slot] * width, blocks.sites[3 * slot + 1] * width
+    for t in range(width):
+        by_flow = room.by_flow[t] if edges.inner[t] else room.by_flow[t] * blocks.moves[slot]
+        by_hazard = by_flow - room.by_diagonal[edges.origin[t]]
+        early, late = room.rates[first + t], room.rates[second + t]
+        hazard = near * early + far * late
+        by_hazard = where(hazard < 0.0, 0.0, by_hazard)
+        lowered = hazard > (near + far) * (early + late)
+        room.by_rate[first + t] += where(lowered, near + far, near) * by_hazard
+        room.by_rate[second + t] += where(lowered, near + far, far) * by_hazard
+
+
+@helper
+def _observe(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int) -> Lanes:
+    """Apply the jumps and the observations, which `kept` holds. Return the log of the next vector's scale."""
+    n, site, jumps = edges.n_states, blocks.sites[3 * slot + 2], blocks.jumps[slot]
+    arrived, kept, vector = room.arrived + i * n, room.kept + i * n, room.vectors + (i + 1) * n
+    for s in range(n):
+        arrived[s] *= room.passed[i * n + s]
+        vector[s] = arrived[s] * (1.0 - jumps)
+    if site != NO_JUMP:
+        for t in range(edges.n_transitions):
+            if not edges.inner[t]:
+                rate = where(jumps > 0.0, room.rates[site * edges.n_transitions + t], 0.0)
+                vector[edges.destination[t]] += arrived[edges.origin[t]] * rate
+    mass = spread(0.0)
+    for s in range(n):
+        mass += vector[s] * kept[s]
+    possible = (mass > UNDERFLOW) & (mass < math.inf)
+    inverse = where(possible, 1.0 / mass, 0.0)
+    for s in range(n):
+        kept[s] *= inverse
+        vector[s] *= kept[s]
+    return where(possible, log(mass) + room.log_scale[i], -math.inf)
+
+
+@helper
+def _reverse_observe(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int) -> None:
+    """Pull `adjoint` back through `_observe` into `pulled`, and add the jumps' part of the gradient."""
+    n, site, jumps = edges.n_states, blocks.sites[3 * slot + 2], blocks.jumps[slot]
+    adjoint, pulled = room.adjoint, room.pulled
+    for s in range(n):
+        adjoint[s] *= room.kept[i * n + s]
+        pulled[s] = adjoint[s] * (1.0 - jumps)
+    if site != NO_JUMP:
+        for t in range(edges.n_transitions):
+            if not edges.inner[t]:
+                at, after = site * edges.n_transitions + t, adjoint[edges.destination[t]] * jumps
+                room.by_rate[at] += room.arrived[i * n + edges.origin[t]] * after
+                pulled[edges.origin[t]] += room.rates[at] * after
+    for s in range(n):
+        pulled[s] *= room.passed[i * n + s]
+
+
+@helper
+def _sweep_forward(
+    edges: Edges, blocks: Blocks, room: Room, patterns: Numbers, block: int, used: Lanes
+) -> Lanes:
+    """The log-likelihood of a block's chains."""
+    n, logs = edges.n_states, spread(0.0)
+    _look_up(patterns, blocks.start + block * LANES, n, room.vectors)
+    for i in range(blocks.bounds[block + 1] - blocks.bounds[block]):
+        slot, vector, arrived = blocks.bounds[block] + i, room.vectors + i * n, room.arrived + i * n
+        _look_up(patterns, blocks.passed + slot * LANES, n, room.passed + i * n)
+        _look_up(patterns, blocks.seen + slot * LANES, n, room.kept + i * n)
+        room.terms[i, 0] = terms = _load(edges, blocks, room, slot, i, used)
+        matrix = Shifted(
+            room.flow + i * edges.n_transitions, room.diagonal + i * n, blocks.visited + slot * n
+        )
+        horner = room.horner + i % blocks.n_kept * (MOST_TERMS + n) * n
+        sum_series(edges, matrix, vector, terms, horner)
+        for s in range(n):
+            arrived[s] = horner[s] if matrix.visited[s] else spread(0.0)
+        if largest(room.shift[i]) > STEEP:
+            for lane in range(LANES):
+                if STEEP < room.shift[i, lane] < _HOPELESS:
+                    room.log_scale[i, lane] = square(
+                        edges, matrix, room.shift[i, lane], lane, vector, arrived
+                    )
+        logs += _observe(edges, blocks, room, slot, i)
+    return where(used > 0.0, logs, 0.0)
+
+
+@helper
+def _sweep_back(
+    edges: Edges, blocks: Blocks, room: Room, block: int, by_pattern: Numbers, counted: bool
+) -> None:
+    """From the weights in `adjoint` to the derivative by the block's rates."""
+    n, adjoint, pulled = edges.n_states, room.adjoint, room.pulled
+    n_slots = blocks.bounds[block + 1] - blocks.bounds[block]
+    for i in range(n_slots - 1, -1, -1):
+        slot, vector, terms = blocks.bounds[block] + i, room.vectors + i * n, int(room.terms[i, 0])
+        matrix = Shifted(
+            room.flow + i * edges.n_transitions, room.diagonal + i * n, blocks.visited + slot * n
+        )
+        by_matrix = Shifted(room.by_flow, room.by_diagonal, matrix.visited)
+        horner = room.horner + i % blocks.n_kept * (MOST_TERMS + n) * n
+        if i < n_slots - blocks.n_kept:
+            sum_series(edges, matrix, vector, terms, horner)
+        if counted:
+            _count(blocks.seen + slot * LANES, n, vector + n, adjoint, by_pattern)
+        _reverse_observe(edges, blocks, room, slot, i)
+        reverse_series(edges, matrix, terms, horner, pulled, adjoint, by_matrix, room.spare)
+        if largest(room.shift[i]) > STEEP:
+            for lane in range(LANES):
+                shift, log_scale = room.shift[i, lane], room.log_scale[i, lane]
+                if STEEP < shift < _HOPELESS:
+                    reverse_square(edges, matrix, shift, log_scale, lane, vector, pulled, adjoint, by_matrix)
+        _unload(edges, blocks, room, slot)
+    if counted:
+        _count(blocks.start + block * LANES, n, room.vectors, adjoint, by_pattern)
 
 
 @kernel
-def forward_pass(
-    rates: Floats, edges: Ints, patterns: Floats, bounds: Ints, start: Ints, weight: Floats, codes: Ints,
-    spans: Floats, counted: bool,
-) -> tuple[Floats, Floats, Floats]:  # fmt: skip
-    """Each lane's weighted log-likelihood, and the gradient of their sum by `rates` and by log `patterns`.
-
-    `rates` is a table by point and transition; the other arguments are a `Layout`. A chain that is
-    impossible at these rates gets minus infinity, and the gradient then means nothing.
-    """
-    n_states, n_transitions, longest = patterns.shape[1], edges.shape[1], 0
-    for block in range(len(start)):
-        longest = max(longest, bounds[block + 1] - bounds[block])
-    by_state, by_transition = _lanes(np.int64(6), n_states), _lanes(np.int64(4), n_transitions)
-    horner, vectors = _lanes(MOST_TERMS + n_states, n_states), _lanes(longest + 1, n_states)
-    hazard, clipped, flow = by_transition[0], by_transition[1], by_transition[2]
-    work = _Slot(hazard, clipped, flow, by_state[0], np.zeros(LANES), horner, np.zeros(LANES))
-    adjoint, pulled, scratch, by_hazard = by_state[1], by_state[2], by_state[3:], by_transition[3]
-    totals = np.zeros((longest, LANES))
-    loglik, gradient = np.zeros((len(start), LANES)), np.zeros((len(rates), n_transitions))
-    by_pattern = np.zeros((len(patterns) if counted else 0, n_states))
-
-    for block in range(len(start)):
-        first, n_slots, terms = bounds[block], bounds[block + 1] - bounds[block], 0
-        for lane in range(LANES):
-            for s in range(n_states):
-                vectors[0, s, lane] = patterns[start[block, lane], s]
-                adjoint[s, lane] = weight[block, lane]
-        for i in range(n_slots):
-            terms = _advance(work, rates, edges, patterns, codes[first + i], spans[first + i], vectors[i])
-            _observe(rates, edges, patterns, codes[first + i], horner[0], vectors[i + 1], totals[i])
-            for lane in range(LANES):
-                if weight[block, lane] != 0.0:
-                    mass = math.log(totals[i, lane]) if _UNDERFLOW < totals[i, lane] < np.inf else -np.inf
-                    loglik[block, lane] += weight[block, lane] * (mass + work.log_scale[lane])
-        for i in range(n_slots - 1, -1, -1):
-            code, span = codes[first + i], spans[first + i]
-            if i < n_slots - 1:  # summing again keeps the memory small; the last slot is still at hand
-                terms = _advance(work, rates, edges, patterns, code, span, vectors[i])
-            _count(code[SEEN], vectors[i + 1], adjoint, by_pattern)
-            _reverse_observe(rates, edges, patterns, code, horner[0], totals[i], adjoint, pulled, gradient)
-            _reverse_series(work, edges, code, terms, pulled, by_hazard, scratch)
-            for lane in range(LANES):
-                # B was zero in a stiff lane, so the series has left its adjoint as it was.
-                if STIFF < work.shift[lane] < _HOPELESS:
-                    for s in range(n_states):
-                        adjoint[s, lane] = pulled[s, lane]
-                    passed, moves = patterns[code[PASSED, lane]], code[MOVES, lane]
-                    _reverse_stiff(work, edges, moves, passed, lane, vectors[i], adjoint, pulled, by_hazard)
-            _scatter(code, span, work.clipped, by_hazard, gradient)
-            adjoint, pulled = pulled, adjoint
-        _count(start[block], vectors[0], adjoint, by_pattern)
-    return loglik, gradient, by_pattern
+def _pass(
+    bundled_edges: Floats, bundled_blocks: Floats, bundled_sites: Floats, table: Floats, memory: Floats,
+    coefficients: Floats, added: Floats, patterns: Floats, weight: Floats, logs: Floats, gradient: Floats,
+    by_pattern: Floats, by_lane: Floats,
+) -> float:  # fmt: skip
+    """A batch's weighted log-likelihood. It also fills those of the last four arrays that are not empty."""
+    edges, blocks = unbundle(Edges, bundled_edges), unbundle(Blocks, bundled_blocks)
+    sites, room = unbundle(Sites, bundled_sites), share_out(Room, table, memory)
+    fitted, adds, width = len(coefficients) > 0, len(added) > 0, sites.n_transitions
+    value = spread(0.0)
+    for p in range(sites.n_parameters):
+        room.sums[p] = spread(0.0)
+    for block in range(blocks.n_blocks):
+        first, weights = blocks.site_bounds[block], rows_of(weight)[block]
+        n_sites = blocks.site_bounds[block + 1] - first
+        for j in range(n_sites):
+            parts, rates = room.parts + j * sites.n_parts, room.rates + j * width
+            fill_rates(
+                sites, first + j, numbers_of(coefficients), fitted, numbers_of(added), adds, parts, rates
+            )
+        own = _sweep_forward(edges, blocks, room, numbers_of(patterns), block, where(weights > 0.0, 1.0, 0.0))
+        rows_of(logs)[block] = own
+        value += weights * own
+        if len(gradient):
+            for s in range(edges.n_states):
+                room.adjoint[s] = weights
+            for j in range(n_sites * width):
+                room.by_rate[j] = spread(0.0)
+            _sweep_back(edges, blocks, room, block, numbers_of(by_pattern), len(by_pattern) > 0)
+            sums = rows_of(by_lane) + block * sites.n_parameters if len(by_lane) else room.sums
+            for j in range(n_sites):
+                parts, by_rate = room.parts + j * sites.n_parts, room.by_rate + j * width
+                pull_back(sites, first + j, parts, by_rate, sums, numbers_of(gradient))
+    if len(gradient):
+        for p in range(sites.n_parameters):
+            numbers_of(gradient)[p] = total(room.sums[p])
+    return total(value)

@@ -16,6 +16,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError, quoted
 from msestimate.limits import check_limit
+from msestimate.markov.log_rates import LARGEST_LOG_RATE, capped_exp  # noqa: F401
 from msestimate.models import bases
 from msestimate.models.chances import Chances
 from msestimate.models.formula import INTERCEPT, MAKEHAM, Factor, Term, term_name
@@ -28,7 +29,6 @@ from msestimate.observations.follow_up import CLOCKS
 
 HOLD_AGE = 120.0
 _FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
-LARGEST_LOG_RATE = 200.0  # far past any likely rate, and its square is still finite
 Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
 
@@ -326,8 +326,3 @@ class Design:
             parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
         check_limit("parameters", math.prod(map(len, parts)), _FEWER)
         return list(product(*parts))
-
-
-def capped_exp(log_rates: Floats) -> Floats:
-    """Rates from their logs, in place."""
-    return np.asarray(np.exp(np.minimum(log_rates, LARGEST_LOG_RATE, out=log_rates), out=log_rates))

@@ -1,28 +1,50 @@
 """The log-likelihood of a model's coefficients, for the optimiser and the sampler alike.
 
-The coefficients are the design's parameters, then the effects of any groups.
+The coefficients are the design's parameters, then the effects of any groups. No call leaves anything behind,
+so threads can share a likelihood.
 """
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import fields
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Flags, Floats
+from msestimate.arrays import Flags, Floats, Ints
 from msestimate.errors import DataError, quoted
-from msestimate.markov.forward import forward_pass
-from msestimate.models.design import Design, capped_exp
+from msestimate.markov import forward
+from msestimate.markov.cells import Cells
+from msestimate.markov.forward import NOTHING, Inputs
+from msestimate.models.design import Design
 from msestimate.models.evidence import Evidence, read_evidence
 from msestimate.models.hidden import ESTIMATED
 from msestimate.models.mesh import Mesh, build_mesh
 from msestimate.models.points import Points, locate
+from msestimate.models.segments import Segments
 from msestimate.models.structure import Structure
 from msestimate.observations.sources import Data
+from msestimate.observations.subsets import sources_of
 
 _MOST_HALVINGS = 6
 _HARMLESS = 0.01  # in the log-likelihood
+_TRIED_AT_ONCE = 2**16  # chains on finer steps, which bounds the memory that the trial takes
+_ODDS_STEP = 1e-5
+_rehearsed: ContextVar[dict[tuple[int, ...], tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
+
+
+@contextmanager
+def reusing_likelihoods() -> Iterator[None]:
+    """Within the block, what `Likelihood.of` builds also serves its next call with the same objects."""
+    token = _rehearsed.set({})
+    try:
+        yield
+    finally:
+        _rehearsed.reset(token)
 
 
 class Likelihood:
@@ -35,18 +57,27 @@ class Likelihood:
         self.kinds = tallies.kinds if tallies else ()
         self.alpha = np.zeros(len(self.kinds))  # a cell's variance is μ + αμ²
         self.cell_weights = np.ones(len(self.kinds))
+        self.chain_weights = segments.weight[segments.opens_chain] if segments else np.zeros(0)
         self.size = len(design.parameters) + design.groups.size
-        self._placement = design.placement.reshape(len(design.parameters), -1)
-        self._cell_points = (
-            locate(design, tallies.values, np.arange(len(tallies.events))) if tallies else None
-        )
-        self._lay_out(np.zeros(segments.opens_chain.sum() if segments else 0, dtype=np.int64))
+        self._hidden, self._counted = bool(design.structure.hidden), bool(design.chances.names)
+        if tallies:
+            self._cell_points, position = locate(design, tallies.values, np.arange(len(tallies.events)))
+            self._cell_point = position[tallies.cell]
+            self._cells = Cells.of(self._cell_points.predictor(design), self._cell_point, tallies.transition)
+        self._lay_out(np.zeros(len(self.chain_weights), dtype=np.int64))
 
     @classmethod
     def of(cls, structure: Structure, data: Data) -> "Likelihood":
         """For fitting: the design learns its levels and knots from these data."""
+        kept, objects = _rehearsed.get(), (structure, *sources_of(data))
+        key = tuple(map(id, objects))
+        if kept and key in kept:
+            return kept.pop(key)[0]
         evidence = read_evidence(structure, data)
-        return cls(evidence.learn(structure), evidence)
+        likelihood = cls(evidence.learn(structure), evidence)
+        if kept is not None:
+            kept[key] = likelihood, objects  # they are held so that their ids stay theirs
+        return likelihood
 
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
@@ -79,31 +110,30 @@ class Likelihood:
         other.cell_weights = self.cell_weights if cell_weights is None else cell_weights
         return other
 
-    def without_chains(self, chains: Flags) -> "Likelihood":
+    def reweighted(self, chain_weights: Floats) -> "Likelihood":
+        """The same with other weights for the chains. None may be negative."""
         assert self.mesh is not None
-        weight, other = self.mesh.layout.weight.copy(), copy(self)
-        weight.ravel()[self.mesh.place[chains]] = 0.0
-        other.mesh = replace(self.mesh, layout=self.mesh.layout._replace(weight=weight))
+        other = copy(self)
+        other.chain_weights = chain_weights
+        other._lane_weights = self.mesh.layout.by_lane(self.mesh.place, chain_weights)
         return other
+
+    def without_chains(self, chains: Flags) -> "Likelihood":
+        return self.reweighted(np.where(chains, 0.0, self.chain_weights))
 
     def parts(self, coefficients: Floats) -> Floats:
         """The parts of the rates, by point."""
-        n = len(self._placement)
-        logs = self.points.matrix @ (coefficients[:n] @ self._placement).reshape(
-            self.design.placement.shape[1:]
-        )
-        if self.size > n:
-            logs += (self._loadings[0] @ coefficients[n:]).reshape(logs.shape)
-        return capped_exp(logs)
+        return self._predictor.parts(coefficients)
 
     def rates(self, coefficients: Floats) -> Floats:
-        """By point and transition."""
-        return self._folded(self.parts(coefficients))
+        """By point and transition. With no coefficients, the likelihood is that of what this returns."""
+        parts = self.parts(coefficients)
+        return parts @ self.design.fold if self.design.structure.makeham else parts
 
     def patterns(self, coefficients: Floats) -> Floats:
         """The chance of each kind of row in each state."""
         assert self.mesh is not None
-        if not self.design.structure.hidden:
+        if not self._hidden:
             return self.mesh.layout.patterns
         weights = self.design.chances.weights(coefficients[self.design.odds], self.mesh.places)
         return np.asarray(self.mesh.layout.patterns * weights)
@@ -112,15 +142,48 @@ class Likelihood:
         """The weighted log-likelihood of each chain of the panels and counts."""
         if self.mesh is None:
             return np.zeros(0)
-        return self._forward(self.rates(coefficients), coefficients)[0].ravel()[self.mesh.place]
+        logs = forward.loglik(self.mesh.layout, self._inputs(*self._checked(coefficients)))[self.mesh.place]
+        return np.asarray(self.chain_weights * np.where(self.chain_weights > 0, logs, 0.0))
+
+    def scores(self, coefficients: Floats) -> Floats:
+        """By chain and parameter, the gradient of `by_chain`. The effects of groups are left out."""
+        assert self.mesh is not None
+        inputs = self._inputs(*self._checked(coefficients))
+        alone = inputs._replace(weight=1.0 * (inputs.weight > 0))
+        by_lane = np.vstack(list(forward.scores(self.mesh.layout, alone, lambda scores: scores)))
+        scores = by_lane[self.mesh.place] * self.chain_weights[:, None]
+        for p in range(self.design.odds.start, self.design.odds.stop):
+            step = _ODDS_STEP * np.eye(1, self.size, p)[0]
+            higher, lower = self.by_chain(coefficients + step), self.by_chain(coefficients - step)
+            scores[:, p] = (higher - lower) / (2 * _ODDS_STEP)
+        return np.asarray(scores)
+
+    def outer_product(self, coefficients: Floats, axes: Floats) -> Floats:
+        """An estimate of the chains' information about the rates, along the columns of `axes`, in one pass.
+
+        It is the sum of the outer products of their scores (Berndt, Hall, Hall and Hausman 1974).
+        """
+        assert self.mesh is not None
+        inputs = self._inputs(*self._checked(coefficients))
+
+        def product(scores: Floats) -> Floats:
+            along = scores @ axes
+            return along.T @ along
+
+        rooted = inputs._replace(weight=np.sqrt(inputs.weight))
+        return np.asarray(sum(forward.scores(self.mesh.layout, rooted, product)))
 
     def expected_events(self, coefficients: Floats) -> Floats:
         """By cell of the exposures."""
         assert self.tallies is not None
-        return self.tallies.means(self.rates(coefficients).ravel()[self.entry_places])
+        return self.tallies.means(self._cell_rates(*self._checked(coefficients))[0][self._cells.places])
 
     def value(self, coefficients: Floats) -> float:
-        return self._by_rates(self.rates(coefficients), coefficients, self.alpha)[0]
+        value = float(self.by_chain(coefficients).sum())
+        if self.tallies:
+            rates = self._cell_rates(*self._checked(coefficients))[0]
+            value += self.tallies.evaluate(rates, self._cells.places, self.alpha, self.cell_weights)[0]
+        return value
 
     def value_and_gradient(self, coefficients: Floats, added: Floats | None = None) -> tuple[float, Floats]:
         """The log-likelihood and its gradient, with any rates `added` to the parts."""
@@ -130,18 +193,23 @@ class Likelihood:
         self, coefficients: Floats, alpha: Floats, added: Floats | None = None
     ) -> tuple[float, Floats, Floats]:
         """The log-likelihood, which is −∞ where it underflows, and its gradients by both arguments."""
-        parts = self.parts(coefficients)
-        rates = self._folded(parts if added is None else parts + added)
-        value, by_rate, by_alpha, by_pattern = self._by_rates(rates, coefficients, alpha)
-        if not (np.isfinite(value) and np.isfinite(by_rate).all()):
+        coefficients, added = self._checked(coefficients, added)
+        value, gradient, by_alpha = 0.0, NOTHING, alpha
+        if self.mesh:
+            inputs = self._inputs(coefficients, added)
+            value, gradient, by_pattern = forward.loglik_and_gradient(self.mesh.layout, inputs, self._counted)
+            if self._counted and math.isfinite(value):
+                odds, chances = self.design.odds, self.design.chances
+                gradient[odds] = chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
+        if self.tallies:
+            rates, parts = self._cell_rates(coefficients, added)
+            more, by_rate, by_alpha = self.tallies.evaluate(
+                rates, self._cells.places, alpha, self.cell_weights
+            )
+            by_cells = self._cells.gradient(parts, by_rate, self.size)
+            value, gradient = value + more, gradient + by_cells if self.mesh else by_cells
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return -np.inf, np.zeros_like(coefficients), np.zeros_like(alpha)
-        by_log = parts * (by_rate @ self.design.fold.T if self.design.structure.makeham else by_rate)
-        gradient = self._placement @ (self.points.matrix.T @ by_log).ravel()
-        if self.mesh and len(by_pattern):
-            odds = self.design.odds
-            gradient[odds] = self.design.chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
-        if self.size > len(gradient):
-            gradient = np.concatenate([gradient, self._loadings[1] @ by_log.ravel()])
         return value, gradient, by_alpha
 
     def refined(self, coefficients: Floats, allowed: float = 1e-3) -> tuple["Likelihood", list[str]]:
@@ -151,11 +219,10 @@ class Likelihood:
         """
         if self.segments is None or not self.design.smooth_clocks:
             return self, []
-        weights = self.segments.weight[self.segments.opens_chain]
+        weights = self.chain_weights
         current, tolerance = self, allowed * max(1.0, weights.sum() / 1e4)
         while True:
-            coarse = current.by_chain(coefficients)
-            fine = current._halved(1).by_chain(coefficients)
+            coarse, fine = current.by_chain(coefficients), current._on_finer_steps(coefficients)
             finite = np.isfinite(coarse) & np.isfinite(fine)
             errors = np.where(coarse == fine, 0.0, np.inf)
             errors[finite] = np.abs(fine[finite] - coarse[finite])
@@ -169,50 +236,58 @@ class Likelihood:
                 ]
             current = current._halved(halve)
 
+    def _on_finer_steps(self, coefficients: Floats) -> Floats:
+        """`by_chain` with every step halved."""
+        assert self.segments is not None
+        rows, found = np.append(np.flatnonzero(self.segments.opens_chain), len(self.segments.length)), []
+        for low, high in pairwise([*range(0, len(rows) - 1, _TRIED_AT_ONCE), len(rows) - 1]):
+            part = copy(self)
+            part.segments, part.tallies = _sliced(self.segments, slice(rows[low], rows[high])), None
+            part.chain_weights = self.chain_weights[low:high]
+            part._lay_out(self._halvings[low:high] + 1)
+            found.append(part.by_chain(coefficients))
+        return np.concatenate(found)
+
     def _halved(self, chains: Flags | int) -> "Likelihood":
         finer = copy(self)
         finer._lay_out(self._halvings + chains)
         return finer
 
-    def _lay_out(self, halvings: Any) -> None:
-        self._halvings = halvings
-        self.mesh = build_mesh(self.design, self.segments, halvings) if self.segments else None
-        points = [self.mesh.points] if self.mesh else []
-        if self.tallies and self._cell_points:
-            own, position = self._cell_points
-            self.entry_points = position[self.tallies.cell] + sum(len(part.matrix) for part in points)
-            self.entry_places = self.entry_points * len(self.design.graph.pairs) + self.tallies.transition
-            points.append(own)
-        self.points = Points.joined(points)
-        self.__dict__.pop("_loadings", None)
-
-    @cached_property
-    def _loadings(self) -> tuple[Any, Any]:
-        loadings = self.points.loadings(self.design)
-        return loadings, loadings.T
-
-    def _folded(self, parts: Floats) -> Floats:
-        return parts @ self.design.fold if self.design.structure.makeham else parts
-
-    def _forward(self, rates: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
-        assert self.mesh is not None
-        layout = self.mesh.layout
-        if self.design.structure.hidden:
-            layout = layout._replace(
-                patterns=self.patterns(coefficients), counted=bool(self.design.chances.names)
-            )
-        return forward_pass(rates, *layout)
-
-    def _by_rates(self, rates: Floats, coefficients: Floats, alpha: Floats) -> tuple[float, Any, Floats, Any]:
-        """The log-likelihood, and its gradients by the rates, by α and by the logs of the patterns."""
-        value, by_rate, by_alpha, by_pattern = 0.0, None, alpha, np.zeros(0)
-        if self.mesh:
-            by_lane, by_rate, by_pattern = self._forward(rates, coefficients)
-            value = float(by_lane.sum())
+    def _lay_out(self, halvings: Ints) -> None:
+        self._halvings, self.mesh, points = halvings, None, []
+        if self.segments:
+            self.mesh = build_mesh(self.design, self.segments, halvings)
+            self._lane_weights = self.mesh.layout.by_lane(self.mesh.place, self.chain_weights)
+            points.append(self.mesh.points)
         if self.tallies:
-            more, flat, by_alpha = self.tallies.evaluate(
-                rates.ravel(), self.entry_places, alpha, self.cell_weights
-            )
-            value, by_cells = value + more, flat.reshape(rates.shape)
-            by_rate = by_cells if by_rate is None else by_rate + by_cells
-        return value, by_rate, by_alpha, by_pattern
+            before = sum(len(part.matrix) for part in points)
+            self.entry_points, self._before_cells = self._cell_point + before, before * len(self.design.parts)
+            self.entry_places = self.entry_points * len(self.design.graph.pairs) + self.tallies.transition
+            points.append(self._cell_points)
+        self.points = Points.joined(points)
+        self._predictor = self.points.predictor(self.design)
+
+    def _checked(self, coefficients: Floats, added: Floats | None = None) -> tuple[Floats, Floats]:
+        """Both in the one form that the kernels are compiled for. Those check no bounds."""
+        own = np.array(coefficients, dtype=float)
+        if own.shape != (self.size,):
+            if own.size:
+                raise ValueError(f"The likelihood takes {self.size} coefficients, not {own.shape}.")
+            added = self.rates(own)
+        if added is None:
+            return own, NOTHING
+        if added.shape != (len(self.points.matrix), len(self.design.parts)):
+            raise ValueError(f"Added rates go by point and part, so cannot have the shape {added.shape}.")
+        return own, np.require(added, float, "CW").ravel()
+
+    def _inputs(self, coefficients: Floats, added: Floats) -> Inputs:
+        return Inputs(coefficients, added, self.patterns(coefficients), self._lane_weights)
+
+    def _cell_rates(self, coefficients: Floats, added: Floats) -> tuple[Floats, Floats]:
+        return self._cells.rates(coefficients, added[self._before_cells :])
+
+
+def _sliced(segments: Segments, rows: slice) -> Segments:
+    own: dict[str, Any] = {field.name: getattr(segments, field.name) for field in fields(segments)}
+    values = {name: column[rows] for name, column in own.pop("values").items()}
+    return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

@@ -11,9 +11,10 @@ import numpy as np
 from msestimate.arrays import Flags, Floats, Ints, closes_run, expand
 from msestimate.markov.layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
 from msestimate.markov.stepping import FAR, NEAR, NODES
+from msestimate.models.alike import distinct_rows, first_alike
 from msestimate.models.chances import CERTAIN, LATER
 from msestimate.models.design import Design
-from msestimate.models.points import Points, distinct_rows, locate
+from msestimate.models.points import Points, locate
 from msestimate.models.segments import Segments
 
 _LONGEST_STEP = 2.5  # years, before any refinement
@@ -26,7 +27,7 @@ class Mesh:
     layout: Layout
     pieces: Pieces
     places: Ints  # by pattern and state: the chances that its weight is the product of
-    place: Ints  # each chain's place among the lanes
+    place: Ints  # each chain's place among the lanes, which chains that are the same share
     point: Ints  # by piece: a point in it...
     segment: Ints  # ...its segment...
     years: Floats  # ...and its length
@@ -67,8 +68,10 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     )
     seen = np.where(last, arrival[segment], ANY_STATE)
     pieces = Pieces(chain[segment], row[points], spans, segments.moves[segment], passed[segment], jump, seen)
-    opens = segments.opens_chain
-    layout, place = pack(phases, patterns, origin[opens], segments.weight[opens], pieces)
+    starts = origin[segments.opens_chain]
+    codes = pieces.moves, pieces.passed, jump, seen, starts[pieces.chain]
+    same_as = first_alike(pieces.chain, [*pieces.points.T, *spans.T, *codes])
+    layout, place = pack(phases, located.predictor(design), patterns, starts, pieces, same_as)
     return Mesh(
         located,
         layout,
@@ -102,8 +105,7 @@ def _patterns(*kinds: tuple[Flags, Ints, Ints]) -> tuple[Floats, Ints, list[Ints
     A set's tags are its recorded state and its kind of row, which give its states their weights.
     """
     sets, recorded, opening = (np.concatenate(part) for part in zip(*kinds, strict=True))
-    tags = np.column_stack([recorded, opening])
-    tagged = (recorded != CERTAIN).any() or (opening != LATER).any()
-    first, position = distinct_rows(np.hstack([sets, tags]) if tagged else sets)
+    first, position = distinct_rows([*np.packbits(sets, axis=1).T, recorded, opening])
     patterns = np.vstack([np.ones(sets.shape[1]), sets[first]])
-    return patterns, np.vstack([[CERTAIN, LATER], tags[first]]), np.split(position + 1, len(kinds))
+    tags = np.vstack([[CERTAIN, LATER], np.column_stack([recorded[first], opening[first]])])
+    return patterns, tags, np.split(position + 1, len(kinds))

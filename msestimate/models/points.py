@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from msestimate.arrays import Floats, Ints
+from msestimate.markov.sites import Predictor
+from msestimate.models.alike import distinct_rows
 from msestimate.models.design import Design
 from msestimate.models.variables import Values
 
@@ -35,6 +37,18 @@ class Points:
         at = np.concatenate(rows), np.concatenate(columns)
         return sparse.csr_array((np.concatenate(sizes), at), shape=(n * width, groups.size))
 
+    def predictor(self, design: Design) -> Predictor:
+        groups, (n, n_columns) = design.groups, self.matrix.shape
+        terms = [(p.column, part, i) for i, p in enumerate(design.parameters) for part in p.parts]
+        effects, loads = np.zeros((n, len(groups.slices)), dtype=np.int64), np.zeros((n, len(groups.slices)))
+        for c, component in enumerate(groups.components):
+            terms += [(n_columns + c, part, 0) for part in design.parts_of(component.transitions)]
+            level = self.levels[:, list(groups.levels).index(component.grouping)]
+            effects[:, c] = len(design.parameters) + groups.slices[c].start + level
+            loads[:, c] = self.matrix[:, component.column] - groups.centres[c]
+        table, transition = np.array(sorted(terms)).T, design.fold.argmax(axis=1)
+        return Predictor(self.matrix, effects, loads, table, transition, len(design.parameters))
+
 
 def locate(design: Design, table: Values, row: Ints, later: Floats | None = None) -> tuple[Points, Ints]:
     """The points of some rows of a table, perhaps some years `later`, and the position of each among them."""
@@ -45,16 +59,5 @@ def locate(design: Design, table: Values, row: Ints, later: Floats | None = None
         values |= {clock: values[clock] + later for clock in design.clocks}
     matrix = design.matrix(values, len(row), design.default_holds())
     levels = design.groups.codes(table, len(next(iter(table.values()))))[row]
-    if later is not None and design.smooth_clocks:  # hardly any would repeat
-        return Points(matrix, levels), np.arange(len(matrix))
-    first, position = distinct_rows(np.hstack([matrix, levels]))
+    first, position = distinct_rows([*matrix.T, *levels.T])
     return Points(matrix[first], levels[first]), position
-
-
-def distinct_rows(table: Any) -> tuple[Ints, Ints]:
-    """One row of each kind, and each row's position among those. It is faster than `np.unique` by row."""
-    packed = np.packbits(table, axis=1) if table.dtype == bool else table
-    if packed.shape[1] > 1:
-        packed = np.ascontiguousarray(packed).view(f"V{packed.shape[1] * packed.itemsize}")
-    _, first, position = np.unique(packed.ravel(), return_index=True, return_inverse=True)
-    return first, position

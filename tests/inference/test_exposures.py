@@ -122,6 +122,7 @@ def test_fifteen_events_in_625_years():
     assert 0.024 * fit.summary().sd.item() == pytest.approx(0.0061968, abs=5e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_no_events_give_a_one_sided_bound_and_leave_the_other_glm():
     with pytest.warns(ms.FitWarning, match="'H -> D' is at the boundary"):
         fit = ms.MultiState(["H -> S", "H -> D"]).fit(cells(("H", "S", 2.5, 100), ("H", "D", 0, 100)))

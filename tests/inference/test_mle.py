@@ -35,6 +35,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_fits_match_r(name):
     fit, (deviance, coefficients) = FITS[name](), getattr(r_figures, name)
     assert fit.converged
@@ -96,6 +97,7 @@ def test_three_covariates_on_every_transition_fit_in_any_units():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_an_unbounded_effect_is_named_and_predictions_stay_finite():
     with pytest.warns(ms.FitWarning, match="'sex' on '2 -> 4' is unbounded"):
         fit = ms.MultiState(CAV_MOVES, formula="~ sex").fit(cav_panel())
@@ -107,6 +109,7 @@ def test_an_unbounded_effect_is_named_and_predictions_stay_finite():
         assert 5 < years.interval()[0] < float(years) < years.interval()[1] < 25
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_an_unbounded_effect_at_the_reference_level_gives_the_same_rates():
     frame, model = ms.datasets.cav(), ms.MultiState(CAV_MOVES, formula="~ sex")
     with pytest.warns(ms.FitWarning, match="unbounded"):
@@ -121,6 +124,7 @@ def test_an_unbounded_effect_at_the_reference_level_gives_the_same_rates():
         assert spreads[0].to_numpy() == pytest.approx(spreads[1].to_numpy(), rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_a_transition_never_seen_gets_the_exact_poisson_bound():
     frame = table((1, 0, "H"), (1, 40, "D"), (2, 0, "H"), (2, 35, "D"), (3, 0, "H"), (3, 25, "H"))
     with pytest.warns(ms.FitWarning, match="'H -> X' is at the boundary"):

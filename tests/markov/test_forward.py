@@ -4,10 +4,11 @@ import mpmath
 import numpy as np
 import pytest
 
-from msestimate.markov.forward import forward_pass
+from msestimate.markov.forward import NOTHING, Inputs, loglik_and_gradient
 from msestimate.markov.graph import Graph
 from msestimate.markov.layout import NO_JUMP, Pieces, pack
 from msestimate.markov.phases import phases_of
+from msestimate.markov.sites import Predictor
 
 import twins
 
@@ -35,16 +36,12 @@ def compiled(histories, rates):
     pieces = Pieces(
         chain, np.zeros((len(chain), 2), dtype=int), np.column_stack([length, 0 * length]), *codes
     )
-    layout, _ = pack(
-        phases_of(graph, None),
-        np.array(patterns, dtype=float),
-        np.array(starts),
-        np.ones(len(starts)),
-        pieces,
-    )
-    table = np.array([list(rates.values())], dtype=float)
-    by_lane, gradient, _ = forward_pass(table, *layout)
-    return by_lane.sum(), (gradient * table)[0]
+    own, none, chains = np.arange(len(rates)), np.zeros((1, 0), dtype=int), np.arange(len(starts))
+    constant = Predictor(np.ones((1, 1)), none, none, np.array([0 * own, own, own]), own, len(own))
+    patterns = np.array(patterns, dtype=float)
+    layout, place = pack(phases_of(graph, None), constant, patterns, np.array(starts), pieces, chains)
+    inputs = Inputs(np.log(list(rates.values())), NOTHING, patterns, layout.by_lane(place, 1.0 + 0 * chains))
+    return loglik_and_gradient(layout, inputs, False)[:2]
 
 
 def states_of(rates):
@@ -92,7 +89,7 @@ def test_random_graphs_and_histories_agree_with_scipy(seed):
     assert gradient == pytest.approx(expected_gradient, rel=1e-7, abs=1e-7)
 
 
-@pytest.mark.parametrize("speed", [0.5, 3, 10.6, 10.7, 50, 1e4])
+@pytest.mark.parametrize("speed", [0.5, 3, 10.6, 10.7, 50, 85.3, 85.4, 1e4])
 def test_a_cycle_with_complex_eigenvalues_agrees_on_both_sides_of_the_stiff_path(speed):
     rates = {"a -> b": speed, "b -> c": speed, "c -> a": speed, "c -> d": 0.01}
     assert np.iscomplex(np.linalg.eigvals(twins.generator(list("abcd"), rates))).any()

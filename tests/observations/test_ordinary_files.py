@@ -172,6 +172,7 @@ def test_na_is_a_state_if_the_model_has_it_and_otherwise_missing(file):
     assert not said(panel._matched(["None", "NA"]), "as missing")
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_na_as_a_level_is_asked_about(file):
     path = file("region,deaths,exposure\nEU,3,50\nNA,8,50\n")
     model = ms.MultiState({"alive -> dead": "~ region"})
@@ -204,6 +205,7 @@ def test_states_that_a_model_tells_apart_only_by_case_stay_apart(one, other):
     assert ms.known({f"{one} -> dead": 0.5}).score(panel) == pytest.approx(-1.5)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_a_formula_finds_a_column_whatever_its_case_but_never_a_frozen_clock():
     cells = pd.DataFrame({"Age": [60, 61], "Smokes Daily": [0, 1], "Deaths": [3, 6], "EXPOSURE": [50, 50]})
     fit = ms.MultiState({"alive -> dead": "~ smokes_daily"}).fit(ms.Exposures.from_deaths(cells))
