@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from msestimate.arrays import Flags, Floats, closes_run
+from msestimate.arrays import Flags, Floats, Ints, closes_run
 from msestimate.errors import DataError, ModelError, counted, quoted
 from msestimate.inference.table_fit import TableFit
+from msestimate.models import identity
 from msestimate.models.aging_deaths import AgeCells, Deaths, Spells
+from msestimate.models.extracts import members_of
 from msestimate.models.provenance import Provenance
 from msestimate.observations.age_tables import positive
 from msestimate.observations.columns import Covariate
@@ -19,10 +21,21 @@ from msestimate.observations.follow_up import NO_CLOSING_ROWS
 from msestimate.observations.lifetimes import Lifetimes
 from msestimate.observations.panel import Panel
 from msestimate.observations.records import SNAPSHOT
+from msestimate.observations.subsets import sources_of
 
 _RADIX = 100_000.0  # weights a table's ages when no size is stated
 _OLDEST = 200.0
 _NO_CELLS, _NO_SPELLS = AgeCells.joined([]), Spells.joined([])
+
+
+@dataclass(frozen=True)
+class Part:
+    """One group's cells or spells in one source."""
+
+    source: int
+    level: str
+    deaths: Deaths
+    members: Ints  # by cell or spell: which of the source's cells or subjects it belongs to
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,7 @@ class Mortality:
     provenance: Provenance
     sized: bool  # false for a bare life table, which has no likelihood
     caveats: tuple[str, ...]
+    parts: list[Part]
 
     @property
     def whole(self) -> Deaths:
@@ -55,7 +69,7 @@ class _Source:
 
 
 def read_mortality(data: object, group: str | None, size: object) -> Mortality:
-    sources = list(data) if isinstance(data, list | tuple) else [data]
+    sources = sources_of(data)
     if not sources:
         raise DataError("The list of data is empty. Give at least one source.")
     tables = any(isinstance(source, TableFit) for source in sources)
@@ -66,19 +80,27 @@ def read_mortality(data: object, group: str | None, size: object) -> Mortality:
     if tables and size is None and len(sources) > 1:
         raise ModelError("A life table can be weighed against other sources only with its `size`. State it.")
     people = _RADIX if size is None else positive(size, "size", 10_000)
-    parts: dict[str, list[Deaths]] = {}
-    accounts = []
-    for source in sources:
+    parts, accounts = [], []
+    for number, source in enumerate(sources):
         read = _read(source, people)
-        split, notes = ({"": read.deaths}, ()) if group is None else _split(source, read, group)
-        for level, deaths in split.items():
-            parts.setdefault(level, []).append(deaths)
-        accounts.append(_account(replace(read, notes=read.notes + notes), split))
-    groups = {level: Deaths.joined(own) for level, own in parts.items()}
+        members = _members(source, read)
+        split, notes = (
+            ({"": np.ones(len(members), dtype=bool)}, ()) if group is None else _split(source, read, group)
+        )
+        own = [Part(number, level, _some(read.deaths, rows), members[rows]) for level, rows in split.items()]
+        account = _account(replace(read, notes=read.notes + notes), [part.deaths for part in own])
+        accounts.append(_identified(account, source, read, np.any(list(split.values()), axis=0)))
+        parts += own
+    levels = dict.fromkeys(part.level for part in parts)
+    groups = {
+        level: Deaths.joined([part.deaths for part in parts if part.level == level]) for level in levels
+    }
     caveats = [f"The bands rest on a stated size of {people:,.0f} people, and not on records."] * (
         size is not None
     )
-    return Mortality(groups, Provenance.of_all(accounts), not tables or size is not None, tuple(caveats))
+    return Mortality(
+        groups, Provenance.of_all(accounts), not tables or size is not None, tuple(caveats), parts
+    )
 
 
 def _read(source: object, people: float) -> _Source:
@@ -181,25 +203,50 @@ def _complete(source: Any, rows: Any, lacking: Flags, name: str) -> tuple[Flags,
     return ~lacking, (f"Dropped {counted(int(lacking.sum()), 'row')} with no value for {name!r}.",)
 
 
-def _split(source: Any, read: _Source, group: str) -> tuple[dict[str, Deaths], tuple[str, ...]]:
+def _members(source: Any, read: _Source) -> Ints:
+    if isinstance(source, TableFit):
+        return np.arange(len(read.deaths.cells.start))
+    return (
+        members_of(source, read.rows)
+        if isinstance(source, Panel)
+        else np.searchsorted(source._row, read.rows)
+    )
+
+
+def _some(deaths: Deaths, rows: Flags) -> Deaths:
+    cells, spells = deaths.cells, deaths.spells
+    return Deaths(cells[rows], spells) if len(cells.start) else Deaths(cells, spells[rows])
+
+
+def _split(source: Any, read: _Source, group: str) -> tuple[dict[str, Flags], tuple[str, ...]]:
+    """Each group's cells or spells."""
     if isinstance(source, TableFit):
         raise DataError(f"A life table has no column {group!r}. Give deaths and exposures, or drop `group`.")
     column: Covariate = source._levels(group)
-    codes = column.values[read.rows if isinstance(source, Panel) else np.searchsorted(source._row, read.rows)]
+    codes = column.values[read.rows if isinstance(source, Panel) else _members(source, read)]
     _, notes = _complete(source, read.rows, np.isnan(codes), group)
-    cells, spells = read.deaths.cells, read.deaths.spells
-    members = {
-        level: codes == code for code, level in enumerate(column.levels or ()) if (codes == code).any()
-    }
-    if len(cells.start):
-        return {level: Deaths(cells[own], spells) for level, own in members.items()}, notes
-    return {level: Deaths(cells, spells[own]) for level, own in members.items()}, notes
+    each = enumerate(column.levels or ())
+    return {level: codes == code for code, level in each if (codes == code).any()}, notes
 
 
-def _account(read: _Source, split: dict[str, Deaths]) -> Provenance:
-    whole, notes = Deaths.joined(list(split.values())), read.notes
+def _identified(account: Provenance, source: Any, read: _Source, kept: Flags) -> Provenance:
+    """With the digests that a multi-state model of the same rows would have."""
+    account, cells = replace(account, units=account.subjects + account.cells), read.deaths.cells
+    if isinstance(source, TableFit):
+        return replace(account, observations=identity.of_figures(cells.start, cells.deaths, cells.exposure))
+    if not isinstance(source, Panel):
+        return replace(account, observations=identity.of_cells(source, np.isin(source._row, read.rows[kept])))
+    steps = source._records.steps()
+    earlier, later = (side[np.isin(steps[0].row, read.rows[kept])] for side in steps)
+    dead = set(source.states) - {source._coding.codes[earlier.code[0]]}
+    ages = identity.of_panel_columns(source, earlier, {"age": Covariate(earlier.age)})
+    return replace(account, observations=identity.of_panel(source, earlier, later, dead), columns=ages)
+
+
+def _account(read: _Source, split: list[Deaths]) -> Provenance:
+    whole, notes = Deaths.joined(split), read.notes
     cells, spells = whole.cells, whole.spells
-    if any(len(np.unique(own.cells.start)) < len(own.cells.start) for own in split.values()):
+    if any(len(np.unique(own.cells.start)) < len(own.cells.start) for own in split):
         notes += (
             "Some ages have several cells, which are all taken to be of one population. To tell populations "
             "apart, filter the data or give the model a `group`.",

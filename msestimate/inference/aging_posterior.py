@@ -61,7 +61,9 @@ class AgingPosterior(AgingFit):
     @cached_property
     def idata(self) -> Any:
         """ArviZ's container, with `coefficient` by `parameter`: the rows of `summary` that are not held."""
-        return arviz_versions.container(self._groups())
+        from msestimate.inference.comparison.pointwise import log_likelihood_group
+
+        return arviz_versions.container(self._groups() | log_likelihood_group(self))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """As for `fit`, with R-hat and ESS, the dispersion, and any groups' centres and spreads."""

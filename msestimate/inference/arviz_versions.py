@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -27,21 +28,12 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
-def diagnostics(draws: Floats) -> dict[str, Floats]:
-    """Rank-normalised split R-hat, and bulk and tail ESS, of draws by chain, draw and parameter."""
+def smoothed_log_weights(log_likelihood: Floats) -> tuple[Floats, Floats]:
+    """From terms by unit and draw: the normalised PSIS weights that leave each unit out, and its Pareto k."""
     az = load_arviz()
-
-    def split_in_two() -> Floats:
-        half = draws.shape[1] // 2
-        return np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-
-    def dataset(values: Floats) -> xr.Dataset:
-        return xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
-
-    given = dataset(draws)
-    with np.errstate(invalid="ignore", divide="ignore"):  # a chain that never moved gives NaN, which fails
-        return {
-            "r_hat": az.rhat(given if len(draws) > 1 else dataset(split_in_two()))["x"].to_numpy(),
-            "ess_bulk": az.ess(given, method="bulk")["x"].to_numpy(),
-            "ess_tail": az.ess(given, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
-        }
+    with np.errstate(all="ignore"):  # a fit to the tail that fails gives a k that is not finite
+        if az.__version__.startswith("0."):
+            weights, pareto_k = az.psislw(-log_likelihood)
+        else:  # this one changes the sign itself
+            weights, pareto_k = import_module("arviz_stats.base").array_stats.psislw(log_likelihood, axis=-1)
+    return weights, pareto_k

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 import numpy as np
 import pandas as pd
@@ -27,11 +27,16 @@ from msestimate.models.multistate import MultiState
 from msestimate.models.variables import finite_number
 from msestimate.observations.sources import Data
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from msestimate.inference.comparison.loo import LeftOut
+
 
 class Fit(Checking, Intervals, ABC):
     """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
 
-    method: ClassVar[str]  # "mle", "bayes" or "known"
+    method: ClassVar[str]  # such as "mle", "bayes" or "known"
     model: MultiState
     loglik: float  # at the optimum, or at the posterior mean of the coefficients
     converged: bool
@@ -39,6 +44,7 @@ class Fit(Checking, Intervals, ABC):
     notes: tuple[str, ...]  # what was dropped or assumed
     warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
     _origin: Origin | None = None
+    _left_out: "tuple[LeftOut, ...]" = ()  # the last LOO, which comparing and averaging both ask for
     _repr_html_ = repr_html
 
     @property
@@ -238,6 +244,22 @@ class Fit(Checking, Intervals, ABC):
             future = replace(future, notes=(*future.notes, *duration_notes(phases, chances > 0, spent)))
             strands.append(Strand(future, shares * chances[phases.state], weight))
         return Life._of(strands)
+
+    def pointwise(self, data: Any = None, *, by: str | None = None) -> "xr.DataArray":
+        """The log-likelihood of each subject or cell, or of each group `by` a column, along the axis "unit".
+
+        A posterior's is by chain and draw, with a unit's own effects integrated out. `data` are the fit's own,
+        which a loaded fit does not hold.
+        """
+        from msestimate.inference.comparison.pointwise import pointwise
+
+        return pointwise(self, data, by)
+
+    def loo(self, data: Any = None, *, by: str | None = None) -> pd.DataFrame:
+        """A posterior's PSIS-LOO for each unit of `pointwise`. The terms add up to the figures of `compare`."""
+        from msestimate.inference.comparison.loo import loo
+
+        return loo(self, data, by)
 
     def save(self, path: str | os.PathLike[str], *, records: bool = False) -> None:
         """Write the fit to a netCDF file that `load` opens.

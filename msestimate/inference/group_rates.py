@@ -62,7 +62,7 @@ def membership(design: Design, draws: GroupDraws, covariates: Any, groups: objec
 
     # NumPy promises that this generator never changes, so a saved fit always meets the same new group.
     noise = np.random.RandomState(draws.seed % 2**32).standard_normal(effects.shape)
-    effects += np.einsum("dab,db->da", _root(draws.covariance), noise) * under(NEW)
+    effects += np.einsum("dab,db->da", covariance_root(draws.covariance), noise) * under(NEW)
     shifts, remarks = _mixture(design, draws.covariance, under(POPULATION))
     rest = {
         k: v for k, v in given.items() if k in design.variables or k not in design.structure.group_columns
@@ -139,7 +139,7 @@ def _phrase(grouping: str, rule: str | None, level: str | None) -> str:
     return f"{grouping} {level!r}"
 
 
-def _root(covariance: Floats) -> Floats:
+def covariance_root(covariance: Floats) -> Floats:
     """Cholesky factors, which hold up when one spread is tiny beside another."""
     spreads = np.sqrt(np.einsum("daa->da", covariance))
     correlation = covariance / spreads[:, :, None] / spreads[:, None, :]
@@ -160,8 +160,10 @@ def _mixture(design: Design, covariance: Floats, mixed: Floats) -> tuple[list[tu
     distinct = list(dict.fromkeys(act for act, chosen in zip(acts, mixed, strict=True) if chosen))
     merge = np.array([[act == one for act in acts] for one in distinct]) * mixed * 1.0
     carrier = np.eye(len(acts))[merge.argmax(axis=1)]
-    root = _root(merge @ covariance @ merge.T)
-    nodes, weights = _normal_nodes(len(distinct))
+    root = covariance_root(merge @ covariance @ merge.T)
+    nodes, weights = normal_nodes(
+        len(distinct), _NODES.get(len(distinct), 0), _EVEN_POINTS, lightest=_LIGHTEST
+    )
     rough = (
         f"The mixture has {len(distinct)} effects, so it is taken at {len(weights)} points, which can be off "
         "by a percent or so where spreads are near 1, and by more where they are larger."
@@ -170,16 +172,19 @@ def _mixture(design: Design, covariance: Floats, mixed: Floats) -> tuple[list[tu
     return shifts, [] if len(distinct) in _NODES else [rough]
 
 
-def _normal_nodes(dimensions: int) -> tuple[Floats, Floats]:
-    """Points and weights for the standard normal law. They serve every draw, so they add no noise."""
+def normal_nodes(dimensions: int, an_axis: int, in_all: int, *, lightest: float) -> tuple[Floats, Floats]:
+    """Points and weights for the standard normal law. They serve every draw, so they add no noise.
+
+    Up to three dimensions take Gauss–Hermite's points on each axis, and more take evenly spread ones.
+    """
     if dimensions in _NODES:
-        line, masses = np.polynomial.hermite_e.hermegauss(_NODES[dimensions])
+        line, masses = np.polynomial.hermite_e.hermegauss(an_axis)
         nodes = np.array(list(product(line, repeat=dimensions)))
         weights = np.prod(list(product(masses / masses.sum(), repeat=dimensions)), axis=1)
-        return nodes[weights > _LIGHTEST], weights[weights > _LIGHTEST] / weights[weights > _LIGHTEST].sum()
+        return nodes[weights > lightest], weights[weights > lightest] / weights[weights > lightest].sum()
     from scipy.stats import qmc
 
-    half = _EVEN_POINTS // 2
+    half = in_all // 2
     while half < 4 * dimensions:
         half *= 2
     # Each coordinate takes every quantile once. Mirroring and whitening make the first three moments exact.

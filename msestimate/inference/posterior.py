@@ -74,9 +74,12 @@ class Posterior(Fitted):
         """ArviZ's container, in the units of the data.
 
         It has `coefficient` by `parameter`, and `rate` by `transition` for those whose rate is constant. A
-        hierarchical model adds `spread` by `term`, `correlation` by `pair` and `effect` by `group`.
+        hierarchical model adds `spread` by `term`, `correlation` by `pair` and `effect` by `group`. While
+        the fit holds its data, the group `log_likelihood` has `pointwise`, worked out when first read.
         """
-        return arviz_versions.container(self._groups())
+        from msestimate.inference.comparison.pointwise import log_likelihood_group
+
+        return arviz_versions.container(self._groups() | log_likelihood_group(self))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, spread and correlation: its median, sd, interval, R-hat and ESS.

@@ -21,7 +21,9 @@ from msestimate.errors import DataError, ModelError, quoted
 from msestimate.files import replacing
 from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.aging_posterior import restored_aging
+from msestimate.inference.approximate import ApproximatePosterior
 from msestimate.inference.asymptotic import AsymptoticLaw
+from msestimate.inference.comparison.averaged_fit import AveragedFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted, Record
 from msestimate.inference.flatness import Flatness
@@ -114,6 +116,8 @@ def _numpy(group: xr.Dataset) -> dict[str, Any]:
 
 
 def _contents(fit: Fit, records: bool) -> tuple[dict[str, Any], Groups]:
+    if isinstance(fit, AveragedFit):
+        return _contents_of_average(fit, records)
     description, groups = _taken_apart(
         fit._without_subjects() if isinstance(fit, Posterior) and not records else fit
     )
@@ -122,10 +126,33 @@ def _contents(fit: Fit, records: bool) -> tuple[dict[str, Any], Groups]:
 
 
 def _from_contents(header: dict[str, Any], groups: Groups) -> Fit:
+    if header["method"] == AveragedFit.method:
+        return _average_from(header["average"], groups)
     fit = _put_together(header, groups)
     if "resamples" in header:
         fit.resamples = Resamples(**header["resamples"])
     return fit
+
+
+def _contents_of_average(fit: AveragedFit, records: bool) -> tuple[dict[str, Any], Groups]:
+    """The groups of its nth fit have names that begin with "n."."""
+    descriptions, groups = {}, {"mixture": _arrays(model=fit._sources[0], column=fit._sources[1])}
+    for number, (name, member) in enumerate(fit.fits.items()):
+        descriptions[name], own = _contents(member, records)
+        groups |= {f"{number}.{key}": group for key, group in own.items()}
+    average = {"fits": descriptions, "weights": fit.weights.tolist(), "seed": fit.seed}
+    return {"method": fit.method, "average": average}, groups
+
+
+def _average_from(description: dict[str, Any], groups: Groups) -> Fit:
+    fits = {
+        name: _from_contents(
+            own, {k.partition(".")[2]: g for k, g in groups.items() if k.startswith(f"{n}.")}
+        )
+        for n, (name, own) in enumerate(description["fits"].items())
+    }
+    mixture = _numpy(groups["mixture"])
+    return AveragedFit(fits, description["weights"], mixture["model"], mixture["column"], description["seed"])
 
 
 def _taken_apart(fit: Fit) -> tuple[dict[str, Any], Groups]:
@@ -177,7 +204,7 @@ def _put_together(header: dict[str, Any], groups: Groups) -> Fit:
         raise ValueError("its coefficients do not match its formulas")
     data = _restored(Provenance, header["record"]["data"])
     record = _restored(Record, {**header["record"], "data": data})
-    for sampled in (Posterior, PriorPredictive):
+    for sampled in (Posterior, ApproximatePosterior, PriorPredictive):
         if header["method"] == sampled.method:
             return sampled(model, design, record, _chains(header, groups), *_priors(groups))
     arrays = _numpy(groups["asymptotic"])

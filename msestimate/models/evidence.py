@@ -1,7 +1,7 @@
 """All sources of data, in terms of one model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -48,6 +48,11 @@ class Evidence:
             self._check_coverage(structure, self.tallies)
         values, counts = (_stacked(tables) for tables in zip(*readings, strict=True))
         return Design.learn(structure, self.variables, values, counts, self.openings(structure))
+
+    def weighted(self, weight: Floats) -> "Evidence":
+        """The same with other weights by segment."""
+        assert self.segments is not None
+        return replace(self, segments=replace(self.segments, weight=weight))
 
     def openings(self, structure: Structure) -> list[list[str]]:
         """The states that uncertain first rows allow, and those with phases that any first row does."""

@@ -64,7 +64,7 @@ def of_panel(
 
 def of_cells(source: Counts | Exposures | Lifetimes, kept: Flags) -> Digests:
     """Of the rows that a model uses."""
-    sizes, cells = _cell_hashes(source)
+    sizes, cells = cell_hashes(source)
     digests = {ROWS: _sum(sizes[kept]), OUTCOMES: _sum(cells[kept])}
     if isinstance(source, Counts):
         first, last = source._ends[:, source._row[kept]]
@@ -90,7 +90,7 @@ def of_panel_columns(panel: Panel, rows: Records, columns: Mapping[str, Covariat
 
 
 def of_cell_columns(source: Counts | Exposures, kept: Flags, columns: Mapping[str, Covariate]) -> Digests:
-    return _of_columns(_cell_hashes(source)[1][kept], columns) if columns else {}
+    return _of_columns(cell_hashes(source)[1][kept], columns) if columns else {}
 
 
 def combined(sources: Iterable[Digests]) -> Digests:
@@ -108,7 +108,7 @@ def subject_hashes(panel: Panel, rows: Ints) -> Ints:
     """Of the name of each row's subject."""
     firsts, subjects = panel._first_rows(), panel._stated.subjects
     by_code = np.zeros(subjects.max() + 1, dtype=np.uint64)
-    by_code[subjects[firsts]] = _name_hashes(panel._where.subjects[firsts])
+    by_code[subjects[firsts]] = name_hashes(panel._where.subjects[firsts])
     return np.asarray(by_code[subjects[rows]])
 
 
@@ -131,7 +131,7 @@ def _whole(column: Any) -> Ints:
     return np.asarray((bits + np.uint64(1 << (dropped - 1))) >> np.uint64(dropped))
 
 
-def _name_hashes(names: Any) -> Ints:
+def name_hashes(names: Any) -> Ints:
     return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False))
 
 
@@ -142,7 +142,7 @@ def _state_hashes(rows: Ints, first: Ints, last: Ints, states: int) -> Ints:
     return hashes
 
 
-def _cell_hashes(source: Counts | Exposures | Lifetimes) -> tuple[Ints, Ints]:
+def cell_hashes(source: Counts | Exposures | Lifetimes) -> tuple[Ints, Ints]:
     """Of what was watched, and of that together with what happened."""
     if isinstance(source, Exposures):
         sizes = hashed(source._exposure)
@@ -158,7 +158,7 @@ def _of_columns(keys: Ints, columns: Mapping[str, Covariate]) -> Digests:
     def spelt(column: Covariate) -> Any:
         if column.levels is None:
             return column.values
-        return _name_hashes([*column.levels, ""])[np.nan_to_num(column.values, nan=-1).astype(int)]
+        return name_hashes([*column.levels, ""])[np.nan_to_num(column.values, nan=-1).astype(int)]
 
     return {name: _sum(hashed(keys, spelt(column))) for name, column in columns.items()}
 

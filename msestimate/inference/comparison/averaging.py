@@ -1,0 +1,104 @@
+"""Model averaging: weights, and the draws that they call for."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.actuarial.inputs import is_number
+from msestimate.actuarial.intensities import Ensemble
+from msestimate.arrays import Floats, Ints
+from msestimate.errors import ModelError, quoted
+from msestimate.inference.comparison.averaged_fit import AveragedFit, ensemble_of
+from msestimate.inference.comparison.candidates import is_likelihood_fit, named_fits
+from msestimate.inference.comparison.table import compare
+from msestimate.inference.fit import Fit
+from msestimate.inference.settings import LARGEST_SEED, whole_number
+
+_DRAWS_OF_KNOWN_RATES = 1000
+
+
+def average(
+    fits: Mapping[str, Fit], *, weights: Any = None, data: Any = None, seed: int | None = None
+) -> AveragedFit:
+    """A fit whose draws come from each model in proportion to its weight, so bands show the doubt about models.
+
+    `float(result)` is the median of those draws.
+
+    Parameters
+    ----------
+    fits
+        ``{name: fit}``, on the same states. An aging model goes with any model of life and death.
+    weights
+        By default those of `compare`. Or ``{name: weight}``, a table or a column from `compare` or
+        `cross_validate`, or "equal". They are scaled to add up to one.
+    data
+        For the default weights of loaded posteriors.
+    seed
+        It only sets the order of the draws.
+    """
+    found = named_fits(fits)
+    shares = read_weights(list(found), compare(found, data=data) if weights is None else weights)
+    return mixed(found, shares, whole_number(seed, "seed", 0, 0, LARGEST_SEED))
+
+
+def mixed(fits: Mapping[str, Fit], weights: Floats, seed: int) -> AveragedFit:
+    if nested := [name for name, fit in fits.items() if isinstance(fit, AveragedFit)]:
+        raise ModelError(
+            f"{quoted(nested)} is an average itself. Average its `fits` with the others instead."
+        )
+    ensembles = [ensemble_of(fit) for fit in fits.values()]
+    counts = _counts(ensembles, weights)
+    if np.count_nonzero(counts) == 1:  # that fit as it stands, with any optimum
+        columns = np.arange(ensembles[counts.argmax()].columns)
+        return AveragedFit(fits, weights.tolist(), np.full(len(columns), counts.argmax()), columns, seed)
+    each = zip(fits.values(), ensembles, counts.tolist(), strict=True)
+    # A likelihood fit's first draws are evenly spread by themselves, and a chain's are not.
+    columns = np.concatenate(
+        [
+            own.has_optimum
+            + np.arange(n) * (n if is_likelihood_fit(fit) and own.draws > 1 else own.draws) // max(n, 1)
+            for fit, own, n in each
+        ]
+    )
+    order = np.random.default_rng(seed).permutation(len(columns))
+    return AveragedFit(
+        fits, weights.tolist(), np.repeat(np.arange(len(fits)), counts)[order], columns[order], seed
+    )
+
+
+def read_weights(names: list[str], given: Any) -> Floats:
+    if isinstance(given, str) and given == "equal":
+        given = dict.fromkeys(names, 1.0)
+    if isinstance(given, pd.DataFrame) and "weight" in given:
+        given = given["weight"]
+    if not isinstance(given, Mapping | pd.Series):
+        raise ModelError(
+            "`weights` is {name: weight}, a table from `compare` or `cross_validate`, or 'equal'."
+        )
+    by_name: dict[str, Any] = {str(name): weight for name, weight in given.items()}
+    if set(by_name) != set(names):
+        raise ModelError(f"`weights` must name the fits {quoted(names)}, but it has {quoted(by_name)}.")
+    for name, weight in by_name.items():
+        if not (is_number(weight) and 0 <= weight < math.inf):
+            raise ModelError(f"A weight is a finite number from 0, but that of {name!r} is {weight!r}.")
+    weights = np.array([by_name[name] for name in names], dtype=float)
+    if not weights.any():
+        raise ModelError("Every weight is zero. Give at least one model a weight above zero.")
+    return np.asarray(weights / weights.sum())
+
+
+def _counts(ensembles: list[Ensemble], weights: Floats) -> Ints:
+    """Each model's number of draws: as many as the longest fit has, unless one would have to repeat its own."""
+    sizes = [
+        (own.draws, weight)
+        for own, weight in zip(ensembles, weights, strict=True)
+        if weight and own.draws > 1
+    ]
+    most = max((draws for draws, _ in sizes), default=_DRAWS_OF_KNOWN_RATES)
+    total = int(min([most, *(draws / weight for draws, weight in sizes)]))
+    counts, remainders = np.divmod(weights * total, 1)
+    counts[np.argsort(-remainders, kind="stable")[: total - int(counts.sum())]] += 1
+    return np.asarray(counts.astype(np.int64))

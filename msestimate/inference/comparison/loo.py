@@ -1,0 +1,187 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from msestimate.arrays import Flags, Floats
+from msestimate.errors import DataError, ModelError, counted, quoted, warn
+from msestimate.inference.arviz_versions import smoothed_log_weights
+from msestimate.inference.comparison.candidates import Estimated, estimated, is_likelihood_fit
+from msestimate.inference.comparison.partition import Partition, columns_of
+from msestimate.inference.comparison.pointwise import affordable_draws, averaged, evaluated, terms_of
+from msestimate.inference.comparison.ranking import described, ranked, reading_notes
+from msestimate.inference.fit import Fit
+from msestimate.inference.origin import data_of
+from msestimate.models.identity import cell_hashes
+from msestimate.observations.counts import Counts
+from msestimate.observations.panel import Panel
+from msestimate.observations.subsets import sources_of
+
+_FEWEST_DRAWS = 100
+_UNITS_AT_ONCE = 500
+_CONSTANT = 1e-9
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Arrays are by unit, for one copy of it. Those that the model does not use hold zeros."""
+
+    partition: Partition
+    used: Flags
+    elpd: Floats
+    fitted: Floats  # the log predictive density with the unit left in
+    pareto_k: Floats
+    draws: int
+
+    @property
+    def limit(self) -> float:
+        """The k above which so many draws give no reliable answer (Vehtari et al. 2024)."""
+        return min(1 - 1 / math.log10(self.draws), 0.7)
+
+    @property
+    def high(self) -> int:
+        return int((self.pareto_k > self.limit).sum())
+
+    def table(self) -> pd.DataFrame:
+        copies = self.partition.copies
+        columns = {"elpd": self.elpd * copies, "p_loo": (self.fitted - self.elpd) * copies}
+        index = pd.Index(self.partition.names, name=self.partition.noun, dtype=str)
+        return pd.DataFrame(columns | {"pareto_k": self.pareto_k, "copies": copies}, index)[self.used]
+
+
+def loo(fit: Fit, data: object, by: object) -> pd.DataFrame:
+    posterior = estimated(fit)
+    if is_likelihood_fit(posterior):
+        raise ModelError("Leaving one out needs a posterior. Use `sample`, or `cross_validate`.")
+    found = left_out(posterior, Partition.of(data_of(fit, data, "Leaving one out"), by, columns_of([fit])))
+    _warn_of_high_k({"the posterior": found})
+    return found.table()
+
+
+def compare_posteriors(fits: Mapping[str, Estimated], data: object, by: object) -> pd.DataFrame:
+    found = {name: left_out(fits[name], own) for name, own in partitions(fits, data, by).items()}
+    _warn_of_high_k({repr(name): one for name, one in found.items()})
+    partition, used = (
+        next(iter(found.values())).partition,
+        np.any([one.used for one in found.values()], axis=0),
+    )
+    table = ranked({name: one.elpd[used] for name, one in found.items()}, partition.copies[used])
+    in_order = [found[name] for name in table.index]
+    table.insert(2, "p_loo", [(one.fitted - one.elpd) @ partition.copies for one in in_order])
+    table.insert(6, "pareto_k", [one.pareto_k[one.used].max() for one in in_order])
+    table.insert(7, "high_k", [one.high for one in in_order])
+    table["converged"] = [fits[name].converged for name in table.index]
+    notes = [f"Each {partition.noun} is left out in turn, by PSIS. The weights are stacking weights."]
+    notes += reading_notes(table)
+    if doubtful := table.index[table["high_k"] > 0].tolist():
+        notes.append(f"Pareto k is too high for {quoted(doubtful)}, so K-fold cross-validation is safer.")
+    return described(table, "loo", notes)
+
+
+def left_out(posterior: Estimated, partition: Partition) -> LeftOut:
+    if posterior.method != "bayes":
+        raise ModelError(
+            "Leaving one out reweighs draws from the exact posterior, and an approximation's draws are not "
+            "those. Use `sample` without `method`, or `cross_validate`."
+        )
+    for earlier in posterior._left_out:
+        if earlier.partition.is_same(partition):
+            return earlier
+    terms = terms_of(posterior, partition, "own")
+    if terms.used @ partition.copies < 2:
+        raise DataError(f"The data hold only one {partition.noun}, so nothing is left when it is left out.")
+    values = evaluated(terms, affordable_draws(posterior, terms))
+    if len(values) < _FEWEST_DRAWS:
+        raise ModelError(
+            f"Leaving one out needs at least {_FEWEST_DRAWS} draws, not {len(values)}. Draw more."
+        )
+    blocks = [
+        values[:, first : first + _UNITS_AT_ONCE].T for first in range(0, len(partition), _UNITS_AT_ONCE)
+    ]
+    elpd, fitted, pareto_k = np.hstack([_reweighed(np.ascontiguousarray(block)) for block in blocks])
+    found = LeftOut(partition, terms.used, elpd, fitted, pareto_k, len(values))
+    posterior._left_out = (found,)
+    return found
+
+
+def partitions(fits: Mapping[str, Estimated], data: object, by: object) -> dict[str, Partition]:
+    """Each fit's data, in units that match by position."""
+    own = {name: data_of(fit, data, f"Cross-validating {name!r}") for name, fit in fits.items()}
+    used, made = columns_of(fits.values()), {}
+    for source in own.values():
+        if (key := tuple(map(id, sources_of(source)))) not in made:
+            made[key] = Partition.of(source, by, used)
+    each = {name: made[tuple(map(id, sources_of(source)))] for name, source in own.items()}
+    if len(made) == 1:
+        return each
+    for shared in made.values():
+        if all(_serves(fit, shared) for fit in fits.values()):
+            return dict.fromkeys(fits, shared)
+    first = next(iter(made.values()))
+    if all(_in_step(first, other) for other in made.values()):
+        return each
+    raise ModelError(
+        "These fits were made from different tables, whose units cannot be paired. Pass as `data` one that "
+        "has the columns of every model."
+    )
+
+
+def _serves(fit: Estimated, partition: Partition) -> bool:
+    try:
+        terms_of(fit, partition, "own")
+    except (DataError, ModelError):
+        return False
+    return True
+
+
+def _in_step(one: Partition, other: Partition) -> bool:
+    """Whether two copies of the same observations list them in one order."""
+
+    def figures(source: Any) -> list[Any]:
+        return [] if isinstance(source, Panel) else [source._row, source._ends, cell_hashes(source)[1]]
+
+    mine, theirs = (
+        [side.names, *side.of_members, *(part for source in side.sources for part in figures(source))]
+        for side in (one, other)
+    )
+    return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+
+
+def _reweighed(values: Floats) -> Floats:
+    """From terms by unit and draw: each unit's log predictive density without it and with it, and its k."""
+    fitted, finite = averaged(values.T), np.isfinite(values).all(axis=1)
+    lowest = np.sort(np.where(finite[:, None], values, 0.0), axis=1)
+    constant = finite & (lowest[:, -1] - lowest[:, 0] < _CONSTANT)
+    # No tail can be fitted to equal values, which a chain that is stuck gives.
+    sound = ~constant & (lowest[:, _FEWEST_DRAWS // 5 - 1] > lowest[:, 0])
+    weights, pareto_k = np.zeros_like(values), np.where(constant, 0.0, np.inf)
+    weights[finite] = -values[finite] - logsumexp(-values[finite], axis=1, keepdims=True)
+    if sound.any():
+        weights[sound], pareto_k[sound] = smoothed_log_weights(values[sound])
+    elpd = np.where(finite, logsumexp(values + weights, axis=1), -np.inf)
+    return np.array([elpd, fitted, np.where(np.isnan(pareto_k), np.inf, pareto_k)])
+
+
+def _warn_of_high_k(found: Mapping[str, LeftOut]) -> None:
+    doubtful = {name: one for name, one in found.items() if one.high}
+    if not doubtful:
+        return
+    partition = next(iter(doubtful.values())).partition
+    counts = [
+        f"{one.high:,} of {counted(int(one.used.sum()), 'unit')} under {name} (up to "
+        f"{one.pareto_k.max():.2f}, where the limit is {one.limit:.2f})"
+        for name, one in doubtful.items()
+    ]
+    has_counts = partition.noun == "cell" and all(isinstance(source, Counts) for source in partition.sources)
+    warn(
+        f"Pareto k is too high for {', and for '.join(counts)}. Such a {partition.noun} sways the fit too "
+        "much for PSIS-LOO to be trusted. Use K-fold cross-validation, which refits: `ms.cross_validate`."
+        + " Or pass by='person' to leave out one counted person at a time."
+        * has_counts
+    )

@@ -1,0 +1,187 @@
+"""Whether one likelihood fit's model is a special case of another's, and on what kind of edge.
+
+Formulas are not compared as text. Both designs are evaluated over the range of the data, and the smaller one's
+log rates must lie in the span of the larger one's. So a line is found inside a spline, and a shared
+coefficient inside separate ones.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import orth
+
+from msestimate.arrays import Floats
+from msestimate.errors import ModelError
+from msestimate.inference.aging_fit import AgingFit
+from msestimate.inference.comparison.candidates import Estimated, provenance_of
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.fitted import Fitted
+from msestimate.models.aging_laws import WINDOW
+from msestimate.models.design import Design
+from msestimate.models.identity import differing
+
+PHASES = "with fewer phases, the rates of the others are undefined"
+_UNDEFINED = "a rate of zero leaves its other coefficients undefined"
+_FLAT_MAKEHAM = "without a slope, Makeham's constant is undefined"
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """The parameters that the larger model adds."""
+
+    free: int = 0  # whose value in the smaller model lies inside their range
+    zeros: int = 0  # rates and chances that are zero in it
+    dispersions: int = 0  # likewise, but their estimates are independent of all others
+    obstacle: str = ""  # why the statistic has no chi-squared law
+
+    @property
+    def size(self) -> int:
+        return self.free + self.zeros + self.dispersions
+
+
+def nesting(small: Estimated, large: Estimated) -> Nesting | None:
+    """None unless the smaller model is found to be nested."""
+    mixed = [fit.family == NEGATIVE_BINOMIAL for fit in (small, large)]
+    if mixed[0] > mixed[1] or differing(provenance_of(small).columns, provenance_of(large).columns):
+        return None
+    if isinstance(small, AgingFit) and isinstance(large, AgingFit):
+        found, kinds = _of_aging(small, large), 1
+    elif isinstance(small, Fitted) and isinstance(large, Fitted):
+        found, kinds = _of_designs(small._design, large._design), len(large._record.cells)
+    else:
+        return None
+    return found and replace(found, dispersions=kinds * (mixed[1] - mixed[0]))
+
+
+def _of_aging(small: AgingFit, large: AgingFit) -> Nesting | None:
+    one, other = small.model, large.model
+    laws = [(m.kind, m.last_state, m.states, m.parameters) for m in (one, other)]
+    if laws[0] != laws[1] or not other._fixed.items() <= one._fixed.items():
+        return None
+    freed = one._fixed.keys() - other._fixed.keys()
+    unsure = any(name in WINDOW or large._record.verdicts.get(name, ["ok"])[0] != "ok" for name in freed)
+    return Nesting(len(freed), obstacle="the data do not determine the parameters that are freed" * unsure)
+
+
+def _of_designs(small: Design, large: Design) -> Nesting | None:
+    one, other = small.structure, large.structure
+    if set(one.graph.states) != set(other.graph.states):
+        return None
+    if one.hidden.counts != other.hidden.counts:
+        fewer = all(other.hidden.counts.get(state, 1) >= count for state, count in one.hidden.counts.items())
+        within = all(set(one.variables_of(t)) <= set(other.variables) for t in one.terms)
+        return Nesting(obstacle=PHASES) if fewer and within else None
+    chances, rates = _of_chances(small, large), _of_rates(small, large)
+    if chances is None or rates is None:
+        return None
+    return replace(rates, free=rates.free + chances.free, zeros=rates.zeros + chances.zeros)
+
+
+def _of_chances(small: Design, large: Design) -> Nesting | None:
+    one, other = small.structure.hidden, large.structure.hidden
+    firsts = [
+        (sorted(design.openings[0]), hidden.first_state if design.openings[0] else None, hidden.first_phase)
+        for design, hidden in ((small, one), (large, other))
+    ]
+    given = {error: chance for error, chance in other.errors.items() if chance is not None}
+    if firsts[0] != firsts[1] or not (
+        one.errors.keys() <= other.errors.keys() and given.items() <= one.errors.items()
+    ):
+        return None
+    freed = sum(chance is not None and error not in given for error, chance in one.errors.items())
+    return Nesting(freed, len(other.errors) - len(one.errors))
+
+
+def _of_rates(small: Design, large: Design) -> Nesting | None:
+    own, every = _parts(small), _parts(large)
+    columns = _columns(small, large) if set(own) <= set(every) else None
+    if columns is None:
+        return None
+    inner, outer = _log_rates(small, columns[0]), _log_rates(large, columns[1])
+    shared = [every.index(part) for part in own]
+    added = [position for position in range(len(every)) if position not in shared]
+    spans = [_span(table) for table in (inner, outer[shared], outer)]
+    # Points that tell too few columns apart would prove nothing.
+    if spans[0].shape[1] < inner.shape[-1] or spans[2].shape[1] < outer.shape[-1]:
+        return None
+    if not _lies_in(spans[0], spans[1]):
+        return None
+    free, vanishing = spans[1].shape[1] - spans[0].shape[1], outer.shape[-1] - spans[1].shape[1]
+    # The added parts must be able to fall to zero together, while the others stay as they are.
+    falling = np.zeros(outer.shape[:2])
+    falling[added] = columns[2]
+    if added and not _lies_in(falling.reshape(-1, 1) / np.linalg.norm(falling), spans[2]):
+        return None
+    levels = np.zeros((len(added), *outer.shape[:2]))
+    levels[np.arange(len(added)), added] = columns[2] / np.linalg.norm(columns[2])
+    only_levels = not added or _count_in(levels.reshape(len(added), -1).T, spans[2]) == vanishing
+    constants = [every[position][0] for position in added if every[position][1]]
+    sloped = all(
+        name in small.structure.terms
+        and {v for factor in large.structure.makeham[name] for v in factor.variables}
+        <= small.structure.variables_of(name)
+        for name in constants
+    )
+    return Nesting(
+        free, vanishing, obstacle=_FLAT_MAKEHAM if not sloped else "" if only_levels else _UNDEFINED
+    )
+
+
+def _parts(design: Design) -> list[tuple[str, bool]]:
+    return list(zip(design.parts, design.makeham_parts.tolist(), strict=True))
+
+
+def _columns(small: Design, large: Design) -> list[Floats] | None:
+    """Each design's columns and a column of ones, in few rows that keep every linear relation among them."""
+    designs, rng = (small, large), np.random.default_rng(0)
+    if any(large.variables.get(name, seen).levels != seen.levels for name, seen in small.variables.items()):
+        return None
+    n = 1000 + 20 * (small.placement.shape[1] + large.placement.shape[1])
+    names = {**small.variables, **large.variables}
+    try:
+        values = {name: _values(name, designs, n, rng) for name in names}
+        matrices = [design.matrix(values, n, design.default_holds()) for design in designs]
+    except ModelError:
+        return None
+    reduced = np.linalg.qr(np.column_stack([*matrices, np.ones(n)]), mode="r")
+    first, second, ones = np.split(reduced, np.cumsum([matrix.shape[1] for matrix in matrices]), axis=1)
+    return [first, second, ones.ravel()]
+
+
+def _values(name: str, designs: tuple[Design, ...], n: int, rng: np.random.Generator) -> Any:
+    """Values from all over the range of a variable."""
+    seen = [design.variables[name] for design in designs if name in design.variables]
+    if seen[0].levels:
+        return rng.choice(seen[0].levels, n)
+    low, high = max(one.low for one in seen), min(one.high for one in seen)
+    bases = [d._bases[factor.name] for d in designs for factor in d.structure.factors if factor.bare == name]
+    if levels := next((basis["levels"] for basis in bases if "levels" in basis), None):
+        return rng.choice(np.array(levels, dtype=float), n)
+    corners = [point for basis in bases for point in (*basis.get("cuts", ()), *basis.get("knots", ()))]
+    edges = np.unique(np.clip([low, high, *corners], low, high))
+    values = np.interp(rng.uniform(0, len(edges) - 1, n), np.arange(len(edges)), edges)
+    # A formula may ask whether a value is a whole number, as in I(grade == 2).
+    return np.where(rng.random(n) < 0.25, np.clip(np.round(values), low, high), values)
+
+
+def _log_rates(design: Design, columns: Floats) -> Floats:
+    """By part, row and coefficient."""
+    rated = [bool(parameter.parts) for parameter in design.parameters]
+    return np.einsum("rc,kcp->prk", columns, design.placement[rated], optimize=True)
+
+
+def _span(table: Floats) -> Floats:
+    flat = table.reshape(-1, table.shape[-1])
+    lengths = np.linalg.norm(flat, axis=0)
+    return np.asarray(orth(flat[:, lengths > 0] / lengths[lengths > 0], rcond=1e-11))
+
+
+def _count_in(vectors: Floats, span: Floats) -> int:
+    """The dimension that a span has in common with that of some orthonormal vectors."""
+    return int((np.linalg.svd(vectors - span @ (span.T @ vectors), compute_uv=False) < _NEGLIGIBLE).sum())
+
+
+def _lies_in(vectors: Floats, span: Floats) -> bool:
+    return _count_in(vectors, span) == vectors.shape[1]
