@@ -1,6 +1,7 @@
 """Posteriors at a tenth of their size and in full: many groups by NUTS, and a panel by Laplace."""
 
 from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from harness import finish, in_child, scale_row
@@ -30,7 +31,7 @@ def hierarchy(groups: int) -> Work:
     model, frame = ms.MultiState({"alive -> dead": "~ age + (1 | district)"}), districts(groups)
 
     def sample(frame: pd.DataFrame) -> Verdict:
-        posterior = model.sample(ms.Exposures.from_deaths(frame, age="age"), seed=1, progress=False)
+        posterior = model.sample(ms.Exposures.from_deaths(frame, age="age", width=10), seed=1, progress=False)
         return judged(posterior, "alive -> dead: sd(Intercept | district)")
 
     sample(districts(5))  # loads PyMC and the kernels

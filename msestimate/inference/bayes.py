@@ -69,7 +69,7 @@ def sample(
     draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
     with one_blas_thread():
         likelihood, beliefs, family = prepare(model, data, family)
-        design = likelihood.design
+        design, settings = likelihood.design, settings.suited_to(likelihood.size)
         settings.check_size(likelihood.size)
         run, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
         n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy

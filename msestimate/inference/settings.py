@@ -10,6 +10,7 @@ from msestimate.limits import check_limit
 LARGEST_SEED = 2**63 - 1
 NUTS, LAPLACE = METHODS = "nuts", "laplace"
 _APPROXIMATE_DRAWS = 2000
+_MANY_VALUES, _DRAWS_FOR_MANY = 1000, 1500
 
 
 def whole_number(value: object, name: str, default: int, least: int, most: int) -> int:
@@ -59,6 +60,10 @@ class Settings:
                 f"Laplace's method runs no chains, so it takes no {quoted(given)}. Leave that out."
             )
         return cls.of(seed, _APPROXIMATE_DRAWS if draws is None else draws, None, 1, None)
+
+    def suited_to(self, values: int) -> "Settings":
+        """Among thousands of R-hats from the usual number of draws, chance alone puts one past the limit."""
+        return replace(self, draws=_DRAWS_FOR_MANY) if self.automatic and values > _MANY_VALUES else self
 
     def check_size(self, values: int) -> None:
         """Refuse a run whose draws of so many values would not fit in memory."""
