@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from msestimate.actuarial.yearly_costs import YearlyCosts
     from msestimate.errors import DataError, FitWarning, ModelError
     from msestimate.inference.calibration import calibrate
+    from msestimate.inference.comparison.averaging import average
+    from msestimate.inference.comparison.folds import cross_validate
+    from msestimate.inference.comparison.results import compare_results
+    from msestimate.inference.comparison.table import compare
     from msestimate.inference.fit import Fit
     from msestimate.inference.known import known
     from msestimate.inference.matrices import transition_matrix
@@ -33,6 +37,7 @@ if TYPE_CHECKING:
     from msestimate.observations.panel import Panel
     from msestimate.observations.register import Register
     from msestimate.observations.table import read_file
+    from msestimate.study.running import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -56,8 +61,12 @@ __all__ = [
     "Portfolio",
     "Register",
     "YearlyCosts",
+    "average",
     "calibrate",
+    "compare",
+    "compare_results",
     "cost_effectiveness",
+    "cross_validate",
     "datasets",
     "known",
     "level_saving",
@@ -66,6 +75,7 @@ __all__ = [
     "occurrence_exposure",
     "rate_table",
     "read_file",
+    "run",
     "split_mortality",
     "transition_matrix",
 ]
@@ -92,8 +102,12 @@ _HOMES = {
     "Portfolio": "actuarial.portfolio",
     "Register": "observations.register",
     "YearlyCosts": "actuarial.yearly_costs",
+    "average": "inference.comparison.averaging",
     "calibrate": "inference.calibration",
+    "compare": "inference.comparison.table",
+    "compare_results": "inference.comparison.results",
     "cost_effectiveness": "actuarial.cost_effectiveness",
+    "cross_validate": "inference.comparison.folds",
     "known": "inference.known",
     "level_saving": "actuarial.saving",
     "life_table": "inference.tables",
@@ -101,6 +115,7 @@ _HOMES = {
     "occurrence_exposure": "inference.occurrence_exposure",
     "rate_table": "inference.tables",
     "read_file": "observations.table",
+    "run": "study.running",
     "split_mortality": "inference.mortality_split",
     "transition_matrix": "inference.matrices",
 }
