@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench validate
+.PHONY: demo test test-lowest lint docs case-studies case-studies-quick bench validate
 
 demo: $(VENV)/.installed
 	"$(BIN)/msestimate" demo
@@ -17,6 +17,25 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 
+docs: $(VENV)/.installed-docs
+	"$(BIN)/mkdocs" build --strict
+
+case-studies: $(VENV)/.installed
+	"$(BIN)/python" case_studies/rebuild.py
+
+case-studies-quick: $(VENV)/.installed-dev
+	"$(BIN)/pytest" -n 2 case_studies
+
+# pip cannot choose the lowest versions, so uv does. The tools of the tests stay at their newest.
+test-lowest: override VENV := .venv-lowest
+test-lowest:
+	$(MAKE) $(VENV)/.installed-dev VENV=$(VENV)
+	"$(VENV)/bin/python" -m pip install --disable-pip-version-check uv
+	"$(VENV)/bin/uv" pip compile --quiet --python "$(VENV)" --resolution lowest-direct --extra dask \
+		--extra formats --output-file "$(VENV)/lowest.txt" pyproject.toml
+	"$(VENV)/bin/python" -m pip install --disable-pip-version-check --requirement "$(VENV)/lowest.txt"
+	$(MAKE) test VENV=$(VENV)
+
 bench: $(VENV)/.installed
 	"$(BIN)/python" benchmarks/against_msm.py
 	"$(BIN)/python" benchmarks/valuation.py
@@ -24,6 +43,7 @@ bench: $(VENV)/.installed
 
 validate: $(VENV)/.installed-dev
 	"$(BIN)/pytest" -rP validation
+	PYTHONPATH=tests "$(BIN)/python" validation/evidence.py --workers 2
 	PYTHONPATH=tests "$(BIN)/python" validation/valuation_errors.py
 	PYTHONPATH=tests "$(BIN)/python" validation/discrete_errors.py
 
@@ -41,4 +61,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	"$(BIN)/python" -m pip install --disable-pip-version-check --editable ".[dev]"
+	@touch "$@" "$(VENV)/.installed"
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	"$(BIN)/python" -m pip install --disable-pip-version-check --editable ".[docs]"
 	@touch "$@" "$(VENV)/.installed"
