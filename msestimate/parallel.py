@@ -1,7 +1,7 @@
 """Running independent tasks in a loop, on an executor or on a Dask cluster, with the same outcome.
 
-Results, warnings and the first error all come back in the order of the tasks. A task that needs random numbers
-takes them from `task_rng`, so nothing depends on which worker ran it.
+Results, warnings and the first error all come back in the order of the tasks. A task that needs random
+numbers takes them from `task_rng`, so nothing depends on which worker ran it.
 """
 
 import concurrent.futures
@@ -42,17 +42,20 @@ def run_all(
     executor: Executor = None,
     progress: bool = False,
     label: str = "",
+    then: Callable[[Result], object] | None = None,
 ) -> list[Result]:
     """``[function(task) for task in tasks]``, wherever `executor` says.
 
     What all tasks share belongs in `function`, as by `functools.partial`, since it is packed only once.
-    An error or Ctrl-C cancels the tasks that have not begun.
+    An error or Ctrl-C cancels the tasks that have not begun. `then` is called here with each result in turn.
     """
     check_executor(executor)
     listed, results = list(tasks), []
     with _started(function, listed, executor) as each, track(len(listed), label, show=progress) as advance:
         for result in each:
             results.append(result)
+            if then is not None:
+                then(result)
             advance()
     return results
 
@@ -122,7 +125,7 @@ def _started(function: Callable[[Any], Any], tasks: Sequence[Any], executor: Exe
 
 
 class _Parcel:
-    """It crosses to another process by cloudpickle, which can also carry closures and a notebook's functions."""
+    """It crosses to another process by cloudpickle, which also carries closures and lambdas."""
 
     def __init__(self, content: Any) -> None:
         self.content = content

@@ -1,8 +1,8 @@
 """Whether the normal approximation behind a likelihood fit's intervals can be trusted.
 
-Three things count against it: a standard error as wide as the prior, a rate that rests on a handful of events,
-and a likelihood that has hardly fallen at the end of an interval. Only coefficients with large standard errors
-are looked at, so the check costs a well-determined fit nothing.
+Three things count against it: a standard error as wide as the prior, a rate that rests on a handful of
+events, and a likelihood that has hardly fallen at the end of an interval. Only coefficients with large
+standard errors are looked at, so the check costs a well-determined fit nothing.
 """
 
 import re
@@ -48,7 +48,7 @@ def poor_warnings(
     if vague.any():
         reasons.append(f"the data say very little about {quoted(labels[vague])}")
     if few.any():
-        most = counted(max(1, round(events[few].max())), "event")
+        most = counted(max(1, round(events[few].max())), "fitted event")
         rest = f"rests on about {most}" if few.sum() == 1 else f"each rest on about {most} at most"
         reasons.append(f"{quoted(labels[few])} {rest}")
     if level.any():
@@ -66,7 +66,7 @@ def after_bootstrap(notes: Sequence[str], warnings: Sequence[str]) -> tuple[list
 
 
 def _events_behind(likelihood: Likelihood, optimum: Floats, wanted: Flags) -> Floats:
-    """By coefficient that marks a transition or a level, the fitted events on the thinner side of its contrast.
+    """For each coefficient of a transition or a level, the fitted events on its thinner side.
 
     It is infinite for other coefficients. Between visits the time at risk is only roughly known.
     """

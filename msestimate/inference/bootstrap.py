@@ -13,6 +13,7 @@ from msestimate.inference.aging_refits import AgingRefits
 from msestimate.inference.origin import data_of, made_from
 from msestimate.inference.peak import check_likelihood_fit
 from msestimate.inference.refits import Refit, Refits
+from msestimate.inference.replicas import Replicas
 from msestimate.inference.resamples import PARAMETRIC, SUBJECTS, Resamples
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.threads import one_blas_thread
@@ -76,8 +77,8 @@ def bootstrap(
     resamples = Resamples(kind, by, chosen_seed, count, dict(failures))
     if len(kept) < max(2, count / 2):
         raise ModelError(
-            f"{resamples.failed:,} of {count:,} resamples failed ({resamples.reasons()}), so the rest give no "
-            "honest interval. Simplify the model, or use `sample`."
+            f"{resamples.failed:,} of {count:,} resamples failed ({resamples.reasons()}), so the rest give "
+            "no honest interval. Simplify the model, or use `sample`."
         )
     resamples = _with_limits(resamples, kept)
     warnings = resamples.warnings(maker.size if isinstance(maker, Resampler) else None)
@@ -98,8 +99,6 @@ def _maker(fit: Any, data: Any, kind: str, by: str | None, seed: int) -> _Maker:
         raise ModelError("A parametric bootstrap resamples no groups. Leave out `by` or `kind`.")
     if any(isinstance(source, Panel) and source._survey for source in sources_of(data)):
         raise ModelError("The model cannot simulate how a survey was drawn. Use kind='subjects'.")
-    from msestimate.inference.replicas import Replicas
-
     return Replicas(fit, data, seed=seed)
 
 

@@ -14,7 +14,7 @@ from msestimate.arrays import Floats
 from msestimate.errors import ModelError, warn
 from msestimate.inference.asymptotic import ZERO, AsymptoticLaw
 from msestimate.inference.fitted import Fitted, Record
-from msestimate.inference.rates import Draws
+from msestimate.inference.rates import Draws, FittedRates, Rates
 from msestimate.inference.verdicts import BOUNDARY, OK, UNBOUNDED, statuses
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood
@@ -121,6 +121,12 @@ class LikelihoodFit(Fitted):
         at_optimum = np.zeros((1, stand_ins.shape[1]))
         every = np.vstack([self._law.optimum, coefficients])
         return Draws(every, True, self._law.flatness, np.vstack([at_optimum, stand_ins]))
+
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        notes = (*self._remarks, *(self.resamples.remarks() if self.resamples else ()))
+        return FittedRates(
+            self._design, self._draws, covariates, holds, converged=self.converged, notes=notes
+        )
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
         other = likelihood.evidence.provenance.fingerprint != self._record.data.fingerprint

@@ -48,7 +48,7 @@ def refit(fit: "Fit", data: object, **changes: Any) -> Any:
 
     Levels and knots are learnt afresh, and a sampler shows no progress.
     """
-    if fit.method not in ("mle", "bayes"):
+    if fit.method not in ("mle", "bayes", "laplace"):
         raise ModelError("Only a fit from `fit` or `sample` can be made again from other data.")
     options = options_of(fit)
     if all(isinstance(source, Panel | Cells) for source in sources_of(data)):

@@ -20,6 +20,8 @@ from msestimate.inference.peak import Peak
 Result: TypeAlias = Callable[[Floats], Floats]  # from rows of coefficients to a value for each
 
 _FAR = 12.0  # prior standard deviations: for a log rate, a factor of 10¹⁰
+_OUT = 2.0  # beyond this, a likelihood that has levelled off will stay so...
+_LEVEL = 5e-4  # ...which is to change by less than this over one of them
 _STRIDE = 0.3  # of the way to the end, if the likelihood is quadratic
 _LEAST_INFORMATION = 1.0
 _SETTLED = 1e-9
@@ -45,9 +47,11 @@ def coefficient_path(peak: Peak, parameter: int, way: int, target: float) -> Pat
     held = _Held(peak, way * row / unit)
     path, start = Path(), float(peak.optimum[parameter])
     stride = min(_STRIDE * target * held.error, 0.5)
-    furthest = _FAR + max(0.0, -float(held.axis @ peak.summit.point))
-    near = 0.0
-    while held.root(far := min(near + stride, furthest)) < target and far < furthest:
+    near, offset = 0.0, float(held.axis @ peak.summit.point)  # from the prior's centre
+    while held.root(far := near + stride) < target and min(far, offset + far) < _FAR:
+        change = abs(held.root(far) ** 2 - held.root(near) ** 2) / 2
+        if offset + near > _OUT and stride >= 1 and change < _LEVEL:
+            break
         stride *= 2 if held.root(far) - held.root(near) < _STRIDE * target / 2 else 1
         near, stride = far, min(stride, 1.5)
     distance = math.inf

@@ -28,6 +28,7 @@ from msestimate.observations.sources import Data
 
 _SETTLED = 1e-10
 _AS_GOOD = 1e-4
+_ALONG = 0.3  # the cosine between a coefficient and the flat directions
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Refits:
             return None
         if not summit.flat.any():
             return Refit(self.frame.coefficients(summit.point))
-        # Along a flat direction the climb stays where it set out, which would pass for agreement with the fit.
+        # Along a flat direction the climb stays where it set out, which would pass for agreement.
         flat = summit.directions[:, summit.flat]
         normal = rng.standard_normal(len(self.information)) / np.sqrt(self.information)
         moved = newton(objective, summit.point + flat @ (normal @ flat))
@@ -108,6 +109,11 @@ class Refits:
         flat, none = summit.directions[:, summit.flat], np.zeros(0)
         directions = self.frame.scale @ flat
         found = Flatness(self.frame.scale, directions, directions @ (summit.point @ flat), none, none)
-        ran, labels = found.unbounded, np.array(self.design.labels)
-        kinds = (ran & (found.drift < 0), ran & (found.drift > 0), found.open_parameters & ~ran)
+        # A bent ridge brushes against many coefficients, so each must itself have gone far, or lie along it.
+        scale, labels = self.frame.scale, np.array(self.design.labels)
+        moved, unit = scale @ summit.point, np.linalg.norm(scale, axis=1)
+        far = np.minimum(3 * np.sqrt(scale**2 @ (1 / self.information)), 2 * unit)
+        ran = found.unbounded & (moved * np.sign(found.drift) > far)
+        loose = ~ran & (np.linalg.norm(directions, axis=1) > _ALONG * unit)
+        kinds = (ran & (moved < 0), ran & (moved > 0), loose)
         return [tuple(labels[kind & np.isin(labels, self.firm)].tolist()) for kind in kinds]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from msestimate.errors import counted
+from msestimate.errors import counted, quoted
 
 SUBJECTS, PARAMETRIC = "subjects", "parametric"
 _TOLERATED = 0.01  # the share of failures that could hardly move a 95% interval
@@ -49,6 +49,20 @@ class Resamples:
         if self.kept < _ENOUGH:
             notes.append(f"With fewer than {_ENOUGH:,} refits, the ends of intervals are rough.")
         return notes
+
+    def remarks(self) -> list[str]:
+        """What to say beside every result."""
+        said = []
+        if self.failed > _TOLERATED * self.asked:
+            said.append(
+                f"{self.failed:,} of {self.asked:,} resamples failed, so the interval may be too narrow."
+            )
+        if self.limits:
+            said.append(
+                f"Some refits ran to infinity in {quoted(self.limits, most=3)}. A tiny or huge end of an "
+                "interval then stands for zero or infinity."
+            )
+        return said
 
     def warnings(self, units: int | None) -> list[str]:
         """`units` is the number of people or groups that were resampled."""

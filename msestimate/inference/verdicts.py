@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from msestimate.arrays import Floats
 from msestimate.errors import quoted
 from msestimate.inference.flatness import Flatness
 from msestimate.models.design import Design, Parameter
@@ -13,7 +12,6 @@ NOT_CONVERGED = (
     "The optimiser has not converged, so neither the estimates nor their intervals can be trusted. Simplify "
     "the model, or use `sample`."
 )
-_VAGUE = 1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way
 
 
 def statuses(design: Design, flatness: Flatness | None) -> list[str]:
@@ -75,16 +73,3 @@ def _boundary_warning(design: Design, part: int, bound: float) -> str:
         f"The {design.part_name(part)} is at the boundary, zero: the data never need {needless}. Its "
         f"one-sided 95% bound is {bound:.3g} a year, which the intervals of results allow for. {remedy}"
     )
-
-
-def vagueness_warnings(design: Design, flatness: Flatness | None, standard_errors: Floats) -> list[str]:
-    """`standard_errors` are in the prior's coordinates."""
-    each = zip(design.parameters, statuses(design, flatness), standard_errors, strict=True)
-    # A Makeham constant is drawn on its own scale, where a standard error as large as itself is no trouble.
-    vague = [p.label for p, status, error in each if status == OK and error > _VAGUE and not p.is_makeham]
-    if not vague:
-        return []
-    return [
-        f"The data say very little about {quoted(vague)}, so the normal approximation behind the intervals "
-        "is poor. Simplify the model, or use `sample`."
-    ]

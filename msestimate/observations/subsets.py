@@ -1,7 +1,7 @@
 """Parts of any data, and resamples of them. Nothing is read again, and no warning is repeated.
 
-A source is made of members: the subjects of a panel, or the rows of any other table. A unit is what is kept or
-left out as a whole: one member, or all those that share a level of a column.
+A source is made of members: the subjects of a panel, or the rows of any other table. A unit is what is kept
+or left out as a whole: one member, or all those that share a level of a column.
 """
 
 from collections.abc import Sequence
@@ -77,11 +77,11 @@ class Resampler:
             self.size = len(self._groups)
         elif any(isinstance(source, Exposures) for source in self._sources):
             raise DataError(
-                "Exposures do not say whose events and years they hold, so there are no subjects to resample. "
-                "Use kind='parametric', or name a column of independent groups, as in by='county'."
+                "Exposures do not say whose events and years they hold, so there are no subjects to "
+                "resample. Use kind='parametric', or name independent groups, as in by='county'."
             )
         else:
-            self._people = [_people(source) for source in self._sources]
+            self._people = [people_of(source) for source in self._sources]
             self.size = sum(_heads(people) for people in self._people)
         if self.size < 2:
             raise DataError(f"There is only one {'person' if by is None else repr(by)} to resample.")
@@ -152,7 +152,7 @@ def _by_subject(panel: Panel, values: Floats, by: str) -> Floats:
     return own
 
 
-def _people(source: Panel | Counts | Lifetimes) -> Floats:
+def people_of(source: Panel | Counts | Lifetimes) -> Floats:
     """How many people each member stands for."""
     if isinstance(source, Panel):
         rows = source._first_rows()

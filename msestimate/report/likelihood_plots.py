@@ -53,6 +53,10 @@ def _smoothed(curve: pd.DataFrame) -> tuple[Any, Any]:
     """The signed root of the fall is nearly straight, so a few points fix it."""
     curve = curve[np.isfinite(curve["fall"])].sort_values("value").drop_duplicates("value")
     values, falls = curve["value"].to_numpy(), curve["fall"].to_numpy()
+    moving = np.abs(np.diff(falls)) > 0.002  # a long level tail would squeeze the rest
+    if moving.any():
+        kept = slice(max(moving.argmax() - 1, 0), len(falls) - moving[::-1].argmax() + 1)
+        values, falls = values[kept], falls[kept]
     if len(values) < 2:
         return values, falls
     roots = np.sqrt(falls) * np.sign(values - values[falls.argmin()])

@@ -100,6 +100,7 @@ def test_an_exact_jump_needs_its_own_transition():
         ms.MultiState(["1 -> 2", "2 -> 3"]).check(ms.Panel(table((1, 0, 1), (1, 1, 3)), exact=True))
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_a_repeated_death_is_dropped_and_counted_but_a_revival_is_refused():
     model, rows = ms.MultiState(["H -> D"]), [(1, 0, "H"), (1, 1, "D"), (2, 0, "H"), (2, 3, "H")]
     fit = model.fit(ms.Panel(table(*rows, (1, 2, "D")), exact_entry=["D"]))
@@ -129,6 +130,7 @@ def test_a_missing_covariate_matters_except_at_the_last_visit(visit):
     assert "Dropped 1 row with no value for 'dage'." in fit.notes
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_dropping_a_row_of_an_exact_history_does_not_invent_a_stay():
     rows = [(1, 0, "H", 0), (1, 1, "S", None), (1, 3, "H", 1), (1, 4, "H", 1), (2, 0, "H", 1), (2, 2, "S", 1)]
     rows += [(2, 3, "H", 0), (2, 5, "H", 0)]
@@ -138,12 +140,14 @@ def test_dropping_a_row_of_an_exact_history_does_not_invent_a_stay():
     assert fit.rates(covariates={"x": 0}).point == pytest.approx([1 / 3, 1], rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_subjects_with_one_row_are_counted():
     panel = ms.Panel(table((1, 0, "H"), (1, 1, "D"), (2, 0, "H"), (2, 1, "H"), (3, 0, "H")))
     assert panel.summary()["subjects with one row"] == 1
     assert "Left out 1 subject with only one usable row." in ms.MultiState(["H -> D"]).fit(panel).notes
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_follow_ups_that_all_end_in_an_event_give_a_warning():
     frame = table((1, 0, "H"), (1, 1, "D"), (2, 0, "H"), (2, 3, "D"), (3, 0, "H"))
     with pytest.warns(ms.FitWarning, match="closing rows"):
