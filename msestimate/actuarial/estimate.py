@@ -12,6 +12,7 @@ import pandas as pd
 from msestimate.actuarial.inputs import is_number
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.labels import Coords, aligned, locate, shown
+from msestimate.actuarial.monte_carlo import quantile_error
 from msestimate.arrays import Floats
 from msestimate.display import repr_html
 from msestimate.errors import ModelError, choices, counted, warn
@@ -119,6 +120,24 @@ class Estimate:
         lower, upper = self.interval(level)
         columns = {"estimate": self.point, "sd": _spread(self._draws), "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index=self._index())
+
+    def mc_error(self, level: float = 0.95) -> pd.DataFrame:
+        """The Monte Carlo standard errors of the columns estimate, lower and upper of `summary`.
+
+        They allow for the autocorrelation of a posterior's chains. `ess` is the number of independent draws
+        that the worst of the three is worth. An optimum has no such error.
+        """
+        tail, draws, optimum = (
+            tail_of(level),
+            self._draws.reshape(self.ensemble.draws, -1),
+            self.ensemble.has_optimum,
+        )
+        plain = optimum or len(draws) < 4
+        errors, sizes = zip(
+            *(quantile_error(draws, p, independent=plain) for p in (0.5, tail, 1 - tail)), strict=True
+        )
+        columns = {"estimate": 0.0 if optimum else errors[0], "lower": errors[1], "upper": errors[2]}
+        return pd.DataFrame(columns | {"ess": np.min(sizes, axis=0)}, index=self._index())
 
     def plot(self, ax: "Axes | None" = None, *, along: str | None = None) -> "Axes":
         """Draw a histogram of a number's draws, or a table's values with their intervals.

@@ -14,7 +14,7 @@ from msestimate.markov.jit import helper, kernel
 
 PAUSE, LOOK, JUMP = range(3)  # how a stretch ends: with nothing seen, with a record, or with a dated move
 _LONGEST = 3.0  # exit rate × step, so that a Taylor series loses few digits
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-8
 
 
 @kernel

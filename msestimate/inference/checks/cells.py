@@ -1,6 +1,7 @@
 """Exposures, counts and lifetimes under a law: what it expects of them, and simulated ones."""
 
 import copy
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from msestimate.inference.checks.cohort import Cohort, History
 from msestimate.inference.checks.laws import Column, Law
 from msestimate.inference.checks.pieces import INSTANT, Pieces
 from msestimate.markov.cohorts import PAUSE, forecasts
+from msestimate.models.evidence import Evidence
+from msestimate.models.segments import Segments
 from msestimate.observations.columns import Covariate
 from msestimate.observations.counts import Counts
 from msestimate.observations.exposures import Exposures
@@ -25,12 +28,11 @@ class EventCells:
     """The cells of a table of exposures that the law can use. An outcome is the events of each."""
 
     def __init__(self, law: Law, exposures: Exposures) -> None:
-        numbered = copy.copy(exposures)
-        numbered._events = np.arange(len(exposures._row), dtype=float)  # to see which cells are kept
-        tallies = law.read(numbered).tallies
+        self._evidence = law.read(exposures)
+        tallies = self._evidence.tallies
         assert tallies is not None
         self.law, self._tallies, self.kinds, self.kind = law, tallies, tallies.kinds, tallies.kind
-        self.source = exposures._taken(tallies.events.astype(np.int64))
+        self.source = exposures._taken(self._evidence.members[0][1])
         self.observed, self._rates = self.source._events, law.rates(tallies.values, self.source._width)
         self._kept: tuple[Column, Floats] = None, self._means(None)
 
@@ -54,6 +56,9 @@ class EventCells:
         mixed[wide] = rng.gamma(mean[wide] / scale, scale)
         return np.asarray(rng.poisson(np.minimum(mixed, _LARGEST_MEAN)), dtype=float)
 
+    def as_evidence(self, events: Floats) -> Evidence:
+        return replace(self._evidence, tallies=replace(self._tallies, events=events))
+
     def as_data(self, events: Floats) -> Exposures:
         replica = copy.copy(self.source)
         replica._events = events
@@ -64,11 +69,11 @@ class CountCells:
     """The cells of a table of counts. An outcome is how many of each cell's people end in each state."""
 
     def __init__(self, law: Law, counts: Counts) -> None:
-        numbered = counts._taken(np.arange(len(counts._row)), people=np.arange(len(counts._row)) + 1.0)
-        segments = law.read(numbered).segments
+        self._evidence = law.read(counts)
+        segments = self._evidence.segments
         assert segments is not None
         self.law, self.codes = law, law.structure.graph.states
-        self.source = counts._matched(self.codes)._taken(segments.weight.astype(np.int64) - 1)
+        self.source = counts._matched(self.codes)._taken(self._evidence.members[0][1])
         self.origin, self.length, self.people = (
             segments.origin.argmax(axis=1),
             segments.length,
@@ -99,6 +104,13 @@ class CountCells:
     def simulate(self, rng: np.random.Generator, column: Column) -> Floats:
         heads = np.maximum(self.people.round(), 1).astype(np.int64)
         return np.asarray(rng.multinomial(heads, self.chances(column)) * (self.people / heads)[:, None])
+
+    def as_evidence(self, counts: Floats) -> Evidence:
+        (cell, state), given = np.nonzero(counts), vars(self._evidence.segments)
+        kept = {field.name: given[field.name][cell] for field in fields(Segments) if field.name != "values"}
+        kept |= {"arrival": np.eye(len(self.codes), dtype=bool)[state], "weight": counts[cell, state]}
+        values = {name: column[cell] for name, column in given["values"].items()}
+        return replace(self._evidence, segments=Segments(**kept, values=values))
 
     def as_data(self, counts: Floats) -> Counts:
         cell, state = np.nonzero(counts)

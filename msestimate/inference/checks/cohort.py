@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.arrays import Flags, Floats, Ints, closes_run, expand, latest, opens_run
+from msestimate.arrays import Flags, Floats, Ints, closes_run, expand, latest, opens_run, soonest
 from msestimate.errors import ModelError
 from msestimate.inference.checks.laws import Column, Law
-from msestimate.inference.checks.pieces import Pieces
+from msestimate.inference.checks.pieces import Pieces, later
 from msestimate.inference.checks.schedule import Schedule, completed
 from msestimate.markov.cohorts import paths
-from msestimate.models.chances import CERTAIN, FIRST_PHASE
+from msestimate.models.chances import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
+from msestimate.models.evidence import Evidence
 from msestimate.models.extracts import used_rows
+from msestimate.models.hidden import OBSERVED
 from msestimate.models.histories import doubtful_rows
+from msestimate.models.segments import Segments
 from msestimate.observations.columns import DAYS_PER_YEAR, MISSING, Covariate
 from msestimate.observations.follow_up import CLOCKS
 from msestimate.observations.panel import Panel
@@ -45,7 +48,8 @@ class Cohort:
     def __init__(self, law: Law, panel: Panel, rng: np.random.Generator) -> None:
         self.law, self.phases, graph = law, law.structure.phases, law.structure.graph
         self.source = panel = panel._matched(graph.states)
-        segments, coding = law.read(panel).segments, panel._coding
+        self._evidence = law.read(panel)
+        segments, coding = self._evidence.segments, panel._coding
         assert segments is not None
         self.codes = (*graph.states, *(code for code in coding.codes if code not in graph.states))
         self.sets = np.array([[s in coding.states_of(code) for s in graph.states] for code in self.codes])
@@ -60,15 +64,13 @@ class Cohort:
         self.opens = np.flatnonzero(opens_run(plan.person))  # each person's first interval
         elapsed = plan.start - self._begin.time[plan.segment]
         self.age = self._begin.age[plan.segment] + elapsed  # at each interval's start
-        values = {
-            name: column[plan.segment] + elapsed if name in CLOCKS else column[plan.segment]
-            for name, column in segments.values.items()
-        }
+        self._values = values = later(segments.values, plan.segment, elapsed)
         self.pieces = Pieces(law, values, plan.start, plan.stop, plan.exact)
         self._changes = np.zeros(len(plan.person), dtype=bool)  # whether covariates change at its end
         for name in values.keys() - set(CLOCKS):
             self._changes |= values[name] != np.roll(values[name], -1)
         self._doubtful = doubtful_rows(panel, law.structure.hidden)
+        self._doubtful[firsts.row] &= law.structure.hidden.first_state != OBSERVED
         self.observed = self._observed(np.flatnonzero(seen))
         self._plan_records()
 
@@ -132,8 +134,8 @@ class Cohort:
         }
 
     def _may_be_coded(self, history: History) -> Flags:
-        later = history.has_state & ~opens_run(history.subject)
-        return np.asarray(later & ((history.kind == SNAPSHOT) | self.dead[history.code]))
+        followed = history.has_state & ~opens_run(history.subject)
+        return np.asarray(followed & ((history.kind == SNAPSHOT) | self.dead[history.code]))
 
     @property
     def fully_seen(self) -> bool:
@@ -200,16 +202,46 @@ class Cohort:
             history.code[chosen], history.doubtful[chosen] = code, False
         return history
 
-    def _history(self, firsts: tuple[Ints, Flags], *later: tuple[Any, ...]) -> History:
+    def _history(self, firsts: tuple[Ints, Flags], *rows: tuple[Any, ...]) -> History:
         """From the first codes, and sets of later rows: their intervals, times, codes, kinds and doubts."""
         plan = self.schedule
         opening = self.opens, plan.start[self.opens], firsts[0], np.full(len(self.opens), SNAPSHOT), firsts[1]
         interval, time, code, kind, doubtful = (
-            np.concatenate(part) for part in zip(opening, *later, strict=True)
+            np.concatenate(part) for part in zip(opening, *rows, strict=True)
         )
         age = self.age[interval] + time - plan.start[interval]
         history = History(interval, plan.person[interval], time, age, code, kind, doubtful)
         return history[np.argsort(interval, kind="stable")]
+
+    def as_evidence(self, history: History) -> Evidence:
+        """What a model would read from `as_data`, at a small part of the cost."""
+        hidden, opens, stated = self.law.structure.hidden, opens_run(history.subject), history.has_state
+        end = np.flatnonzero(~opens)
+        origin, arrival, interval = latest(stated)[end - 1], soonest(stated)[end], history.row[end]
+        true = np.vstack([self.sets, hidden.can_give])[:, self.phases.state]
+        true = true[history.code + len(self.codes) * history.doubtful]
+        recorded, first = np.where(history.doubtful, history.code, CERTAIN), opens[origin]
+        drawn, elapsed = (
+            first & history.doubtful[origin],
+            history.time[end - 1] - self.schedule.start[interval],
+        )
+        segments = Segments(
+            opens_chain=stated[end - 1] & (first | (true[origin].sum(axis=1) == 1)),
+            opens_subject=opens[end - 1],
+            closes_span=stated[end],
+            length=history.time[end] - history.time[end - 1],
+            origin=true[origin],
+            arrival=true[arrival],
+            moves=np.isin(history.kind[arrival], (SNAPSHOT, ENTRY)),
+            jumps=np.isin(history.kind[arrival], (ENTRY, JUMPED)),
+            weight=self.weight[history.subject[end]],
+            surveyed=np.full(len(end), self.source._survey),
+            recorded=recorded[arrival],
+            first_recorded=np.where(drawn, recorded[origin], CERTAIN),
+            opening=np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
+            values=later(self._values, interval, elapsed),
+        )
+        return replace(self._evidence, segments=segments)
 
     def as_data(self, history: History) -> Any:
         """The panel that these rows would make, with all the columns of the one that was given."""

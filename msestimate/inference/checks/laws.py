@@ -18,7 +18,7 @@ from msestimate.inference.known import KnownFit
 from msestimate.inference.table_fit import PublishedFit, TableFit
 from msestimate.markov.bidiagonal import walk
 from msestimate.models.chances import Chances
-from msestimate.models.design import Design, capped_exp
+from msestimate.models.design import Design
 from msestimate.models.evidence import Evidence, read_evidence
 from msestimate.models.multistate import MultiState
 from msestimate.models.points import locate
@@ -30,9 +30,9 @@ from msestimate.observations.panel import Panel
 Column: TypeAlias = int | None  # a draw, or None for the optimum or the posterior mean
 ByColumn: TypeAlias = Callable[[Column], Floats]
 
-_LONGEST_STEP = 0.5  # years, over which a smooth rate is taken as constant
+_LONGEST_STEP = 1.0  # years, over which a smooth rate is taken as constant
 _FEWEST_STEPS = 40  # across the data's range of a clock
-_HALF_YEARS = np.arange(0, 200, _LONGEST_STEP)
+_HALF_YEARS = np.arange(0, 200, 0.5)
 _INFANCY = 2.0 ** np.arange(-7, 1, 0.5)
 
 
@@ -91,18 +91,9 @@ class FittedLaw(Law):
         return {clock: np.array(self.design.breaks(clock)) for clock in self.design.clocks}
 
     def rates(self, values: Values, length: Floats) -> ByColumn:
-        design, n = self.design, len(self.design.parameters)
-        points, position = locate(design, values, np.arange(len(length)))
-        loadings = points.loadings(design) if design.groups.size else None
-
-        def at(column: Column) -> Floats:
-            coefficients = self.coefficients(column)
-            logs = points.matrix @ design.table(coefficients[:n])
-            if loadings is not None:
-                logs += (loadings @ coefficients[n:]).reshape(logs.shape)
-            return np.asarray((capped_exp(logs) @ design.fold)[position])
-
-        return at
+        points, position = locate(self.design, values, np.arange(len(length)))
+        predictor, fold = points.predictor(self.design), self.design.fold
+        return lambda column: (predictor.parts(self.coefficients(column)) @ fold)[position]
 
     def chances(self, column: Column) -> tuple[Chances, Floats]:
         return self.design.chances, self.coefficients(column)[self.design.odds]

@@ -36,6 +36,11 @@ def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints
     return owner, start, np.where(closes_run(owner), length[owner], np.roll(start, -1))
 
 
+def later(values: Values, row: Ints, years: Floats) -> Values:
+    """These rows of a table, with the clocks moved on."""
+    return {name: column[row] + years if name in CLOCKS else column[row] for name, column in values.items()}
+
+
 class Pieces:
     """The pieces of intervals, which each have fixed covariates and at least one piece."""
 
@@ -51,13 +56,9 @@ class Pieces:
         self.stops = np.where(closes_run(self.interval), stop[self.interval], np.roll(self.starts, -1))
         last = np.flatnonzero(closes_run(self.interval))
         self.ranges = np.column_stack([np.append(0, last[:-1] + 1), last])  # by interval: its first and last
-        middles = {
-            name: column[self.interval] + offset + length / 2 if name in CLOCKS else column[self.interval]
-            for name, column in values.items()
-        }
         self._origin = law.structure.phases.hidden.origin
         self._ceiling = np.where(exact[self.interval], _FASTEST, _MOST_STAYS / np.mean(stop - start))
-        self._evaluate = law.rates(middles, length)
+        self._evaluate = law.rates(later(values, self.interval, offset + length / 2), length)
         self._kept: dict[Column, Floats] = {}
 
     def rates(self, column: Column) -> Floats:
