@@ -3,7 +3,7 @@ import sys
 
 import pandas as pd
 import pytest
-from study.studies import NO_CONTRACT, QUICK, command, edited, write
+from study.studies import NO_CONTRACT, NO_LIFE, QUICK, command, edited, write
 
 import msestimate as ms
 from msestimate.study.demo import copy_demo
@@ -41,7 +41,7 @@ def test_the_demo_keeps_a_users_edits(tmp_path):
 
 
 def test_a_run_writes_its_files_beside_the_study_and_a_rerun_gives_the_same(tmp_path):
-    study, first = write(tmp_path, QUICK), tmp_path / "study-output"
+    study, first = write(tmp_path, edited(QUICK, "draws = 200", "draws = 20")), tmp_path / "study-output"
     done = command("run", study)
     assert done.exit_code == 0
     assert "Net premium for care" in done.stdout
@@ -112,3 +112,19 @@ def test_help_loads_no_heavy_library():
 
 def test_the_version():
     assert command("--version").stdout == f"msestimate {ms.__version__}\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no SIGINT to send.")
+def test_ctrl_c_while_sampling_stops_the_run_and_keeps_no_half_fit(tmp_path):
+    text = edited(NO_LIFE, '"mle"\ndraws = 200', '"bayes"\ndraws = 200_000')
+    # The signal comes once the sampler is under way, however slow the machine.
+    code = (
+        "import os, signal, threading, nutpie; from msestimate import cli; sample = nutpie.sample; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "stop = threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]); "
+        "nutpie.sample = lambda *given, **named: stop.start() or sample(*given, **named); cli.app()"
+    )
+    arguments = [sys.executable, "-c", code, "run", write(tmp_path, text)]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr.strip()) == (130, "Error: Interrupted.")
+    assert list((tmp_path / "study-output").iterdir()) == []

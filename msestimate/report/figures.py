@@ -33,6 +33,7 @@ _FEW = 6  # figures, which a table shows well enough
 _STYLE: Any = {
     "font.size": 11,
     "legend.fontsize": 10,
+    "legend.title_fontsize": 10,
     "svg.fonttype": "none",
     "svg.hashsalt": "msestimate",
 }  # a fixed salt, for reruns
@@ -93,7 +94,7 @@ def side_by_side(result: SideBySide) -> str:
         return ""
     with _axes((_SIZE[0], 0.9 + 0.35 * len(known))) as ax:
         ModelResults(known, result.weights).plot(ax)
-        ax.set_xlabel(textwrap.fill(label(result.title), _LABEL_WIDTH))
+        ax.set_xlabel(textwrap.fill(label(result.title), _LABEL_WIDTH + 5))
         return _embedded(ax)
 
 
@@ -148,7 +149,12 @@ def _legend_on_top(ax: Axes, figure: Figure) -> None:
     names = [textwrap.fill(text.get_text(), _LEGEND_WIDTH - _KEY_WIDTH) for text in legend.get_texts()]
     columns = max(1, min(len(names), _LEGEND_WIDTH // (max(map(len, names), default=0) + _KEY_WIDTH)))
     handles = [handle for handle in legend.legend_handles if handle is not None]
+    title = legend.get_title().get_text()
     legend.remove()
     spacing: Any = {"columnspacing": 1.2, "handlelength": 1.6, "labelspacing": 0.25, "borderpad": 0}
-    figure.legend(handles, names, loc="outside upper center", ncols=columns, frameon=False, **spacing)
-    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(names) / columns) - 1))
+    figure.legend(
+        handles, names, loc="outside upper center", ncols=columns, title=title, frameon=False, **spacing
+    )
+    figure.set_figheight(
+        figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(names) / columns) - (not title))
+    )

@@ -139,9 +139,10 @@ class Verdict:
     title: str
     outcome: Literal["passed", "failed", "not run"]
     words: str
+    advice: str = ""
+    about: str = ""  # what the table and the image show
     table: pd.DataFrame | None = None
     image: str = ""
-    about: str = ""  # what the table and the image show
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,7 @@ class ModelFindings:
     curve: tuple[Result, ...] = ()  # an aging model's, which comes before its parameters
     observed_rates: tuple[Result, ...] = ()  # beside the model's
     checks: tuple[Verdict, ...] | None = ()  # None if they were switched off
+    check_notes: tuple[str, ...] = ()
     priors: Result | None = None
 
 

@@ -27,22 +27,28 @@ class Sentence(NamedTuple):
 
 
 def objections(findings: Findings) -> list[str]:
-    """Every warning, and then every check that failed."""
-    failed = findings.verdicts("failed")
-    return [*findings.warnings, *(f"Model {name} fails a check. {verdict.words}" for name, verdict in failed)]
+    """Every warning, and then one for each model that fails a check."""
+    found = list(findings.warnings)
+    for model in findings.models:
+        if failed := [verdict for verdict in model.checks or () if verdict.outcome == "failed"]:
+            names, many = ", ".join(verdict.title for verdict in failed), counted(len(failed), "check")
+            found.append(f"Model {model.name} fails {many} of fit ({names}). {failed[0].words}")
+    return found
 
 
 def assurance(findings: Findings) -> str:
     """What was looked at and found sound, and what was not looked at."""
-    passed, skipped = (len(findings.verdicts(outcome)) for outcome in ("passed", "not run"))
+    passed = len(findings.verdicts("passed"))
     estimated = [model for model in findings.models if model.fit.method in _ESTIMATED]
     parts = []
     if estimated and all(model.fit.converged for model in estimated):
         parts.append("The fit converged." if len(estimated) == 1 else "Every fit converged.")
     if made := passed + len(findings.verdicts("failed")):
         parts.append(f"Of {counted(made, 'check')} of fit, {passed} found nothing wrong.")
-    if skipped:
-        parts.append(f"{counted(skipped, 'check')} could not be made.")
+    if untried := [
+        it.name for it in estimated if it.checks and all(v.outcome == "not run" for v in it.checks)
+    ]:
+        parts.append(f"No check of fit could be made on model {', '.join(untried)}.")
     if unchecked := [model.name for model in estimated if model.checks is None]:
         parts.append(f"The checks of fit were switched off for model {', '.join(unchecked)}.")
     return " ".join([*parts, *([] if objections(findings) else ["There are no warnings."])])

@@ -28,17 +28,17 @@ def _p_value(p: float) -> str:
 _TENTHS = "{:,.1f}".format
 # The workbook has every column.
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "parameters": ("parameters", "{:,.0f}".format),
-    "loglik": ("log-likelihood", _TENTHS),
+    "weight": ("weight", "{:.0%}".format),
     "aic": ("AIC", _TENTHS),
     "aic_diff": ("behind the best", _TENTHS),
     "bic": ("BIC", _TENTHS),
+    "loglik": ("log-likelihood", _TENTHS),
+    "parameters": ("parameters", "{:,.0f}".format),
     "elpd": ("score", _TENTHS),
-    "p_loo": ("effective parameters", _TENTHS),
     "elpd_diff": ("less the best", _TENTHS),
     "diff_se": ("its standard error", _TENTHS),
+    "p_loo": ("effective parameters", _TENTHS),
     "pareto_k": ("largest Pareto k", "{:.2f}".format),
-    "weight": ("weight", "{:.0%}".format),
 }
 
 

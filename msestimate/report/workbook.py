@@ -62,8 +62,8 @@ def _models(findings: Findings) -> Iterator[Captioned]:
 
 def _checks(findings: Findings) -> Iterator[Captioned]:
     every = [(model.name, verdict) for model in findings.models for verdict in model.checks or ()]
-    rows = [(name, it.title, it.outcome, it.words) for name, it in every]
-    yield "Verdicts", pd.DataFrame(rows, columns=["model", "check", "outcome", "finding"])
+    rows = [(name, it.title, it.outcome, it.words, it.advice) for name, it in every]
+    yield "Verdicts", pd.DataFrame(rows, columns=["model", "check", "outcome", "finding", "advice"])
     yield from ((f"Model {name}: {it.title}", _flat(it.table)) for name, it in every if it.table is not None)
 
 

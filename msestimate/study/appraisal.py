@@ -1,17 +1,21 @@
 """How well a study's models fit: the checks of each, and their comparison. Neither can sink a run."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.estimate import Estimate
 from msestimate.errors import DataError, ModelError, quoted
+from msestimate.inference.checks.results import Check, Checks
 from msestimate.inference.comparison.folds import cross_validate
 from msestimate.inference.comparison.table import compare
 from msestimate.report import figures
 from msestimate.report.findings import Answer, Comparison, ModelFindings, Refusal, Result, SideBySide, Verdict
+from msestimate.report.observed_plots import observed_rates, plot_observed_rates
 from msestimate.report.wording import expectancy_name, total_of
 from msestimate.study.asking import Asker
 from msestimate.study.models import Model
@@ -19,40 +23,82 @@ from msestimate.study.plan import Study
 
 T = TypeVar("T")
 
-_MOST_PLOTS = 12  # of observed rates, one for each transition
+_ALWAYS_DRAWN = ("prevalence", "survival", "occupancy", "residuals", "life table")  # the rest, if they fail
+_MOST_PLOTS = 8  # of observed rates, one for each state that is left
+_BETWEEN_VISITS = (
+    "A move is counted from one sighting to the next, so it may hide others. These figures check the rates, "
+    "and differ from them."
+)
 
 
-def checks_of(
-    model: Model, found: ModelFindings, asker: Asker
-) -> tuple[tuple[Verdict, ...], tuple[Result, ...]]:
-    """The verdicts, and the observed rates beside the model's."""
+def with_checks(model: Model, found: ModelFindings, asker: Asker) -> ModelFindings:
+    """The findings with each check's verdict, and with the observed rates beside the model's."""
     assert model.check is not None
-    answers = [_renamed(it, title) for title, it in _headlines(found).items() if _has_draws(it)]
     with asker.doubts.about(asker.place):
-        checks = _attempt(partial(found.fit.check, model.data, results=answers, **model.check))
+        checks = _attempt(partial(found.fit.check, model.data, results=_as_one(found), **model.check))
     if isinstance(checks, Refusal):
         asker.doubts.add(asker.place, f"The checks of fit could not be made. {checks.reason}")
-        return (Verdict("Every check", "not run", checks.reason),), ()
-    made = [_verdict(check) for check in checks.values()]
-    made.sort(key=lambda verdict: verdict.outcome != "failed")
-    made += [Verdict(_capital(name), "not run", reason) for name, reason in checks.skipped.items()]
-    return tuple(made), tuple(_against_observed(checks))
+        return replace(found, checks=(Verdict("every check", "not run", checks.reason),))
+    verdicts = [_verdict(check) for check in sorted(checks.values(), key=lambda check: check.ok)]
+    verdicts += [Verdict(name, "not run", reason) for name, reason in checks.skipped.items()]
+    observed = () if found.curve else _attempt(lambda: tuple(_against_observed(checks)))
+    if isinstance(observed, Refusal):
+        observed = (Result("", "", "The observed rates", observed),)
+    return replace(found, checks=tuple(verdicts), check_notes=checks.notes, observed_rates=observed)
 
 
-def _verdict(check: Any) -> Verdict:
-    image = _attempt(partial(figures.drawn, check.plot))
-    return Verdict(
-        _capital(check.name),
-        "passed" if check.ok else "failed",
-        " ".join(filter(None, (check.message, check.advice))),
-        check.table,
-        "" if isinstance(image, Refusal) else image,
-        check.about,
+def _as_one(found: ModelFindings) -> list[Estimate]:
+    """The headlines in one table, so that they share one check of the priors and one of the draws."""
+    known = {title: it for title, it in _headlines(found).items() if isinstance(it, Estimate)}
+    known = {title: it for title, it in known.items() if np.isfinite(it.values).all()}
+    if not known:
+        return []
+    values, ensemble = np.stack([it.values for it in known.values()], 1), next(iter(known.values())).ensemble
+    return [Estimate(values, ensemble, name="", coords={"result": list(known)})]
+
+
+def _verdict(check: Check) -> Verdict:
+    def plot(ax: Any) -> None:
+        check.plot(ax).set_title("", loc="left")
+
+    image = (
+        _attempt(partial(figures.drawn, plot)) if not check.ok or check.name.startswith(_ALWAYS_DRAWN) else ""
     )
+    outcome: Any = "passed" if check.ok else "failed"
+    image = "" if isinstance(image, Refusal) else image
+    return Verdict(check.name, outcome, check.message, check.advice, check.about, check.table, image)
 
 
-def _against_observed(checks: Mapping[str, Any]) -> Iterator[Result]:
-    yield from ()
+def _against_observed(checks: Checks) -> Iterator[Result]:
+    """For each source: by age, or else by time, or else over all its cells."""
+    by_source: dict[str, dict[str, Check]] = {}
+    for title, check in checks.items():
+        name, mark, number = title.partition(" (source")
+        by_source.setdefault(mark + number, {})[name] = check
+    for ending, own in by_source.items():
+        notes = (_BETWEEN_VISITS,) if "goodness of fit" in own else ()
+        by_clock = [
+            (own[name], clock) for clock in ("age", "time") for name in own if name.endswith(f"s by {clock}")
+        ]
+        pooled = [(own[name], None) for name in ("residuals", "goodness of fit") if name in own]
+        for check, clock in [*by_clock, *pooled][:1]:
+            rates = observed_rates(check.table, clock)
+            yield Result(
+                "", "", f"Observed and expected moves for each person-year{ending}", rates, notes=notes
+            )
+            yield from _by_origin(rates, ending) if clock else ()
+
+
+def _by_origin(rates: pd.DataFrame, ending: str) -> Iterator[Result]:
+    origins = rates.index.get_level_values("transition").str.partition(" -> ", expand=False).str[0]
+    for origin in origins.unique()[:_MOST_PLOTS]:
+        title = (
+            f"Moves out of {origin}{ending}. The line is what the model expects of the same people. If it is "
+            "right, 19 points in 20 lie in the band."
+        )
+        yield Result(
+            "", "", title, image=figures.drawn(partial(plot_observed_rates, rates[origins == origin]))
+        )
 
 
 def comparison_of(
@@ -105,25 +151,13 @@ def _headlines(model: ModelFindings) -> dict[str, Answer]:
     """The life expectancy of each life, and the premium of each contract, or else its present value."""
     found: dict[str, Answer] = {}
     for life in model.lives:
-        found[f"{expectancy_name(life)} of {life.name}, in years"] = total_of(life.expectancy)
+        found[f"{expectancy_name(life)} of {life.name} (years)"] = total_of(life.expectancy)
         for it in life.valuations:
             if it.premium is None:
                 found[f"Present value of {it.name} on {life.name}"] = it.present_value
             else:
-                found[f"Net premium for {it.name} on {life.name}, a year"] = it.premium
+                found[f"Net premium for {it.name} on {life.name} (a year)"] = it.premium
     return found
-
-
-def _has_draws(answer: Answer) -> bool:
-    return isinstance(answer, Estimate) and not answer.ensemble.certain
-
-
-def _renamed(answer: Any, name: str) -> Estimate:
-    return Estimate(answer.values, answer.ensemble, name=name, coords=answer.coords)
-
-
-def _capital(name: str) -> str:
-    return name[:1].upper() + name[1:]
 
 
 def _attempt(work: Callable[[], T]) -> T | Refusal:

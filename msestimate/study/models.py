@@ -10,6 +10,7 @@ from typing import Any
 from msestimate import __version__
 from msestimate.errors import choices
 from msestimate.inference.calibration import calibrate
+from msestimate.inference.checks.suite import Effort
 from msestimate.inference.comparison.averaging import average, read_weights
 from msestimate.inference.fit import Fit
 from msestimate.inference.known import known
@@ -144,6 +145,14 @@ def read_fitting(
     problems.tell()
     kept = [name for name in shared if name in keys[method] and (method == usual or name in _FOR_ANY_METHOD)]
     return {"method": method, **{name: shared[name] for name in kept}, **table}
+
+
+def read_check(given: Any) -> dict[str, Any] | None:
+    """[check], or a model's own `check`."""
+    arguments = switch(given, Fit.check, ["results", *FILLED_IN])
+    if arguments:
+        Effort.of(**{"level": 0.05} | {name: value for name, value in arguments.items() if name != "by"})
+    return arguments
 
 
 def _fitting_keys(model: Any) -> dict[str, Keys]:

@@ -173,4 +173,4 @@ def _reserves(life: Life, contract: Contract, last_year: float, asker: Asker) ->
     """At round years within the term, and before most lives have ended."""
     years = [year for year in _RESERVE_YEARS if year < min(contract.term or math.inf, last_year)]
     found = asker.unasked(partial(life.reserves, contract, at=years))
-    return (Result("reserves", "", "Reserves", found, unasked=True),)
+    return (Result("reserves", "", "Reserves, by the state then", found, unasked=True),)

@@ -17,12 +17,14 @@ from msestimate.study.entries import SECTIONS, Context, UnreadError
 from msestimate.study.file_names import check_model_names
 from msestimate.study.keys import checked, optional, shown, switch, table_of
 from msestimate.study.mistakes import Problems, StudyError, within
-from msestimate.study.models import FILLED_IN, read_fitting, read_model
+from msestimate.study.models import FILLED_IN, read_check, read_fitting, read_model
 from msestimate.study.plan import Study
 from msestimate.study.sources import read_source
 
 _TOP = optional(title=str, description=str, scheduler=str)
-_TOP |= optional(**dict.fromkeys(["data", "models", "fit", "compare", "cross_validate", *SECTIONS], Any))
+_TOP |= optional(
+    **dict.fromkeys(["data", "models", "fit", "check", "compare", "cross_validate", *SECTIONS], Any)
+)
 
 
 def read_study(path: Path, text: str | None = None) -> Study:
@@ -114,12 +116,16 @@ def _read_models(study: Study, top: dict[str, Any], problems: Problems, *, has_d
     fitting: dict[str, Any] = {}
     with problems.within("[fit]"):
         fitting = read_fitting(top.get("fit", {}))
+    check = None
+    with problems.within("[check]"):
+        check = read_check(top.get("check", True))
     names: list[str] = []
     for name, table in _named("models", top, problems):
         with problems.within(f"[models.{name}]"):
-            study.models[name] = read_model(
-                table, study.inputs, fitting, study.sources if has_data else None, names
-            )
+            model = read_model(table, study.inputs, fitting, study.sources if has_data else None, names)
+            with within("check"):
+                own = read_check(table["check"]) if "check" in table else check
+            study.models[name] = replace(model, check=None if own is None else (check or {}) | own)
         names.append(name)
     with problems.within("[models]"):
         check_model_names(names)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,13 @@ from msestimate.errors import DataError, ModelError, collected_warnings
 from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.fit import Fit
 from msestimate.inference.fitted import Fitted
+from msestimate.models.likelihood import reusing_likelihoods
 from msestimate.parallel import Executor, connected, run_all
 from msestimate.progress import track
 from msestimate.report.doubts import Doubts
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
 from msestimate.study.aging_facts import curve_facts
-from msestimate.study.appraisal import comparison_of
+from msestimate.study.appraisal import comparison_of, with_checks
 from msestimate.study.asking import Asker, answers
 from msestimate.study.calibrated_costs import with_costs
 from msestimate.study.checks import check_study, is_the_fit
@@ -58,6 +59,7 @@ def run_study(
 ) -> Findings:
     """Check the whole study, and only then fit it. `announce` is told of each slow step."""
     with ExitStack() as stack:
+        stack.enter_context(reusing_likelihoods())
         stand_ins = check_study(study)
         if executor is None and study.scheduler is not None:
             announce(f"Connecting to the scheduler at {study.scheduler}. Its workers will be sent the data.")
@@ -222,4 +224,9 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, means: _Means) -> Mo
             with track(1 + len(study.contracts), "Valuing") as advance:
                 projections.append(project(fit, title, life, study, own, advance))
     topics += further_topics(study, fit, lives, asker)
-    return ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve, priors=priors)
+    found = ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve, priors=priors)
+    model = study.models[name]
+    if not model.is_estimated or model.check is None:
+        return replace(found, checks=None if model.is_estimated else ())
+    means.announce(f"Checking the fit of model {name}.")
+    return with_checks(model, found, asker)

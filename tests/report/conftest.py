@@ -11,7 +11,11 @@ time = "years"
 labels = {{ 1 = "well", 2 = "mild", 3 = "{ODD}", 4 = "dead" }}
 exact_entry = ["dead"]
 
+[check]
+replicates = 20
+
 [models.constant]
+check = false
 transitions = [
     "well -> mild", "well -> dead", "mild -> well", "mild -> {ODD}", "mild -> dead",
     "{ODD} -> mild", "{ODD} -> dead",

@@ -60,11 +60,14 @@ def test_a_failed_check_opens_the_report_and_ends_the_terminals_output(findings,
     verdicts += (Verdict("Three", "not run", "Too few."),)
     checked = alone(findings, lives=(), checks=verdicts)
     opening = text_of(render(checked).partition("<nav")[0])
-    assert opening.index("Model ageing fails a check. Too many die.") < opening.index("Answers")
-    assert "Of 2 checks of fit, 1 found nothing wrong. 1 check could not be made." in opening
+    assert opening.index("Model ageing fails 1 check of fit (One). Too many die.") < opening.index("Answers")
+    assert "Of 2 checks of fit, 1 found nothing wrong." in opening
     assert "no warnings" not in opening
     print_findings(checked)
-    assert capsys.readouterr().out.endswith("Warning: Model ageing fails a check. Too many die.\n")
+    assert capsys.readouterr().out.endswith(
+        "Warning: Model ageing fails 1 check of fit (One). Too many die.\n"
+    )
+    assert "No check of fit could be made on model ageing" in assurance(alone(findings, checks=verdicts[2:]))
     assert "switched off for model ageing" in assurance(alone(findings, checks=None))
 
 

@@ -1,6 +1,7 @@
 """Study files for the tests, on the cav cohort."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -38,7 +39,7 @@ annuity = { 2 = 6000, 3 = 36000 }
 premium_states = ["1"]
 interest = 0.03
 """
-QUICK = EXAMPLE.replace('method = "bayes"', 'method = "mle"\ndraws = 200')
+QUICK = "check = false\n" + EXAMPLE.replace('method = "bayes"', 'method = "mle"\ndraws = 200')
 NO_CONTRACT = QUICK.partition("[contracts")[0]
 NO_LIFE = QUICK.partition("[lives")[0]
 
@@ -69,8 +70,14 @@ def command(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
-def run(folder, text, data=None):
-    return run_study(read_study(write(folder, text, data)))
+def unchecked(study):
+    """The checks of fit take longer than all else in a small study."""
+    return replace(study, models={name: replace(model, check=None) for name, model in study.models.items()})
+
+
+def run(folder, text, data=None, *, check=False):
+    study = read_study(write(folder, text, data))
+    return run_study(study if check else unchecked(study))
 
 
 def results(findings) -> pd.DataFrame:

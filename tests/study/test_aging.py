@@ -54,6 +54,8 @@ plot_acceptability = false
 COSTS = pd.DataFrame({"age": [0, 30, 60, 90], "cost": [1.0, 3.0, 8.0, 15.0]})
 PARAMETERS = {"lifespan": 110, "first_death": 0.001, "last_death": 0.8, "shape": -0.1}
 FITTED = """\
+check = false
+
 [data]
 kind = "deaths"
 file = "cav.csv"

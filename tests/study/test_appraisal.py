@@ -9,12 +9,14 @@ from scipy import stats
 from study.studies import command, edited, results, run, write
 
 import msestimate as ms
+from msestimate.report.opening import objections
 from msestimate.report.page import render
 from msestimate.study.mistakes import StudyError
 
 CELLS = pd.DataFrame({"from": "alive", "to": "dead", "sex": [0, 1] * 6, "exposure": 1000.0})
 CELLS["events"] = [20, 28, 17, 25, 23, 30, 21, 24, 19, 26, 20, 29]
 TWO = """
+check = false
 data = { kind = "exposures", file = "cav.csv", occurrence_exposure = false }
 fit = { method = "mle", seed = 1, draws = 200 }
 models.flat = { transitions = ["alive -> dead"] }
@@ -71,14 +73,55 @@ def test_the_comparison_can_be_switched_off_and_never_sinks_a_run(tmp_path, monk
     assert len(findings.comparison.results) == 1
 
 
+def test_the_checks_pass_a_true_model_and_fail_one_that_lacks_a_term(tmp_path):
+    cells = CELLS.assign(events=CELLS["events"] * (1 + CELLS["sex"]))
+    text = edited(TWO, "check = false", 'check = { by = "sex", replicates = 40 }').partition("lives.man")[0]
+    findings = run(tmp_path, text, cells, check=True)
+    assert ("flat", "events by sex") in [(name, it.title) for name, it in findings.verdicts("failed")]
+    (objection,) = (it for it in objections(findings) if " fails " in it)
+    assert objection.startswith("Model flat fails")
+    (observed,) = findings.models[0].observed_rates
+    rate = cells["events"].sum() / 12_000
+    assert observed.answer.loc["alive -> dead", ["observed", "expected"]].tolist() == pytest.approx(
+        [rate] * 2
+    )
+
+
+def test_observed_rates_by_age_are_events_over_exposure(tmp_path):
+    cells = CELLS.assign(age=np.repeat([60, 70, 80], 4))
+    text = edited(TWO, "check = false", "check = { replicates = 20 }").partition("models.sexes")[0]
+    table, picture = run(tmp_path, text, cells, check=True).models[0].observed_rates
+    assert table.answer["observed"].tolist() == pytest.approx([90 / 4000, 98 / 4000, 94 / 4000])
+    assert table.answer["expected"].tolist() == pytest.approx([23.5 / 1000] * 3)
+    assert picture.image
+
+
+def test_checks_that_break_are_a_warning_and_leave_the_answers(tmp_path, monkeypatch):
+    monkeypatch.setattr(ms.Fit, "check", lambda *_, **__: 1 / 0)
+    text = edited(edited(TWO, "check = false", ""), '"~ sex" }', '"~ sex", check = false }')
+    findings = run(tmp_path, text, CELLS, check=True)
+    (warning,) = findings.warnings
+    assert warning.startswith("Model flat: The checks of fit could not be made. It failed with ZeroDivision")
+    assert len(years(findings)) == 2
+
+
+def test_a_quiet_run_still_gives_its_warnings(tmp_path):
+    text = TWO + "contracts.c = { annuity = { alive = 1 }, interest = 3, npv = false, reserves = false }"
+    with pytest.warns(ms.FitWarning, match="Contract c: With interest=3"):
+        ms.run(
+            write(
+                tmp_path, text.replace("models.sexes", "#").replace(", covariates = { sex = 1 }", ""), CELLS
+            ),
+            progress=False,
+        )
+
+
 def test_laplace_and_the_bootstrap_give_the_bands_of_the_python_calls(tmp_path):
     text = edited(TWO, '"~ sex" }', '"~ sex", fit = { method = "laplace", draws = 500 } }')
     text = edited(text, "draws = 200", 'bootstrap = { n = 40, kind = "parametric" }')
     study, data = write(tmp_path, text, CELLS), ms.Exposures(CELLS)
-    with pytest.warns(ms.FitWarning):  # of so few resamples
-        table = ms.run(study, progress=False).set_index(["model", "quantity", "label"]).sort_index()
-    with pytest.warns(ms.FitWarning):
-        flat = ms.MultiState(["alive -> dead"]).fit(data, seed=1).bootstrap(40, kind="parametric")
+    table = ms.run(study, progress=False).set_index(["model", "quantity", "label"]).sort_index()
+    flat = ms.MultiState(["alive -> dead"]).fit(data, seed=1).bootstrap(40, kind="parametric")
     sexes = ms.MultiState(["alive -> dead"], formula="~ sex").sample(
         data, method="laplace", seed=1, draws=500
     )
@@ -101,6 +144,8 @@ def test_laplace_and_the_bootstrap_give_the_bands_of_the_python_calls(tmp_path):
         ("draws = 200", 'bootstrap = { kind = "people" }', "`kind` cannot be"),
         ('"mle"', '"bayes", bootstrap = true', 'applies only to method = "mle"'),
         ('"mle"', '"laplace", chains = 2', 'applies only to method = "bayes"'),
+        ("check = false", "check = { replicate = 50 }", r"\[check\]: .*Did you mean 'replicates'"),
+        ('"~ sex" }', '"~ sex", check = { level = 2 } }', r"\[models.sexes\]: check: `level`"),
         ("lives.man", 'compare = "yes"\nlives.man', r"\[compare\]: This must be true, false or a table"),
         ("lives.man", "cross_validate = { fold = 3 }\nlives.man", "Did you mean 'folds'"),
         ("lives.man", 'cross_validate = { test = "cav.csv" }\nlives.man', "cannot test it"),

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import QUICK, command, edited, results, write
+from study.studies import QUICK, command, edited, results, unchecked, write
 from study.test_kinds import COUNTS, DEATHS, EXPOSURES, SQUARE
 
 from msestimate import datasets
@@ -24,7 +24,9 @@ def drafted(folder, table):
 
 
 def run_quickly(study):
-    return run_study(read_study(study, edited(study.read_text("utf-8"), "seed = 1", "draws = 100")))
+    return run_study(
+        unchecked(read_study(study, edited(study.read_text("utf-8"), "seed = 1", "draws = 100")))
+    )
 
 
 def test_the_draft_for_cav_is_the_textbook_model(tmp_path):

@@ -6,6 +6,8 @@ import pytest
 from study.studies import command, results, run, write
 
 MISCLASSIFIED = """\
+check = false
+
 [data]
 file = "cav.csv"
 subject = "PTNUM"

@@ -23,7 +23,7 @@ def test_a_file_from_a_windows_editor_is_read(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[fit]", "[fit", r"not valid TOML.*line 11"),
+        ("[fit]", "[fit", r"not valid TOML.*line 12"),
         ("[fit]", "[fits]", r"no key 'fits'. Did you mean 'fit'"),
         ("[fit]", "[[fit]]", r"\[fit\]: This must be a table"),
         ('file = "cav.csv"', "", r"\[data\]: The key 'file' is missing"),

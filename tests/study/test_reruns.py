@@ -16,6 +16,7 @@ import msestimate as ms
 from msestimate.study.models import Model
 
 TWO = """
+check = false
 data = { kind = "exposures", file = "cav.csv", occurrence_exposure = false }
 fit = { method = "mle", seed = 1, draws = 50 }
 models.a = { transitions = ["alive -> dead"] }

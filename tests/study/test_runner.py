@@ -11,6 +11,7 @@ from msestimate.report.findings import Refusal
 
 from valuation_twins import CAV as MSM_RATES
 
+PRICE = QUICK + "npv = false\n"  # the distribution is the slow part
 CARE = np.array([0, 6000, 36000])
 
 
@@ -51,6 +52,23 @@ def test_money_matches_the_closed_form(example):
     assert ((care["lower"] < care["estimate"]) & (care["estimate"] < care["upper"])).all()
 
 
+def test_reserves_come_unasked_and_match_the_closed_form(example):
+    years = discounted_years(0.03)
+    premium = years[0] @ CARE / years[0, 0]
+    reserves = example["estimate"]["constant", "new_patient", "care", "reserves"]
+    found = [reserves[f"10: {state}"] for state in "123"]
+    assert found == pytest.approx(years @ CARE - premium * years[:, 0], rel=1e-3, abs=1e-3)
+
+
+def test_expectancies_by_age_come_once_for_lives_that_differ_only_in_age(tmp_path):
+    text = edited(NO_LIFE, "[models.constant]", '[models.m]\nformula = "~ age"\nshared = { age = "all" }')
+    text += "".join(f'[lives.at_{age}]\nstate = "2"\nage = {age}\nhorizon = 10\n' for age in (30, 60))
+    table = results(run(tmp_path, text))["estimate"]["m"]
+    by_age = table["at_30", "", "expectancy_by_age"]
+    assert by_age["age 60: total"] == pytest.approx(table["at_60", "", "expectancy", "total"], rel=1e-5)
+    assert "expectancy_by_age" not in table["at_60", ""].index.get_level_values("quantity")
+
+
 def test_each_npv_label_holds_the_figure_that_it_names(tmp_path):
     text = NO_CONTRACT + "[contracts.pension]\nannuity = { 1 = 1 }\nforce = 0\n"
     text = text.replace('"2 -> 1", ', "").replace('"3 -> 2", ', "")
@@ -65,7 +83,7 @@ def test_each_npv_label_holds_the_figure_that_it_names(tmp_path):
 
 
 def test_a_mix_of_states_a_horizon_and_stepped_interest(tmp_path):
-    text = edited(QUICK, 'state = "1"', "state = { 1 = 0.75, 2 = 0.25 }\nhorizon = 10")
+    text = edited(PRICE, 'state = "1"', "state = { 1 = 0.75, 2 = 0.25 }\nhorizon = 10")
     text = edited(text, "interest = 0.03", 'interest = { 0 = 0.05, "2.5" = 0.01 }')
     table = results(run(tmp_path, text))["estimate"]["constant", "new_patient"]
     mix, q = np.array([0.75, 0.25, 0]), live_generator()
@@ -107,7 +125,7 @@ def test_shared_coefficients(tmp_path):
 
 
 def test_an_infinite_expectancy_is_refused_and_the_rest_is_answered(tmp_path):
-    text = edited(QUICK, '"1 -> 4", ', "").replace(', "2 -> 4"', "").replace(', "3 -> 4"', "")
+    text = edited(PRICE, '"1 -> 4", ', "").replace(', "2 -> 4"', "").replace(', "3 -> 4"', "")
     cav = ms.datasets.cav()
     findings = run(tmp_path, edited(text, 'exact_entry = ["4"]', "") + "term = 5", cav[cav["state"] < 4])
     life, table = findings.models[0].lives[0], results(findings).loc["constant", "new_patient"]
@@ -127,12 +145,12 @@ def test_a_fits_warning_is_kept_once(tmp_path):
 def test_a_warning_in_valuing_is_kept_with_its_place(tmp_path, monkeypatch):
     premium = ms.Life.premium
     monkeypatch.setattr(ms.Life, "premium", lambda *given: warn("Doubtful.") or premium(*given))
-    found = run(tmp_path, QUICK + "term = 1").warnings
+    found = run(tmp_path, PRICE + "term = 1").warnings
     assert found == ("Model constant, life new_patient, contract care: Doubtful.",)
 
 
 def test_a_warning_about_a_contracts_terms_is_kept(tmp_path):
-    (warning,) = run(tmp_path, edited(QUICK, "interest = 0.03", "interest = 3\nterm = 1")).warnings
+    (warning,) = run(tmp_path, edited(PRICE, "interest = 0.03", "interest = 3\nterm = 1")).warnings
     assert warning.startswith("Contract care: With interest=3")
 
 
