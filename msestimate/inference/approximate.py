@@ -11,8 +11,6 @@ from msestimate.inference.laplace import Laplace
 from msestimate.inference.posterior import Chains, Posterior
 from msestimate.inference.settings import Settings
 
-_FEWEST_EFFECTIVE = 0.05  # as a share of the draws. With fewer, resampling would leave a handful of points.
-
 
 class ApproximatePosterior(Posterior):
     """Independent draws, kept as one chain. `converged` means that the importance weights bear them out."""
@@ -23,7 +21,7 @@ class ApproximatePosterior(Posterior):
 
     @property
     def pareto_k(self) -> float:
-        """How heavy the tail of the importance weights is. Above about 0.7 they cannot be relied on."""
+        """How heavy the tail of the importance weights is. Above 0.7, uneven ones cannot be relied on."""
         return float(self._chains.statistics.attrs["pareto_k"])
 
     @property
@@ -41,15 +39,15 @@ def approximate(
     heights = np.empty(count)
     with bars.track(count, "Weighing draws", show=progress) as advance, np.errstate(all="ignore"):
         for i, point in enumerate(points):
-            heights[i] = density(point)[0]
+            heights[i] = density.value(point)
             advance()
     weights = Weights.smoothed(heights - proposed)
-    k, size = weights.pareto_k, weights.effective_size
-    usable = k <= weights.largest_k and size >= _FEWEST_EFFECTIVE * count
+    k, size, usable = weights.pareto_k, weights.effective_size, weights.usable
     points = points[weights.resample(rng)] if usable else laplace.draw(count, rng)
     coefficients, spreads = np.split(density.draws(points[None]), [density.likelihood.size], axis=-1)
     statistics = xr.Dataset(attrs={"pareto_k": k, "effective_draws": size})
-    figures = f"Pareto k {k:.2f}, limit {weights.largest_k:.2f}; {int(size):,} effective draws of {count:,}"
+    shape = "nearly even" if weights.even else f"Pareto k {k:.2f}, limit {weights.largest_k:.2f}"
+    figures = f"{shape}; {int(size):,} effective draws of {count:,}"
     notes, warnings = list(ApproximatePosterior._remarks), []
     if usable:
         notes.append(f"The draws were resampled by their importance weights ({figures}).")

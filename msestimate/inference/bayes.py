@@ -16,7 +16,7 @@ from msestimate.inference.laplace import Laplace
 from msestimate.inference.origin import made_from
 from msestimate.inference.posterior import Chains, Posterior, every_label
 from msestimate.inference.sandwich import is_surveyed
-from msestimate.inference.settings import LAPLACE, Settings
+from msestimate.inference.settings import LAPLACE, NUTS, Settings
 from msestimate.inference.threads import one_blas_thread
 from msestimate.models.beliefs import Beliefs, form_beliefs
 from msestimate.models.design import Design
@@ -69,7 +69,9 @@ def sample(
     draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
     with one_blas_thread():
         likelihood, beliefs, family = prepare(model, data, family)
-        design, settings = likelihood.design, settings.suited_to(likelihood.size)
+        design = likelihood.design
+        if method == NUTS:
+            settings = settings.suited_to(likelihood.size, beliefs.plain, effort)
         settings.check_size(likelihood.size)
         run, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
         n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy

@@ -13,6 +13,7 @@ from msestimate.models.beliefs import Beliefs
 from msestimate.models.likelihood import Likelihood
 
 _MOST_ROUNDS = 8
+_PLAIN_PAIRS = 4
 _SETTLED = 0.1  # in the log of a spread, and in standard deviations
 _FARTHEST = 60.0  # in a log spread or an inverse tanh: past this the density counts as zero
 
@@ -28,7 +29,7 @@ class Density:
         self._pooled = np.concatenate([none, *(block.indices for block in blocks)])
         self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
         self._to_standard = np.linalg.pinv(beliefs.normal.scale) if beliefs.orderings else np.zeros(0)
-        self._is_linear = not (beliefs.hierarchy.labels or beliefs.orderings or beliefs.stays)
+        self._is_linear = beliefs.plain
         self._settle()
 
     def on(self, likelihood: Likelihood) -> "Density":
@@ -56,6 +57,14 @@ class Density:
         if hierarchy.kinds:
             gradient[self._layout.size :][len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
         return value + placed.log_density + prior, gradient
+
+    def value(self, point: Floats) -> float:
+        """The log density alone, which for a plain model needs no reverse sweep."""
+        if not self._is_linear:
+            return self(point)[0]
+        origin, axes = self._linear_map
+        coefficients, standard = np.split(origin + axes @ point, [self.likelihood.size])
+        return float(self.likelihood.value(coefficients) - standard @ standard / 2)
 
     def _without_spreads_or_bends(self, point: Floats) -> tuple[float, Floats]:
         """All but the likelihood is then one fixed linear map, which is much quicker to apply as such."""
@@ -85,12 +94,13 @@ class Density:
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """All coefficients, and the spreads and correlations."""
-        free = point[self._layout.size :]
-        if len(free):
-            values = self._frame.place(point).values
-        else:
-            values = self._linear_frame[0] + self._linear_frame[1] @ point
-        return self._coefficients(values)[0], self.hierarchy.natural(free)
+        return self._coefficients(self._values(point))[0], self.hierarchy.natural(point[self._layout.size :])
+
+    def _values(self, point: Floats) -> Floats:
+        if len(point) > self._layout.size:
+            return self._frame.place(point).values
+        origin, axes = self._linear_frame
+        return np.asarray(origin + axes @ point)
 
     @property
     def n_coefficients(self) -> int:
@@ -119,18 +129,25 @@ class Density:
         A joint mode would favour huge spreads that fit each small group exactly. So the density is averaged
         over two points one standard deviation either side, which is how the sampler will meet it.
         """
-        n, hierarchy = self._layout.size, self.hierarchy
+        hierarchy = self.hierarchy
         free = np.append(np.log(self._beliefs.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
         values = self._without_groups(free)
         self._fit_frame(values, [values], free)
-        sides = self.sides(1)
+        if self._is_linear:  # one round, since a skewed posterior's bulk is shaped unlike its top
+            sides = self.sides(_PLAIN_PAIRS)
+            if np.isfinite(self.averaged(sides)(self.mode)[0]):
+                self._move_frame(sides, most_steps=10)
         for _ in range(_MOST_ROUNDS if len(free) else 0):
-            found = climb(self.averaged(sides), self.mode, penalty=0.0, most_steps=100)
-            settled, free = np.abs(found - self.mode).max() < _SETTLED, found[n:]
-            values, *around = (self._frame.place(p).values for p in (found, *found + sides))
-            self._fit_frame(values, around, free)
-            if settled:
+            if self._move_frame(self.sides(1), most_steps=100) < _SETTLED:
                 return
+
+    def _move_frame(self, sides: Floats, most_steps: int) -> float:
+        """Fit it about the top of the averaged density, and say how far that was."""
+        found = climb(self.averaged(sides), self.mode, penalty=0.0, most_steps=most_steps)
+        distance = float(np.abs(found - self.mode).max())
+        values, *around = map(self._values, (found, *found + sides))
+        self._fit_frame(values, around, found[self._layout.size :])
+        return distance
 
     def _without_groups(self, free: Floats) -> Floats:
         """The mode at which every pooled coefficient is zero."""
@@ -157,6 +174,8 @@ class Density:
             sum(q.information for q in each) / len(each), np.mean([q.slope for q in each], axis=0)
         )
         self._frame = Frame(self._layout, quadratic, np.linalg.norm(root, axis=1))
+        for stale in ("_linear_frame", "_linear_map"):
+            self.__dict__.pop(stale, None)
         self.mode = np.append(self._frame.residuals(values, root), free)
 
     def _alpha(self, free: Floats) -> Floats:

@@ -13,6 +13,7 @@ from scipy.special import exprel, softmax
 from msestimate.arrays import Floats, Ints
 
 _SHORTEST_TAIL = 5
+_EVEN, _FEWEST = 0.7, 0.05  # effective sizes, as shares of the draws
 _PRIOR_SHAPE, _PRIOR_WEIGHT = 0.5, 10
 
 
@@ -20,14 +21,16 @@ _PRIOR_SHAPE, _PRIOR_WEIGHT = 0.5, 10
 class Weights:
     shares: Floats  # they add up to one
     pareto_k: float  # infinite if the tail is too short or too steep to fit
+    even: bool  # whether they differed so little that the shape of their tail is of no account
 
     @classmethod
     def smoothed(cls, log_ratios: Floats) -> "Weights":
         """From the logs of a target's density over a proposal's, up to a constant. NaN counts as −∞."""
         n, possible = len(log_ratios), np.isfinite(log_ratios)
         if not possible.any():
-            return cls(np.full(n, 1 / n), math.inf)
+            return cls(np.full(n, 1 / n), math.inf, False)
         weights = np.where(possible, np.exp(log_ratios - log_ratios[possible].max()), 0.0)
+        even = bool(weights.sum() ** 2 >= _EVEN * n * (weights @ weights))
         order, length = np.argsort(weights), math.ceil(min(n / 5, 3 * math.sqrt(n)))
         tail, cutoff, k = order[-length:], weights[order[-length - 1]], math.inf
         excess = weights[tail] - cutoff
@@ -35,7 +38,7 @@ class Weights:
             k, scale = _pareto(excess)
             depths = -np.log1p(-(np.arange(length) + 0.5) / length)
             weights[tail] = np.minimum(cutoff + scale * depths * exprel(k * depths), 1.0)
-        return cls(weights / weights.sum(), k)
+        return cls(weights / weights.sum(), k, even)
 
     @property
     def effective_size(self) -> float:
@@ -45,6 +48,12 @@ class Weights:
     def largest_k(self) -> float:
         """Above this shape, so many draws cannot be relied on."""
         return min(0.7, 1 - 1 / math.log10(len(self.shares)))
+
+    @property
+    def usable(self) -> bool:
+        """The shape ignores the size of the tail, so a slight one can seem heavy, and a vast one light."""
+        enough = self.effective_size >= _FEWEST * len(self.shares)
+        return self.even or (self.pareto_k <= self.largest_k and enough)
 
     def resample(self, rng: np.random.Generator) -> Ints:
         """As many positions again, in random order. An even comb adds less noise than independent picks."""

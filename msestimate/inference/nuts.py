@@ -69,21 +69,26 @@ def _compiled_graph() -> Any:
         pm.Potential("posterior", LogDensity()(z, target)[0])
     point, logp = model.rvs_to_values[z], model.logp()
     outputs = rewrite_graph([logp, pt.grad(logp, point)], include=("canonicalize", "specialize"))
-    return pytensor.function([point, target], outputs, mode=Mode("py", None), trust_input=True)
+    return pytensor.function([point, target], outputs, mode=Mode("py", None))
 
 
 def _for_one_chain(target: Target, stops: list[BaseException]) -> Objective:
     """A compiled graph holds its inputs while it runs, so each chain has a copy. `stops` ends all chains."""
     with _COMPILING:
         graph = _compiled_graph().copy()
-    graph.trust_input = True
+    # A call of the function itself would check its arguments, which takes as long as a small likelihood.
+    (at, of), (value, gradient) = (
+        [slot.storage for slot in side] for side in (graph.input_storage, graph.output_storage)
+    )
+    of[0] = target
 
     def objective(point: Floats) -> tuple[float, Floats]:
         if not stops:
             try:
                 with np.errstate(all="ignore"):  # the sampler rejects a step that overflows
-                    value, gradient = graph(point, target)
-                return float(value), gradient
+                    at[0] = point
+                    graph.vm()
+                return float(value[0]), gradient[0]
             except Exception as error:
                 stops.append(error)
         # An exception would make nutpie panic, and it cancels only between draws. This ends a draw at once.

@@ -1,8 +1,10 @@
 """Checking the options of `fit` and `sample`."""
 
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 from msestimate.errors import ModelError, choices, quoted
 from msestimate.limits import check_limit
@@ -10,7 +12,6 @@ from msestimate.limits import check_limit
 LARGEST_SEED = 2**63 - 1
 NUTS, LAPLACE = METHODS = "nuts", "laplace"
 _APPROXIMATE_DRAWS = 2000
-_MANY_VALUES, _DRAWS_FOR_MANY = 1000, 1500
 
 
 def whole_number(value: object, name: str, default: int, least: int, most: int) -> int:
@@ -61,9 +62,19 @@ class Settings:
             )
         return cls.of(seed, _APPROXIMATE_DRAWS if draws is None else draws, None, 1, None)
 
-    def suited_to(self, values: int) -> "Settings":
-        """Among thousands of R-hats from the usual number of draws, chance alone puts one past the limit."""
-        return replace(self, draws=_DRAWS_FOR_MANY) if self.automatic and values > _MANY_VALUES else self
+    def suited_to(self, values: int, plain: bool, given: Mapping[str, object]) -> "Settings":
+        """With defaults for a posterior of so many values, where none is `given`.
+
+        A `plain` one has neither spreads nor bends, so its coordinates already have the right shape.
+        """
+        defaults: dict[str, Any] = {}
+        if plain:
+            defaults["tune"] = 200
+        if plain and values >= 10:  # more dimensions shorten the steps, which keeps them from diverging
+            defaults["target_accept"] = 0.85
+        if values > 1000:  # among so many R-hats of 1,000 draws, chance alone puts one past the limit
+            defaults["draws"] = 1500
+        return replace(self, **{name: value for name, value in defaults.items() if given[name] is None})
 
     def check_size(self, values: int) -> None:
         """Refuse a run whose draws of so many values would not fit in memory."""

@@ -62,6 +62,11 @@ class Beliefs:
     averages: Floats  # (part, parameter): each part's log, averaged over its time at risk
     stated: dict[str, Statement]  # by the full key of what each sets
 
+    @property
+    def plain(self) -> bool:
+        """Whether the prior is one fixed normal law."""
+        return not (self.hierarchy.labels or self.orderings or self.stays)
+
 
 def form_beliefs(
     likelihood: Likelihood, statements: Sequence[Statement], kinds: Sequence[str] = ()

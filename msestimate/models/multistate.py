@@ -167,7 +167,7 @@ class MultiState:
         method: str = "nuts",
         progress: bool = True,
     ) -> "Posterior":
-        """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 400 steps of `tune`.
+        """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 200 or 400 steps of `tune`.
 
         If no setting is given and the run has not converged, it is repeated once, longer and with care.
         `family` is the law of the events in `Exposures`: "poisson" or "negative-binomial".

@@ -138,3 +138,10 @@ def test_impossible_points_are_never_resampled_and_a_lone_one_is_no_evidence():
     assert Weights.smoothed(logs).resample(rng).min() >= 2
     for hopeless in (np.full(100, -np.inf), np.r_[0.0, np.full(99, -1e4)]):
         assert Weights.smoothed(hopeless).pareto_k == np.inf
+
+
+def test_a_heavy_tail_counts_only_if_it_is_large():
+    tail = stats.genpareto.ppf((np.arange(2000) + 0.5) / 2000, 0.9)
+    slight, large = (Weights.smoothed(np.log1p(size * tail)) for size in (1e-3, 1.0))
+    assert slight.pareto_k == pytest.approx(large.pareto_k)
+    assert (slight.usable, large.usable) == (True, False)

@@ -83,3 +83,20 @@ def test_a_density_that_is_zero_everywhere_is_explained(nuts):
 
     with pytest.raises(ms.ModelError, match=r"The sampler failed.*Check the model"):
         nuts.run_nuts(Nowhere(0.0, 2), SHORT, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("values", "plain", "given", "expected"),
+    [
+        (4, True, {}, (1000, 200, 0.9)),
+        (28, True, {}, (1000, 200, 0.85)),
+        (28, True, {"tune": 400, "target_accept": 0.9}, (1000, 400, 0.9)),
+        (28, False, {}, (1000, 400, 0.9)),
+        (2000, False, {}, (1500, 400, 0.9)),
+        (2000, False, {"draws": 1000}, (1000, 400, 0.9)),
+    ],
+)
+def test_defaults_suit_the_posterior_and_never_replace_what_was_given(values, plain, given, expected):
+    effort = dict.fromkeys(["seed", "draws", "tune", "chains", "target_accept"]) | given
+    found = Settings.of(**effort).suited_to(values, plain, effort)
+    assert (found.draws, found.tune, found.target_accept, found.automatic) == (*expected, not given)
