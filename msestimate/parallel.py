@@ -7,7 +7,9 @@ numbers takes them from `task_rng`, so nothing depends on which worker ran it.
 import concurrent.futures
 import os
 import pickle
+import signal
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -114,14 +116,37 @@ def _started(function: Callable[[Any], Any], tasks: Sequence[Any], executor: Exe
         options = {"pure": False}
         job = executor.submit(_same, job, **options)
     try:
-        for task in tasks:
-            futures.append(executor.submit(_attempt, job, _Parcel(task), _process(), **options))
+        with _uninterrupted():
+            for task in tasks:
+                futures.append(executor.submit(_attempt, job, _Parcel(task), _process(), **options))
         yield (future.result().content.delivered() for future in futures)
     finally:
         if _is_dask(executor):
             executor.cancel([*futures, job])
         else:
             concurrent.futures.wait([future for future in reversed(futures) if not future.cancel()])
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C to the end of the block. Inside `submit`, it could leave a task beyond recall."""
+    usual, owner, pressed = signal.getsignal(signal.SIGINT), os.getpid(), []
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+
+    def note(*given: Any) -> None:
+        if os.getpid() != owner:  # a worker that was forked in the block
+            usual(*given)
+        pressed.append(given)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if pressed:
+        usual(*pressed[0])
 
 
 class _Parcel:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ def _in_terminal(bar: "Progress") -> Iterator[Callable[[], None]]:
 @contextmanager
 def _in_notebook(bar: "Progress") -> Iterator[Callable[[], None]]:
     """Rich's own live display would need ipywidgets."""
-    handle = sys.modules["IPython"].display.display(bar.make_tasks_table(bar.tasks), display_id=True)
+    handle = import_module("IPython.display").display(bar.make_tasks_table(bar.tasks), display_id=True)
     try:
         yield lambda: handle.update(bar.make_tasks_table(bar.tasks))
     finally:

@@ -251,7 +251,7 @@ def test_a_notebook_gets_one_output_that_is_updated_and_cleared(impatient, monke
 
     handle, shell = SimpleNamespace(update=update), SimpleNamespace(kernel=None)
     display = SimpleNamespace(display=lambda what, display_id: handle)
-    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell, display=display))
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setitem(sys.modules, "IPython.display", display)
     with progress.track(4, "Bootstrap") as advance:
         advance(3)

@@ -13,7 +13,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import counted, quoted
 from msestimate.inference.flatness import Flatness
-from msestimate.inference.optimiser import Summit
+from msestimate.inference.optimiser import Summit, polish, standardised
 from msestimate.inference.sandwich import is_surveyed
 from msestimate.inference.verdicts import OK, statuses
 from msestimate.models.at_risk import AtRisk
@@ -23,9 +23,10 @@ from msestimate.models.priors import Prior
 _VAGUE = 1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way
 _HANDFUL = 5.5  # events
 _WIDE = 0.4  # the standard error of a log rate from a handful of events is above this
-_LOOSE = 0.4  # prior standard deviations
+_LOOSE = 0.5  # prior standard deviations
 _END = 1.96
-_LEAST_FALL = 0.4  # at the end of a 95% interval, where a quadratic log-likelihood has fallen by 1.92
+_ROUGHLY = 2e-3
+_LEAST_FALL = 0.3  # at the end of a 95% interval, where a quadratic log-likelihood has fallen by 1.92
 _POOR = (
     "so the normal approximation behind the intervals is poor. Use `profile` or `bootstrap` on this fit, or "
     "`sample`, or simplify the model."
@@ -43,7 +44,8 @@ def poor_warnings(
     wide = judged & ~vague & (np.linalg.norm(prior.scale @ root, axis=1) > _WIDE)
     events = _events_behind(likelihood, prior.coefficients(summit.point), wide)
     few = events < _HANDFUL
-    level = _level(likelihood, prior, summit, root, judged & ~vague & ~few & (errors > _LOOSE))
+    # This takes some evaluations of the likelihood, which are wasted if there is already a warning.
+    level = _level(likelihood, prior, summit, root, judged & (errors > _LOOSE) & ~(vague | few).any())
     labels, reasons = np.array(design.labels), []
     if vague.any():
         reasons.append(f"the data say very little about {quoted(labels[vague])}")
@@ -91,16 +93,23 @@ def _events_behind(likelihood: Likelihood, optimum: Floats, wanted: Flags) -> Fl
 
 
 def _level(likelihood: Likelihood, prior: Prior, summit: Summit, root: Floats, wanted: Flags) -> Flags:
-    """Whether the likelihood is nearly level out to an end of each wanted coordinate's interval.
-
-    The others follow as the normal law has them. The profile can only be higher still.
-    """
+    """Whether the profile is nearly level out to an end of each wanted coordinate's interval."""
     found, design = np.zeros(len(wanted), dtype=bool), likelihood.design
     if is_surveyed(likelihood):  # a sandwich is not the curvature of this function
         return found
+    objective = standardised(likelihood, prior)
+
+    def stays_high(axis: Floats) -> bool:
+        def held(errors: Floats) -> tuple[float, Floats]:
+            value, gradient = objective(summit.point + root @ (errors + axis * (_END - axis @ errors)))
+            slope = gradient @ root
+            return value, slope - axis * (axis @ slope)
+
+        height = polish(held, np.zeros(len(axis)), np.ones(len(axis)), np.eye(len(axis)), _ROUGHLY)[1]
+        return height > summit.value - _LEAST_FALL
+
     for i in np.flatnonzero(wanted).tolist():
         if set(design.parameters[i].transitions).isdisjoint(design.structure.makeham):
-            step = _END * root @ root[i] / np.linalg.norm(root[i])
-            ends = (likelihood.value(prior.coefficients(summit.point + way * step)) for way in (-1, 1))
-            found[i] = any(value > summit.value - _LEAST_FALL for value in ends)
+            axis = root[i] / np.linalg.norm(root[i])
+            found[i] = stays_high(-axis) or stays_high(axis)
     return found
