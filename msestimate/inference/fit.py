@@ -248,15 +248,15 @@ class Fit(Checking, Intervals, ABC):
     def pointwise(self, data: Any = None, *, by: str | None = None) -> "xr.DataArray":
         """The log-likelihood of each subject or cell, or of each group `by` a column, along the axis "unit".
 
-        A posterior's is by chain and draw, with a unit's own effects integrated out. `data` are the fit's own,
-        which a loaded fit does not hold.
+        A posterior's is by chain and draw, with a unit's own effects integrated out. `data` are the fit's
+        own, which a loaded fit does not hold.
         """
         from msestimate.inference.comparison.pointwise import pointwise
 
         return pointwise(self, data, by)
 
     def loo(self, data: Any = None, *, by: str | None = None) -> pd.DataFrame:
-        """A posterior's PSIS-LOO for each unit of `pointwise`. The terms add up to the figures of `compare`."""
+        """A posterior's PSIS-LOO for each unit of `pointwise`. They add up to the figures of `compare`."""
         from msestimate.inference.comparison.loo import loo
 
         return loo(self, data, by)

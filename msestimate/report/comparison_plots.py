@@ -22,8 +22,8 @@ def plot_model_results(results: ModelResults, ax: Axes | None = None) -> Axes:
     is_curve = len(long) == 1 and all(is_numeric(labels) and len(labels) > 2 for labels in long.values())
     if not is_curve and (len(long) > 1 or any(len(labels) > _MOST_LABELS for labels in long.values())):
         raise ModelError(
-            f"One picture cannot show {results.name!r} by model and by {quoted(long)} at once. Let the question "
-            "pick a label, as in result['total']."
+            f"One picture cannot show {results.name!r} by model and by {quoted(long)} at once. Let the "
+            "question pick a label, as in result['total']."
         )
     ax = ax or new_axes()
     if is_curve:

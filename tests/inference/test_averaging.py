@@ -55,7 +55,7 @@ def test_it_is_a_fit_like_any_other(fits, panel, tmp_path):
     assert whole.life(**WHO | {"age": [60, 70]}).expectancy().sel(age=60).values == pytest.approx(
         years.values
     )
-    assert whole.rates(age=[60, 70], covariates={"x": 0}).values.shape == (128, 2, 4)
+    assert whole.rates(age=[60, 70], covariates={"x": 0}).draws.shape == (128, 2, 4)
     assert whole.summary().loc["age", "weight"].tolist() == [0.5] * 5
     scores = np.array([fit.loglik for fit in fits.values()])
     assert whole.score(panel) == pytest.approx(
@@ -67,6 +67,13 @@ def test_it_is_a_fit_like_any_other(fits, panel, tmp_path):
     for covariates, message in [({"x": 1, "z": 0}, "No model.*'z'"), (None, "no value for 'x'")]:
         with pytest.raises(ms.ModelError, match=message):
             whole.life(**WHO | {"covariates": covariates})
+
+
+def test_the_estimate_of_likelihood_fits_is_the_weighted_mean_of_theirs(fits):
+    whole = ms.average({name: fits[name] for name in ("plain", "age")}, weights={"plain": 1, "age": 3})
+    for question in (lambda fit: fit.life(state="H", age=60).expectancy(), lambda fit: fit.rates(age=80)):
+        expected = (question(fits["plain"]).point + 3 * question(fits["age"]).point) / 4
+        assert question(whole).point == pytest.approx(expected, rel=1e-5)
 
 
 def test_all_the_weight_on_one_model_gives_that_fit(fits):

@@ -209,7 +209,7 @@ def test_fits_on_different_rows_are_refused_even_if_those_rows_look_alike():
     fits = {
         name: ms.MultiState({"H -> D": f"~ {name}"}).fit(ms.Panel(frame, missing="drop")) for name in "xz"
     }
-    with pytest.raises(ms.ModelError, match="different subjects, visits or cells.*dropped rows"):
+    with pytest.raises(ms.ModelError, match=r"different subjects, visits or cells.*dropped rows"):
         ms.compare(fits)
     complete = ms.MultiState(["H -> D"]).fit(ms.Panel(frame.dropna(subset="x")))
     assert ms.compare({"x": fits["x"], "none": complete}).loc["x", "lr_df"] == 1

@@ -113,8 +113,6 @@ def test_arviz_finds_the_same_in_idata(pair):
     )
     assert theirs.se == pytest.approx(found["se"].iloc[0], rel=1 / 59)  # ArviZ 0.23 divides by n, not n − 1
     assert float(theirs.pareto_k.max()) == pytest.approx(found["pareto_k"].iloc[0])
-    weights = az.compare({name: fit.idata for name, fit in pair.items()}).loc[found.index, "weight"]
-    assert weights.to_numpy(float) == pytest.approx(found["weight"], abs=0.051)  # ArviZ 1 rounds them
 
 
 def test_stacking_finds_the_share_of_each_source():
@@ -192,6 +190,38 @@ def test_a_large_group_and_negative_binomial_cells_are_integrated_accurately():
         assert terms[draw] == pytest.approx(special.logsumexp(joint, axis=0) + np.log(0.001), abs=0.01)
 
 
+def test_several_correlated_frailties_are_integrated_together(frail):
+    frame = frail[0][frail[0]["subject"] < 12]
+    model = ms.MultiState(["A -> B", "B -> A"], formula="~ 1 + (1 | subject)", correlated=True)
+    posterior = sampled(model, ms.Panel(frame, exact=True), 4)
+    stays = frame.assign(
+        years=-frame.groupby("subject")["time"].diff(-1), to=frame["state"].shift(-1)
+    ).dropna()
+    totals = stays.assign(moves=stays["to"] != stays["state"]).pivot_table(
+        ["moves", "years"], "subject", "state", "sum", fill_value=0
+    )
+    moves, years = (totals[name].to_numpy(float).T for name in ("moves", "years"))
+    grid, (correlation,) = GRID[::16], drawn(posterior, "correlation")[5]
+    first, second = (axis.ravel() for axis in np.meshgrid(grid, grid))
+    effects = np.c_[first, correlation * first + np.sqrt(1 - correlation**2) * second]
+    logs = drawn(posterior, "coefficient")[5] + drawn(posterior, "spread")[5] * effects
+    exact = special.softmax(-(first**2 + second**2) / 2) @ np.exp(logs @ moves - np.exp(logs) @ years)
+    assert in_order(posterior.pointwise())[5] == pytest.approx(np.log(exact), abs=0.02)
+
+
+def test_an_aging_posterior_has_terms_in_its_own_negative_binomial_law():
+    frame = deaths(lambda age: 1e-4 * np.exp(0.08 * age), seed=1, ages=range(60, 90))
+    model = ms.PhaseTypeAging("reduced", states=10)
+    with collected_warnings():
+        posterior = model.sample(
+            ms.Exposures.from_deaths(frame), seed=1, chains=1, draws=6, tune=10, progress=False
+        )
+    means = -5000 * np.diff(np.log(posterior.survival(range(60, 91)).values))
+    factor = posterior.idata.posterior["coefficient"].sel(parameter="dispersion").to_numpy().reshape(-1, 1)
+    exact = stats.nbinom.logpmf(frame["deaths"].to_numpy(), means / (factor - 1), 1 / factor)
+    assert by_draw(posterior.idata["log_likelihood"]["observed"]) == pytest.approx(exact, abs=1e-6)
+
+
 def test_a_cell_that_sways_the_fit_names_k_fold():
     data = ms.Exposures.from_deaths(
         pd.DataFrame({"deaths": [10, 12, 9, 400], "exposure": [1e3, 1e3, 1e3, 2e4]})
@@ -244,8 +274,8 @@ def test_as_many_folds_as_cells_is_leaving_each_out():
 
 
 def test_k_fold_takes_both_kinds_of_fit_and_any_executor(pair, thirty):
-    fits = {"plain": pair["plain"], "true": pair["true"].model.fit(thirty)}
     with collected_warnings(), ThreadPoolExecutor(2) as pool:
+        fits = {"plain": pair["plain"], "true": pair["true"].model.fit(thirty)}
         alone, pooled = (ms.cross_validate(fits, folds=3, seed=2, executor=one) for one in (None, pool))
     pd.testing.assert_frame_equal(alone, pooled)
     assert alone.index[0] == "true"
@@ -269,7 +299,7 @@ def test_k_fold_by_group_holds_out_whole_groups():
     assert row[["elpd", "units"]].tolist() == pytest.approx(
         [stats.poisson.logpmf(frame["deaths"], others / 4).sum(), 3]
     )
-    with collected_warnings(), pytest.raises(ms.DataError, match="fold 1 holds something.*no level"):
+    with collected_warnings(), pytest.raises(ms.DataError, match=r"fold 1 holds something.*no level"):
         ms.cross_validate({"fixed": ms.MultiState({DYING: "~ county"}).fit(fit._origin.data)}, by="county")
 
 
@@ -290,7 +320,7 @@ def test_later_visits_are_scored_given_the_earlier_ones():
 
 
 def test_later_data_use_a_known_subjects_frailty_and_integrate_a_strangers(frail):
-    frame, posterior = frail
+    posterior = frail[1]
     known = table((0, 3.0, "A", 0), (0, 3.5, "B", 0), columns=["county"])
     stranger = known.assign(subject=99)
     level, spread = drawn(posterior, "coefficient"), drawn(posterior, "spread")

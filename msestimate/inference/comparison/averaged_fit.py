@@ -14,7 +14,7 @@ from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
-from msestimate.arrays import Ints
+from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError, choices, quoted
 from msestimate.inference.aging_fit import ALIVE, AgingFit, _has_states
 from msestimate.inference.comparison.mixed_lives import ForceOfMortality, Mixture, mixed_life
@@ -48,14 +48,14 @@ class Models:
         for name, own in others:
             if set(own) != set(states):
                 raise ModelError(
-                    f"Models are averaged over the same states, but {first!r} has {quoted(states)} and {name!r} "
-                    f"has {quoted(own)}. Name them alike."
+                    f"Models are averaged over the same states, but {first!r} has {quoted(states)} and "
+                    f"{name!r} has {quoted(own)}. Name them alike."
                 )
         moves = [(g.states[origin], g.states[end]) for g in graphs.values() for origin, end in g.pairs]
         if aging and graphs is not aging and len(set(moves)) > 1:
             raise ModelError(
-                f"{quoted(aging)} is an aging model, which can be averaged only with models of one move, from "
-                "life to death."
+                f"{quoted(aging)} is an aging model, which can be averaged only with models of one move, "
+                "from life to death."
             )
         used = (("age",) if name in aging else fit.model.variables for name, fit in fits.items())
         return cls(
@@ -82,7 +82,7 @@ class Models:
 
 
 class AveragedFit(Fit):
-    """From `average`. A prediction takes the covariates and groups of all the models, and each uses its own."""
+    """From `average`. A prediction takes the covariates of all the models, and each uses its own."""
 
     method = "average"
     model: Models  # type: ignore[assignment]
@@ -90,12 +90,12 @@ class AveragedFit(Fit):
     def __init__(
         self, fits: Mapping[str, Fit], weights: Sequence[float], model: Ints, column: Ints, seed: int
     ) -> None:
-        """Each column is from the fit at the position `model`, in which it is `column`."""
+        """Each draw is from the fit at the position `model`, in which it is `column`."""
         self.fits, self._weights, self.seed = dict(fits), np.array(weights, dtype=float), seed
         self.model, self._sources = Models.of(fits), (model, column)
         drawn, position = np.unique(model, return_inverse=True)
         self._drawn = {name: fits[name] for name in np.array(list(fits), dtype=object)[drawn]}
-        self._mixture = Mixture(self._pooled_ensemble(), position, column)
+        self._mixture = self._mixed(position, column, self._weights[drawn])
         self._curves: dict[str, ForceOfMortality] = {}
         self.converged = all(fit.converged for fit in self._drawn.values())
         self.loglik = self._mixed_score([fit.loglik for fit in self._weighted.values()])
@@ -261,14 +261,14 @@ class AveragedFit(Fit):
     def _ensemble(self) -> Ensemble:
         return self._mixture.ensemble
 
-    def _pooled_ensemble(self) -> Ensemble:
-        own, (model, column) = [ensemble_of(fit) for fit in self._drawn.values()], self._sources
-        if len(own) == 1:
-            return own[0]
-        keys = "".join(ensemble.key for ensemble in own).encode()
-        return Ensemble(
-            hashlib.sha256(keys + np.array([model, column], "<i8").tobytes()).hexdigest(), len(model)
-        )
+    def _mixed(self, model: Ints, column: Ints, weights: Floats) -> Mixture:
+        """Of the models that have draws. It has an optimum if each of them has one, or is certain."""
+        own = [ensemble_of(fit) for fit in self._drawn.values()]
+        optimum = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
+        content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
+        pooled = Ensemble(hashlib.sha256(content + weights.tobytes()).hexdigest(), len(model), optimum)
+        model, column = (np.pad(part, (int(optimum), 0)) for part in (model, column))
+        return Mixture(own[0] if len(own) == 1 else pooled, model, column, weights / weights.sum())
 
     @property
     def _weighted(self) -> dict[str, Fit]:
@@ -296,19 +296,13 @@ class AveragedFit(Fit):
         return [self._heading, *self._attributed(notes)]
 
     def __repr__(self) -> str:
-        table = pd.DataFrame(
-            {"weight": self._weights, "converged": [fit.converged for fit in self.fits.values()]}
+        draws = np.bincount(self._sources[0], minlength=len(self.fits))
+        table = self.weights.to_frame().assign(
+            draws=draws, converged=[f.converged for f in self.fits.values()]
         )
-        table.insert(
-            1, "draws", np.bincount(self._sources[0][self._ensemble.has_optimum :], minlength=len(table))
-        )
-        lines = [
-            f"Average of {len(table)} models",
-            table.set_axis(list(self.fits)).to_string(float_format="{:.4f}".format),
-        ]
-        return "\n".join(
-            [*lines, *(f"Note: {n}" for n in self.notes[1:]), *(f"Warning: {w}" for w in self.warnings)]
-        )
+        text = table.to_string(float_format="{:.4f}".format, index_names=False)
+        remarks = *(f"Note: {n}" for n in self.notes[1:]), *(f"Warning: {w}" for w in self.warnings)
+        return "\n".join([f"Average of {len(table)} models", text, *remarks])
 
 
 def ensemble_of(fit: Any) -> Ensemble:

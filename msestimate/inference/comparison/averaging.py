@@ -23,9 +23,10 @@ _DRAWS_OF_KNOWN_RATES = 1000
 def average(
     fits: Mapping[str, Fit], *, weights: Any = None, data: Any = None, seed: int | None = None
 ) -> AveragedFit:
-    """A fit whose draws come from each model in proportion to its weight, so bands show the doubt about models.
+    """A fit whose draws come from each model in proportion to its weight.
 
-    `float(result)` is the median of those draws.
+    Its bands so show the doubt about the model too. Of likelihood fits, an expected value is estimated as the
+    weighted mean of theirs. Otherwise an estimate is the median of the draws.
 
     Parameters
     ----------
@@ -51,19 +52,11 @@ def mixed(fits: Mapping[str, Fit], weights: Floats, seed: int) -> AveragedFit:
         )
     ensembles = [ensemble_of(fit) for fit in fits.values()]
     counts = _counts(ensembles, weights)
-    if np.count_nonzero(counts) == 1:  # that fit as it stands, with any optimum
-        columns = np.arange(ensembles[counts.argmax()].columns)
-        return AveragedFit(fits, weights.tolist(), np.full(len(columns), counts.argmax()), columns, seed)
-    each = zip(fits.values(), ensembles, counts.tolist(), strict=True)
-    # A likelihood fit's first draws are evenly spread by themselves, and a chain's are not.
-    columns = np.concatenate(
-        [
-            own.has_optimum
-            + np.arange(n) * (n if is_likelihood_fit(fit) and own.draws > 1 else own.draws) // max(n, 1)
-            for fit, own, n in each
-        ]
-    )
+    if np.count_nonzero(counts) == 1:  # that fit as it stands, so that results pair with its own
+        counts[counts.argmax()] = ensembles[counts.argmax()].draws
+    columns = np.concatenate(list(map(_columns, fits.values(), counts.tolist())))
     order = np.random.default_rng(seed).permutation(len(columns))
+    order = order if np.count_nonzero(counts) > 1 else np.sort(order)
     return AveragedFit(
         fits, weights.tolist(), np.repeat(np.arange(len(fits)), counts)[order], columns[order], seed
     )
@@ -90,8 +83,15 @@ def read_weights(names: list[str], given: Any) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
+def _columns(fit: Fit, count: int) -> Ints:
+    """A likelihood fit's first draws are evenly spread by themselves, and a chain's are not."""
+    own = ensemble_of(fit)
+    leading = is_likelihood_fit(fit) and count <= own.draws
+    return own.has_optimum + (np.arange(count) if leading else np.arange(count) * own.draws // max(count, 1))
+
+
 def _counts(ensembles: list[Ensemble], weights: Floats) -> Ints:
-    """Each model's number of draws: as many as the longest fit has, unless one would have to repeat its own."""
+    """Each model's number of draws: as many as the longest fit has, unless one would have to repeat any."""
     sizes = [
         (own.draws, weight)
         for own, weight in zip(ensembles, weights, strict=True)

@@ -42,7 +42,7 @@ def named_fits(fits: object, least: int = 2) -> dict[str, Fit]:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise ModelError(
-                f"{name!r} is a {type(fit).__name__}, not a fit. Pass what a model's `fit` or `sample` returns."
+                f"{name!r} is a {type(fit).__name__}, not a fit. Pass what `fit` or `sample` returns."
             )
     named = {str(name): fit for name, fit in fits.items()}
     if len(named) < len(fits):

@@ -86,7 +86,7 @@ def compare_likelihoods(fits: Mapping[str, Estimated]) -> pd.DataFrame:
 
 
 def p_value(statistic: float, added: Nesting, residual_df: float = math.inf) -> float:
-    """The tail of a mixture of chi-squared laws (Self and Liang 1987), or of F laws if a dispersion was estimated.
+    """The tail of a mixture of chi-squared laws (Self and Liang 1987), or after quasi-Poisson of F laws.
 
     With several rates at zero, the mixture is the one with the longest tail (Kodde and Palm 1986).
     """
@@ -128,9 +128,7 @@ def _best_test(name: str, fits: Mapping[str, Estimated], common: _Scale | None) 
             obstacle = "a fit did not converge"
         elif statistic < -_SHORTFALL and not obstacle and not scale.factors:
             obstacle = "the larger model missed its optimum"
-            warn(
-                f"{name!r} contains {other!r} but fits worse, so it has stopped at a lower peak. Try `sample`."
-            )
+            warn(f"{name!r} contains {other!r} but fits worse, so it stopped at a lower peak. Try `sample`.")
         if not obstacle:
             found = {"lr_statistic": max(statistic, 0.0), "p_value": p_value(statistic, added, scale.df)}
             return row | found | {"test": _test_name(added, large, scale.df)}
@@ -154,8 +152,8 @@ def _overdispersion(best: Estimated) -> list[str]:
     ):
         return []
     note = (
-        "Even the best model's events are overdispersed, so Poisson's AIC favours too many terms and its weights "
-        "are too sure. Fit every model with family='quasi-poisson', or with family='negative-binomial'."
+        "Even the best model's events are overdispersed, so Poisson's AIC favours too many terms and its "
+        "weights are too sure. Fit every model with family='quasi-poisson', or family='negative-binomial'."
     )
     if best.family == QUASI:
         warn(note)

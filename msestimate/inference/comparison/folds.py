@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.arrays import Flags, Floats
-from msestimate.errors import DataError, ModelError, collected_warnings, counted, warn
+from msestimate.errors import DataError, ModelError, collected_warnings, warn
 from msestimate.inference.comparison.candidates import Estimated, candidates, is_likelihood_fit
 from msestimate.inference.comparison.later import score_later
 from msestimate.inference.comparison.loo import partitions
@@ -134,7 +134,7 @@ def _scored(
         scores = averaged(evaluated(terms, affordable_draws(again, terms)))
     except (DataError, ModelError) as fault:
         raise type(fault)(
-            f"{name!r} cannot be cross-validated, since fold {fold + 1} holds something that the others lack. "
+            f"{name!r} cannot be cross-validated, since fold {fold + 1} holds something that the rest lack. "
             f"Merge rare levels, or hold out smaller units. {fault}"
         ) from None
     return _Fold(np.where(held > 0, scores, 0.0) * held, again.converged, is_left_open(again))
@@ -142,12 +142,10 @@ def _scored(
 
 def _warn_of_refits(name: str, folds: list[_Fold]) -> None:
     if unsettled := sum(not fold.converged for fold in folds):
-        warn(
-            f"{name!r} did not converge in {unsettled} of {counted(len(folds), 'fold')}, so its score is in doubt."
-        )
+        warn(f"{name!r} did not converge in {unsettled} of {len(folds)} folds, so its score is in doubt.")
     if left_open := sum(fold.left_open for fold in folds):
         warn(
-            f"In {left_open} of {counted(len(folds), 'fold')}, {name!r} has rates at zero or coefficients that "
-            "the data leave open, so its score may depend on where the optimiser stopped. Simplify the model, "
-            "or use `sample`."
+            f"In {left_open} of {len(folds)} folds, {name!r} has rates at zero or coefficients that "
+            "the data leave open, so its score may depend on where the optimiser stopped. Simplify the "
+            "model, or use `sample`."
         )

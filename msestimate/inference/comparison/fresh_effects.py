@@ -138,7 +138,7 @@ def _nested(
             return order, parents, nodes
     raise ModelError(
         f"A unit that is left out has several unknown effects of {quoted(g.name for g in groupings)}, which "
-        "cross instead of lying one inside another, so they cannot be integrated out. Leave out smaller units."
+        "cross instead of nesting, so they cannot be integrated out. Leave out smaller units."
     )
 
 

@@ -77,8 +77,8 @@ def score_later(fits: object, test: object, data: object, by: object) -> pd.Data
         )
     if left_open := [name for name, fit in found.items() if is_left_open(fit)]:
         warn(
-            f"{quoted(left_open)} has rates at zero or coefficients that its data left open, so its score may "
-            "depend on where the optimiser stopped. Simplify the model, or use `sample`."
+            f"{quoted(left_open)} has rates at zero or coefficients that its data left open, so its score "
+            "may depend on where the optimiser stopped. Simplify the model, or use `sample`."
         )
     used = news[0] & np.any([one.used for one in terms.values()], axis=0)
     table = ranked({name: row[used] for name, row in scores.items()}, partition.copies[used])
@@ -110,7 +110,7 @@ def _scores(
 
 
 def _past(name: str, fit: Estimated, source: Any, fitted: list[Any]) -> tuple[Panel, Ints, Ints] | None:
-    """If a panel continues fitted histories: those, their subjects in it, and its subjects with new visits."""
+    """If a panel continues fitted histories: those, their subjects in it, and those with new visits."""
     for earlier in (one for one in fitted if type(one) is type(source)):
         if isinstance(source, Cells):
             old, later = cell_hashes(earlier)[1], cell_hashes(source)[1]
@@ -133,13 +133,13 @@ def _warn_of_overlap(name: str, fit: Estimated, old: _Spans, spans: _Spans) -> N
     last_seen = pd.Series(old.end).groupby(old.subject).max().reindex(spans.subject).to_numpy()
     if repeated.sum() >= _NOT_BY_CHANCE and np.isin(spans.what[repeated], old.what).all():
         warn(
-            f"{name!r} was fitted to {counted(int(repeated.sum()), 'interval')} of `test`, which flatters it. "
-            "Pass whole histories, or only the rows from each subject's last fitted visit on."
+            f"{name!r} was fitted to {counted(int(repeated.sum()), 'interval')} of `test`, which flatters "
+            "it. Pass whole histories, or only the rows from each subject's last fitted visit on."
         )
     elif provenance_of(fit).subject_columns and (spans.begin < last_seen - 1e-9).any():
         warn(
-            f"Subjects in `test` have the names of some that {name!r} saw, but other histories. They are scored "
-            "with those subjects' frailties. If they are other people, give them other names."
+            f"Subjects in `test` have the names of some that {name!r} saw, but other histories. They are "
+            "scored with those subjects' frailties. If they are other people, give them other names."
         )
 
 

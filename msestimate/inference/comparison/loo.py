@@ -16,6 +16,7 @@ from msestimate.inference.comparison.candidates import Estimated, estimated, is_
 from msestimate.inference.comparison.partition import Partition, columns_of
 from msestimate.inference.comparison.pointwise import affordable_draws, averaged, evaluated, terms_of
 from msestimate.inference.comparison.ranking import described, ranked, reading_notes
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.fit import Fit
 from msestimate.inference.origin import data_of
 from msestimate.models.identity import cell_hashes
@@ -79,6 +80,9 @@ def compare_posteriors(fits: Mapping[str, Estimated], data: object, by: object) 
     table["converged"] = [fits[name].converged for name in table.index]
     notes = [f"Each {partition.noun} is left out in turn, by PSIS. The weights are stacking weights."]
     notes += reading_notes(table)
+    if len({fit.family for fit in fits.values()}) > 1:
+        mixed = quoted(name for name, fit in fits.items() if fit.family == NEGATIVE_BINOMIAL)
+        notes.append(f"Only {mixed} is negative binomial, so the family counts as well as the rates.")
     if doubtful := table.index[table["high_k"] > 0].tolist():
         notes.append(f"Pareto k is too high for {quoted(doubtful)}, so K-fold cross-validation is safer.")
     return described(table, "loo", notes)

@@ -1,11 +1,12 @@
 """One life whose draws come from the lives of several models.
 
-Its graph has every transition of any model, and for each state as many phases as any has. In a draw, what that
-draw's model lacks has the rate zero.
+Its graph has every transition of any model, and for each state as many phases as any has. In a draw, what
+that draw's model lacks has the rate zero.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,29 +31,42 @@ class Mixture:
     ensemble: Ensemble
     model: Ints
     column: Ints
+    shares: Floats  # by model, of the optimum, which is a person drawn at random from the models' optima
 
     def gathered(self, by_model: Sequence[Floats]) -> Floats:
         """From each model's values by its own columns."""
         values = np.empty((len(self.model), *by_model[0].shape[1:]))
         for number, own in enumerate(by_model):
-            values[self.model == number] = own[self.column[self.model == number] % len(own)]
+            values[self.model == number] = own[self.column[self.model == number]]
+        if self.ensemble.has_optimum:
+            values[0] = np.tensordot(self.shares, [own[0] for own in by_model], axes=1)
         return values
+
+    def kinds(self) -> list[tuple[float, "Mixture"]]:
+        """The same draws beside each model's optimum, with its share."""
+        if not self.ensemble.has_optimum:
+            return [(1.0, self)]
+        each = enumerate(self.shares.tolist())
+        return [(share, replace(self, model=np.append(number, self.model[1:]))) for number, share in each]
 
 
 def mixed_life(lives: Sequence[Life], states: Sequence[str], mixture: Mixture, notes: Sequence[str]) -> Life:
-    """Where a life is itself a mix of kinds of person, the kinds are paired off by their cumulative weights."""
-    union = _Union([life._phases for life in lives], states)
-    ends = [np.cumsum([strand.weight for strand in life._strands]) for life in lives]
-    cuts = np.unique(np.round(np.concatenate([[0.0], *(own / own[-1] for own in ends)]), 12))
-    strands = []
-    for middle, weight in zip((cuts[1:] + cuts[:-1]) / 2, np.diff(cuts).tolist(), strict=True):
-        chosen = [
-            life._strands[np.searchsorted(own / own[-1], middle)]
-            for life, own in zip(lives, ends, strict=True)
-        ]
-        rates = union.intensities([strand.intensities for strand in chosen], mixture)
-        strands.append(Strand(replace(rates, notes=tuple(notes)), union.start(chosen, mixture), weight))
+    union, strands = _Union([life._phases for life in lives], states), []
+    for (share, kind), (weight, chosen) in product(mixture.kinds(), _paired_off(lives)):
+        rates = union.intensities([strand.intensities for strand in chosen], kind)
+        strands.append(Strand(replace(rates, notes=tuple(notes)), union.start(chosen, kind), share * weight))
     return Life._of(strands)
+
+
+def _paired_off(lives: Sequence[Life]) -> list[tuple[float, list[Strand]]]:
+    """Weights, each with a strand of every life, such that each life's strands keep their own weights."""
+    totals = [np.cumsum([strand.weight for strand in life._strands]) for life in lives]
+    ends = [own / own[-1] for own in totals]
+    cuts = np.unique(np.round(np.concatenate([[0.0], *ends]), 12))
+    return [
+        (weight, [life._strands[np.searchsorted(own, middle)] for life, own in zip(lives, ends, strict=True)])
+        for middle, weight in zip((cuts[1:] + cuts[:-1]) / 2, np.diff(cuts).tolist(), strict=True)
+    ]
 
 
 class ForceOfMortality:

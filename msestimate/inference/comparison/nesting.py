@@ -1,7 +1,7 @@
 """Whether one likelihood fit's model is a special case of another's, and on what kind of edge.
 
-Formulas are not compared as text. Both designs are evaluated over the range of the data, and the smaller one's
-log rates must lie in the span of the larger one's. So a line is found inside a spline, and a shared
+Formulas are not compared as text. Both designs are evaluated over the range of the data, and the smaller
+one's log rates must lie in the span of the larger one's. So a line is found inside a spline, and a shared
 coefficient inside separate ones.
 """
 

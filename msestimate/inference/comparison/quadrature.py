@@ -2,8 +2,8 @@
 
 Each leaf of a forest has a log-likelihood that depends on the effects of the nodes above it. A quadratic
 through those gives a normal law for all effects, and Gauss–Hermite nodes are laid out on that law, layer by
-layer (Rabe-Hesketh, Skrondal and Pickles 2005). Every node of a layer takes its kth point at once, so one pass
-over the data serves them all.
+layer (Rabe-Hesketh, Skrondal and Pickles 2005). Every node of a layer takes its kth point at once, so one
+pass over the data serves them all.
 """
 
 from collections.abc import Callable, Sequence

@@ -80,7 +80,7 @@ def compare_results(
 ) -> ModelResults:
     """A result under each model and under their `average`, whose `weights` and `data` these are.
 
-    `question` takes a fit and returns an `Estimate`, as ``lambda fit: fit.life(state="well").premium(cover)``.
+    `question` takes a fit and gives an `Estimate`, as ``lambda fit: fit.life(state="well").premium(cover)``.
     It may name the covariates of all the models: each uses its own.
     """
     found = named_fits(fits)

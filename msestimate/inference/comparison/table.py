@@ -17,7 +17,7 @@ def compare(fits: Mapping[str, Fit], *, data: Any = None, by: str | None = None)
 
     Likelihood fits are ranked by AIC, with BIC, Akaike's `weight` and a likelihood-ratio test `against` the
     largest model in the table that is nested in each. Posteriors are ranked by `elpd`, the log predictive
-    density of each subject or cell when it is left out, by PSIS-LOO. Its difference from the best, `elpd_diff`,
+    density of each subject or cell when it is left out, by PSIS-LOO. Its gap to the best, `elpd_diff`,
     is never positive, and `weight` is the stacking weight.
 
     Parameters
@@ -36,8 +36,8 @@ def compare(fits: Mapping[str, Fit], *, data: Any = None, by: str | None = None)
         return compare_posteriors(found, data, by)
     if len(optimised) < len(found):
         raise ModelError(
-            f"{quoted(optimised)} came from `fit` and the rest from `sample`, and AIC cannot be set beside LOO. "
-            "Fit all in one way, or use `cross_validate`, which takes both kinds."
+            f"{quoted(optimised)} came from `fit` and the rest from `sample`, and AIC cannot be set beside "
+            "LOO. Fit all in one way, or use `cross_validate`, which takes both kinds."
         )
     if by is not None:
         raise ModelError(f"AIC leaves nothing out. For likelihood fits, use cross_validate(fits, by={by!r}).")

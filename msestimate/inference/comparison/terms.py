@@ -18,7 +18,7 @@ from msestimate.models.evidence import Evidence, read_evidence
 from msestimate.models.group_terms import grouping_name
 from msestimate.models.likelihood import Likelihood
 
-# What the data are to the fit: its own, a part that was held out of it, or later ones, perhaps of its subjects.
+# What the data are to the fit: its own, a part held out of it, or later ones, perhaps of its subjects.
 Relation: TypeAlias = Literal["own", "held out", "later"]
 
 _MOST_POINTS = 700
@@ -156,7 +156,7 @@ class MultiStateTerms:
         if total > _TOO_ROUGH:
             warn(
                 f"Each {self._partition.noun} has so many effects of its own, or such wide ones, that "
-                f"integrating them out may put the total off by {total:.2g}. Share effects between transitions."
+                f"integrating them out may put the total off by {total:.2g}. Let transitions share effects."
             )
         return grade
 
