@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -15,14 +16,18 @@ def read_results(folder):
     return pd.read_csv(folder / "results.csv", keep_default_na=False)
 
 
-def test_the_demo_prices_its_contract_without_warnings(tmp_path):
+def test_the_demo_prices_its_contract_and_warns_only_of_its_checks(tmp_path):
     done = command("demo", "--out", tmp_path)
     assert done.exit_code == 0
-    assert "Warning" not in done.output
+    (warning,) = (line for line in done.output.splitlines() if "Warning" in line)
+    assert re.match(r"Warning: Model ageing fails \d+ checks of fit", warning)
+    assert "priors" not in warning
+    assert "monte carlo" not in warning
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "disease grades stand in for care levels" in page
     assert "95% credible interval" in page
     assert "R-hat" in page
+    assert "owes little to the priors" in page
     posterior = ms.load(tmp_path / "ageing.nc")
     assert posterior.converged
     life = posterior.life(state="well", age=50, covariates={"dage": 30})

@@ -26,7 +26,7 @@ from msestimate.report.style import label
 _SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
 _DIAGRAM_SIZE = (5.2, 2.9)
 _LABEL_WIDTH = 30  # letters, which fit the height of the axes
-_LEGEND_WIDTH, _KEY_WIDTH = 58, 6  # letters
+_LEGEND_WIDTH, _KEY_WIDTH = 62, 6  # letters
 _LEGEND_ROW = 0.2  # inches
 _MOST_STATES = 24  # in a diagram
 _FEW = 6  # figures, which a table shows well enough
@@ -147,7 +147,7 @@ def _legend_on_top(ax: Axes, figure: Figure) -> None:
     if legend is None or legend.get_bbox_to_anchor().transformed(ax.transAxes.inverted()).x0 < 0.99:
         return
     names = [textwrap.fill(text.get_text(), _LEGEND_WIDTH - _KEY_WIDTH) for text in legend.get_texts()]
-    columns = max(1, min(len(names), _LEGEND_WIDTH // (max(map(len, names), default=0) + _KEY_WIDTH)))
+    columns = _legend_columns([min(len(name), _LEGEND_WIDTH - _KEY_WIDTH) for name in names])
     handles = [handle for handle in legend.legend_handles if handle is not None]
     title = legend.get_title().get_text()
     legend.remove()
@@ -158,3 +158,11 @@ def _legend_on_top(ax: Axes, figure: Figure) -> None:
     figure.set_figheight(
         figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(names) / columns) - (not title))
     )
+
+
+def _legend_columns(lengths: list[int]) -> int:
+    """The most that fit. A legend fills one column after another."""
+    for columns in range(len(lengths), 1, -1):
+        if sum(part.max() + _KEY_WIDTH for part in np.array_split(lengths, columns)) <= _LEGEND_WIDTH:
+            return columns
+    return 1

@@ -1,6 +1,5 @@
 """The mistakes that show only when a study's tables are put together, found before any fitting."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
@@ -9,7 +8,7 @@ from msestimate.actuarial.contract import Contract
 from msestimate.actuarial.life import Life
 from msestimate.actuarial.lives import Lives
 from msestimate.actuarial.payments import benefits, unit_premiums
-from msestimate.errors import DataError, ModelError, choices, quoted
+from msestimate.errors import DataError, ModelError, NoValueError, choices, quoted
 from msestimate.inference.fit import Fit
 from msestimate.inference.known import known
 from msestimate.models.aging import PhaseTypeAging
@@ -26,11 +25,6 @@ from msestimate.study.topics import changed_contract, contract_topics, further_t
 
 T = TypeVar("T")
 
-# Refusals that other rates could lift. A stand-in's rates are no ground for stopping a study.
-_ABOUT_THE_RATES = re.compile(
-    r"infinite|not finite|finite value|nobody is alive|without a horizon|too (large|long|many) to|numerical|"
-    r"take all of|No premium gives|lives average over"
-)
 _FEW_DRAWS = 20
 
 
@@ -49,12 +43,11 @@ class _Rehearsal(Asker):
     def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
         try:
             return question()
-        except RestsOnRefusalError as fault:
+        except (RestsOnRefusalError, NoValueError) as fault:  # a stand-in's rates are no ground for stopping
             return Refusal(str(fault))
         except (ModelError, DataError) as fault:
-            if isinstance(fault, DataError) or not _ABOUT_THE_RATES.search(str(fault)):
-                under = f" under {self.model}" if self.model not in ("", self.place) else ""
-                self.problems.add(f"{self.place}{under}: {what + ': ' if '`' in what else ''}{fault}")
+            under = f" under {self.model}" if self.model not in ("", self.place) else ""
+            self.problems.add(f"{self.place}{under}: {what + ': ' if '`' in what else ''}{fault}")
             return Refusal(str(fault))
 
 
