@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +18,7 @@ Amount: TypeAlias = float | Estimate | Mapping[float | str, float | Estimate] | 
 Amounts: TypeAlias = Mapping[str | int, Amount]
 
 DIGITS = 10  # of a time in years, so that a date reached in two ways is one date
+_REMEMBERED = 2**17  # ages
 
 
 def read_amounts(given: object, argument: str) -> dict[str, Amount]:
@@ -100,7 +100,7 @@ def estimates_in(amount: Amount) -> list[Estimate]:
 def terms_of(amount: Amount, items: Flags, age: float | None, label: str) -> Iterator[Term]:
     """The terms of one amount, for a life that starts at `age`."""
     if callable(amount):
-        yield Term(items, np.ones(1), shape=_shape(amount, known_age(age, label), label))
+        yield Term(items, np.ones(1), shape=_Shape(amount, known_age(age, label), label))
     elif isinstance(amount, Mapping):
         ages = [*map(float, amount), math.inf]
         years = [years_until(step, age, label) for step in ages]
@@ -126,22 +126,32 @@ def known_age(age: float | None, label: str) -> float:
     return age
 
 
-def _shape(function: Callable[[float], Any], start: float, label: str) -> Callable[[Floats], Floats]:
-    @lru_cache(maxsize=2**17)
-    def at(age: float) -> float:
+class _Shape:
+    """A user's function of age, by years since the start. It is slow to call, so its answers are kept."""
+
+    def __init__(self, function: Callable[[float], Any], start: float, label: str) -> None:
+        self._function, self._start, self._label = function, start, label
+        self._seen = {start: self._at(start)}
+
+    def __call__(self, times: Floats) -> Floats:
+        # Rounding puts a date that should fall on a birthday exactly on it.
+        ages = np.round(self._start + times, DIGITS).tolist()
+        seen = self._seen = self._seen if len(self._seen) < _REMEMBERED else {}
+        for age in ages:
+            if age not in seen:
+                seen[age] = self._at(age)
+        return np.array([seen[age] for age in ages])
+
+    def _at(self, age: float) -> float:
         try:
             with np.errstate(over="ignore"):
-                amount = function(age)
+                amount = self._function(age)
         except OverflowError:
             amount = math.inf
         amount = amount.item() if isinstance(amount, np.ndarray) and amount.size == 1 else amount
         if not is_number(amount) or math.isinf(amount):
             raise ModelError(
-                f"{label} must be a finite number at every age, but at {age:g} it is {amount!r}. Define it "
-                "for every age that can be reached, or give the contract a term."
+                f"{self._label} must be a finite number at every age, but at {age:g} it is {amount!r}. "
+                "Define it for every age that can be reached, or give the contract a term."
             )
         return float(amount)
-
-    at(start)
-    # Rounding puts a date that should fall on a birthday exactly on it.
-    return lambda times: np.array([at(age) for age in np.round(start + times, DIGITS).tolist()])

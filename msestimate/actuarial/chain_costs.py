@@ -34,7 +34,7 @@ from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.schedules import CERTAIN, Rule, stretched
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import ModelError, choices
+from msestimate.errors import ModelError, NoValueError, choices
 
 _NEGLIGIBLE = 1e-13  # the share of people, discounted, at which a whole life is over
 _LONGEST = 5_000  # years
@@ -203,7 +203,7 @@ class _Ending:
                 at_last = left * (left / self._before) ** (max(_LONGEST - years, 0) / 100)
             slow = (self._before > 0) & (left > self._few) & (at_last > self._few)
             if slow.any():
-                raise ModelError(
+                raise NoValueError(
                     never_ends(in_draws(np.broadcast_to(slow, self._ensemble.columns), self._ensemble))
                 )
             self._before = left

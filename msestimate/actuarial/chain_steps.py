@@ -15,7 +15,7 @@ from msestimate.actuarial.schedules import CERTAIN, Rule, Schedule, is_table, sc
 from msestimate.actuarial.step_matrices import StepMatrices, watched
 from msestimate.actuarial.strands import Strand, Stranded
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import DataError, ModelError
+from msestimate.errors import DataError, ModelError, NoValueError
 from msestimate.markov.graph import Graph
 from msestimate.observations.names import name_of, parse_transition
 
@@ -107,8 +107,10 @@ class ScheduledSteps:
         self._notes, self._onset = tuple(notes), onset
 
     def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
+        ageless = self._at(None, sex) if age is None else None
+
         def chances(step: int) -> Floats:
-            return self._at(None if age is None else age + step / self.per_year, sex)
+            return self._at((age or 0.0) + step / self.per_year, sex) if ageless is None else ageless
 
         onset = (self._onset or self)._at
         return [
@@ -196,7 +198,7 @@ def _course(strand: Strand, steps: Steps, years: float, needed: Flags) -> Course
             everyone, steps.per_year, end=years, discounting=Discounting(), counted=rates.graph.live
         )
     except NeverEndsError:
-        raise ModelError(never_ends()) from None
+        raise NoValueError(never_ends()) from None
 
     @lru_cache(maxsize=max(1, 2**23 // (len(outcomes.labels) * rates.ensemble.columns)))
     def chances(step: int) -> Floats:

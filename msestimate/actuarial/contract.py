@@ -11,6 +11,7 @@ from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.inputs import is_number
 from msestimate.actuarial.labels import spelt
+from msestimate.display import repr_html
 from msestimate.errors import ModelError, choices
 
 Steps: TypeAlias = float | Mapping[float | str, float]
@@ -132,6 +133,8 @@ class Contract:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
         return f"Contract({listed})" + "".join(map(repr, self._scalings))
+
+    _repr_html_ = repr_html
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {

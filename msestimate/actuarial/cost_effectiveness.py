@@ -11,7 +11,7 @@ from msestimate.actuarial.estimate import NUMBER, POOLED, Estimate, paired, read
 from msestimate.actuarial.inputs import is_number, numbers
 from msestimate.actuarial.stacking import attributed
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, choices, quoted, warn
+from msestimate.errors import ModelError, NoValueError, choices, quoted, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,7 @@ class CostEffectiveness:
         )
         endless = ~np.isfinite(np.hstack([cost, effect])).all(axis=1)
         if endless.any():
-            raise ModelError(
+            raise NoValueError(
                 f"A cost or an effect is not finite in {endless.sum():,} of {len(endless):,} sets of rates, "
                 "so its difference has no value. Give the effects a horizon and the contracts a term."
             )
@@ -171,7 +171,7 @@ class CostEffectiveness:
             for i in np.flatnonzero(flat)
         ]
         if nothing and strict:
-            raise ModelError(nothing[0])
+            raise NoValueError(nothing[0])
         crossed = (self._gain * side <= 0) & ~flat
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.where(

@@ -13,7 +13,7 @@ from msestimate.actuarial.inputs import end_of, marked_states, one_of
 from msestimate.actuarial.labels import Coords
 from msestimate.actuarial.strands import Strand
 from msestimate.arrays import Flags, Floats
-from msestimate.errors import ModelError, quoted
+from msestimate.errors import ModelError, NoValueError, quoted
 
 States: TypeAlias = str | int | Sequence[str | int]
 Grouping: TypeAlias = Literal["transition", "origin", "destination"]
@@ -81,7 +81,7 @@ class EventQuestions(Answering):
             raise self._never(groups[0], stays[0] == 0, "stay")
         if not np.isfinite(stays).all():
             where = in_draws(np.asarray(~np.isfinite(stays).all(axis=0)), self._ensemble)
-            raise ModelError(
+            raise NoValueError(
                 f"The number of stays is infinite{where}: some people keep moving for ever. Give a horizon, "
                 "in years, or pass from_now=True."
             )
@@ -206,5 +206,5 @@ def _sums(parts: Floats, groups: Flags) -> Floats:
 
 def _settled(chances: Floats) -> Floats:
     if not np.isfinite(chances).all():
-        raise ModelError(f"This chance cannot be found without a horizon: {_TOO_SLOW}")
+        raise NoValueError(f"This chance cannot be found without a horizon: {_TOO_SLOW}")
     return chances

@@ -5,7 +5,7 @@ import numpy as np
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.arrays import Flags, Floats
-from msestimate.errors import ModelError, warn
+from msestimate.errors import NoValueError, warn
 
 _STRAY_SHARE = 0.05
 
@@ -49,4 +49,4 @@ def finite(values: Floats, ensemble: Ensemble, what: str, reason: str) -> Floats
         warn(f"{what} is infinite {draws}, which are kept as inf. In those draws, {reason}")
         return np.where(np.isnan(values), np.inf, values)
     at_optimum = "at the optimum and " if ensemble.has_optimum and endless[0] else ""
-    raise ModelError(f"{what} is infinite{'' if ensemble.certain else f' {at_optimum}{draws}'}: {reason}")
+    raise NoValueError(f"{what} is infinite{'' if ensemble.certain else f' {at_optimum}{draws}'}: {reason}")

@@ -14,7 +14,7 @@ from msestimate.actuarial.finite import NEVER_DIE, finite
 from msestimate.actuarial.inputs import end_of, times_of
 from msestimate.actuarial.planning import NeverEndsError
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError
+from msestimate.errors import ModelError, NoValueError
 from msestimate.markov.resolvent import product
 
 Rate = float | Mapping[float | str, float] | None
@@ -103,7 +103,7 @@ class HealthQuestions(Answering):
             mix = shares
         extinct = np.isinf(log_alive)
         if extinct.any():
-            raise ModelError(
+            raise NoValueError(
                 f"Prevalence is a share of the survivors, but{in_draws(extinct.any(axis=0), self._ensemble)} "
                 f"practically nobody is alive after {asked.ravel()[extinct.any(axis=1)].min():g} years. Ask "
                 "for earlier times, on a life that starts in a live state."
@@ -120,7 +120,7 @@ class HealthQuestions(Answering):
         try:
             return self._phases.by_live_state(self._mixed(lambda strand: years(strand, end, discounting)))
         except NeverEndsError:
-            raise ModelError(f"{what} is infinite: {_why_endless(discounting)}") from None
+            raise NoValueError(f"{what} is infinite: {_why_endless(discounting)}") from None
 
 
 def _discounting(**forms: Rate) -> Discounting:

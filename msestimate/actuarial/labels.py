@@ -39,7 +39,8 @@ def position(label: object, labels: Sequence[Any]) -> int | None:
         nearest = int(np.argmin(gaps))
         return nearest if math.isclose(label, labels[nearest], rel_tol=1e-12) else None
     names = [name_of(known) for known in labels]
-    return next((names.index(name) for name in (name_of(label), spelt(label)) if name in names), None)
+    name = name_of(label) if name_of(label) in names else spelt(label)
+    return names.index(name) if name in names else None
 
 
 def locate(label: object, coords: Coords) -> tuple[str, int]:

@@ -18,6 +18,7 @@ from msestimate.actuarial.scenario import SCENARIO, Scaling, Window
 from msestimate.actuarial.simulation import Simulation
 from msestimate.actuarial.state_costs import CostsByAge, StateCosts, costs_by_state
 from msestimate.actuarial.strands import Strand, Stranded
+from msestimate.display import repr_html
 from msestimate.errors import quoted
 
 _WHO = ("This is for", SCENARIO)  # how the notes begin that say who a life is
@@ -138,3 +139,5 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
             where += f", a mix of {len(self._strands):,} kinds of person"
         notes = [note for note in self._notes if note.startswith(_WHO)]
         return "\n".join([f"Life starting in {where.rstrip(',')} ({source_of(self._ensemble)})", *notes])
+
+    _repr_html_ = repr_html

@@ -132,7 +132,7 @@ class Lives:
                 try:
                     answers[life] = question(life)
                 except ModelError as fault:
-                    raise ModelError(f"For {who}: {fault}") from None
+                    raise type(fault)(f"For {who}: {fault}") from None
         return [answers[life] for life in self._lives]
 
     def _listed(self, weights: Any) -> Floats:

@@ -14,7 +14,7 @@ from msestimate.actuarial.laws import BreakEven
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.actuarial.valuation import Valuation, reason_for
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError
+from msestimate.errors import ModelError, NoValueError
 
 _DOUBLINGS = 60
 
@@ -48,7 +48,7 @@ def loaded(benefits: Valuation, premiums: Valuation, net: Floats, p: float, live
         premium = _by_normal_law(benefits, premiums, draws, float(np.median(net)), p, lives)
         notes += (f"In each draw, the loss on {lives:,.0f} lives is taken to be normal.",)
     if math.isinf(premium):
-        raise ModelError(
+        raise NoValueError(
             f"No premium gives a chance of {p:g} of no loss: too often, benefits fall due where no premium "
             "has been paid. Choose a lower p, or more lives."
         )

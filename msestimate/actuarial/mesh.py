@@ -11,6 +11,7 @@ from msestimate.actuarial.intensities import Intensities
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError
 from msestimate.markov import stepping
+from msestimate.markov.half_steps import scaled_halves
 from msestimate.markov.occupancy import march
 
 _FASTEST = 1e100  # a year: instantaneous for any purpose, and far from overflow
@@ -49,7 +50,8 @@ class Mesh:
     def rates(self, columns: Ints) -> Floats:
         """By piece, transition and column."""
         if self.intensities.smooth:
-            return stepping.halves(rates_at(self.intensities, stepping.nodes(self.times), columns))
+            at_nodes = rates_at(self.intensities, stepping.nodes(self.times), columns)
+            return scaled_halves(at_nodes, np.ones(len(at_nodes)))
         return rates_at(self.intensities, self.times[:-1] + self.lengths / 2, columns)
 
     def last_rates(self, columns: Ints) -> Floats:
@@ -84,7 +86,7 @@ def rates_at(intensities: Intensities, times: Floats, columns: Ints) -> Floats:
             f"is {rates[time, transition, column]:g} after {times[time]:g} years. Define it for every age "
             "that can be reached, or set a horizon or a term."
         )
-    return np.minimum(rates, _FASTEST)
+    return np.minimum(rates, _FASTEST) if rates.max() > _FASTEST else rates
 
 
 def spread_over(columns: Ints, most: int) -> Ints:

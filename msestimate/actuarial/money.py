@@ -22,7 +22,7 @@ from msestimate.actuarial.reserves import reserves_of
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.valuation import Valuation, reason_for
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, quoted
+from msestimate.errors import ModelError, NoValueError, quoted
 
 _LONGEST = 1000  # years, of a table of cash flows or until a reserve
 _USUAL_YEARS = 120  # of cash flows, if the contract has no term
@@ -72,7 +72,9 @@ class MoneyQuestions(Answering):
         _net(contract, outgo, income)
         kept = (1 - premium_share) * income.mean - initial_share
         if not are_strays(kept <= 0, outgo.ensemble):
-            raise ModelError("These shares take all of the premiums' value, whatever their size. Lower them.")
+            raise NoValueError(
+                "These shares take all of the premiums' value, whatever their size. Lower them."
+            )
         costs = (1 + benefit_share) * outgo.estimate(outgo.mean, "benefits") + initial
         if isinstance(yearly, Estimate) or yearly:
             alive = [
@@ -155,7 +157,7 @@ class MoneyQuestions(Answering):
                 streams, self._present, premium, shown, times, in_claim, timed=claim_duration is not None
             )
         except NeverEndsError:
-            raise ModelError(f"A reserve is infinite: {reason_for(first)}") from None
+            raise NoValueError(f"A reserve is infinite: {reason_for(first)}") from None
 
         def arranged(flat: Floats) -> Floats:
             table = flat.reshape(axes["claim_duration"].size, axes["time"].size, -1).swapaxes(0, 1)

@@ -15,7 +15,7 @@ from msestimate.actuarial.estimate import paired
 from msestimate.actuarial.inputs import named_moves, named_states
 from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import ModelError, choices
+from msestimate.errors import ModelError, NoValueError, choices
 from msestimate.markov.graph import Graph
 from msestimate.markov.phases import Phases
 
@@ -99,7 +99,7 @@ class Payments:
             return np.empty(0)
         end = round(min(end, self.term), DIGITS)
         if end * self.frequency > _MOST_DATES:
-            raise ModelError(
+            raise NoValueError(
                 f"This contract has more than {_MOST_DATES:,} dates of payment, too many to follow. Give it "
                 "a shorter term, or leave out frequency for continuous payments."
             )

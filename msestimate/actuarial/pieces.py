@@ -14,8 +14,6 @@ during a piece in which time stands still, so it needs no equation of its own.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from threading import Lock
 from typing import TypeAlias
 
 import numpy as np
@@ -26,12 +24,11 @@ from msestimate.actuarial.payments import Payments
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov import stepping
 from msestimate.markov.graph import Graph
+from msestimate.markov.half_steps import scaled_halves
 from msestimate.markov.occupancy import march_back
 
 # From times to what a spell that begins then adds to one layer, by time, claim state and column.
 OnEntry: TypeAlias = Callable[[Floats], Floats]
-
-_READING = Lock()  # a fit's formulas were not written to run on two threads at once
 
 
 @dataclass(frozen=True)
@@ -89,10 +86,14 @@ class System:
     entries: Floats  # by piece, row and column
     decay: Floats  # by piece and layer
 
-    def back(self, end: Floats, pieces: slice = slice(None), *, afresh: bool = False) -> Floats:
+    def back(
+        self, end: Floats, pieces: slice = slice(None), *, afresh: bool = False, out: Floats | None = None
+    ) -> Floats:
         """The values at the start of each piece, by piece, position and column."""
         entries, decay = self.entries[pieces], self.decay[pieces]
-        return march_back(self.origin, self.destination, entries, decay, end, rows=self.rows, afresh=afresh)
+        return march_back(
+            self.origin, self.destination, entries, decay, end, rows=self.rows, afresh=afresh, out=out
+        )
 
 
 class Pieces:
@@ -103,9 +104,13 @@ class Pieces:
         parts = 1 + smooth
         self._points = stepping.nodes(times) if smooth else (times[:-1] + times[1:]) / 2
         self._lengths = np.repeat(np.diff(times) / parts, parts)[:, None, None]
-        with _READING:
-            self._at_points = rates_at(streams[0].intensities, self._points, columns)
-        self.rates = stepping.halves(self._at_points) if smooth else self._at_points
+        self._at_points = rates_at(streams[0].intensities, self._points, columns)
+        # Rate times length, by moving piece, transition and column.
+        self._moves = (
+            scaled_halves(self._at_points, self._lengths[:, 0, 0])
+            if smooth
+            else self._at_points * self._lengths
+        )
         self._dates = [stream.dates(times[-1]).round(DIGITS) for stream in streams]
         # An instalment in advance opens its step, and one in arrears closes the step before its date.
         opens, closes = np.zeros((2, len(times) - 1), dtype=np.int64)
@@ -114,6 +119,11 @@ class Pieces:
         self._first = np.append(0, np.cumsum(opens + parts + closes))
         moving = ((self._first[:-1] + opens)[:, None] + np.arange(parts)).ravel()
         self._moving = slice(None) if len(moving) == self._first[-1] else moving
+
+    @property
+    def last_rates(self) -> Floats:
+        """By transition and column."""
+        return np.asarray(self._moves[-1] / self._lengths[-1])
 
     def after(self, times: Floats) -> Ints:
         """The first piece after each of some of the times, or the number of pieces."""
@@ -138,7 +148,7 @@ class Pieces:
                     ((last + 1) * n + nodes, (last + 1 - k) * n + nodes, pieces, amounts * (3 - last))
                 )
         blocks += self._on_moves(network, product, on_entry)
-        offsets, transitions = n * np.arange(1, len(forces))[:, None], self.rates.shape[1]
+        offsets, transitions = n * np.arange(1, len(forces))[:, None], self._moves.shape[1]
         origin, destination = (
             np.concatenate([(offsets + ends).ravel(), *(block[side] for block in blocks)])
             for side, ends in enumerate((network.origin, network.destination))
@@ -151,10 +161,6 @@ class Pieces:
             entries[pieces, filled : filled + len(nodes)] = amounts
             filled += len(nodes)
         return System(origin, destination, np.append(np.tile(moves, len(offsets)), paid), entries, decay)
-
-    @cached_property
-    def _moves(self) -> Floats:
-        return self.rates * self._lengths
 
     def _annuities(self, position: int, network: Network) -> tuple[Ints, Ints | slice, Floats]:
         """The nodes that pay, the pieces in which they do, and the amounts by piece, node and column."""
@@ -205,10 +211,10 @@ class Pieces:
 
     def _flow(self, transitions: Ints, amounts: Floats) -> Floats:
         """Rate times amount times length, by piece."""
-        rates = self.rates[:, transitions]
-        if not self._smooth:
-            return rates * amounts * self._lengths
+        moves = self._moves[:, transitions]
+        if not self._smooth or np.array_equal(amounts[0::2], amounts[1::2]):
+            return moves * amounts
         # An amount that stays level goes with the very rate of its half, even where that was clipped.
         level = np.repeat(amounts[0::2] + amounts[1::2], 2, axis=0) / 2
         varying = stepping.signed_halves(self._at_points[:, transitions] * (amounts - level))
-        return (rates * level + varying) * self._lengths
+        return moves * level + varying * self._lengths

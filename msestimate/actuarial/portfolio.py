@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from msestimate.actuarial.npv import NPVDistribution
 from msestimate.actuarial.portfolio_law import PortfolioLaw
 from msestimate.actuarial.yearly_costs import YearlyCosts
 from msestimate.errors import ModelError, counted
+from msestimate.parallel import Executor, check_executor, run_all
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +41,14 @@ class Portfolio:
     A life that is a mix stands for people drawn from it one by one. With `Lives`, the number is for each
     life, or is a list or a dict as in `Lives.average`; left out, it is the table's weights, or else 1. A
     contract may also be `YearlyCosts`, which has benefits and no premiums.
+
+    The groups are shared out over any `executor`: one of `concurrent.futures`, or a Dask client. It does not
+    change any result. For a table with a row for each policy, use `Policies`.
     """
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[Group], *, executor: Executor = None, progress: bool = True) -> None:
+        check_executor(executor)
+        self._run = partial(run_all, executor=executor, progress=progress, label="Portfolio")
         if not isinstance(groups, list | tuple):
             raise ModelError(f"A portfolio is a list of groups, not a {type(groups).__name__}. {_FORM}")
         self._groups = Counter[tuple[Life, Cover]]()
@@ -115,25 +121,25 @@ class Portfolio:
 
     @cached_property
     def _npv(self) -> NPVDistribution:
-        each = [
-            life.npv(cover) if isinstance(cover, Contract) else cover.npv(life)
-            for life, cover in self._groups
-        ]
-        return self._total(each, "npv")
+        return self._total("npv")
 
     @cached_property
     def _loss(self) -> NPVDistribution:
-        each = []
-        for life, cover in self._groups:
-            if not isinstance(cover, Contract):
-                raise ModelError("Yearly costs have no premiums, so this portfolio has no loss. Use npv().")
-            each.append(life.loss(cover))
-        return self._total(each, "loss")
+        if not all(isinstance(cover, Contract) for _, cover in self._groups):
+            raise ModelError("Yearly costs have no premiums, so this portfolio has no loss. Use npv().")
+        return self._total("loss")
 
-    def _total(self, each: Sequence[NPVDistribution], name: str) -> NPVDistribution:
-        groups = [(one._law, policies) for one, policies in zip(each, self._groups.values(), strict=True)]
-        law: Law = groups[0][0] if self.policies == 1 else PortfolioLaw(groups)
-        return NPVDistribution(law, name=name)
+    def _total(self, name: str) -> NPVDistribution:
+        laws = self._run(partial(_law_of, name), list(self._groups))
+        groups = list(zip(laws, self._groups.values(), strict=True))
+        return NPVDistribution(laws[0] if self.policies == 1 else PortfolioLaw(groups, self._run), name=name)
+
+
+def _law_of(name: str, group: tuple[Life, Cover]) -> Law:
+    life, cover = group
+    if not isinstance(cover, Contract):
+        return cover.npv(life)._law
+    return (life.npv if name == "npv" else life.loss)(cover)._law
 
 
 def _members(group: Any) -> Iterator[tuple[Life, Cover, int]]:

@@ -1,8 +1,10 @@
 """The law of a total over many lives, which are independent once the rates are given."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import expit
@@ -15,6 +17,8 @@ from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError, warn
 from msestimate.markov.convolution import Summand, Total, convolved, matched, support, window
 from msestimate.markov.histograms import Histogram
+
+Run: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 _LEVELS = np.union1d(np.linspace(0, 1, 101), expit(np.linspace(-16, 16, 129)))
 _NEAR = 1e-9  # values this close, relative to their size, are one atom
@@ -30,10 +34,11 @@ _FINE, _QUICK = {"terms": 4096, "points": 2**18}, {"terms": 512, "points": 2**12
 class PortfolioLaw(Tabulated):
     """So many policies with each law. Every law is read at the same draw."""
 
-    def __init__(self, groups: Sequence[tuple[Law, int]]) -> None:
-        self._groups = groups
+    def __init__(self, groups: Sequence[tuple[Law, int]], run: Run) -> None:
+        """`run` applies a function to each of some tasks, here or on an executor."""
+        self._groups, self._run = groups, run
         self.ensemble = reduce(paired, (law.ensemble for law, _ in groups))
-        self.notes = _gathered([law.notes for law, _ in groups])
+        self.notes = gathered([law.notes for law, _ in groups])
         self.reason = next((law for law, _ in groups if not np.isfinite(law.mean).all()), groups[0][0]).reason
         self.mean = self._total([law.mean for law, _ in groups])
         self.beyond_data = None
@@ -44,7 +49,7 @@ class PortfolioLaw(Tabulated):
 
     @cached_property
     def variance(self) -> Floats:
-        return self._total([law.variance for law, _ in self._groups])
+        return self._total(self._run(attrgetter("variance"), [law for law, _ in self._groups]))
 
     def _total(self, each: Sequence[Floats]) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -58,7 +63,7 @@ class PortfolioLaw(Tabulated):
         # A stray draw with an infinite moment has been counted in a warning, and stays infinite.
         endless = ~np.isfinite(self.mean + self.variance)
         found, columns = [Histogram.at(np.inf)] * len(endless), np.flatnonzero(~endless)
-        summands, unmatched = zip(*(_summand(law, n, columns) for law, n in self._groups), strict=True)
+        summands, unmatched = zip(*self._run(partial(_summand, columns), self._groups), strict=True)
         sd = np.maximum(np.sqrt(self.variance[columns]), _CERTAIN * np.abs(self.mean[columns]))
         sd[sd == 0] = sd.max() or 1.0
         lacking = np.sum(unmatched, axis=0) / sd**2
@@ -72,7 +77,7 @@ class PortfolioLaw(Tabulated):
             # A relative error in the variance moves a normal cdf by at most an eighth of it.
             spread = lacking[rows] / 8
             for row, column in enumerate(columns[rows]):
-                found[column] = _histogram(total, row, least[row], most[row], spread[row])
+                found[column] = histogram_in(total, row, least[row], most[row], spread[row])
         return found
 
     def _check(self, lacking: Floats, columns: Ints) -> None:
@@ -101,7 +106,7 @@ class PortfolioLaw(Tabulated):
             yield from ((batch, _QUICK) for batch in np.array_split(alike, len(alike) // _BLOCK + 1))
 
 
-def _gathered(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
+def gathered(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
     """Each note once. Hundreds of groups would otherwise each state their premium."""
     found = tuple(dict.fromkeys(note for own in notes for note in own))
     if len(found) <= _MOST_NOTES:
@@ -110,8 +115,9 @@ def _gathered(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
     return (*shared, f"{len(found) - len(shared)} more notes, such as premiums, belong to single groups.")
 
 
-def _summand(law: Law, policies: int, columns: Ints) -> tuple[Summand, Floats]:
+def _summand(columns: Ints, group: tuple[Law, int]) -> tuple[Summand, Floats]:
     """A law on bins that all columns share, with its exact moments; and the variance that it still lacks."""
+    law, policies = group
     own, rows = np.unique(columns % law.ensemble.columns, return_inverse=True)
     mean, variance = law.mean[own], law.variance[own]
     # A copy is read, so that the large tables that it builds are freed before the next group's.
@@ -166,7 +172,7 @@ def _binned(law: Law, columns: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     return np.append(points[0], tops[order][:-1]), tops[order], below, error
 
 
-def _histogram(total: Total, row: int, least: float, most: float, spread: float) -> Histogram:
+def histogram_in(total: Total, row: int, least: float, most: float, spread: float) -> Histogram:
     """One row, with whatever was blurred past the least or the greatest sum put back inside."""
     edges, below, kept = total.edges[row], total.below[row], total.masses[row] > 0
     inside = (edges > least) & (edges < most)

@@ -5,7 +5,6 @@ share a new set among themselves, and what remains is simulated draw by draw.
 """
 
 import math
-import os
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 
@@ -18,8 +17,9 @@ from msestimate.actuarial.mesh import spread_over
 from msestimate.actuarial.routes import Route
 from msestimate.actuarial.sampling import Sample, Sampler
 from msestimate.arrays import Floats, Ints
-from msestimate.errors import ModelError, warn
+from msestimate.errors import ModelError, NoValueError, warn
 from msestimate.markov.histograms import Histogram, Histograms
+from msestimate.markov.jit import thread_count
 from msestimate.markov.paths import MOST_PATHS, Events
 from msestimate.markov.reweighting import LANES, add_weights, mixture_densities
 
@@ -40,7 +40,7 @@ def tabulate(sampler: Sampler, means: Floats) -> Histograms:
     if not are_strays(~followable, sampler.ensemble):
         raise _too_many_moves()
     tabulation = _Tabulation(sampler, events, means, np.flatnonzero(followable))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(min(thread_count(), 8)) as pool:
         for _ in range(0 if scale is None else _ROUNDS):
             if not tabulation.share(pool):
                 break
@@ -65,7 +65,7 @@ def tabulate_by_anchors(sampler: Sampler, known: Known) -> Histograms:
         return sample.own_histogram()
 
     def in_full(columns: Ints) -> list[Histogram]:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(min(thread_count(), 8)) as pool:
             return list(
                 pool.map(alone, range(len(columns)), columns[:, None], map(sampler.rates, columns[:, None]))
             )
@@ -199,7 +199,7 @@ def _completed(found: dict[int, Histogram], ensemble: Ensemble, means: Floats) -
 
 
 def _too_many_moves() -> ModelError:
-    return ModelError(
+    return NoValueError(
         f"A life makes more than {_ONE_DRAW_BUDGET // _FEWEST_PATHS:,} moves on average, too many to follow "
         "for quantiles. Merge states that swap so fast, or set a term. mean() and std() are still exact."
     )

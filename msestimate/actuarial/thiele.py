@@ -11,7 +11,6 @@ is then a lump sum on entry. D of the product needs X of the mean, so the mean i
 """
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from msestimate.actuarial.timeline import Timeline, joined
 from msestimate.arrays import Flags, Floats, Ints
 from msestimate.markov import stepping
 from msestimate.markov.graph import Graph
+from msestimate.markov.jit import thread_count
 from msestimate.markov.occupancy import march_back
 from msestimate.markov.resolvent import values_for_ever
 from msestimate.markov.sparse_step import step_of
@@ -38,7 +38,13 @@ class Moments:
     """By time, layer (each stream, then any product), state and column."""
 
     asked: Floats
-    at_steps: Floats  # at every time of the timeline, leaving out the present spell
+    by_piece: Floats
+    steps: Ints  # the piece that follows each time of the timeline
+
+    @property
+    def at_steps(self) -> Floats:
+        """At every time of the timeline, leaving out the present spell."""
+        return self.by_piece[self.steps]
 
 
 def moments(
@@ -64,7 +70,7 @@ def moments(
         asked = values[pieces.after(times)]
         if spell:
             asked[np.ix_(np.arange(len(times)), spell.layers, claims)] += spell.asked
-    return Moments(asked, values[pieces.after(timeline.times)])
+    return Moments(asked, values, pieces.after(timeline.times))
 
 
 def in_blocks(find: Callable[[Ints], Floats], timeline: Timeline, *, product: bool) -> Floats:
@@ -72,7 +78,7 @@ def in_blocks(find: Callable[[Ints], Floats], timeline: Timeline, *, product: bo
     blocks = list(_blocks(timeline, product))
     if len(blocks) == 1:
         return find(blocks[0])
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+    with ThreadPoolExecutor(min(thread_count(), _THREADS)) as pool:
         return np.concatenate(list(pool.map(find, blocks)), axis=-1)
 
 
@@ -163,8 +169,11 @@ def _through_nodes(timeline: Timeline, values: Floats) -> OnEntry:
 
 def _marched(system: System, end: Floats) -> Floats:
     """By piece and then the end, layer, node and column."""
-    values = system.back(end.reshape(-1, end.shape[-1]))
-    return np.concatenate([values.reshape(-1, *end.shape), end[None]])
+    values = np.empty((len(system.decay) + 1, *end.shape))
+    flat = values.reshape(len(values), -1, end.shape[-1])
+    values[-1] = end
+    system.back(flat[-1], out=flat[:-1])
+    return values
 
 
 def _ending(
@@ -179,7 +188,7 @@ def _ending(
     end[0] = 1.0
     if not timeline.period:
         return end, endless
-    origin, destination, moves = network.origin, network.destination, pieces.rates[-1, network.transition]
+    origin, destination, moves = network.origin, network.destination, pieces.last_rates[network.transition]
     periodic = timeline.has_instalments_for_ever
     if periodic:
         origin, destination, moves = _one_period(network, moves, timeline.period)

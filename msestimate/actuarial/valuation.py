@@ -19,7 +19,7 @@ from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.thiele import in_blocks, moments
 from msestimate.actuarial.timeline import Timeline, timeline_of
 from msestimate.arrays import Floats, Ints
-from msestimate.errors import ModelError
+from msestimate.errors import NoValueError
 from msestimate.markov.resolvent import product
 
 _AT_START = np.zeros(1)
@@ -76,7 +76,7 @@ class Valuation:
                 for some, strand in zip(streams, self.strands, strict=True)
             ]
         except NeverEndsError:
-            raise ModelError(f"{refusal}: {reason_for(self.payments[0], squared=squared)}") from None
+            raise NoValueError(f"{refusal}: {reason_for(self.payments[0], squared=squared)}") from None
 
     def _by_strand(self, timelines: Sequence[Timeline], squared: bool) -> list[Floats]:
         """Each by layer and column."""

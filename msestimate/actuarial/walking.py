@@ -13,7 +13,7 @@ from msestimate.actuarial.mesh import Mesh, rates_at
 from msestimate.actuarial.planning import NeverEndsError, plan
 from msestimate.actuarial.strands import ONE_SET, Strand
 from msestimate.arrays import Floats, Ints, closes_run, opens_run
-from msestimate.errors import ModelError
+from msestimate.errors import ModelError, NoValueError
 from msestimate.markov import stepping
 from msestimate.markov.simulation import walk
 
@@ -26,7 +26,11 @@ _CENTURY = 100.0
 def one_set_of_rates(strand: Strand) -> Strand:
     """The strand without the doubt about its rates."""
     rates = strand.intensities
-    if strand.start.ndim == 1:
+    # In an average of models, a rate may be zero in some draws only, and its mean log would be for all.
+    zero = rates_at(rates, np.zeros(1), np.arange(rates.ensemble.columns))[0] == 0
+    if strand.start.ndim == 1 and (
+        rates.ensemble.has_optimum or (zero.all(axis=1) == zero.any(axis=1)).all()
+    ):
         return replace(strand, intensities=at_estimate(rates))
     if rates.ensemble.has_optimum:
         return strand.in_column(0)
@@ -86,7 +90,7 @@ def paths_of(
         moves, lanes = (first_move, graph.destination[order]), np.searchsorted(block, columns[who])
         person, time, state = walk(edges, rates, exits, *moves, starts[who], lanes, _MOST_MOVES, rng)
         if not len(person):
-            raise ModelError(
+            raise NoValueError(
                 f"These lives average over {_MOST_MOVES:,} moves without reaching an absorbing state, such "
                 "as death. Give a horizon, in years, or a shorter one."
             )

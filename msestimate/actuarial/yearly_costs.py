@@ -20,7 +20,7 @@ from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.yearly_law import YearlyLaw
 from msestimate.actuarial.yearly_valuation import CostTable
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, counted, quoted
+from msestimate.errors import ModelError, NoValueError, counted, quoted
 from msestimate.markov.phases import Phases
 from msestimate.observations.table import Source
 
@@ -159,7 +159,7 @@ class YearlyCosts:
     def _one_a_year(self, life: "Life") -> YearlyLaw:
         law = self._law(life, {_EVERY: _Lottery(np.ones((1, 1)), np.ones((1, 1)))})
         if not np.all((law.mean > 0) & np.isfinite(law.mean)):
-            raise ModelError(
+            raise NoValueError(
                 "Weights need a life that starts alive, and a finite value in every draw. Give a term."
             )
         return law

@@ -17,7 +17,7 @@ from msestimate.actuarial.strands import Stranded
 from msestimate.actuarial.tabulated import Tabulated, histogram_of
 from msestimate.actuarial.yearly_valuation import CostTable, Years, moved
 from msestimate.arrays import Flags, Floats, Ints
-from msestimate.errors import ModelError
+from msestimate.errors import NoValueError
 from msestimate.markov.accumulation import accumulate
 from msestimate.markov.histograms import SAME, Histogram
 from msestimate.markov.resolvent import product
@@ -77,7 +77,7 @@ class YearlyLaw(Tabulated):
         try:
             self._kinds = [Years(strand, table, discounting, term) for strand in self._strands]
         except NeverEndsError:
-            raise ModelError(f"The present value is infinite: {self.reason}") from None
+            raise NoValueError(f"The present value is infinite: {self.reason}") from None
         # Discounted years begun, by column, kind of person, part (within the data, then beyond) and state.
         self.years, squares = map(np.concatenate, zip(*map(self._sums, self._blocks()), strict=True))
         first = np.concatenate([table.moment(1, columns) for columns in self._blocks()])
@@ -150,7 +150,7 @@ class YearlyLaw(Tabulated):
             if needed.all():
                 break
             if year > _MOST_YEARS:
-                raise ModelError(
+                raise NoValueError(
                     f"Costs still matter after {_MOST_YEARS:,} years, too long to follow. Give a "
                     "term. mean() and std() are still exact."
                 )

@@ -140,5 +140,5 @@ def _built(life_of: Callable[..., Life], starts: Sequence[Start], coords: Coords
                     start["state"], start.get("age"), start.get("time", 0), covariates
                 )
             except ModelError as fault:
-                raise ModelError(f"For {who}: {fault}") from None
+                raise type(fault)(f"For {who}: {fault}") from None
     return [lives[repr(start)] for start in starts]

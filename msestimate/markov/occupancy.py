@@ -62,13 +62,15 @@ def march_back(
     *,
     rows: Ints | None = None,
     afresh: bool = False,
+    out: Floats | None = None,
 ) -> Floats:
     """The solution of −dy/dt = (Q − δI)y at the start of each piece, by piece, state and column.
 
     Pieces have length 1. `entries` is by piece, row and column, `decay` by piece and layer, and `end` by
     state and column. With `afresh`, every piece is marched from `end`, instead of only the last.
     """
-    starts, lengths = np.empty((len(entries), len(end), entries.shape[-1])), np.ones((len(entries), 1))
+    starts = np.empty((len(entries), len(end), entries.shape[-1])) if out is None else out
+    lengths = np.ones((len(entries), 1))
     _walk(
         origin, destination, rows, entries, decay[..., None], lengths, end, True, afresh, starts, starts[:0]
     )
@@ -91,14 +93,8 @@ def _walk(
     """Fill `ends`, and `means` unless it is empty. Squaring mends the columns that the series passes over."""
     (pieces, size, columns), layers = ends.shape, forces.shape[1]
     rates, states = np.require(rates, float, "CW"), size // layers
-    forces, lengths, start = (
-        np.array(np.broadcast_to(array, shape), dtype=float, order="C")
-        for array, shape in (
-            (forces, (pieces, *forces.shape[1:])),
-            (lengths, (pieces, lengths.shape[1])),
-            (start, (size, columns)),
-        )
-    )
+    forces = _filled((pieces, *forces.shape[1:]), forces)
+    lengths, start = _filled((pieces, lengths.shape[1]), lengths), _filled((size, columns), start)
     rows = np.arange(len(origin)) if rows is None else rows
     sources, targets = (destination, origin) if backward else (origin, destination)
     losers = np.where(origin // states == destination // states, origin, -1)
@@ -122,6 +118,13 @@ def _walk(
             before = start if afresh or not 0 <= piece - step < pieces else ends[piece - step]
             _square(*problem, before, ends, means, np.flatnonzero(speeds > reach), piece, backward)
         piece += step
+
+
+def _filled(shape: tuple[int, ...], values: Floats) -> Floats:
+    """A plain copy, so that the kernels are compiled for one kind of array."""
+    array = np.empty(shape)
+    array[...] = values
+    return array
 
 
 @kernel

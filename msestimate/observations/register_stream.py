@@ -71,7 +71,7 @@ def streamed(source: Source, layout: Layout, reading: Reading | None) -> Totals 
             raise
         raise DataError(
             f"{os.fspath(source)} cannot be read: {' '.join(str(fault).split())[:200]}. A file this large "
-            "needs a field for each column on every line, one encoding, and no remarks among or below the rows."
+            "needs a field for each column on every line, one encoding, and no remarks among the rows."
         ) from None
     except OSError as fault:
         raise DataError(

@@ -87,6 +87,7 @@ def test_mean_and_variance_equal_an_enumeration_of_all_paths(state, duration, se
     truth = moments(paths(state, duration, 64.75, sex, 7, (1 + interest) ** (-1 / 12)))
     assert figures(cost) == pytest.approx(truth, rel=1e-12)
     assert cost.by_item().point.sum() == pytest.approx(truth[0])
+    assert float(cost.by_item()["C -> C"]) > 0
 
 
 def from_diagnosis(age, sex):
