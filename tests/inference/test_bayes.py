@@ -24,9 +24,9 @@ def few_deaths():
     return sample(DEATHS, ms.Panel(two_visits(HH=27, HD=3)))
 
 
-@pytest.mark.parametrize("formulas", [{}, {"1 -> 2": "~ age + dage", "1 -> 4": "~ age"}])
-def test_cav_converges_on_the_defaults(formulas):
-    posterior = sample(cav_model(formulas), cav_panel())
+def test_cav_converges_on_the_defaults():
+    """validation/test_convergence.py adds covariates and other seeds."""
+    posterior = sample(cav_model(), cav_panel())
     table = load_arviz().summary(posterior.idata, var_names=["coefficient"], round_to="none")
     assert posterior.converged
     assert table.r_hat.max() <= 1.01
