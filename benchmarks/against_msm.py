@@ -1,89 +1,79 @@
-"""Time the constant-rate fit of cav, with exact deaths and standard errors, against R's msm.
+"""Fits of cav against R's msm, and its log-density against plain PyMC.
 
-Both sides start from a table in memory.
-Exits with 1 if R is absent, the fits disagree or the target is missed.
+Every fit starts from a table in memory, has exact deaths, and ends with standard errors.
 """
 
-import os
-import platform
-import shutil
-import subprocess
-import sys
-from dataclasses import dataclass
-from pathlib import Path
+import warnings
+from functools import partial
 from statistics import median
-from time import perf_counter
 
+import numpy as np
 import pandas as pd
+from harness import Timing, finish, row, run_r, timed
+from posterior import posterior_row
 
 import msestimate as ms
 
-REPEATS = 9
-TARGET = 10
-AGREEMENT = 0.002
 TRANSITIONS = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
-INSTALL = "On Debian or Ubuntu: apt-get install r-cran-msm. Elsewhere, in R: install.packages('msm')."
+COVARIATES = (
+    "~ last_age + dage + sex"  # msm holds age from one visit to the next, so it is not the clock here
+)
+AGREEMENT = 0.002  # in −2 log L
+PRIOR_SD = 10.0
 
 
-@dataclass(frozen=True)
-class Timing:
-    name: str
-    minus_2_loglik: float
-    seconds: list[float]  # the first is the warm-up
-
-    @property
-    def typical(self) -> float:
-        return median(self.seconds[1:])
-
-    def __str__(self) -> str:
-        times = f"{self.typical * 1e3:>11.1f} ms{self.seconds[0]:>11.2f} s"
-        return f"{self.name:<18}{self.minus_2_loglik:>12.4f}{times}"
+def panel_of(visits: pd.DataFrame) -> ms.Panel:
+    return ms.Panel(visits, subject="PTNUM", time="years", exact_entry=[4])
 
 
-def fit_cav(visits: pd.DataFrame) -> float:
-    panel = ms.Panel(visits, subject="PTNUM", time="years", exact_entry=[4])
-    fit = ms.MultiState(TRANSITIONS).fit(panel)
-    if not (fit.converged and fit.summary()["sd"].gt(0).all()):
-        sys.exit("The fit did not converge, or has no standard errors.")
-    return -2 * fit.loglik
+def fit_cav(visits: pd.DataFrame, formula: str) -> float:
+    """−2 log L, or NaN if the fit has not converged or lacks standard errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.FitWarning)  # with covariates, one effect has no bound
+        fit = ms.MultiState(TRANSITIONS, formula=formula).fit(panel_of(visits))
+    table = fit.summary()
+    return -2 * fit.loglik if fit.converged and table.sd[table.status == "ok"].gt(0).all() else np.nan
 
 
-def time_msestimate() -> Timing:
-    visits, seconds = ms.datasets.cav(), []
-    for _ in range(1 + REPEATS):
-        began = perf_counter()
-        minus_2_loglik = fit_cav(visits)
-        seconds.append(perf_counter() - began)
-    return Timing(f"msestimate {ms.__version__}", minus_2_loglik, seconds)
+def time_msm(repeats: int, fnscale: int, *formula: str) -> tuple[str, Timing]:
+    version, deviance, *seconds = run_r("fit_msm.R", ms.datasets.path("cav"), repeats, fnscale, *formula)
+    return f"msm {version}, `fnscale={fnscale}`", Timing(float(deviance), median(map(float, seconds)))
 
 
-def time_msm() -> Timing | None:
-    if not shutil.which("Rscript"):
-        return None
-    script = Path(__file__).with_name("fit_msm.R")
-    command = ["Rscript", str(script), str(ms.datasets.path("cav")), str(REPEATS)]
-    finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
-    if finished.returncode:
-        return None
-    version, minus_2_loglik, *seconds = finished.stdout.split()
-    return Timing(f"R's msm {version}", float(minus_2_loglik), [float(text) for text in seconds])
+def fit_row(work: str, ours: Timing, peer: str, theirs: Timing, target: float) -> bool:
+    """A higher likelihood counts as agreement, within reason."""
+    agree = -1.0 < ours.answer - theirs.answer <= AGREEMENT
+    how = f"−2 log L {ours.answer:.3f} and {theirs.answer:.3f}"
+    return row(work, peer, ours, theirs, target=target, agree=agree, how=how)
+
+
+def density_row(visits: pd.DataFrame) -> bool:
+    """Both sides are PyMC models with the same priors, compiled alike. Only their likelihoods differ."""
+    import pymc as pm
+    from plain_pymc import log_density, plain_model
+
+    likelihood = ms.MultiState(TRANSITIONS).likelihood(panel_of(visits))
+    with pm.Model() as model:
+        likelihood.observe(pm.Normal("logs", 0.0, PRIOR_SD, shape=len(TRANSITIONS)))
+    point = likelihood.start + 0.1
+    ours = timed(partial(log_density(model), point), calls=500)
+    theirs = timed(partial(log_density(plain_model(visits, TRANSITIONS, PRIOR_SD)), point), calls=10)
+    error = np.abs(np.hstack(ours.answer) / np.hstack(theirs.answer) - 1).max()
+    work, how = "Log-density and gradient on `cav`", f"value and gradient within {error:.0e} of their size"
+    return row(work, "plain PyMC with `expm`", ours, theirs, target=30, agree=error < 1e-9, how=how)
 
 
 def main() -> None:
-    print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores")
-    print(f"{'':<18}{'-2 log L':>12}{f'median of {REPEATS}':>14}{'first use':>13}")
-    print(ours := time_msestimate(), flush=True)
-    theirs = time_msm()
-    if theirs is None:
-        sys.exit(f"The comparison needs R and its package msm. {INSTALL}")
-    print(theirs)
-    print("msestimate's first use includes its imports, and compiling unless the kernels are cached.")
-    if not abs(ours.minus_2_loglik - theirs.minus_2_loglik) <= AGREEMENT:
-        sys.exit(f"The two values of -2 log L differ by more than {AGREEMENT}, so the times do not compare.")
-    ratio = theirs.typical / ours.typical
-    print(f"msestimate is {ratio:.1f} times as fast. The target is {TARGET}.")
-    if ratio < TARGET:
-        sys.exit("The target is missed.")
+    visits = ms.datasets.cav().rename(columns={"age": "last_age"})
+    ours = timed(partial(fit_cav, visits, "~ 1"), repeats=25)
+    peer, theirs = min((time_msm(5, fnscale) for fnscale in (1, 4000)), key=lambda found: found[1].seconds)
+    met = [fit_row("Fit `cav`, constant rates", ours, peer, theirs, 25)]
+
+    ours = timed(partial(fit_cav, visits, COVARIATES), repeats=15)
+    peer, theirs = time_msm(1, 4000, COVARIATES.replace("last_age", "age"))
+    met.append(fit_row("The same with three covariates on all seven transitions", ours, peer, theirs, 200))
+    met.append(posterior_row(ms.MultiState(TRANSITIONS, formula=COVARIATES), visits, theirs))
+    finish([*met, density_row(visits)])
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from msestimate.inference.optimiser import (
     Summit,
     best_climb,
     newton,
+    scaled_climb,
     standardised,
     starting_points,
 )
@@ -118,12 +119,12 @@ def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summ
         if design.structure.hidden.counts
         else ()
     )
-    point = best_climb(
-        standardised(likelihood, prior), starting_points(prior, ordered), penalty=_GUIDING_PENALTY
-    )
+    point = _near_summit(likelihood, prior, starting_points(prior, ordered))
     likelihood, _ = likelihood.refined(prior.coefficients(point))
     while True:
-        summit = _in_order(standardised(likelihood, prior), prior, ordered, point)
+        objective = standardised(likelihood, prior)
+        summit = newton(objective, point, _rough_information(likelihood, prior, point))
+        summit = _in_order(objective, prior, ordered, summit)
         if not summit.converged:
             return likelihood, summit, []
         finer, warnings = likelihood.refined(prior.coefficients(summit.point))
@@ -132,9 +133,26 @@ def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summ
         likelihood, point = finer, summit.point
 
 
-def _in_order(objective: Objective, prior: Prior, ordered: Sequence[Ordering], point: Floats) -> Summit:
-    """The summit from this point, or its twin with phases in order, unless covariates make that fit worse."""
-    summit = newton(objective, point)
+def _near_summit(likelihood: Likelihood, prior: Prior, starts: Sequence[Floats]) -> Floats:
+    objective, rough = standardised(likelihood, prior), _rough_information(likelihood, prior, starts[0])
+    if rough is None:
+        return best_climb(objective, starts, penalty=_GUIDING_PENALTY)
+    return scaled_climb(objective, starts[0], rough, penalty=_GUIDING_PENALTY)
+
+
+def _rough_information(likelihood: Likelihood, prior: Prior, point: Floats) -> Floats | None:
+    """From the chains' scores, if those speak for all the data and all the coefficients.
+
+    The penalty's share keeps the steps short in directions about which the scores say nothing.
+    """
+    if likelihood.tallies is not None or likelihood.design.structure.hidden:
+        return None
+    product = likelihood.outer_product(prior.coefficients(point), prior.scale)
+    return product + _GUIDING_PENALTY * np.eye(len(point)) if np.isfinite(product).all() else None
+
+
+def _in_order(objective: Objective, prior: Prior, ordered: Sequence[Ordering], summit: Summit) -> Summit:
+    """The summit, or its twin with phases in order, unless covariates make that fit worse."""
     for ordering in ordered:
         coefficients = prior.coefficients(summit.point)
         if not ordering.holds(coefficients):

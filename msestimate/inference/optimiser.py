@@ -1,7 +1,8 @@
 """Climbing a log-likelihood in the prior's standard coordinates, where one unit is a large effect.
 
 A quasi-Newton climb with a penalty stays away from the plateaus on which a rate is zero or infinite. Newton's
-method then removes the penalty, and its last Hessian gives the standard errors.
+method then removes the penalty, and its last Hessian gives the standard errors. A Hessian costs two
+gradients for each coefficient, so both stages start from a cheap estimate of it, where there is one.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,8 +25,10 @@ MOST_ROUNDS = 25
 _DIFFERENCE = 3e-5
 _LONGEST_STEP = 1.0
 _FLAT = 1e-2  # less information than this is a standard error of ten prior standard deviations
+_NEAR_THE_TOP = 1e-2  # standard errors
 _SETTLED_GAIN = 1e-9
 _SETTLED_SLOPE = 1e-5
+_ROUNDING = 4e-14  # of the value: a gain that a line search can only just see
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Summit:
 
 def is_flat(information: Floats) -> Flags:
     # Differencing leaves an error in proportion to the largest eigenvalue.
-    return np.asarray(information < np.clip(1e-8 * information.max(), _FLAT, 1.0))
+    return np.asarray(information < min(max(1e-8 * information.max(), _FLAT), 1.0))
 
 
 def standardised(likelihood: Likelihood, prior: Prior, added: Floats | None = None) -> Objective:
@@ -54,8 +57,10 @@ def standardised(likelihood: Likelihood, prior: Prior, added: Floats | None = No
     return objective
 
 
-def climb(objective: Objective, start: Floats, *, penalty: float, most_steps: int = 1000) -> Floats:
-    """Roughly maximise the objective less penalty·|point|²/2."""
+def climb(
+    objective: Objective, start: Floats, *, penalty: float, most_steps: int = 1000, level: float = 1e-4
+) -> Floats:
+    """Roughly maximise the objective less penalty·|point|²/2. A slope below `level` counts as none."""
     height = objective(start)[0]
     if not np.isfinite(height):
         raise ModelError(
@@ -69,8 +74,21 @@ def climb(objective: Objective, start: Floats, *, penalty: float, most_steps: in
             return 10 * abs(height) + penalty * float(start @ start) + 1e3, np.zeros_like(point)
         return penalty * float(point @ point) / 2 - value, penalty * point - gradient
 
-    options = {"maxcor": 50, "ftol": 1e-11, "gtol": 1e-4, "maxiter": most_steps}
+    options = {"maxcor": 50, "ftol": 1e-11, "gtol": level, "maxiter": most_steps}
     return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
+
+
+def scaled_climb(objective: Objective, start: Floats, information: Floats, *, penalty: float) -> Floats:
+    """`climb` in coordinates in which a rough `information` is the identity, which takes far fewer steps."""
+    values, vectors = np.linalg.eigh(information)
+    axes = vectors / np.sqrt(np.maximum(values, penalty))
+
+    def scaled(steps: Floats) -> tuple[float, Floats]:
+        point = start + axes @ steps
+        value, gradient = objective(point)
+        return value - penalty * float(point @ point) / 2, (gradient - penalty * point) @ axes
+
+    return np.asarray(start + axes @ climb(scaled, np.zeros(len(start)), penalty=0.0, level=_NEAR_THE_TOP))
 
 
 def starting_points(prior: Prior, orderings: Sequence[Ordering]) -> list[Floats]:
@@ -100,13 +118,20 @@ def curvature(objective: Objective, point: Floats) -> tuple[Floats, Floats]:
     return values, vectors
 
 
-def newton(objective: Objective, point: Floats) -> Summit:
-    """Climb until nothing is left to gain, also along directions in which the top is at infinity."""
+def newton(objective: Objective, point: Floats, rough: Floats | None = None) -> Summit:
+    """Climb until nothing is left to gain, also along directions in which the top is at infinity.
+
+    With a `rough` information to steer the first round, one Hessian is usually enough.
+    """
     for rounds in range(MOST_ROUNDS + 1):
+        if rough is not None and rounds < MOST_ROUNDS:
+            (information, directions), rough = np.linalg.eigh(rough), None
+            point = polish(objective, point, information, directions, _SETTLED_GAIN / 10)[0]
+            continue
         value, gradient = objective(point)
         information, directions = curvature(objective, point)
         gain = _newton_step(information, gradient @ directions)[1]
-        if gain < _SETTLED_GAIN or rounds == MOST_ROUNDS:
+        if gain < max(_SETTLED_GAIN, _ROUNDING * abs(value)) or rounds == MOST_ROUNDS:
             break
         higher, height = polish(objective, point, information, directions, _SETTLED_GAIN / 10)
         if not height > value:
@@ -121,6 +146,7 @@ def polish(
 ) -> tuple[Floats, float]:
     """Newton's steps from a given curvature, which BFGS keeps up to date. Return the point and its value."""
     value, gradient = objective(point)
+    settled = max(settled, _ROUNDING * abs(value) / 10)
     for _ in range(20 + 2 * len(point)):
         step, gain = _newton_step(information, gradient @ directions)
         found = _search_line(objective, point, directions @ step, value) if gain >= settled else None

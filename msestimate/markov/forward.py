@@ -9,6 +9,7 @@ matrix of rates, and `seen` is the chance of the observation in each state. The 
 sum to one, and the logarithms of the scales add up to the log-likelihood.
 
 Values are the lanes of a block (see `layout`). The rates come from `sites`, and v·exp(A) from `series`.
+Chains that differ only in length have a quicker way, in `pooled`.
 """
 
 import math
@@ -20,13 +21,12 @@ import numpy as np
 
 from msestimate.arrays import Floats
 from msestimate.markov.bundles import numbers_of, rows_of, share_out, unbundle
-from msestimate.markov.exponential import series_length
 from msestimate.markov.jit import helper, kernel, thread_count
-from msestimate.markov.layout import NO_JUMP, Batch, Blocks, Layout, Room
+from msestimate.markov.layout import Batch, Blocks, Layout, Room
+from msestimate.markov.pooled import pooled_pass
 from msestimate.markov.series import (
     MOST_TERMS,
     STEEP,
-    UNDERFLOW,
     Edges,
     Shifted,
     reverse_series,
@@ -34,25 +34,12 @@ from msestimate.markov.series import (
     square,
     sum_series,
 )
-from msestimate.markov.simd import (
-    LANES,
-    Indices,
-    Lanes,
-    Numbers,
-    Rows,
-    at_least,
-    at_most,
-    largest,
-    log,
-    spread,
-    total,
-    where,
-)
+from msestimate.markov.simd import LANES, Indices, Lanes, Numbers, Rows, fill, largest, spread, total, where
 from msestimate.markov.sites import Sites, fill_rates, pull_back
+from msestimate.markov.slots import HOPELESS, load, look_up, observe, reverse_observe, unload
 
 NOTHING = np.zeros(0)
-# Squaring multiplies rounding errors by λ. Past this they could pass for a high likelihood.
-_HOPELESS = 1e11
+_WORTH_THREADS = 3  # batches. Two may both be short.
 
 
 class Inputs(NamedTuple):
@@ -75,6 +62,13 @@ def loglik_and_gradient(layout: Layout, inputs: Inputs, counted: bool) -> tuple[
 
     def run(batch: Batch) -> tuple[float, Floats, Floats]:
         gradient = np.zeros(len(inputs.coefficients))
+        if batch.pool and not counted:
+            kinds, sites, (table, size), members = batch.pool
+            given = layout.edges, kinds, sites, members, table, np.empty(size), *inputs[:3]
+            value = pooled_pass(*given, inputs.weight[batch.own], gradient)
+            if math.isfinite(value):
+                return value, gradient, NOTHING
+            gradient[:] = 0.0
         by_pattern = np.zeros(inputs.patterns.size) if counted else NOTHING
         return _run(layout, batch, inputs, gradient, by_pattern, NOTHING)[0], gradient, by_pattern
 
@@ -98,7 +92,7 @@ def scores(layout: Layout, inputs: Inputs, summary: Callable[[Floats], Any]) -> 
 def _each_batch(run: Callable[[Batch], Any], layout: Layout) -> Iterable[Any]:
     """In order. The threads last for one pass, so a forked process or another thread shares nothing."""
     threads = min(thread_count(), len(layout.batches))
-    if threads == 1:
+    if threads == 1 or len(layout.batches) < _WORTH_THREADS:
         return map(run, layout.batches)
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(run, layout.batches))
@@ -108,17 +102,10 @@ def _run(
     layout: Layout, batch: Batch, inputs: Inputs, gradient: Floats, by_pattern: Floats, by_lane: Floats
 ) -> tuple[float, Floats]:
     coefficients, added, patterns, weight = inputs
-    own, blocks, sites, (table, size) = batch
+    own, blocks, sites, (table, size), _ = batch
     logs = np.empty((own.stop - own.start) * LANES)
     given = layout.edges, blocks, sites, table, np.empty(size), coefficients, added, patterns, weight[own]
     return _pass(*given, logs, gradient, by_pattern, by_lane), logs
-
-
-@helper
-def _look_up(patterns: Numbers, codes: Indices, n: int, found: Rows) -> None:
-    for s in range(n):
-        for lane in range(LANES):
-            found[s, lane] = patterns[codes[lane] * n + s]
 
 
 @helper
@@ -130,105 +117,17 @@ def _count(codes: Indices, n: int, vector: Rows, adjoint: Rows, by_pattern: Numb
 
 
 @helper
-def _load(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int, used: Lanes) -> int:
-    """Set up B and λ for a slot, the block's ith, and return the length of its series."""
-    n, width = edges.n_states, edges.n_transitions
-    flow, diagonal, passed = room.flow + i * width, room.diagonal + i * n, room.passed + i * n
-    first, second = (
-        room.rates + blocks.sites[3 * slot] * width,
-        room.rates + blocks.sites[3 * slot + 1] * width,
-    )
-    near, far = blocks.spans[2 * slot] * used, blocks.spans[2 * slot + 1] * used
-    shift, visited = spread(0.0), 0
-    for s in range(n):
-        leaving = spread(0.0)
-        for edge in range(edges.out_bounds[s], edges.out_bounds[s + 1]):
-            t = edges.out_of[edge]
-            # As in `stepping.halves`. A negative hazard would create probability, and draw the optimiser.
-            hazard = at_most(near * first[t] + far * second[t], (near + far) * (first[t] + second[t]))
-            hazard = at_least(hazard, 0.0) * passed[s]
-            leaving += hazard
-            hazard *= passed[edges.destination[t]]
-            flow[t] = hazard if edges.inner[t] else hazard * blocks.moves[slot]
-        diagonal[s], shift = leaving, at_least(shift, leaving)
-        visited += blocks.visited[slot * n + s]
-    for s in range(n):
-        diagonal[s] = (shift - diagonal[s]) * passed[s]
-    room.shift[i], room.log_scale[i] = shift, where(shift < _HOPELESS, 0.0 - shift, -math.inf)
-    # A state that takes several jumps to reach enters the series that many terms late.
-    return series_length(largest(where(shift > STEEP, 0.0, shift))) + visited - 1
-
-
-@helper
-def _unload(edges: Edges, blocks: Blocks, room: Room, slot: int) -> None:
-    """Turn the derivative by a slot's B into its share of that by the rates."""
-    width, near, far = edges.n_transitions, blocks.spans[2 * slot], blocks.spans[2 * slot + 1]
-    first, second = blocks.sites[3 * slot] * width, blocks.sites[3 * slot + 1] * width
-    for t in range(width):
-        by_flow = room.by_flow[t] if edges.inner[t] else room.by_flow[t] * blocks.moves[slot]
-        by_hazard = by_flow - room.by_diagonal[edges.origin[t]]
-        early, late = room.rates[first + t], room.rates[second + t]
-        hazard = near * early + far * late
-        by_hazard = where(hazard < 0.0, 0.0, by_hazard)
-        lowered = hazard > (near + far) * (early + late)
-        room.by_rate[first + t] += where(lowered, near + far, near) * by_hazard
-        room.by_rate[second + t] += where(lowered, near + far, far) * by_hazard
-
-
-@helper
-def _observe(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int) -> Lanes:
-    """Apply the jumps and the observations, which `kept` holds. Return the log of the next vector's scale."""
-    n, site, jumps = edges.n_states, blocks.sites[3 * slot + 2], blocks.jumps[slot]
-    arrived, kept, vector = room.arrived + i * n, room.kept + i * n, room.vectors + (i + 1) * n
-    for s in range(n):
-        arrived[s] *= room.passed[i * n + s]
-        vector[s] = arrived[s] * (1.0 - jumps)
-    if site != NO_JUMP:
-        for t in range(edges.n_transitions):
-            if not edges.inner[t]:
-                rate = where(jumps > 0.0, room.rates[site * edges.n_transitions + t], 0.0)
-                vector[edges.destination[t]] += arrived[edges.origin[t]] * rate
-    mass = spread(0.0)
-    for s in range(n):
-        mass += vector[s] * kept[s]
-    possible = (mass > UNDERFLOW) & (mass < math.inf)
-    inverse = where(possible, 1.0 / mass, 0.0)
-    for s in range(n):
-        kept[s] *= inverse
-        vector[s] *= kept[s]
-    return where(possible, log(mass) + room.log_scale[i], -math.inf)
-
-
-@helper
-def _reverse_observe(edges: Edges, blocks: Blocks, room: Room, slot: int, i: int) -> None:
-    """Pull `adjoint` back through `_observe` into `pulled`, and add the jumps' part of the gradient."""
-    n, site, jumps = edges.n_states, blocks.sites[3 * slot + 2], blocks.jumps[slot]
-    adjoint, pulled = room.adjoint, room.pulled
-    for s in range(n):
-        adjoint[s] *= room.kept[i * n + s]
-        pulled[s] = adjoint[s] * (1.0 - jumps)
-    if site != NO_JUMP:
-        for t in range(edges.n_transitions):
-            if not edges.inner[t]:
-                at, after = site * edges.n_transitions + t, adjoint[edges.destination[t]] * jumps
-                room.by_rate[at] += room.arrived[i * n + edges.origin[t]] * after
-                pulled[edges.origin[t]] += room.rates[at] * after
-    for s in range(n):
-        pulled[s] *= room.passed[i * n + s]
-
-
-@helper
 def _sweep_forward(
     edges: Edges, blocks: Blocks, room: Room, patterns: Numbers, block: int, used: Lanes
 ) -> Lanes:
     """The log-likelihood of a block's chains."""
     n, logs = edges.n_states, spread(0.0)
-    _look_up(patterns, blocks.start + block * LANES, n, room.vectors)
+    look_up(patterns, blocks.start + block * LANES, n, room.vectors)
     for i in range(blocks.bounds[block + 1] - blocks.bounds[block]):
         slot, vector, arrived = blocks.bounds[block] + i, room.vectors + i * n, room.arrived + i * n
-        _look_up(patterns, blocks.passed + slot * LANES, n, room.passed + i * n)
-        _look_up(patterns, blocks.seen + slot * LANES, n, room.kept + i * n)
-        room.terms[i, 0] = terms = _load(edges, blocks, room, slot, i, used)
+        look_up(patterns, blocks.passed + slot * LANES, n, room.passed + i * n)
+        look_up(patterns, blocks.seen + slot * LANES, n, room.kept + i * n)
+        room.terms[i, 0] = terms = load(edges, blocks, room, slot, i, used)
         matrix = Shifted(
             room.flow + i * edges.n_transitions, room.diagonal + i * n, blocks.visited + slot * n
         )
@@ -238,11 +137,11 @@ def _sweep_forward(
             arrived[s] = horner[s] if matrix.visited[s] else spread(0.0)
         if largest(room.shift[i]) > STEEP:
             for lane in range(LANES):
-                if STEEP < room.shift[i, lane] < _HOPELESS:
+                if STEEP < room.shift[i, lane] < HOPELESS:
                     room.log_scale[i, lane] = square(
                         edges, matrix, room.shift[i, lane], lane, vector, arrived
                     )
-        logs += _observe(edges, blocks, room, slot, i)
+        logs += observe(edges, blocks, room, slot, i)
     return where(used > 0.0, logs, 0.0)
 
 
@@ -264,14 +163,14 @@ def _sweep_back(
             sum_series(edges, matrix, vector, terms, horner)
         if counted:
             _count(blocks.seen + slot * LANES, n, vector + n, adjoint, by_pattern)
-        _reverse_observe(edges, blocks, room, slot, i)
+        reverse_observe(edges, blocks, room, slot, i)
         reverse_series(edges, matrix, terms, horner, pulled, adjoint, by_matrix, room.spare)
         if largest(room.shift[i]) > STEEP:
             for lane in range(LANES):
                 shift, log_scale = room.shift[i, lane], room.log_scale[i, lane]
-                if STEEP < shift < _HOPELESS:
+                if STEEP < shift < HOPELESS:
                     reverse_square(edges, matrix, shift, log_scale, lane, vector, pulled, adjoint, by_matrix)
-        _unload(edges, blocks, room, slot)
+        unload(edges, blocks, room, slot)
     if counted:
         _count(blocks.start + block * LANES, n, room.vectors, adjoint, by_pattern)
 
@@ -287,8 +186,7 @@ def _pass(
     sites, room = unbundle(Sites, bundled_sites), share_out(Room, table, memory)
     fitted, adds, width = len(coefficients) > 0, len(added) > 0, sites.n_transitions
     value = spread(0.0)
-    for p in range(sites.n_parameters):
-        room.sums[p] = spread(0.0)
+    fill(room.sums, sites.n_parameters, 0.0)
     for block in range(blocks.n_blocks):
         first, weights = blocks.site_bounds[block], rows_of(weight)[block]
         n_sites = blocks.site_bounds[block + 1] - first
@@ -303,8 +201,7 @@ def _pass(
         if len(gradient):
             for s in range(edges.n_states):
                 room.adjoint[s] = weights
-            for j in range(n_sites * width):
-                room.by_rate[j] = spread(0.0)
+            fill(room.by_rate, n_sites * width, 0.0)
             _sweep_back(edges, blocks, room, block, numbers_of(by_pattern), len(by_pattern) > 0)
             sums = rows_of(by_lane) + block * sites.n_parameters if len(by_lane) else room.sums
             for j in range(n_sites):

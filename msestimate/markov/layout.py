@@ -21,6 +21,7 @@ from msestimate.markov.sites import Predictor
 ANY_STATE = 0  # the row of `patterns` that rules nothing out
 NO_JUMP = -1
 _BATCH = 2048  # slots: a few milliseconds of work
+_FEWEST_MEMBERS = 4  # of a kind, on average, for pooling to pay
 _KEPT_ROWS = 30_000  # of series that are kept for the reverse sweep: 4 MB
 
 
@@ -79,6 +80,26 @@ class Room(NamedTuple):
     by_flow: Rows  # by transition
     spare: Rows  # (2, state)
     horner: Rows  # (kept slot, term, state)
+    polynomial: Rows  # by term, for `pooled`
+    moments: Rows
+    moment_sums: Rows
+
+
+class Members(NamedTuple):
+    """The intervals of each kind in rows, the longest first."""
+
+    bounds: Indices  # kind k owns rows bounds[k] to bounds[k + 1]
+    place: Indices  # (row, lane): among the batch's lanes, or −1
+    share: Rows  # by row: the length, over that of the kind's longest
+
+
+class Pool(NamedTuple):
+    """A batch of single pieces again, as a few kinds whose members differ only in length."""
+
+    kinds: Floats  # bundled `Blocks`, with the longest of each kind
+    sites: Floats
+    plan: Plan
+    members: Floats
 
 
 class Batch(NamedTuple):
@@ -86,6 +107,7 @@ class Batch(NamedTuple):
     blocks: Floats  # bundled
     sites: Floats  # bundled
     plan: Plan  # of its `Room`
+    pool: Pool | None
 
 
 @dataclass(frozen=True)
@@ -110,23 +132,61 @@ def pack(
     years = np.bincount(pieces.chain, pieces.spans[:, 0] + pieces.spans[:, 1])
     jumps = pieces.jump[first + n_pieces - 1] != NO_JUMP
     chosen = np.flatnonzero(same_as == np.arange(len(start)))
-    keys = -years[chosen], pieces.passed[first[chosen]], jumps[chosen], -n_pieces[chosen]
-    order = chosen[np.lexsort(keys)]
+    single = (n_pieces == 1) & (pieces.spans[first, 1] == 0) & (years > 0)
+    pooled, kind = _kinds(chosen[single[chosen]], pieces, first, start)
+    others = chosen[kind[chosen] < 0]
+    keys = -years[others], pieces.passed[first[others]], jumps[others], -n_pieces[others]
+    order = np.append(others[np.lexsort(keys)], pooled)
     place = np.zeros(len(start), dtype=np.int64)
     place[order] = np.arange(len(order))
 
-    lengths = n_pieces[order[::LANES]]
-    starts = np.zeros((len(lengths), LANES), dtype=np.int64)
-    starts.ravel()[: len(order)] = start[order]
-    cuts = np.flatnonzero(opens_run((np.cumsum(lengths) - lengths) // _BATCH)).tolist()
+    lengths, first_pooled = n_pieces[order[::LANES]], -(-len(others) // LANES)
+    opens = opens_run((np.cumsum(lengths) - lengths) // _BATCH) | (np.arange(len(lengths)) == first_pooled)
+
+    def packed(chains: Ints) -> tuple[Floats, Floats, Plan]:
+        return _packed(predictor, patterns, pieces, first[chains], n_pieces[chains], start[chains])
+
     batches = []
-    for low, high in pairwise([*cuts, len(lengths)]):
-        chains = order[low * LANES : high * LANES]
-        table = _piece_table(first[chains], n_pieces[chains])
-        packed = _batch(predictor, patterns, pieces, table, lengths[low:high], starts[low:high])
-        batches.append(Batch(slice(low, high), *packed))
+    for low, high in pairwise([*np.flatnonzero(opens).tolist(), len(lengths)]):
+        chains, pool = order[low * LANES : high * LANES], None
+        if low >= first_pooled:
+            heads = np.flatnonzero(opens_run(kind[chains]))
+            pool = Pool(*packed(chains[heads]), _members(heads, years[chains]))
+        batches.append(Batch(slice(low, high), *packed(chains), pool))
+    starts = _in_rows(start[order])
     layout = Layout(bundled_edges(phases), patterns, starts, tuple(batches), predictor.n_parameters)
     return layout, place[same_as]
+
+
+def _kinds(single: Ints, pieces: Pieces, first: Ints, start: Ints) -> tuple[Ints, Ints]:
+    """The chains to pool, by kind and falling length, and every chain's kind, or −1."""
+    kind, piece, most = np.full(len(start), -1), first[single], len(single) / _FEWEST_MEMBERS
+    if not 0 < np.count_nonzero(np.bincount(pieces.points[piece, 0])) <= most:
+        return single[:0], kind
+    codes = pieces.points[:, 0], pieces.moves, pieces.passed, pieces.jump, pieces.seen
+    keys = [start[single], *(code[piece] for code in codes)]
+    order = np.lexsort([-pieces.spans[piece, 0], *keys])
+    opens = np.any([opens_run(key[order]) for key in keys], axis=0)
+    if opens.sum() > most:
+        return single[:0], kind
+    kind[single[order]] = np.cumsum(opens)
+    return single[order], kind
+
+
+def _members(heads: Ints, years: Floats) -> Floats:
+    """`heads` are the first of each kind among a batch's chains."""
+    sizes = np.diff(heads, append=len(years))
+    bounds = np.append(0, np.cumsum(_in_rows(-(-sizes // LANES))))
+    kind, position = expand(sizes)
+    place, share = np.full(bounds[-1] * LANES, -1), np.zeros(bounds[-1] * LANES)
+    at = bounds[kind] * LANES + position
+    place[at], share[at] = np.arange(len(years)), years / years[heads][kind]
+    return bundle(Members(bounds, place, share))
+
+
+def _in_rows(values: Ints) -> Ints:
+    """By row and lane, with zeros after the last."""
+    return np.append(values, np.zeros(-len(values) % LANES, dtype=np.int64)).reshape(-1, LANES)
 
 
 def _piece_table(first: Ints, n_pieces: Ints) -> Ints:
@@ -138,9 +198,11 @@ def _piece_table(first: Ints, n_pieces: Ints) -> Ints:
     return table
 
 
-def _batch(
-    predictor: Predictor, patterns: Floats, pieces: Pieces, table: Ints, lengths: Ints, start: Ints
+def _packed(
+    predictor: Predictor, patterns: Floats, pieces: Pieces, first: Ints, n_pieces: Ints, start: Ints
 ) -> tuple[Floats, Floats, Plan]:
+    """The blocks, sites and plan of some chains, which come with the most pieces first."""
+    table, lengths = _piece_table(first, n_pieces), n_pieces[::LANES]
     real, bounds = table >= 0, np.append(0, np.cumsum(lengths))
     jump = np.where(real, pieces.jump[table], NO_JUMP)
     sites, site_bounds, points = _sites(pieces.points[table], jump, bounds)
@@ -150,7 +212,7 @@ def _batch(
     series = (MOST_TERMS + n) * n
     n_kept = max(1, min(slots, _KEPT_ROWS // series))
     codes = pieces.moves[table], jump != NO_JUMP, passed, seen, (patterns > 0)[passed].any(axis=1)
-    blocks = Blocks(bounds, site_bounds, start, sites, spans, *codes, len(lengths), n_kept)
+    blocks = Blocks(bounds, site_bounds, _in_rows(start), sites, spans, *codes, len(lengths), n_kept)
     width = predictor.n_transitions
     rows = Room(
         sums=predictor.n_parameters,
@@ -163,6 +225,7 @@ def _batch(
         by_flow=width,
         spare=2 * n,
         horner=n_kept * series,
+        **dict.fromkeys(("polynomial", "moments", "moment_sums"), MOST_TERMS + n),
     )
     return bundle(blocks), predictor.at(points), Plan.of(rows)
 

@@ -14,9 +14,9 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.markov.bundles import bundle
 from msestimate.markov.exponential import scaled_exponential
-from msestimate.markov.jit import helper
+from msestimate.markov.jit import helper, inlined
 from msestimate.markov.phases import Phases
-from msestimate.markov.simd import Indices, Rows, spread
+from msestimate.markov.simd import Indices, Rows, fill
 
 STEEP = 256.0  # up to this the series of all lanes costs less than the dense path of one, and cannot overflow
 MOST_TERMS = 390  # `series_length(STEEP)` is below this
@@ -55,22 +55,50 @@ def bundled_edges(phases: Phases) -> Floats:
     return bundle(Edges._make([*fields, len(graph.states), len(graph.pairs)]))
 
 
+@inlined
+def step(edges: Edges, matrix: Shifted, old: Rows, share: float, base: Rows, new: Rows) -> None:
+    """new = base + share·old·B, in the visited states."""
+    flow, diagonal, visited = matrix
+    for s in range(edges.n_states):
+        if visited[s]:
+            arriving = old[s] * diagonal[s]
+            for edge in range(edges.into_bounds[s], edges.into_bounds[s + 1]):
+                t = edges.into[edge]
+                if visited[edges.origin[t]]:
+                    arriving += old[edges.origin[t]] * flow[t]
+            new[s] = base[s] + share * arriving
+
+
+@inlined
+def step_back(
+    edges: Edges, matrix: Shifted, row: Rows, old: Rows, share: float, new: Rows, sums: Rows,
+    by_matrix: Shifted,
+) -> None:  # fmt: skip
+    """Add the derivative of row·B·old to `by_matrix`, and B·old to `sums`. Set new = share·B·old."""
+    (flow, diagonal, visited), (by_flow, by_diagonal, _) = matrix, by_matrix
+    for s in range(edges.n_states):
+        if visited[s]:
+            y, here = row[s], old[s]
+            by_diagonal[s] += y * here
+            leaving = diagonal[s] * here
+            for edge in range(edges.out_bounds[s], edges.out_bounds[s + 1]):
+                t = edges.out_of[edge]
+                if visited[edges.destination[t]]:
+                    there = old[edges.destination[t]]
+                    by_flow[t] += y * there
+                    leaving += flow[t] * there
+            sums[s] += leaving
+            new[s] = share * leaving
+
+
 @helper
 def sum_series(edges: Edges, matrix: Shifted, vector: Rows, terms: int, horner: Rows) -> None:
     """Fill `horner` with the vectors y by term and visited state. The first is vector·exp(B)."""
-    n, (flow, diagonal, visited) = edges.n_states, matrix
+    n = edges.n_states
     for s in range(n):
         horner[terms * n + s] = vector[s]
     for k in range(terms, 0, -1):
-        old, new, share = horner + k * n, horner + (k - 1) * n, 1.0 / k
-        for s in range(n):
-            if visited[s]:
-                arriving = old[s] * diagonal[s]
-                for edge in range(edges.into_bounds[s], edges.into_bounds[s + 1]):
-                    t = edges.into[edge]
-                    if visited[edges.origin[t]]:
-                        arriving += old[edges.origin[t]] * flow[t]
-                new[s] = vector[s] + share * arriving
+        step(edges, matrix, horner + k * n, 1.0 / k, vector, horner + (k - 1) * n)
 
 
 @helper
@@ -79,27 +107,14 @@ def reverse_series(
     spare: Rows,
 ) -> None:  # fmt: skip
     """From `pulled`, a derivative by the result of `sum_series`, to those by its vector and by B."""
-    n, (flow, diagonal, visited), (by_flow, by_diagonal, _) = edges.n_states, matrix, by_matrix
+    n = edges.n_states
     old, new = spare, spare + n
     for s in range(n):
-        old[s], adjoint[s], by_diagonal[s] = pulled[s], pulled[s], spread(0.0)
-    for t in range(edges.n_transitions):
-        by_flow[t] = spread(0.0)
+        old[s], adjoint[s] = pulled[s], pulled[s]
+    fill(by_matrix.diagonal, n, 0.0)
+    fill(by_matrix.flow, edges.n_transitions, 0.0)
     for k in range(1, terms + 1):
-        share = 1.0 / (k + 1)
-        for s in range(n):
-            if visited[s]:
-                y, here = horner[k * n + s], old[s]
-                by_diagonal[s] += y * here
-                leaving = diagonal[s] * here
-                for edge in range(edges.out_bounds[s], edges.out_bounds[s + 1]):
-                    t = edges.out_of[edge]
-                    if visited[edges.destination[t]]:
-                        there = old[edges.destination[t]]
-                        by_flow[t] += y * there
-                        leaving += flow[t] * there
-                adjoint[s] += leaving
-                new[s] = share * leaving
+        step_back(edges, matrix, horner + k * n, old, 1.0 / (k + 1), new, adjoint, by_matrix)
         old, new = new, old
 
 

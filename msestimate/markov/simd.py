@@ -17,6 +17,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
@@ -31,18 +32,18 @@ class _Machine(types.Type):
 
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INT64, LANES)
-_LANES, _MASK, _ROWS, _INDICES = map(_Machine, ("lanes", "mask", "rows", "indices"))
+VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INT64, LANES)
+LANES_TYPE, _MASK, _ROWS, _INDICES = map(_Machine, ("lanes", "mask", "rows", "indices"))
 _NUMBERS, _FLOAT, _INT = types.CPointer(types.float64), types.float64, types.int64
 _CELL = types.UniTuple(_INT, 2)
 _IN_LLVM = {
-    _LANES: _VECTOR,
+    LANES_TYPE: VECTOR,
     _MASK: ir.VectorType(ir.IntType(1), LANES),
     _ROWS: _DOUBLE.as_pointer(),
     _INDICES: _INT32.as_pointer(),
 }
 
-Lanes: TypeAlias = Annotated[Any, _LANES]
+Lanes: TypeAlias = Annotated[Any, LANES_TYPE]
 Rows: TypeAlias = Annotated[Any, _ROWS]  # rows[i] is a `Lanes`, rows[i, lane] a number, rows + i a later row
 Indices: TypeAlias = Annotated[Any, _INDICES]  # of 32 bits
 Numbers: TypeAlias = Annotated[Any, _NUMBERS]
@@ -56,7 +57,7 @@ class _Model(models.PrimitiveModel):
 
 def _define(name: Any, result: Any, arguments: Sequence[Any], emit: Callable[..., Any]) -> None:
     """Give `name` a meaning in kernels. A number may stand for any `Lanes`, but not for all arguments."""
-    forms = product(*([kind, _FLOAT] if kind == _LANES else [kind] for kind in arguments))
+    forms = product(*([kind, _FLOAT] if kind == LANES_TYPE else [kind] for kind in arguments))
     cases = [signature(result, *form) for form in forms if form == tuple(arguments) or _has_lanes(form)]
     infer_global(name, types.Function(type("Lanes", (ConcreteTemplate,), {"key": name, "cases": cases})))
 
@@ -70,10 +71,12 @@ def _define(name: Any, result: Any, arguments: Sequence[Any], emit: Callable[...
 
 
 def _has_lanes(form: Sequence[Any]) -> bool:
-    return _LANES in form or _MASK in form
+    return LANES_TYPE in form or _MASK in form
 
 
-def _function(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Kernels can then call the function, without its first argument."""
+
     def register(emit: Callable[..., Any]) -> Callable[..., Any]:
         _define(emit, result, arguments, emit)
         return emit
@@ -81,7 +84,7 @@ def _function(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Ca
     return register
 
 
-def _constant(value: float, kind: Any = _VECTOR) -> Any:
+def _constant(value: float, kind: Any = VECTOR) -> Any:
     return ir.Constant(kind, [value] * LANES)
 
 
@@ -95,7 +98,7 @@ def _row(builder: Any, rows: Any, row: Any) -> Any:
 
 
 def _whole_row(builder: Any, rows: Any, row: Any) -> Any:
-    return builder.bitcast(_row(builder, rows, row), _VECTOR.as_pointer())
+    return builder.bitcast(_row(builder, rows, row), VECTOR.as_pointer())
 
 
 def _cell(builder: Any, rows: Any, at: Any) -> Any:
@@ -109,39 +112,49 @@ for _names, _emit in (
     ((operator.truediv,), ir.IRBuilder.fdiv),
 ):
     for _name in _names:
-        _define(_name, _LANES, (_LANES, _LANES), _emit)
-_define(operator.lt, _MASK, (_LANES, _LANES), lambda b, x, y: b.fcmp_ordered("<", x, y))
-_define(operator.gt, _MASK, (_LANES, _LANES), lambda b, x, y: b.fcmp_ordered(">", x, y))
+        _define(_name, LANES_TYPE, (LANES_TYPE, LANES_TYPE), _emit)
+_define(operator.lt, _MASK, (LANES_TYPE, LANES_TYPE), lambda b, x, y: b.fcmp_ordered("<", x, y))
+_define(operator.gt, _MASK, (LANES_TYPE, LANES_TYPE), lambda b, x, y: b.fcmp_ordered(">", x, y))
 _define(operator.and_, _MASK, (_MASK, _MASK), ir.IRBuilder.and_)
 _define(operator.add, _ROWS, (_ROWS, _INT), _row)
 _define(operator.add, _INDICES, (_INDICES, _INT), lambda b, p, i: b.gep(p, [i]))
 _define(operator.getitem, _INT, (_INDICES, _INT), lambda b, p, i: b.sext(b.load(b.gep(p, [i])), _INT64))
-_define(operator.getitem, _LANES, (_ROWS, _INT), lambda b, p, i: b.load(_whole_row(b, p, i), align=8))
+_define(operator.getitem, LANES_TYPE, (_ROWS, _INT), lambda b, p, i: b.load(_whole_row(b, p, i), align=8))
 _define(operator.getitem, _FLOAT, (_ROWS, _CELL), lambda b, p, at: b.load(_cell(b, p, at)))
 _define(operator.setitem, types.none, (_ROWS, _CELL, _FLOAT), lambda b, p, at, x: b.store(x, _cell(b, p, at)))
 _define(
-    operator.setitem, types.none, (_ROWS, _INT, _LANES), lambda b, p, i, x: b.store(x, _whole_row(b, p, i), 8)
+    operator.setitem,
+    types.none,
+    (_ROWS, _INT, LANES_TYPE),
+    lambda b, p, i, x: b.store(x, _whole_row(b, p, i), 8),
 )
 
 
-@_function(_LANES, _FLOAT)
+@operation(LANES_TYPE, _FLOAT)
 def spread(builder: Any, number: Any) -> Any:
     """The number in every lane."""
     return _spread(builder, number)
 
 
-@_function(_LANES, _MASK, _LANES, _LANES)
+@operation(types.none, _ROWS, _INT, _FLOAT)
+def fill(builder: Any, rows: Any, count: Any, number: Any) -> None:
+    """Put the number in every lane of so many rows."""
+    with cgutils.for_range(builder, count) as loop:
+        builder.store(_spread(builder, number), _whole_row(builder, rows, loop.index), align=8)
+
+
+@operation(LANES_TYPE, _MASK, LANES_TYPE, LANES_TYPE)
 def where(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     return builder.select(mask, chosen, otherwise)
 
 
-@_function(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def at_least(builder: Any, x: Any, low: Any) -> Any:
     """A NaN in x stays."""
     return builder.select(builder.fcmp_ordered("<", x, low), low, x)
 
 
-@_function(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def at_most(builder: Any, x: Any, high: Any) -> Any:
     """A NaN in x stays."""
     return builder.select(builder.fcmp_ordered(">", x, high), high, x)
@@ -155,12 +168,12 @@ def _fold(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
-@_function(_FLOAT, _LANES)
+@operation(_FLOAT, LANES_TYPE)
 def total(builder: Any, x: Any) -> Any:
     return _fold(builder, x, ir.IRBuilder.fadd)
 
 
-@_function(_FLOAT, _LANES)
+@operation(_FLOAT, LANES_TYPE)
 def largest(builder: Any, x: Any) -> Any:
     return _fold(builder, x, at_least)
 
@@ -177,7 +190,7 @@ _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the lowes
 _MANTISSA, _BIAS = _constant(52, _BITS), _constant(1023, _BITS)
 
 
-@_function(_LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE)
 def exp(builder: Any, x: Any) -> Any:
     """For x up to 709, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2. It is zero below −708. libm takes a lane a call."""
     shifted = builder.fadd(builder.fmul(x, _constant(1 / math.log(2))), _constant(_ROUNDER))
@@ -185,20 +198,20 @@ def exp(builder: Any, x: Any) -> Any:
     for part in _LOG_2:
         r = builder.fsub(r, builder.fmul(k, _constant(part)))
     power = builder.bitcast(
-        builder.shl(builder.add(builder.bitcast(shifted, _BITS), _BIAS), _MANTISSA), _VECTOR
+        builder.shl(builder.add(builder.bitcast(shifted, _BITS), _BIAS), _MANTISSA), VECTOR
     )
     value = builder.fmul(_polynomial(builder, r, [1 / math.factorial(n) for n in range(14)]), power)
     return builder.select(builder.fcmp_ordered("<", x, _constant(-708.0)), _constant(0.0), value)
 
 
-@_function(_LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE)
 def log(builder: Any, x: Any) -> Any:
     """For finite x above 1e-307, as k·ln(2) + 2·artanh((m − 1)/(m + 1)) with m between √½ and √2."""
     bits, one = builder.bitcast(x, _BITS), _constant(1.0)
     lowest = _constant(int(np.float64(math.sqrt(0.5)).view(np.int64)), _BITS)
     k = builder.ashr(builder.sub(bits, lowest), _MANTISSA)
-    m = builder.bitcast(builder.sub(bits, builder.shl(k, _MANTISSA)), _VECTOR)
+    m = builder.bitcast(builder.sub(bits, builder.shl(k, _MANTISSA)), VECTOR)
     s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
     series = _polynomial(builder, builder.fmul(s, s), [2 / n for n in range(1, 22, 2)])
-    whole = builder.sitofp(builder.trunc(k, ir.VectorType(_INT32, LANES)), _VECTOR)
+    whole = builder.sitofp(builder.trunc(k, ir.VectorType(_INT32, LANES)), VECTOR)
     return builder.fadd(builder.fmul(whole, _constant(math.log(2))), builder.fmul(s, series))

@@ -13,7 +13,7 @@ from msestimate.arrays import Floats, Ints
 from msestimate.markov.bundles import bundle
 from msestimate.markov.jit import helper
 from msestimate.markov.log_rates import LARGEST_LOG_RATE, capped_exp
-from msestimate.markov.simd import LANES, Indices, Numbers, Rows, at_most, exp, spread
+from msestimate.markov.simd import LANES, Indices, Numbers, Rows, at_most, exp, fill
 
 
 class Sites(NamedTuple):
@@ -84,8 +84,7 @@ def fill_rates(
 ) -> None:  # fmt: skip
     """A site's parts, which are zero unless `fitted`, and its rates. `added` is by point and part."""
     reach, part = sites.reach, sites.part
-    for p in range(sites.n_parts):
-        parts[p] = spread(0.0)
+    fill(parts, sites.n_parts, 0.0)
     if fitted:
         for entry in range(sites.bounds[site], sites.bounds[site + 1]):
             column, values = sites.column[entry], sites.values[entry]
@@ -99,8 +98,7 @@ def fill_rates(
                     parts[part[term], lane] += sites.loads[row, lane] * effect
         for p in range(sites.n_parts):
             parts[p] = exp(at_most(parts[p], LARGEST_LOG_RATE))
-    for t in range(sites.n_transitions):
-        rates[t] = spread(0.0)
+    fill(rates, sites.n_transitions, 0.0)
     for p in range(sites.n_parts):
         t = sites.transition[p]
         rates[t] += parts[p]

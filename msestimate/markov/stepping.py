@@ -28,19 +28,8 @@ def nodes(times: Floats) -> Floats:
     return (times[:-1, None] + np.diff(times)[:, None] * NODES).ravel()
 
 
-def halves(at_nodes: Floats) -> Floats:
-    """The rates of each half step, from the rates at `nodes` along the first axis."""
-    early, late = at_nodes[0::2], at_nodes[1::2]
-    both = early + late
-    rates = np.empty_like(at_nodes)
-    # A rate that grows 14-fold between the nodes would turn negative; clipping keeps its integral.
-    np.clip(NEAR * early + FAR * late, 0, both, out=rates[0::2])
-    np.subtract(both, rates[0::2], out=rates[1::2])
-    return rates
-
-
 def signed_halves(at_nodes: Floats) -> Floats:
-    """As `halves`, for amounts that may be negative."""
+    """The amounts of each half step, from those at `nodes` along the first axis. They may be negative."""
     early, late = at_nodes[0::2], at_nodes[1::2]
     amounts = np.empty_like(at_nodes)
     amounts[0::2], amounts[1::2] = early + FAR * (late - early), late + FAR * (early - late)

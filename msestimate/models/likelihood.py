@@ -278,7 +278,7 @@ class Likelihood:
             return own, NOTHING
         if added.shape != (len(self.points.matrix), len(self.design.parts)):
             raise ValueError(f"Added rates go by point and part, so cannot have the shape {added.shape}.")
-        return own, np.require(added, float, "CW").ravel()
+        return own, np.require(added, float, ["C", "W"]).ravel()
 
     def _inputs(self, coefficients: Floats, added: Floats) -> Inputs:
         return Inputs(coefficients, added, self.patterns(coefficients), self._lane_weights)

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.sites import Predictor
@@ -24,18 +22,6 @@ class Points:
         if len(parts) == 1:
             return parts[0]
         return cls(np.vstack([part.matrix for part in parts]), np.vstack([part.levels for part in parts]))
-
-    def loadings(self, design: Design) -> Any:
-        """The sparse map from the groups' effects to log rates, by point and part in one axis."""
-        groups, n, width = design.groups, len(self.matrix), len(design.parts)
-        rows, columns, sizes = [], [], []
-        for component, centre, own in zip(groups.components, groups.centres, groups.slices, strict=True):
-            for part in design.parts_of(component.transitions):
-                rows.append(np.arange(n) * width + part)
-                columns.append(own.start + self.levels[:, list(groups.levels).index(component.grouping)])
-                sizes.append(self.matrix[:, component.column] - centre)
-        at = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(sizes), at), shape=(n * width, groups.size))
 
     def predictor(self, design: Design) -> Predictor:
         groups, (n, n_columns) = design.groups, self.matrix.shape
