@@ -100,7 +100,7 @@ class Model:
         if self.model is not None:
             found = getattr(self.model, METHODS[self.method])(self.data, **self._options_in_python)
         elif self.is_average:
-            found = average(**self.arguments | {"fits": {name: others[name] for name in self.uses}})
+            found = average({name: others[name] for name in self.uses}, **self.arguments)
         else:
             used = {argument: others[name] for argument, name in self.uses.items()}
             found = self.kind.make(**self.arguments | used | changes)
@@ -206,7 +206,7 @@ def _to_be_averaged(table: dict[str, Any], keys: Keys, inputs: Inputs, earlier: 
     """Without `fits`, it takes every model above it."""
     keys = {"seed": keys["seed"]} | optional(fits=list[str], weights=str | dict[str, float])
     arguments, asks = read_call(table, keys, inputs, FIT)
-    names = list(dict.fromkeys(arguments.get("fits", earlier)))
+    names = list(dict.fromkeys(arguments.pop("fits", earlier)))
     _check_are_above(names, earlier)
     if len(names) < 2:
         raise StudyError("An average needs two or more `fits`: the names of models above this one.")

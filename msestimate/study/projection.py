@@ -95,7 +95,8 @@ def _expectancy_by_age(fit: Fit, person: Person, asker: Asker) -> Answer | None:
     ages = list(next(ages for ages in choices if len(ages) <= _MOST_AGES))
     if len(ages) < 2:
         return None
-    return asker.unasked(lambda: fit.life(**start | {"age": ages}).expectancy(horizon=person.horizon))
+    start["age"] = ages
+    return asker.unasked(lambda: fit.life(**start).expectancy(horizon=person.horizon))
 
 
 def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
