@@ -43,6 +43,8 @@ class Replicas:
         self._fit, self._data, self._seed = fit, data, seed
         if not self._simulators:
             raise DataError("The list of data is empty. Give at least one source.")
+        for cohort in (each for each in self._simulators if isinstance(each, Cohort)):
+            cohort.require_schedule()
 
     @cached_property
     def _simulators(self) -> list[Simulator]:

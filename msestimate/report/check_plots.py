@@ -25,8 +25,10 @@ _MOST_ROWS = 40
 
 def plot_check(check: Check, ax: Axes | None = None) -> Axes:
     ax = ax or new_axes()
+    ax.use_sticky_edges = check._picture.kind == "null"  # a band is no bar that stands on the axis
+    title = check.name[0].upper() + check.name[1:].replace("carlo", "Carlo")
     _KINDS[check._picture.kind](check.table, check._picture, ax)
-    ax.set_title(f"{label(check.name[0].upper() + check.name[1:])}: {check.verdict}", loc="left")
+    ax.set_title(f"{label(title)}: {check.verdict}", loc="left")
     return tidied(ax)
 
 
@@ -175,7 +177,6 @@ def _rows(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
     ax.barh(rows, upper - lower, 0.6, lower, color=COLOURS[0], alpha=0.25, lw=0)
     ax.plot(observed, rows, "o", color=COLOURS[0], ms=4)
     ax.axvline(0 if picture.values == "z" else 1, color=INK, lw=0.8)
-    ax.use_sticky_edges = False
     ax.set_xlabel(picture.x_label)
     _legend(ax, {}, [_dot("Observed"), _band()])
 
@@ -224,7 +225,6 @@ def _monte_carlo(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
         place, error = (table[name] - origin) / unit, table[f"{name}_error"] / unit
         ax.barh(rows, 4 * error, 0.3, place - 2 * error, color=COLOURS[0], alpha=0.3, lw=0)
         ax.plot(place, rows, "o" if name == "estimate" else "|", color=COLOURS[0], ms=5)
-    ax.use_sticky_edges = False
     _legend(ax, {}, [_dot("Estimate"), _band("Two Monte Carlo errors either side")])
 
 

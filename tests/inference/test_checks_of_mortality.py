@@ -1,12 +1,13 @@
 """Checks of exposures, lifetimes and life tables stay quiet on a true model, and fire on a wrong one."""
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import msestimate as ms
+
+import misfits
 
 GOMPERTZ = ms.MultiState({"alive -> dead": "~ age"})
 AGING = {"lifespan": 100, "first_death": 0.002, "last_death": 0.6, "shape": 0.05}

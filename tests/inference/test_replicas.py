@@ -2,11 +2,9 @@
 
 import pickle
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
-from misfits import RATES
 from scipy.linalg import expm
 
 import msestimate as ms
@@ -14,7 +12,9 @@ from msestimate.inference.checks.trial import Sample
 from msestimate.inference.replicas import Replicas, simulator_of
 from msestimate.models.likelihood import Likelihood
 
+import misfits
 from cohorts import table
+from misfits import RATES
 
 GENERATOR = np.array([[-0.25, 0.2, 0.05], [0.3, -0.55, 0.25], [0, 0, 0]])
 TRUTH = ms.known(RATES)

@@ -1,17 +1,18 @@
 """Sensitivity to the priors, against quadrature, and Monte Carlo errors, against repeats."""
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from misfits import RATES
 from scipy.signal import lfilter
 
 import msestimate as ms
 from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.inference.checks.prior_density import log_prior, points_of
+
+import misfits
+from misfits import RATES
 
 
 def sampled(model, data, draws=2000):

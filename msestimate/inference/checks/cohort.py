@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.arrays import Flags, Floats, Ints, closes_run, expand, latest, opens_run, soonest
-from msestimate.errors import ModelError
+from msestimate.errors import DataError, ModelError
 from msestimate.inference.checks.laws import Column, Law
 from msestimate.inference.checks.pieces import Pieces, later
 from msestimate.inference.checks.schedule import Schedule, completed
@@ -136,6 +136,19 @@ class Cohort:
     def _may_be_coded(self, history: History) -> Flags:
         followed = history.has_state & ~opens_run(history.subject)
         return np.asarray(followed & ((history.kind == SNAPSHOT) | self.dead[history.code]))
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether its rows are visits that would have been made whatever happened."""
+        return not getattr(self.source, "_selected_visits", False)
+
+    def require_schedule(self) -> None:
+        if not self.scheduled:
+            raise DataError(
+                "These data keep only the last healthy visit and the first ill one, so they do not show when "
+                "people were seen. Give a row for every visit, or keep to `check_survival` and to a "
+                "bootstrap of subjects."
+            )
 
     @property
     def fully_seen(self) -> bool:

@@ -159,7 +159,7 @@ def prevalence(simulator: Any, scale: str, at: Floats | None = None, by: str | N
 def survival(
     simulator: Any, scale: str, at: Floats | None = None, by: str | None = None, start: float | None = None
 ) -> Probe:
-    cohort = need(simulator, Cohort, "A check of survival")
+    cohort = need(simulator, Cohort, "A check of survival", visits=False)
     if not cohort.law.structure.absorbing:
         raise DataError("The model has no absorbing state, so everyone survives.")
     axis = _Axis(cohort, scale, by)

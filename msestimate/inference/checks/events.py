@@ -134,7 +134,7 @@ def residuals(simulator: Any) -> Probe:
             "Each cell's events against its mean, with the band of its own law, and its Pearson and deviance "
             "residuals.",
             "No cell is far out of line, and the residuals show no runs.",
-            f"{fault} {words.worst(table, labels)}",
+            f"{fault} {words.worst(table, [*labels, 'row'])}",
             advice,
         )
 

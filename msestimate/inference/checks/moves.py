@@ -14,11 +14,13 @@ from msestimate.inference.checks.bands import Bands, band_labels, band_of, even_
 from msestimate.inference.checks.cells import CountCells
 from msestimate.inference.checks.cohort import Cohort
 from msestimate.inference.checks.forecasts import Parts
+from msestimate.inference.checks.pieces import INSTANT
 from msestimate.inference.checks.results import Picture
 from msestimate.inference.checks.trial import Contrast, Finding, Probe, Sample, Tally, need
 
 _BANDS = {"age": 4, "time": 4, "interval": 3, "duration": 3}
 _CROSSED = {"time": 3, "interval": 3, "age": 2}
+_SIGHTINGS = ["after the first record of it", "after a later record of it"]
 _ABOUT = "Moves from the state last recorded, against the number expected from each person's earlier records"
 
 
@@ -81,15 +83,18 @@ def markov(simulator: Any) -> Probe:
     ways = ["there from the start", *(f"came from {code}" for code in cohort.codes)]
     layers = [_stays(seen, state) for state in np.flatnonzero(cohort.law.structure.graph.live).tolist()]
     layers.append(Bands(pd.DataFrame({"history": ways}), lambda parts: parts.earlier + 1))
+    if seen.visited.any():
+        layers.append(Bands(pd.DataFrame({"history": _SIGHTINGS}), _seen_before))
     labels = ("transition", "history")
 
     def judge(table: pd.DataFrame, contrast: Contrast) -> Finding:
-        origins = table["transition"].str.partition(" -> ")[0]
+        origin = table["transition"].str.partition(" -> ")[0].factorize()[0]
+        layer = table["history"].isin(ways) + 2 * table["history"].isin(_SIGHTINGS)
         return Finding(
             table,
-            contrast.worst_block(2 * pd.factorize(origins)[0] + table["history"].isin(ways).to_numpy()),
+            contrast.worst_block(3 * origin + layer.to_numpy()),
             Picture("ratios", labels, y_label="Moves"),
-            f"{_ABOUT}, by the years since that state was first recorded, and by the state before it.",
+            f"{_ABOUT}, by how long that state had been recorded, and by the state before it.",
             "What went before says no more about the next move than the model allows for.",
             "The next move depends on the history, beyond what the model allows for. "
             + words.worst(table, labels).replace(" at history ", ", "),
@@ -109,6 +114,10 @@ def _stays(seen: Parts, state: int) -> Bands:
         return np.where(parts.origin == state, band_of(parts.readings["duration"], cuts), -1)
 
     return Bands(pd.DataFrame({"history": texts + " years in the state"}), of, {"duration": cuts})
+
+
+def _seen_before(parts: Parts) -> Ints:
+    return 1 * (parts.readings["duration"] > parts.readings["interval"] + INSTANT)
 
 
 def _observed(simulator: Any) -> Parts:

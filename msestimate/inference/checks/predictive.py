@@ -20,6 +20,8 @@ _GRAIN = 2.0  # people or events: the scale of a count's residual
 
 def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) -> Probe:
     """`statistic` takes data of the same kind as the source, and gives a number or several by name."""
+    if isinstance(simulator, Cohort):
+        simulator.require_schedule()
     names, summarise = _built_in(simulator) if statistic is None else _users(simulator, statistic)
     own = summarise(simulator.observed)
     scale = np.full(len(own), _GRAIN) if statistic is None else 1e-9 * np.maximum(np.abs(own), 1e-9)

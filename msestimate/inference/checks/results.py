@@ -116,7 +116,10 @@ class Checks(Mapping[str, Check]):
     def __repr__(self) -> str:
         passed = ", ".join(name for name, check in self.items() if check.ok)
         others = [f"No sign of a fault in: {passed}."] * bool(passed)
-        others += [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
+        for reason in dict.fromkeys(self.skipped.values()):
+            others.append(
+                f"Skipped {', '.join(n for n, own in self.skipped.items() if own == reason)}: {reason}"
+            )
         others += [f"Note: {note}" for note in self.notes]
         wrapped = [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in others]
         return "\n".join([self._headline(), *(_paragraph(check, "  ") for check in self.problems), *wrapped])

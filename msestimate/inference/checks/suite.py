@@ -172,7 +172,9 @@ def _plan(fit: Any, simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Ca
         scales = ["age"] if isinstance(simulator, LifetimeCohort) else ["age", "time", "interval"]
         for name in dict.fromkeys([*scales, *columns]):
             yield f"moves by {name}", partial(moves.moves, by=name)
-        yield from (("goodness of fit", moves.goodness), ("markov", moves.markov))
+        yield "goodness of fit", moves.goodness
+    if isinstance(simulator, Cohort):
+        yield "markov", moves.markov
     yield "predictive", predictive
 
 

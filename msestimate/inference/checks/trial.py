@@ -32,11 +32,12 @@ from msestimate.models.likelihood import Likelihood
 from msestimate.observations.lifetimes import Lifetimes
 from msestimate.observations.panel import Panel
 
-# Added to a standardised variance, so that a cell which the fit settles cannot stand out. A test adds more, or
-# it would spend its level on the chance events of rare cells.
+# Added to a standardised variance, so that a cell which the fit settles cannot stand out. A test adds more,
+# or it would spend its level on the chance events of rare cells.
 _STEADY, _STEADIER = 0.1, 0.3
 _ROOT_SPREAD = 0.3  # about the sd of the cube root of a chi-squared variable
 _REPLICATES_A_SCORE = 3
+_FAR = 2.5  # standard deviations beyond the usual length of a standardised score
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Contrast:
         return np.maximum((self.standard**2).sum(axis=1), 1.0)
 
     def worst_block(self, block: Ints) -> Floats:
-        """The sum of squares that stands out most: one block's, or that of all. Others then cannot dilute it."""
+        """The sum of squares that stands out most, of one block or of all. Many cells cannot dilute it."""
         sums = self.standard**2 @ np.column_stack([np.eye(block.max() + 1)[block], np.ones(len(block))])
         roots = np.cbrt(np.maximum(sums, 1.0))
         return np.asarray(
@@ -171,6 +172,8 @@ class Trial:
         if not isinstance(fit, Fitted) or fit.method == "prior" or fit.model._structure.pooled_terms:
             return False
         if any(isinstance(s, Lifetimes) or (isinstance(s, Panel) and s._survey) for s in sources):
+            return False
+        if any(isinstance(each, Cohort) and not each.scheduled for each in self.simulators):
             return False
         own = read_evidence(fit._design.structure, sources, fit._design).provenance.fingerprint
         few = len(fit._design.parameters) * _REPLICATES_A_SCORE <= self._replicates
@@ -256,13 +259,19 @@ def _tallies(probes: Sequence[Probe], outcomes: dict[Any, Any], column: Column) 
 
 
 def _regressors(scores: Floats) -> tuple[Floats, Floats]:
-    """An orthonormal basis of a constant and the replicates' scores, and the data's row in that basis."""
-    spread = scores[1:].std(axis=0)
+    """The data's row in an orthonormal basis of a constant and the replicates' scores, and that basis.
+
+    A score far from all the replicates' is itself a fault, as under a prior at odds with the data. It is
+    drawn in to their edge, so that the fault is not explained away.
+    """
+    n, spread = len(scores) - 1, scores[1:].std(axis=0)
     varying = spread > 1e-6  # a rate at zero has a score of all but zero
-    table = np.column_stack([np.ones(len(scores)), scores[:, varying] / spread[varying]])
+    table = (scores - scores[1:].mean(axis=0))[:, varying] / spread[varying]
     basis, sizes, axes = np.linalg.svd(table[1:], full_matrices=False)
-    kept = sizes > 1e-7 * sizes[0]
-    return axes[kept] @ table[0] / sizes[kept], basis[:, kept]
+    kept = sizes > 1e-7 * sizes.max(initial=0)
+    own, edge = axes[kept] @ table[0] / sizes[kept], (np.sqrt(kept.sum()) + _FAR) / np.sqrt(n)
+    own *= edge / max(np.linalg.norm(own), edge)
+    return np.append(n**-0.5, own), np.column_stack([np.full(n, n**-0.5), basis[:, kept]])
 
 
 def p_values(statistics: Sequence[Floats]) -> Floats:
@@ -279,10 +288,12 @@ def p_values(statistics: Sequence[Floats]) -> Floats:
     return np.asarray((table.max(axis=0) >= table[:, :1]).mean(axis=1))
 
 
-def need(simulator: Simulator, kinds: Any, what: str) -> Any:
-    """The simulator, if it is of one of these kinds."""
+def need(simulator: Simulator, kinds: Any, what: str, *, visits: bool = True) -> Any:
+    """The simulator, if it is of one of these kinds, and knows when any cohort had its `visits`."""
     if not isinstance(simulator, kinds):
         names = {Cohort: "a Panel", CountCells: "Counts", EventCells: "Exposures"}
         wanted = " or ".join(name for kind, name in names.items() if issubclass(kind, kinds))
         raise DataError(f"{what} needs {wanted}. `check` runs whatever suits these data.")
+    if visits and isinstance(simulator, Cohort):
+        simulator.require_schedule()
     return simulator
