@@ -70,7 +70,7 @@ def _ring(n: int) -> list[tuple[float, float]]:
 def _bend(graph: Graph, origin: int, end: int, in_rows: bool) -> float:
     """A move that leaps a state arches over it. A move and its return bend apart."""
     if in_rows and graph.live[end] and abs(end - origin) > 1:
-        return -0.42 if end > origin else 0.58
+        return -0.35 if end > origin else 0.5
     return -0.3 if graph.adjacent[end, origin] else 0.0
 
 

@@ -56,7 +56,8 @@ def _(estimate: Estimate) -> str:
     grid = tables.spread(estimate) if len(estimate.coords) > 1 and len(rows) <= _MOST_ROWS else None
     bands = "" if estimate.ensemble.certain or not grid else "95% intervals, "
     title = f"{estimate.name} ({bands}{source_of(estimate.ensemble)})"
-    return _card(title, grid or rows[:_MOST_ROWS], notes=notes)
+    corner = "years" if next(iter(estimate.coords), "") == "time" else ""
+    return _card(title, grid or rows[:_MOST_ROWS], notes=notes, corner=corner)
 
 
 @html_of.register
@@ -102,5 +103,5 @@ def _term(value: Any) -> Any:
 def _card(title: str, *parts: Any, captioned: dict[str, Any] | None = None, **more: Any) -> str:
     """A part is a dict of facts, a list of lines, a `Table` or a `Grid`."""
     every = [*(("", part) for part in parts), *(captioned or {}).items()]
-    extras = {"notes": (), "warnings": (), "image": "", "text": ""} | more
+    extras = {"notes": (), "warnings": (), "image": "", "text": "", "corner": ""} | more
     return template("notebook.html").render(title=title, parts=[it for it in every if it[1]], **extras)
