@@ -7,7 +7,6 @@ posterior. Its one operation calls kernels that numba has cached, and linking it
 
 import ctypes
 import itertools
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -32,6 +31,7 @@ from msestimate.errors import ModelError
 from msestimate.inference.loglik_op import LogDensity
 from msestimate.inference.optimiser import Objective
 from msestimate.inference.settings import Settings
+from msestimate.markov.jit import thread_count
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -91,8 +91,9 @@ def _for_one_chain(target: Target, stops: list[BaseException]) -> Objective:
                 return float(value[0]), gradient[0]
             except Exception as error:
                 stops.append(error)
-        # An exception would make nutpie panic, and it cancels only between draws. This ends a draw at once.
-        return -np.inf, np.zeros_like(point)
+        # nutpie cancels only between draws, and can panic at an exception or at a density of zero. So a run
+        # that is to be thrown away goes on with a density that costs nothing.
+        return -float(point @ point) / 2, -point
 
     return objective
 
@@ -172,9 +173,7 @@ def _cores(target: Target, chains: int) -> int:
         target(target.mode)
     if time.thread_time() - started < 3 * _WORTH_A_THREAD:
         return 1
-    return min(
-        chains, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    return min(chains, thread_count())
 
 
 def _kept(chains: list[Any], name: str, settings: Settings) -> Any:

@@ -67,13 +67,15 @@ def test_an_interrupt_gives_no_draws_and_leaves_no_chain_running(nuts):
     assert target.calls == calls < 1_000_000
 
 
-def test_a_failure_inside_a_chain_is_raised_as_it_is(nuts):
+@pytest.mark.parametrize("after", [3, 6, 15, 200])  # at the start, in the search for a step, and later
+def test_a_failure_inside_a_chain_is_raised_as_it_is(nuts, after, capfd):
     def fail(calls):
-        if calls > 200:
+        if calls > after:
             raise MemoryError("no room")
 
     with pytest.raises(MemoryError, match="no room"):
         nuts.run_nuts(Normal(0.0, 3, fail), SHORT, progress=False)
+    assert "panicked" not in capfd.readouterr().err
 
 
 def test_a_density_that_is_zero_everywhere_is_explained(nuts):
