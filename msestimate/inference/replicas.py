@@ -47,7 +47,7 @@ class Replicas:
             cohort.require_schedule()
 
     @cached_property
-    def _simulators(self) -> list[Simulator]:
+    def _simulators(self) -> list[Any]:
         rng = np.random.default_rng(self._seed)
         with collected_warnings():  # the data have given theirs already
             return [simulator_of(self._fit, source, rng) for source in sources_of(self._data)]

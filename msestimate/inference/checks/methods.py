@@ -7,7 +7,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from msestimate.actuarial.estimate import Estimate
-from msestimate.inference.checks.results import Check, Checks
+from msestimate.inference.checks.results import TOLERANCE, Check, Checks
 from msestimate.inference.origin import data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.models.variables import finite_number
@@ -158,7 +158,7 @@ class Checking:
         return self._check_one(data, partial(predictive, statistic=statistic), options)
 
     def check_life_table(
-        self, table: Any, *, ages: Sequence[float] | None = None, tolerance: float = 0.1, **life: Any
+        self, table: Any, *, ages: Sequence[float] | None = None, tolerance: float = TOLERANCE, **life: Any
     ) -> Check:
         """The fit's death rates against a `life_table`, in the bands between `ages`.
 

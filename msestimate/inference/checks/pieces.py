@@ -1,6 +1,7 @@
 """Cutting stretches of time into parts, and a law's rates on parts short enough to hold them constant."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints
     return owner, start, np.where(closes_run(owner), length[owner], np.roll(start, -1))
 
 
-def later(values: Values, row: Ints, years: Floats) -> Values:
+def later(values: Values, row: Ints, years: Floats) -> dict[str, Any]:
     """These rows of a table, with the clocks moved on."""
     return {name: column[row] + years if name in CLOCKS else column[row] for name, column in values.items()}
 

@@ -1,5 +1,6 @@
 """What a check found, alone and among others."""
 
+import html
 import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OK, POOR = "ok", "poor"
+TOLERANCE = 0.1  # the share of a life table's rate by which a fit may miss it
 _WIDTH = 110
 
 
@@ -126,12 +128,10 @@ class Checks(Mapping[str, Check]):
 
     def _repr_html_(self) -> str:
         table = self.summary().assign(advice=[check.advice for check in self.values()])
-        rest = {name: ("skipped", math.nan, reason, "") for name, reason in self.skipped.items()}
-        for name, row in (
-            rest | {"note": ("", math.nan, " ".join(self.notes), "")} if self.notes else rest
-        ).items():
-            table.loc[name] = row
-        return f"<p>{self._headline()}</p>{_html(table)}"
+        for name, reason in self.skipped.items():
+            table.loc[name] = "skipped", math.nan, reason, ""
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
+        return f"<p>{self._headline()}</p>{_html(table)}{notes}"
 
 
 def _paragraph(check: Check, indent: str) -> str:

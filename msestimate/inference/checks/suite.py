@@ -14,17 +14,19 @@ from msestimate.inference.checks.cells import CountCells, EventCells, LifetimeCo
 from msestimate.inference.checks.cohort import Cohort
 from msestimate.inference.checks.life_table import life_table
 from msestimate.inference.checks.predictive import predictive
-from msestimate.inference.checks.results import OK, POOR, Check, Checks
+from msestimate.inference.checks.results import OK, POOR, TOLERANCE, Check, Checks
 from msestimate.inference.checks.sensitivity import monte_carlo, priors
 from msestimate.inference.checks.trial import Finding, Probe, Trial, p_values
 from msestimate.inference.origin import data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.table_fit import TableFit
 from msestimate.inference.threads import one_blas_thread
+from msestimate.observations.coding import listed
 from msestimate.observations.subsets import sources_of
 
 _MOST_COLUMNS = 6  # of the model's own, that get a check each unasked
-_CHANCE = "A right model fails at least one of the simulated checks {:.0%} of the time."
+_CHANCE = "A right model fails at least one of the simulated checks {:g}% of the time."
+_SIMULATED = "simulated checks"
 
 
 @dataclass(frozen=True)
@@ -88,60 +90,66 @@ def run_one(
     return replace(check, about=" ".join([check.about, *trial.notes]))
 
 
-def run_all(fit: Any, data: object, by: Any, results: Any, **options: Any) -> Checks:
-    effort, sources = Effort.of(**{"level": 0.05, **options}), _sources(fit, data)
-    by, results = (
-        [by] if isinstance(by, str) else list(by),
-        [results] if isinstance(results, Estimate) else list(results),
-    )
-    if not all(isinstance(result, Estimate) for result in results):
-        raise ModelError("`results` must be Estimates of this fit, such as [life.premium(contract)].")
-    skipped: dict[str, str] = {}
-
-    def attempt(name: str, work: Callable[[], Any]) -> dict[str, Any]:
+class _Skipped(dict[str, str]):
+    def attempt(self, name: str, work: Callable[[], Any]) -> dict[str, Any]:
+        """The work's result under its name, or else nothing, and the reason is kept."""
         try:
             return {name: work()}
         except (DataError, ModelError) as fault:
-            skipped[name] = str(fault)
+            self[name] = str(fault)
             return {}
 
-    tags = [f" (source {n + 1})" if len(sources) > 1 else "" for n in range(len(sources))]
-    tables = {tag: source for tag, source in zip(tags, sources, strict=True) if isinstance(source, TableFit)}
-    others = {tag: source for tag, source in zip(tags, sources, strict=True) if tag not in tables}
-    findings, notes, plain = {}, [], {}
-    if others and fit.method == "average":
-        skipped["simulated checks"] = (
-            "An average has no one model to simulate from. Check each of its `fits`."
+
+def run_all(fit: Any, data: object, by: Any, results: Any, **options: Any) -> Checks:
+    effort, sources, skipped = Effort.of(**options), _sources(fit, data), _Skipped()
+    columns, results = listed(by), [results] if isinstance(results, Estimate) else listed(results)
+    if not all(isinstance(result, Estimate) for result in results):
+        raise ModelError("`results` must be Estimates of this fit, such as [life.premium(contract)].")
+    tagged = _tagged(sources, "source")
+    records = {tag: source for tag, source in tagged.items() if not isinstance(source, TableFit)}
+    with one_blas_thread():
+        checks, notes = _simulated(fit, records, columns, effort, skipped) if records else ([], [])
+    plain: dict[str, Check] = {}
+    for tag in (tag for tag in tagged if tag not in records):
+        plain |= skipped.attempt(
+            "life table" + tag, partial(life_table, fit, tagged[tag], None, TOLERANCE, {})
         )
-    elif others:
-        with one_blas_thread():
-            trial, probes = effort.trial(fit, list(others.values())), {}
-            _check_columns(trial, by)
-            for tag, simulator in zip(others, trial.simulators, strict=True):
-                for name, make in _plan(fit, simulator, by):
-                    probes |= attempt(name + tag, partial(make, simulator))
-            contrasts = attempt("simulated checks", partial(trial.run, list(probes.values())))
-            for (name, probe), contrast in zip(
-                probes.items(), contrasts.get("simulated checks", ()), strict=False
-            ):
-                findings |= attempt(name, partial(probe.judge, contrast))
-        notes = [*trial.notes, *[_CHANCE.format(effort.level)] * bool(findings)]
-    for tag, table in tables.items():
-        plain |= attempt("life table" + tag, partial(life_table, fit, table, None, 0.1, {}))
-    for number, result in enumerate(results, start=1):
-        tag = f" (result {number})" if len(results) > 1 else ""
-        plain |= attempt("priors" + tag, partial(priors, fit, result, data))
-        plain |= attempt("monte carlo" + tag, partial(monte_carlo, result))
+    for tag, result in _tagged(results, "result").items():
+        plain |= skipped.attempt("priors" + tag, partial(priors, fit, result, data))
+        plain |= skipped.attempt("monte carlo" + tag, partial(monte_carlo, result))
     if not results and fit.method in ("bayes", "laplace"):
-        skipped["priors"] = skipped["monte carlo"] = (
-            "It is a check of a result. Pass one or more as `results`."
-        )
+        skipped["priors"] = skipped["monte carlo"] = "These are checks of a result. Pass any as `results`."
     if not fit.converged:
-        notes.insert(
-            0, "The fit has not converged, so a fault may lie with the fitting and not with the model."
-        )
-    checks = [*_judged(findings, effort.level), *(replace(check, name=name) for name, check in plain.items())]
-    return Checks(checks, skipped, notes)
+        notes.insert(0, "The fit has not converged, so a fault may lie with the fitting and not the model.")
+    return Checks([*checks, *(replace(check, name=name) for name, check in plain.items())], skipped, notes)
+
+
+def _tagged(items: Sequence[Any], noun: str) -> dict[str, Any]:
+    """By what is added to the name of a check to tell them apart."""
+    return {f" ({noun} {n})" if len(items) > 1 else "": item for n, item in enumerate(items, start=1)}
+
+
+def _simulated(
+    fit: Any, sources: dict[str, Any], by: Sequence[str], effort: Effort, skipped: _Skipped
+) -> tuple[list[Check], list[str]]:
+    """The checks that share one set of replicates, and their notes."""
+    if fit.method == "average":
+        skipped[_SIMULATED] = "An average has no one model to simulate from. Check each of its `fits`."
+        return [], []
+    trial = effort.trial(fit, list(sources.values()))
+    _check_columns(trial, by)
+    probes: dict[str, Probe] = {}
+    for tag, simulator in zip(sources, trial.simulators, strict=True):
+        for name, make in _plan(fit, simulator, by):
+            probes |= skipped.attempt(name + tag, partial(make, simulator))
+    contrasts = skipped.attempt(_SIMULATED, partial(trial.run, list(probes.values()))).get(_SIMULATED, ())
+    findings: dict[str, Finding] = {}
+    for (name, probe), contrast in zip(probes.items(), contrasts, strict=False):
+        findings |= skipped.attempt(name, partial(probe.judge, contrast))
+    return _judged(findings, effort.level), [
+        *trial.notes,
+        *[_CHANCE.format(100 * effort.level)] * bool(findings),
+    ]
 
 
 def _check_columns(trial: Trial, names: Sequence[str]) -> None:

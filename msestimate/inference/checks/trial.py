@@ -81,7 +81,7 @@ class Contrast:
     deviations: Floats  # from it: the data's in the first row, then each replicate's
 
     def columns(self) -> dict[str, Floats]:
-        tally, (own, *_), null = self.tally, self.deviations, self.deviations[1:]
+        tally, own, null = self.tally, self.deviations[0], self.deviations[1:]
         middle = (0 if tally.expected is None else tally.expected) + tally.scale * self.centre
         lower, upper = middle + tally.scale * np.quantile(null, [0.025, 0.975], axis=0)
         return {
