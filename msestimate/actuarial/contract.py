@@ -156,6 +156,17 @@ class Contract:
         }
         return {name: value for name, value in arguments.items() if value is not None}
 
+    def _snapshot(self) -> Any:
+        """Something that stays equal until the contract is changed, or None if an amount is a function."""
+
+        def frozen(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return type(value), [(key, frozen(one)) for key, one in value.items()]
+            return value
+
+        functions = any(map(callable, (*self.annuity.values(), *self.lump_sum.values())))
+        return None if functions else frozen(vars(self))
+
     def _check_benefits(self) -> None:
         if not self.annuity and not self.lump_sum:
             raise ModelError(

@@ -1,7 +1,8 @@
 """Questions about a contract on a life."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from msestimate.actuarial.reserves import reserves_of
 from msestimate.actuarial.strands import Strand
 from msestimate.actuarial.valuation import Valuation, reason_for
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, NoValueError, quoted
+from msestimate.errors import ModelError, NoValueError, collected_warnings, quoted, warn
 
 _LONGEST = 1000  # years, of a table of cash flows or until a reserve
 _USUAL_YEARS = 120  # of cash flows, if the contract has no term
@@ -217,11 +218,31 @@ class MoneyQuestions(Answering):
         return [benefits(contract, widened(strand.intensities, self._ensemble)) for strand in self._present]
 
     def _outgo(self, contract: Contract) -> Valuation:
-        return Valuation(self._benefits(contract), self._present)
+        return self._recalled("outgo", contract, lambda: Valuation(self._benefits(contract), self._present))
 
     def _income(self, contract: Contract, outgo: Valuation) -> Valuation:
         due = [unit_premiums(contract, one.intensities) for one in outgo.payments]
-        return Valuation(due, outgo.strands, "The premiums' value")
+        return self._recalled(
+            "income", contract, lambda: Valuation(due, outgo.strands, "The premiums' value")
+        )
+
+    def _recalled(self, what: str, contract: Contract, value: Callable[[], Valuation]) -> Valuation:
+        """The last valuation, with its warnings, if the contract is the same. Most questions need it."""
+        terms = contract._snapshot() if isinstance(contract, Contract) else None
+        # A user's function may answer differently next time.
+        if terms is None or not all(strand.intensities.breaks_known for strand in self._strands):
+            return value()
+        last = self._last.get(what)
+        if last is None or last[0] != terms:
+            with collected_warnings() as doubts:
+                last = self._last[what] = terms, value(), doubts
+        for doubt in last[2]:
+            warn(doubt)
+        return last[1]
+
+    @cached_property
+    def _last(self) -> dict[str, tuple[Any, Valuation, list[str]]]:
+        return {}
 
     def _streams(self, contract: Contract) -> tuple[list[tuple[Payments, ...]], float]:
         """Each strand's benefits and any premiums of 1 a year, and the one premium that is charged."""

@@ -15,7 +15,8 @@ from msestimate.inference.flatness import Flatness
 from msestimate.inference.group_rates import effect_tables
 from msestimate.inference.verdicts import OK, statuses
 from msestimate.markov.lanes import exponentiate
-from msestimate.models.design import LARGEST_LOG_RATE, Design
+from msestimate.markov.log_rates import LARGEST_LOG_RATE
+from msestimate.models.design import Design
 from msestimate.models.variables import finite_number, profile
 
 Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given

@@ -1,10 +1,11 @@
-"""The rates of `stepping.halves` for many columns at once, in one pass through memory."""
+"""The rates of the half steps of `stepping`, for many columns at once and in one pass through memory."""
 
 import numpy as np
 
 from msestimate.arrays import Floats
 from msestimate.markov.jit import kernel
-from msestimate.markov.lanes import WIDTH, if_above, load_first, store_first
+from msestimate.markov.lanes import if_above, load_first, store_first
+from msestimate.markov.simd import LANES
 from msestimate.markov.stepping import FAR, NEAR
 
 
@@ -20,10 +21,11 @@ def scaled_halves(at_nodes: Floats, scales: Floats) -> Floats:
 def _blend(at_nodes: Floats, scales: Floats, near: float, far: float, rates: Floats) -> None:
     size = at_nodes.shape[1] * at_nodes.shape[2]
     for half in range(0, len(at_nodes), 2):
-        for offset in range(0, size, WIDTH):
+        for offset in range(0, size, LANES):
             at, used = half * size + offset, size - offset
             early, late = load_first(at_nodes, at, used), load_first(at_nodes, at + size, used)
             both, first = early + late, near * early + far * late
+            # A rate that grows 14-fold between the nodes would turn negative; clipping keeps its integral.
             first = if_above(first, both, both, if_above(0.0, first, 0.0, first))
             store_first(rates, at, used, first * scales[half])
             store_first(rates, at + size, used, (both - first) * scales[half + 1])

@@ -11,9 +11,8 @@ from numba.extending import intrinsic
 from msestimate.arrays import Floats
 from msestimate.markov import simd
 from msestimate.markov.jit import kernel
-from msestimate.markov.simd import LANES, LANES_TYPE, VECTOR, at_most, largest, operation, spread
+from msestimate.markov.simd import LANES, LANES_TYPE, VECTOR, at_most, operation
 
-WIDTH, filled, greatest = LANES, spread, largest
 _GREATEST = 709.0  # the log of the greatest float
 
 
@@ -44,7 +43,7 @@ def load_first(typing: Any, array: Any, at: Any, used: Any) -> Any:
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, spare = _address(context, builder, signature, values), cgutils.alloca_once(builder, VECTOR)
-        partial = builder.icmp_signed("<", values[2], values[2].type(WIDTH))
+        partial = builder.icmp_signed("<", values[2], values[2].type(LANES))
         with builder.if_then(partial, likely=False):
             builder.store(VECTOR(None), spare)
             cgutils.raw_memcpy(builder, spare, address, values[2], 8)
@@ -57,7 +56,7 @@ def load_first(typing: Any, array: Any, at: Any, used: Any) -> Any:
 def store_first(typing: Any, array: Any, at: Any, used: Any, lanes: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, spare = _address(context, builder, signature, values), cgutils.alloca_once(builder, VECTOR)
-        partial = builder.icmp_signed("<", values[2], values[2].type(WIDTH))
+        partial = builder.icmp_signed("<", values[2], values[2].type(LANES))
         builder.store(values[3], builder.select(partial, spare, address), align=8)
         with builder.if_then(partial, likely=False):
             cgutils.raw_memcpy(builder, address, spare, values[2], 8)
@@ -76,7 +75,7 @@ def any_set(typing: Any, lanes: Any) -> Any:
     """Whether any lane is not zero."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        marks = builder.bitcast(builder.fcmp_unordered("!=", values[0], VECTOR(None)), ir.IntType(WIDTH))
+        marks = builder.bitcast(builder.fcmp_unordered("!=", values[0], VECTOR(None)), ir.IntType(LANES))
         return builder.icmp_unsigned("!=", marks, marks.type(0))
 
     return types.boolean(LANES_TYPE), code
@@ -97,13 +96,13 @@ def exponentiate(logs: Floats, cap: float) -> Floats:
 
 def scratch(rows: int) -> Floats:
     """Room for so many sets of lanes, none of which starts within a cache line."""
-    room = np.empty(rows * WIDTH + 8)
+    room = np.empty(rows * LANES + 8)
     first = -room.__array_interface__["data"][0] % 64 // 8
-    return room[first : first + rows * WIDTH]
+    return room[first : first + rows * LANES]
 
 
 @kernel
 def _exponentiate(values: Floats, cap: float) -> None:
-    for at in range(0, len(values), WIDTH):
+    for at in range(0, len(values), LANES):
         logs = load_first(values, at, len(values) - at)
         store_first(values, at, len(values) - at, exp(if_above(logs, cap, cap, logs)))

@@ -16,18 +16,8 @@ import numpy as np
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.exponential import STIFF, series_length
 from msestimate.markov.jit import helper, kernel
-from msestimate.markov.lanes import (
-    WIDTH,
-    exp,
-    filled,
-    greatest,
-    if_above,
-    load,
-    load_first,
-    scratch,
-    store,
-    store_first,
-)
+from msestimate.markov.lanes import exp, if_above, load, load_first, scratch, store, store_first
+from msestimate.markov.simd import LANES, largest, spread
 
 _SPARE_TERMS = 5  # an integral, a second layer and a distant state each start late in the series
 
@@ -102,7 +92,7 @@ def _walk(
     # For the series, each state's entries lie together, as positions in lanes.
     order = np.argsort(targets, kind="stable")
     firsts = np.searchsorted(targets[order], np.arange(size + 1)).astype(np.uint64)
-    feeds = (WIDTH * np.array([rows[order], sources[order]])).astype(np.uint64, order="C")
+    feeds = (LANES * np.array([rows[order], sources[order]])).astype(np.uint64, order="C")
     # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
     reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
     entries, work, speeds = scratch(rates.shape[1]), scratch(6 * size), np.empty(columns)
@@ -149,39 +139,39 @@ def _march(
 ) -> int:
     """March on from `piece`. Stop after one in which some columns' `speeds` pass `reach`, and return it."""
     pieces, size, columns = ends.shape
-    rows, layers, block = rates.shape[1], forces.shape[1], size * WIDTH
+    rows, layers, block = rates.shape[1], forces.shape[1], size * LANES
     vector, mean, losses, states = 0, block, 2 * block, size // layers
     while 0 <= piece < pieces:
         fastest, opening = 0.0, afresh or not 0 <= piece - step < pieces
-        for first in range(0, columns, WIDTH):
+        for first in range(0, columns, LANES):
             used = columns - first
-            span, loss, growth = _row(lengths, piece, first, used), filled(0.0), filled(0.0)
+            span, loss, growth = _row(lengths, piece, first, used), spread(0.0), spread(0.0)
             for layer in range(layers):
                 decay = _row(forces, piece * layers + layer, first, used) * span
                 growth = if_above(0.0 - decay, growth, 0.0 - decay, growth)
                 for i in range(layer * states, (layer + 1) * states):
-                    store(work, losses + i * WIDTH, decay)
+                    store(work, losses + i * LANES, decay)
             for row in range(rows):
                 store(
                     entries,
-                    row * WIDTH,
+                    row * LANES,
                     load_first(rates, (piece * rows + row) * columns + first, used) * span,
                 )
             for e in range(links.shape[1]):
                 if links[3, e] >= 0:
-                    at = losses + links[3, e] * WIDTH
-                    store(work, at, load(work, at) + load(entries, links[2, e] * WIDTH))
+                    at = losses + links[3, e] * LANES
+                    store(work, at, load(work, at) + load(entries, links[2, e] * LANES))
             for i in range(size):
-                lost = load(work, losses + i * WIDTH)
+                lost = load(work, losses + i * LANES)
                 loss = if_above(lost, loss, lost, loss)
                 if opening:
                     before = load_first(start, i * columns + first, used)
                 else:
                     before = load_first(ends, ((piece - step) * size + i) * columns + first, used)
-                store(work, vector + i * WIDTH, before)
+                store(work, vector + i * LANES, before)
             speed = loss + growth
             store_first(speeds, first, used, speed)
-            fastest, longest = max(fastest, greatest(speed)), greatest(if_above(speed, reach, 0.0, speed))
+            fastest, longest = max(fastest, largest(speed)), largest(if_above(speed, reach, 0.0, speed))
             repeats = max(1, math.ceil(longest / STIFF))
             terms = series_length(longest / repeats) + spare_terms
             _series(
@@ -189,9 +179,9 @@ def _march(
             )
             for i in range(size):
                 at = (piece * size + i) * columns + first
-                store_first(ends, at, used, load(work, vector + i * WIDTH))
+                store_first(ends, at, used, load(work, vector + i * LANES))
                 if len(means):
-                    store_first(means, at, used, load(work, mean + i * WIDTH) * span)
+                    store_first(means, at, used, load(work, mean + i * LANES) * span)
         if fastest > reach:
             break
         piece += step
@@ -202,7 +192,7 @@ def _march(
 def _row(table: Floats, row: int, first: int, used: int) -> Any:
     """Lanes from a table in which one column may stand for all."""
     if table.shape[-1] == 1:
-        return filled(table.flat[row])
+        return spread(table.flat[row])
     return load_first(table, row * table.shape[-1] + first, used)
 
 
@@ -214,24 +204,24 @@ def _series(
     block = len(work) // 6
     vector, mean, stays, areas, term, following = 0, block, 2 * block, 3 * block, 4 * block, 5 * block
     scale = exp(shift * (-1.0 / repeats))
-    for at in range(0, block, WIDTH):
+    for at in range(0, block, LANES):
         store(work, stays + at, shift - load(work, stays + at))
-        store(work, mean + at, filled(0.0))
+        store(work, mean + at, spread(0.0))
     for _ in range(repeats):
-        for at in range(0, block, WIDTH):
+        for at in range(0, block, LANES):
             scaled = load(work, vector + at) * scale
             store(work, vector + at, scaled)
             store(work, term + at, scaled)
-            store(work, areas + at, filled(0.0))
+            store(work, areas + at, spread(0.0))
         for k in range(1, terms + 1):
             inverse = 1.0 / (k * repeats)
-            for at in range(0, block if means else 0, WIDTH):
+            for at in range(0, block if means else 0, LANES):
                 area = (shift * load(work, areas + at) + load(work, term + at)) * inverse
                 store(work, areas + at, area)
                 store(work, mean + at, load(work, mean + at) + area)
             e = firsts[0]
             for i in range(1, len(firsts)):
-                at, last = (i - 1) * WIDTH, firsts[i]
+                at, last = (i - 1) * LANES, firsts[i]
                 flow = load(work, stays + at) * load(work, term + at)
                 while e < last:
                     flow = flow + load(entries, feeds[0, e]) * load(work, term + np.int64(feeds[1, e]))

@@ -8,7 +8,8 @@ import numpy as np
 
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.jit import helper, kernel
-from msestimate.markov.lanes import WIDTH, any_set, filled, load, load_first, scratch, store, store_first
+from msestimate.markov.lanes import any_set, load, load_first, scratch, store, store_first
+from msestimate.markov.simd import LANES, spread
 
 
 def run_products(matrices: Floats, begins: Ints, ends: Ints, vectors: Floats) -> Floats:
@@ -27,12 +28,12 @@ def _slide(
     matrices: Floats, begins: Ints, ends: Ints, vectors: Floats, results: Floats, work: Floats
 ) -> None:
     _, n, _, columns = matrices.shape
-    square = n * n * WIDTH
+    square = n * n * LANES
     # Places in `work`. The heads follow one another, by distance from the anchor.
     tail, spare, matrix, vector = 0, square, 2 * square, 3 * square
-    partial, heads = vector + n * WIDTH, vector + 2 * n * WIDTH
+    partial, heads = vector + n * LANES, vector + 2 * n * LANES
     _identity(work, heads, n)
-    for first in range(0, columns, WIDTH):
+    for first in range(0, columns, LANES):
         low, anchor, high = 0, -1, -1
         for run in range(len(begins)):
             begin, end = begins[run], ends[run]
@@ -53,7 +54,7 @@ def _slide(
             _multiply(work, heads + (anchor - begin) * square, partial, vector, n, one)
             for i in range(n):
                 at = (run * n + i) * columns + first
-                store_first(results, at, columns - first, load(work, vector + i * WIDTH))
+                store_first(results, at, columns - first, load(work, vector + i * LANES))
 
 
 @helper
@@ -61,14 +62,14 @@ def _fetch(table: Floats, item: int, rows: int, first: int, work: Floats, to: in
     columns = table.shape[-1]
     for row in range(rows):
         store(
-            work, to + row * WIDTH, load_first(table, (item * rows + row) * columns + first, columns - first)
+            work, to + row * LANES, load_first(table, (item * rows + row) * columns + first, columns - first)
         )
 
 
 @helper
 def _identity(work: Floats, to: int, n: int) -> None:
     for entry in range(n * n):
-        store(work, to + entry * WIDTH, filled(0.0 if entry % (n + 1) else 1.0))
+        store(work, to + entry * LANES, spread(0.0 if entry % (n + 1) else 1.0))
 
 
 @helper
@@ -76,10 +77,10 @@ def _multiply(work: Floats, left: int, right: int, out: int, n: int, width: int)
     """Lane by lane. Layers and chains leave many zeros, which are skipped."""
     for i in range(n):
         for j in range(width):
-            store(work, out + (i * width + j) * WIDTH, filled(0.0))
+            store(work, out + (i * width + j) * LANES, spread(0.0))
         for k in range(n):
-            entry = load(work, left + (i * n + k) * WIDTH)
+            entry = load(work, left + (i * n + k) * LANES)
             if any_set(entry):
                 for j in range(width):
-                    at = out + (i * width + j) * WIDTH
-                    store(work, at, load(work, at) + entry * load(work, right + (k * width + j) * WIDTH))
+                    at = out + (i * width + j) * LANES
+                    store(work, at, load(work, at) + entry * load(work, right + (k * width + j) * LANES))
