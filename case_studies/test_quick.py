@@ -179,11 +179,11 @@ def test_diabetes_agrees_with_r_and_with_the_crude_rates(found):
         [12.232, 12.031, 5.075], abs=0.05
     )
 
-    women = ms.datasets.dmepi().query("sex == 'F' and P == 2016").set_index("A").sort_index()
+    women = ms.datasets.dmepi().query("sex == 'F' and P == 2016 and A >= 50").sort_values("A")
     rates = women[["X", "D.nD", "D.DM"]].to_numpy() / women[["Y.nD", "Y.nD", "Y.DM"]].to_numpy()
 
     def slope(age, values):
-        (onset, death, fatality), (well, ill, _) = rates[min(int(age), 99)], values
+        (onset, death, fatality), (well, ill, _) = rates[min(int(age), 99) - 50], values
         return [-(onset + death) * well, onset * well - fatality * ill, ill]
 
     years = solve_ivp(slope, (50, 125), [1, 0, 0], max_step=0.1).y[2, -1]
