@@ -145,7 +145,7 @@ class AveragedFit(Fit):
                 "The models differ in their phases, so give the `duration` that the rates are for."
             )
         each = [
-            fit.rates(age=age, **options[name], **({} if isinstance(fit, AgingFit) else {"time": time}))
+            fit.rates(age=age, time=0 if isinstance(fit, AgingFit) else time, **options[name])
             for name, fit in self._drawn.items()
         ]
         if self._is_one_move:

@@ -28,7 +28,6 @@ from msestimate.inference.comparison.pointwise import (
 from msestimate.inference.comparison.ranking import described, ranked, reading_notes
 from msestimate.models.extracts import members_of
 from msestimate.models.identity import cell_hashes, hashed, name_hashes, subject_hashes
-from msestimate.observations.cells import Cells
 from msestimate.observations.panel import Panel
 from msestimate.observations.subsets import sources_of
 
@@ -112,7 +111,7 @@ def _scores(
 def _past(name: str, fit: Estimated, source: Any, fitted: list[Any]) -> tuple[Panel, Ints, Ints] | None:
     """If a panel continues fitted histories: those, their subjects in it, and those with new visits."""
     for earlier in (one for one in fitted if type(one) is type(source)):
-        if isinstance(source, Cells):
+        if not isinstance(source, Panel):
             old, later = cell_hashes(earlier)[1], cell_hashes(source)[1]
             if len(np.unique(old)) >= _NOT_BY_CHANCE and np.isin(old, later).all():
                 raise ModelError(_NOTHING_NEW.format(repr(name)))

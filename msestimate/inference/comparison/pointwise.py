@@ -12,6 +12,7 @@ from xarray.core import indexing
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import DataError, ModelError
 from msestimate.inference.aging_fit import AgingFit
+from msestimate.inference.aging_posterior import AgingPosterior
 from msestimate.inference.comparison.aging_terms import AgingTerms
 from msestimate.inference.comparison.candidates import Estimated, check_own_data, estimated, is_likelihood_fit
 from msestimate.inference.comparison.partition import Partition, columns_of
@@ -40,7 +41,7 @@ def terms_of(fit: Estimated, partition: Partition, relation: Relation) -> Terms:
 
 def chains_and_draws(posterior: Any) -> tuple[int, int]:
     chains, draws = (
-        posterior._run.others if isinstance(posterior, AgingFit) else posterior._chains.spreads
+        posterior._run.others if isinstance(posterior, AgingPosterior) else posterior._chains.spreads
     ).shape[:2]
     return chains, draws
 
