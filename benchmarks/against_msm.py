@@ -66,7 +66,7 @@ def density_row(visits: pd.DataFrame) -> bool:
 def main() -> None:
     visits = ms.datasets.cav().rename(columns={"age": "last_age"})
     ours = timed(partial(fit_cav, visits, "~ 1"), repeats=25)
-    peer, theirs = min((time_msm(5, fnscale) for fnscale in (1, 4000)), key=lambda found: found[1].seconds)
+    peer, theirs = time_msm(7, 1)  # its default scale, which is quicker here than 4000
     met = [fit_row("Fit `cav`, constant rates", ours, peer, theirs, 25)]
 
     ours = timed(partial(fit_cav, visits, COVARIATES), repeats=15)

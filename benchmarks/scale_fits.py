@@ -98,5 +98,5 @@ def size_row(work: str, model: str, intervals: int, coefficients: int, seconds: 
 
 if __name__ == "__main__":
     large = "`fit`: a million intervals, with age and two covariates on seven transitions"
-    sparse = "`fit`: 30 states, 85 transitions with a covariate, 100,000 intervals"
-    finish([size_row(large, "four", 1_000_000, 28, 60), size_row(sparse, "thirty", 100_000, 170, None)])
+    sparse = "`fit`: 30 states, 85 transitions with a covariate, 40,000 intervals"
+    finish([size_row(large, "four", 1_000_000, 28, 60), size_row(sparse, "thirty", 40_000, 170, None)])

@@ -65,7 +65,10 @@ def maximise(
     with one_blas_thread():
         likelihood, prior, family = prepare(model, data, family)
         check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
-        likelihood, summit, stepping_warnings = _find_summit(likelihood, prior)
+        ordered = _orderings(likelihood)
+        point = _near_summit(likelihood, prior, starting_points(prior, ordered))
+        likelihood, _ = likelihood.refined(prior.coefficients(point))  # here, so that the coarse one is freed
+        likelihood, summit, stepping_warnings = _find_summit(likelihood, prior, ordered, point)
         likelihood, summit, settled = _with_family(likelihood, prior, summit, family)
         design, (flatness, pulls) = likelihood.design, examine(likelihood, prior, summit)
         # The symmetric root does not depend on the signs of the eigenvectors, so neither do the draws.
@@ -111,16 +114,10 @@ def maximise(
     return made_from(LikelihoodFit(model, design, record, law, glms=glms), data, draws=draws)
 
 
-def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summit, list[str]]:
-    """The optimum, on steps that are short enough there."""
-    design = likelihood.design
-    ordered = (
-        orderings(design, average_log_parts(likelihood, AtRisk.of(likelihood)))
-        if design.structure.hidden.counts
-        else ()
-    )
-    point = _near_summit(likelihood, prior, starting_points(prior, ordered))
-    likelihood, _ = likelihood.refined(prior.coefficients(point))
+def _find_summit(
+    likelihood: Likelihood, prior: Prior, ordered: Sequence[Ordering], point: Floats
+) -> tuple[Likelihood, Summit, list[str]]:
+    """The optimum near this point, on steps that are short enough there."""
     while True:
         objective = standardised(likelihood, prior)
         summit = newton(objective, point, _rough_information(likelihood, prior, point))
@@ -131,6 +128,12 @@ def _find_summit(likelihood: Likelihood, prior: Prior) -> tuple[Likelihood, Summ
         if finer is likelihood:
             return likelihood, summit, warnings
         likelihood, point = finer, summit.point
+
+
+def _orderings(likelihood: Likelihood) -> Sequence[Ordering]:
+    if not likelihood.design.structure.hidden.counts:
+        return ()
+    return orderings(likelihood.design, average_log_parts(likelihood, AtRisk.of(likelihood)))
 
 
 def _near_summit(likelihood: Likelihood, prior: Prior, starts: Sequence[Floats]) -> Floats:

@@ -20,7 +20,8 @@ from msestimate.markov.sites import Predictor
 
 ANY_STATE = 0  # the row of `patterns` that rules nothing out
 NO_JUMP = -1
-_BATCH = 2048  # slots: a few milliseconds of work
+_BATCH = 2048  # slots of a small model: a few milliseconds of work
+_SMALL_MODEL = 250  # entries of B times terms of a typical series
 _FEWEST_MEMBERS = 4  # of a kind, on average, for pooling to pay
 _KEPT_ROWS = 30_000  # of series that are kept for the reverse sweep: 4 MB
 
@@ -141,7 +142,9 @@ def pack(
     place[order] = np.arange(len(order))
 
     lengths, first_pooled = n_pieces[order[::LANES]], -(-len(others) // LANES)
-    opens = opens_run((np.cumsum(lengths) - lengths) // _BATCH) | (np.arange(len(lengths)) == first_pooled)
+    work = max(1.0, (patterns.shape[1] + predictor.n_transitions) * (patterns.shape[1] + 16) / _SMALL_MODEL)
+    opens = opens_run((np.cumsum(lengths) - lengths) * work // _BATCH)
+    opens[first_pooled : first_pooled + 1] = True
 
     def packed(chains: Ints) -> tuple[Floats, Floats, Plan]:
         return _packed(predictor, patterns, pieces, first[chains], n_pieces[chains], start[chains])

@@ -22,7 +22,7 @@ class AtRisk:
     def of(cls, likelihood: Likelihood) -> "AtRisk":
         graph, n = likelihood.design.graph, len(likelihood.points.matrix)
         segments, mesh, tallies = likelihood.segments, likelihood.mesh, likelihood.tallies
-        years, anywhere, events = np.zeros((n, len(graph.pairs))), np.zeros(n), np.zeros(len(graph.pairs))
+        years, anywhere, events = np.zeros((len(graph.pairs), n)).T, np.zeros(n), np.zeros(len(graph.pairs))
         typical = 1.0
         if tallies:
             years += np.bincount(likelihood.entry_places, tallies.exposure, years.size).reshape(years.shape)
@@ -32,8 +32,10 @@ class AtRisk:
             typical = min(typical, float(tallies.exposure.mean()))
         if segments and mesh:
             shares, lived = _time_shares(segments, graph), mesh.years * segments.weight[mesh.segment]
-            by_state = [np.bincount(mesh.point, lived * share[mesh.segment], n) for share in shares.T]
-            years += np.column_stack(by_state)[:, graph.origin]
+            for state in np.flatnonzero(graph.live):
+                there = np.bincount(mesh.point, lived * shares[mesh.segment, state], n)
+                for transition in np.flatnonzero(graph.origin == state):
+                    years[:, transition] += there
             anywhere += np.bincount(mesh.point, lived, n)
             events += _moves_by_phase(segments, likelihood.design.structure.phases)
             typical = float(np.average(segments.length, weights=segments.weight))
@@ -49,9 +51,12 @@ class AtRisk:
 
         A little weight everywhere leaves a column that one state never sees to the fit's own checks.
         """
-        own = self.years / np.maximum(self.years.sum(axis=0), 1e-300)
-        weights = own + 0.02 * self.anywhere[:, None] / self.anywhere.sum()
-        return np.asarray(weights / weights.sum(axis=0))
+        return np.column_stack([self.weights_of(transition) for transition in range(len(self.events))])
+
+    def weights_of(self, transition: int) -> Floats:
+        years = self.years[:, transition]
+        weights = years / max(years.sum(), 1e-300) + 0.02 * self.anywhere / self.anywhere.sum()
+        return np.asarray(weights / weights.sum())
 
 
 def _time_shares(segments: Segments, graph: Graph) -> Floats:

@@ -10,12 +10,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import fields
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Flags, Floats, Ints
+from msestimate.arrays import Flags, Floats, Ints, expand
 from msestimate.errors import DataError, quoted
 from msestimate.markov import forward
 from msestimate.markov.cells import Cells
@@ -32,7 +31,7 @@ from msestimate.observations.subsets import sources_of
 
 _MOST_HALVINGS = 6
 _HARMLESS = 0.01  # in the log-likelihood
-_TRIED_AT_ONCE = 2**16  # chains on finer steps, which bounds the memory that the trial takes
+_TRIED_AT_ONCE = 2**14  # chains on finer steps, which bounds the memory that the trial takes
 _ODDS_STEP = 1e-5
 _rehearsed: ContextVar[dict[tuple[int, ...], tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
 
@@ -219,38 +218,43 @@ class Likelihood:
         """
         if self.segments is None or not self.design.smooth_clocks:
             return self, []
-        weights = self.chain_weights
-        current, tolerance = self, allowed * max(1.0, weights.sum() / 1e4)
+        weights, halvings, values = self.chain_weights, self._halvings.copy(), self.by_chain(coefficients)
+        tolerance, errors = allowed * max(1.0, weights.sum() / 1e4), np.zeros(len(weights))
+        tried = np.arange(len(weights))
         while True:
-            coarse, fine = current.by_chain(coefficients), current._on_finer_steps(coefficients)
-            finite = np.isfinite(coarse) & np.isfinite(fine)
-            errors = np.where(coarse == fine, 0.0, np.inf)
-            errors[finite] = np.abs(fine[finite] - coarse[finite])
-            halve = (errors > tolerance * weights / weights.sum()) & (current._halvings < _MOST_HALVINGS)
-            if errors.sum() <= tolerance or (not halve.any() and errors.sum() < _HARMLESS):
-                return current, []
-            if not halve.any():
-                return current, [
-                    f"Rates change so fast between visits that the log-likelihood may be off by "
-                    f"{errors.sum():.2g}. Simplify the terms in age and time, or use bands."
-                ]
-            current = current._halved(halve)
+            finer = self._on_steps(coefficients, tried, halvings[tried] + 1)
+            errors[tried], values[tried] = _gaps(values[tried], finer), finer
+            tried = np.flatnonzero(
+                (errors > tolerance * weights / weights.sum()) & (halvings < _MOST_HALVINGS)
+            )
+            if errors.sum() <= tolerance or not len(tried):
+                break
+            halvings[tried] += 1
+        more = halvings - self._halvings
+        enough = self._halved(more) if more.any() else self
+        if errors.sum() <= tolerance or errors.sum() < _HARMLESS:
+            return enough, []
+        return enough, [
+            f"Rates change so fast between visits that the log-likelihood may be off by "
+            f"{errors.sum():.2g}. Simplify the terms in age and time, or use bands."
+        ]
 
-    def _on_finer_steps(self, coefficients: Floats) -> Floats:
-        """`by_chain` with every step halved."""
+    def _on_steps(self, coefficients: Floats, chains: Ints, halvings: Ints) -> Floats:
+        """`by_chain` for some chains, with their steps halved so many times."""
         assert self.segments is not None
-        rows, found = np.append(np.flatnonzero(self.segments.opens_chain), len(self.segments.length)), []
-        for low, high in pairwise([*range(0, len(rows) - 1, _TRIED_AT_ONCE), len(rows) - 1]):
-            part = copy(self)
-            part.segments, part.tallies = _sliced(self.segments, slice(rows[low], rows[high])), None
-            part.chain_weights = self.chain_weights[low:high]
-            part._lay_out(self._halvings[low:high] + 1)
+        bounds, found = np.append(np.flatnonzero(self.segments.opens_chain), len(self.segments.length)), []
+        for low in range(0, len(chains), _TRIED_AT_ONCE):
+            own, part = chains[low : low + _TRIED_AT_ONCE], copy(self)
+            chain, position = expand(bounds[own + 1] - bounds[own])
+            part.segments, part.tallies = _taken(self.segments, bounds[own][chain] + position), None
+            part.chain_weights = self.chain_weights[own]
+            part._lay_out(halvings[low : low + _TRIED_AT_ONCE])
             found.append(part.by_chain(coefficients))
         return np.concatenate(found)
 
-    def _halved(self, chains: Flags | int) -> "Likelihood":
+    def _halved(self, times: Ints | int) -> "Likelihood":
         finer = copy(self)
-        finer._lay_out(self._halvings + chains)
+        finer._lay_out(self._halvings + times)
         return finer
 
     def _lay_out(self, halvings: Ints) -> None:
@@ -287,7 +291,13 @@ class Likelihood:
         return self._cells.rates(coefficients, added[self._before_cells :])
 
 
-def _sliced(segments: Segments, rows: slice) -> Segments:
+def _gaps(first: Floats, second: Floats) -> Floats:
+    """Two impossible chains agree."""
+    with np.errstate(invalid="ignore"):
+        return np.where(first == second, 0.0, np.abs(first - second))
+
+
+def _taken(segments: Segments, rows: Ints) -> Segments:
     own: dict[str, Any] = {field.name: getattr(segments, field.name) for field in fields(segments)}
     values = {name: column[rows] for name, column in own.pop("values").items()}
     return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

@@ -35,53 +35,60 @@ class Mesh:
 
 def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     """The mesh in which each chain's steps are halved the given number of times."""
-    chain = segments.chain
-    segment, start, length = _cut_at_breaks(design, segments)
-    if design.smooth_clocks:
-        parts = np.maximum(np.ceil(length / _LONGEST_STEP).astype(np.int64), 1) << halvings[chain[segment]]
-        part, position = expand(parts)
-        step = (length / parts)[part]
-        offsets = ((start[part] + position * step)[:, None] + step[:, None] * NODES).ravel()
-        segment = np.repeat(segment[part], 2)
-        points = np.repeat(np.arange(len(offsets)).reshape(-1, 2), 2, axis=0)
-        spans = (step[:, None, None] / 2 * np.array([[NEAR, FAR], [FAR, NEAR]])).reshape(-1, 2)
-    else:
-        offsets = start + length / 2
-        points = np.repeat(np.arange(len(offsets)), 2).reshape(-1, 2)
-        spans = np.column_stack([length, np.zeros_like(length)])
-
-    # A jump at a cut belongs to the band that ends there, where the time at risk was spent.
-    last = closes_run(segment) & segments.closes_span[segment]
-    jumping = last & segments.jumps[segment]
-    at_jumps = segments.length[segment[jumping]] - _INSTANT
-    located, row = locate(
-        design, segments.values, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
-    )
-    jump = np.full(len(segment), NO_JUMP)
-    jump[jumping] = row[len(offsets) :]
-
-    phases, plain = design.structure.phases, np.zeros(len(chain), dtype=np.int64)
+    chain, phases = _narrow(segments.chain), design.structure.phases
+    plain = np.zeros(len(chain), dtype=np.int8)
     patterns, tags, (origin, arrival, passed) = _patterns(
         (segments.origin, segments.first_recorded, segments.opening),
         (segments.arrival, segments.recorded, plain + LATER),
         (segments.passed(phases), plain + CERTAIN, plain + LATER),
     )
+    segment, offsets, spans = _steps(design, segments, halvings[chain])
+    last = closes_run(segment) & segments.closes_span[segment]
+    located, point, jump = _points(design, segments, segment, offsets, last & segments.jumps[segment])
+    # Both halves of a step draw on both of its points.
+    points = (
+        np.repeat(point.reshape(-1, 2), 2, axis=0) if design.smooth_clocks else np.column_stack([point] * 2)
+    )
     seen = np.where(last, arrival[segment], ANY_STATE)
-    pieces = Pieces(chain[segment], row[points], spans, segments.moves[segment], passed[segment], jump, seen)
+    pieces = Pieces(chain[segment], points, spans, segments.moves[segment], passed[segment], jump, seen)
     starts = origin[segments.opens_chain]
     codes = pieces.moves, pieces.passed, jump, seen, starts[pieces.chain]
-    same_as = first_alike(pieces.chain, [*pieces.points.T, *spans.T, *codes])
+    same_as = first_alike(pieces.chain, [*points.T, *spans.T, *codes])
     layout, place = pack(phases, located.predictor(design), patterns, starts, pieces, same_as)
-    return Mesh(
-        located,
-        layout,
-        pieces,
-        design.chances.places(*tags.T),
-        place,
-        row[: len(segment)],
-        segment,
-        spans.sum(axis=1),
+    places, years = design.chances.places(*tags.T), spans[:, 0] + spans[:, 1]
+    return Mesh(located, layout, pieces, places, place, point, segment, years)
+
+
+def _narrow(positions: Ints) -> Ints:
+    """A mesh is mostly positions, and 32 bits halve its memory."""
+    return positions.astype(np.int32)
+
+
+def _steps(design: Design, segments: Segments, halvings: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each piece's segment, the years from that segment's start to the piece's own point, and its spans."""
+    segment, start, length = _cut_at_breaks(design, segments)
+    if not design.smooth_clocks:
+        return _narrow(segment), start + length / 2, np.column_stack([length, np.zeros_like(length)])
+    parts = np.maximum(np.ceil(length / _LONGEST_STEP).astype(np.int64), 1) << halvings[segment]
+    part, position = expand(parts)
+    step = (length / parts)[part]
+    offsets = ((start[part] + position * step)[:, None] + step[:, None] * NODES).ravel()
+    spans = (step[:, None, None] / 2 * np.array([[NEAR, FAR], [FAR, NEAR]])).reshape(-1, 2)
+    return np.repeat(_narrow(segment[part]), 2), offsets, spans
+
+
+def _points(
+    design: Design, segments: Segments, segment: Ints, offsets: Floats, jumping: Flags
+) -> tuple[Points, Ints, Ints]:
+    """All points, and by piece its own and that of its jump."""
+    # A jump at a cut belongs to the band that ends there, where the time at risk was spent.
+    at_jumps = segments.length[segment[jumping]] - _INSTANT
+    located, row = locate(
+        design, segments.values, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
     )
+    jump = np.full(len(segment), NO_JUMP, dtype=np.int32)
+    jump[jumping] = row[len(segment) :]
+    return located, _narrow(row[: len(segment)]), jump
 
 
 def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
@@ -108,4 +115,4 @@ def _patterns(*kinds: tuple[Flags, Ints, Ints]) -> tuple[Floats, Ints, list[Ints
     first, position = distinct_rows([*np.packbits(sets, axis=1).T, recorded, opening])
     patterns = np.vstack([np.ones(sets.shape[1]), sets[first]])
     tags = np.vstack([[CERTAIN, LATER], np.column_stack([recorded[first], opening[first]])])
-    return patterns, tags, np.split(position + 1, len(kinds))
+    return patterns, tags, np.split(_narrow(position + 1), len(kinds))

@@ -22,6 +22,7 @@ SLOPE_SD = 1.0  # of the change in a log rate over one standard deviation of a c
 _MAKEHAM_SHARE = -3.0  # the log of the constant's prior median over the crude rate
 _RIDGE = 0.1
 _COLLINEAR = 1e-10
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -78,18 +79,17 @@ def _orthogonal(
     order = np.argsort([design.parameters[i].name != INTERCEPT for i in chosen], kind="stable")
     parameters, n = [design.parameters[i] for i in chosen[order]], len(order)
     blocks = [_RIDGE * collinear * np.eye(n, n + 1)]
-    for transition, weight in enumerate(at_risk.weights.T):
-        augmented = np.column_stack([matrix, np.full(len(weight), crude[transition])])
-        upper = triangle(np.sqrt(weight)[:, None] * augmented)
+    for transition, level in enumerate(crude):
+        upper = _weighted_triangle(matrix, level, at_risk.weights_of(transition))
         placement = design.placement[chosen[order], :, transition]
         blocks.insert(-1, np.column_stack([upper[:, :-1] @ placement.T, upper[:, -1]]))
 
     upper = triangle(np.vstack(blocks))[:n]
     square = upper[:, :n] * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
     _check_rank(square, parameters)
-    used = matrix[at_risk.anywhere > 0]
+    gaps = [_two_valued_gap(column[at_risk.anywhere > 0]) for column in matrix.T]
     sds = [
-        _prior_sd(p, used[:, p.column], spread) for p, spread in zip(parameters, np.diag(square), strict=True)
+        _prior_sd(p, gaps[p.column], spread) for p, spread in zip(parameters, np.diag(square), strict=True)
     ]
     back = np.argsort(order)
     centre = solve_triangular(upper[:, :n], upper[:, n])
@@ -101,11 +101,25 @@ def triangle(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _prior_sd(parameter: Parameter, column: Floats, spread: float) -> float:
+def _weighted_triangle(matrix: Floats, last: float, weight: Floats) -> Floats:
+    """The triangle of the weighted matrix with one more column, a constant. It takes a few rows at a time."""
+    uppers = []
+    for low in range(0, len(matrix), _ROWS_AT_ONCE):
+        roots = np.sqrt(weight[low : low + _ROWS_AT_ONCE])
+        uppers.append(triangle(np.vstack([matrix[low : low + _ROWS_AT_ONCE].T * roots, last * roots]).T))
+    return uppers[0] if len(uppers) == 1 else triangle(np.vstack(uppers))
+
+
+def _two_valued_gap(column: Floats) -> float | None:
+    """The distance between a column's two values, the size of its only one, or None if it has more."""
     low, high = column.min(), column.max()
-    if ((column == low) | (column == high)).all():
-        return float(LEVEL_SD * spread / (high - low if high > low else abs(high)))
-    return float(SLOPE_SD * np.sqrt(len(parameter.transitions)))
+    if not ((column == low) | (column == high)).all():
+        return None
+    return float(high - low if high > low else abs(high))
+
+
+def _prior_sd(parameter: Parameter, gap: float | None, spread: float) -> float:
+    return float(SLOPE_SD * np.sqrt(len(parameter.transitions)) if gap is None else LEVEL_SD * spread / gap)
 
 
 def _check_rank(square: Floats, parameters: list[Parameter]) -> None:

@@ -15,6 +15,8 @@ from msestimate.observations.table import Source, read_table
 class OtherShapes(ABC):
     """Constructors of `Panel`. Arguments that they do not describe are those of `Panel` itself."""
 
+    _selected_visits = False  # whether the outcome chose which visits have rows
+
     @abstractmethod
     def __init__(self, source: Source, **arguments: Any) -> None: ...
 
@@ -153,7 +155,7 @@ class OtherShapes(ABC):
         found = milestones.from_milestones(
             Timeline(table, subject, times, unit, birth), named, states, may_be_ages, missing
         )
-        return cls(
+        panel = cls(
             found.table,
             **found.arguments,
             unit=unit,
@@ -164,3 +166,5 @@ class OtherShapes(ABC):
             missing=missing,
             ties=ties,
         )
+        panel._selected_visits = last_healthy is not None
+        return panel

@@ -116,7 +116,7 @@ def test_sums_do_not_depend_on_the_threads_and_hardly_on_the_batches(formula, mo
     frame = visits(500, seed=5)
     whole = likelihood_of(frame, formula)
     point = near_illness(whole)
-    expected = whole.value_and_gradient(point), whole._on_finer_steps(point)
+    expected = whole.value_and_gradient(point), whole._halved(1).by_chain(point)
     monkeypatch.setattr(layout, "_BATCH", 8)
     monkeypatch.setattr(likelihood, "_TRIED_AT_ONCE", 300)
     split, results = pickle.loads(pickle.dumps(likelihood_of(frame, formula))), []
@@ -126,7 +126,8 @@ def test_sums_do_not_depend_on_the_threads_and_hardly_on_the_batches(formula, mo
         results.append(np.hstack(split.value_and_gradient(point)).tolist())
     assert results[0] == results[1] == results[2]
     assert results[0] == pytest.approx(np.hstack(expected[0]), rel=1e-11)
-    assert split._on_finer_steps(point) == pytest.approx(expected[1], rel=1e-12)
+    chains = np.arange(0, len(expected[1]), 2)
+    assert split._on_steps(point, chains, 1 + 0 * chains) == pytest.approx(expected[1][chains], rel=1e-12)
 
 
 @pytest.mark.parametrize("both_ways", [False, True])
