@@ -11,8 +11,7 @@ from msestimate.errors import DataError
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.priors import Prior
 
-_SCORE_STEP = 1e-3  # in standard errors
-_CURVE_STEP = 0.05
+_CURVE_STEP = 0.05  # in standard errors
 
 
 def is_surveyed(likelihood: Likelihood) -> bool:
@@ -31,13 +30,7 @@ def sandwich_root(likelihood: Likelihood, prior: Prior, point: Floats, root: Flo
     if n <= len(point):
         raise DataError("Sandwich errors need more surveyed subjects than coefficients. Simplify the model.")
     centre, axes = prior.coefficients(point), (prior.scale @ root).T  # along these, H is the identity
-
-    def by_subject(step: Floats) -> Floats:
-        return np.bincount(subject, likelihood.by_chain(centre + step)[surveyed])
-
-    scores = np.array([by_subject(step) - by_subject(-step) for step in _SCORE_STEP * axes]) / (
-        2 * _SCORE_STEP
-    )
+    scores = [np.bincount(subject, along) for along in axes @ likelihood.scores(centre)[surveyed].T]
     middle = n * np.atleast_2d(np.cov(scores))
     if likelihood.tallies is not None or not surveyed.all():
         others = likelihood.without_chains(surveyed)
