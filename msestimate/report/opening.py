@@ -45,6 +45,8 @@ def assurance(findings: Findings) -> str:
         parts.append("The fit converged." if len(estimated) == 1 else "Every fit converged.")
     if made := passed + len(findings.verdicts("failed")):
         parts.append(f"Of {counted(made, 'check')} of fit, {passed} found nothing wrong.")
+        if skipped := len(findings.verdicts("not run")):
+            parts.append(f"{skipped} more could not be run, and the report says why.")
     if untried := [
         it.name for it in estimated if it.checks and all(v.outcome == "not run" for v in it.checks)
     ]:

@@ -61,7 +61,7 @@ def test_a_failed_check_opens_the_report_and_ends_the_terminals_output(findings,
     checked = alone(findings, lives=(), checks=verdicts)
     opening = text_of(render(checked).partition("<nav")[0])
     assert opening.index("Model ageing fails 1 check of fit (One). Too many die.") < opening.index("Answers")
-    assert "Of 2 checks of fit, 1 found nothing wrong." in opening
+    assert "Of 2 checks of fit, 1 found nothing wrong. 1 more could not be run" in opening
     assert "no warnings" not in opening
     print_findings(checked)
     assert capsys.readouterr().out.endswith(
