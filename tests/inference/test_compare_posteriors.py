@@ -224,7 +224,7 @@ def test_an_aging_posterior_has_terms_in_its_own_negative_binomial_law():
 
 def test_a_cell_that_sways_the_fit_names_k_fold():
     data = ms.Exposures.from_deaths(
-        pd.DataFrame({"deaths": [10, 12, 9, 400], "exposure": [1e3, 1e3, 1e3, 2e4]})
+        pd.DataFrame({"deaths": [10, 12, 9, 4000], "exposure": [1e3, 1e3, 1e3, 2e4]})
     )
     posterior = sampled(ms.MultiState([DYING]), data)
     with pytest.warns(ms.FitWarning, match="Pareto k is too high.*K-fold"):
