@@ -140,7 +140,7 @@ class Cohort:
     @property
     def scheduled(self) -> bool:
         """Whether its rows are visits that would have been made whatever happened."""
-        return not getattr(self.source, "_selected_visits", False)
+        return not self.source._selected_visits
 
     def require_schedule(self) -> None:
         if not self.scheduled:
