@@ -15,7 +15,7 @@ from msestimate.errors import ModelError
 from msestimate.inference.fit import Fit
 from msestimate.inference.given_score import score_given
 from msestimate.inference.rates import Clocks, Rates
-from msestimate.models.design import LARGEST_LOG_RATE
+from msestimate.markov.log_rates import LARGEST_LOG_RATE
 from msestimate.models.multistate import MultiState
 from msestimate.models.variables import profile
 from msestimate.observations.sources import Data

@@ -16,7 +16,7 @@ import numpy as np
 from msestimate.arrays import Flags, Floats
 from msestimate.errors import ModelError, quoted
 from msestimate.limits import check_limit
-from msestimate.markov.log_rates import LARGEST_LOG_RATE, capped_exp  # noqa: F401
+from msestimate.markov.log_rates import capped_exp
 from msestimate.models import bases
 from msestimate.models.chances import Chances
 from msestimate.models.formula import INTERCEPT, MAKEHAM, Factor, Term, term_name
