@@ -18,7 +18,6 @@ from books import FIVE_STATES, PRODUCTS, by_solver, fitted, gompertz_lines, insu
 from harness import finish, in_child, scale_row
 
 import msestimate as ms
-from msestimate.actuarial.policies import Policies
 
 LADDER = [(i, j) for i in range(1, 30) for j in sorted({i - 1, i + 1, 30} - {0})]
 FIRST_YEAR, YEARS = 2007, 6
@@ -37,7 +36,7 @@ def portfolio(n: int) -> Callable[[], Any]:
     )
 
     def work() -> Any:
-        book = Policies(fit, table, PRODUCTS)
+        book = ms.Policies(fit, table, PRODUCTS)
         premiums, reserves = book.premiums(), book.reserves()
         book.summary()
         return np.column_stack([premiums["estimate"], reserves["estimate"]])[:12].tolist()

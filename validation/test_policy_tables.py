@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.actuarial.policies import Policies
 from msestimate.errors import collected_warnings
 
 CARE = ms.Contract(annuity={3: 1}, lump_sum={4: 0.5}, premium_states=[1], interest=0.03)
@@ -32,7 +31,7 @@ def test_the_default_tolerance_against_a_tight_one(fit):
             "sum_insured": rng.lognormal(10, 0.6, n),
         }
     )
-    usual, tight = Policies(fit, table, CARE), Policies(fit, table, CARE, tolerance=3e-6)
+    usual, tight = ms.Policies(fit, table, CARE), ms.Policies(fit, table, CARE, tolerance=3e-6)
     columns = ["estimate", "lower", "upper"]
     premiums = np.abs(usual.premiums()[columns] / tight.premiums()[columns] - 1).to_numpy().max()
     mean = np.abs(usual.npv().mean().values / tight.npv().mean().values - 1).max()
@@ -55,7 +54,7 @@ def test_one_shape_for_all_draws_against_groups(fit, each):
     ]
     truth, levels = ms.Portfolio(groups).loss(), [0.05, 0.5, 0.995]
     with collected_warnings():  # a book of 30 is told that its quantiles are rough
-        found = Policies(fit, table, cover).loss().quantile(levels)
+        found = ms.Policies(fit, table, cover).loss().quantile(levels)
     errors = np.abs(found.values - truth.quantile(levels).values) / truth.std().values[:, None]
     print(f"{3 * each} policies: quantiles within {errors.max():.3f} standard deviations in every draw")
     assert errors.max() < 0.5 / np.sqrt(each)

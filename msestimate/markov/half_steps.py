@@ -11,7 +11,7 @@ from msestimate.markov.stepping import FAR, NEAR
 
 def scaled_halves(at_nodes: Floats, scales: Floats) -> Floats:
     """By half step, transition and column: the rates times each half's entry of `scales`."""
-    at_nodes = np.require(at_nodes, float, "CW")
+    at_nodes = np.require(at_nodes, float, ["C", "W"])
     rates = np.empty_like(at_nodes)
     _blend(at_nodes, np.array(scales, dtype=float), NEAR, FAR, rates)
     return rates

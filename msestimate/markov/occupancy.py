@@ -82,7 +82,7 @@ def _walk(
 ) -> None:
     """Fill `ends`, and `means` unless it is empty. Squaring mends the columns that the series passes over."""
     (pieces, size, columns), layers = ends.shape, forces.shape[1]
-    rates, states = np.require(rates, float, "CW"), size // layers
+    rates, states = np.require(rates, float, ["C", "W"]), size // layers
     forces = _filled((pieces, *forces.shape[1:]), forces)
     lengths, start = _filled((pieces, lengths.shape[1]), lengths), _filled((size, columns), start)
     rows = np.arange(len(origin)) if rows is None else rows
@@ -96,12 +96,9 @@ def _walk(
     # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
     reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
     entries, work, speeds = scratch(rates.shape[1]), scratch(6 * size), np.empty(columns)
-    series = firsts, feeds, entries, work, layers if backward else _SPARE_TERMS
-    problem, piece, step = (
-        (links, rates, forces, lengths),
-        pieces - 1 if backward else 0,
-        -1 if backward else 1,
-    )
+    series: tuple[Any, ...] = firsts, feeds, entries, work, layers if backward else _SPARE_TERMS
+    problem = links, rates, forces, lengths
+    piece, step = (pieces - 1, -1) if backward else (0, 1)
     while 0 <= piece < pieces:
         piece = _march(*problem, start, ends, means, speeds, reach, piece, step, afresh, *series)
         if 0 <= piece < pieces:

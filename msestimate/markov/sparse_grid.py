@@ -74,7 +74,9 @@ def fitted_grid(
 
     with np.errstate(invalid="ignore", over="ignore"):
         values = add((0,) * len(axes))
-        while changes and (not taken or error_of(sum(map(np.abs, changes.values())), values) > tolerance):
+        while changes and (
+            not taken or error_of(np.abs([*changes.values()]).sum(axis=0), values) > tolerance
+        ):
             chosen = max(changes, key=lambda degrees: error_of(np.abs(changes[degrees]), values))
             taken.append(chosen)
             del changes[chosen]

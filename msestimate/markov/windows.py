@@ -4,6 +4,8 @@ A run is split at an anchor. The products from each matrix up to the anchor are 
 from the anchor onward is extended as the runs move on. Nothing is inverted, so stiff matrices are safe.
 """
 
+from typing import Any
+
 import numpy as np
 
 from msestimate.arrays import Floats, Ints
@@ -32,6 +34,7 @@ def _slide(
     # Places in `work`. The heads follow one another, by distance from the anchor.
     tail, spare, matrix, vector = 0, square, 2 * square, 3 * square
     partial, heads = vector + n * LANES, vector + 2 * n * LANES
+    one: Any = np.int64(1)  # a literal would get `_multiply` compiled twice
     _identity(work, heads, n)
     for first in range(0, columns, LANES):
         low, anchor, high = 0, -1, -1
@@ -48,7 +51,7 @@ def _slide(
                 _fetch(matrices, position, n * n, first, work, matrix)
                 _multiply(work, tail, matrix, spare, n, n)
                 tail, spare = spare, tail
-            high, one = end, np.int64(1)
+            high = end
             _fetch(vectors, run, n, first, work, vector)
             _multiply(work, tail, vector, partial, n, one)
             _multiply(work, heads + (anchor - begin) * square, partial, vector, n, one)

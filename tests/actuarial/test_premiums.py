@@ -162,3 +162,11 @@ def test_the_net_premium_leaves_no_reserve_at_issue(seed):
     assert float(life.present_value(Contract(**terms, term=end))) == pytest.approx(
         0, abs=1e-6 * float(premium)
     )
+
+
+def test_a_life_notices_that_its_last_contract_was_changed():
+    life = life_of({"A -> D": 0.1})
+    contract = Contract(annuity={"A": 1}, interest=0)
+    assert life._outgo(contract) is life._outgo(contract)
+    contract.annuity["A"] = 3
+    assert float(life.present_value(contract)) == pytest.approx(30)
