@@ -2,6 +2,7 @@
 VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
+BENCHMARKS := against_msm aging_gradient valuation scale_fits valuation_scale large_posteriors aging_costs
 
 .PHONY: demo test test-lowest lint docs case-studies case-studies-quick bench validate
 
@@ -24,7 +25,7 @@ case-studies: $(VENV)/.installed
 	"$(BIN)/python" case_studies/rebuild.py
 
 case-studies-quick: $(VENV)/.installed-dev
-	"$(BIN)/pytest" -n 2 case_studies
+	"$(BIN)/pytest" case_studies
 
 # pip cannot choose the lowest versions, so uv does. The tools of the tests stay at their newest.
 test-lowest: override VENV := .venv-lowest
@@ -37,9 +38,7 @@ test-lowest:
 	$(MAKE) test VENV=$(VENV)
 
 bench: $(VENV)/.installed
-	"$(BIN)/python" benchmarks/against_msm.py
-	"$(BIN)/python" benchmarks/valuation.py
-	"$(BIN)/python" benchmarks/aging_costs.py
+	@missed=0; for script in $(BENCHMARKS); do "$(BIN)/python" benchmarks/$$script.py || missed=1; done; exit $$missed
 
 validate: $(VENV)/.installed-dev
 	"$(BIN)/pytest" -rP validation

@@ -71,6 +71,7 @@ nav:
   - Case studies: []
   - Reference:
       - study-files.md
+      - report.md
       - api.md
       - saved-fits.md
       - parallel.md

@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from msestimate.actuarial.lifetimes import PhaseType
     from msestimate.actuarial.lives import Lives
     from msestimate.actuarial.npv import NPVDistribution
+    from msestimate.actuarial.policies import Policies
     from msestimate.actuarial.portfolio import Portfolio
     from msestimate.actuarial.saving import level_saving
     from msestimate.actuarial.yearly_costs import YearlyCosts
     from msestimate.errors import DataError, FitWarning, ModelError
     from msestimate.inference.calibration import calibrate
+    from msestimate.inference.checks.results import Check, Checks
     from msestimate.inference.comparison.averaging import average
     from msestimate.inference.comparison.folds import cross_validate
     from msestimate.inference.comparison.results import compare_results
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from msestimate.inference.matrices import transition_matrix
     from msestimate.inference.mortality_split import split_mortality
     from msestimate.inference.occurrence_exposure import occurrence_exposure
+    from msestimate.inference.profile_likelihood import ProfileLikelihood
+    from msestimate.inference.resamples import Resamples
     from msestimate.inference.storage import load
     from msestimate.inference.tables import life_table, rate_table
     from msestimate.models.aging import PhaseTypeAging
@@ -42,6 +46,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Chain",
+    "Check",
+    "Checks",
     "Contract",
     "Counts",
     "DataError",
@@ -58,8 +64,11 @@ __all__ = [
     "Panel",
     "PhaseType",
     "PhaseTypeAging",
+    "Policies",
     "Portfolio",
+    "ProfileLikelihood",
     "Register",
+    "Resamples",
     "YearlyCosts",
     "average",
     "calibrate",
@@ -83,6 +92,8 @@ __all__ = [
 # Each name loads on first use, so that importing the package and asking for help are quick.
 _HOMES = {
     "Chain": "actuarial.chain",
+    "Check": "inference.checks.results",
+    "Checks": "inference.checks.results",
     "Contract": "actuarial.contract",
     "Counts": "observations.counts",
     "DataError": "errors",
@@ -99,8 +110,11 @@ _HOMES = {
     "Panel": "observations.panel",
     "PhaseType": "actuarial.lifetimes",
     "PhaseTypeAging": "models.aging",
+    "Policies": "actuarial.policies",
     "Portfolio": "actuarial.portfolio",
+    "ProfileLikelihood": "inference.profile_likelihood",
     "Register": "observations.register",
+    "Resamples": "inference.resamples",
     "YearlyCosts": "actuarial.yearly_costs",
     "average": "inference.comparison.averaging",
     "calibrate": "inference.calibration",

@@ -3,12 +3,16 @@
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
+import msestimate as ms
+from msestimate.cli import app
 from msestimate.limits import LIMITS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("case_studies/**/README.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("case_studies/**/README.md"))]
 
 
 def code_of(page):
@@ -33,6 +37,12 @@ def code_of(page):
         ("docs/yearly-costs.md", "quantile 0.995"),
         ("docs/portfolios.md", "doubt"),
         ("docs/cost-of-illness.md", "mean"),
+        ("docs/from-msm.md", "-2 log L = 3968.8"),
+        ("docs/intervals.md", "resamples failed"),
+        ("docs/parallel.md", "20 draws"),
+        ("docs/large-data.md", "approximate"),
+        ("docs/checking-fits.md", "found something wrong"),
+        ("docs/comparing-models.md", "premium under each model"),
     ],
 )
 def test_examples_run(page, printed, capsys):
@@ -45,6 +55,28 @@ def test_the_example_of_a_life_gives_the_figures_in_its_comments():
     exec(code_of(ROOT / "docs/lives-and-money.md"), names)
     assert float(names["life"].expectancy()["total"]) == pytest.approx(17.14, abs=0.005)
     assert float(names["life"].premium(names["cover"])) == pytest.approx(1785.71, abs=0.005)
+
+
+def test_the_tutorial_runs_block_by_block(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names, text = {}, (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        elif language == "toml":
+            Path("visits.toml").write_text(block, encoding="utf-8")
+        else:
+            for command in block.splitlines():
+                result = CliRunner().invoke(app, command.removeprefix("msestimate ").split())
+                assert result.exit_code == 0, result.output
+    row = pd.read_csv("visits-output/results.csv").query("model == 'by_age' and quantity == 'premium'")
+    assert row.estimate.item() == pytest.approx(float(names["life"].premium(names["cover"])))
+    assert "by_age" in capsys.readouterr().out
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"::: msestimate\.(\w+)\n", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(ms.__all__)
 
 
 def test_links_lead_to_files():
