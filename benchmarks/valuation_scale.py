@@ -76,7 +76,7 @@ def portfolio_row(share: float) -> bool:
         tenth,
         full,
         seconds=60,
-        right=gap < 3e-4,
+        right=gap < 2e-4,
         how=f"12 policies within {gap:.0e} of an ODE solver",
     )
 

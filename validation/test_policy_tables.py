@@ -37,7 +37,7 @@ def test_the_default_tolerance_against_a_tight_one(fit):
     mean = np.abs(usual.npv().mean().values / tight.npv().mean().values - 1).max()
     std = np.abs(usual.loss().std().values / tight.loss().std().values - 1).max()
     print(f"Worst errors: a premium {premiums:.0e}, the total's mean {mean:.0e} and its std {std:.0e}")
-    assert premiums < 3e-4
+    assert premiums < 2e-4
     assert mean < 1e-4
     assert std < 5e-3
 

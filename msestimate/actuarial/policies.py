@@ -57,7 +57,7 @@ class Policies(Portfolio):
     level
         Of the intervals in `premiums` and `reserves`.
     tolerance
-        The relative error allowed in interpolating between like policies. By default it is 1e-4, or 1e-5 for
+        The relative error allowed in interpolating between like policies. By default it is 5e-5, or 1e-5 for
         known rates.
     executor
         A `concurrent.futures` executor or a Dask client for the chunks. It does not change any result.

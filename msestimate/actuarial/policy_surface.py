@@ -28,7 +28,7 @@ from msestimate.markov.sparse_grid import RoughError, SparseGrid, fitted_grid
 
 # The tolerances of means and of variances. Only the sum of the variances is a result, and their errors
 # largely cancel in it. Nodes are cheap when there are few columns.
-_FOR_FEW, _FOR_MANY = (1e-5, 1e-4), (1e-4, 2e-2)
+_FOR_FEW, _FOR_MANY = (1e-5, 1e-4), (5e-5, 2e-2)
 _SMALL = 0.01  # a value below this share of the chunk's largest is judged by that share
 _LONGEST_PANEL, _MOST_EXTRA = 8.0, 3  # years, and nodes beyond its fewest
 _JUDGES, _CHECKS = 400, 3  # policies
