@@ -102,14 +102,18 @@ def _recorder(length: int) -> Callable[[Floats], dict[str, Floats]]:
     """What a chain's thread calls at each draw. It also holds on to that thread's state in the interpreter.
 
     Otherwise Python builds and frees that state for every gradient, which can take longer than the gradient.
+    A chain that is cancelled never lets go, which costs a little memory.
     """
-    drawn = itertools.count(1)
+    # To release a state that was not held would free it while in use, and crash. nutpie does not promise a
+    # chain one thread, so the mark is kept in the very state that is held.
+    drawn, state = itertools.count(1), threading.local()
 
     def record(point: Floats) -> dict[str, Floats]:
         number = next(drawn)
         if number == 1:
             ctypes.pythonapi.PyGILState_Ensure()
-        if number == length:
+            state.held = True
+        if number == length and hasattr(state, "held"):
             ctypes.pythonapi.PyGILState_Release(_LOCK_WAS_HELD)
         return {"z": point}
 

@@ -4,6 +4,7 @@ import _thread
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -76,6 +77,20 @@ def test_a_failure_inside_a_chain_is_raised_as_it_is(nuts, after, capfd):
     with pytest.raises(MemoryError, match="no room"):
         nuts.run_nuts(Normal(0.0, 3, fail), SHORT, progress=False)
     assert "panicked" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(("threads", "expected"), [([0, 0], ["hold", "release"]), ([0, 1], ["hold"])])
+def test_only_the_thread_that_held_its_state_releases_it(nuts, monkeypatch, threads, expected):
+    calls = []
+    api = SimpleNamespace(
+        PyGILState_Ensure=lambda: calls.append("hold"), PyGILState_Release=lambda _: calls.append("release")
+    )
+    monkeypatch.setattr(nuts, "ctypes", SimpleNamespace(pythonapi=api))
+    record = nuts._recorder(len(threads))
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for thread in threads:
+            (first, second)[thread].submit(record, np.zeros(1)).result()
+    assert calls == expected
 
 
 def test_a_density_that_is_zero_everywhere_is_explained(nuts):
