@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from msestimate.errors import ModelError
+from msestimate.inference.settings import LAPLACE
 from msestimate.observations.cells import Cells
 from msestimate.observations.panel import Panel
 from msestimate.observations.subsets import sources_of
@@ -40,6 +41,8 @@ def data_of(fit: "Fit", data: object, purpose: str) -> Any:
 def options_of(fit: "Fit") -> dict[str, Any]:
     """The options that would make this fit again."""
     kept = {} if fit._origin is None else fit._origin.options
+    if fit.method == LAPLACE:  # a loaded fit has lost its options, but it is still approximate
+        kept = {**kept, "method": LAPLACE}
     return {**kept, "seed": fit.seed, "family": fit.family}  # type: ignore[attr-defined]
 
 
@@ -48,7 +51,7 @@ def refit(fit: "Fit", data: object, **changes: Any) -> Any:
 
     Levels and knots are learnt afresh, and a sampler shows no progress.
     """
-    if fit.method not in ("mle", "bayes", "laplace"):
+    if fit.method not in ("mle", "bayes", LAPLACE):
         raise ModelError("Only a fit from `fit` or `sample` can be made again from other data.")
     options = options_of(fit)
     if all(isinstance(source, Panel | Cells) for source in sources_of(data)):

@@ -106,6 +106,12 @@ def test_it_is_labelled_everywhere_and_after_loading(few_deaths, tmp_path):
             assert any("posterior is approximate" in note for note in labelled.notes)
 
 
+def test_a_loaded_one_is_refitted_by_its_own_method(few_deaths, tmp_path):
+    few_deaths.save(tmp_path / "fit.nc")
+    again = refit(ms.load(tmp_path / "fit.nc"), ms.Panel(two_visits(HH=56, HD=4)))
+    assert again.method == "laplace"
+
+
 def test_a_seed_and_a_refit_give_the_same_draws(few_deaths):
     panel = ms.Panel(two_visits(HH=56, HD=4))
     assert refit(few_deaths, panel).rates().draws.equals(few_deaths.rates().draws)
