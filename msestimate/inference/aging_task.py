@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from msestimate.arrays import Floats
-from msestimate.errors import DataError, ModelError, choices, warn
+from msestimate.errors import DataError, warn
 from msestimate.inference import dispersion
 from msestimate.inference.aging_data import Mortality, read_mortality
 from msestimate.inference.aging_record import AgingRecord, label_of
@@ -57,12 +57,7 @@ class Task:
 
     def family(self, given: object, method: str) -> str:
         """Single lives have no dispersion, so without cells every family is the same."""
-        family, valid = (
-            str(given).strip().lower().replace("_", "-").replace(" ", "-"),
-            dispersion._FAMILIES[method],
-        )
-        if family not in valid:
-            raise ModelError(f"`{method}` has no family {given!r}. {choices(given, valid)}")
+        family = dispersion.family_named(given, method)
         return family if self.has_cells and self.data.sized else POISSON
 
     def record(
@@ -83,7 +78,7 @@ class Task:
             deaths, means = search.likelihood.deaths.cells.deaths, search.likelihood.expected(reading.curve)
             if len(deaths) and data.sized:
                 cells[name := label_of(TRANSITION, level)] = scatter(deaths, means, count)
-                if start.family == POISSON and dispersion._too_scattered(*_squares(deaths, means), count):
+                if start.family == POISSON and dispersion.too_scattered(*_squares(deaths, means), count):
                     found = {name: cells[name] | {"overdispersed": True}}
                     warnings += dispersion.overdispersion_warnings(
                         found, "fit" if start.method == "mle" else "sample"
@@ -126,8 +121,8 @@ def pearson(search: Search, point: Floats, used: float) -> float:
 
 def _squares(deaths: Floats, means: Floats) -> tuple[Floats, Floats]:
     """Pearson's terms and their means. Sparse cells are merged in turn, since one death would swamp them."""
-    sparse = means < dispersion._SPARSE
+    sparse = means < dispersion.SPARSE
     merged = (np.cumsum(means[sparse]) // 1).astype(int)
     deaths, means = (np.r_[v[~sparse], np.bincount(merged, v[sparse])] for v in (deaths, means))
-    kept = means >= dispersion._SPARSE
+    kept = means >= dispersion.SPARSE
     return (deaths[kept] - means[kept]) ** 2 / means[kept], means[kept]

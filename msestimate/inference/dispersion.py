@@ -12,17 +12,22 @@ from msestimate.models.likelihood import Likelihood
 
 POISSON, QUASI, NEGATIVE_BINOMIAL = "poisson", "quasi-poisson", "negative-binomial"
 _FAMILIES = {"fit": (POISSON, QUASI, NEGATIVE_BINOMIAL), "sample": (POISSON, NEGATIVE_BINOMIAL)}
-_SPARSE = 0.2  # expected events, below which one event in a cell would swamp Pearson's statistic
+SPARSE = 0.2  # expected events, below which one event in a cell would swamp Pearson's statistic
 _NOTABLE = 1.2  # a dispersion that makes bands a tenth too narrow
 _UNLIKELY = 0.002
 _LARGEST_ALPHA = 1e4
 
 
-def read_family(given: object, likelihood: Likelihood, method: str) -> str:
+def family_named(given: object, method: str) -> str:
     """`method` is "fit" or "sample"."""
     family = str(given).strip().lower().replace("_", "-").replace(" ", "-")
     if family not in _FAMILIES[method]:
         raise ModelError(f"`{method}` has no family {given!r}. {choices(given, _FAMILIES[method])}")
+    return family
+
+
+def read_family(given: object, likelihood: Likelihood, method: str) -> str:
+    family = family_named(given, method)
     if family != POISSON and likelihood.tallies is None:
         raise ModelError(
             "`family` is the law of the events in Exposures, and the data have none. Leave it out."
@@ -64,12 +69,12 @@ def dispersion_table(likelihood: Likelihood, coefficients: Floats, used: Floats)
             "dispersion": float(squares.sum() / left) if left >= 1 else np.nan,
             "alpha": alpha,
             "overdispersed": not alpha
-            and _too_scattered(squares[mean > _SPARSE], mean[mean > _SPARSE], used[k]),
+            and too_scattered(squares[mean > SPARSE], mean[mean > SPARSE], used[k]),
         }
     return table
 
 
-def _too_scattered(squares: Floats, means: Floats, used: float) -> bool:
+def too_scattered(squares: Floats, means: Floats, used: float) -> bool:
     """Pearson's test, with the chi-squared law stretched to the statistic's variance in small cells."""
     left = len(squares) - used
     if left < 1 or squares.sum() < _NOTABLE * left:

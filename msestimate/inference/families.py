@@ -11,7 +11,8 @@ import numpy as np
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, choices, quoted
 from msestimate.markov.graph import Graph
-from msestimate.models.design import Design, capped_exp
+from msestimate.markov.log_rates import capped_exp
+from msestimate.models.design import Design
 from msestimate.models.multistate import MultiState
 from msestimate.models.variables import Variable, finite_number
 

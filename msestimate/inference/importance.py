@@ -1,7 +1,7 @@
 """Pareto-smoothed importance weights (Vehtari et al. 2024), and resampling by them.
 
 The largest weights are replaced by the quantiles of a generalised Pareto law fitted to them. Its shape k says
-how heavy their tail is. ArviZ's two generations share no function for this, so it is done here.
+how heavy their tail is.
 """
 
 import math

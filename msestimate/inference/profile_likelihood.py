@@ -19,6 +19,7 @@ from msestimate.actuarial.labels import shown
 from msestimate.arrays import Floats
 from msestimate.display import repr_html
 from msestimate.errors import ModelError, choices, collected_warnings, quoted, warn
+from msestimate.inference.dispersion import POISSON
 from msestimate.inference.likelihood_fit import LikelihoodFit
 from msestimate.inference.origin import data_of
 from msestimate.inference.peak import Peak, check_likelihood_fit
@@ -188,6 +189,6 @@ def _notes(fit: LikelihoodFit, names: pd.Index, paths: list[tuple[Path, Path]]) 
             "likelihood may have several peaks, or the result may not be smooth. Use `bootstrap` or `sample`."
         )
         warn(notes[-1])
-    if fit.family != "poisson":
+    if fit.family != POISSON:
         notes.append("The dispersion is held as it was fitted.")
     return notes

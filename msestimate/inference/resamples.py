@@ -12,7 +12,7 @@ _ENOUGH = 1000
 
 @dataclass(frozen=True)
 class Resamples:
-    """It holds plain JSON, and is saved with the fit."""
+    """How a bootstrap went. It holds plain JSON, and is saved with the fit."""
 
     kind: str  # "subjects" or "parametric"
     by: str | None  # the column whose groups were resampled
@@ -25,13 +25,16 @@ class Resamples:
 
     @property
     def failed(self) -> int:
+        """The number of resamples that gave no draw."""
         return sum(self.failures.values())
 
     @property
     def kept(self) -> int:
+        """The number of refits that are the fit's draws."""
         return self.asked - self.failed
 
     def notes(self) -> list[str]:
+        """What to say beside the fit."""
         drawn = "subjects" if self.by is None else f"the groups of {self.by!r}"
         source = "data simulated from the fit" if self.kind == PARAMETRIC else f"resamples of {drawn}"
         notes = [
@@ -81,6 +84,7 @@ class Resamples:
         return found
 
     def reasons(self) -> str:
+        """Why resamples failed, with the count for each reason."""
         return "; ".join(f"in {count:,}, {reason}" for reason, count in self.failures.items())
 
 
