@@ -230,6 +230,16 @@ def test_curves_match_those_of_rs_survival():
     assert pytest.approx(np.array(chances), abs=1e-7) == occupancy["observed"].to_numpy().reshape(4, 3).T
 
 
+def test_curves_by_age_at_entry_on_the_scale_of_age():
+    fit = ms.known(RATES)
+    table = fit.check_prevalence(visits(), by="age", scale="age", replicates=20, level=0.05).table
+    assert table["first age"].nunique() == 4
+    assert table.groupby(["first age", "age"])["observed"].sum().to_numpy() == pytest.approx(1)
+    for check in (fit.check_moves, fit.check_events, fit.check_survival):
+        with pytest.raises(ms.ModelError, match="one column"):
+            check(visits(), by=["age", "x"])
+
+
 def test_a_large_cohort_is_thinned_and_a_seed_repeats():
     fit, effort = CONSTANT.fit(visits(200)), {"replicates": 20, "level": 0.05, "people": 100}
     first, second = (fit.check_survival(by="x", seed=3, **effort) for _ in range(2))

@@ -56,6 +56,10 @@ def test_a_prior_at_odds_with_the_data_fires_and_moves_as_quadrature_says():
     assert not check.ok
     assert "at odds" in check.advice
 
+    later = ms.Exposures.from_deaths(pd.DataFrame({"deaths": [7], "exposure": [100]}))
+    assert "at odds" in fit.check(later, results=fit.rates(), replicates=20)["priors"].advice
+    assert not fit.check_priors(fit.rates(), data=later).ok
+
 
 def test_a_prior_that_alone_decides_is_named_and_poor_weights_warn():
     with ms.errors.collected_warnings():

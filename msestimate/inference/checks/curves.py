@@ -78,7 +78,7 @@ class _Axis:
         self.labels, group = pd.DataFrame(index=[0]), np.zeros(len(entry), dtype=np.int64)
         if by is not None:
             self.labels, group = levels_of(by, cohort.column(by)[cohort.opens], None, cohort.weight)
-            self.labels = self.labels.iloc[:, :1]
+            self.labels = self.labels.iloc[:, :1].rename(columns={scale: f"first {scale}"})
         self.group = np.where(np.isnan(self._shift), -1, group)
         if (self.group < 0).all():
             raise DataError(f"The data have no {scale}.")
@@ -96,13 +96,17 @@ class _Axis:
         every = Spells(x[first], x[last], state[first], state[last], self.cohort.weight[person])
         return [every[self.group[person] == g] for g in range(len(self.labels))]
 
-    def span(self, at: Floats | None, start: float | None) -> tuple[float, Floats]:
-        """Where the curves start, and their times. By default they keep to where enough are at risk."""
+    def span(self, at: Floats | None, start: float | None, *, together: bool = True) -> tuple[float, Floats]:
+        """Where the curves start, and their times. By default they keep to where enough are at risk.
+
+        Curves that start `together` wait for the last group to enter.
+        """
         each = [own for own in self.spells(self.cohort.observed, lives=True) if len(own.start)]
         enough = [min(_ENOUGH, own.at_risk(own.start, "right").max() / 2) for own in each]
         pairs = list(zip(each, enough, strict=True))
         if start is None:
-            start = max(own.start[own.at_risk(own.start, "right") >= n].min() for own, n in pairs)
+            starts = [own.start[own.at_risk(own.start, "right") >= n].min() for own, n in pairs]
+            start = max(starts) if together else min(starts)
         if at is None:
             end = max(own.stop[own.at_risk(own.stop) >= n].max() for own, n in pairs)
             if end <= start:
@@ -115,7 +119,7 @@ def prevalence(simulator: Any, scale: str, at: Floats | None = None, by: str | N
     """Each person counts in the state last recorded, for as long as they were or would have been followed."""
     cohort = need(simulator, Cohort, "A check of prevalence")
     axis, states = _Axis(cohort, scale, by), cohort.law.structure.graph.states
-    times = axis.span(at, None)[1]
+    times = axis.span(at, None, together=False)[1]
 
     def counts(sample: Sample) -> Floats:
         """By group, state and time."""

@@ -7,6 +7,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from msestimate.actuarial.estimate import Estimate
+from msestimate.errors import ModelError
 from msestimate.inference.checks.results import TOLERANCE, Check, Checks
 from msestimate.inference.origin import data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
@@ -107,7 +108,7 @@ class Checking:
         """Observed against expected moves of a panel or counts, by "age", "time", "interval" or a column."""
         from msestimate.inference.checks.moves import moves
 
-        return self._check_one(data, partial(moves, by=by, cuts=_listed(cuts, "cuts")), options)
+        return self._check_one(data, partial(moves, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
 
     def check_goodness(self, data: Any = None, **options: Unpack[Options]) -> Check:
         """A Pearson test of all the moves of a panel or of counts, calibrated by simulation."""
@@ -132,7 +133,7 @@ class Checking:
         """Actual against expected events of exposures, by "age", "time" or a column."""
         from msestimate.inference.checks.events import events
 
-        return self._check_one(data, partial(events, by=by, cuts=_listed(cuts, "cuts")), options)
+        return self._check_one(data, partial(events, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
 
     def check_residuals(self, data: Any = None, **options: Unpack[Options]) -> Check:
         """The residual of each cell of exposures, with a test for outliers and for runs."""
@@ -196,11 +197,12 @@ class Checking:
         return run_one(self, data, make, **options)
 
     def _check_curve(
-        self, name: str, data: Any, scale: str | None, at: Any, options: Options, **more: Any
+        self, name: str, data: Any, scale: str | None, at: Any, options: Options, by: str | None, **more: Any
     ) -> Check:
         from msestimate.inference.checks import curves, suite
 
-        curve = partial(getattr(curves, name), at=_listed(at, "at"), **more)
+        by = None if by is None else _one_column(by)
+        curve = partial(getattr(curves, name), at=_listed(at, "at"), by=by, **more)
         return self._check_one(
             data, lambda source: curve(source, suite.scale_of(self, source, scale)), options
         )
@@ -210,6 +212,12 @@ def _listed(given: Any, argument: str) -> Any:
     from msestimate.inference.checks.bands import read_cuts
 
     return None if given is None else read_cuts(given, argument)
+
+
+def _one_column(by: object) -> str:
+    if not isinstance(by, str):
+        raise ModelError(f"`by` is the name of one column, such as 'sex', not {by!r}. `check` takes several.")
+    return by
 
 
 def _reading(start: object) -> float | None:

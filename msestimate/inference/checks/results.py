@@ -51,9 +51,11 @@ class Check:
 
     @property
     def ok(self) -> bool:
+        """Whether it found no fault."""
         return self.verdict == OK
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the table with its bands."""
         from msestimate.report.check_plots import plot_check
 
         return plot_check(self, ax)
@@ -92,6 +94,7 @@ class Checks(Mapping[str, Check]):
 
     @property
     def problems(self) -> list[Check]:
+        """The checks that found a fault."""
         return [check for check in self.values() if not check.ok]
 
     @property
@@ -105,6 +108,7 @@ class Checks(Mapping[str, Check]):
         return pd.DataFrame(rows, pd.Index(list(self), name="check"), ["verdict", "p_value", "message"])
 
     def plot(self) -> "Figure":
+        """Draw the checks in one figure."""
         from msestimate.report.check_plots import plot_checks
 
         return plot_checks(self)

@@ -13,7 +13,7 @@ from scipy.special import softmax, xlogy
 from msestimate.actuarial.estimate import Estimate, readable
 from msestimate.actuarial.labels import shown
 from msestimate.arrays import Floats
-from msestimate.errors import ModelError, warn
+from msestimate.errors import DataError, ModelError, warn
 from msestimate.inference.aging_fit import AgingFit
 from msestimate.inference.checks.prior_density import log_prior, own_likelihood
 from msestimate.inference.checks.results import OK, POOR, Check, Picture
@@ -26,6 +26,7 @@ _SENSITIVE = 0.05  # the paper's threshold
 _MOST_LIKELIHOODS = 500
 _QUANTILES = {"": 0.5, "_lower": 0.025, "_upper": 0.975}
 _ROUGH = 0.05  # a Monte Carlo error, as a share of the width of the interval
+_GENERAL_ADVICE = "Make sure that the priors are what you believe, or add data."
 
 
 def priors(fit: Any, result: Estimate | None, data: object) -> Check:
@@ -136,12 +137,12 @@ def _advice(fit: Any, data: object, draws: Floats) -> str:
     """A result that answers to the data as well as to the priors is being pulled two ways."""
     data = fit._origin.data if data is None and fit._origin else data
     if data is None or not isinstance(fit, Posterior):
-        return "Make sure that the priors are what you believe, or add data."
-    likelihood, hierarchy, every = (
-        own_likelihood(fit, data),
-        fit._hierarchy,
-        -(-len(draws) // _MOST_LIKELIHOODS),
-    )
+        return _GENERAL_ADVICE
+    try:
+        likelihood = own_likelihood(fit, data)
+    except (DataError, ModelError):  # other data than the fit's cannot say why, but the verdict stands
+        return _GENERAL_ADVICE
+    hierarchy, every = fit._hierarchy, -(-len(draws) // _MOST_LIKELIHOODS)
     coefficients = fit._chains.coefficients.reshape(len(draws), -1)[::every]
     alphas = (
         fit._chains.spreads.reshape(len(draws), -1)[::every, len(hierarchy.blocks) : hierarchy.n_spreads] ** 2

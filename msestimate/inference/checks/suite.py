@@ -114,8 +114,9 @@ def run_all(fit: Any, data: object, by: Any, results: Any, **options: Any) -> Ch
         plain |= skipped.attempt(
             "life table" + tag, partial(life_table, fit, tagged[tag], None, TOLERANCE, {})
         )
+    own = data if fit._origin is None else None  # `data` may be others, which say nothing of the priors
     for tag, result in _tagged(results, "result").items():
-        plain |= skipped.attempt("priors" + tag, partial(priors, fit, result, data))
+        plain |= skipped.attempt("priors" + tag, partial(priors, fit, result, own))
         plain |= skipped.attempt("monte carlo" + tag, partial(monte_carlo, result))
     if not results and fit.method in ("bayes", "laplace"):
         skipped["priors"] = skipped["monte carlo"] = "These are checks of a result. Pass any as `results`."

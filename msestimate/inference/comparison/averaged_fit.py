@@ -104,6 +104,7 @@ class AveragedFit(Fit):
 
     @property
     def weights(self) -> pd.Series:
+        """Each model's share. They add up to one."""
         return pd.Series(self._weights, pd.Index(list(self.fits), name="model"), name="weight", copy=True)
 
     @property
@@ -113,6 +114,7 @@ class AveragedFit(Fit):
 
     @property
     def observed(self) -> dict[str, tuple[float, float]]:
+        """The range in the data of each clock that any model uses."""
         return {clock: seen for fit in self._drawn.values() for clock, seen in fit.observed.items()}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -44,6 +44,7 @@ class ModelResults:
 
     @property
     def name(self) -> str:
+        """What the result is, such as "premium"."""
         return next(iter(self.estimates.values())).name
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
