@@ -3,6 +3,9 @@
 The first lines of a CSV file settle its layout, by the rules for any file. The rest must be regular.
 """
 
+import codecs
+import csv
+import io
 import os
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -70,7 +73,7 @@ def _text(
     path: Path, size: int, codec: str | None, options: Options, expected: Collection[str]
 ) -> Batches | None:
     import pyarrow
-    from pyarrow import csv
+    from pyarrow import csv as arrow_csv
 
     with pyarrow.input_stream(path, compression=codec) as stream:
         head = bytes(stream.read(_HEAD))
@@ -81,24 +84,50 @@ def _text(
     rows, separator = delimited.split(text, str(path), options.separator)
     grid = find_table(rows, str(path), options.header, expected)
     names, first = grid.cells.columns.tolist(), int(grid.lines[0])
-    if separator == " ":
+    if separator == " " or f'{separator} "' in text:  # Arrow would keep a quote that follows a space
         return None
+    encoding = "utf8" if head.startswith(codecs.BOM_UTF8) else options.encoding or "utf8"
 
     def read(wanted: list[str]) -> Iterator[Any]:
         if guessed:
             raise DataError(f"{path} is not UTF-8. Name its encoding, as in {option('encoding', 'cp1252')}.")
-        reading = csv.ReadOptions(
+        reading = arrow_csv.ReadOptions(
             use_threads=False,
             block_size=_BLOCK,
             skip_rows=first - 1,
             column_names=names,
-            encoding=options.encoding or "utf8",
+            encoding=encoding,
         )
-        parsing = csv.ParseOptions(delimiter=separator, newlines_in_values=True)
-        texts = csv.ConvertOptions(
+        parsing = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True)
+        texts = arrow_csv.ConvertOptions(
             include_columns=wanted, column_types=dict.fromkeys(wanted, pyarrow.string())
         )
+        lines = first - 1
         with pyarrow.input_stream(path, compression=codec) as stream:
-            yield from csv.open_csv(stream, reading, parsing, texts)
+            for batch in arrow_csv.open_csv(stream, reading, parsing, texts):
+                lines += len(batch)
+                yield batch
+        _check_quotes(path, codec, encoding, separator, lines)
 
     return Batches(names, size * len(rows) / len(head), first, separator, grid.notes, read)
+
+
+def _check_quotes(path: Path, codec: str | None, encoding: str, separator: str, lines_read: int) -> None:
+    """Arrow takes all the lines after a stray quote for one value. If any are lacking, parse strictly."""
+    import pyarrow
+
+    lines, has_quotes, ending = 0, False, b"\n"
+    with pyarrow.input_stream(path, compression=codec) as stream:
+        while block := stream.read(_BLOCK):
+            lines, has_quotes, ending = lines + block.count(b"\n"), has_quotes or b'"' in block, block[-1:]
+    if not has_quotes or lines + (ending != b"\n") == lines_read:
+        return
+    with io.TextIOWrapper(pyarrow.input_stream(path, compression=codec), encoding, "replace", "") as text:
+        reader = csv.reader(text, delimiter=separator, strict=True)
+        try:
+            for _ in reader:
+                pass
+        except csv.Error as error:
+            raise DataError(
+                f"Row {reader.line_num} of {path} is not valid CSV: {error}. Check the quotes up to that row."
+            ) from None

@@ -104,9 +104,11 @@ class _Stream:
             for rows in self._deal(files):
                 advance(len(files) * rows / self._batches.rows)
             typed, years = self._typed()
-            span = self._layout.span(years)
+            span = self._span(files, typed, years)
             for file in files:
-                if (part := self._part(file, typed, years)) is not None:
+                with file:
+                    part = self._part(file, typed, years)
+                if part is not None:
                     roll, entries, rows = part
                     roll.read_births(entries.row, entries.subject, entries.year)
                     coverages.append(roll.keep(entries, span, np.ones(rows)))
@@ -160,7 +162,10 @@ class _Stream:
                 pd.DataFrame(cells, dtype=object), (), self._options, self._batches.separator
             )
             notes = (re.sub(r" in [\d,]+ rows? of column", " in column", note) for note in found.notes)
-            typed = Table(found.frame, np.arange(longest), tuple(notes), options=self._options)
+            typed = Table(
+                found.frame, np.arange(longest), tuple(notes), found.ambiguous, options=self._options
+            )
+            typed.check_points(found.ambiguous)  # a column that is not read may show a decimal comma
         else:
             typed = read_table(firsts.select([self._year]), reading=self._reading)
         where = RowNames(firsts[_ROW].to_numpy(), np.full(len(firsts), None))
@@ -169,6 +174,13 @@ class _Stream:
         if np.isnan(years).all():
             raise DataError(f"Column {self._year!r} is empty. Every row needs a year.")
         return replace(typed, notes=dated.notes), years
+
+    def _span(self, files: list[IO[bytes]], typed: Table, years: Floats) -> tuple[int, int]:
+        """A row that is dropped has no say in the first and the last year."""
+        if self._layout.missing == "drop" and None in (self._layout.first_year, self._layout.last_year):
+            parts = filter(None, (self._part(file, typed, years) for file in files))
+            years = np.concatenate([np.unique(entries.year) for _, entries, _ in parts]).astype(float)
+        return self._layout.span(years)
 
     def _part(
         self, file: IO[bytes], typed: Table, years: Floats
@@ -179,7 +191,6 @@ class _Stream:
 
         file.seek(0)
         part = pyarrow.ipc.open_stream(file).read_all()
-        file.close()
         if not len(part):
             return None
         places = {
@@ -204,6 +215,8 @@ def _subjects(column: Any, name: str, batches: Batches, options: Options) -> tup
     from pyarrow import compute
 
     column = _plain(column)
+    if pyarrow.types.is_floating(column.type):
+        column = compute.if_else(compute.is_nan(column), None, column)
     if pyarrow.types.is_integer(column.type) and options.missing_values is None:
         return column, pd.util.hash_array(column.fill_null(0).to_numpy())
     encoded = column.cast(pyarrow.string()).fill_null("").dictionary_encode()

@@ -8,7 +8,7 @@ from msestimate.actuarial.estimate import Estimate
 from msestimate.actuarial.inputs import one_of
 from msestimate.actuarial.lifetimes import PhaseType
 from msestimate.actuarial.state_costs import StateCosts
-from msestimate.report.plots import _has_numbered_states, plot_estimate
+from msestimate.report.plots import has_numbered_states, plot_estimate
 from msestimate.report.style import COLOURS, INK
 
 _CURVES = {
@@ -34,7 +34,7 @@ def plot_lifetime(lifetime: PhaseType, ax: Axes | None, curve: str) -> Axes:
 def plot_health_distribution(shares: Estimate, ax: Axes | None = None, along: str | None = None) -> Axes:
     """The share of the survivors in each state, with a curve for each age."""
     ax = plot_estimate(shares, ax, along)
-    if along == "age" or not _has_numbered_states(shares.coords):
+    if along == "age" or not has_numbered_states(shares.coords):
         return ax
     bands = "" if shares.ensemble.certain else ", with 95% bands"
     ax.set(xlabel="Physiological state", ylabel=f"Share of the survivors{bands}")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from msestimate.actuarial.labels import is_numeric
 from msestimate.errors import ModelError, quoted
 from msestimate.inference.comparison.results import AVERAGE, ModelResults
-from msestimate.report.plots import _AXES, _title
+from msestimate.report.plots import AXIS_TITLES, title_of
 from msestimate.report.style import COLOURS, DASHES, INK, label, new_axes, number_ticks, tidied
 
 _MOST_LABELS = 12
@@ -60,7 +60,7 @@ def _points(results: ModelResults, dim: str | None, ax: Axes) -> None:
     ax.set_yticks(range(len(ticks)), ticks)
     ax.set(
         ylim=(len(ticks) - 0.5, -0.5),
-        xlabel=f"{_title(results.name)}, with {100 * results._level:g}% intervals",
+        xlabel=f"{title_of(results.name)}, with {100 * results._level:g}% intervals",
     )
     number_ticks(ax.xaxis)
     if dim:
@@ -78,8 +78,8 @@ def _curves(results: ModelResults, dim: str, ax: Axes) -> None:
             ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.12, lw=0)
     whose = "the average's " if AVERAGE in results.estimates else "each "
     ax.set(
-        xlabel=_AXES.get(dim, _title(dim)),
-        ylabel=f"{_title(results.name)}, with {whose}{100 * results._level:g}% band",
+        xlabel=AXIS_TITLES.get(dim, title_of(dim)),
+        ylabel=f"{title_of(results.name)}, with {whose}{100 * results._level:g}% band",
     )
     number_ticks(ax.yaxis)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -21,7 +21,7 @@ from msestimate.report import style
 from msestimate.report.digits import rounded
 from msestimate.report.style import COLOURS, DASHES, INK, log_ticks, new_axes, number_ticks, tidied
 
-_AXES = {
+AXIS_TITLES = {
     "time": "Years since the start",
     "year": "Year since the start",
     "age": "Age",
@@ -49,7 +49,7 @@ _LEGEND_ROWS, _NAMED_ROWS = 14, 25
 
 def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None = None) -> Axes:
     """A histogram for a number, curves with bands along a numeric axis, or else points with intervals."""
-    if along in (None, "state") and _has_numbered_states(estimate.coords):
+    if along in (None, "state") and has_numbered_states(estimate.coords):
         estimate, along = _states_as_numbers(estimate), "state"
     along = _horizontal(estimate.coords, along)
     _check_legible(estimate, along)
@@ -63,7 +63,7 @@ def plot_estimate(estimate: Estimate, ax: Axes | None = None, along: str | None 
     return tidied(ax)
 
 
-def _has_numbered_states(coords: Coords) -> bool:
+def has_numbered_states(coords: Coords) -> bool:
     """Whether the states are a long run of numbers, as in an aging model, and so make a curve."""
     names = [str(name) for name in coords.get("state", ()) if name not in _BESIDE_STATES]
     return len(names) > _LEGEND_ROWS and all(name.isdecimal() for name in names)
@@ -84,7 +84,7 @@ def _horizontal(coords: Coords, asked: str | None) -> str | None:
         raise ModelError(
             f"Curves run along an axis of numbers, and {asked!r} is none. {choices(asked, numeric)}"
         )
-    long = [dim for dim in numeric if len(coords[dim]) > (1 if dim in _AXES else 2)]
+    long = [dim for dim in numeric if len(coords[dim]) > (1 if dim in AXIS_TITLES else 2)]
     return asked or max(long, key=lambda dim: (len(coords[dim]), dim == "time"), default=None)
 
 
@@ -156,7 +156,7 @@ def _histogram(estimate: Estimate, ax: Axes) -> None:
     else:
         ax.set_yticks([])
     ax.axvline(estimate.point, color=INK, label=f"Estimate {numbers.estimate}")
-    ax.set_xlabel(_title(estimate.name))
+    ax.set_xlabel(title_of(estimate.name))
     number_ticks(ax.xaxis)
     ax.legend(loc="upper right", framealpha=1, edgecolor="none")
 
@@ -180,7 +180,7 @@ def _points(estimate: Estimate, ax: Axes) -> None:
     ax.set_ylim(len(rows) - 0.5, -0.5)
     if list(estimate.coords) == ["state"] and all(name.isdigit() for name in names[:-1]):
         ax.set_ylabel("State")
-    ax.set_xlabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% intervals"))
+    ax.set_xlabel(title_of(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% intervals"))
     number_ticks(ax.xaxis)
 
 
@@ -216,8 +216,8 @@ def _curves(estimate: Estimate, along: str, ax: Axes) -> None:
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     # Anywhere but in a cdf, "x" is a covariate.
     amounts = along == "x" and "cdf" in estimate.name
-    ax.set_xlabel("Present value" if amounts else _AXES.get(along, _title(along)))
-    ax.set_ylabel(_title(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% bands"))
+    ax.set_xlabel("Present value" if amounts else AXIS_TITLES.get(along, title_of(along)))
+    ax.set_ylabel(title_of(estimate.name) + ("" if estimate.ensemble.certain else ", with 95% bands"))
     ax.margins(x=0.01)
 
 
@@ -268,7 +268,7 @@ def _combinations(coords: Coords) -> list[str]:
     return [style.label(labels) for labels in product(*axes)]
 
 
-def _title(name: str) -> str:
+def title_of(name: str) -> str:
     if result := _RESULT.fullmatch(name):
         method, picked = result.groups()
         labels = f" ({picked[1:-1].replace('][', ', ')})" if picked else ""

@@ -87,12 +87,12 @@ def _write_sheet(book: Any, name: str, captioned: list[Captioned]) -> None:
     widths: dict[int, int] = {}
     for caption, table in captioned:
         if caption:
-            sheet.write_string(row, 0, caption, bold)
+            _write_text(sheet, row, 0, caption, bold)
             row += 1
         room = _MOST_ROWS - row - 2
         for column, heading in enumerate(table.columns):
             cells = table.iloc[:room, column].tolist()
-            sheet.write_string(row, column, str(heading), ruled)
+            _write_text(sheet, row, column, str(heading), ruled)
             for below, cell in enumerate(cells, start=1):
                 _write_cell(sheet, row + below, column, cell)
             longest = max(len(it) if isinstance(it, str) else 11 for it in (f"{heading}  ", *cells))
@@ -114,7 +114,10 @@ def _write_cell(sheet: Any, row: int, column: int, value: object) -> None:
         sheet.write_boolean(row, column, bool(value))
     elif isinstance(value, Real) and math.isfinite(value):
         sheet.write_number(row, column, value)
-    elif isinstance(value, str) and value.startswith("<r>") and value.endswith("</r>"):
-        sheet.write_string(row, column, f"{value} ")  # XlsxWriter would pass it on as rich text's XML
     elif value is not None and value is not pd.NA and value == value and value != "":
-        sheet.write_string(row, column, str(value))
+        _write_text(sheet, row, column, str(value))
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:
+    """XlsxWriter would pass on "<r>...</r>" unescaped, as the XML of rich text."""
+    sheet.write_string(row, column, f" {text}" if text.startswith("<r>") else text, style)

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
+from pyarrow import parquet
 
 import msestimate as ms
 from msestimate.observations import batches, register_stream
@@ -107,3 +109,49 @@ def test_an_irregular_file_of_moderate_size_is_read_whole(tmp_path, rows, monkey
     monkeypatch.setattr(register_stream, "_FORGIVEN_ROWS", 10_000)
     (path := tmp_path / "r.csv").write_text(f"{rows.to_csv(index=False)}Source: claims\n")
     assert ms.Register(path).patterns().equals(ms.Register(rows).patterns())
+
+
+def test_a_dropped_row_does_not_stretch_the_years(tmp_path, rows):
+    (path := tmp_path / "r.csv").write_text(f"{rows.to_csv(index=False)},1900,50,F,1,x\n9,2013,50,F,,x\n")
+    assert_same(ms.Register(path, covariates=["sex"], missing="drop"), ms.Register(rows, covariates=["sex"]))
+
+
+def test_a_stray_quote_swallows_no_rows(tmp_path, rows, monkeypatch):
+    monkeypatch.setattr(batches, "_HEAD", 1000)
+    lines = rows.to_csv(index=False).splitlines()
+    for row in (2000, 2050):
+        lines[row] = lines[row].replace("x", '"x')
+    (path := tmp_path / "r.csv").write_text("\n".join(lines))
+    with pytest.raises(ms.DataError, match=r"Row 2051 of .* is not valid CSV"):
+        ms.Register(path)
+
+
+def test_a_quoted_value_may_hold_a_line_break(tmp_path, rows):
+    rows.assign(unused=np.where(rows.index == 2000, "a\nb", "x")).to_csv(
+        path := tmp_path / "r.gz", index=False
+    )
+    assert_same(ms.Register(path, covariates=["sex"]), ms.Register(rows, covariates=["sex"]))
+
+
+def test_points_that_only_an_unused_column_settles_are_not_guessed(tmp_path, rows, monkeypatch):
+    written = rows.drop(columns="age").assign(income="12.080", unused="0,5")
+    written.to_csv(path := tmp_path / "r.csv", index=False, sep=";")
+    with pytest.raises(ms.DataError, match="could mark thousands"):
+        ms.Register(path, covariates=["income"])
+    monkeypatch.setattr(register_stream, "_FORGIVEN_ROWS", 10_000)
+    assert set(ms.Register(path, covariates=["income"]).to_counts().to_frame()["income"]) == {12_080}
+
+
+def test_an_identifier_that_is_not_a_number_is_missing(tmp_path, rows):
+    table = pyarrow.table(rows).set_column(0, "subject", [np.append(rows["subject"][:-1], np.nan)])
+    parquet.write_table(table, path := tmp_path / "r.parquet")
+    with pytest.raises(ms.DataError, match=r"needs a subject(.|\n)*row 3000"):
+        ms.Register(path)
+
+
+@pytest.mark.parametrize(("level", "encoding"), [(' "é"', "utf-8"), ("é", "cp1252")])
+def test_levels_after_a_space_or_under_a_byte_order_mark(tmp_path, rows, level, encoding):
+    text = rows.to_csv(index=False).replace(",F,", f",{level},")
+    (path := tmp_path / "r.csv").write_text(text, encoding="utf-8-sig")
+    register = ms.Register(path, covariates=["sex"], reading={"encoding": encoding})
+    assert set(register.to_counts().to_frame()["sex"]) == {"M", "é"}

@@ -39,3 +39,10 @@ def test_text_stays_text(finished):
     found, numbers = zip(*book["Results"].values, strict=True)
     assert [name.strip() for name in found] == ["=name", *names]
     assert numbers[1:4] == ("inf", None, 0)
+
+
+def test_a_heading_or_a_caption_is_never_taken_for_xml(finished):
+    name, findings = "<r>a & b</r>", finished[1]
+    renamed = replace(findings, data=(replace(findings.data[0], name=name),))
+    book = openpyxl.load_workbook(io.BytesIO(workbook(renamed, pd.DataFrame({name: [1]}))))
+    assert [book[sheet]["A1"].value.strip() for sheet in ("Results", "Data")] == [name, name]
