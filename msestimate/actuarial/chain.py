@@ -150,6 +150,7 @@ class Chain:
 
     @property
     def steps_per_year(self) -> float:
+        """The number of steps in a year, such as 12 for months."""
         return self._steps.per_year
 
     def probabilities(

@@ -9,6 +9,7 @@ import numpy as np
 
 from msestimate.actuarial.cell_tables import Cells
 from msestimate.actuarial.discounting import Discounting
+from msestimate.actuarial.inputs import PUBLISHED_ROUNDING
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.planning import NeverEndsError
 from msestimate.actuarial.schedules import CERTAIN, Rule, Schedule, is_table, schedule_of, stretched
@@ -22,7 +23,6 @@ from msestimate.observations.names import name_of, parse_transition
 if TYPE_CHECKING:
     from msestimate.inference.fit import Fit
 
-_PUBLISHED_ROUNDING = 1e-3
 UNSEEN_MOVES = "The chain sees only the state at the end of each step, so two moves in a step count as one."
 
 
@@ -128,9 +128,9 @@ class ScheduledSteps:
         chances[implied] = np.maximum(1 - self.outcomes.by_origin(np.nan_to_num(chances))[implied], 0.0)
         totals = self.outcomes.by_origin(np.nan_to_num(chances))
         known = self.outcomes.by_origin(np.isnan(chances[..., :1]).astype(float)) == 0
-        for state, duration, column in np.argwhere(
-            known & (np.abs(totals - 1) > _PUBLISHED_ROUNDING + 1e-12)
-        )[:1]:
+        for state, duration, column in np.argwhere(known & (np.abs(totals - 1) > PUBLISHED_ROUNDING + 1e-12))[
+            :1
+        ]:
             raise ModelError(
                 f"The chances of a step from {states[state]!r} add up to {totals[state, duration, column]:g}"
                 f"{whose(age, sex, duration if self.durations > 1 else None)}. They must add up to 1 if the "

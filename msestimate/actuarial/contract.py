@@ -162,7 +162,7 @@ class Contract:
         def frozen(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return type(value), [(key, frozen(one)) for key, one in value.items()]
-            return value
+            return list(value) if isinstance(value, list) else value
 
         functions = any(map(callable, (*self.annuity.values(), *self.lump_sum.values())))
         return None if functions else frozen(vars(self))

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from msestimate.actuarial.mesh import Mesh, spread_over
+from msestimate.actuarial.mesh import Mesh, probes_of
 from msestimate.actuarial.step_control import TOLERABLE, typical
 from msestimate.actuarial.thiele import moments
 from msestimate.actuarial.timeline import FEW_COLUMNS, Timeline
@@ -26,9 +26,9 @@ def converged(
     timeline: Timeline, times: Floats, wanted: Flags, *, product: bool, in_claim: Floats | float = 0.0
 ) -> Timeline:
     """The timeline with enough steps for the values of the `wanted` states at `times`."""
-    columns = timeline.intensities.ensemble.columns
-    probes = spread_over(np.arange(columns), FEW_COLUMNS)
-    tolerance, added = _FOR_FEW if columns <= FEW_COLUMNS else _FOR_MANY
+    ensemble = timeline.intensities.ensemble
+    probes = probes_of(ensemble, FEW_COLUMNS)
+    tolerance, added = _FOR_FEW if ensemble.columns <= FEW_COLUMNS else _FOR_MANY
     most = len(timeline.times) + added
     for _ in range(_ROUNDS):
         halved = timeline.split(np.full(len(timeline.times) - 1, 2))
@@ -41,7 +41,7 @@ def converged(
             weights = np.where(sizes > 0, wanted[:, None] / sizes, 0.0)
             errors = _finite(np.abs(coarse.asked - fine.asked) * weights)
             gaps = _finite(coarse.at_steps - fine.at_steps[np.searchsorted(halved.times, timeline.times)])
-        error = float(typical(errors.max(axis=(0, 1, 2))))
+        error = float(typical(errors.max(axis=(0, 1, 2)), len(ensemble.delegates)))
         if error <= tolerance or len(timeline.times) > most:
             break
         by_step = _by_step(timeline, probes, times, weights, gaps)
@@ -82,7 +82,7 @@ def _by_step(timeline: Timeline, probes: Ints, times: Floats, weights: Floats, g
                     np.diff((masses * gaps[begin : end + 1, layer]).sum(axis=1), axis=0)
                 )
             mass = masses[-1]
-    return typical(errors)
+    return typical(errors, len(timeline.intensities.ensemble.delegates))
 
 
 def _finite(values: Floats) -> Floats:

@@ -40,6 +40,7 @@ class IllnessCost:
         self._beyond = self._by_age([moments.beyond for moments in found])
 
     def mean(self) -> Estimate:
+        """The expected total cost, discounted to the start."""
         mean = self._items.sum(axis=-1)
         share = None
         if self._observed:
@@ -53,9 +54,11 @@ class IllnessCost:
         )
 
     def variance(self) -> Estimate:
+        """The variance of the total cost from chance, in each draw."""
         return self._estimate(self._variance, "cost variance")
 
     def std(self) -> Estimate:
+        """The square root of `variance`."""
         return self._estimate(np.sqrt(self._variance), "cost std")
 
     def by_item(self) -> Estimate:

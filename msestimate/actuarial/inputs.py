@@ -15,7 +15,7 @@ from msestimate.observations.names import name_of
 
 ALIVE = "alive"
 _THROUGH = ".."
-_PUBLISHED_ROUNDING = 1e-3
+PUBLISHED_ROUNDING = 1e-3  # by which chances copied from a table may miss a total of 1
 
 
 def is_number(value: object) -> bool:
@@ -130,7 +130,7 @@ def starting_mix(graph: Graph, state: object) -> Floats:
         if not is_number(share) or not 0 <= share <= 1:
             raise ModelError(f"The probability of starting in {name!r} lies between 0 and 1, not {share!r}.")
         mix[state_position(graph, name, "state")] = share
-    if abs(mix.sum() - 1) > _PUBLISHED_ROUNDING * (1 + 1e-9):
+    if abs(mix.sum() - 1) > PUBLISHED_ROUNDING * (1 + 1e-9):
         raise ModelError(
             f"The probabilities of the starting states must add up to 1, not {mix.sum():g}. "
             "Add the missing states, or divide by the total."

@@ -1,7 +1,7 @@
 """What a fit hands to the actuarial core: one person's future rates, for every draw."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from msestimate.arrays import Floats, Ints
 from msestimate.markov.graph import Graph
@@ -16,6 +16,8 @@ class Ensemble:
     draws: int
     has_optimum: bool = False
     certain: bool = False  # known rates: one draw, which pairs with the draws of any fit
+    # In an average of models, a column from each. Sample draws alone could miss a model of small weight.
+    delegates: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def columns(self) -> int:

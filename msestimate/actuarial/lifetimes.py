@@ -11,6 +11,7 @@ from msestimate.actuarial.finite import finite
 from msestimate.actuarial.inputs import levels_of, times_of, whole
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.representation import absorption_of, given_absorption
+from msestimate.actuarial.schedules import CERTAIN
 from msestimate.actuarial.strands import Stranded
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError, counted
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 Numbers = float | Sequence[float] | Floats
 
-_KNOWN = Ensemble("known", 1, certain=True)
 _HIGHEST_ORDER = 100
 _DEFECTIVE = "some are never absorbed, or the figure is too large to compute with. Ask for a quantile."
 
@@ -40,7 +40,7 @@ class PhaseType:
     def __init__(
         self, initial: Sequence[float] | Floats, generator: Sequence[Sequence[float]] | Floats
     ) -> None:
-        self._fill(given_absorption(initial, generator), _KNOWN, ())
+        self._fill(given_absorption(initial, generator), CERTAIN, ())
 
     @classmethod
     def _of(cls, life: Stranded) -> "PhaseType":
@@ -53,6 +53,7 @@ class PhaseType:
 
     @property
     def phases(self) -> int:
+        """The number of phases, without the absorbing state."""
         return len(self._law.start) - 1
 
     def survival(self, times: Numbers, *, log: bool = False) -> Estimate:
@@ -78,9 +79,11 @@ class PhaseType:
         return self._finite(self._law.moment(order), f"moment {order}")
 
     def mean(self) -> Estimate:
+        """E[X] = α(−T)⁻¹1, in years."""
         return self._finite(self._law.moment(1), "mean")
 
     def std(self) -> Estimate:
+        """The standard deviation of the lifetime, in years."""
         with np.errstate(invalid="ignore", over="ignore"):
             return self._finite(np.sqrt(self._law.moment(2) - self._law.moment(1) ** 2), "std")
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.intensities import Intensities
+from msestimate.actuarial.intensities import Ensemble, Intensities
 from msestimate.arrays import Floats, Ints
 from msestimate.errors import ModelError
 from msestimate.markov import stepping
@@ -87,6 +87,12 @@ def rates_at(intensities: Intensities, times: Floats, columns: Ints) -> Floats:
             "that can be reached, or set a horizon or a term."
         )
     return np.minimum(rates, _FASTEST) if rates.max() > _FASTEST else rates
+
+
+def probes_of(ensemble: Ensemble, most: int) -> Ints:
+    """The columns on which work is planned for all: at most so many samples, and then the delegates."""
+    samples = spread_over(np.arange(ensemble.columns), most)
+    return np.append(samples, np.array(ensemble.delegates, dtype=np.int64))
 
 
 def spread_over(columns: Ints, most: int) -> Ints:

@@ -38,9 +38,11 @@ class NPVDistribution:
         self._law, self.name = law, name
 
     def mean(self) -> Estimate:
+        """The expected present value."""
         return self._exact(self._law.mean, "mean", self._law.beyond_data)
 
     def std(self) -> Estimate:
+        """The standard deviation: from chance in each draw, or also from doubt after `predictive()`."""
         return self._exact(np.sqrt(self._law.variance), "std", None)
 
     def quantile(self, p: float | Sequence[float] | Floats) -> Estimate:

@@ -8,7 +8,7 @@ import numpy as np
 
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.intensities import Intensities
-from msestimate.actuarial.mesh import Mesh, rates_at, spread_over
+from msestimate.actuarial.mesh import Mesh, probes_of, rates_at
 from msestimate.actuarial.starts import mean_start
 from msestimate.actuarial.step_control import refined
 from msestimate.arrays import Flags, Floats, Ints
@@ -81,7 +81,7 @@ def _explored(
 ) -> Intensities:
     """A user's function with its jumps declared, and held from the time when the rest is negligible."""
     graph = intensities.graph
-    probes = spread_over(np.arange(intensities.ensemble.columns), 4)
+    probes = probes_of(intensities.ensemble, 4)
     matters = graph.live if counted is None else graph.reachable[:, counted].any(axis=1)
     matters = matters if amounts else matters & graph.live
     jumps, now, mass, unread = list(intensities.breaks), 0.0, start, _is_unread(intensities)

@@ -62,6 +62,7 @@ class Portfolio:
 
     @property
     def policies(self) -> int:
+        """The number of policies in all."""
         return self._groups.total()
 
     def npv(self) -> NPVDistribution:

@@ -8,14 +8,12 @@ import numpy as np
 from msestimate.actuarial.amounts import DIGITS, one_amount
 from msestimate.actuarial.contract import Steps, check_timing, read_frequency
 from msestimate.actuarial.discounting import Discounting
-from msestimate.actuarial.estimate import Estimate
+from msestimate.actuarial.estimate import NUMBER, Estimate
 from msestimate.actuarial.inputs import is_number, numbers
-from msestimate.actuarial.intensities import Ensemble
 from msestimate.arrays import Floats
 from msestimate.errors import ModelError
 
 _LONGEST = 1000  # years
-_CERTAIN = Ensemble("number", 1, certain=True)
 
 
 def level_saving(
@@ -34,7 +32,7 @@ def level_saving(
     compounded at each instalment). `target` may be an `Estimate`, and `years` a list.
     """
     if not isinstance(target, Estimate):
-        target = Estimate(np.array([one_amount(target, "The target")]), _CERTAIN, name="target")
+        target = Estimate(np.array([one_amount(target, "The target")]), NUMBER, name="target")
     often = read_frequency(frequency, "frequency")
     if often is None:
         raise ModelError("frequency is the number of instalments a year, such as 12, not None.")
@@ -45,7 +43,7 @@ def level_saving(
     )
     shares = np.array([_share(discounting, span, often, timing == "arrears") for span in spans.flat])
     coords = {"years": spans.tolist()} if spans.ndim else None
-    saving = target * Estimate(shares.reshape(1, *spans.shape), _CERTAIN, name="share", coords=coords)
+    saving = target * Estimate(shares.reshape(1, *spans.shape), NUMBER, name="share", coords=coords)
     return Estimate(
         saving.values, saving.ensemble, name="level_saving", coords=saving.coords, notes=target.notes
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msestimate.actuarial.mesh import Mesh, spread_over
+from msestimate.actuarial.mesh import Mesh, probes_of
 from msestimate.arrays import Floats
 from msestimate.errors import warn
 from msestimate.markov.occupancy import march
@@ -27,7 +27,7 @@ _SMALL_TOTAL, _SMALL_PROBABILITY = 1e-6, 1e-2
 def refined(mesh: Mesh, start: Floats, stops: Floats) -> Mesh:
     """The mesh with enough steps for its totals, and for the probabilities at `stops`."""
     columns = mesh.intensities.ensemble.columns
-    probes = spread_over(np.arange(columns), _PROBES)
+    probes = probes_of(mesh.intensities.ensemble, _PROBES)
     tolerance, added = _FEW_COLUMNS if columns <= _PROBES else _MANY_COLUMNS
     most = len(mesh.times) + added
     for _ in range(_ROUNDS):
@@ -63,7 +63,8 @@ def _errors(mesh: Mesh, start: Floats, stops: Floats, probes: Floats) -> tuple[f
             (np.abs(_accrued(mesh, rates, local_years, steps) - fine) / size).max(axis=1),
             (np.abs(local_ends - ends) / end_size).max(axis=1),
         )
-    return float(typical(np.vstack([totals, at_stops]).max(axis=0))), typical(local)
+    delegates = len(mesh.intensities.ensemble.delegates)
+    return float(typical(np.vstack([totals, at_stops]).max(axis=0), delegates)), typical(local, delegates)
 
 
 def _restarted(mesh: Mesh, rates: Floats, starts: Floats) -> tuple[Floats, Floats]:
@@ -87,7 +88,8 @@ def _accrued(mesh: Mesh, rates: Floats, years: Floats, steps: int) -> Floats:
     return both.reshape(steps, -1, *both.shape[1:]).sum(axis=1)
 
 
-def typical(errors: Floats) -> Floats:
-    """The worst along the last axis, save a stray draw or two. The first column always counts."""
+def typical(errors: Floats, delegates: int = 0) -> Floats:
+    """The worst along the last axis, save a stray draw or two. The first and the last `delegates` count."""
     errors = np.where(np.isfinite(errors), errors, 0.0)
-    return np.maximum(errors[..., 0], np.quantile(errors, 0.9, axis=-1, method="higher"))
+    always = errors[..., np.arange(-delegates, 1)].max(axis=-1)
+    return np.maximum(always, np.quantile(errors, 0.9, axis=-1, method="higher"))

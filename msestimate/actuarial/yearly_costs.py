@@ -12,7 +12,7 @@ from msestimate.actuarial.by_state import InOrder, keyed, on_graph
 from msestimate.actuarial.cell_tables import Cells
 from msestimate.actuarial.discounting import Discounting
 from msestimate.actuarial.estimate import Estimate, paired
-from msestimate.actuarial.inputs import is_number, named_states
+from msestimate.actuarial.inputs import ALIVE, PUBLISHED_ROUNDING, is_number, named_states
 from msestimate.actuarial.intensities import Ensemble
 from msestimate.actuarial.npv import NPVDistribution
 from msestimate.actuarial.schedules import CERTAIN, Rule, Varying, is_table, schedule_of
@@ -30,9 +30,7 @@ if TYPE_CHECKING:
 Cost: TypeAlias = float | Estimate | Mapping[float | str, float | Estimate]
 Steps: TypeAlias = float | Mapping[float | str, float]
 
-_ALIVE = "alive"
 _EVERY = "every live state"  # even in a model with a state called "alive"
-_PUBLISHED_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +124,7 @@ class YearlyCosts:
         A year's cost is that of the life's age plus j, with the chance βⱼ of `weights`. `costs` is
         {age: cost} by the age at which each band begins, a function of age, or a table of `age` and `cost`.
         """
-        unit = cls({_ALIVE: 1.0}, interest=interest, force=force, discount=discount, term=term)
+        unit = cls({ALIVE: 1.0}, interest=interest, force=force, discount=discount, term=term)
         rule = Rule("The cost")
         cells = Cells(costs, "costs") if is_table(costs) else None  # type: ignore[arg-type]
         by_age = (
@@ -176,7 +174,7 @@ class YearlyCosts:
             chances = np.zeros((len(amounts), lottery.chances.shape[1]))
             np.add.at(chances, which.ravel(), lottery.chances)
             lottery = _Lottery(amounts[:, None], chances, lottery.ensemble)
-        costs = YearlyCosts({_ALIVE: 1.0}, **self._terms, term=self.term)
+        costs = YearlyCosts({ALIVE: 1.0}, **self._terms, term=self.term)
         costs._lotteries = {_EVERY: lottery}
         return costs
 
@@ -217,7 +215,7 @@ def _lottery(state: str, outcomes: Sequence[tuple[Any, Any]]) -> _Lottery:
         for i, rule in enumerate(rules)
     )
     totals = np.atleast_1d(chances.sum(axis=0))
-    for total in totals[np.abs(totals - 1) > _PUBLISHED_ROUNDING + 1e-12][:1]:
+    for total in totals[np.abs(totals - 1) > PUBLISHED_ROUNDING + 1e-12][:1]:
         raise ModelError(
             f"The probabilities of the costs in {state!r} must add up to 1, not {total:g}. Write "
             "{amount: probability}, and include the chance of no cost, as in {0: 0.9, 500: 0.1}."
@@ -236,7 +234,7 @@ def _number(value: Any) -> Any:
 def _laid_out(lotteries: Mapping[str, _Lottery], phases: Phases) -> tuple[CostTable, Ensemble]:
     graph = phases.visible
     lotteries, named = on_graph(lotteries, graph, "`costs`"), np.zeros(len(graph.states), dtype=bool)
-    everyone = lotteries.get(_EVERY) or (None if _ALIVE in graph.states else lotteries.get(_ALIVE))
+    everyone = lotteries.get(_EVERY) or (None if ALIVE in graph.states else lotteries.get(ALIVE))
     placed = dict.fromkeys(np.flatnonzero(graph.live).tolist(), everyone) if everyone else {}
     for state, lottery in lotteries.items():
         if lottery is not everyone:
