@@ -12,7 +12,11 @@ from msestimate.cli import app
 from msestimate.limits import LIMITS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("case_studies/**/README.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("case_studies/**/README.md")),
+]
 
 
 def code_of(page):

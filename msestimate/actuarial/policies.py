@@ -93,6 +93,7 @@ class Policies(Portfolio):
 
     @property
     def policies(self) -> int:
+        """The number of policies, with each row's "count"."""
         return int(self._frame["count"].sum())
 
     def premiums(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from msestimate.actuarial.amounts import DIGITS
 from msestimate.actuarial.contract import Contract
-from msestimate.actuarial.mesh import spread_over
+from msestimate.actuarial.mesh import probes_of, spread_over
 from msestimate.actuarial.payments import unit_premiums
 from msestimate.actuarial.policy_chunks import Chunk
 from msestimate.actuarial.policy_pass import Pass
@@ -52,9 +52,10 @@ class Surface:
         if parts := chunk.one_by_one(basis):
             raise DivideError(parts)
         self._basis, self._chunk, self._squared = basis, chunk, squared
-        columns = basis.benefits(chunk.frame.iloc[0].to_dict()).intensities.ensemble.columns
-        self._columns, self._probes = columns, spread_over(np.arange(columns), FEW_COLUMNS)
-        usual = _FOR_FEW if columns <= FEW_COLUMNS else _FOR_MANY
+        ensemble = basis.benefits(chunk.frame.iloc[0].to_dict()).intensities.ensemble
+        self._columns, self._probes = ensemble.columns, probes_of(ensemble, FEW_COLUMNS)
+        self._delegates = len(ensemble.delegates)
+        usual = _FOR_FEW if ensemble.columns <= FEW_COLUMNS else _FOR_MANY
         self._tolerance = usual[squared] * (basis.tolerance or usual[0]) / usual[0]
         frame, self._points = chunk.frame, chunk.points(basis)
         self._policy = np.tile(np.arange(len(frame)), 1 if squared else 2)
@@ -135,7 +136,7 @@ class Surface:
             return found[key]
 
         try:
-            self._grid = fitted_grid(points, self._policy[judges], values_at, _error, self._tolerance)
+            self._grid = fitted_grid(points, self._policy[judges], values_at, self._error, self._tolerance)
         except RoughError as rough:
             raise DivideError(self._chunk.along(points[:, rough.axis])) from None
         self._check_size()
@@ -182,7 +183,7 @@ class Surface:
                 for one, check in zip(loose, checks, strict=True)
             ]
             gaps = np.abs(guessed - values[-len(loose) :]) / _sizes(values)[-len(loose) :]
-        excesses = typical(gaps.max(axis=(1, 2))) / self._tolerance
+        excesses = typical(gaps.max(axis=(1, 2)), self._delegates) / self._tolerance
         return [(one.members, excess) for one, excess in zip(loose, excesses, strict=True) if excess > 1]
 
     def _cuts(self, policy: dict[str, Any], *, rates: bool) -> Floats:
@@ -225,11 +226,17 @@ class Surface:
             gaps = np.zeros_like(values)
             with np.errstate(invalid="ignore"):
                 gaps[judge] = np.abs(self._alone(judges[judge]) - values[judge])
-            if _error(gaps, values) > _SLACK * self._tolerance:
+            if self._error(gaps, values) > _SLACK * self._tolerance:
                 varied = np.ptp(self._points.to_numpy(), axis=0) > 0
                 failure = self._failure(None if alone else int((grid.degrees.max(axis=0) + varied).argmax()))
                 assert failure
                 raise failure
+
+    def _error(self, gaps: Floats, values: Floats) -> float:
+        """From arrays by reading, layer and column."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = np.nan_to_num(gaps / _sizes(values), nan=0.0).max(axis=(0, 1))
+        return float(typical(errors, self._delegates))
 
     def _alone(self, reading: int) -> Floats:
         """One reading with no shift and no interpolation, by layer and probe."""
@@ -278,9 +285,3 @@ def _sizes(values: Floats) -> Floats:
     sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
     largest = sizes.max(axis=(0, *range(2, values.ndim - 1)), keepdims=True)
     return np.maximum(sizes, _SMALL * largest + 1e-300)
-
-
-def _error(gaps: Floats, values: Floats) -> float:
-    """From arrays by reading, layer and column."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return float(typical(np.nan_to_num(gaps / _sizes(values), nan=0.0).max(axis=(0, 1))))

@@ -143,6 +143,8 @@ class _Reader:
             "A 'term' counts from the issue, so it is at least 'years_in_force'.",
             "Correct these rows, or leave out the policies that have expired.",
         )
+        premium = self._numbers("premium", size * of_contract("premium", math.nan))
+        self._refuse((size == 0) & (premium > 0), "A policy with a 'premium' needs a 'sum_insured' above 0.")
         if not count.any():
             raise DataError("Every 'count' is zero. A portfolio needs at least one policy.")
         return pd.DataFrame(
@@ -159,7 +161,7 @@ class _Reader:
                 "count": count,
                 "term": term,
                 "premium_term": paying,
-                "premium": self._numbers("premium", size * of_contract("premium", math.nan)),
+                "premium": premium,
             }
         )
 

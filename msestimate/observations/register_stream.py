@@ -10,7 +10,7 @@ import os
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -97,7 +97,7 @@ class _Stream:
         # By column: each distinct value, with the first row that has it.
         self._distinct: dict[str, Any] = dict.fromkeys(self._others if batches.separator else [self._year])
 
-    def totals(self, files: list[IO[bytes]]) -> Totals:
+    def totals(self, files: Sequence[IO[bytes]]) -> Totals:
         tallies: Tallies = Counter()
         moves, patterns, coverages = pd.DataFrame(), pd.Series(dtype=np.int64), []
         with track(3 * len(files), "Register") as advance:

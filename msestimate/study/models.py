@@ -108,7 +108,8 @@ class Model:
 
     def quiet(self) -> "Model":
         """The same without a sampler's progress bar."""
-        return replace(self, options=self.options | {"progress": False}) if self.method == "bayes" else self
+        sampled = self.method in ("bayes", "laplace")
+        return replace(self, options=self.options | {"progress": False}) if sampled else self
 
     def with_data(self, fit: Fit) -> Fit:
         """A fit from a file has no data, and one from a worker has a copy. Either gets the study's."""

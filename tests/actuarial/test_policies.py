@@ -216,3 +216,25 @@ def test_an_executor_changes_nothing(fit):
 def test_refusals(columns, contract, error, message):
     with pytest.raises(error, match=message):
         Policies(CONSTANT, pd.DataFrame({"state": ["H", "H"]} | columns), contract).reserves()
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"sum_insured": [1, math.inf]}, "must hold finite numbers"),
+        ({"sum_insured": [1, 0], "premium": 5}, "needs a 'sum_insured' above 0"),
+    ],
+)
+def test_sums_insured_that_give_no_value_are_refused(columns, message):
+    with pytest.raises(DataError, match=message):
+        Policies(CONSTANT, pd.DataFrame({"state": "H", **columns}), CARE)
+
+
+def test_an_average_follows_a_model_of_small_weight():
+    rare = ms.known({"A -> D": lambda age: 0.01 if age < 63.3 else 0.3})
+    usual = ms.MultiState(["A -> D"]).fit(
+        ms.Exposures(pd.DataFrame({"from": ["A"], "to": "D", "events": 500, "exposure": 1000})), draws=400
+    )
+    mixed = ms.average({"usual": usual, "rare": rare}, weights={"usual": 0.99, "rare": 0.01})
+    years = -math.expm1(-0.633) / 0.01 + math.exp(-0.633) / 0.3
+    assert mixed.life(state="A", age=0).expectancy()["total"].values.max() == pytest.approx(years, rel=1e-6)

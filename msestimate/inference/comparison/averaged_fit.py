@@ -268,7 +268,9 @@ class AveragedFit(Fit):
         own = [ensemble_of(fit) for fit in self._drawn.values()]
         optimum = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
         content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
-        pooled = Ensemble(hashlib.sha256(content + weights.tobytes()).hexdigest(), len(model), optimum)
+        key = hashlib.sha256(content + weights.tobytes()).hexdigest()
+        firsts = tuple((np.unique(model, return_index=True)[1] + optimum).tolist())
+        pooled = Ensemble(key, len(model), optimum, delegates=firsts)
         model, column = (np.pad(part, (int(optimum), 0)) for part in (model, column))
         return Mixture(own[0] if len(own) == 1 else pooled, model, column, weights / weights.sum())
 
