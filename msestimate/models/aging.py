@@ -102,10 +102,12 @@ class PhaseTypeAging:
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The live states "1", "2", …, and then "dead"."""
         return self._graph.states
 
     @property
     def live_states(self) -> tuple[str, ...]:
+        """The states that can be left."""
         return self.states[:-1]
 
     @property

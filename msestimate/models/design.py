@@ -173,11 +173,6 @@ class Design:
         """By row of the matrix and transition, without any group's effects."""
         return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
 
-    def gradient(self, matrix: Floats, coefficients: Floats, by_rate: Floats) -> Floats:
-        """From a function's gradient by `rates` to its gradient by the coefficients."""
-        by_log_part = by_rate @ self.fold.T * capped_exp(matrix @ self.table(coefficients))
-        return np.tensordot(self.placement, matrix.T @ by_log_part)
-
     def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
         """The columns at n points. Past the data, each goes on as a straight line until its clock is held."""
         held = {clock: np.minimum(values[clock], holds[clock]) for clock in self.clocks}

@@ -109,6 +109,7 @@ class MultiState:
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of all states, live and absorbing."""
         return self._structure.graph.states
 
     @property
@@ -118,10 +119,12 @@ class MultiState:
 
     @property
     def transitions(self) -> tuple[str, ...]:
+        """Each written as ``"a -> b"``, in the order given."""
         return self._structure.graph.transitions
 
     @property
     def formulas(self) -> dict[str, str]:
+        """The formula of each transition's log rate."""
         return dict(self._structure.formulas)
 
     @property
