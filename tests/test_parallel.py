@@ -1,5 +1,6 @@
 """Tasks give the same results, warnings and errors wherever they run, and stop when asked."""
 
+import contextlib
 import io
 import logging
 import multiprocessing
@@ -115,14 +116,15 @@ def test_losing_a_worker_partway_changes_nothing(fit, serial, cluster, tmp_path)
 
         def attempt(self, rng):
             if next(calls) == 12:
-                epitaph.touch()
-                os._exit(1)
+                with contextlib.suppress(FileExistsError):  # only the first worker to get this far is lost
+                    epitaph.touch(exist_ok=False)
+                    os._exit(1)
             return usual(self, rng)
 
         _Job._attempt = attempt
 
     with connected(cluster.scheduler_address) as client:
-        client.run(doom, tmp_path / "lost", workers=[min(client.nthreads())])
+        client.run(doom, tmp_path / "lost")
         found = fit.bootstrap(60, seed=3, executor=client)
         client.wait_for_workers(2, timeout=120)
     assert (tmp_path / "lost").exists()
