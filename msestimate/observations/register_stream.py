@@ -123,7 +123,7 @@ class _Stream:
         notes = [*self._batches.notes, *typed.notes, *worded(tallies), *presence.notes()]
         return Totals(patterns, presence, moves, notes)
 
-    def _deal(self, files: list[IO[bytes]]) -> Iterator[int]:
+    def _deal(self, files: Sequence[IO[bytes]]) -> Iterator[int]:
         """Write each subject's rows to one of the files, and say how many rows each batch had."""
         import pyarrow
 
@@ -175,7 +175,7 @@ class _Stream:
             raise DataError(f"Column {self._year!r} is empty. Every row needs a year.")
         return replace(typed, notes=dated.notes), years
 
-    def _span(self, files: list[IO[bytes]], typed: Table, years: Floats) -> tuple[int, int]:
+    def _span(self, files: Sequence[IO[bytes]], typed: Table, years: Floats) -> tuple[int, int]:
         """A row that is dropped has no say in the first and the last year."""
         if self._layout.missing == "drop" and None in (self._layout.first_year, self._layout.last_year):
             parts = filter(None, (self._part(file, typed, years) for file in files))

@@ -159,7 +159,7 @@ def _in_step(one: Partition, other: Partition) -> bool:
 
 def _reweighed(values: Floats) -> Floats:
     """From terms by unit and draw: each unit's log predictive density without it and with it, and its k."""
-    fitted, finite = averaged(values.T), np.isfinite(values).all(axis=1)
+    fitted, finite = averaged(values.T), np.asarray(np.isfinite(values).all(axis=1))
     lowest = np.sort(np.where(finite[:, None], values, 0.0), axis=1)
     constant = finite & (lowest[:, -1] - lowest[:, 0] < _CONSTANT)
     # No tail can be fitted to equal values, which a chain that is stuck gives.
