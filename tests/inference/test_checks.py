@@ -71,7 +71,7 @@ def test_prevalence_is_unbiased_where_deaths_are_dated_and_visits_are_rare():
     panel = visits(2000, gaps=[3.0])
     check = ms.known(RATES).check_prevalence(panel, at=[2, 4, 5], **QUICK)
     assert check.ok
-    assert check.table.query("state == 'S' and time == 2")[["observed", "expected"]].sum(axis=None) == 0
+    assert check.table.query("state == 'S' and time == 2")[["observed", "expected"]].to_numpy().sum() == 0
 
 
 def test_moves_allow_for_visits_that_come_sooner_for_the_sick():
