@@ -22,6 +22,7 @@ from msestimate.markov.histograms import Histogram, Histograms
 from msestimate.markov.jit import thread_count
 from msestimate.markov.paths import MOST_PATHS, Events
 from msestimate.markov.reweighting import LANES, add_weights, mixture_densities
+from msestimate.markov.threads import one_blas_thread
 
 _ROUNDS = 3
 _FEW = 8  # draws, which are as quick to simulate one by one
@@ -40,7 +41,7 @@ def tabulate(sampler: Sampler, means: Floats) -> Histograms:
     if not are_strays(~followable, sampler.ensemble):
         raise _too_many_moves()
     tabulation = _Tabulation(sampler, events, means, np.flatnonzero(followable))
-    with ThreadPoolExecutor(min(thread_count(), 8)) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(min(thread_count(), 8)) as pool:
         for _ in range(0 if scale is None else _ROUNDS):
             if not tabulation.share(pool):
                 break
@@ -65,7 +66,7 @@ def tabulate_by_anchors(sampler: Sampler, known: Known) -> Histograms:
         return sample.own_histogram()
 
     def in_full(columns: Ints) -> list[Histogram]:
-        with ThreadPoolExecutor(min(thread_count(), 8)) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(min(thread_count(), 8)) as pool:
             return list(
                 pool.map(alone, range(len(columns)), columns[:, None], map(sampler.rates, columns[:, None]))
             )

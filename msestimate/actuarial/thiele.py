@@ -27,6 +27,7 @@ from msestimate.markov.jit import thread_count
 from msestimate.markov.occupancy import march_back
 from msestimate.markov.resolvent import values_for_ever
 from msestimate.markov.sparse_step import step_of
+from msestimate.markov.threads import one_blas_thread
 
 _BLOCK = 2**20  # numbers in one array
 _NEAR = 24  # states, about as many as one period can lead to in a long chain
@@ -78,7 +79,7 @@ def in_blocks(find: Callable[[Ints], Floats], timeline: Timeline, *, product: bo
     blocks = list(_blocks(timeline, product))
     if len(blocks) == 1:
         return find(blocks[0])
-    with ThreadPoolExecutor(min(thread_count(), _THREADS)) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(min(thread_count(), _THREADS)) as pool:
         return np.concatenate(list(pool.map(find, blocks)), axis=-1)
 
 

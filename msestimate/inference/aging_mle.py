@@ -21,7 +21,7 @@ from msestimate.inference.aging_task import Task, pearson
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.inference.origin import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.inference.threads import one_blas_thread
+from msestimate.markov.threads import one_blas_thread
 from msestimate.models.aging import PhaseTypeAging
 from msestimate.models.aging_likelihood import Noise
 

@@ -17,7 +17,7 @@ from msestimate.inference.origin import made_from
 from msestimate.inference.posterior import Chains, Posterior, every_label
 from msestimate.inference.sandwich import is_surveyed
 from msestimate.inference.settings import LAPLACE, NUTS, Settings
-from msestimate.inference.threads import one_blas_thread
+from msestimate.markov.threads import one_blas_thread
 from msestimate.models.beliefs import Beliefs, form_beliefs
 from msestimate.models.design import Design
 from msestimate.models.likelihood import Likelihood

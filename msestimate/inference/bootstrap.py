@@ -16,7 +16,7 @@ from msestimate.inference.refits import Refit, Refits
 from msestimate.inference.replicas import Replicas
 from msestimate.inference.resamples import PARAMETRIC, SUBJECTS, Resamples
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.inference.threads import one_blas_thread
+from msestimate.markov.threads import one_blas_thread
 from msestimate.observations.panel import Panel
 from msestimate.observations.subsets import Resampler, sources_of
 from msestimate.parallel import Executor, check_executor, run_all, task_rng

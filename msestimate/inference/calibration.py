@@ -17,9 +17,9 @@ from msestimate.inference.families import Family, Formulas, Scheme, design_over
 from msestimate.inference.matrices import FAR, MatrixFit, on_graph
 from msestimate.inference.sample_size import SampleSize, resample
 from msestimate.inference.table_fit import Account
-from msestimate.inference.threads import one_blas_thread
 from msestimate.markov.embedding import embed
 from msestimate.markov.powers import Course
+from msestimate.markov.threads import one_blas_thread
 from msestimate.models.design import Design
 from msestimate.models.multistate import MultiState
 from msestimate.observations.printed_matrices import Layout, Matrices, MatrixSource, read_matrices

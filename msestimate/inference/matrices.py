@@ -13,9 +13,9 @@ from msestimate.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.inference.closing import Closing, close
 from msestimate.inference.sample_size import SampleSize, resample
 from msestimate.inference.table_fit import Account, Steps, TableFit, coverage
-from msestimate.inference.threads import one_blas_thread
 from msestimate.markov.embedding import EXACT, Embedding, embed, generators, nearest
 from msestimate.markov.graph import Graph, closure
+from msestimate.markov.threads import one_blas_thread
 from msestimate.models.multistate import graph_of
 from msestimate.observations.age_tables import Ages, Bands, Where, positive
 from msestimate.observations.formats.options import Reading

@@ -25,8 +25,8 @@ from msestimate.inference.optimiser import (
 from msestimate.inference.origin import made_from
 from msestimate.inference.sandwich import is_surveyed, sandwich_root
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.inference.threads import one_blas_thread
 from msestimate.limits import check_limit
+from msestimate.markov.threads import one_blas_thread
 from msestimate.models.at_risk import AtRisk
 from msestimate.models.likelihood import Likelihood
 from msestimate.models.multistate import MultiState

@@ -25,7 +25,7 @@ from msestimate.inference.origin import data_of
 from msestimate.inference.peak import Peak, check_likelihood_fit
 from msestimate.inference.profile_paths import Path, coefficient_path, result_path
 from msestimate.inference.sandwich import is_surveyed
-from msestimate.inference.threads import one_blas_thread
+from msestimate.markov.threads import one_blas_thread
 from msestimate.parallel import Executor, check_executor, run_all
 
 if TYPE_CHECKING:

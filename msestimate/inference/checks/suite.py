@@ -20,7 +20,7 @@ from msestimate.inference.checks.trial import Finding, Probe, Trial, p_values
 from msestimate.inference.origin import data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.inference.table_fit import TableFit
-from msestimate.inference.threads import one_blas_thread
+from msestimate.markov.threads import one_blas_thread
 from msestimate.observations.coding import listed
 from msestimate.observations.subsets import sources_of
 

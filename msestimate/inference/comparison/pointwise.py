@@ -20,8 +20,8 @@ from msestimate.inference.comparison.terms import MultiStateTerms, Relation
 from msestimate.inference.fit import Fit
 from msestimate.inference.likelihood_fit import LikelihoodFit
 from msestimate.inference.origin import data_of
-from msestimate.inference.threads import one_blas_thread
 from msestimate.limits import check_limit
+from msestimate.markov.threads import one_blas_thread
 
 Terms = MultiStateTerms | AgingTerms
 
