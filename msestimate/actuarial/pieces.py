@@ -8,8 +8,8 @@ and the mean P of the product of two streams, the second one starred, obeys (Nor
 
     −dPᵢ/dt = aᵢV*ᵢ + a*ᵢVᵢ + Σⱼ qᵢⱼ (bᵢⱼb*ᵢⱼ + bᵢⱼV*ⱼ + b*ᵢⱼVⱼ + Pⱼ − Pᵢ) − (δ + δ*)Pᵢ.
 
-The system has a layer of ones, then a layer for each V, then one for P. An instalment is an annuity paid
-during a piece in which time stands still, so it needs no equation of its own.
+The system has a layer of ones, then a layer for each V, then one for each P. An instalment is an annuity
+paid during a piece in which time stands still, so it needs no equation of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +29,8 @@ from msestimate.markov.occupancy import march_back
 
 # From times to what a spell that begins then adds to one layer, by time, claim state and column.
 OnEntry: TypeAlias = Callable[[Floats], Floats]
+# For each product, the layers of its two streams in order.
+Factors: TypeAlias = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class System:
     rows: Ints  # by entry: its row of `entries`. Layers share the rows of their rates.
     entries: Floats  # by piece, row and column
     decay: Floats  # by piece and layer
+    factors: Factors = ()  # of the last layers
 
     def back(
         self, end: Floats, pieces: slice = slice(None), *, afresh: bool = False, out: Floats | None = None
@@ -129,25 +132,29 @@ class Pieces:
         """The first piece after each of some of the times, or the number of pieces."""
         return self._first[np.minimum(np.searchsorted(self.times, times.round(DIGITS)), len(self.times) - 1)]
 
-    def system(self, network: Network, *, product: bool, on_entry: Sequence[OnEntry] = ()) -> System:
+    def system(
+        self, network: Network, *, product: bool, on_entry: Sequence[OnEntry] = (), squares: bool = False
+    ) -> System:
         """The equations of every stream and, with `product`, of the first times the last.
 
-        `on_entry` has what a spell adds to the first stream's value, and then to the product's.
+        `on_entry` has what a spell adds to the first stream's value, and then to the product's. If there is
+        none, `squares` puts the square of each of two streams on either side of their product.
         """
         n, last = len(network.state), len(self.streams)
         forces = [np.zeros(len(self._points)), *(s.discounting.force(self._points) for s in self.streams)]
-        forces += [forces[1] + forces[last]] if product else []
+        factors: Factors = ((1, 1), (1, 2), (2, 2)) if squares else ((1, last),) if product else ()
+        forces += [forces[one] + forces[other] for one, other in factors]
         decay = np.zeros((self._first[-1], len(forces)))
         decay[self._moving] = np.transpose(forces) * self._lengths[:, 0]
         blocks = []
         for k in range(1, last + 1):
             nodes, pieces, amounts = self._annuities(k - 1, network)
             blocks.append((k * n + nodes, nodes, pieces, amounts))
-            if product:
-                blocks.append(
-                    ((last + 1) * n + nodes, (last + 1 - k) * n + nodes, pieces, amounts * (3 - last))
-                )
-        blocks += self._on_moves(network, product, on_entry)
+            for layer, pair in enumerate(factors, last + 1):
+                if k in pair:
+                    other = sum(pair) - k
+                    blocks.append((layer * n + nodes, other * n + nodes, pieces, amounts * pair.count(k)))
+        blocks += self._on_moves(network, factors, on_entry)
         offsets, transitions = n * np.arange(1, len(forces))[:, None], self._moves.shape[1]
         origin, destination = (
             np.concatenate([(offsets + ends).ravel(), *(block[side] for block in blocks)])
@@ -160,7 +167,8 @@ class Pieces:
         for nodes, _, pieces, amounts in blocks:
             entries[pieces, filled : filled + len(nodes)] = amounts
             filled += len(nodes)
-        return System(origin, destination, np.append(np.tile(moves, len(offsets)), paid), entries, decay)
+        rows = np.append(np.tile(moves, len(offsets)), paid)
+        return System(origin, destination, rows, entries, decay, factors)
 
     def _annuities(self, position: int, network: Network) -> tuple[Ints, Ints | slice, Floats]:
         """The nodes that pay, the pieces in which they do, and the amounts by piece, node and column."""
@@ -178,33 +186,34 @@ class Pieces:
         )
 
     def _on_moves(
-        self, network: Network, product: bool, on_entry: Sequence[OnEntry]
+        self, network: Network, factors: Factors, on_entry: Sequence[OnEntry]
     ) -> list[tuple[Ints, Ints, Ints | slice, Floats]]:
         """The entries for what falls due on a move. Only the first stream has any."""
         stream, n, last = self.streams[0], len(network.state), len(self.streams)
-        top, square = (last + 1) * n, last == 1
+        top = (last + 1) * n
         links = np.flatnonzero(np.isin(network.transition, stream.paid_moves))
         lumps = stream.lump_sums(self._points, self.columns)
         lumps = lumps[:, np.searchsorted(stream.paid_moves, network.transition[links])]
         blocks = []
 
-        def add(layer: int, chosen: Ints, amounts: Floats, into: Ints | None = None) -> None:
+        def add(offset: int, chosen: Ints, amounts: Floats, into: Ints | None = None) -> None:
             origin, flow = network.origin[chosen], self._flow(network.transition[chosen], amounts)
-            blocks.append((layer + origin, origin if into is None else into, self._moving, flow))
+            blocks.append((offset + origin, origin if into is None else into, self._moving, flow))
 
         add(n, links, lumps)
-        if product:
-            add(top, links, lumps * (1 + square), last * n + network.destination[links])
-        if product and square:
-            add(top, links, lumps**2)
+        for layer, (one, other) in enumerate(factors, last + 1):
+            if one == 1:
+                add(layer * n, links, lumps * (1 + (other == 1)), other * n + network.destination[links])
+            if other == 1:
+                add(layer * n, links, lumps**2)
         if on_entry and stream.spells:
             claim = stream.spells.states[network.state]
             opening = claim[network.destination] & ~claim[network.origin]
             rank = np.cumsum(stream.spells.states)[network.state[network.destination]] - 1
             added = [spell(self._points) for spell in on_entry]
-            for layer, values in zip((n, top), added, strict=False):
-                add(layer, np.flatnonzero(opening), values[:, rank[opening]])
-            if product and square:
+            for offset, values in zip((n, top), added, strict=False):
+                add(offset, np.flatnonzero(opening), values[:, rank[opening]])
+            if factors == ((1, 1),):
                 both = opening[links]
                 add(top, links[both], 2 * lumps[:, both] * added[0][:, rank[links[both]]])
         return blocks

@@ -85,6 +85,8 @@ class Pass:
             own = replace(timeline, streams=streams)
             return moments(own, columns, times, product=self._squared, in_claim=in_claim).asked
 
+        if self._squared and due and not timeline.spells:
+            return moments(timeline, columns, times, product=True, squares=True).asked
         found = of(paid, *due)
         if not due:
             layers = np.zeros((len(times), 5 if self._squared else 2, *found.shape[2:]))

@@ -36,7 +36,7 @@ _THREADS = 4  # each holds a block in memory
 
 @dataclass(frozen=True)
 class Moments:
-    """By time, layer (each stream, then any product), state and column."""
+    """By time, layer (each stream, then any products), state and column."""
 
     asked: Floats
     by_piece: Floats
@@ -49,19 +49,27 @@ class Moments:
 
 
 def moments(
-    timeline: Timeline, columns: Ints, times: Floats, *, product: bool, in_claim: Floats | float = 0.0
+    timeline: Timeline,
+    columns: Ints,
+    times: Floats,
+    *,
+    product: bool,
+    in_claim: Floats | float = 0.0,
+    squares: bool = False,
 ) -> Moments:
-    """The values at `times`, which are on the timeline, of those who have been `in_claim` so many years."""
+    """The values at `times`, which are on the timeline, of those who have been `in_claim` so many years.
+
+    `squares` is as in `Pieces.system`, for a timeline without spells.
+    """
     graph, spells = timeline.intensities.graph, timeline.spells
     claims = spells.states if spells else np.zeros(len(graph.states), dtype=bool)
-    layers = len(timeline.streams) + product
-    endless = np.zeros((layers, len(claims), len(columns)), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
         spell = _Spell(timeline, columns, times, in_claim, product) if spells else None
         on_entry = spell.on_entry if spell else []
         pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth or bool(on_entry))
         network = Network.of(graph, claims)
-        system = pieces.system(network, product=product, on_entry=on_entry)
+        system = pieces.system(network, product=product, on_entry=on_entry, squares=squares)
+        endless = np.zeros((system.decay.shape[1] - 1, len(claims), len(columns)), dtype=bool)
         if spell:
             endless[np.ix_(spell.layers, claims)] = spell.endless
         end, endless = _ending(timeline, pieces, network, system, endless)
@@ -210,7 +218,8 @@ def _ending(
             np.add.at(paid, system.origin, system.entries[-1, system.rows] * flat[system.destination])
             paid, force = paid[rows], system.decay[-1, layer]
             rates = system.entries[-1, system.rows[within & (system.origin // n == layer)]]
-        inherited = endless.any(axis=0) if layer > len(pieces.streams) else endless[layer - 1]
+        factors = system.factors[layer - layers] if layer > len(pieces.streams) else ()
+        inherited = endless[np.array([layer, *factors]) - 1].any(axis=0)
         values = values_for_ever(origin, destination, rates, force, np.where(inherited, np.inf, paid))
         endless[layer - 1] = ~np.isfinite(values)
         end[layer] = np.where(endless[layer - 1], 0.0, values)

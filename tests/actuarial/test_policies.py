@@ -139,6 +139,23 @@ def test_the_total_has_the_moments_of_the_policies_as_they_stand(fit):
     assert book.policies == 45
 
 
+def test_the_variances_of_benefits_and_of_the_loss_have_their_closed_forms():
+    rate, force, annuity, lump, premium = 0.04, 0.03, 0.2, 3.0, 0.5
+    contract = Contract(annuity={"H": annuity}, lump_sum={"D": lump}, premium_states=["H"], force=force)
+    book = Policies(ms.known({"H -> D": rate}), pd.DataFrame({"state": ["H"], "premium": premium}), contract)
+    # Both are linear in the discount factor at death.
+    sd = math.sqrt(rate / (rate + 2 * force) - (rate / (rate + force)) ** 2)
+    assert float(book.npv().std()) == pytest.approx(abs(lump - annuity / force) * sd, rel=1e-9)
+    assert float(book.loss().std()) == pytest.approx(abs(lump - (annuity - premium) / force) * sd, rel=1e-9)
+
+
+def test_premiums_of_infinite_value_leave_the_variance_of_the_benefits_finite():
+    rates = ms.known({"H -> S": 0.25, "S -> R": 0.5, "R -> S": 0.5})
+    contract = Contract(annuity={"H": 1}, premium_states=["S"], force=0)
+    book = Policies(rates, pd.DataFrame({"state": ["H"], "premium": 1.0}), contract)
+    assert float(book.npv().std()) == pytest.approx(4, rel=1e-9)
+
+
 def test_the_total_keeps_its_skewness():
     """Pensions without interest pay exponential amounts, and two sizes of them add up to two gamma laws."""
     table = pd.DataFrame({"state": "A", "sum_insured": [1.0] * 300 + [4.0] * 40})
