@@ -34,7 +34,8 @@ def test_fits_saved_by_earlier_releases_open_whole_and_can_be_saved_again(name, 
         table = fit.life(**expected["life"]).expectancy().summary()[["estimate", "lower", "upper"]]
         assert table.to_numpy() == pytest.approx(np.array(expected["expectancy"]), rel=1e-6)
         assert (fit.method, list(fit.warnings)) == (expected["method"], expected["warnings"])
-        assert fit.summary().index.tolist() == expected["parameters"]
+        assert json.loads(json.dumps(fit.summary().index.tolist())) == expected["parameters"]
+        assert (fit.resamples and vars(fit.resamples)) == expected.get("resamples")
 
 
 def test_a_loaded_fit_keeps_knots_levels_and_sharing_and_pairs_with_the_original(tmp_path):
