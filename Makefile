@@ -42,9 +42,9 @@ bench: $(VENV)/.installed
 
 validate: $(VENV)/.installed-dev
 	"$(BIN)/pytest" -rP validation
-	PYTHONPATH=tests "$(BIN)/python" validation/evidence.py --workers 2
-	PYTHONPATH=tests "$(BIN)/python" validation/valuation_errors.py
-	PYTHONPATH=tests "$(BIN)/python" validation/discrete_errors.py
+	PYTHONPATH=tests/support "$(BIN)/python" validation/evidence.py --workers 2
+	PYTHONPATH=tests/support "$(BIN)/python" validation/valuation_errors.py
+	PYTHONPATH=tests/support "$(BIN)/python" validation/discrete_errors.py
 
 # pip is the last thing that venv installs, so an environment that failed halfway is made again.
 $(BIN)/pip:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msestimate as ms
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
 
 from aging_lives import chain_life, chain_rates
 

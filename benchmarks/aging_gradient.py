@@ -7,9 +7,9 @@ from scipy.linalg import expm
 from scipy.stats import poisson
 
 import msestimate as ms
-from msestimate.arrays import Floats
-from msestimate.inference.aging_task import Task
-from msestimate.models.aging_likelihood import Noise
+from msestimate.core.arrays import Floats
+from msestimate.models.aging.likelihood.likelihood import Noise
+from msestimate.models.aging.problem import Task
 
 AGES, EXPOSURE = 100, 20_000.0
 MODEL = ms.PhaseTypeAging("lin-liu", states=200)

@@ -8,7 +8,7 @@ from harness import finish, in_child, scale_row
 from scipy.linalg import expm
 
 import msestimate as ms
-from msestimate.inference.posterior import Posterior
+from msestimate.models.multistate.bayes.posterior import Posterior
 
 Verdict = tuple[bool, float, float]  # whether it converged, and one estimate with its sd
 Work = Callable[[], Verdict]

@@ -5,43 +5,43 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from msestimate import datasets
-    from msestimate.actuarial.chain import Chain
-    from msestimate.actuarial.contract import Contract
-    from msestimate.actuarial.cost_effectiveness import cost_effectiveness
-    from msestimate.actuarial.estimate import Estimate
-    from msestimate.actuarial.life import Life
-    from msestimate.actuarial.lifetimes import PhaseType
-    from msestimate.actuarial.lives import Lives
-    from msestimate.actuarial.npv import NPVDistribution
-    from msestimate.actuarial.policies import Policies
-    from msestimate.actuarial.portfolio import Portfolio
-    from msestimate.actuarial.saving import level_saving
-    from msestimate.actuarial.yearly_costs import YearlyCosts
-    from msestimate.errors import DataError, FitWarning, ModelError
-    from msestimate.inference.calibration import calibrate
-    from msestimate.inference.checks.results import Check, Checks
-    from msestimate.inference.comparison.averaging import average
-    from msestimate.inference.comparison.folds import cross_validate
-    from msestimate.inference.comparison.results import compare_results
-    from msestimate.inference.comparison.table import compare
-    from msestimate.inference.fit import Fit
-    from msestimate.inference.known import known
-    from msestimate.inference.matrices import transition_matrix
-    from msestimate.inference.mortality_split import split_mortality
-    from msestimate.inference.occurrence_exposure import occurrence_exposure
-    from msestimate.inference.profile_likelihood import ProfileLikelihood
-    from msestimate.inference.resamples import Resamples
-    from msestimate.inference.storage import load
-    from msestimate.inference.tables import life_table, rate_table
-    from msestimate.models.aging import PhaseTypeAging
-    from msestimate.models.multistate import MultiState
-    from msestimate.observations.counts import Counts
-    from msestimate.observations.exposures import Exposures
-    from msestimate.observations.lifetimes import Lifetimes
-    from msestimate.observations.panel import Panel
-    from msestimate.observations.register import Register
-    from msestimate.observations.table import read_file
-    from msestimate.study.running import run
+    from msestimate.actuarial.contracts.contract import Contract
+    from msestimate.actuarial.contracts.level_saving import level_saving
+    from msestimate.actuarial.health_economics.cost_effectiveness import cost_effectiveness
+    from msestimate.actuarial.health_economics.cost_of_illness.chain import Chain
+    from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
+    from msestimate.actuarial.life.life import Life
+    from msestimate.actuarial.life.lives import Lives
+    from msestimate.actuarial.life.npv_distribution import NPVDistribution
+    from msestimate.actuarial.life.phase_type_lifetime import PhaseType
+    from msestimate.actuarial.portfolio.policies import Policies
+    from msestimate.actuarial.portfolio.portfolio import Portfolio
+    from msestimate.core.errors import DataError, FitWarning, ModelError
+    from msestimate.core.estimate import Estimate
+    from msestimate.inference.comparison.compare import compare
+    from msestimate.inference.comparison.cross_validation import cross_validate
+    from msestimate.inference.comparison.model_results import compare_results
+    from msestimate.inference.diagnostics.results import Check, Checks
+    from msestimate.inference.fit.base import Fit
+    from msestimate.inference.intervals.bootstrap_record import Resamples
+    from msestimate.inference.intervals.profile_likelihood import ProfileLikelihood
+    from msestimate.models.aging.model import PhaseTypeAging
+    from msestimate.models.averaging.average import average
+    from msestimate.models.crude.occurrence_exposure import occurrence_exposure
+    from msestimate.models.multistate.model import MultiState
+    from msestimate.models.published.calibration.calibrate import calibrate
+    from msestimate.models.published.known_rates import known
+    from msestimate.models.published.life_tables import life_table, rate_table
+    from msestimate.models.published.mortality_split import split_mortality
+    from msestimate.models.published.transition_matrix import transition_matrix
+    from msestimate.observations.files.table import read_file
+    from msestimate.observations.panel.panel import Panel
+    from msestimate.observations.register.register import Register
+    from msestimate.observations.tables.counts import Counts
+    from msestimate.observations.tables.exposures import Exposures
+    from msestimate.observations.tables.lifetimes import Lifetimes
+    from msestimate.storage.loading import load
+    from msestimate.study.run import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -91,47 +91,47 @@ __all__ = [
 
 # Each name loads on first use, so that importing the package and asking for help are quick.
 _HOMES = {
-    "Chain": "actuarial.chain",
-    "Check": "inference.checks.results",
-    "Checks": "inference.checks.results",
-    "Contract": "actuarial.contract",
-    "Counts": "observations.counts",
-    "DataError": "errors",
-    "Estimate": "actuarial.estimate",
-    "Exposures": "observations.exposures",
-    "Fit": "inference.fit",
-    "FitWarning": "errors",
-    "Life": "actuarial.life",
-    "Lifetimes": "observations.lifetimes",
-    "Lives": "actuarial.lives",
-    "ModelError": "errors",
-    "MultiState": "models.multistate",
-    "NPVDistribution": "actuarial.npv",
-    "Panel": "observations.panel",
-    "PhaseType": "actuarial.lifetimes",
-    "PhaseTypeAging": "models.aging",
-    "Policies": "actuarial.policies",
-    "Portfolio": "actuarial.portfolio",
-    "ProfileLikelihood": "inference.profile_likelihood",
-    "Register": "observations.register",
-    "Resamples": "inference.resamples",
-    "YearlyCosts": "actuarial.yearly_costs",
-    "average": "inference.comparison.averaging",
-    "calibrate": "inference.calibration",
-    "compare": "inference.comparison.table",
-    "compare_results": "inference.comparison.results",
-    "cost_effectiveness": "actuarial.cost_effectiveness",
-    "cross_validate": "inference.comparison.folds",
-    "known": "inference.known",
-    "level_saving": "actuarial.saving",
-    "life_table": "inference.tables",
-    "load": "inference.storage",
-    "occurrence_exposure": "inference.occurrence_exposure",
-    "rate_table": "inference.tables",
-    "read_file": "observations.table",
-    "run": "study.running",
-    "split_mortality": "inference.mortality_split",
-    "transition_matrix": "inference.matrices",
+    "Chain": "actuarial.health_economics.cost_of_illness.chain",
+    "Check": "inference.diagnostics.results",
+    "Checks": "inference.diagnostics.results",
+    "Contract": "actuarial.contracts.contract",
+    "Counts": "observations.tables.counts",
+    "DataError": "core.errors",
+    "Estimate": "core.estimate",
+    "Exposures": "observations.tables.exposures",
+    "Fit": "inference.fit.base",
+    "FitWarning": "core.errors",
+    "Life": "actuarial.life.life",
+    "Lifetimes": "observations.tables.lifetimes",
+    "Lives": "actuarial.life.lives",
+    "ModelError": "core.errors",
+    "MultiState": "models.multistate.model",
+    "NPVDistribution": "actuarial.life.npv_distribution",
+    "Panel": "observations.panel.panel",
+    "PhaseType": "actuarial.life.phase_type_lifetime",
+    "PhaseTypeAging": "models.aging.model",
+    "Policies": "actuarial.portfolio.policies",
+    "Portfolio": "actuarial.portfolio.portfolio",
+    "ProfileLikelihood": "inference.intervals.profile_likelihood",
+    "Register": "observations.register.register",
+    "Resamples": "inference.intervals.bootstrap_record",
+    "YearlyCosts": "actuarial.health_economics.yearly_costs",
+    "average": "models.averaging.average",
+    "calibrate": "models.published.calibration.calibrate",
+    "compare": "inference.comparison.compare",
+    "compare_results": "inference.comparison.model_results",
+    "cost_effectiveness": "actuarial.health_economics.cost_effectiveness",
+    "cross_validate": "inference.comparison.cross_validation",
+    "known": "models.published.known_rates",
+    "level_saving": "actuarial.contracts.level_saving",
+    "life_table": "models.published.life_tables",
+    "load": "storage.loading",
+    "occurrence_exposure": "models.crude.occurrence_exposure",
+    "rate_table": "models.published.life_tables",
+    "read_file": "observations.files.table",
+    "run": "study.run",
+    "split_mortality": "models.published.mortality_split",
+    "transition_matrix": "models.published.transition_matrix",
 }
 
 if not TYPE_CHECKING:

@@ -9,9 +9,9 @@ from typing import Annotated, NoReturn
 import typer
 
 from msestimate import __version__
-from msestimate.errors import DataError, ModelError
-from msestimate.study.file_names import REPORT, RESULTS, output_folder, pending_file
-from msestimate.study.mistakes import StudyError
+from msestimate.core.errors import DataError, ModelError
+from msestimate.study.file.errors import StudyError
+from msestimate.study.output.file_names import REPORT, RESULTS, output_folder, pending_file
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -68,8 +68,8 @@ def check(study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The 
     """List every problem of a study and its data, without fitting or writing anything."""
     with _plain_failures():
         from msestimate.report.terminal import say
-        from msestimate.study.checks import remarks
-        from msestimate.study.reader import read_study
+        from msestimate.study.file.reader import read_study
+        from msestimate.study.file.validation import remarks
 
         for remark in remarks(read_study(study)):
             say(remark)
@@ -89,14 +89,14 @@ def init(
     """Draft a study file from the columns and the moves of a data file."""
     with _plain_failures():
         from msestimate.report.terminal import say
-        from msestimate.study.draft import write_draft
+        from msestimate.study.drafting.draft import write_draft
 
         for remark in write_draft(data, out):
             say(remark)
 
 
 def _run(study: Path, out: Path, *, refit: bool = False) -> None:
-    from msestimate.study import running
+    from msestimate.study import run as running
 
     running.run(study, out=out, refit=refit)
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from msestimate.errors import DataError, choices
-from msestimate.observations.exposures import Exposures
+from msestimate.core.errors import DataError, choices
+from msestimate.observations.tables.exposures import Exposures
 
 __all__ = ["cav", "colon", "dmepi", "dmepi_exposures", "mdk", "path", "psor"]
 

@@ -4,10 +4,11 @@ import sys
 
 import pandas as pd
 import pytest
-from study.studies import NO_CONTRACT, NO_LIFE, QUICK, command, edited, write
 
 import msestimate as ms
 from msestimate.study.demo import copy_demo
+
+from studies import NO_CONTRACT, NO_LIFE, QUICK, command, edited, write
 
 TABLES = ["results.csv", "results.xlsx"]
 
@@ -65,7 +66,7 @@ def test_a_failed_run_keeps_the_earlier_results_and_says_so(tmp_path, monkeypatc
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("msestimate.study.outputs.render", full_disk)
+    monkeypatch.setattr("msestimate.study.output.result_files.render", full_disk)
     done = command("run", write(tmp_path, edited(NO_CONTRACT, "seed = 1", "seed = 2")))
     assert done.exit_code == 1
     assert "No space left on device" in done.stderr

@@ -11,7 +11,7 @@ import pytest
 
 import msestimate as ms
 
-SAVED = Path(__file__).parent / "inference" / "saved"
+SAVED = Path(__file__).parent / "storage" / "saved"
 RELEASED = json.loads(Path(__file__).with_name("released_members.json").read_text())
 
 

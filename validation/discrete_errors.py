@@ -10,7 +10,7 @@ import numpy as np
 
 import msestimate as ms
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
 
 from discrete_twins import Claims, aging_life, enumerated, yearly_matrix
 from valuation_twins import ageing_cav, life_of

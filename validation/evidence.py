@@ -1,6 +1,6 @@
 """Run the studies of coverage and calibration, and write their tables in docs/validation.md.
 
-    PYTHONPATH=tests python validation/evidence.py [fit] [sample] [calibration] [--workers N]
+    PYTHONPATH=tests/support python validation/evidence.py [fit] [sample] [calibration] [--workers N]
 
 It fails if a 95% band from 500 subjects up is over three standard errors from 95%, or if ranks are uneven.
 """
@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from msestimate.parallel import run_all
+from msestimate.core.parallel import run_all
 
 import calibration_study
 import coverage_study

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import binom
 
 import msestimate as ms
-from msestimate.errors import collected_warnings
+from msestimate.core.errors import collected_warnings
 
 import misfits
 from misfits import RATES

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import msestimate as ms
-from msestimate.errors import collected_warnings
+from msestimate.core.errors import collected_warnings
 
 from cohorts import ILLNESS, deaths, simulate
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.errors import collected_warnings
+from msestimate.core.errors import collected_warnings
 
 CARE = ms.Contract(annuity={3: 1}, lump_sum={4: 0.5}, premium_states=[1], interest=0.03)
 

@@ -1,1 +1,1 @@
-"""Maximum likelihood, posterior sampling, fits and their storage."""
+"""Estimating any model, and judging the result. Nothing here names a family of models."""

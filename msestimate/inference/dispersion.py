@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, xlogy
 
-from msestimate.arrays import Floats
-from msestimate.errors import ModelError, choices, quoted
-from msestimate.models.likelihood import Likelihood
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import ModelError, choices, quoted
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
 POISSON, QUASI, NEGATIVE_BINOMIAL = "poisson", "quasi-poisson", "negative-binomial"
 _FAMILIES = {"fit": (POISSON, QUASI, NEGATIVE_BINOMIAL), "sample": (POISSON, NEGATIVE_BINOMIAL)}

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
-from msestimate.errors import ModelError, choices, quoted
-from msestimate.limits import check_limit
+from msestimate.core.errors import ModelError, choices, quoted
+from msestimate.core.limits import check_limit
 
 LARGEST_SEED = 2**63 - 1
 NUTS, LAPLACE = METHODS = "nuts", "laplace"

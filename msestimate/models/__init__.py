@@ -1,1 +1,1 @@
-"""What is assumed: transitions, formulas, priors and the likelihood."""
+"""One folder for each family of models, with all that is peculiar to it."""

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from msestimate.observations.counts import Counts
-from msestimate.observations.exposures import Exposures
-from msestimate.observations.panel import Panel
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
 
 Data: TypeAlias = Panel | Exposures | Counts | Sequence[Panel | Exposures | Counts]

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from msestimate.arrays import Flags, Floats, Ints, expand
-from msestimate.errors import DataError
-from msestimate.observations.cells import Cells
-from msestimate.observations.counts import Counts
-from msestimate.observations.exposures import Exposures
-from msestimate.observations.lifetimes import Lifetimes
-from msestimate.observations.panel import Panel
+from msestimate.core.arrays import Flags, Floats, Ints, expand
+from msestimate.core.errors import DataError
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
+from msestimate.observations.tables.lifetimes import Lifetimes
 
 
 def sources_of(data: object) -> list[Any]:

@@ -14,14 +14,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msestimate.actuarial.estimate import Estimate
-from msestimate.actuarial.labels import is_numeric
-from msestimate.actuarial.npv import NPVDistribution
-from msestimate.errors import ModelError
-from msestimate.inference.comparison.results import ModelResults
-from msestimate.report.diagram import outline, plot_states, state_names
+from msestimate.actuarial.life.npv_distribution import NPVDistribution
+from msestimate.core.errors import ModelError
+from msestimate.core.estimate import Estimate
+from msestimate.core.labels import is_numeric
+from msestimate.inference.comparison.model_results import ModelResults
+from msestimate.plotting.state_diagram import outline, plot_states, state_names
+from msestimate.plotting.style import label
 from msestimate.report.findings import ModelFindings, SideBySide
-from msestimate.report.style import label
 
 _SIZE = (5.2, 3.3)  # inches; narrow enough for the text to stay legible on a phone
 _DIAGRAM_SIZE = (5.2, 2.9)

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
-from msestimate.actuarial.estimate import Estimate
-from msestimate.actuarial.labels import Coords, is_numeric
-from msestimate.inference.fit import Fit
+from msestimate.core.estimate import Estimate
+from msestimate.core.labels import Coords, is_numeric
+from msestimate.inference.fit.base import Fit
 
 MILESTONES = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"

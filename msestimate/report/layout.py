@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from msestimate.actuarial.estimate import Estimate
+from msestimate.core.estimate import Estimate
 from msestimate.report import figures, tables
 from msestimate.report.findings import Answer, Findings, ModelFindings, Projection, Refusal, Result, Valuation
 from msestimate.report.many_states import shortened
-from msestimate.report.wording import Line, line, lines
+from msestimate.report.sentences import Line, line, lines
 
 _NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30

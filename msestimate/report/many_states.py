@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from msestimate.actuarial.estimate import Estimate
+from msestimate.core.estimate import Estimate
 
 MOST_STATES = 30  # that are listed one by one
 _ROWS = 10

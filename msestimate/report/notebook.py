@@ -5,17 +5,17 @@ from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
-from msestimate.actuarial.contract import Contract
-from msestimate.actuarial.estimate import Estimate, readable, source_of
-from msestimate.actuarial.life import Life
-from msestimate.inference.comparison.results import ModelResults
-from msestimate.inference.fit import Fit
-from msestimate.models.multistate import MultiState
-from msestimate.observations.counts import Counts
-from msestimate.observations.exposures import Exposures
-from msestimate.observations.lifetimes import Lifetimes
-from msestimate.observations.panel import Panel
-from msestimate.report import tables, wording
+from msestimate.actuarial.contracts.contract import Contract
+from msestimate.actuarial.life.life import Life
+from msestimate.core.estimate import Estimate, readable, source_of
+from msestimate.inference.comparison.model_results import ModelResults
+from msestimate.inference.fit.base import Fit
+from msestimate.models.multistate.model import MultiState
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
+from msestimate.observations.tables.lifetimes import Lifetimes
+from msestimate.report import sentences, tables
 from msestimate.report.templating import template
 
 _MOST_ROWS = 60
@@ -40,7 +40,7 @@ def _(results: ModelResults) -> str:
     for name, estimate in results.estimates.items():
         whose = name if math.isnan(weight := results.weights[name]) else f"{name} (weight {weight:.0%})"
         rows += [
-            replace(it, label=": ".join(filter(None, (whose, it.label)))) for it in wording.lines(estimate)
+            replace(it, label=": ".join(filter(None, (whose, it.label)))) for it in sentences.lines(estimate)
         ]
     if len(rows) > _MOST_ROWS or results._level != 0.95:
         return html_of.dispatch(object)(results)
@@ -50,7 +50,7 @@ def _(results: ModelResults) -> str:
 
 @html_of.register
 def _(estimate: Estimate) -> str:
-    rows, notes = wording.lines(estimate), list(estimate.notes)
+    rows, notes = sentences.lines(estimate), list(estimate.notes)
     if len(rows) > _MOST_ROWS:
         notes.insert(0, f"These are the first {_MOST_ROWS} of {len(rows):,} rows. `.summary()` has them all.")
     grid = tables.spread(estimate) if len(estimate.coords) > 1 and len(rows) <= _MOST_ROWS else None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from msestimate.report import figures, layout, opening, rankings
+from msestimate.report import comparison_tables, executive_summary, figures, layout
 from msestimate.report.findings import Findings
 from msestimate.report.templating import template
 
@@ -36,7 +36,7 @@ def render(
         "findings": findings,
         "files": {id(table): name for name, table in (exports or {}).items()},
         "workbook": base64.b64encode(workbook).decode() if len(workbook) <= _LARGEST_WORKBOOK else "",
-        **{"figures": figures, "layout": layout, "opening": opening, "rankings": rankings},
+        **{"figures": figures, "layout": layout, "opening": executive_summary, "rankings": comparison_tables},
     }
     bodies = {name: template(f"sections/{name}.html").render(context).strip() for name in _SECTIONS}
     sections = [(name, _SECTIONS[name], body) for name, body in bodies.items() if body]

@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from msestimate import __version__
-from msestimate.actuarial.estimate import Estimate
-from msestimate.inference.aging_fit import AgingFit
-from msestimate.inference.calibrated_fit import CalibratedFit
-from msestimate.inference.fit import Fit
-from msestimate.inference.fitted import Fitted
-from msestimate.inference.table_fit import TableFit
-from msestimate.report.digits import rounded, trimmed
+from msestimate.core.estimate import Estimate
+from msestimate.core.rounding import rounded, trimmed
+from msestimate.inference.fit.base import Fit
+from msestimate.models.aging.fit import AgingFit
+from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
+from msestimate.models.published.table_fit import TableFit
 from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal, axis_labels, index_labels
-from msestimate.report.wording import Line, interval_name, lines, method_name
+from msestimate.report.sentences import Line, interval_name, lines, method_name
 
 _DIAGNOSTICS = {"r_hat": ("R-hat", ".3f"), "ess_bulk": ("bulk ESS", ",.0f"), "ess_tail": ("tail ESS", ",.0f")}
 _GIVEN = ("known", "table", "matrix")

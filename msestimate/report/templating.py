@@ -4,7 +4,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from msestimate.report import tables, wording
+from msestimate.report import sentences, tables
 from msestimate.report.findings import Refusal
 
 
@@ -22,5 +22,5 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.tests["refused"] = lambda answer: isinstance(answer, Refusal)
-    environment.globals.update(tables=tables, wording=wording)
+    environment.globals.update(tables=tables, wording=sentences)
     return environment

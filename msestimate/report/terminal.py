@@ -8,11 +8,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from msestimate.inference.fit import Fit
-from msestimate.report import rankings
+from msestimate.inference.fit.base import Fit
+from msestimate.report import comparison_tables
+from msestimate.report.executive_summary import assurance, objections
 from msestimate.report.findings import Findings
-from msestimate.report.opening import assurance, objections
-from msestimate.report.wording import (
+from msestimate.report.sentences import (
     Line,
     caveats,
     extrapolated,
@@ -57,8 +57,8 @@ def print_findings(findings: Findings) -> None:
     for topic in findings.topics:
         _print_table(None, topic.title, result_lines(topic.results, headline=True))
     for ranking in findings.comparison.rankings:
-        shown = rankings.table(ranking)
-        _print_rows(rankings.caption(ranking), shown.headings, shown.rows)
+        shown = comparison_tables.table(ranking)
+        _print_rows(comparison_tables.caption(ranking), shown.headings, shown.rows)
     for note in (*(note for source in findings.data for note in source.notes), *findings.notes):
         say(f"Note: {note}")
     for model in findings.models:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
-from msestimate.report import opening, rankings, tables
+from msestimate.report import comparison_tables, executive_summary, tables
 from msestimate.report.findings import Findings, Result
 
 Captioned = tuple[str, pd.DataFrame]  # a table whose index is among its columns
@@ -25,13 +25,13 @@ def workbook(findings: Findings, results: pd.DataFrame) -> bytes:
     """`results` is the table of results.csv. The other sheets have the report's other tables."""
     sheets = {
         "Results": [("", results)],
-        "Warnings": [("", pd.DataFrame({"warning": opening.objections(findings)}))],
+        "Warnings": [("", pd.DataFrame({"warning": executive_summary.objections(findings)}))],
         "Data": _data(findings),
         "Models": _models(findings),
         "Observed rates": [
             it for m in findings.models for it in _frames(f"Model {m.name}", *m.observed_rates)
         ],
-        "Comparison": [(rankings.caption(it), _flat(it)) for it in findings.comparison.rankings],
+        "Comparison": [(comparison_tables.caption(it), _flat(it)) for it in findings.comparison.rankings],
         "Checks": _checks(findings),
         "Priors": [it for m in findings.models if m.priors for it in _frames(f"Model {m.name}", m.priors)],
         "Rerun": [("", pd.DataFrame(tables.provenance(findings).items(), columns=["item", "value"]))],

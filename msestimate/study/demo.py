@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from msestimate import datasets
-from msestimate.files import replacing
-from msestimate.study.mistakes import StudyError
+from msestimate.core.atomic_write import replacing
+from msestimate.study.file.errors import StudyError
 
 
 def copy_demo(folder: Path) -> Path:

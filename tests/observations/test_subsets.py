@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.inference.origin import refit
+from msestimate.inference.refitting import refit
 from msestimate.observations.subsets import Resampler, Units
 
 from cohorts import ILLNESS, deaths, simulate, two_visits

@@ -1,5 +1,6 @@
 import pytest
-from study.studies import ODD, command, write
+
+from studies import ODD, command, write
 
 STUDY = f"""\
 title = "{ODD}"
@@ -49,12 +50,12 @@ interest = 0.03
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """The folder and the findings of one run with every part of a report."""
-    from msestimate.study import outputs
+    from msestimate.study.output import result_files
 
-    study, seen, render = write(tmp_path_factory.mktemp("report"), STUDY), [], outputs.render
+    study, seen, render = write(tmp_path_factory.mktemp("report"), STUDY), [], result_files.render
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            outputs, "render", lambda findings, *rest: seen.append(findings) or render(findings, *rest)
+            result_files, "render", lambda findings, *rest: seen.append(findings) or render(findings, *rest)
         )
         done = command("run", study)
     assert done.exit_code == 0, done.output

@@ -6,10 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import ODD
 
 import msestimate as ms
-from msestimate.actuarial.intensities import Ensemble
+from msestimate.core.ensemble import Ensemble
+
+from studies import ODD
 
 MOVE = f"{ODD} -> dead"
 CELLS = pd.DataFrame({"from": ODD, "to": "dead", "events": [15, 0], "exposure": [600, 0]})

@@ -5,13 +5,14 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
-from study.studies import NO_LIFE, ODD, model, results, run
 
-from msestimate.report.digits import rounded
+from msestimate.core.rounding import rounded
+from msestimate.report.executive_summary import assurance
 from msestimate.report.findings import Comparison, Refusal, Verdict
-from msestimate.report.opening import assurance
 from msestimate.report.page import render
 from msestimate.report.terminal import print_findings
+
+from studies import NO_LIFE, ODD, model, results, run
 
 
 def text_of(page):

@@ -5,9 +5,10 @@ from dataclasses import replace
 import openpyxl
 import pandas as pd
 import pytest
-from study.studies import results
 
 from msestimate.report.workbook import workbook
+
+from studies import results
 
 KEYS = ["model", "life", "contract", "quantity", "label"]
 

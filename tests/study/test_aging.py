@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import ROOT, command, edited, results, run, write
 
 import msestimate as ms
 from msestimate.report.page import render
+
+from studies import ROOT, command, edited, results, run, write
 
 GIVEN = """\
 [models.small]

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from study.studies import command, edited, results, run, write
 
 import msestimate as ms
-from msestimate.report.opening import objections
+from msestimate.report.executive_summary import objections
 from msestimate.report.page import render
-from msestimate.study.mistakes import StudyError
+from msestimate.study.file.errors import StudyError
+
+from studies import command, edited, results, run, write
 
 CELLS = pd.DataFrame({"from": "alive", "to": "dead", "sex": [0, 1] * 6, "exposure": 1000.0})
 CELLS["events"] = [20, 28, 17, 25, 23, 30, 21, 24, 19, 26, 20, 29]
@@ -67,7 +68,7 @@ def test_later_data_score_the_models(tmp_path):
 
 def test_the_comparison_can_be_switched_off_and_never_sinks_a_run(tmp_path, monkeypatch):
     assert run(tmp_path, TWO + "compare = false", CELLS).comparison.results == ()
-    monkeypatch.setattr("msestimate.study.appraisal.compare", lambda *_: 1 / 0)
+    monkeypatch.setattr("msestimate.study.analysis.checks_and_comparison.compare", lambda *_: 1 / 0)
     findings = run(tmp_path, TWO, CELLS)
     assert "ZeroDivisionError" in findings.comparison.notes[0]
     assert len(findings.comparison.results) == 1
@@ -156,6 +157,8 @@ def test_laplace_and_the_bootstrap_give_the_bands_of_the_python_calls(tmp_path):
     ],
 )
 def test_a_mistake_is_found_before_fitting(tmp_path, monkeypatch, old, new, message):
-    monkeypatch.setattr("msestimate.study.runner._fit", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(
+        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+    )
     with pytest.raises(StudyError, match=message):
         run(tmp_path, edited(TWO, old, new), CELLS)

@@ -1,9 +1,10 @@
 """Mistakes that span tables are found before any fitting."""
 
 import pytest
-from study.studies import NO_LIFE, QUICK, edited, model, run
 
-from msestimate.study.mistakes import StudyError
+from msestimate.study.file.errors import StudyError
+
+from studies import NO_LIFE, QUICK, edited, model, run
 
 STATE = 'state = "1"'
 ANNUITY = "annuity = { 2 = 6000, 3 = 36000 }"
@@ -11,7 +12,9 @@ ANNUITY = "annuity = { 2 = 6000, 3 = 36000 }"
 
 @pytest.fixture(autouse=True)
 def no_fitting(monkeypatch):
-    monkeypatch.setattr("msestimate.study.runner._fit", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(
+        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+    )
 
 
 @pytest.mark.parametrize(

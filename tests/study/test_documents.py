@@ -2,7 +2,7 @@
 
 import re
 
-from study.studies import ROOT, edited, results, run
+from studies import ROOT, edited, results, run
 
 
 def test_the_manuals_example_runs_and_its_quantities_are_listed(tmp_path):

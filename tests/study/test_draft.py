@@ -7,12 +7,13 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import QUICK, command, edited, results, unchecked, write
 from study.test_kinds import COUNTS, DEATHS, EXPOSURES, SQUARE
 
 from msestimate import datasets
-from msestimate.study.reader import read_study
-from msestimate.study.runner import run_study
+from msestimate.study.analysis.runner import run_study
+from msestimate.study.file.reader import read_study
+
+from studies import QUICK, command, edited, results, unchecked, write
 
 
 def drafted(folder, table):
@@ -97,7 +98,9 @@ def test_faulty_data_are_drafted_with_their_problem_on_top(tmp_path):
 @pytest.mark.parametrize("verb", ["check", "run"])
 @pytest.mark.parametrize("data", ["exact_entry", "exact_entri"])
 def test_all_problems_are_told_in_one_go(tmp_path, monkeypatch, verb, data):
-    monkeypatch.setattr("msestimate.study.runner._fit", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(
+        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+    )
     text = edited(QUICK, "exact_entry", data).replace("seed = 1", "sed = 1").replace("3 = 36", "7 = 36")
     text += '[lives.lost]\nstate = "9"\n[lives.two]\nstat = "1"\nage = "old"\n'
     done = command(verb, write(tmp_path, text))
@@ -116,7 +119,9 @@ def test_all_problems_are_told_in_one_go(tmp_path, monkeypatch, verb, data):
 
 
 def test_check_passes_a_sound_study_and_says_what_was_dropped(tmp_path, monkeypatch):
-    monkeypatch.setattr("msestimate.study.runner._fit", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(
+        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+    )
     cav = datasets.cav()
     text = edited(QUICK, 'time = "years"', 'time = "years"\nmissing = "drop"')
     done = command("check", write(tmp_path, text, cav.assign(years=cav["years"].mask(cav.index == 3))))

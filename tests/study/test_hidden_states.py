@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import command, results, run, write
+
+from studies import command, results, run, write
 
 MISCLASSIFIED = """\
 check = false

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import TypeAdapter
-from study.studies import ROOT, results, run
 
 from msestimate.report.page import render
-from msestimate.study import keys, models, questions, sources
-from msestimate.study.calls import Menu
-from msestimate.study.mistakes import StudyError
+from msestimate.study.file import keys, models, questions, sources
+from msestimate.study.file.calls import Menu
+from msestimate.study.file.errors import StudyError
+
+from studies import ROOT, results, run
 
 MLE = '[fit]\nmethod = "mle"\ndraws = 100\n'
 MORTALITY = '[models.m]\ntransitions = ["alive -> dead"]\n'

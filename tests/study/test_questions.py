@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from study.studies import NO_CONTRACT, QUICK, edited, results, run
 
-from msestimate.errors import ModelError
+from msestimate.core.errors import ModelError
 from msestimate.report.page import render
-from msestimate.study.mistakes import StudyError
+from msestimate.study.file.errors import StudyError
+
+from studies import NO_CONTRACT, QUICK, edited, results, run
 
 ONSET, DEATH, SICK_DEATH, FORCE = 0.05, 0.02, 0.25, 0.03
 EXIT = ONSET + DEATH
@@ -240,7 +241,9 @@ def test_a_scenarios_difference_is_paired(tmp_path):
     ],
 )
 def test_a_mistake_in_a_question_is_found_before_fitting(tmp_path, monkeypatch, old, new, message):
-    monkeypatch.setattr("msestimate.study.runner._fit", lambda *_: pytest.fail("A model was fitted."))
+    monkeypatch.setattr(
+        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+    )
     with pytest.raises(StudyError, match=message) as caught:
         run(tmp_path, edited(QUICK, old, new))
     assert len(caught.value.args) == 1
@@ -263,7 +266,7 @@ def test_many_lives_whose_rates_are_undetermined_are_refused(tmp_path):
     text = edited(NO_CONTRACT, "[models.constant]", '[models.constant]\nformula = "~ sex"')
     text = edited(text, 'state = "1"', 'profiles = [{ state = "1", sex = 0 }, { state = "1", sex = 1 }]')
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("msestimate.inference.likelihood_fit.LikelihoodFit.lives", undetermined)
+        patch.setattr("msestimate.models.multistate.mle.likelihood_fit.LikelihoodFit.lives", undetermined)
         findings = run(tmp_path, text)
     assert results(findings).index.tolist() == [
         ("constant", "new_patient", "", "expectancy", "refused: Unknown.")

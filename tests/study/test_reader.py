@@ -1,8 +1,9 @@
 import pytest
-from study.studies import EXAMPLE, QUICK, edited, write
 
-from msestimate.study.mistakes import StudyError
-from msestimate.study.reader import read_study
+from msestimate.study.file.errors import StudyError
+from msestimate.study.file.reader import read_study
+
+from studies import EXAMPLE, QUICK, edited, write
 
 
 def test_the_example_is_read_as_printed(tmp_path):

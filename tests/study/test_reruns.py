@@ -9,11 +9,12 @@ import time
 
 import pandas as pd
 import pytest
-from study.studies import command, edited, write
 from study.test_kinds import EXPOSURES, HISTORIES
 
 import msestimate as ms
-from msestimate.study.models import Model
+from msestimate.study.file.models import Model
+
+from studies import command, edited, write
 
 TWO = """
 check = false
@@ -64,7 +65,7 @@ def test_data_version_damage_and_the_flag_each_force_a_fit(study, monkeypatch):
     assert fitted(command("run", study)) == ["a"]
     write(study.parent, TWO, EXPOSURES.assign(events=16))
     assert fitted(command("run", study)) == ["a", "b"]
-    monkeypatch.setattr("msestimate.study.models.__version__", "99")
+    monkeypatch.setattr("msestimate.study.file.models.__version__", "99")
     assert fitted(command("run", study)) == ["a", "b"]
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from study.studies import NO_CONTRACT, NO_LIFE, QUICK, edited, model, results, run
 
 import msestimate as ms
-from msestimate.errors import warn
+from msestimate.core.errors import warn
 from msestimate.report.findings import Refusal
 
+from studies import NO_CONTRACT, NO_LIFE, QUICK, edited, model, results, run
 from valuation_twins import CAV as MSM_RATES
 
 PRICE = QUICK + "npv = false\n"  # the distribution is the slow part

@@ -4,12 +4,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from study.studies import command, edited, write
 from study.test_appraisal import CELLS, TWO
 
 import msestimate as ms
-from msestimate.study.mistakes import StudyError
-from msestimate.study.models import Model
+from msestimate.study.file.errors import StudyError
+from msestimate.study.file.models import Model
+
+from studies import command, edited, write
 
 
 @pytest.fixture(scope="module")

@@ -1,1 +1,1 @@
-"""Choosing between models, and averaging them."""
+"""Choosing between models: information criteria, LOO and cross-validation."""

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from msestimate.arrays import Flags, Floats
-from msestimate.errors import DataError, ModelError, counted, quoted, warn
-from msestimate.inference.arviz_versions import smoothed_log_weights
-from msestimate.inference.comparison.candidates import Estimated, estimated, is_likelihood_fit
-from msestimate.inference.comparison.partition import Partition, columns_of
+from msestimate.core.arrays import Flags, Floats
+from msestimate.core.errors import DataError, ModelError, counted, quoted, warn
+from msestimate.inference.bayes.arviz_versions import smoothed_log_weights
+from msestimate.inference.comparison.comparability import Estimated, estimated, is_likelihood_fit
 from msestimate.inference.comparison.pointwise import affordable_draws, averaged, evaluated, terms_of
 from msestimate.inference.comparison.ranking import described, ranked, reading_notes
+from msestimate.inference.comparison.units import Partition, columns_of
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.fit import Fit
-from msestimate.inference.origin import data_of
-from msestimate.models.identity import cell_hashes
-from msestimate.observations.counts import Counts
-from msestimate.observations.panel import Panel
+from msestimate.inference.fit.base import Fit
+from msestimate.inference.refitting import data_of
+from msestimate.observations.digests import cell_hashes
+from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
+from msestimate.observations.tables.counts import Counts
 
 _FEWEST_DRAWS = 100
 _UNITS_AT_ONCE = 500

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import orth
 
-from msestimate.arrays import Floats
-from msestimate.errors import ModelError
-from msestimate.inference.aging_fit import AgingFit
-from msestimate.inference.comparison.candidates import Estimated, provenance_of
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import ModelError
+from msestimate.inference.comparison.comparability import Estimated, provenance_of
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.fitted import Fitted
-from msestimate.models.aging_laws import WINDOW
-from msestimate.models.design import Design
-from msestimate.models.identity import differing
+from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.parameters import WINDOW
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.observations.digests import differing
 
 PHASES = "with fewer phases, the rates of the others are undefined"
 _UNDEFINED = "a rate of zero leaves its other coefficients undefined"

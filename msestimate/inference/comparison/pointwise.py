@@ -9,19 +9,24 @@ from scipy.special import logsumexp
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from msestimate.arrays import Floats, Ints
-from msestimate.errors import DataError, ModelError
-from msestimate.inference.aging_fit import AgingFit
-from msestimate.inference.aging_posterior import AgingPosterior
-from msestimate.inference.comparison.aging_terms import AgingTerms
-from msestimate.inference.comparison.candidates import Estimated, check_own_data, estimated, is_likelihood_fit
-from msestimate.inference.comparison.partition import Partition, columns_of
-from msestimate.inference.comparison.terms import MultiStateTerms, Relation
-from msestimate.inference.fit import Fit
-from msestimate.inference.likelihood_fit import LikelihoodFit
-from msestimate.inference.origin import data_of
-from msestimate.limits import check_limit
-from msestimate.markov.threads import one_blas_thread
+from msestimate.core.arrays import Floats, Ints
+from msestimate.core.errors import DataError, ModelError
+from msestimate.core.limits import check_limit
+from msestimate.inference.comparison.comparability import (
+    Estimated,
+    check_own_data,
+    estimated,
+    is_likelihood_fit,
+)
+from msestimate.inference.comparison.units import Partition, columns_of
+from msestimate.inference.fit.base import Fit
+from msestimate.inference.refitting import data_of
+from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.pointwise import AgingTerms
+from msestimate.models.aging.posterior import AgingPosterior
+from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
+from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms, Relation
 
 Terms = MultiStateTerms | AgingTerms
 

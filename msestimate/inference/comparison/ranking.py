@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from msestimate.arrays import Floats
-from msestimate.errors import quoted, warn
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import quoted, warn
 
 _FEW_UNITS = 100
 

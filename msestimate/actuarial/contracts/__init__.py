@@ -1,0 +1,1 @@
+"""Contracts, and the payment rules that they turn into."""

@@ -1,0 +1,1 @@
+"""Moments and distributions of present values in discrete time."""

@@ -1,0 +1,1 @@
+"""Distributions of present values in continuous time, by simulation."""

@@ -1,0 +1,1 @@
+"""Moments of present values in continuous time, by Thiele's equations."""

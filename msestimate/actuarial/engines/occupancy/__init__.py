@@ -1,0 +1,1 @@
+"""State probabilities, expected years in each state, and first passage times."""

@@ -1,0 +1,1 @@
+"""The grid of times on which a life's future is computed."""

@@ -1,0 +1,1 @@
+"""Yearly health costs, cost of illness and cost-effectiveness."""

@@ -1,0 +1,1 @@
+"""The cost of an illness along a Markov chain in discrete steps."""

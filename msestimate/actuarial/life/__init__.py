@@ -1,0 +1,1 @@
+"""One person's future, and the results that it gives."""

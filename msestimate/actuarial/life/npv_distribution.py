@@ -1,0 +1,172 @@
+"""The distribution of the present value of one life's benefits."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from msestimate.actuarial.engines.distributions.by_draw import Law, Pooled
+from msestimate.actuarial.engines.occupancy.infinite_results import finite
+from msestimate.core.arguments import levels_of, numbers
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import warn
+from msestimate.core.estimate import POOLED, Estimate, source_of
+from msestimate.markov.distributions.histograms import SAME
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TOLERANCE = 0.005  # of a sum of money, or of the mean if that is larger
+_CDF_TOLERANCE = 0.002
+_RAREST = 1e-5  # a tail with less mass holds too few paths to judge their error
+
+
+class NPVDistribution:
+    """What one life's benefits will turn out to be worth, discounted to its start. From `life.npv`.
+
+    From `life.loss` it is the benefits less the premiums, which may be negative.
+
+    The distribution describes chance within one life. Each figure of it is an `Estimate`, whose interval
+    describes the doubt about the rates. `predictive()` puts both into one distribution.
+
+    The mean and standard deviation are exact. The other figures come from quasi-random paths, the same
+    in every call, and state their numerical error in their notes.
+    """
+
+    def __init__(self, law: Law, *, name: str = "npv") -> None:
+        self._law, self.name = law, name
+
+    def mean(self) -> Estimate:
+        """The expected present value."""
+        return self._exact(self._law.mean, "mean", self._law.beyond_data)
+
+    def std(self) -> Estimate:
+        """The standard deviation: from chance in each draw, or also from doubt after `predictive()`."""
+        return self._exact(np.sqrt(self._law.variance), "std", None)
+
+    def quantile(self, p: float | Sequence[float] | Floats) -> Estimate:
+        """The least amount that the present value stays at or below with probability p: the value at risk."""
+        levels = levels_of(p)
+        values, errors = np.array([self._quantile(level) for level in levels.flat]).transpose(1, 2, 0)
+        return self._money(values, errors, levels, "quantile")
+
+    def tail_mean(self, p: float | Sequence[float] | Floats) -> Estimate:
+        """The mean above the p-quantile q, which is the tail value at risk: q + E[max(Y − q, 0)]/(1 − p).
+
+        It is the mean of the worst 1 − p of outcomes. Where an atom lies at q, it takes as much of the
+        atom as makes up that share.
+        """
+        levels = levels_of(p)
+        values, errors = np.array([self._tail_mean(level) for level in levels.flat]).transpose(1, 2, 0)
+        return self._money(values, errors, levels, "tail_mean")
+
+    def cdf(self, x: float | Sequence[float] | Floats) -> Estimate:
+        """The probability that the present value is at most x. `cdf(0)` is the chance of no claim."""
+        amounts = numbers(x, "The cdf takes amounts of money")
+        # An atom that the user has worked out by hand must count, whichever way it was rounded.
+        nudged = amounts * (1 + np.copysign(SAME, amounts))
+        values, errors = np.array([self._law.cdf(amount) for amount in nudged.flat]).transpose(1, 2, 0)
+        error = self._typical(errors)
+        if error > _CDF_TOLERANCE:
+            self._doubt("cdf", f"{error:.2g}")
+        return self._numerical(np.clip(values, 0, 1), amounts, "x", "cdf", f"{error:.1g}")
+
+    def predictive(self) -> "NPVDistribution":
+        """One distribution that pools the draws, and so holds both chance and the doubt about the rates."""
+        return self if isinstance(self._law, Pooled) else NPVDistribution(Pooled(self._law), name=self.name)
+
+    def variance_split(self) -> Estimate:
+        """The predictive variance as "chance" within one life, "doubt" about the rates, and their "total".
+
+        Chance is the mean of the draws' variances, and doubt the variance of their means. Both come from
+        exact moments, so neither holds any noise from simulation.
+        """
+        law = self._law if isinstance(self._law, Pooled) else Pooled(self._law)
+        chance, doubt = law.split()
+        return Estimate(
+            np.array([[chance, doubt, chance + doubt]]),
+            POOLED,
+            name=f"{self.name} variance",
+            coords={"source": ["chance", "doubt", "total"]},
+            notes=law.notes,
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the cdf, with its band and the predictive cdf."""
+        from msestimate.plotting.distributions import plot_distribution
+
+        return plot_distribution(self, ax)
+
+    def __repr__(self) -> str:
+        of = "" if self.name == "npv" else f" of the {self.name}"
+        return f"NPVDistribution{of} with mean {float(self.mean()):,.6g} ({source_of(self._law.ensemble)})"
+
+    def _quantile(self, p: float) -> tuple[Floats, Floats]:
+        law, error = self._law, self._law.error_at(p)
+        low, value, high = (law.quantile(p + shift * error) for shift in (-1, 0, 1))
+        with np.errstate(invalid="ignore"):
+            return value, np.where(high == low, 0.0, (high - low) / 2)
+
+    def _tail_mean(self, p: float) -> tuple[Floats, Floats]:
+        law, quantile = self._law, self._law.quantile(p)
+        excess, error = law.excess(quantile)
+        whole, whole_error = law.excess(least := law.quantile(0.0))
+        with np.errstate(invalid="ignore", over="ignore"):
+            # Outcomes too rare for any path to meet show as a shortfall from the exact mean.
+            unseen = np.abs(law.mean - least - whole) - 4 * whole_error - 1e-4 * np.abs(law.mean)
+            value = np.where(np.isfinite(law.mean), quantile + excess / (1 - p), np.inf)
+            return value, np.fmax(error, unseen) / (1 - p)
+
+    def _money(self, values: Floats, errors: Floats, levels: Floats, name: str) -> Estimate:
+        law, what = self._law, name.replace("_", " ")
+        if law.ensemble != POOLED:
+            values = finite(values, law.ensemble, f"The {what} of the present value", law.reason)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            error = self._typical(errors / np.maximum(np.abs(values), self._size[:, None]))
+        if np.minimum(levels, 1 - levels).min() < _RAREST * (1 - 1e-9):
+            warn(
+                f"A {what} at a level within {_RAREST:g} of 0 or 1 rests on a handful of paths, and may be "
+                "far off. Ask for a less extreme level."
+            )
+        elif error > _TOLERANCE:
+            self._doubt(what, f"{error:.1%}")
+        return self._numerical(values, levels, "p", name, f"{error:.2%}" if error >= 1e-4 else "under 0.01%")
+
+    @cached_property
+    def _size(self) -> Floats:
+        """The mean of the amount's size, against which an error is judged when the figure is smaller."""
+        law = self._law.parts if isinstance(self._law, Pooled) else self._law
+        size = np.abs(law.mean)
+        if (law.quantile(0.0) < 0).any():
+            with np.errstate(invalid="ignore"):
+                size = np.fmax(size, 2 * law.excess(0.0)[0] - law.mean)
+        return np.median(size, keepdims=True) if isinstance(self._law, Pooled) else size
+
+    def _typical(self, errors: Floats) -> float:
+        """The largest error in the median draw or at the optimum, from errors by column and label."""
+        errors = np.where(np.isnan(errors), 0.0, errors)
+        optimum = errors[0].max() if self._law.ensemble.has_optimum else 0.0
+        return float(max(optimum, np.median(errors, axis=0).max()))
+
+    def _doubt(self, what: str, error: str) -> None:
+        warn(
+            f"This {what} of the present value has a numerical standard error of {error}. That happens far "
+            "out in a tail, at a gap between the possible amounts, or when the draws differ too much to "
+            "share their paths. Allow for that error, or use mean() and std(), which are exact."
+        )
+
+    def _exact(self, values: Floats, name: str, beyond_data: Floats | None) -> Estimate:
+        notes = self._law.notes
+        return Estimate(
+            values, self._law.ensemble, name=f"{self.name} {name}", notes=notes, beyond_data=beyond_data
+        )
+
+    def _numerical(self, values: Floats, labels: Floats, dim: str, name: str, error: str) -> Estimate:
+        notes = (*self._law.notes, f"Numerical standard error: {error}.")
+        if labels.ndim:
+            coords = {dim: labels.tolist()}
+            return Estimate(
+                values, self._law.ensemble, name=f"{self.name} {name}", coords=coords, notes=notes
+            )
+        return Estimate(values[:, 0], self._law.ensemble, name=f"{self.name} {name} {labels:g}", notes=notes)

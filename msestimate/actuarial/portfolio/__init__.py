@@ -1,0 +1,1 @@
+"""Many policies that share the draws of one fit."""

@@ -1,0 +1,1 @@
+"""What every layer speaks: errors, states, `Estimate`, and how work is run and shown."""

@@ -1,0 +1,1 @@
+"""Sampling any posterior with NUTS, and its convergence diagnostics."""

@@ -1,0 +1,1 @@
+"""The checks themselves, a module for each kind."""

@@ -1,0 +1,120 @@
+"""What a law expects of each part of a history, given the records before it.
+
+Observed less expected moves then have mean zero however the visits were timed, so long as the timing rests
+only on what had been recorded. Visits that follow a death play no part.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints, closes_run, latest, opens_run
+from msestimate.inference.diagnostics.replication.generating_model import Column
+from msestimate.inference.diagnostics.replication.panels import Cohort, History
+from msestimate.inference.diagnostics.replication.tables import CountCells
+from msestimate.inference.diagnostics.replication.time_pieces import split
+from msestimate.markov.simulation.cohort_paths import JUMP, LOOK, PAUSE, forecasts
+from msestimate.observations.files.columns import MISSING
+from msestimate.observations.panel.records import ENTRY, JUMPED
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Stretches of follow-up, or cells of counts. Moves are by part and later state, with any weights."""
+
+    place: Ints  # the interval or cell
+    origin: Ints  # the code last recorded...
+    earlier: Ints  # ...and the other one before it, or MISSING
+    length: Floats  # years
+    people: Floats
+    visited: Flags  # whether it ends in a visit that leaves the time of any move unknown
+    readings: dict[str, Floats]  # at its end: "age", "time", "interval" since the last record, "duration"
+    observed: Floats
+    expected: Floats
+    variance: Floats
+    shown: Floats  # by row of the history and state: the record, or the chances that a censored one leaves
+
+    @cached_property
+    def figures(self) -> Floats:
+        return np.hstack([self.observed, self.expected, self.variance])
+
+
+def of_history(cohort: Cohort, history: History, column: Column, cuts: Mapping[str, Floats]) -> Parts:
+    """`cuts` are the readings, on any of the scales, at which a part must end."""
+    opens, stated, before = opens_run(history.subject), history.has_state, history.previous_code()
+    row = np.flatnonzero(~opens)
+    record, entry = latest(stated)[row - 1], latest(stated & (history.code != before))[row - 1]
+    start = history.time[row - 1]
+    length = history.time[row] - start
+    readings = {
+        "age": history.age[row] - length,
+        "time": start,
+        "interval": start - history.time[record],
+        "duration": start - history.time[entry],
+    }
+    owner, begin, end = split(length, [(readings[scale], own) for scale, own in cuts.items()])
+    row, origin, place = row[owner], history.code[record][owner], history.row[row][owner]
+    ending = np.where(np.isin(history.kind[row], (ENTRY, JUMPED)), JUMP, LOOK)
+    ending[~closes_run(owner) | ~stated[row]] = PAUSE
+
+    phases, graph, exact = cohort.phases, cohort.phases.hidden, cohort.schedule.exact[place]
+    records, first_states, first_phases = cohort.chances(column)
+    states, target = np.eye(len(records)), phases.state[graph.destination]
+    chance = np.vstack([cohort.sets, records.T])[history.code + len(cohort.codes) * history.doubtful]
+    opening, firsts = np.zeros((len(row), len(phases.state))), np.flatnonzero(opens)
+    weights = chance[firsts] * np.where(history.doubtful[firsts, None], first_states, 1.0)
+    opening[opens_run(history.subject[row])] = weights[:, phases.state] * first_phases
+    dated = (phases.move >= 0) & (exact[:, None] | (cohort.dated[target] & (target != origin[:, None])))
+    flows, prior, posterior = forecasts(
+        cohort.pieces.rates(column), cohort.pieces.stops, graph.origin, graph.destination,
+        cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,
+        np.ascontiguousarray(chance[row][:, phases.state]), opening,
+    )  # fmt: skip
+
+    shown, ended = np.zeros((len(history), len(states))), ending != PAUSE
+    shown[row[ended]] = posterior[ended] @ states[phases.state]
+    named = stated & (history.code < len(states))
+    shown[named] = states[history.code[named]]
+    visited, erring = (ending == LOOK) & ~exact, history.doubtful[row]
+    seen = prior @ states[phases.state] * visited[:, None]
+    seen[erring] = seen[erring] @ records
+    moved, weight = flows @ states[target], cohort.weight[history.subject[row], None]
+    return Parts(
+        place,
+        origin,
+        before[entry][owner],
+        end - begin,
+        weight[:, 0],
+        visited,
+        {scale: reading[owner] + end for scale, reading in readings.items()},
+        weight * shown[row] * (visited | (ending == JUMP))[:, None],
+        weight * (moved + seen),
+        weight**2 * (moved + seen * (1 - seen)),
+        shown,
+    )
+
+
+def of_counts(cells: CountCells, counts: Floats, column: Column) -> Parts:
+    """The clocks are read in the middle of each cell's interval."""
+    chances, people, n = cells.chances(column), cells.people[:, None], len(counts)
+    clocks = {
+        clock: cells.source._clock(clock) + cells.length / 2
+        if clock in cells.source._starts
+        else np.full(n, np.nan)
+        for clock in ("age", "time")
+    }
+    return Parts(
+        np.arange(n),
+        cells.origin,
+        np.full(n, MISSING),
+        cells.length,
+        cells.people,
+        np.ones(n, dtype=bool),
+        clocks | {"interval": cells.length},
+        counts,
+        people * chances,
+        people * chances * (1 - chances),
+        counts / people,
+    )

@@ -1,0 +1,73 @@
+"""Cutting stretches of time into parts, and a law's rates on parts short enough to hold them constant."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
+from msestimate.core.clocks import CLOCKS
+from msestimate.inference.diagnostics.replication.generating_model import Column, Law
+from msestimate.models.formula.variables import Values
+
+INSTANT = 1e-9  # years: what rounding may leave between two readings of one moment
+
+# The work grows with the rates, and a stray draw may have any. These stays are too short to be seen.
+_MOST_STAYS = 500.0  # in the mean time between visits
+_FASTEST = 1e4  # a year, where every move is seen
+
+
+def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints, Floats, Floats]:
+    """Each part's stretch, and its start and end in years from the stretch's start.
+
+    Each clock is its reading at the start of every stretch, and the rising readings at which to cut.
+    """
+    owners, starts = [np.arange(len(length))], [np.zeros(len(length))]
+    for reading, cuts in clocks:
+        first, last = (
+            np.searchsorted(cuts, reading + INSTANT),
+            np.searchsorted(cuts, reading + length - INSTANT),
+        )
+        owner, position = expand(np.maximum(last - first, 0))
+        owners.append(owner)
+        starts.append(cuts[first[owner] + position] - reading[owner])
+    owner, start = np.concatenate(owners), np.concatenate(starts)
+    order = np.lexsort((start, owner))
+    owner, start = owner[order], start[order]
+    return owner, start, np.where(closes_run(owner), length[owner], np.roll(start, -1))
+
+
+def later(values: Values, row: Ints, years: Floats) -> dict[str, Any]:
+    """These rows of a table, with the clocks moved on."""
+    return {name: column[row] + years if name in CLOCKS else column[row] for name, column in values.items()}
+
+
+class Pieces:
+    """The pieces of intervals, which each have fixed covariates and at least one piece."""
+
+    def __init__(self, law: Law, values: Values, start: Floats, stop: Floats, exact: Flags) -> None:
+        """`values` have the clocks at each interval's start. `exact` says whether all its moves are seen."""
+        clocks = [(values[clock], cuts) for clock, cuts in law.breaks().items()]
+        owner, begin, end = split(stop - start, clocks)
+        steps = np.maximum(np.ceil((end - begin) / law.step), 1).astype(np.int64)
+        part, position = expand(steps)
+        length = ((end - begin) / steps)[part]
+        self.interval, offset = owner[part], begin[part] + position * length
+        self.starts = start[self.interval] + offset
+        self.stops = np.where(closes_run(self.interval), stop[self.interval], np.roll(self.starts, -1))
+        last = np.flatnonzero(closes_run(self.interval))
+        self.ranges = np.column_stack([np.append(0, last[:-1] + 1), last])  # by interval: its first and last
+        self._origin = law.structure.phases.hidden.origin
+        self._ceiling = np.where(exact[self.interval], _FASTEST, _MOST_STAYS / np.mean(stop - start))
+        self._evaluate = law.rates(later(values, self.interval, offset + length / 2), length)
+        self._kept: dict[Column, Floats] = {}
+
+    def rates(self, column: Column) -> Floats:
+        """By piece and transition."""
+        if column not in self._kept:
+            rates, origin = self._evaluate(column), self._origin
+            if rates.max() * len(origin) > self._ceiling.min():
+                rates = rates / np.maximum(rates @ (origin[:, None] == origin) / self._ceiling[:, None], 1)
+            self._kept = {key: kept for key, kept in self._kept.items() if key is None}
+            self._kept[column] = np.ascontiguousarray(rates)
+        return self._kept[column]

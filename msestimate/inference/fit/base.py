@@ -1,0 +1,290 @@
+"""What every fit can do, however its rates were found."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, overload
+
+import numpy as np
+import pandas as pd
+
+from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.life.lives import Lives
+from msestimate.actuarial.process.risk_classes import RiskClass
+from msestimate.core.arguments import finite_number, starting_mix
+from msestimate.core.errors import ModelError
+from msestimate.core.estimate import Estimate
+from msestimate.core.notebook import repr_html
+from msestimate.inference.fit.check_methods import Checking
+from msestimate.inference.fit.covariate_profiles import Table, is_list, is_table, many_lives
+from msestimate.inference.fit.interval_methods import Intervals
+from msestimate.inference.fit.phase_durations import by_duration, duration_notes, phase_shares, read_duration
+from msestimate.inference.refitting import Origin
+from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.prediction.rates import Rates
+from msestimate.observations.sources import Data
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from msestimate.inference.comparison.loo import LeftOut
+
+
+class Fit(Checking, Intervals, ABC):
+    """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
+
+    method: ClassVar[str]  # such as "mle", "bayes" or "known"
+    model: MultiState
+    loglik: float  # at the optimum, or at the posterior mean of the coefficients
+    converged: bool
+    seed: int | None
+    notes: tuple[str, ...]  # what was dropped or assumed
+    warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
+    _origin: Origin | None = None
+    _left_out: "tuple[LeftOut, ...]" = ()  # the last LOO, which comparing and averaging both ask for
+    _repr_html_ = repr_html
+
+    @property
+    @abstractmethod
+    def aic(self) -> float:
+        """−2·loglik + 2·(number of coefficients)."""
+
+    @property
+    @abstractmethod
+    def observed(self) -> dict[str, tuple[float, float]]:
+        """The range of the data on each clock that the model uses."""
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient of the log rates, in the units of the data."""
+
+    @abstractmethod
+    def score(self, data: Data) -> float:
+        """The log-likelihood of any data, at the coefficients of `loglik`."""
+
+    @abstractmethod
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        """One person's rates."""
+
+    def _members(
+        self, covariates: object, holds: Mapping[str, object], groups: object
+    ) -> list[tuple[float, Rates]]:
+        """The rates of each kind of person that a prediction mixes, with its weight."""
+        if groups is not None:
+            raise ModelError("The model has no group term such as (1 | county), so leave `groups` out.")
+        return [(1.0, self._rates(covariates, holds))]
+
+    def rates(
+        self,
+        *,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | Sequence[float] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Estimate:
+        """Rates a year, by transition. A list of ages, times or durations adds a dimension.
+
+        A model with phases gives each phase's rates, or with `duration`, the rates of those who have been
+        that long in the state. The rest is as in `life`.
+        """
+        members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
+        rates = members[0][1]
+        given = _given_clocks(rates, age, time)
+        readings = {clock: _readings(clock, value) for clock, value in given.items()}
+        grid = dict(
+            zip(
+                readings,
+                (axis.ravel() for axis in np.meshgrid(*readings.values(), indexing="ij")),
+                strict=True,
+            )
+        )
+        coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
+        phases, tables = self.model._structure.phases, [member.table(grid) for _, member in members]
+        each, notes = [table for table, _ in tables], tables[0][1]
+        if duration is not None:
+            durations = [
+                read_duration(years, phases, min(readings.get("age", [None]))) for years in np.ravel(duration)
+            ]
+            each = [
+                by_duration(member, phases, grid, table, durations)
+                for (_, member), table in zip(members, each, strict=True)
+            ]
+            coords |= {"duration": durations} if np.ndim(duration) else {}
+        values = np.tensordot([weight for weight, _ in members], each, axes=1)
+        coords["transition"] = list((phases.hidden if duration is None else phases.visible).transitions)
+        shaped = np.moveaxis(values, -1, 0).reshape(-1, *map(len, coords.values()))
+        return Estimate(shaped, rates.ensemble, name="rates", coords=coords, notes=notes)
+
+    @overload
+    def life(  # type: ignore[overload-overlap]  # a name is a sequence too
+        self,
+        *,
+        state: str | int | Mapping[Any, float],
+        age: float | None = None,
+        time: float = 0,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Life: ...
+
+    @overload
+    def life(
+        self,
+        *,
+        state: str | int | Mapping[Any, float] | Sequence[str | int],
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | Table | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Lives: ...
+
+    def life(
+        self,
+        *,
+        state: str | int | Mapping[Any, float] | Sequence[str | int],
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | Table | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Life | Lives:
+        """One person's future, for every draw. Lists give `Lives`, with an axis for each list.
+
+        Parameters
+        ----------
+        state
+            The state at the start, or ``{state: probability}``.
+        age, time
+            The clocks at the start, in years. `age` is needed only if a rate depends on it.
+        covariates
+            A value for each column that the formulas use. They stay as they are for life. A DataFrame or a
+            list of dicts is a table of profiles, as in `lives`.
+        groups
+            For a group that `covariates` does not name: "new" for one not seen before, or "population" for
+            a person from a group drawn at random. A dict such as ``{"county": "new"}`` gives each its own.
+        duration
+            In a model with phases, the years already spent in the starting state. The default is none.
+        hold_age_from, hold_time_from
+            Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
+            from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
+        """
+        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        # The default time must leave room for a column of times.
+        start = {"state": state, "age": age, "time": time if is_list(time) or time != 0 else None}
+        if is_table(covariates):
+            return many_lives(life_of, start, None, covariates)
+        values = covariates.values() if isinstance(covariates, Mapping) else ()
+        if any(map(is_list, (state, age, time, *values))):
+            return many_lives(life_of, start, covariates)
+        return life_of(state, age, time, covariates)
+
+    def lives(
+        self,
+        profiles: Table,
+        *,
+        weight: str | None = None,
+        state: str | int | Mapping[Any, float] | Sequence[str | int] | None = None,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Lives:
+        """A life for each row of a DataFrame or a list of dicts.
+
+        Its columns are "state", "age", "time" and the covariates, and what all rows share may be an
+        argument instead, as in `life`. A column "profile" names the rows. `weight` names a column of counts
+        or shares, for `Lives.average`. Any other column is an error.
+        """
+        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        table = () if profiles is None else profiles
+        return many_lives(life_of, {"state": state, "age": age, "time": time}, covariates, table, weight)
+
+    def _life(
+        self,
+        groups: object,
+        duration: object,
+        holds: Mapping[str, object],
+        state: object,
+        age: object,
+        time: object,
+        covariates: Any,
+    ) -> Life:
+        members = self._members(covariates, holds, groups)
+        rates = members[0][1]
+        start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
+        phases = self.model._structure.phases
+        chances, graph = starting_mix(phases.visible, state), phases.hidden
+        needed = ((chances > 0)[phases.state] @ graph.reachable)[graph.origin]
+        known = () if covariates is None else tuple((str(name), value) for name, value in covariates.items())
+        spent = 0.0 if duration is None else read_duration(duration, phases, start.get("age"))
+        risk_classes = []
+        for weight, member in members:
+            future = member.from_start(start, needed)
+            future = replace(future, age=start.get("age"), time=start["time"], covariates=known)
+            if not phases.any_hidden:
+                risk_classes.append(RiskClass(future, chances, weight))
+                continue
+            shares = phase_shares(member, phases, start, spent, chances > 0)
+            future = replace(future, notes=(*future.notes, *duration_notes(phases, chances > 0, spent)))
+            risk_classes.append(RiskClass(future, shares * chances[phases.state], weight))
+        return Life._of(risk_classes)
+
+    def pointwise(self, data: Any = None, *, by: str | None = None) -> "xr.DataArray":
+        """The log-likelihood of each subject or cell, or of each group `by` a column, along the axis "unit".
+
+        A posterior's is by chain and draw, with a unit's own effects integrated out. `data` are the fit's
+        own, which a loaded fit does not hold.
+        """
+        from msestimate.inference.comparison.pointwise import pointwise
+
+        return pointwise(self, data, by)
+
+    def loo(self, data: Any = None, *, by: str | None = None) -> pd.DataFrame:
+        """A posterior's PSIS-LOO for each unit of `pointwise`. They add up to the figures of `compare`."""
+        from msestimate.inference.comparison.loo import loo
+
+        return loo(self, data, by)
+
+    def save(self, path: str | os.PathLike[str], *, records: bool = False) -> None:
+        """Write the fit to a netCDF file that `load` opens.
+
+        The only individual records in a fit are the subjects' names and frailties. They need `records`.
+        """
+        from msestimate.storage.loading import save
+
+        save(self, path, records=records)
+
+
+def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:
+    if age is None and "age" in rates.clocks:
+        raise ModelError("The rates depend on age, so give one, as in age=65.")
+    return {"time": time} if age is None else {"age": age, "time": time}
+
+
+def _reading(clock: str, value: object) -> float:
+    number = finite_number(value, f"`{clock}`")
+    if clock == "age" and number < 0:
+        raise ModelError(f"`age` is in years and cannot be negative, but it is {number:g}.")
+    return number
+
+
+def _readings(clock: str, given: Any) -> Any:
+    values = list(given) if np.ndim(given) else [given]
+    if not values:
+        raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
+    return np.array([_reading(clock, value) for value in values])

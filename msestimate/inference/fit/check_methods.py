@@ -1,0 +1,225 @@
+"""The checks, as methods of a fit. Their code needs the kinds of fit, so it loads on first use."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from msestimate.core.arguments import finite_number
+from msestimate.core.errors import ModelError
+from msestimate.core.estimate import Estimate
+from msestimate.inference.diagnostics.results import TOLERANCE, Check, Checks
+from msestimate.inference.refitting import data_of
+from msestimate.inference.settings import LARGEST_SEED, whole_number
+
+
+class Options(TypedDict, total=False):
+    """Of a single check that simulates. The first four are as in `check`, but `level` is 0.01."""
+
+    seed: int
+    replicates: int
+    level: float
+    people: int
+    source: int  # which of a list of data, counted from 1, if the check suits several
+
+
+class Checking:
+    """What every fit inherits. `data` are the fit's own unless given, and may be any that it can score."""
+
+    def check(
+        self,
+        data: Any = None,
+        *,
+        by: str | Sequence[str] = (),
+        results: Estimate | Sequence[Estimate] = (),
+        seed: int = 0,
+        replicates: int = 200,
+        level: float = 0.05,
+        people: int = 5000,
+    ) -> Checks:
+        """Run every check that applies, and say what looks wrong.
+
+        Parameters
+        ----------
+        data
+            A source or a list of them, which may include a life table. Known rates and loaded fits need it.
+        by
+            Columns to check the moves or events by, beside the clocks and the model's own.
+        results
+            Estimates of this fit, to check against the priors and for Monte Carlo error.
+        seed, replicates
+            Of the simulated data that give the bands and the p-values.
+        level
+            The chance that a right model fails any of the simulated checks.
+        people
+            A larger cohort is checked on a random part of this size.
+        """
+        from msestimate.inference.diagnostics.runner import run_all
+
+        return run_all(self, data, by, results, seed=seed, replicates=replicates, level=level, people=people)
+
+    def check_prevalence(
+        self,
+        data: Any = None,
+        *,
+        scale: str | None = None,
+        at: Sequence[float] | None = None,
+        by: str | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """Observed against expected shares in each state, `at` readings of "time", "age" or "follow-up"."""
+        return self._check_curve("prevalence", data, scale, at, options, by=by)
+
+    def check_survival(
+        self,
+        data: Any = None,
+        *,
+        scale: str | None = None,
+        at: Sequence[float] | None = None,
+        start: float | None = None,
+        by: str | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """The fit's survival against Kaplan–Meier's, with late entry, for those alive at `start`."""
+        return self._check_curve("survival", data, scale, at, options, by=by, start=_reading(start))
+
+    def check_occupancy(
+        self,
+        data: Any = None,
+        *,
+        scale: str | None = None,
+        at: Sequence[float] | None = None,
+        start: float | None = None,
+        by: str | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """The fit's chance of each state against Aalen–Johansen's, for exact histories with late entry."""
+        return self._check_curve("occupancy", data, scale, at, options, by=by, start=_reading(start))
+
+    def check_moves(
+        self,
+        data: Any = None,
+        *,
+        by: str = "time",
+        cuts: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """Observed against expected moves of a panel or counts, by "age", "time", "interval" or a column."""
+        from msestimate.inference.diagnostics.checks.transitions import moves
+
+        return self._check_one(data, partial(moves, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
+
+    def check_goodness(self, data: Any = None, **options: Unpack[Options]) -> Check:
+        """A Pearson test of all the moves of a panel or of counts, calibrated by simulation."""
+        from msestimate.inference.diagnostics.checks.transitions import goodness
+
+        return self._check_one(data, goodness, options)
+
+    def check_markov(self, data: Any = None, **options: Unpack[Options]) -> Check:
+        """Whether the time in a state, or the state before it, says more of the next move than modelled."""
+        from msestimate.inference.diagnostics.checks.transitions import markov
+
+        return self._check_one(data, markov, options)
+
+    def check_events(
+        self,
+        data: Any = None,
+        *,
+        by: str = "age",
+        cuts: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """Actual against expected events of exposures, by "age", "time" or a column."""
+        from msestimate.inference.diagnostics.checks.actual_to_expected import events
+
+        return self._check_one(data, partial(events, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
+
+    def check_residuals(self, data: Any = None, **options: Unpack[Options]) -> Check:
+        """The residual of each cell of exposures, with a test for outliers and for runs."""
+        from msestimate.inference.diagnostics.checks.actual_to_expected import residuals
+
+        return self._check_one(data, residuals, options)
+
+    def check_dispersion(self, data: Any = None, **options: Unpack[Options]) -> Check:
+        """Whether the cells of exposures scatter more than the fit's family allows."""
+        from msestimate.inference.diagnostics.checks.actual_to_expected import dispersion
+
+        return self._check_one(data, dispersion, options)
+
+    def check_predictive(
+        self, data: Any = None, *, statistic: Callable[[Any], Any] | None = None, **options: Unpack[Options]
+    ) -> Check:
+        """Summaries of the data among those of replicates, which a posterior simulates from its draws.
+
+        A `statistic` of your own takes the data or a replicate, and gives a number or a dict of numbers.
+        """
+        from msestimate.inference.diagnostics.checks.predictive import predictive
+
+        return self._check_one(data, partial(predictive, statistic=statistic), options)
+
+    def check_life_table(
+        self, table: Any, *, ages: Sequence[float] | None = None, tolerance: float = TOLERANCE, **life: Any
+    ) -> Check:
+        """The fit's death rates against a `life_table`, in the bands between `ages`.
+
+        It fails where they differ by more than the share `tolerance`, beyond the fit's own band. `life` is
+        as in `life`, as with ``state="well"``, for a life that starts at the first age.
+        """
+        from msestimate.inference.diagnostics.checks.life_table import life_table
+
+        return life_table(self, table, _listed(ages, "ages"), finite_number(tolerance, "`tolerance`"), life)
+
+    def check_priors(self, result: Estimate | None = None, *, data: Any = None) -> Check:
+        """How a `result` of this posterior, or else each parameter, moves with weaker and stronger priors."""
+        from msestimate.inference.diagnostics.checks.sensitivity import priors
+
+        return priors(self, result, data)
+
+    def check_monte_carlo(self, result: Estimate) -> Check:
+        """Whether the draws are enough for the interval of a `result`. See `Estimate.mc_error`."""
+        from msestimate.inference.diagnostics.checks.sensitivity import monte_carlo
+
+        return monte_carlo(result)
+
+    def replicate(self, data: Any = None, *, seed: int | None = None, draw: int | None = None) -> Any:
+        """Simulated data on the same visits or cells: from the optimum or posterior mean, or a `draw`."""
+        from msestimate.inference.diagnostics.replication.replicated_data import Replicas
+
+        rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0, 0, LARGEST_SEED))
+        column = None if draw is None else whole_number(draw, "draw", 0, 0, LARGEST_SEED)
+        own = data_of(self, data, "A replicate")  # type: ignore[arg-type]
+        return Replicas(self, own, seed=int(rng.integers(LARGEST_SEED))).draw(rng, column)
+
+    def _check_one(self, data: Any, make: Callable[[Any], Any], options: Options) -> Check:
+        from msestimate.inference.diagnostics.runner import run_one
+
+        return run_one(self, data, make, **options)
+
+    def _check_curve(
+        self, name: str, data: Any, scale: str | None, at: Any, options: Options, by: str | None, **more: Any
+    ) -> Check:
+        from msestimate.inference.diagnostics import runner
+        from msestimate.inference.diagnostics.checks import curves
+
+        by = None if by is None else _one_column(by)
+        curve = partial(getattr(curves, name), at=_listed(at, "at"), by=by, **more)
+        return self._check_one(
+            data, lambda source: curve(source, runner.scale_of(self, source, scale)), options
+        )
+
+
+def _listed(given: Any, argument: str) -> Any:
+    from msestimate.inference.diagnostics.grouping import read_cuts
+
+    return None if given is None else read_cuts(given, argument)
+
+
+def _one_column(by: object) -> str:
+    if not isinstance(by, str):
+        raise ModelError(f"`by` is the name of one column, such as 'sex', not {by!r}. `check` takes several.")
+    return by
+
+
+def _reading(start: object) -> float | None:
+    return None if start is None else finite_number(start, "`start`")

@@ -1,0 +1,1 @@
+"""Maximum likelihood, for any log-likelihood with a gradient."""

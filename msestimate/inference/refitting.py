@@ -1,0 +1,61 @@
+"""What a fit was made from, so that it can be checked against its data and made again from other data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from msestimate.core.errors import ModelError
+from msestimate.inference.settings import LAPLACE
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.subsets import sources_of
+from msestimate.observations.tables.cells import Cells
+
+if TYPE_CHECKING:
+    from msestimate.inference.fit.base import Fit
+
+AnyFit = TypeVar("AnyFit", bound="Fit")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """It stays in memory. A saved fit holds no records, so a loaded one has no origin."""
+
+    data: Any
+    options: Mapping[str, Any]  # of `fit` or `sample`, as the user gave them
+
+
+def made_from(fit: AnyFit, data: object, **options: Any) -> AnyFit:
+    fit._origin = Origin(data, options)
+    return fit
+
+
+def data_of(fit: "Fit", data: object, purpose: str) -> Any:
+    """The `data` that the user gave, or else the fit's own. `purpose` is as in "A bootstrap"."""
+    if data is not None:
+        return data
+    if fit._origin is None:
+        raise ModelError(f"{purpose} needs the data, which this fit does not hold. Pass them as `data`.")
+    return fit._origin.data
+
+
+def options_of(fit: "Fit") -> dict[str, Any]:
+    """The options that would make this fit again."""
+    kept = {} if fit._origin is None else fit._origin.options
+    if fit.method == LAPLACE:  # a loaded fit has lost its options, but it is still approximate
+        kept = {**kept, "method": LAPLACE}
+    return {**kept, "seed": fit.seed, "family": fit.family}  # type: ignore[attr-defined]
+
+
+def refit(fit: "Fit", data: object, **changes: Any) -> Any:
+    """The same model, method and options on other data. `changes` replace options, as in ``seed=2``.
+
+    Levels and knots are learnt afresh, and a sampler shows no progress.
+    """
+    if fit.method not in ("mle", "bayes", LAPLACE):
+        raise ModelError("Only a fit from `fit` or `sample` can be made again from other data.")
+    options = options_of(fit)
+    if all(isinstance(source, Panel | Cells) for source in sources_of(data)):
+        options.pop("size", None)  # that of a life table
+    if fit.method == "mle":
+        return fit.model.fit(data, **(options | changes))  # type: ignore[arg-type]
+    return fit.model.sample(data, **(options | {"progress": False} | changes))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Distributions of amounts on a grid, and of their sums."""

@@ -1,0 +1,1 @@
+"""From a transition matrix to the intensities that reproduce it."""

@@ -1,0 +1,1 @@
+"""Polynomial interpolation in one variable or several."""

@@ -1,0 +1,1 @@
+"""The kernels of the log-likelihood of panels, counts and exposures."""

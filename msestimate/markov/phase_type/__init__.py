@@ -1,0 +1,1 @@
+"""Phase-type distributions, general and Coxian."""

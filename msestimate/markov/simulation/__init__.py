@@ -1,0 +1,1 @@
+"""Simulated paths of a Markov process."""

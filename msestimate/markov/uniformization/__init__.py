@@ -1,0 +1,1 @@
+"""Transition probabilities and discounted occupancy times, by uniformization."""

@@ -1,0 +1,119 @@
+"""Discounted years in each state, or the value of payments, when the rates never change again.
+
+They are x(δI − Q)⁻¹ and (δI − Q)⁻¹c. States are eliminated one at a time, and each pivot is rebuilt as the
+sum of what leaves its state (Grassmann, Taksar and Heyman, 1985). With δ ≥ 0 nothing is subtracted, so rates
+of very different sizes keep their accuracy, and a set of states that is never left has a pivot of exactly
+zero. Zeros are skipped, so a long chain of states costs no more than the square of its length.
+"""
+
+import math
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.state_graph import Graph
+from msestimate.markov.compiler.jit import helper, kernel
+
+# With δ < 0, a pivot this small beside δ is the rounding error of one that is zero.
+_CRITICAL = 1e-10
+_TINY = float(np.finfo(float).tiny)
+
+
+def years_for_ever(graph: Graph, rates: Floats, force: float, start: Floats) -> Floats:
+    """By state and column, from rates by transition and column. Infinite where the integral diverges."""
+    return _solved(graph.origin, graph.destination, rates, force, start, backward=False)
+
+
+def values_for_ever(origin: Ints, destination: Ints, rates: Floats, force: float, paid: Floats) -> Floats:
+    """The value of `paid` a year, by starting state and column. Infinite where the integral diverges."""
+    return _solved(origin, destination, rates, force, paid, backward=True)
+
+
+def leads_to(graph: Graph, rates: Floats, marked: Flags) -> Flags:
+    """Whether a marked state can follow each state, by state and column."""
+    reached = np.array(marked.T, order="C")
+    _spread_all(graph.destination, graph.origin, np.array(rates.T, dtype=float, order="C"), reached)
+    return reached.T
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """A product in which zero times infinity is zero: nothing a year, for ever, comes to nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where((left == 0) | (right == 0), 0.0, left * right)
+
+
+def _solved(
+    origin: Ints, destination: Ints, rates: Floats, force: float, given: Floats, *, backward: bool
+) -> Floats:
+    vectors = np.array(given.T, dtype=float, order="C")
+    _solve(origin, destination, np.array(rates.T, dtype=float, order="C"), float(force), backward, vectors)
+    return vectors.T
+
+
+@kernel
+def _solve(
+    origin: Ints, destination: Ints, rates: Floats, force: float, backward: bool, vectors: Floats
+) -> None:
+    """Overwrite each column's vector with its solution."""
+    n = vectors.shape[1]
+    moves, stay = np.empty((n, n)), np.empty(n)
+    sources, targets = (destination, origin) if backward else (origin, destination)
+    for column in range(len(vectors)):
+        x = vectors[column]
+        moves[:] = 0.0
+        for e in range(len(origin)):
+            moves[origin[e], destination[e]] += rates[column, e]
+        _eliminate(moves, force, stay)
+        diverges = x != 0.0
+        _spread(sources, targets, rates[column], diverges)
+        for k in range(n):
+            diverges[k] = (diverges[k] and stay[k] == 0.0) or not math.isfinite(x[k])
+        _spread(sources, targets, rates[column], diverges)
+        for k in range(n):
+            if x[k] != 0.0 and stay[k] != 0.0 and not diverges[k]:
+                for j in range(k + 1, n):
+                    x[j] += x[k] * ((moves[j, k] if backward else moves[k, j]) * stay[k])
+        for k in range(n - 1, -1, -1):
+            for j in range(k + 1, n):
+                link = moves[k, j] if backward else moves[j, k]
+                if link != 0.0:
+                    x[k] += link * x[j]
+            x[k] = 0.0 if diverges[k] else x[k] * stay[k]
+        for k in range(n):
+            x[k] = math.inf if diverges[k] else x[k]
+
+
+@helper
+def _eliminate(moves: Floats, force: float, stay: Floats) -> None:
+    """Fold each state into the later ones. `stay` gets one over each pivot, or zero for no way out."""
+    n = len(stay)
+    lost = np.full(n, force)
+    for k in range(n):
+        pivot = lost[k]
+        for j in range(k + 1, n):
+            pivot += moves[k, j]
+        endless = pivot <= max(-force * _CRITICAL, _TINY)
+        stay[k] = 0.0 if endless else 1.0 / pivot
+        for i in range(k + 1, n):
+            if moves[i, k] != 0.0:
+                lost[i] += moves[i, k] * (1.0 if endless else lost[k] * stay[k])
+                for j in range(k + 1, n):
+                    moves[i, j] += moves[i, k] * (moves[k, j] * stay[k])
+
+
+@kernel
+def _spread_all(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
+    for column in range(len(marked)):
+        _spread(sources, targets, rates[column], marked[column])
+
+
+@helper
+def _spread(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
+    """Mark whatever positive rates lead to. Sweeps go both ways, so a chain needs only two."""
+    count, changed = len(sources), True
+    while changed:
+        changed = False
+        for visit in range(2 * count):
+            e = min(visit, 2 * count - 1 - visit)
+            if rates[e] > 0.0 and marked[sources[e]] and not marked[targets[e]]:
+                marked[targets[e]], changed = True, True

@@ -1,0 +1,1 @@
+"""`PhaseTypeAging`: aging as a walk through physiological states."""

@@ -1,0 +1,371 @@
+"""A fitted aging model: its mortality curve, its health distribution and its lives."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.life.lives import Lives
+from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.risk_classes import RiskClass
+from msestimate.core.arguments import numbers, starting_mix
+from msestimate.core.arrays import Floats, Ints
+from msestimate.core.ensemble import Ensemble
+from msestimate.core.errors import DataError, ModelError, choices
+from msestimate.core.estimate import Estimate
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.fit.base import Fit, _reading
+from msestimate.inference.fit.covariate_profiles import Table, is_table
+from msestimate.markov.phase_type.coxian import remaining_years, walk
+from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
+from msestimate.models.aging.model import AgingData, PhaseTypeAging
+from msestimate.models.aging.mortality_data import read_mortality
+from msestimate.models.aging.record import AgingRecord
+from msestimate.models.formula.variables import Variable, profile
+from msestimate.models.multistate.prediction.rates import Rates
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Ages: TypeAlias = float | Sequence[float]
+Covariates: TypeAlias = Mapping[str, Any] | None
+Groups: TypeAlias = str | Mapping[str, str] | None
+
+ALIVE = "alive"  # as a starting state, the health distribution at the starting age
+_OLDEST = 1000.0
+_SHOWN_AGES = (0, 20, 40, 65, 80)
+_SHOWN_GROUPS = 6
+
+
+class AgingFit(Fit):
+    """From `PhaseTypeAging.fit`, `.sample` or `.given`.
+
+    With groups, every method takes the group as ``covariates={"cohort": 1911}``, or ``groups="new"`` for
+    one that was not seen.
+    """
+
+    model: PhaseTypeAging  # type: ignore[assignment]
+
+    def __init__(self, model: PhaseTypeAging, record: AgingRecord, parameters: Floats, best: Floats) -> None:
+        """`parameters` are by column, group (then a new group) and name. `best` is the optimum, by group."""
+        self.model, self._record, self._parameters, self._best = model, record, parameters, best
+        self.method = record.method  # type: ignore[misc]
+        self.loglik, self.converged, self.seed = record.loglik, record.converged, record.seed
+        self.notes, self.warnings, self.family = (
+            (*record.notes, *record.caveats),
+            record.warnings,
+            record.family,
+        )
+
+    @property
+    def aic(self) -> float:
+        """It is NaN for a hierarchical model, whose pooled parameters are no whole number."""
+        return math.nan if self.model.group else 2 * (self._record.estimated - self.loglik)
+
+    @property
+    def observed(self) -> dict[str, tuple[float, float]]:
+        return {} if self._record.ages is None else {"age": self._record.ages}
+
+    @property
+    def deviance(self) -> float:
+        """Poisson's deviance of the exposures, whatever the family."""
+        return float(self.dispersion()["deviance"].sum())
+
+    def dispersion(self) -> pd.DataFrame:
+        """By any group: cells, degrees of freedom, Poisson's deviance and Pearson's dispersion."""
+        if not self._record.cells:
+            raise ModelError(
+                "Deviance and dispersion are those of a fit to Exposures, and this fit had none."
+            )
+        return pd.DataFrame.from_dict(self._record.cells, orient="index").rename_axis("transition")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter, under the name that `given` takes.
+
+        The `status` is "ok", "held", or "unidentified" if the data alone leave the parameter open by a
+        factor of two or more. Its interval then rests on the prior, or after `fit` is too narrow, and
+        `trades_with` names the parameters that can make up for it. The curve does not share that doubt.
+        """
+        return self._summarised(self.model.parameters, self._parameters[:, 0], level)
+
+    def score(self, data: AgingData, *, size: float | None = None) -> float:  # type: ignore[override]
+        """The log-likelihood of any data, at the parameters of `loglik`. A life table needs `size`."""
+        read, record, total = read_mortality(data, self.model.group, size), self._record, 0.0
+        if not read.sized:
+            raise ModelError("A bare life table has no likelihood. State its `size`.")
+        noise = Noise(record.dispersion, True) if self.family == NEGATIVE_BINOMIAL else Noise()
+        for level, deaths in read.groups.items():
+            if level not in record.levels:
+                raise DataError(f"The fit saw no group {level!r}. {choices(level, record.levels)}")
+            rates = np.array(self.model._law.rates(self._best[record.levels.index(level)]))
+            with np.errstate(all="ignore"):
+                reading = AgingLikelihood(deaths).read(rates, noise)
+            if reading is None:
+                raise DataError(
+                    "These data cannot be scored, since the model gives some ages no survivors or no "
+                    "deaths, or has rates too fast to follow. Check the ages and the parameters."
+                )
+            total += reading.value
+        return float(total)
+
+    def rates(
+        self,
+        *,
+        age: Ages | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Covariates = None,
+        groups: Groups = None,
+        duration: float | Sequence[float] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Estimate:
+        """The force of mortality f(x)/S(x) at these exact ages, as the transition "alive -> dead"."""
+        _refuse_holds({"age": hold_age_from, "time": hold_time_from})
+        _refuse_duration(duration)
+        _reading("time", time)
+        if age is None:
+            raise ModelError("Mortality depends on age, so give one, as in age=65. Or see `state_rates`.")
+        ages = _ages(age)
+        hazards = _walked(self._bidiagonal(covariates, groups), ages)[1]
+        return self._by_age("rates", hazards, ages, groups, transition=["alive -> dead"])
+
+    def survival(
+        self, ages: Ages, *, from_age: float = 0, covariates: Covariates = None, groups: Groups = None
+    ) -> Estimate:
+        """The chance S(x)/S(from_age) of living to each age x."""
+        ages_, start = _ages(ages), _ages(_reading("age", from_age))
+        if ages_.min() < start:
+            raise ModelError(f"Survival from age {start:g} cannot be to the earlier age {ages_.min():g}.")
+        logs = _walked(self._bidiagonal(covariates, groups), np.append(start, ages_))[0]
+        return self._by_age("survival", np.exp(logs[:, 1:] - logs[:, :1]), ages_, groups, float(start))
+
+    def expectancy(self, ages: Ages, *, covariates: Covariates = None, groups: Groups = None) -> Estimate:
+        """The complete expectation of life at each age."""
+        rates, ages_ = self._bidiagonal(covariates, groups), _ages(ages)
+        years = np.einsum("cas,cs->ca", _walked(rates, ages_, mixes=True)[2], remaining_years(*rates))
+        return self._by_age("expectancy", years, ages_, groups, until=math.inf)
+
+    def health_distribution(
+        self, age: Ages, *, covariates: Covariates = None, groups: Groups = None
+    ) -> Estimate:
+        """The chance of each physiological state among those alive at an age, or at each of a list."""
+        ages = _ages(age)
+        mixes = _walked(self._bidiagonal(covariates, groups), ages, mixes=True)[2]
+        return self._by_age("health distribution", mixes, ages, groups, state=self.model.live_states)
+
+    def state_rates(self, *, covariates: Covariates = None, groups: Groups = None) -> Estimate:
+        """Each state's rates a year, "onward" and "death". Aging out of the last state counts as death."""
+        values = np.stack(self._bidiagonal(covariates, groups), axis=-1)
+        coords = {"state": self.model.live_states, "rate": ["onward", "death"]}
+        return Estimate(
+            values, self._ensemble, name="rates by state", coords=coords, notes=self._said(groups)
+        )
+
+    def life(self, *, state: Any = None, **start: Any) -> Any:
+        """As `Fit.life`, but without a `state` it starts from the health distribution at `age`.
+
+        The future depends on the state alone. Beside a state, an age only sets the clock.
+        """
+        stated = state is not None or _has_states(start.get("covariates"))
+        return super().life(state=state if stated else ALIVE, **start)
+
+    def lives(self, profiles: Table, *, state: Any = None, **shared: Any) -> Lives:
+        """A life for each row, as `Fit.lives`. A row needs an age or a state."""
+        stated = state is not None or _has_states(profiles)
+        return super().lives(profiles, state=state if stated else ALIVE, **shared)
+
+    def _life(
+        self,
+        groups: object,
+        duration: object,
+        holds: Mapping[str, object],
+        state: object,
+        age: object,
+        time: object,
+        covariates: Any,
+    ) -> Life:
+        _refuse_holds(holds)
+        _refuse_duration(duration)
+        onward, death = self._bidiagonal(covariates, groups)
+        years = None if age is None else _reading("age", age)
+        if not (isinstance(state, str) and state == ALIVE):
+            start = starting_mix(self.model._graph, state)
+        elif years is None:
+            raise ModelError("Give an age, as in age=40, or a physiological state, as in state='90'.")
+        else:
+            start = np.pad(_walked((onward, death), _ages(years), mixes=True)[2][:, 0], ((0, 0), (0, 1)))
+        rates = np.ascontiguousarray(np.hstack([onward[:, :-1], death]).T)
+
+        def at(times: Floats, columns: Ints | None) -> Floats:
+            return np.repeat((rates if columns is None else rates[:, columns])[None], len(times), axis=0)
+
+        intensities = Intensities(
+            self.model._graph,
+            self._ensemble,
+            at,
+            notes=self._said(groups, *(() if years is None else (years, math.inf))),
+            age=years,
+            time=_reading("time", time),
+            covariates=() if covariates is None else tuple((str(k), v) for k, v in covariates.items()),
+        )
+        return Life._of([RiskClass(intensities, start)])
+
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        raise ModelError(
+            "This needs rates between a few named states, which an aging model does not have. Use its lives, "
+            "or make a `rate_table` from its `rates`."
+        )
+
+    def _bidiagonal(self, covariates: object = None, groups: object = None) -> tuple[Floats, Floats]:
+        """The onward and death rates by column and state. The last onward rate is zero."""
+        return self.model._law.rates(self._parameters[:, self._member(covariates, groups)])
+
+    def _member(self, covariates: Any, groups: object) -> int:
+        """The position of a person's group."""
+        column, levels = self.model.group, self._record.levels
+        if column is None:
+            if groups is not None:
+                raise ModelError("The model has no `group`, so leave `groups` out.")
+            profile(covariates, {})
+            return 0
+        if groups is None and covariates is not None and len(covariates):
+            return levels.index(profile(covariates, {column: Variable(levels=levels)})[column][0])
+        if groups not in ("new", {column: "new"}) or (covariates is not None and len(covariates)):
+            raise ModelError(
+                f"Either name a group, as in covariates={{{column!r}: {levels[0]!r}}}, or pass "
+                "groups='new' for one not seen. For a mix, list the groups and take the `average` of "
+                "those lives."
+            )
+        return len(levels)
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        columns, optimum = len(self._parameters), self.method == "mle"
+        if columns == 1:
+            return Ensemble("known", 1, certain=True)
+        return Ensemble(hashlib.sha256(self._parameters.tobytes()).hexdigest(), columns - optimum, optimum)
+
+    def _said(self, groups: object, youngest: float = math.inf, oldest: float = 0) -> tuple[str, ...]:
+        """The notes beside a result that rests on these ages."""
+        notes, seen = [*self._record.caveats, *self.warnings], self._record.ages
+        if groups is not None:
+            notes.append(
+                f"This is for a new {self.model.group}, like the {len(self._record.levels)} that were seen."
+            )
+        if seen and (youngest < seen[0] or oldest > seen[1]):
+            notes.append(
+                f"The data cover ages {seen[0]:.4g} to {seen[1]:.4g}. Beyond them the model alone speaks."
+            )
+        return tuple(notes)
+
+    def _by_age(
+        self,
+        name: str,
+        values: Floats,
+        ages: Floats,
+        groups: object,
+        since: float = math.inf,
+        until: float = 0,
+        **more: Sequence[str],
+    ) -> Estimate:
+        coords = ({"age": ages.tolist()} if ages.ndim else {}) | more
+        notes = self._said(groups, min(since, ages.min()), max(until, ages.max()))
+        shaped = values.reshape(len(values), *map(len, coords.values()))
+        return Estimate(shaped, self._ensemble, name=name, coords=coords, notes=notes)
+
+    def _summarised(self, labels: Sequence[str], values: Floats, level: float) -> pd.DataFrame:
+        table = Estimate(values, self._ensemble, name="parameters", coords={"parameter": labels}).summary(
+            level
+        )
+        verdicts = [
+            self._record.verdicts.get(label, ["ok" if self._record.data else "held"]) for label in labels
+        ]
+        return table.assign(status=[v[0] for v in verdicts], trades_with=[", ".join(v[1:]) for v in verdicts])
+
+    def _groups(self) -> "dict[str, xr.Dataset]":
+        """What ArviZ should find in a saved file."""
+        return {}
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        names = list(self.model.parameters)
+        description = {"model": self.model._arguments(), "parameters": names, "record": asdict(self._record)}
+        return description, {"parameters": self._parameters, "best": self._best}
+
+    def __repr__(self) -> str:
+        record, certain = self._record, self._ensemble.certain
+        lines = [repr(self.model)]
+        if record.data is not None:
+            title = "Posterior" if self.method == "bayes" else "Maximum likelihood"
+            lines.append(
+                f"{title} on {record.data.describe()}: {'converged' if self.converged else 'NOT CONVERGED'}"
+            )
+        figures = {
+            "-2 log L": -2 * self.loglik,
+            "AIC": self.aic,
+            "deviance": self.deviance if record.cells else math.nan,
+        }
+        lines += filter(None, [", ".join(f"{k} = {v:.3f}" for k, v in figures.items() if not math.isnan(v))])
+        for level in record.levels[:_SHOWN_GROUPS]:
+            whose = f" of {self.model.group} {level}" if level else ""
+            lines += [f"The curve{whose}{'' if certain else ', with 95% intervals'}:", self._curve(level)]
+        table = self.summary().drop(columns=["sd", "lower", "upper"] if certain else ["sd"])
+        if record.data is None:
+            table = table[["estimate"]]
+        lines += [
+            "Parameters:",
+            table.to_string(float_format="{:.5g}".format, na_rep="", index_names=False, max_rows=60),
+        ]
+        return "\n".join(
+            [*lines, *(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
+        )
+
+    def _curve(self, level: str) -> str:
+        first, last = self._record.ages or (0, math.inf)
+        ages = [round(first, 2), *(age for age in _SHOWN_AGES if first + 1 < age < last)]
+        who = dict.fromkeys(self.model.groups, level)
+        results = {
+            f"survival from {ages[0]:g}": self.survival(ages, from_age=ages[0], covariates=who),
+            "force of mortality": self.rates(age=ages, covariates=who)["alive -> dead"],
+            "life expectancy": self.expectancy(ages, covariates=who),
+        }
+        form = "{:.4g}" if self._ensemble.certain else "{:.4g} ({:.4g} to {:.4g})"
+        cells = {name: list(map(form.format, one.point, *one.interval())) for name, one in results.items()}
+        return pd.DataFrame(cells, [f"age {age:g}" for age in ages]).to_string()
+
+
+def _ages(given: object) -> Floats:
+    ages = numbers(given, "Ages are in years")
+    if not np.all((ages >= 0) & (ages <= _OLDEST)):
+        raise ModelError(f"Ages are in years, from 0 to {_OLDEST:,.0f}, not {given!r}.")
+    return ages
+
+
+def _walked(rates: tuple[Floats, Floats], ages: Floats, *, mixes: bool = False) -> list[Floats]:
+    """As `walk`, at ages in any order."""
+    distinct, position = np.unique(ages.ravel(), return_inverse=True)
+    return [part[:, position] for part in walk(*rates, distinct, mixes)]
+
+
+def _has_states(table: Any) -> bool:
+    if not is_table(table):
+        return False
+    return "state" in table if isinstance(table, pd.DataFrame) else any("state" in row for row in table)
+
+
+def _refuse_duration(duration: object) -> None:
+    if duration is not None:
+        raise ModelError("An aging model's rates depend on the state alone. Leave `duration` out.")
+
+
+def _refuse_holds(holds: Mapping[str, object]) -> None:
+    for clock, hold in holds.items():
+        if hold is not None:
+            raise ModelError(
+                f"An aging model's rates depend on the state alone. Leave `hold_{clock}_from` out."
+            )

@@ -1,0 +1,1 @@
+"""The log-likelihood of deaths under an aging model."""

@@ -1,0 +1,170 @@
+"""Sampling the posterior of an aging model."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import ModelError
+from msestimate.inference.bayes import convergence, convergence_statistics
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.refitting import made_from
+from msestimate.inference.settings import Settings
+from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.aging.fisher_scoring import Search
+from msestimate.models.aging.likelihood.coordinates import overshoot
+from msestimate.models.aging.likelihood.likelihood import Noise
+from msestimate.models.aging.model import PhaseTypeAging
+from msestimate.models.aging.posterior import AgingPosterior, Run, labelled
+from msestimate.models.aging.posterior_density import AgingDensity
+from msestimate.models.aging.problem import Task, pearson
+from msestimate.models.aging.record import AgingRecord
+from msestimate.models.multistate.bayes import sampling
+
+# The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.
+_THINNING = {"lin-liu": 3, "reduced": 1}
+_TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.99, 0.997  # the ridges have tight corners, which are seldom visited
+_MOST_TRIES = 1000
+
+
+def sample(
+    model: PhaseTypeAging,
+    data: object,
+    family: object,
+    size: object,
+    progress: bool,
+    effort: Mapping[str, Any],
+) -> AgingPosterior:
+    settings = Settings.of(**effort)
+    if effort["target_accept"] is None:
+        settings = replace(settings, target_accept=_TARGET_ACCEPT)
+    settings.check_size(2 * len(model.live_states))  # each draw is valued as two rates a state
+    task = Task.of(model, data, size)
+    family, model = task.family(family, "sample"), task.model
+    if not task.data.sized:
+        raise ModelError("A bare life table gives no posterior. State its `size`, or use `fit`.")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        searches, starts = _starts(task, family == NEGATIVE_BINOMIAL)
+        _, spreads, excess = model._sampled_axes()
+        density = AgingDensity(searches, starts, spreads, excess if family == NEGATIVE_BINOMIAL else None)
+        notes = _notes(task)
+        while True:
+            points, run = _run(task, density, settings, progress)
+            faults = run.faults()
+            if not (faults and settings.automatic):
+                break
+            settings = replace(settings.more_careful(), target_accept=_CAREFUL_ACCEPT)
+            notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
+            if progress:
+                print(notes[-1], file=sys.stderr)
+        dispersion = float(np.median(run.others[..., -1])) if family == NEGATIVE_BINOMIAL else 1.0
+        if family == NEGATIVE_BINOMIAL:
+            notes.append(f"Deaths are negative binomial, with a variance of {dispersion:.3g} times the mean.")
+        start = AgingRecord(
+            "bayes",
+            estimated=int(task.searches[0].free.sum()) + (family == NEGATIVE_BINOMIAL),
+            converged=not faults,
+            seed=settings.seed,
+            notes=tuple(notes),
+            warnings=(convergence.warning(faults, settings, run.divergences),) if faults else (),
+            family=family,
+            dispersion=dispersion,
+        )
+        mode = density.unpack(density.mode)[0]
+        record = task.record(
+            searches, mode, [start.estimated - (family == NEGATIVE_BINOMIAL)] * len(mode), start
+        )
+    coordinates = searches[0].coordinates
+    fit = AgingPosterior(model, record, coordinates.parameters(points), coordinates.parameters(mode), run)
+    return made_from(fit, data, size=size, **effort)
+
+
+def _starts(task: Task, mixed: bool) -> tuple[list[Search], Floats]:
+    """Each group's search with its window held, and its own mode."""
+    finalists = [search.explore() for search in task.searches]
+    noise = Noise()
+    if mixed:
+        found = [
+            pearson(s, tops[0].point, s.free.sum()) for s, tops in zip(task.searches, finalists, strict=True)
+        ]
+        noise = Noise(float(np.mean([value if value > 1 else 1.0 for value in found])))
+    searches = [replace(search, noise=noise) for search in task.searches]
+    points = np.array([search.finish(tops).point for search, tops in zip(searches, finalists, strict=True)])
+    return [s.holding(point[s.open_ends]) for s, point in zip(searches, points, strict=True)], points
+
+
+def _notes(task: Task) -> list[str]:
+    if not task.searches[0].open_ends:
+        return []
+    return [
+        "The ends of the window of extra mortality are held at their best values, so the bands leave out "
+        "the doubt about them."
+    ]
+
+
+def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Run]:
+    """Points by draw and group, with a new group last if there are groups, and the run's account."""
+    model, every = task.model, _THINNING[task.model.kind]
+    vectors, statistics = sampling.nuts(density, replace(settings, draws=settings.draws * every), progress)
+    kept = vectors[:, every - 1 :: every].reshape(-1, vectors.shape[-1])
+    points, centres, hyper = map(np.array, zip(*map(density.unpack, kept), strict=True))
+    free, spreads, _ = model._sampled_axes()
+    others = {f"centre({axis.name})": axis.value(centres[:, j]) for j, axis in enumerate(free) if spreads}
+    others |= {axis.name: hyper[:, j] for j, axis in enumerate(spreads)}
+    others |= {"dispersion": 1 + hyper[:, -1]} if hyper.shape[1] > len(spreads) else {}
+    shape = settings.chains, settings.draws, -1
+    more = np.array(list(others.values())).T.reshape(*shape[:2], len(others))
+    parameters = model._coordinates.parameters(points).reshape(shape)
+    labels = [*labelled(model, list(task.data.groups)), *others]
+    run = Run(
+        labels,
+        more,
+        _thinned(statistics, every),
+        _diagnostics(np.concatenate([parameters, more], -1)),
+        settings,
+    )
+    if spreads:
+        new = _new_group(model, points, centres, hyper[:, : len(spreads)], settings.seed)
+        points = np.concatenate([points, new[:, None]], axis=1)
+    return points, run
+
+
+def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:
+    """A draw answers for any divergence since the one before, so that thinning hides none."""
+    kept = statistics.isel(draw=slice(every - 1, None, every)).copy(deep=True)
+    kept["diverging"].data = (
+        statistics["diverging"].to_numpy().reshape(*kept["diverging"].shape, every).any(-1)
+    )
+    return kept
+
+
+def _diagnostics(draws: Floats) -> dict[str, Floats]:
+    """NaN for a parameter that is held."""
+    moving = np.ptp(draws, axis=(0, 1)) > 0
+    found = convergence_statistics.diagnostics(
+        draws[..., moving] / np.abs(draws[..., moving]).max(axis=(0, 1))
+    )
+    table = {name: np.full(len(moving), np.nan) for name in found}
+    for name, values in found.items():
+        table[name][moving] = values
+    return table
+
+
+def _new_group(model: PhaseTypeAging, points: Floats, centres: Floats, spreads: Floats, seed: int) -> Floats:
+    """In each draw, a group from the population. It takes the window of a known group, chosen at random."""
+    rng, coordinates = np.random.default_rng(seed), model._coordinates
+    new = points[np.arange(len(points)), rng.integers(points.shape[1], size=len(points))]
+    free = [coordinates.names.index(axis.name) for axis in model._sampled_axes()[0]]
+    for point, centre, spread in zip(new, centres, spreads, strict=True):
+        trial = point.copy()
+        for _ in range(_MOST_TRIES):  # the ceiling on the last state's death rate, by rejection
+            trial[free] = centre + spread * rng.standard_normal(len(free))
+            rates, slopes = coordinates.rates(trial)
+            if np.isfinite(rates).all() and overshoot(rates, slopes)[0] ** 2 / 2 <= rng.exponential():
+                point[:] = trial
+                break
+    return np.asarray(new)

@@ -1,0 +1,1 @@
+"""An average of fits, which is a fit like any other."""

@@ -1,0 +1,336 @@
+"""A fit whose every draw is a draw of one of several models."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.life.lives import Lives
+from msestimate.core.arrays import Floats, Ints
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.ensemble import Ensemble
+from msestimate.core.errors import ModelError, choices, quoted
+from msestimate.core.estimate import Estimate
+from msestimate.core.state_graph import Graph
+from msestimate.inference.fit.base import Fit, _reading
+from msestimate.inference.fit.covariate_profiles import Table
+from msestimate.models.aging.fit import ALIVE, AgingFit, _has_states
+from msestimate.models.aging.model import DEAD
+from msestimate.models.averaging.mixed_life import ForceOfMortality, Mixture, mixed_life
+from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.multistate.prediction.rates import Rates
+from msestimate.models.published.known_rates import KnownFit
+
+_CURVES_KEPT = 8
+
+
+@dataclass(frozen=True)
+class Models:
+    """What the models of an average have between them."""
+
+    _graph: Graph
+    variables: tuple[str, ...]
+    groups: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fits: Mapping[str, Fit]) -> "Models":
+        aging = {name: fit.model._graph for name, fit in fits.items() if isinstance(fit, AgingFit)}
+        graphs = {name: fit.model._graph for name, fit in fits.items() if name not in aging}
+        if not graphs:
+            graphs = aging if len(set(aging.values())) == 1 else {"": Graph.of([(ALIVE, DEAD)])}
+        (first, states), *others = ((name, graph.states) for name, graph in graphs.items())
+        for name, own in others:
+            if set(own) != set(states):
+                raise ModelError(
+                    f"Models are averaged over the same states, but {first!r} has {quoted(states)} and "
+                    f"{name!r} has {quoted(own)}. Name them alike."
+                )
+        moves = [(g.states[origin], g.states[end]) for g in graphs.values() for origin, end in g.pairs]
+        if aging and graphs is not aging and len(set(moves)) > 1:
+            raise ModelError(
+                f"{quoted(aging)} is an aging model, which can be averaged only with models of one move, "
+                "from life to death."
+            )
+        used = (("age",) if name in aging else fit.model.variables for name, fit in fits.items())
+        return cls(
+            next(iter(aging.values())) if graphs is aging else Graph.of(list(dict.fromkeys(moves))),
+            tuple(dict.fromkeys(name for own in used for name in own)),
+            tuple(dict.fromkeys(name for fit in fits.values() for name in fit.model.groups)),
+        )
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._graph.states
+
+    @property
+    def live_states(self) -> tuple[str, ...]:
+        return tuple(state for state, live in zip(self.states, self._graph.live, strict=True) if live)
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        return self._graph.transitions
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(name for name in self.variables if name not in CLOCKS)
+
+
+class AveragedFit(Fit):
+    """From `average`. A prediction takes the covariates of all the models, and each uses its own."""
+
+    method = "average"
+    model: Models  # type: ignore[assignment]
+
+    def __init__(
+        self, fits: Mapping[str, Fit], weights: Sequence[float], model: Ints, column: Ints, seed: int
+    ) -> None:
+        """Each draw is from the fit at the position `model`, in which it is `column`."""
+        self.fits, self._weights, self.seed = dict(fits), np.array(weights, dtype=float), seed
+        self.model, self._sources = Models.of(fits), (model, column)
+        drawn, position = np.unique(model, return_inverse=True)
+        self._drawn = {name: fits[name] for name in np.array(list(fits), dtype=object)[drawn]}
+        self._mixture = self._mixed(position, column, self._weights[drawn])
+        self._curves: dict[str, ForceOfMortality] = {}
+        self.converged = all(fit.converged for fit in self._drawn.values())
+        self.loglik = self._mixed_score([fit.loglik for fit in self._weighted.values()])
+        self.notes = (self._heading, *self._attributed([fit.notes for fit in self._drawn.values()]))
+        self.warnings = tuple(self._attributed([fit.warnings for fit in self._drawn.values()]))
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each model's share. They add up to one."""
+        return pd.Series(self._weights, pd.Index(list(self.fits), name="model"), name="weight", copy=True)
+
+    @property
+    def aic(self) -> float:
+        """It is NaN, since an average has no whole number of parameters."""
+        return math.nan
+
+    @property
+    def observed(self) -> dict[str, tuple[float, float]]:
+        """The range in the data of each clock that any model uses."""
+        return {clock: seen for fit in self._drawn.values() for clock, seen in fit.observed.items()}
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each model's own summary, beside its weight. Coefficients of different models are not averaged."""
+        tables = {
+            name: fit.summary(level).assign(weight=self.weights[name]) for name, fit in self.fits.items()
+        }
+        table = pd.concat(tables, names=["model", "parameter"])
+        return table[["weight", *table.columns.drop("weight")]]
+
+    def score(self, data: Any) -> float:
+        """The log of the weighted mean of the models' likelihoods."""
+        return self._mixed_score([fit.score(data) for fit in self._weighted.values()])
+
+    def rates(
+        self,
+        *,
+        age: float | Sequence[float] | None = None,
+        time: float | Sequence[float] = 0,
+        covariates: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+        duration: float | Sequence[float] | None = None,
+        hold_age_from: float | str | None = None,
+        hold_time_from: float | str | None = None,
+    ) -> Estimate:
+        """As `Fit.rates`. A transition that a model lacks has the rate zero in its draws."""
+        options = self._options(covariates, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        if duration is None and len({repr(sorted(_phases(fit).items())) for fit in self._drawn.values()}) > 1:
+            raise ModelError(
+                "The models differ in their phases, so give the `duration` that the rates are for."
+            )
+        each = [
+            fit.rates(age=age, time=0 if isinstance(fit, AgingFit) else time, **options[name])
+            for name, fit in self._drawn.items()
+        ]
+        if self._is_one_move:
+            each = [_relabelled(rates, self.model.transitions) for rates in each]
+        labels = list(dict.fromkeys(label for rates in each for label in rates.coords["transition"]))
+        axes = {
+            dim: own
+            for rates in sorted(each, key=lambda r: -len(r.coords))
+            for dim, own in rates.coords.items()
+        }
+        coords = {dim: axes[dim] for dim in ("age", "time", "duration") if dim in axes} | {
+            "transition": labels
+        }
+        values = self._mixture.gathered([_on_axes(rates, coords) for rates in each])
+        notes = self._notes_of([rates.notes for rates in each])
+        return Estimate(values, self._ensemble, name="rates", coords=coords, notes=notes)
+
+    def life(self, *, state: Any = None, **start: Any) -> Any:
+        """As `Fit.life`. With an aging model among them, the `state` may be left out."""
+        return super().life(state=self._default_state(state, start.get("covariates")), **start)
+
+    def lives(self, profiles: Table, *, state: Any = None, **shared: Any) -> Lives:
+        """A life for each row, as `Fit.lives`."""
+        return super().lives(profiles, state=self._default_state(state, profiles), **shared)
+
+    def _life(
+        self,
+        groups: object,
+        duration: object,
+        holds: Mapping[str, object],
+        state: Any,
+        age: Any,
+        time: Any,
+        covariates: Any,
+    ) -> Life:
+        if state is None:
+            raise ModelError(f"Say which state the life starts in, as in state={self.model.states[0]!r}.")
+        options, lives = self._options(covariates, groups, duration, holds), []
+        for name, fit in self._drawn.items():
+            if not (isinstance(fit, AgingFit) and self._is_one_move):
+                lives.append(fit.life(state=state, age=age, time=time, **options[name]))
+            elif age is None:
+                raise ModelError("Mortality depends on age, so give one, as in age=65.")
+            else:
+                years = _reading("age", age)
+                rates = self._curve(name, fit, options[name]).from_age(years)
+                lives.append(Life(replace(rates, age=years, time=_reading("time", time)), state))
+        return mixed_life(
+            lives, self.model.states, self._mixture, self._notes_of([life._notes for life in lives])
+        )
+
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        raise ModelError(
+            "This needs the rates of one model, and an average has several. Take one of its `fits`."
+        )
+
+    def _options(
+        self, covariates: Any, groups: Any, duration: object, holds: Mapping[str, object]
+    ) -> dict[str, dict[str, Any]]:
+        """For each model, what it takes of a prediction's arguments. Whatever no model takes is an error."""
+        if covariates is not None and not hasattr(covariates, "items"):
+            raise ModelError("`covariates` must be a dict such as {'sex': 'F'}.")
+        given = {} if covariates is None else {str(name): value for name, value in covariates.items()}
+        known = (*self.model.covariates, *self.model.groups)
+        for name in given:
+            if name not in known:
+                raise ModelError(
+                    f"No model of the average has the covariate {name!r}. {choices(name, known)}"
+                )
+        for name in groups if isinstance(groups, Mapping) else ():
+            if name not in self.model.groups:
+                raise ModelError(f"No model has the group {name!r}. {choices(name, self.model.groups)}")
+        if isinstance(groups, str) and not set(self.model.groups) - set(given):
+            raise ModelError("No model has a group that `covariates` does not name, so leave `groups` out.")
+        if duration is not None and not any(map(_phases, self.fits.values())):
+            raise ModelError("No model has `phases`, so no rate depends on a duration. Leave `duration` out.")
+        options = {}
+        for name, fit in self._drawn.items():
+            columns = (*fit.model.covariates, *fit.model.groups)
+            own: dict[str, Any] = {
+                "covariates": {c: value for c, value in given.items() if c in columns} or None
+            }
+            if isinstance(groups, Mapping):
+                own["groups"] = {c: rule for c, rule in groups.items() if c in fit.model.groups} or None
+            elif set(fit.model.groups) - set(given):
+                own["groups"] = groups
+            if isinstance(fit, Fitted) or fit.method == "calibration":
+                own |= {f"hold_{clock}_from": hold for clock, hold in holds.items()}
+            options[name] = own | ({"duration": duration} if _phases(fit) else {})
+        return options
+
+    def _curve(self, name: str, fit: AgingFit, who: Mapping[str, Any]) -> ForceOfMortality:
+        key = repr((name, who))
+        if key not in self._curves:
+            kept = list(self._curves.items())[-_CURVES_KEPT:]
+            self._curves = dict([*kept, (key, ForceOfMortality(fit, self.model._graph, **who))])
+        return self._curves[key]
+
+    def _default_state(self, state: Any, profiles: Any) -> Any:
+        has_aging = any(isinstance(fit, AgingFit) for fit in self.fits.values())
+        if state is not None or not has_aging or _has_states(profiles):
+            return state
+        return self.model.states[0] if self._is_one_move else ALIVE
+
+    @property
+    def _is_one_move(self) -> bool:
+        """Whether aging models are seen only through their force of mortality."""
+        return len(self.model.transitions) == 1 and any(
+            isinstance(fit, AgingFit) for fit in self.fits.values()
+        )
+
+    @property
+    def _ensemble(self) -> Ensemble:
+        return self._mixture.ensemble
+
+    def _mixed(self, model: Ints, column: Ints, weights: Floats) -> Mixture:
+        """Of the models that have draws. It has an optimum if each of them has one, or is certain."""
+        own = [ensemble_of(fit) for fit in self._drawn.values()]
+        optimum = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
+        content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
+        key = hashlib.sha256(content + weights.tobytes()).hexdigest()
+        firsts = tuple((np.unique(model, return_index=True)[1] + optimum).tolist())
+        pooled = Ensemble(key, len(model), optimum, delegates=firsts)
+        model, column = (np.pad(part, (int(optimum), 0)) for part in (model, column))
+        return Mixture(own[0] if len(own) == 1 else pooled, model, column, weights / weights.sum())
+
+    @property
+    def _weighted(self) -> dict[str, Fit]:
+        return {
+            name: fit for (name, fit), weight in zip(self.fits.items(), self._weights, strict=True) if weight
+        }
+
+    def _mixed_score(self, scores: Sequence[float]) -> float:
+        return float(logsumexp(np.array(scores) + np.log(self._weights[self._weights > 0])))
+
+    @property
+    def _heading(self) -> str:
+        shares = ", ".join(f"{name!r} ({weight:.1%})" for name, weight in self.weights.items())
+        return f"This is an average of the models {shares}."
+
+    def _attributed(self, notes: Sequence[Sequence[str]]) -> list[str]:
+        """Each note once, with whose it is unless all have it. None is left out, since some are warnings."""
+        whose: dict[str, list[str]] = {}
+        for name, own in zip(self._drawn, notes, strict=True):
+            for note in dict.fromkeys(own):
+                whose.setdefault(note, []).append(name)
+        return [n if len(names) == len(notes) else f"For {quoted(names)}: {n}" for n, names in whose.items()]
+
+    def _notes_of(self, notes: Sequence[Sequence[str]]) -> list[str]:
+        return [self._heading, *self._attributed(notes)]
+
+    def __repr__(self) -> str:
+        draws = np.bincount(self._sources[0], minlength=len(self.fits))
+        table = self.weights.to_frame().assign(
+            draws=draws, converged=[f.converged for f in self.fits.values()]
+        )
+        text = table.to_string(float_format="{:.4f}".format, index_names=False)
+        remarks = *(f"Note: {n}" for n in self.notes[1:]), *(f"Warning: {w}" for w in self.warnings)
+        return "\n".join([f"Average of {len(table)} models", text, *remarks])
+
+
+def ensemble_of(fit: Any) -> Ensemble:
+    if isinstance(fit, KnownFit):
+        return fit._rates(None, {}).ensemble
+    ensemble: Ensemble = fit._draws.ensemble if isinstance(fit, Fitted) else fit._ensemble
+    return ensemble
+
+
+def _phases(fit: Fit) -> dict[str, int]:
+    return fit.model._structure.hidden.counts if isinstance(fit, Fitted) else {}
+
+
+def _relabelled(rates: Estimate, transitions: Sequence[str]) -> Estimate:
+    if len(rates.coords["transition"]) > 1:
+        return rates
+    coords = rates.coords | {"transition": transitions}
+    return Estimate(rates.values, rates.ensemble, name=rates.name, coords=coords, notes=rates.notes)
+
+
+def _on_axes(rates: Estimate, coords: Mapping[str, Sequence[Any]]) -> Any:
+    """The same along any axis that the model does not have, and zero for a transition that it lacks."""
+    shape = [len(labels) if dim in rates.coords else 1 for dim, labels in coords.items()][:-1]
+    values = np.zeros((len(rates.values), *map(len, coords.values())))
+    places = [coords["transition"].index(label) for label in rates.coords["transition"]]
+    values[..., places] = rates.values.reshape(len(values), *shape, -1)
+    return values

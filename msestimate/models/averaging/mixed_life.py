@@ -1,0 +1,160 @@
+"""One life whose draws come from the lives of several models.
+
+Its graph has every transition of any model, and for each state as many phases as any has. In a draw, what
+that draw's model lacks has the rate zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.process.initial_distribution import start_in
+from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.risk_classes import RiskClass
+from msestimate.core.arrays import Floats, Ints
+from msestimate.core.ensemble import Ensemble
+from msestimate.core.phases import Phases
+from msestimate.core.state_graph import Graph
+from msestimate.models.aging.fit import AgingFit
+
+# An aging model's force of mortality is read at these ages, and held from the last, which nobody reaches.
+_AGES = np.concatenate([[0.0], np.geomspace(1e-3, 4, 80), np.arange(4.5, 160.1, 0.5)])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """By column of the ensemble: which model it is from, and which of that model's columns."""
+
+    ensemble: Ensemble
+    model: Ints
+    column: Ints
+    shares: Floats  # by model, of the optimum, which is a person drawn at random from the models' optima
+
+    def gathered(self, by_model: Sequence[Floats]) -> Floats:
+        """From each model's values by its own columns."""
+        values = np.empty((len(self.model), *by_model[0].shape[1:]))
+        for number, own in enumerate(by_model):
+            values[self.model == number] = own[self.column[self.model == number]]
+        if self.ensemble.has_optimum:
+            values[0] = np.tensordot(self.shares, [own[0] for own in by_model], axes=1)
+        return values
+
+    def kinds(self) -> list[tuple[float, "Mixture"]]:
+        """The same draws beside each model's optimum, with its share."""
+        if not self.ensemble.has_optimum:
+            return [(1.0, self)]
+        each = enumerate(self.shares.tolist())
+        return [(share, replace(self, model=np.append(number, self.model[1:]))) for number, share in each]
+
+
+def mixed_life(lives: Sequence[Life], states: Sequence[str], mixture: Mixture, notes: Sequence[str]) -> Life:
+    union, risk_classes = _Union([life._phases for life in lives], states), []
+    for (share, kind), (weight, chosen) in product(mixture.kinds(), _paired_off(lives)):
+        rates = union.intensities([risk_class.intensities for risk_class in chosen], kind)
+        risk_classes.append(
+            RiskClass(replace(rates, notes=tuple(notes)), union.start(chosen, kind), share * weight)
+        )
+    return Life._of(risk_classes)
+
+
+def _paired_off(lives: Sequence[Life]) -> list[tuple[float, list[RiskClass]]]:
+    """Weights, each with a risk class of every life, such that each life's classes keep their weights."""
+    totals = [np.cumsum([risk_class.weight for risk_class in life._risk_classes]) for life in lives]
+    ends = [own / own[-1] for own in totals]
+    cuts = np.unique(np.round(np.concatenate([[0.0], *ends]), 12))
+    return [
+        (
+            weight,
+            [life._risk_classes[np.searchsorted(own, middle)] for life, own in zip(lives, ends, strict=True)],
+        )
+        for middle, weight in zip((cuts[1:] + cuts[:-1]) / 2, np.diff(cuts).tolist(), strict=True)
+    ]
+
+
+class ForceOfMortality:
+    """An aging model as the one move from life to death, which is all that it shares with other families."""
+
+    def __init__(self, fit: AgingFit, graph: Graph, **who: Any) -> None:
+        from scipy.interpolate import CubicSpline
+
+        rates = fit.rates(age=_AGES.tolist(), **who)
+        self._graph, self._ensemble, self._notes = graph, rates.ensemble, rates.notes
+        self._curve, self._seen = CubicSpline(_AGES, rates.values[..., 0].T), fit.observed.get("age")
+
+    def from_age(self, age: float) -> Intensities:
+        def at(years: Floats, columns: Ints | None) -> Floats:
+            rates = self._curve(np.minimum(age + np.asarray(years), _AGES[-1]))
+            return np.maximum(rates if columns is None else rates[:, columns], 0.0)[:, None]
+
+        left = max(_AGES[-1] - age, 0.0)
+        seen = self._seen and (self._seen[0] - age, self._seen[1] - age)
+        breaks = (left,) if left else ()
+        return Intensities(
+            self._graph, self._ensemble, at, breaks, bool(left), left, observed=seen, notes=self._notes
+        )
+
+
+class _Union:
+    def __init__(self, models: Sequence[Phases], states: Sequence[str]) -> None:
+        owners = [np.array([states.index(name) for name in one.visible.states])[one.state] for one in models]
+        counts = np.max([np.bincount(own, minlength=len(states)) for own in owners], axis=0)
+        first = np.cumsum(counts) - counts
+        self._places = [
+            first[own] + np.arange(len(own)) - np.searchsorted(one.state, one.state)
+            for one, own in zip(models, owners, strict=True)
+        ]
+        pairs: dict[tuple[int, int], int] = {}
+        self._moves: list[Ints] = []  # for each model: its transitions, and the same in the union
+        for one, own, place in zip(models, owners, self._places, strict=True):
+            # A phase that the model lacks is never entered, but must not be a trap. It copies the last.
+            spare = (counts - np.bincount(own, minlength=len(states)))[own] * np.append(
+                np.diff(own) != 0, True
+            )
+            moves = [
+                (move, pairs.setdefault((int(place[origin]) + k, int(place[end])), len(pairs)))
+                for move, (origin, end) in enumerate(one.hidden.pairs)
+                for k in range(spare[origin] + 1)
+            ]
+            self._moves.append(np.array(moves).T)
+        visible = tuple(state for state, count in zip(states, counts, strict=True) for _ in range(count))
+        names = [
+            s if n == 1 else f"{s} [{k + 1}]" for s, n in zip(states, counts, strict=True) for k in range(n)
+        ]
+        self._graph, self._visible = Graph(tuple(names), tuple(pairs)), visible if counts.max() > 1 else None
+
+    def start(self, risk_classes: Sequence[RiskClass], mixture: Mixture) -> Floats:
+        start = np.zeros((len(mixture.model), len(self._graph.states)))
+        for number, (risk_class, place) in enumerate(zip(risk_classes, self._places, strict=True)):
+            own = np.flatnonzero(mixture.model == number)
+            start[np.ix_(own, place)] = start_in(risk_class.start, mixture.column[own]).T
+        return start
+
+    def intensities(self, models: Sequence[Intensities], mixture: Mixture) -> Intensities:
+        def at(years: Floats, columns: Ints | None) -> Floats:
+            chosen = slice(None) if columns is None else columns
+            model, column = mixture.model[chosen], mixture.column[chosen]
+            rates = np.zeros((len(years), len(self._graph.pairs), len(model)))
+            for number, (one, (own, shared)) in enumerate(zip(models, self._moves, strict=True)):
+                if len(taken := np.flatnonzero(model == number)):
+                    rates[:, shared[:, None], taken] = one.at(years, column[taken])[:, own]
+            return rates
+
+        seen = [one.observed for one in models if one.observed]
+        return Intensities(
+            self._graph,
+            mixture.ensemble,
+            at,
+            breaks=tuple(sorted({year for one in models for year in one.breaks})),
+            smooth=any(one.smooth for one in models),
+            constant_from=max(one.constant_from for one in models),
+            breaks_known=all(one.breaks_known for one in models),
+            observed=(max(low for low, _ in seen), min(high for _, high in seen)) if seen else None,
+            age=models[0].age,
+            time=models[0].time,
+            covariates=tuple({name: value for one in models for name, value in one.covariates}.items()),
+            visible=self._visible,
+        )

@@ -1,0 +1,1 @@
+"""Occurrence–exposure rates, with no model to link the cells."""

@@ -1,0 +1,1 @@
+"""The formula language: terms, splines, bands, expressions and random effects."""

@@ -1,0 +1,35 @@
+"""A model's prior, as a table and as a fit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msestimate.inference.dispersion import POISSON
+from msestimate.inference.settings import Settings
+from msestimate.models.multistate.bayes.posterior import Chains, PriorPredictive
+from msestimate.models.multistate.bayes.sampling import prepare
+from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.prediction.fit import Record
+from msestimate.models.multistate.priors.prior_table import draw_prior, prior_table
+from msestimate.observations.sources import Data
+
+
+def tabulate_priors(model: MultiState, data: Data, family: str) -> pd.DataFrame:
+    likelihood, beliefs, _ = prepare(model, data, family)
+    return prior_table(likelihood.design, beliefs)
+
+
+def sample_prior(model: MultiState, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:
+    settings = Settings.of(seed, draws, None, 1, None)
+    likelihood, beliefs, _ = prepare(model, data, POISSON)
+    settings.check_size(likelihood.size)
+    design, provenance = likelihood.design, likelihood.evidence.provenance
+    coefficients, spreads = draw_prior(
+        beliefs, likelihood.size, settings.draws, np.random.default_rng(settings.seed)
+    )
+    chains = Chains(coefficients[None], spreads[None], xr.Dataset(), {}, settings)
+    notes = (*PriorPredictive._remarks, *design.groups.notes())
+    record = Record(math.nan, True, settings.seed, notes, (), provenance)
+    return PriorPredictive(model, design, record, chains, beliefs.normal, beliefs.spreads)

@@ -1,0 +1,195 @@
+"""Sampling the posterior of a multi-state model."""
+
+import sys
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import ModelError, quoted, warn
+from msestimate.inference import dispersion
+from msestimate.inference.bayes import arviz_versions, convergence, convergence_statistics
+from msestimate.inference.refitting import made_from
+from msestimate.inference.settings import LAPLACE, NUTS, Settings
+from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.multistate.bayes.approximate_posterior import ApproximatePosterior, approximate
+from msestimate.models.multistate.bayes.laplace import Laplace
+from msestimate.models.multistate.bayes.posterior import Chains, Posterior, every_label
+from msestimate.models.multistate.bayes.posterior_density import Density
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.mle.sandwich import is_surveyed
+from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.prediction.fit import Record
+from msestimate.models.multistate.priors.default_prior import Prior
+from msestimate.models.multistate.priors.joint_prior import JointPrior, joint_prior_of
+from msestimate.observations.sources import Data
+
+if TYPE_CHECKING:
+    from msestimate.inference.bayes.nuts import Target
+
+# Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
+_ALLOWED_AT_MODE = 0.02
+_ALLOWED_AT_DRAWS = 0.1
+_PROBES = 12
+STEPS_TOO_LONG = (
+    "In some draws the rates change too fast for the steps taken between visits, so the posterior may be "
+    "slightly off. Simplify the terms in age and time, or use bands."
+)
+
+
+class _Outcome(NamedTuple):
+    run: Chains
+    notes: list[str]
+    failures: list[str]  # the warnings that deny convergence
+    stepping_warnings: list[str]
+
+
+def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
+    """The likelihood, the prior and the family's name, if the model can be sampled on these data."""
+    likelihood = Likelihood.of(model._structure, data)
+    refuse_surveys(likelihood)
+    family = dispersion.read_family(family, likelihood, "sample")
+    kinds = likelihood.kinds if family == dispersion.NEGATIVE_BINOMIAL else ()
+    return likelihood, joint_prior_of(likelihood, model._statements, kinds), family
+
+
+def refuse_surveys(likelihood: Likelihood) -> None:
+    if is_surveyed(likelihood):
+        raise ModelError(
+            "Survey weights give no likelihood, so a posterior's bands would be wrong. Use `fit`, which has "
+            "sandwich errors, or put what the weights depend on into the formulas and leave them out."
+        )
+
+
+def sample(
+    model: MultiState, data: Data, method: str, family: str, progress: bool, **effort: int | float | None
+) -> Posterior:
+    settings = Settings.for_method(method, **effort)
+    draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
+    with one_blas_thread():
+        likelihood, beliefs, family = prepare(model, data, family)
+        design = likelihood.design
+        if method == NUTS:
+            settings = settings.suited_to(likelihood.size, beliefs.plain, effort)
+        settings.check_size(likelihood.size)
+        run, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
+        n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
+        if hierarchy.kinds:
+            cell_spreads = run.spreads[..., n_blocks : hierarchy.n_spreads]
+            likelihood = likelihood.dispersed(alpha=(cell_spreads**2).mean(axis=(0, 1)))
+        warnings = [
+            *failures,
+            *stepping_warnings,
+            *_prior_warnings(design, beliefs.default, run.coefficients),
+        ]
+        record = recorded(likelihood, run, settings.seed, family, not failures, notes, warnings)
+    fit = kind(model, design, record, run, beliefs.normal, beliefs.spreads)
+    return made_from(fit, data, method=method, **effort)
+
+
+def recorded(
+    likelihood: Likelihood, run: Chains, seed: int, family: str, converged: bool, notes: list[str],
+    warnings: list[str],
+) -> Record:  # fmt: skip
+    """The record of a run, at its mean. Its warnings are issued."""
+    design, provenance = likelihood.design, likelihood.evidence.provenance
+    draws, table = run.coefficients.reshape(-1, likelihood.size), {}
+    mean = draws.mean(axis=0)
+    if likelihood.tallies is not None:
+        used = dispersion.parameters_used(likelihood)
+        if design.structure.pooled_terms:
+            used = dispersion.effective_parameters(likelihood, draws[:: max(1, len(draws) // 200)])
+        table = dispersion.dispersion_table(likelihood, mean, used)
+    found = (*provenance.warnings, *warnings, *dispersion.overdispersion_warnings(table, "sample"))
+    for warning in found:
+        warn(warning)
+    every_note = (*provenance.notes, *design.groups.notes(), *notes)
+    loglik = likelihood.refined(mean)[0].value(mean)
+    return Record(loglik, converged, seed, every_note, found, provenance, family, table)
+
+
+def _stepped(likelihood: Likelihood, beliefs: JointPrior) -> Density:
+    """The density, on steps that are likely to suit its draws."""
+    density = Density(likelihood, beliefs)
+    likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
+    if beliefs.hierarchy.blocks:  # pooled effects spread far wider in a draw than at the mode
+        typical = (
+            density.mode
+            + np.random.default_rng(0).standard_normal((4, len(density.mode))) * density.start_spreads / 2
+        )
+        for point in typical:
+            likelihood, _ = likelihood.refined(density.unpack(point)[0], _ALLOWED_AT_DRAWS / 3)
+    return density.on(likelihood)
+
+
+def _approximate(density: Density, settings: Settings, progress: bool) -> _Outcome:
+    laplace = Laplace.of(density)
+    probes = density.draws(laplace.draw(_PROBES, np.random.default_rng(0)))[:, : density.likelihood.size]
+    likelihood, stepping_warnings = refined_at_draws(density.likelihood, probes)
+    return _Outcome(*approximate(density.on(likelihood), laplace, settings, progress), stepping_warnings)
+
+
+def _sample(density: Density, settings: Settings, progress: bool) -> _Outcome:
+    """A run is repeated if its steps or the default effort fall short."""
+    likelihood = density.likelihood
+    labels = every_label(likelihood.design, density.hierarchy)
+    notes: list[str] = []
+    may_refine = True
+    while True:
+        points, statistics = nuts(density.on(likelihood), settings, progress)
+        draws = density.draws(points)
+        coefficients, spreads = np.split(draws, [likelihood.size], axis=-1)
+        run = Chains(coefficients, spreads, statistics, convergence_statistics.diagnostics(draws), settings)
+        finer, warnings = refined_at_draws(likelihood, coefficients)
+        faults = run.faults(labels)
+        if faults and settings.automatic:
+            settings = settings.more_careful()
+            notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
+        elif finer is not likelihood and may_refine:
+            notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
+        else:
+            failures = [convergence.warning(faults, settings, run.divergences)] if faults else []
+            return _Outcome(
+                run, notes, failures, warnings or ([] if finer is likelihood else [STEPS_TOO_LONG])
+            )
+        likelihood, may_refine = finer, finer is likelihood and may_refine
+        if progress:
+            print(notes[-1], file=sys.stderr)
+
+
+def nuts(target: "Target", settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:
+    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
+    arviz_versions.load_arviz()
+    from msestimate.inference.bayes.nuts import run_nuts
+
+    return run_nuts(target, settings, progress=progress)
+
+
+def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:
+    """The likelihood on steps that suit the draws, and a warning if none do."""
+    draws = coefficients.reshape(-1, coefficients.shape[-1])
+    finer, warnings = likelihood, []
+    for probe in draws[:: max(1, len(draws) // _PROBES)]:
+        finer, found = finer.refined(probe, _ALLOWED_AT_DRAWS)
+        warnings += found
+    return finer, warnings[:1]
+
+
+def _prior_warnings(design: Design, default: Prior, coefficients: Floats) -> list[str]:
+    """Name the coefficients along which the posterior is about as wide as the default prior."""
+    fixed = np.flatnonzero(~design.penalised)
+    draws, scale = coefficients[..., fixed].reshape(-1, len(fixed)), default.scale[fixed]
+    if len(draws) < 50 * len(fixed):
+        return []
+    standard = np.linalg.solve(scale, (draws - default.centre[fixed]).T)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(standard)))
+    shares = np.linalg.norm(scale @ axes[:, variances > 0.75], axis=1) / np.linalg.norm(scale, axis=1)
+    named = [design.labels[p] for p in fixed[shares > 0.5]]
+    if not named:
+        return []
+    return [
+        f"The data say next to nothing about {quoted(named)}, so results that depend on this rest on the "
+        "prior. Remove or share terms or transitions, or add data."
+    ]

@@ -1,0 +1,1 @@
+"""From formulas and data to the design matrix of the log intensities."""

@@ -1,0 +1,323 @@
+"""From covariates, clocks and coefficients to rates.
+
+A rate is one part, or two if it has Makeham's constant. All parts draw on one matrix of columns, and
+their logs are columns · B. The sparse table B has a row for each column, and holds each coefficient under
+every part that shares it. Part t is transition t's; the constants follow.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import ModelError, quoted
+from msestimate.core.limits import check_limit
+from msestimate.markov.likelihood.rate_cap import capped_exp
+from msestimate.models.formula import bases
+from msestimate.models.formula.group_terms import GroupTerm, grouping_name
+from msestimate.models.formula.shared_coefficients import MAKEHAM_KEY, key_of
+from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, term_name
+from msestimate.models.formula.variables import Values, Variable
+from msestimate.models.multistate.design.hidden_probabilities import Chances
+from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
+from msestimate.models.multistate.design.structure import Structure
+
+HOLD_AGE = 120.0
+_FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
+Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str  # of its column
+    column: int
+    transitions: tuple[str, ...]
+    parts: tuple[int, ...]  # none, for the log odds of a record or of a first state
+    owner: str  # its transitions as a label names them
+    smooth: str | None = None  # the curve that it bends, if it is penalised
+    is_makeham: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.owner}: {self.name}"
+
+
+class Design:
+    """A structure, with the levels, knots and ranges that it learnt from data."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        variables: Mapping[str, Variable],
+        learnt: Mapping[str, bases.Basis],
+        levels: Mapping[str, Sequence[str]] | None = None,
+        centres: Sequence[float] = (),
+        openings: Sequence[Sequence[str]] = ((), ()),
+    ) -> None:
+        """`openings` are the states that uncertain first rows allow, and those that any first row does."""
+        self.structure, self.variables, self._bases = structure, variables, learnt
+        self.graph = graph = structure.phases.hidden
+        self.openings = [list(states) for states in openings]
+        self.chances = Chances(structure.hidden, structure.phases, *self.openings)
+        self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
+        self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
+        self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
+        self.fold = (np.array(self.parts)[:, None] == np.array(graph.transitions)).astype(float)
+        self._columns: dict[Column, int] = {}
+        self.parameters = [*self._list_parameters(), *self._list_constants()]
+        self.odds = slice(len(self.parameters), len(self.parameters) + len(self.chances.names))
+        self.parameters += [Parameter("log odds", 0, (), (), name) for name in self.chances.names]
+        self.groups = Groups(self._list_components(), levels or {}, centres)
+        check_limit(
+            "group_effects", self.groups.size, "Merge groups, or share their effects between transitions."
+        )
+        check_limit("design_cells", len(self.parameters) * len(self._columns) * len(self.parts), _FEWER)
+        # placement[p] is B when coefficient p is one and the others are zero.
+        self.placement = np.zeros((len(self.parameters), len(self._columns), len(self.parts)))
+        for table, parameter in zip(self.placement, self.parameters, strict=True):
+            table[parameter.column, list(parameter.parts)] = 1.0
+
+    @classmethod
+    def learn(
+        cls,
+        structure: Structure,
+        variables: Mapping[str, Variable],
+        values: Values,
+        weights: Mapping[str, Floats] | None = None,
+        openings: Sequence[Sequence[str]] = ((), ()),
+    ) -> "Design":
+        """`weights` say how many times each value of each variable counts."""
+        counts = weights or {name: np.ones(len(column)) for name, column in values.items()}
+        learnt = {
+            f.name: bases.learn(f, values, variables, np.min([counts[name] for name in f.variables], axis=0))
+            for f in structure.factors
+        }
+        names = map(grouping_name, structure.groupings)
+        levels = {name: np.unique(values[group_key(name)]).tolist() for name in names}
+        design = cls(structure, variables, learnt, levels, (), openings)
+        for component in design.groups.components:
+            counted = counts[group_key(component.grouping)]
+            design.groups.centres.append(design._centre(component, values, counted))
+        return design
+
+    @classmethod
+    def restore(cls, structure: Structure, state: Mapping[str, Any]) -> "Design":
+        variables = {
+            name: Variable(tuple(seen["levels"]), seen["low"], seen["high"])
+            for name, seen in state["variables"].items()
+        }
+        return cls(structure, variables, state["bases"], state["groups"], state["centres"], state["openings"])
+
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs, as plain JSON."""
+        return {
+            "variables": {name: asdict(seen) for name, seen in self.variables.items()},
+            "bases": self._bases,
+            "groups": self.groups.levels,
+            "centres": self.groups.centres,
+            "openings": self.openings,
+        }
+
+    @property
+    def penalised(self) -> Flags:
+        """By parameter, whether it is one of a smooth's bends."""
+        return np.array([parameter.smooth is not None for parameter in self.parameters])
+
+    @property
+    def constant_column(self) -> int:
+        """The column of ones, which every design with a group term or phases has."""
+        return self._columns[()]
+
+    def parts_of(self, transitions: Sequence[str]) -> tuple[int, ...]:
+        return tuple(part for part, name in enumerate(self.parts) if name in transitions)
+
+    def part_name(self, part: int) -> str:
+        """A part as a message names it, after "the"."""
+        name = self.parts[part]
+        if self.makeham_parts[part]:
+            return f"Makeham constant of {name!r}"
+        return f"{'Gompertz part' if name in self.structure.makeham else 'rate'} of {name!r}"
+
+    @property
+    def labels(self) -> list[str]:
+        return [parameter.label for parameter in self.parameters]
+
+    @property
+    def smooth_clocks(self) -> tuple[str, ...]:
+        """The clocks that change a rate between the cuts of their bands."""
+        smooth = {
+            name for factor in self.structure.factors if factor.basis != "bands" for name in factor.clocks
+        }
+        return tuple(clock for clock in self.clocks if clock in smooth)
+
+    def breaks(self, clock: str) -> list[float]:
+        """Readings of a clock at which a rate jumps or has a corner."""
+        found = (self._bases[factor.name] for factor in self.structure.factors if factor.bare == clock)
+        points = (b["knots"][1:-1] if b.get("degree", 3) < 3 else b.get("cuts", []) for b in found)
+        return sorted({point for listed in points for point in listed})
+
+    def default_holds(self) -> dict[str, float]:
+        """The reading of each clock from which its effect stands still."""
+        return {c: max(self.variables[c].high, HOLD_AGE if c == "age" else -np.inf) for c in self.clocks}
+
+    def table(self, coefficients: Floats) -> Floats:
+        """B, by column and part, and then by any leading axis of the coefficients."""
+        return np.tensordot(self.placement, coefficients, axes=(0, -1))
+
+    def rates(self, matrix: Floats, coefficients: Floats) -> Floats:
+        """By row of the matrix and transition, without any group's effects."""
+        return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
+
+    def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
+        """The columns at n points. Past the data, each goes on as a straight line until its clock is held."""
+        held = {clock: np.minimum(values[clock], holds[clock]) for clock in self.clocks}
+        seen = self.variables
+        inside = {**values, **{c: np.clip(held[c], seen[c].low, seen[c].high) for c in self.clocks}}
+        matrix = self._evaluate(inside, inside, n)
+        for clock in self.smooth_clocks:
+            beyond = held[clock] - inside[clock]
+            rows = np.flatnonzero(beyond)
+            if len(rows):
+                edge = {name: column[rows] for name, column in inside.items()}
+                matrix[rows] += beyond[rows, None] * self._slopes(edge, clock, np.sign(beyond[rows]))
+        return matrix
+
+    def _slopes(self, edge: Values, clock: str, outward: Floats) -> Floats:
+        """Each column's derivative by a clock at an edge of the data, from the inside, to second order."""
+        step = 1e-5 * (self.variables[clock].high - self.variables[clock].low) * outward
+        at, near, far = (
+            self._evaluate({**edge, clock: edge[clock] - k * step}, edge, len(step)) for k in range(3)
+        )
+        return (3 * (at - near) - (near - far)) / (2 * step[:, None])
+
+    def _evaluate(self, values: Values, for_bands: Values, n: int) -> Floats:
+        check_limit("design_cells", n * len(self._columns), _FEWER)
+        blocks = {
+            factor: bases.columns(
+                factor, self._bases[factor.name], for_bands if factor.basis == "bands" else values
+            )
+            for factor in self.structure.factors
+        }
+        matrix = np.ones((n, len(self._columns)))
+        for column, position in self._columns.items():
+            for factor, part in column:
+                matrix[:, position] *= blocks[factor][:, part]
+        return matrix
+
+    def _centre(self, component: Component, values: Values, weights: Floats) -> float:
+        """A round number near the column's mean, about which the groups' slopes turn."""
+        if not component.centred:
+            return 0.0
+        column = self._evaluate(values, values, len(weights))[:, component.column]
+        if np.isin(column, (0, 1)).all() or np.ptp(column) == 0:
+            return 0.0
+        return round(float(np.average(column, weights=weights)), 1 - int(np.floor(np.log10(column.std()))))
+
+    def _position(self, column: Column) -> int:
+        ordered = tuple(sorted(column, key=lambda part: part[0].name))
+        return self._columns.setdefault(ordered, len(self._columns))
+
+    def _name(self, column: Column) -> str:
+        return ":".join(f.name + bases.suffixes(self._bases[f.name])[i] for f, i in column) or INTERCEPT
+
+    def _smooth_name(self, column: Column) -> str | None:
+        bent = [bases.is_penalised(self._bases[factor.name], i) for factor, i in column]
+        names = (f.name if b else self._name(((f, i),)) for (f, i), b in zip(column, bent, strict=True))
+        return ":".join(names) if any(bent) else None
+
+    def _list_constants(self) -> list[Parameter]:
+        groups = dict.fromkeys(self.structure.sharing[MAKEHAM_KEY, name] for name in self.structure.makeham)
+        return [
+            Parameter(
+                MAKEHAM,
+                self._position(()),
+                group,
+                self.parts_of(group)[len(group) :],
+                self.structure.owner(group),
+                is_makeham=True,
+            )
+            for group in groups
+        ]
+
+    def _reach(self, term: Term, group: tuple[str, ...]) -> tuple[int, ...]:
+        """The parts that a term multiplies: all but a Makeham constant, for Gompertz's own two terms."""
+        return tuple(
+            part
+            for part in self.parts_of(group)
+            if not (self.makeham_parts[part] and term in ((), self.structure.makeham[self.parts[part]]))
+        )
+
+    def _list_components(self) -> list[Component]:
+        found: dict[tuple[str, int, tuple[str, ...]], Component] = {}
+        for transition, terms in self.structure.group_terms.items():
+            for term in terms:
+                for component in self._components(term, self.structure.sharing[key_of(term), transition]):
+                    found.setdefault((component.grouping, component.column, component.transitions), component)
+        return list(found.values())
+
+    def _components(self, term: GroupTerm, transitions: tuple[str, ...]) -> list[Component]:
+        grouping, components = grouping_name(term.grouping), []
+        self._position(())
+        for column in (column for inner in term.terms for column in self._code(inner, term.terms)):
+            position = self._position(column)
+            family: Hashable = (term.name, transitions, position if term.independent else None)
+            family = grouping if grouping in self.structure.correlated else family
+            centred = bool(column) and () in term.terms
+            components.append(
+                Component(
+                    grouping,
+                    self._name(column),
+                    position,
+                    transitions,
+                    self.structure.owner(transitions),
+                    family,
+                    centred,
+                )
+            )
+        return components
+
+    def _list_parameters(self) -> list[Parameter]:
+        parameters: dict[tuple[int, tuple[str, ...]], Parameter] = {}
+        coded: dict[Any, set[int]] = {}
+        for transition, terms in self.structure.terms.items():
+            for term in terms:
+                group, positions = self.structure.sharing[key_of(term), transition], set()
+                for column in self._code(term, terms):
+                    position, parts = self._position(column), self._reach(term, group)
+                    parameter = Parameter(
+                        self._name(column),
+                        position,
+                        group,
+                        parts,
+                        self.structure.owner(group),
+                        self._smooth_name(column),
+                    )
+                    parameters.setdefault((position, group), parameter)
+                    positions.add(position)
+                check_limit("parameters", len(parameters), _FEWER)
+                if coded.setdefault((key_of(term), group), positions) != positions:
+                    raise ModelError(
+                        f"{quoted(group)} cannot share {term_name(term)!r}, since it has a reference level "
+                        "in only some of them. Give them the same intercept and main effects."
+                    )
+        return list(parameters.values())
+
+    def _code(self, term: Term, terms: tuple[Term, ...]) -> list[Column]:
+        """A term's columns. As in R, a factor loses its reference if the term without it is in the model."""
+        present = {key_of(other) for other in terms}
+        if any(
+            len(t) == 1 and bases.is_categorical(self._bases[t[0].name]) for t in terms[: terms.index(term)]
+        ):
+            present.add(frozenset())  # that earlier factor's levels add up to an intercept
+        parts = []
+        for factor in term:
+            basis = self._bases[factor.name]
+            first = int(bases.is_categorical(basis) and key_of(term) - {factor.name} in present)
+            parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
+        check_limit("parameters", math.prod(map(len, parts)), _FEWER)
+        return list(product(*parts))

@@ -1,0 +1,89 @@
+"""The order of a state's phases, which makes their parameters identified.
+
+Two neighbouring phases can trade their total rates, and with other exit rates give the very same stays. Of
+all such twins exactly one has total rates that never rise from phase to phase. That order is asked of the
+average person.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.models.multistate.design.design_matrix import Design
+
+_NUDGE = 1e-30  # a complex step, which gives a derivative without cancellation
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """For one state. Its rates stand by phase and exit, and the last exit is the move to the next phase."""
+
+    averages: Floats  # (part, parameter): the average logs of the parts of those rates
+    rate: Floats  # (part, phase, exit): which rate each belongs to
+    levels: Floats  # (phase, exit, parameter): the change that multiplies one rate by e
+    onward: Ints  # the parameters of the moves to the next phase
+
+    def rates(self, coefficients: Floats) -> Floats:
+        return np.tensordot(np.exp(coefficients @ self.averages.T), self.rate, axes=1)
+
+    def holds(self, coefficients: Floats) -> Flags:
+        return np.asarray((np.diff(self.rates(coefficients).sum(axis=-1)) <= 0).all(axis=-1))
+
+    def twin(self, coefficients: Floats) -> Floats:
+        """Coefficients in order that give the average person the same stays."""
+        before = self.rates(coefficients)
+        rates = before.copy()
+        for _ in range(len(rates)):
+            for i in range(len(rates) - 1):
+                gap = rates[i + 1].sum() - rates[i].sum()
+                if gap > 0:
+                    leaving = np.append(rates[i, :-1], 0.0)
+                    rates[i + 1] = (rates[i, -1] * rates[i + 1] + gap * leaving) / (rates[i, -1] + gap)
+                    rates[i, -1] += gap
+        present = before > 0
+        return np.asarray(coefficients + np.log(rates[present] / before[present]) @ self.levels[present])
+
+    def bend(self, coefficients: Floats) -> tuple[Floats, float, Floats, Floats]:
+        """Map any coefficients one to one onto those in order, by raising the onward rates.
+
+        Return the rise in each onward parameter and the log Jacobian, then the gradient of each.
+        """
+        logs = self.averages @ coefficients + 1j * _NUDGE * np.eye(len(self.averages))
+        rates: Any = np.tensordot(np.exp(logs), self.rate, axes=1)
+        rises, log_jacobian = (
+            np.zeros((len(self.onward), len(logs)), dtype=complex),
+            np.zeros(len(logs), dtype=complex),
+        )
+        for i in reversed(range(len(self.onward))):
+            # The onward rate must exceed both zero and this shortfall, and comes out as the root of
+            # rate · (rate − shortfall) = (its free value)².
+            shortfall = rates[:, i + 1].sum(axis=1) - rates[:, i, :-1].sum(axis=1)
+            rises[i] = np.arcsinh(shortfall / (2 * rates[:, i, -1]))
+            rates[:, i, -1] *= np.exp(rises[i])
+            log_jacobian += np.log(2) - np.log(1 + np.exp(2 * rises[i]))
+        slopes = np.vstack([rises.imag, log_jacobian.imag]) @ self.averages / _NUDGE
+        return rises[:, 0].real, float(log_jacobian[0].real), slopes[:-1], slopes[-1]
+
+
+def orderings(design: Design, averages: Floats) -> tuple[Ordering, ...]:
+    """One for each state with phases. `averages` map coefficients to each part's average log."""
+    phases, graph, found = design.structure.phases, design.graph, []
+    transition = design.fold.argmax(axis=1)
+    # Parameters that one phase's rate has to itself are its level, and its Makeham constant's.
+    own = design.placement[:, design.constant_column].T if phases.any_hidden else np.zeros(0)
+    for state in design.structure.hidden.counts:
+        members = np.flatnonzero(phases.state == phases.visible.states.index(state))
+        parts = np.flatnonzero(np.isin(graph.origin[transition], members))
+        moves = phases.move[transition[parts]]
+        exits = [*dict.fromkeys(moves[moves >= 0].tolist()), -1]
+        rate = np.zeros((len(parts), len(members), len(exits)))
+        rate[
+            np.arange(len(parts)),
+            graph.origin[transition[parts]] - members[0],
+            [exits.index(m) for m in moves],
+        ] = 1.0
+        levels = np.tensordot(rate, own[parts], axes=(0, 0))
+        found.append(Ordering(averages[parts], rate, levels, levels[:-1, -1].argmax(axis=1)))
+    return tuple(found)

@@ -1,0 +1,1 @@
+"""The log-likelihood of a multi-state model."""

@@ -1,0 +1,49 @@
+"""The moments at which a likelihood needs rates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msestimate.core.arrays import Floats, Ints
+from msestimate.markov.likelihood.log_linear_rates import Predictor
+from msestimate.models.formula.variables import Values
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows
+
+
+@dataclass(frozen=True)
+class Points:
+    matrix: Floats  # the design's columns at each
+    levels: Ints  # by point and grouping
+
+    @classmethod
+    def joined(cls, parts: Sequence["Points"]) -> "Points":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(np.vstack([part.matrix for part in parts]), np.vstack([part.levels for part in parts]))
+
+    def predictor(self, design: Design) -> Predictor:
+        groups, (n, n_columns) = design.groups, self.matrix.shape
+        terms = [(p.column, part, i) for i, p in enumerate(design.parameters) for part in p.parts]
+        effects, loads = np.zeros((n, len(groups.slices)), dtype=np.int64), np.zeros((n, len(groups.slices)))
+        for c, component in enumerate(groups.components):
+            terms += [(n_columns + c, part, 0) for part in design.parts_of(component.transitions)]
+            level = self.levels[:, list(groups.levels).index(component.grouping)]
+            effects[:, c] = len(design.parameters) + groups.slices[c].start + level
+            loads[:, c] = self.matrix[:, component.column] - groups.centres[c]
+        table, transition = np.array(sorted(terms)).T, design.fold.argmax(axis=1)
+        return Predictor(self.matrix, effects, loads, table, transition, len(design.parameters))
+
+
+def locate(design: Design, table: Values, row: Ints, later: Floats | None = None) -> tuple[Points, Ints]:
+    """The points of some rows of a table, perhaps some years `later`, and the position of each among them."""
+    if not table:
+        return Points(design.matrix({}, 1, {}), np.zeros((1, 0), dtype=np.int64)), np.zeros_like(row)
+    values = {name: table[name][row] for name in design.variables}
+    if later is not None:
+        values |= {clock: values[clock] + later for clock in design.clocks}
+    matrix = design.matrix(values, len(row), design.default_holds())
+    levels = design.groups.codes(table, len(next(iter(table.values()))))[row]
+    first, position = distinct_rows([*matrix.T, *levels.T])
+    return Points(matrix[first], levels[first]), position

@@ -1,0 +1,307 @@
+"""The log-likelihood of a model's coefficients, for the optimiser and the sampler alike.
+
+The coefficients are the design's parameters, then the effects of any groups. No call leaves anything behind,
+so threads can share a likelihood.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints, expand
+from msestimate.core.errors import DataError, quoted
+from msestimate.markov.likelihood import forward_algorithm
+from msestimate.markov.likelihood.cell_rates import Cells
+from msestimate.markov.likelihood.forward_algorithm import NOTHING, Inputs
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.hidden_states import ESTIMATED
+from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.likelihood.evaluation_points import Points, locate
+from msestimate.models.multistate.likelihood.model_data import ModelData, read_model_data
+from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
+from msestimate.observations.sources import Data
+from msestimate.observations.subsets import sources_of
+
+_MOST_HALVINGS = 6
+_HARMLESS = 0.01  # in the log-likelihood
+_TRIED_AT_ONCE = 2**14  # chains on finer steps, which bounds the memory that the trial takes
+_ODDS_STEP = 1e-5
+_rehearsed: ContextVar[dict[tuple[int, ...], tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
+
+
+@contextmanager
+def reusing_likelihoods() -> Iterator[None]:
+    """Within the block, what `Likelihood.of` builds also serves its next call with the same objects."""
+    token = _rehearsed.set({})
+    try:
+        yield
+    finally:
+        _rehearsed.reset(token)
+
+
+class Likelihood:
+    mesh: Mesh | None
+    points: Points  # the mesh's, then the cells'
+
+    def __init__(self, design: Design, evidence: ModelData) -> None:
+        self.design, self.evidence = design, evidence
+        self.segments, self.tallies = segments, tallies = evidence.segments, evidence.tallies
+        self.kinds = tallies.kinds if tallies else ()
+        self.alpha = np.zeros(len(self.kinds))  # a cell's variance is μ + αμ²
+        self.cell_weights = np.ones(len(self.kinds))
+        self.chain_weights = segments.weight[segments.opens_chain] if segments else np.zeros(0)
+        self.size = len(design.parameters) + design.groups.size
+        self._hidden, self._counted = bool(design.structure.hidden), bool(design.chances.names)
+        if tallies:
+            self._cell_points, position = locate(design, tallies.values, np.arange(len(tallies.events)))
+            self._cell_point = position[tallies.cell]
+            self._cells = Cells.of(self._cell_points.predictor(design), self._cell_point, tallies.transition)
+        self._lay_out(np.zeros(len(self.chain_weights), dtype=np.int64))
+
+    @classmethod
+    def of(cls, structure: Structure, data: Data) -> "Likelihood":
+        """For fitting: the design learns its levels and knots from these data."""
+        kept, objects = _rehearsed.get(), (structure, *sources_of(data))
+        key = tuple(map(id, objects))
+        if kept and key in kept:
+            return kept.pop(key)[0]
+        evidence = read_model_data(structure, data)
+        likelihood = cls(evidence.learn(structure), evidence)
+        if kept is not None:
+            kept[key] = likelihood, objects  # they are held so that their ids stay theirs
+        return likelihood
+
+    @classmethod
+    def under(cls, design: Design, data: Data) -> "Likelihood":
+        """For scoring: the design stays as it was fitted."""
+        evidence, hidden = read_model_data(design.structure, data, design), design.structure.hidden
+        each = zip(
+            (hidden.first_state, hidden.first_phase),
+            evidence.openings(design.structure),
+            design.openings,
+            strict=True,
+        )
+        unseen = [
+            state
+            for rule, found, fitted in each
+            if rule == ESTIMATED
+            for state in found
+            if state not in fitted
+        ]
+        if unseen:
+            raise DataError(
+                f"Nobody in the fitted data could have started in {quoted(unseen)}, so the fit has no chance "
+                "for such a start. Leave these subjects out, or give `first_state`."
+            )
+        return cls(design, evidence)
+
+    def dispersed(self, *, alpha: Floats | None = None, cell_weights: Floats | None = None) -> "Likelihood":
+        """The same with negative binomial cells, or with cells that count for less. Both are by kind."""
+        other = copy(self)
+        other.alpha = self.alpha if alpha is None else alpha
+        other.cell_weights = self.cell_weights if cell_weights is None else cell_weights
+        return other
+
+    def reweighted(self, chain_weights: Floats) -> "Likelihood":
+        """The same with other weights for the chains. None may be negative."""
+        assert self.mesh is not None
+        other = copy(self)
+        other.chain_weights = chain_weights
+        other._lane_weights = self.mesh.layout.by_lane(self.mesh.place, chain_weights)
+        return other
+
+    def without_chains(self, chains: Flags) -> "Likelihood":
+        return self.reweighted(np.where(chains, 0.0, self.chain_weights))
+
+    def parts(self, coefficients: Floats) -> Floats:
+        """The parts of the rates, by point."""
+        return self._predictor.parts(coefficients)
+
+    def rates(self, coefficients: Floats) -> Floats:
+        """By point and transition. With no coefficients, the likelihood is that of what this returns."""
+        parts = self.parts(coefficients)
+        return parts @ self.design.fold if self.design.structure.makeham else parts
+
+    def patterns(self, coefficients: Floats) -> Floats:
+        """The chance of each kind of row in each state."""
+        assert self.mesh is not None
+        if not self._hidden:
+            return self.mesh.layout.patterns
+        weights = self.design.chances.weights(coefficients[self.design.odds], self.mesh.places)
+        return np.asarray(self.mesh.layout.patterns * weights)
+
+    def by_chain(self, coefficients: Floats) -> Floats:
+        """The weighted log-likelihood of each chain of the panels and counts."""
+        if self.mesh is None:
+            return np.zeros(0)
+        logs = forward_algorithm.loglik(self.mesh.layout, self._inputs(*self._checked(coefficients)))[
+            self.mesh.place
+        ]
+        return np.asarray(self.chain_weights * np.where(self.chain_weights > 0, logs, 0.0))
+
+    def scores(self, coefficients: Floats) -> Floats:
+        """By chain and parameter, the gradient of `by_chain`. The effects of groups are left out."""
+        assert self.mesh is not None
+        inputs = self._inputs(*self._checked(coefficients))
+        alone = inputs._replace(weight=1.0 * (inputs.weight > 0))
+        by_lane = np.vstack(list(forward_algorithm.scores(self.mesh.layout, alone, lambda scores: scores)))
+        scores = by_lane[self.mesh.place] * self.chain_weights[:, None]
+        for p in range(self.design.odds.start, self.design.odds.stop):
+            step = _ODDS_STEP * np.eye(1, self.size, p)[0]
+            higher, lower = self.by_chain(coefficients + step), self.by_chain(coefficients - step)
+            scores[:, p] = (higher - lower) / (2 * _ODDS_STEP)
+        return np.asarray(scores)
+
+    def outer_product(self, coefficients: Floats, axes: Floats) -> Floats:
+        """An estimate of the chains' information about the rates, along the columns of `axes`, in one pass.
+
+        It is the sum of the outer products of their scores (Berndt, Hall, Hall and Hausman 1974).
+        """
+        assert self.mesh is not None
+        inputs = self._inputs(*self._checked(coefficients))
+
+        def product(scores: Floats) -> Floats:
+            along = scores @ axes
+            return along.T @ along
+
+        rooted = inputs._replace(weight=np.sqrt(inputs.weight))
+        return np.asarray(sum(forward_algorithm.scores(self.mesh.layout, rooted, product)))
+
+    def expected_events(self, coefficients: Floats) -> Floats:
+        """By cell of the exposures."""
+        assert self.tallies is not None
+        return self.tallies.means(self._cell_rates(*self._checked(coefficients))[0][self._cells.places])
+
+    def value(self, coefficients: Floats) -> float:
+        value = float(self.by_chain(coefficients).sum())
+        if self.tallies:
+            rates = self._cell_rates(*self._checked(coefficients))[0]
+            value += self.tallies.evaluate(rates, self._cells.places, self.alpha, self.cell_weights)[0]
+        return value
+
+    def value_and_gradient(self, coefficients: Floats, added: Floats | None = None) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient, with any rates `added` to the parts."""
+        return self.evaluate(coefficients, self.alpha, added)[:2]
+
+    def evaluate(
+        self, coefficients: Floats, alpha: Floats, added: Floats | None = None
+    ) -> tuple[float, Floats, Floats]:
+        """The log-likelihood, which is −∞ where it underflows, and its gradients by both arguments."""
+        coefficients, added = self._checked(coefficients, added)
+        value, gradient, by_alpha = 0.0, NOTHING, alpha
+        if self.mesh:
+            inputs = self._inputs(coefficients, added)
+            value, gradient, by_pattern = forward_algorithm.loglik_and_gradient(
+                self.mesh.layout, inputs, self._counted
+            )
+            if self._counted and math.isfinite(value):
+                odds, chances = self.design.odds, self.design.chances
+                gradient[odds] = chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
+        if self.tallies:
+            rates, parts = self._cell_rates(coefficients, added)
+            more, by_rate, by_alpha = self.tallies.evaluate(
+                rates, self._cells.places, alpha, self.cell_weights
+            )
+            by_cells = self._cells.gradient(parts, by_rate, self.size)
+            value, gradient = value + more, gradient + by_cells if self.mesh else by_cells
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            return -np.inf, np.zeros_like(coefficients), np.zeros_like(alpha)
+        return value, gradient, by_alpha
+
+    def refined(self, coefficients: Floats, allowed: float = 1e-3) -> tuple["Likelihood", list[str]]:
+        """This likelihood with steps short enough at these coefficients, and a warning if none are.
+
+        `allowed` is the error in the log-likelihood, summed without cancelling, for up to 10,000 chains.
+        """
+        if self.segments is None or not self.design.smooth_clocks:
+            return self, []
+        weights, halvings, values = self.chain_weights, self._halvings.copy(), self.by_chain(coefficients)
+        tolerance, errors = allowed * max(1.0, weights.sum() / 1e4), np.zeros(len(weights))
+        tried = np.arange(len(weights))
+        while True:
+            finer = self._on_steps(coefficients, tried, halvings[tried] + 1)
+            errors[tried], values[tried] = _gaps(values[tried], finer), finer
+            tried = np.flatnonzero(
+                (errors > tolerance * weights / weights.sum()) & (halvings < _MOST_HALVINGS)
+            )
+            if errors.sum() <= tolerance or not len(tried):
+                break
+            halvings[tried] += 1
+        more = halvings - self._halvings
+        enough = self._halved(more) if more.any() else self
+        if errors.sum() <= tolerance or errors.sum() < _HARMLESS:
+            return enough, []
+        return enough, [
+            f"Rates change so fast between visits that the log-likelihood may be off by "
+            f"{errors.sum():.2g}. Simplify the terms in age and time, or use bands."
+        ]
+
+    def _on_steps(self, coefficients: Floats, chains: Ints, halvings: Ints) -> Floats:
+        """`by_chain` for some chains, with their steps halved so many times."""
+        assert self.segments is not None
+        bounds, found = np.append(np.flatnonzero(self.segments.opens_chain), len(self.segments.length)), []
+        for low in range(0, len(chains), _TRIED_AT_ONCE):
+            own, part = chains[low : low + _TRIED_AT_ONCE], copy(self)
+            chain, position = expand(bounds[own + 1] - bounds[own])
+            part.segments, part.tallies = _taken(self.segments, bounds[own][chain] + position), None
+            part.chain_weights = self.chain_weights[own]
+            part._lay_out(halvings[low : low + _TRIED_AT_ONCE])
+            found.append(part.by_chain(coefficients))
+        return np.concatenate(found)
+
+    def _halved(self, times: Ints | int) -> "Likelihood":
+        finer = copy(self)
+        finer._lay_out(self._halvings + times)
+        return finer
+
+    def _lay_out(self, halvings: Ints) -> None:
+        self._halvings, self.mesh, points = halvings, None, []
+        if self.segments:
+            self.mesh = build_mesh(self.design, self.segments, halvings)
+            self._lane_weights = self.mesh.layout.by_lane(self.mesh.place, self.chain_weights)
+            points.append(self.mesh.points)
+        if self.tallies:
+            before = sum(len(part.matrix) for part in points)
+            self.entry_points, self._before_cells = self._cell_point + before, before * len(self.design.parts)
+            self.entry_places = self.entry_points * len(self.design.graph.pairs) + self.tallies.transition
+            points.append(self._cell_points)
+        self.points = Points.joined(points)
+        self._predictor = self.points.predictor(self.design)
+
+    def _checked(self, coefficients: Floats, added: Floats | None = None) -> tuple[Floats, Floats]:
+        """Both in the one form that the kernels are compiled for. Those check no bounds."""
+        own = np.array(coefficients, dtype=float)
+        if own.shape != (self.size,):
+            if own.size:
+                raise ValueError(f"The likelihood takes {self.size} coefficients, not {own.shape}.")
+            added = self.rates(own)
+        if added is None:
+            return own, NOTHING
+        if added.shape != (len(self.points.matrix), len(self.design.parts)):
+            raise ValueError(f"Added rates go by point and part, so cannot have the shape {added.shape}.")
+        return own, np.require(added, float, ["C", "W"]).ravel()
+
+    def _inputs(self, coefficients: Floats, added: Floats) -> Inputs:
+        return Inputs(coefficients, added, self.patterns(coefficients), self._lane_weights)
+
+    def _cell_rates(self, coefficients: Floats, added: Floats) -> tuple[Floats, Floats]:
+        return self._cells.rates(coefficients, added[self._before_cells :])
+
+
+def _gaps(first: Floats, second: Floats) -> Floats:
+    """Two impossible chains agree."""
+    with np.errstate(invalid="ignore"):
+        return np.where(first == second, 0.0, np.abs(first - second))
+
+
+def _taken(segments: Segments, rows: Ints) -> Segments:
+    own: dict[str, Any] = {field.name: getattr(segments, field.name) for field in fields(segments)}
+    values = {name: column[rows] for name, column in own.pop("values").items()}
+    return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

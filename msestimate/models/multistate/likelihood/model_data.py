@@ -1,0 +1,196 @@
+"""All sources of data, in terms of one model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import DataError, quoted
+from msestimate.models.formula.group_terms import grouping_name
+from msestimate.models.formula.variables import Variable, conform, decode
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.hidden_probabilities import FIRST_STATE, LATER
+from msestimate.models.multistate.design.random_effects import group_key
+from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.likelihood.exposure_cells import Tallies
+from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.models.multistate.likelihood.source_data import (
+    Extract,
+    from_counts,
+    from_exposures,
+    from_panel,
+)
+from msestimate.observations.files.columns import Covariate
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.provenance import Provenance
+from msestimate.observations.sources import Data
+from msestimate.observations.subsets import sources_of
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
+
+
+@dataclass(frozen=True)
+class ModelData:
+    segments: Segments | None  # of panels and counts
+    tallies: Tallies | None  # of exposures
+    variables: dict[str, Variable]
+    needed: dict[str, Flags]  # by variable: the cells whose rate depends on it. Others hold a placeholder.
+    provenance: Provenance
+    members: tuple[tuple[int, Ints], ...] = ()  # of the segments, then the cells: see `Extract`, by source
+
+    def learn(self, structure: Structure) -> Design:
+        """The design, with knots and levels from each segment's two ends and each cell's middle."""
+        readings: list[tuple[dict[str, Any], dict[str, Floats]]] = []
+        if self.segments is not None:
+            weights = dict.fromkeys(self.segments.values, self.segments.weight)
+            readings += [(self.segments.values, weights), (self.segments.at_ends(), weights)]
+        if self.tallies is not None:
+            readings.append((self.tallies.values, {name: 1.0 * used for name, used in self.needed.items()}))
+            self._check_coverage(structure, self.tallies)
+        values, counts = (_stacked(tables) for tables in zip(*readings, strict=True))
+        return Design.learn(structure, self.variables, values, counts, self.openings(structure))
+
+    def weighted(self, weight: Floats) -> "ModelData":
+        """The same with other weights by segment."""
+        assert self.segments is not None
+        return replace(self, segments=replace(self.segments, weight=weight))
+
+    def openings(self, structure: Structure) -> list[list[str]]:
+        """The states that uncertain first rows allow, and those with phases that any first row does."""
+        if self.segments is None or not structure.hidden:
+            return [[], []]
+        origin, opening, states = (
+            self.segments.origin,
+            self.segments.opening,
+            np.array(structure.graph.states),
+        )
+        first, begun = (
+            states[np.unique(structure.phases.state[origin[chosen].any(axis=0)])].tolist()
+            for chosen in (opening == FIRST_STATE, opening != LATER)
+        )
+        return [first, [state for state in begun if state in structure.hidden.counts]]
+
+    def _check_coverage(self, structure: Structure, tallies: Tallies) -> None:
+        names = structure.phases.hidden.transitions
+        lacking = [
+            name for t, name in enumerate(names) if not tallies.exposure[tallies.transition == t].any()
+        ]
+        if lacking and self.segments is None:
+            raise DataError(
+                f"The data have no exposure for {quoted(lacking)}. Add rows for it, with 0 events where "
+                "there were none, or remove it from the model."
+            )
+
+
+def read_model_data(structure: Structure, data: Data, fitted: Design | None = None) -> ModelData:
+    """With a `fitted` design, values take the form that it was fitted in."""
+    extracts = _extracts(structure, data)
+    paths = [extract for extract in extracts if "length" in extract.fields]
+    cells = [extract for extract in extracts if "events" in extract.fields]
+    fields = _stacked([extract.fields for extract in paths])
+    if paths and not fields["length"].any():
+        raise DataError("The data hold no time at risk. Give each subject rows at two times or more.")
+    ordered, n = paths + cells, sum(extract.rows for extract in paths)
+    values, needed, variables = {}, {}, {}
+    for name in structure.variables:
+        needed[name], values[name], variables[name] = _variable(name, ordered, structure, fitted)
+        if name in CLOCKS and paths:
+            last = float((values[name][:n] + fields["length"]).max())
+            variables[name] = Variable((), variables[name].low, max(variables[name].high, last))
+    for grouping in structure.groupings:
+        key = group_key(grouping_name(grouping))
+        needed[key], values[key] = _levels(grouping, ordered, fitted)
+    return ModelData(
+        Segments(**fields, values={name: column[:n] for name, column in values.items()}) if paths else None,
+        _tallies(cells, {name: column[n:] for name, column in values.items()}) if cells else None,
+        variables,
+        {name: used[n:] for name, used in needed.items()},
+        Provenance.of_all([extract.provenance for extract in extracts]),
+        tuple(
+            (number, extract.members)
+            for field in ("length", "events")
+            for number, extract in enumerate(extracts)
+            if field in extract.fields
+        ),
+    )
+
+
+def _extracts(structure: Structure, data: Data) -> list[Extract]:
+    sources = sources_of(data)
+    if not sources or not all(isinstance(source, Panel | Exposures | Counts) for source in sources):
+        raise DataError(
+            "`data` must be a Panel, Exposures, Counts, or a list of them. Wrap a table or a path, as in "
+            "ms.Panel(...)."
+        )
+    panels, extracts = sum(isinstance(source, Panel) for source in sources), []
+    for number, source in enumerate(sources, start=1):
+        try:
+            if isinstance(source, Panel):
+                extracts.append(from_panel(structure, source, f"{number}/" if panels > 1 else ""))
+            elif isinstance(source, Counts):
+                extracts.append(from_counts(structure, source))
+            else:
+                extracts.append(from_exposures(structure, source))
+        except DataError as fault:
+            if len(sources) == 1:
+                raise
+            raise DataError(f"Source {number}: {fault}") from None
+    return extracts
+
+
+def _stacked(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {name: np.concatenate([table[name] for table in tables]) for name in (tables[0] if tables else ())}
+
+
+def _tallies(cells: Sequence[Extract], values: dict[str, Any]) -> Tallies:
+    fields = _stacked([extract.fields for extract in cells])
+    kinds, fields["kind"] = np.unique(fields["kind"], return_inverse=True)
+    return Tallies(**fields, kinds=tuple(kinds.tolist()), values=values)
+
+
+def _known(columns: Sequence[Covariate | None], extracts: Sequence[Extract]) -> tuple[Flags, list[Covariate]]:
+    """The rows of all sources that have a value, and each source's values."""
+    flags = [
+        np.zeros(extract.rows, dtype=bool) if column is None else ~np.isnan(column.values)
+        for column, extract in zip(columns, extracts, strict=True)
+    ]
+    parts = [column[known] for column, known in zip(columns, flags, strict=True) if column and known.any()]
+    return np.concatenate(flags), parts
+
+
+def _padded(known: Flags, values: Any, placeholder: object) -> Any:
+    return (
+        values if known.all() else np.append(values, [placeholder])[np.where(known, np.cumsum(known) - 1, -1)]
+    )
+
+
+def _variable(
+    name: str, extracts: Sequence[Extract], structure: Structure, fitted: Design | None
+) -> tuple[Flags, Any, Variable]:
+    known, parts = _known([extract.variables.get(name) for extract in extracts], extracts)
+    values, seen = np.zeros(0), Variable()
+    if parts:
+        values, seen = decode(name, parts, as_levels=structure.only_as_levels(name))
+    form = seen if fitted is None else fitted.variables[name]
+    if fitted is not None:
+        values = conform(name, values, form)
+    return known, _padded(known, values, form.levels[0] if form.levels else form.low), seen if parts else form
+
+
+def _levels(
+    grouping: tuple[str, ...], extracts: Sequence[Extract], fitted: Design | None
+) -> tuple[Flags, Any]:
+    knowns, names = [], []
+    for column in grouping:
+        known, parts = _known([extract.groups.get(column) for extract in extracts], extracts)
+        spelt = [np.array(part.levels)[part.values.astype(int)] for part in parts]
+        knowns.append(known)
+        names.append(_padded(known, np.concatenate([np.zeros(0, dtype=str), *spelt]), ""))
+    known = np.all(knowns, axis=0)
+    joined = reduce(lambda a, b: np.strings.add(np.strings.add(a, ":"), b), names)[known]
+    first = next(iter(fitted.groups.levels[grouping_name(grouping)] if fitted else joined), "")
+    return known, _padded(known, joined, first)

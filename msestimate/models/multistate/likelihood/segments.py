@@ -1,0 +1,46 @@
+"""The follow-up of panels and counts in one table, in terms of a model's states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.phases import Phases
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Stretches of time with fixed covariates. A span is the segments between two observed states."""
+
+    opens_chain: Flags  # whether it starts from a first row, or from a state and phase known for certain
+    opens_subject: Flags  # a cell of counts is a subject of its own
+    closes_span: Flags
+    length: Floats  # years
+    origin: Flags  # (segment, state): what its span starts from...
+    arrival: Flags  # ...and ends in
+    moves: Flags  # false if the state is known to have been kept
+    jumps: Flags  # whether its span ends in a jump
+    weight: Floats
+    surveyed: Flags  # whether that is a survey weight, not a frequency
+    recorded: Ints  # the visible state that its span's last row shows, if that may be wrong, or CERTAIN
+    first_recorded: Ints  # the same for its span's first row, if that opens a stretch of follow-up
+    opening: Ints  # what kind of row its span starts from: LATER, FIRST_PHASE or FIRST_STATE
+    values: dict[str, Any]  # covariates, groups, and the clocks at its start
+
+    @property
+    def chain(self) -> Ints:
+        return np.cumsum(self.opens_chain) - 1
+
+    def passed(self, phases: Phases) -> Flags:
+        """By segment and state, whether its span can have visited the state before any last jump."""
+        graph = phases.hidden
+        last = np.where(self.jumps[:, None], self.arrival @ graph.adjacent.T, self.arrival)
+        on_the_way = (self.origin @ graph.reachable) & (last @ graph.reachable.T)
+        same = phases.state[:, None] == phases.state
+        return np.where(self.moves[:, None], on_the_way, (self.origin @ same) & (last @ same))
+
+    def at_ends(self) -> dict[str, Any]:
+        """Every variable at the end of each segment."""
+        return {name: start + self.length if name in CLOCKS else start for name, start in self.values.items()}

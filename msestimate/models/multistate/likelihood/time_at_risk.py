@@ -1,0 +1,89 @@
+"""A rough account of where the time at risk lies, and of the events in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msestimate.core.arrays import Floats
+from msestimate.core.phases import Phases
+from msestimate.core.state_graph import Graph
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.likelihood.segments import Segments
+
+
+@dataclass(frozen=True)
+class AtRisk:
+    years: Floats  # by point and transition
+    anywhere: Floats  # by point: years in any state
+    events: Floats  # by transition
+    typical: float  # years in an interval or a cell, at most
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "AtRisk":
+        graph, n = likelihood.design.graph, len(likelihood.points.matrix)
+        segments, mesh, tallies = likelihood.segments, likelihood.mesh, likelihood.tallies
+        years, anywhere, events = np.zeros((len(graph.pairs), n)).T, np.zeros(n), np.zeros(len(graph.pairs))
+        typical = 1.0
+        if tallies:
+            years += np.bincount(likelihood.entry_places, tallies.exposure, years.size).reshape(years.shape)
+            anywhere += years.max(axis=1)
+            shares = tallies.exposure / np.bincount(tallies.cell, tallies.exposure)[tallies.cell]
+            events += np.bincount(tallies.transition, tallies.events[tallies.cell] * shares, len(events))
+            typical = min(typical, float(tallies.exposure.mean()))
+        if segments and mesh:
+            shares, lived = _time_shares(segments, graph), mesh.years * segments.weight[mesh.segment]
+            for state in np.flatnonzero(graph.live):
+                there = np.bincount(mesh.point, lived * shares[mesh.segment, state], n)
+                for transition in np.flatnonzero(graph.origin == state):
+                    years[:, transition] += there
+            anywhere += np.bincount(mesh.point, lived, n)
+            events += _moves_by_phase(segments, likelihood.design.structure.phases)
+            typical = float(np.average(segments.length, weights=segments.weight))
+        return cls(years, anywhere, events, typical)
+
+    @property
+    def crude_rates(self) -> Floats:
+        return np.asarray((self.events + 0.5) / (self.years.sum(axis=0) + self.typical / 2))
+
+    @property
+    def weights(self) -> Floats:
+        """By point and transition, shares that add up to one.
+
+        A little weight everywhere leaves a column that one state never sees to the fit's own checks.
+        """
+        return np.column_stack([self.weights_of(transition) for transition in range(len(self.events))])
+
+    def weights_of(self, transition: int) -> Floats:
+        years = self.years[:, transition]
+        weights = years / max(years.sum(), 1e-300) + 0.02 * self.anywhere / self.anywhere.sum()
+        return np.asarray(weights / weights.sum())
+
+
+def _time_shares(segments: Segments, graph: Graph) -> Floats:
+    """By segment and state, a rough share of the time: half to each end, or all to a state kept."""
+    ends = segments.origin.astype(float) + (segments.arrival & graph.live & segments.moves[:, None])
+    return ends / ends.sum(axis=1, keepdims=True)
+
+
+def _moves_by_phase(segments: Segments, phases: Phases) -> Floats:
+    """Phases share each exit evenly, and a move to the next phase is as common as all exits together."""
+    visible, last = phases.visible, segments.closes_span
+    origin, arrival = (
+        phases.by_state(1.0 * ends[last].T).T > 0 for ends in (segments.origin, segments.arrival)
+    )
+    moves = _moves(origin, arrival, segments.weight[last], visible)
+    state = phases.state[phases.hidden.origin]
+    exits = np.bincount(visible.origin, moves)[state]
+    return np.where(phases.move < 0, exits, moves[phases.move] / np.bincount(phases.state)[state])
+
+
+def _moves(origin: Floats, arrival: Floats, weight: Floats, graph: Graph) -> Floats:
+    """By transition, with each observed change put down to a shortest path."""
+    origin, arrival = (ends / ends.sum(axis=1, keepdims=True) for ends in (origin, arrival))
+    changes = (origin.T * weight) @ arrival
+    jumps = np.where(graph.adjacent, 1.0, np.inf)
+    np.fill_diagonal(jumps, 0.0)
+    for via in range(len(jumps)):
+        jumps = np.minimum(jumps, jumps[:, via, None] + jumps[via])
+    on_path = [graph.reachable & (jumps[:, a, None] + 1 + jumps[b] == jumps) for a, b in graph.pairs]
+    return np.array([changes[used].sum() for used in on_path])

@@ -1,0 +1,118 @@
+"""Cutting segments into the constant-rate pieces that the kernel takes.
+
+Segments are cut where a rate jumps. If rates also change smoothly, each part is cut into equal steps, and
+each step into the two halves of `markov.stepping`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
+from msestimate.markov.likelihood.block_layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
+from msestimate.markov.uniformization.magnus import FAR, NEAR, NODES
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
+from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_alike
+from msestimate.models.multistate.likelihood.evaluation_points import Points, locate
+from msestimate.models.multistate.likelihood.segments import Segments
+
+_LONGEST_STEP = 2.5  # years, before any refinement
+_INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at the same time
+
+
+@dataclass(frozen=True)
+class Mesh:
+    points: Points
+    layout: Layout
+    pieces: Pieces
+    places: Ints  # by pattern and state: the chances that its weight is the product of
+    place: Ints  # each chain's place among the lanes, which chains that are the same share
+    point: Ints  # by piece: a point in it...
+    segment: Ints  # ...its segment...
+    years: Floats  # ...and its length
+
+
+def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
+    """The mesh in which each chain's steps are halved the given number of times."""
+    chain, phases = _narrow(segments.chain), design.structure.phases
+    plain = np.zeros(len(chain), dtype=np.int8)
+    patterns, tags, (origin, arrival, passed) = _patterns(
+        (segments.origin, segments.first_recorded, segments.opening),
+        (segments.arrival, segments.recorded, plain + LATER),
+        (segments.passed(phases), plain + CERTAIN, plain + LATER),
+    )
+    segment, offsets, spans = _steps(design, segments, halvings[chain])
+    last = closes_run(segment) & segments.closes_span[segment]
+    located, point, jump = _points(design, segments, segment, offsets, last & segments.jumps[segment])
+    # Both halves of a step draw on both of its points.
+    points = (
+        np.repeat(point.reshape(-1, 2), 2, axis=0) if design.smooth_clocks else np.column_stack([point] * 2)
+    )
+    seen = np.where(last, arrival[segment], ANY_STATE)
+    pieces = Pieces(chain[segment], points, spans, segments.moves[segment], passed[segment], jump, seen)
+    starts = origin[segments.opens_chain]
+    codes = pieces.moves, pieces.passed, jump, seen, starts[pieces.chain]
+    same_as = first_alike(pieces.chain, [*points.T, *spans.T, *codes])
+    layout, place = pack(phases, located.predictor(design), patterns, starts, pieces, same_as)
+    places, years = design.chances.places(*tags.T), spans[:, 0] + spans[:, 1]
+    return Mesh(located, layout, pieces, places, place, point, segment, years)
+
+
+def _narrow(positions: Ints) -> Ints:
+    """A mesh is mostly positions, and 32 bits halve its memory."""
+    return positions.astype(np.int32)
+
+
+def _steps(design: Design, segments: Segments, halvings: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each piece's segment, the years from that segment's start to the piece's own point, and its spans."""
+    segment, start, length = _cut_at_breaks(design, segments)
+    if not design.smooth_clocks:
+        return _narrow(segment), start + length / 2, np.column_stack([length, np.zeros_like(length)])
+    parts = np.maximum(np.ceil(length / _LONGEST_STEP).astype(np.int64), 1) << halvings[segment]
+    part, position = expand(parts)
+    step = (length / parts)[part]
+    offsets = ((start[part] + position * step)[:, None] + step[:, None] * NODES).ravel()
+    spans = (step[:, None, None] / 2 * np.array([[NEAR, FAR], [FAR, NEAR]])).reshape(-1, 2)
+    return np.repeat(_narrow(segment[part]), 2), offsets, spans
+
+
+def _points(
+    design: Design, segments: Segments, segment: Ints, offsets: Floats, jumping: Flags
+) -> tuple[Points, Ints, Ints]:
+    """All points, and by piece its own and that of its jump."""
+    # A jump at a cut belongs to the band that ends there, where the time at risk was spent.
+    at_jumps = segments.length[segment[jumping]] - _INSTANT
+    located, row = locate(
+        design, segments.values, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
+    )
+    jump = np.full(len(segment), NO_JUMP, dtype=np.int32)
+    jump[jumping] = row[len(segment) :]
+    return located, _narrow(row[: len(segment)]), jump
+
+
+def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
+    """Each part's segment, its start in years from the segment's start, and its length."""
+    owners, starts = [np.arange(len(segments.length))], [np.zeros(len(segments.length))]
+    for clock in design.clocks:
+        for reading in design.breaks(clock):
+            offset = reading - segments.values[clock]
+            inside = np.flatnonzero((offset > _INSTANT / 2) & (offset < segments.length - _INSTANT / 2))
+            owners.append(inside)
+            starts.append(offset[inside])
+    segment, start = np.concatenate(owners), np.concatenate(starts)
+    order = np.lexsort((start, segment))
+    segment, start = segment[order], start[order]
+    return segment, start, np.where(closes_run(segment), segments.length[segment], np.roll(start, -1)) - start
+
+
+def _patterns(*kinds: tuple[Flags, Ints, Ints]) -> tuple[Floats, Ints, list[Ints]]:
+    """The distinct sets of states after one that allows all, the tags of each, and every set's row.
+
+    A set's tags are its recorded state and its kind of row, which give its states their weights.
+    """
+    sets, recorded, opening = (np.concatenate(part) for part in zip(*kinds, strict=True))
+    first, position = distinct_rows([*np.packbits(sets, axis=1).T, recorded, opening])
+    patterns = np.vstack([np.ones(sets.shape[1]), sets[first]])
+    tags = np.vstack([[CERTAIN, LATER], np.column_stack([recorded[first], opening[first]])])
+    return patterns, tags, np.split(_narrow(position + 1), len(kinds))

@@ -1,0 +1,1 @@
+"""Maximum likelihood for a multi-state model."""

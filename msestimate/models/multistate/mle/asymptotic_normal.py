@@ -1,0 +1,94 @@
+"""The asymptotic law of a likelihood fit, and draws from it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from msestimate.core.arrays import Floats
+from msestimate.models.multistate.mle.identifiability import DROP, PULL_SHARES, Flatness
+
+DEFAULT_DRAWS = 4096
+ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the optimum, on the log scale
+
+
+@dataclass(frozen=True)
+class AsymptoticNormal:
+    """coefficients = optimum + root · z, where z is standard normal. Flat directions are left out."""
+
+    optimum: Floats
+    root: Floats
+    flatness: Flatness | None
+    draws: int
+    seed: int
+    constants: Mapping[int, Floats] = field(
+        default_factory=dict
+    )  # by Makeham parameter: its part's average log
+    pulls: Mapping[int, Floats] = field(default_factory=dict)  # see `flatness.examine`
+
+    @property
+    def bounds(self) -> Floats:
+        """By part, the upper bound of a rate that is zero. It is empty if nothing is flat."""
+        return np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
+
+    def sample(self) -> tuple[Floats, Floats]:
+        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part."""
+        n = len(self.optimum)
+        uniform = _even_points(self.draws, n + len(self.bounds), self.seed)
+        pulled, stand_ins = zero_rate_draws(uniform[:, n:], self.bounds, self.pulls)
+        deviations = self._with_constants(_balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T)
+        return self.optimum + (deviations + pulled), stand_ins
+
+    def _with_constants(self, deviations: Floats) -> Floats:
+        """Make each Makeham constant normal on its own scale, where the likelihood is nearly quadratic.
+
+        A draw below zero is brought back to it, and the other coefficients follow as their covariance says.
+        """
+        for parameter, average in self.constants.items():
+            covariances = self.root @ (average @ self.root)
+            below = np.minimum(deviations @ average + 1, 0)
+            deviations = deviations - np.outer(below, covariances / (average @ covariances))
+            share = deviations @ average
+            logs = np.where(below < 0, ZERO, np.log1p(np.maximum(share, 1e-15 - 1)))
+            deviations[:, parameter] += logs - share
+        return deviations
+
+
+def zero_rate_draws(uniform: Floats, bounds: Floats, pulls: Mapping[int, Floats]) -> tuple[Any, Floats]:
+    """By draw, how far the coefficients give way to the stand-ins for zero rates, and those stand-ins.
+
+    A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The usual
+    equal-tailed interval of the rate then runs from zero to that bound.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    shares = np.maximum(-np.log(uniform) - math.log(2), 0) / DROP
+    pulled = (make_interp_spline(PULL_SHARES, pull, k=1)(shares[:, part]) for part, pull in pulls.items())
+    return sum(pulled), shares * bounds
+
+
+def _even_points(n: int, dimensions: int, seed: int) -> Floats:
+    """Scrambled Sobol points inside the unit cube. Their quantiles err far less than random ones."""
+    from scipy.stats import qmc  # slow to load, and a fit that is only summarised needs no draws
+
+    points = qmc.Sobol(dimensions, bits=30, rng=seed).random_base2(math.ceil(math.log2(n)))
+    return np.asarray(points[:n] + 2.0**-31)
+
+
+def _balanced(normal: Floats, root: Floats) -> Floats:
+    """Nudge standard normal points so that each coefficient has nearly exact quantiles, and exact moments."""
+    n = len(normal)
+    if n < 10 * normal.shape[1]:
+        return normal
+    quantiles, lengths = ndtri((np.arange(n) + 0.5) / n), np.linalg.norm(root, axis=1)
+    for _ in range(3):
+        for axis in root[lengths > 0] / lengths[lengths > 0, None]:
+            along = normal @ axis
+            normal = normal + np.outer(quantiles[along.argsort().argsort()] - along, axis)
+        centred = normal - normal.mean(axis=0)
+        variances, axes = np.linalg.eigh(centred.T @ centred / (n - 1))
+        normal = centred @ (axes / np.sqrt(variances)) @ axes.T
+    return normal

@@ -1,0 +1,66 @@
+"""Exposures with log-linear rates as generalised linear models, in statsmodels.
+
+The package's own search comes first, since it finds what the data leave open, which statsmodels would report
+as a large number. statsmodels then takes its last Newton steps from there.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
+
+_WORST_CONDITION = 1e7  # statsmodels squares it, in columns that are not centred
+
+
+def fit_glms(likelihood: Likelihood, start: Floats, firm: Flags) -> tuple[Floats, dict[str, Any]]:
+    """The coefficients as statsmodels leaves them, and its results by transition.
+
+    Transitions that share coefficients are fitted as one. Any that are no GLM, or have a coefficient that is
+    not `firm`, keep their start and have no result.
+    """
+    design, tallies = likelihood.design, likelihood.tallies
+    if tallies is None or likelihood.segments is not None or (tallies.entries > 1).any():
+        return start, {}
+    touches = design.placement.any(axis=1) @ design.fold > 0
+    coefficients = start.copy()
+    results: dict[str, Any] = {}
+    count, linked = connected_components(touches.T @ touches)
+    for members in (np.flatnonzero(linked == group) for group in range(count)):
+        own = np.flatnonzero(touches[:, members].any(axis=1))
+        if firm[own].all() and not any(design.parameters[p].is_makeham for p in own):
+            result = _fit(likelihood, np.flatnonzero(np.isin(tallies.transition, members)), own, start[own])
+            if result is not None:
+                coefficients[own] = result.params
+                results |= {design.graph.transitions[t]: result for t in members}
+    return coefficients, results
+
+
+def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
+    design, tallies = likelihood.design, likelihood.tallies
+    assert tallies is not None
+    parameters, kind = [design.parameters[p] for p in own], tallies.kind[cells]
+    applies = design.placement[own].sum(axis=1).T[tallies.transition[cells]]
+    columns = (
+        likelihood.points.matrix[np.ix_(likelihood.entry_points[cells], [p.column for p in parameters])]
+        * applies
+    )
+    alphas, weights = np.unique(likelihood.alpha[kind]), likelihood.cell_weights[kind]
+    if len(alphas) > 1 or np.linalg.cond(np.linalg.qr(columns, mode="r")) > _WORST_CONDITION:
+        return None
+
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    alone = len(np.unique(kind)) == 1
+    model = GLM(
+        pd.Series(tallies.events[cells], name="events"),
+        pd.DataFrame(columns, columns=[p.name if alone else p.label for p in parameters]),
+        family=families.NegativeBinomial(alpha=alphas[0]) if alphas[0] else families.Poisson(),
+        exposure=tallies.exposure[cells],
+        var_weights=weights / weights[0],
+    )
+    return model.fit(start_params=start, method="newton", max_start_irls=0, scale=float(1 / weights[0]))

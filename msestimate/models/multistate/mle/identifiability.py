@@ -1,0 +1,132 @@
+"""What a likelihood leaves open: rates at zero, coefficients without bound, and ridges.
+
+All three show as directions without curvature at the optimum. A log rate that moves along such a direction
+has no standard error. If the optimiser drove it far down, and the data are as likely without it, the rate is
+zero and gets a one-sided bound. Otherwise nothing can be said of it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from msestimate.core.arrays import Flags, Floats
+from msestimate.inference.mle.optimiser import Maximum, polish, standardised
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
+from msestimate.models.multistate.priors.default_prior import Prior
+
+# No event in T years bounds a rate by DROP/T, with 95% confidence. The log-likelihood there is −DROP.
+DROP = -math.log(0.05)
+# They stop short of the bound, near which another log rate may plunge.
+PULL_SHARES = (0.0, 0.3, 0.6, 0.85)
+_SHARE = 1e-2  # of a log rate's prior spread that must lie along flat directions
+_FALLEN = -3.0
+_NO_LOSS = 1e-2
+
+
+@dataclass(frozen=True)
+class Flatness:
+    scale: Floats  # (parameter, coordinate): the prior's
+    directions: Floats  # (parameter, flat direction)
+    drift: Floats  # how far each coefficient went along them from the prior's centre
+    bounds: Floats  # by part: the upper bound of its rate where that is zero, or NaN
+    vanished: Flags  # by part: whether it is zero everywhere
+
+    @property
+    def open_parameters(self) -> Flags:
+        return np.asarray(_length(self.directions) > _SHARE * _length(self.scale))
+
+    @property
+    def unbounded(self) -> Flags:
+        """By parameter. Along a ridge, the optimiser stays at the point nearest the prior's centre."""
+        return np.asarray(self.open_parameters & (np.abs(self.drift) > 0.25 * _length(self.scale)))
+
+    def open_rates(self, design: Design, matrix: Floats) -> Flags:
+        """By row of the design's matrix and part, whether the log rate has no standard error."""
+
+        def spread(vectors: Floats) -> Floats:
+            tables = design.table(vectors.T)
+            return np.column_stack([_length(matrix @ tables[:, t]) for t in range(tables.shape[1])])
+
+        return np.asarray(spread(self.directions) > _SHARE * spread(self.scale))
+
+    def fallen_rates(self, design: Design, matrix: Floats) -> Flags:
+        # A Makeham constant starts out small, so it need not fall far to count for nothing.
+        low = design.makeham_parts | (matrix @ design.table(self.drift) < _FALLEN)
+        return np.asarray(self.open_rates(design, matrix) & low)
+
+    def zero_rates(self, design: Design, matrix: Floats) -> Flags:
+        """By row and part, whether the rate is zero, with a bound."""
+        return np.asarray(self.vanished | (self.fallen_rates(design, matrix) & ~np.isnan(self.bounds)))
+
+
+def _length(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(rows, axis=1))
+
+
+def examine(
+    likelihood: Likelihood, prior: Prior, summit: Maximum
+) -> tuple[Flatness | None, dict[int, Floats]]:
+    """Find the flat directions, if there are any, and bound each rate that is zero.
+
+    Also give, for each such part, how far the coefficients give way at each of `PULL_SHARES` of its bound.
+    """
+    pulls: dict[int, Floats] = {}
+    if not summit.flat.any():
+        return None, pulls
+    design, matrix = likelihood.design, likelihood.points.matrix
+    flat, n = summit.directions[:, summit.flat], len(design.parts)
+    directions = prior.scale @ flat
+    found = Flatness(
+        prior.scale, directions, directions @ (summit.point @ flat), np.zeros(n), np.zeros(n, bool)
+    )
+    coefficients = prior.coefficients(summit.point)
+    rates = likelihood.parts(coefficients)
+
+    def needless(cells: Flags) -> bool:
+        return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > summit.value - _NO_LOSS
+
+    opened, fallen = found.open_rates(design, matrix), found.fallen_rates(design, matrix)
+    bounds, vanished = np.full(n, np.nan), np.zeros(n, dtype=bool)
+    for part in np.flatnonzero(fallen.any(axis=0)).tolist():
+        own = np.arange(n) == part
+        whole = opened[:, part].all() and needless(opened & own)
+        cells = (opened if whole else fallen) & own
+        if whole or needless(cells):
+            bounds[part] = _upper_bound(likelihood, prior, summit, cells)
+            vanished[part] = whole and not np.isnan(bounds[part])
+        if not np.isnan(bounds[part]):
+            tops = [_profile(likelihood, prior, summit, cells * bounds[part] * s)[0] for s in PULL_SHARES[1:]]
+            moved = np.array([summit.point, *tops]) - summit.point
+            pulls[part] = (moved - moved @ flat @ flat.T) @ prior.scale.T
+    return replace(found, bounds=bounds, vanished=vanished), pulls
+
+
+def _profile(likelihood: Likelihood, prior: Prior, summit: Maximum, added: Floats) -> tuple[Floats, float]:
+    """The top with these rates added to the parts, and its height."""
+    objective, point, height = standardised(likelihood, prior, added), summit.point, -math.inf
+    for _ in range(20):
+        before = height
+        point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
+        if not height > before + 1e-3:
+            break
+    return point, height
+
+
+def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Maximum, cells: Flags) -> float:
+    """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
+
+    def excess(log_rate: float) -> float:
+        height = _profile(likelihood, prior, summit, cells * math.exp(log_rate))[1]
+        return min(summit.value - height - DROP, 1e6)
+
+    at_risk = AtRisk.of(likelihood)
+    low = math.log(0.1 / at_risk.anywhere.sum())  # too small to cost even a tenth
+    highest = math.log(1e3 / at_risk.typical)
+    for high in np.arange(low + 2, highest, 2.0):
+        if excess(high) > 0:
+            return math.exp(brentq(excess, high - 2, high, xtol=1e-4))
+    return math.nan

@@ -1,0 +1,137 @@
+"""A maximum-likelihood fit."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from msestimate.core.arrays import Floats
+from msestimate.core.ensemble import Ensemble
+from msestimate.core.errors import ModelError, warn
+from msestimate.core.estimate import Estimate, tail_of
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal
+from msestimate.models.multistate.mle.identifiability_warnings import BOUNDARY, OK, UNBOUNDED, statuses
+from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.prediction.fit import Fitted, Record
+from msestimate.models.multistate.prediction.rates import Draws, FittedRates, Rates
+
+
+class LikelihoodFit(Fitted):
+    """The optimum, and draws from its asymptotic normal law or from a bootstrap."""
+
+    method = "mle"
+    _title = "Maximum-likelihood fit"
+
+    def __init__(
+        self,
+        model: MultiState,
+        design: Design,
+        record: Record,
+        law: AsymptoticNormal,
+        sample: tuple[Floats, Floats] | None = None,
+        glms: Mapping[str, Any] | None = None,
+    ) -> None:
+        """A bootstrap brings its `sample`. So does a loaded fit, so as not to depend on SciPy's generator."""
+        super().__init__(model, design, record)
+        self._law, self._stored_sample, self._glms = law, sample, glms
+
+    @property
+    def glm(self) -> dict[str, Any]:
+        """statsmodels' result for each transition of a fit to exposures. Those that share terms share one."""
+        if self._glms is None:
+            raise ModelError(
+                "A saved fit holds no cells, so it has no statsmodels result. Fit the model again."
+            )
+        if not self._glms:
+            raise ModelError(
+                "No transition of this fit is a GLM. That takes Exposures alone, without `shares` or "
+                "makeham, coefficients whose status is 'ok', and columns that are far from collinear."
+            )
+        return dict(self._glms)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient of the log rates: its estimate, standard error (sd) and interval.
+
+        The status is "ok", "boundary" (the rate is zero, and `upper` is the log of its one-sided 95% bound),
+        "unbounded" or "unidentified". What the data do not determine is NaN. After `bootstrap`, the sd and
+        the interval are those of the refits.
+        """
+        flatness, parameters = self._law.flatness, self._design.parameters
+        status = np.array(statuses(self._design, flatness))
+        estimate = np.where(status == OK, self._law.optimum, np.nan)
+        spread = self._bootstrap_spread(level) if self.resamples else self._normal_spread(level)
+        sd, lower, upper = np.where(status == OK, spread, np.nan)
+        if flatness is not None:
+            estimate = np.where(status == UNBOUNDED, np.copysign(np.inf, flatness.drift), estimate)
+            for i in np.flatnonzero(status == BOUNDARY).tolist():
+                estimate[i], upper[i] = -np.inf, np.log(flatness.bounds[list(parameters[i].parts)].min())
+            lower[estimate == -np.inf], upper[estimate == np.inf] = -np.inf, np.inf
+        columns = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper, "status": status}
+        return pd.DataFrame(columns, index=pd.Index(self._design.labels, name="parameter"))
+
+    def covariance(self) -> pd.DataFrame:
+        """The inverse of the observed information, or the covariance of a bootstrap's refits.
+
+        It is NaN for coefficients whose status is not "ok", and for those that ran to infinity in a refit.
+        """
+        firm, root = np.array(statuses(self._design, self._law.flatness)) == OK, self._law.root
+        if self.resamples:
+            refits = self._sample[0]
+            root = (refits - refits.mean(axis=0)).T / np.sqrt(len(refits) - 1)
+            firm &= [label not in self.resamples.limits for label in self._design.labels]
+        root = np.where(firm[:, None], root, np.nan)
+        return pd.DataFrame(root @ root.T, index=self._design.labels, columns=self._design.labels)
+
+    def _normal_spread(self, level: float) -> Floats:
+        """The standard errors, the lower ends and the upper ends."""
+        optimum, sd, tail = self._law.optimum, np.sqrt(np.diag(self.covariance())), tail_of(level)
+        lower, upper = optimum + np.outer([1, -1], ndtri(tail) * sd)
+        for i, parameter in enumerate(self._design.parameters):
+            if parameter.is_makeham and not np.isnan(sd[i]):
+                lower[i], upper[i] = np.quantile(self._sample[0][:, i], [tail, 1 - tail])
+                lower[i] = lower[i] if lower[i] > optimum[i] + ZERO / 2 else -np.inf
+        return np.array([sd, lower, upper])
+
+    def _bootstrap_spread(self, level: float) -> Floats:
+        """The same from the refits. Those that ran to infinity stopped somewhere on the way."""
+        assert self.resamples is not None
+        labels, ordered = self._design.labels, np.sort(self._sample[0], axis=0)
+        for label, (fell, rose) in self.resamples.limits.items():
+            column = ordered[:, labels.index(label)]
+            column[:fell], column[len(column) - rose :] = -np.inf, np.inf
+        refits = Estimate(ordered, Ensemble("", len(ordered)), name="", coords={"parameter": labels})
+        return refits.summary(level)[["sd", "lower", "upper"]].to_numpy().T
+
+    @property
+    def _centre(self) -> Floats:
+        return self._law.optimum
+
+    @cached_property
+    def _sample(self) -> tuple[Floats, Floats]:
+        return self._stored_sample or self._law.sample()
+
+    @cached_property
+    def _draws(self) -> Draws:
+        coefficients, stand_ins = self._sample
+        at_optimum = np.zeros((1, stand_ins.shape[1]))
+        every = np.vstack([self._law.optimum, coefficients])
+        return Draws(every, True, self._law.flatness, np.vstack([at_optimum, stand_ins]))
+
+    def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
+        notes = (*self._remarks, *(self.resamples.remarks() if self.resamples else ()))
+        return FittedRates(
+            self._design, self._draws, covariates, holds, converged=self.converged, notes=notes
+        )
+
+    def _check_scorable(self, likelihood: Likelihood) -> None:
+        other = likelihood.evidence.provenance.fingerprint != self._record.data.fingerprint
+        if self._law.flatness is not None and other:
+            warn(
+                "The fit has rates at zero or coefficients that its data left open, so its score on other "
+                "data depends on where the optimiser stopped. Simplify the model, or use `sample`."
+            )

@@ -1,0 +1,1 @@
+"""A multi-state fit's log-likelihood by subject, cell or group."""

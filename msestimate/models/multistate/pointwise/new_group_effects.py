@@ -1,0 +1,159 @@
+"""The group effects that a prediction of a unit may not know, and how they nest within it.
+
+An effect is fresh if the fit never saw its group, or if the unit that is left out holds all the data on it.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.errors import ModelError, quoted
+from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.random_effects import group_key
+from msestimate.models.multistate.likelihood.model_data import ModelData
+from msestimate.models.multistate.pointwise.quadrature import Layer
+
+_KNOWN = -1
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """Arrays are by row: the segments, then the cells."""
+
+    name: str
+    seen: Ints  # the level's position in the fit, or 0 if it has none
+    fresh: Ints  # a number for each pair of a unit and a fresh level, or _KNOWN
+
+
+class FreshEffects:
+    """A design in which each leaf has its own level of every grouping with fresh effects.
+
+    A leaf is a set of rows that share their fresh effects. Without any, the leaves are the units.
+    """
+
+    def __init__(
+        self, design: Design, evidence: ModelData, units: Ints, alone: Flags, strangers: Collection[str]
+    ) -> None:
+        """`units` is by row. `alone` marks the units whose data are in the fit and are left out whole.
+
+        The fit saw no level of the groupings `strangers`, whatever their names.
+        """
+        every = [
+            _read(name, [] if name in strangers else levels, evidence, units, alone)
+            for name, levels in design.groups.levels.items()
+        ]
+        order, parents, self.leaves = _nested([g for g in every if g.fresh.max() > _KNOWN], evidence, units)
+        components = design.groups.components
+        self.components = [[c for c, one in enumerate(components) if one.grouping == g.name] for g in order]
+        self.layers = [Layer(parent, len(own)) for parent, own in zip(parents, self.components, strict=True)]
+        n_leaves = len(parents[-1]) if order else 0
+        levels, names, kept = {}, {}, {}
+        for grouping in every:
+            known = grouping.fresh == _KNOWN
+            kept[grouping.name] = np.unique(grouping.seen[known])
+            first_leaf = len(kept[grouping.name])
+            level = np.where(
+                known, np.searchsorted(kept[grouping.name], grouping.seen), first_leaf + self.leaves
+            )
+            spelt = np.strings.zfill(np.arange(first_leaf + n_leaves * (not known.all())).astype(str), 10)
+            levels[grouping.name], names[group_key(grouping.name)] = spelt.tolist(), spelt[level]
+        self.design = Design.restore(design.structure, design.state() | {"groups": levels})
+        self.evidence = with_values(evidence, names)
+        n, slices = len(design.parameters), self.design.groups.slices
+        self._from, self._to = [np.arange(n)], [np.arange(n)]
+        for component, old, new in zip(components, design.groups.slices, slices, strict=True):
+            if old.stop > old.start:  # a loaded fit may lack its subjects' effects
+                self._from.append(n + old.start + kept[component.grouping])
+                self._to.append(n + new.start + np.arange(len(kept[component.grouping])))
+        ends = np.array([n + slices[c].stop for own in self.components for c in own], dtype=np.int64)
+        self.places = ends - n_leaves + np.arange(n_leaves)[:, None]  # by leaf and effect
+
+    def coefficients(self, fitted: Floats) -> Floats:
+        """A fit's coefficients as this design has them, with every fresh effect at zero."""
+        coefficients = np.zeros(len(self.design.parameters) + self.design.groups.size)
+        for source, target in zip(self._from, self._to, strict=True):
+            coefficients[target] = fitted[source]
+        return coefficients
+
+
+def by_row(evidence: ModelData, name: str) -> Any:
+    return np.concatenate([part.values[name] for part in (evidence.segments, evidence.tallies) if part])
+
+
+def with_values(evidence: ModelData, columns: dict[str, Any]) -> ModelData:
+    """The same with other values by row."""
+    segments, tallies = evidence.segments, evidence.tallies
+    n = len(segments.length) if segments else 0
+    first, last = (
+        {name: values[rows] for name, values in columns.items()} for rows in (np.s_[:n], np.s_[n:])
+    )
+    return replace(
+        evidence,
+        segments=segments and replace(segments, values=segments.values | first),
+        tallies=tallies and replace(tallies, values=tallies.values | last),
+    )
+
+
+def _read(name: str, levels: Sequence[str], evidence: ModelData, units: Ints, alone: Flags) -> _Grouping:
+    needed = np.ones(len(units), dtype=bool)
+    if evidence.tallies is not None:
+        needed[-len(evidence.tallies.events) :] = evidence.needed[group_key(name)]
+    code, names = pd.factorize(by_row(evidence, group_key(name)))
+    position = pd.Index(levels, dtype=object).get_indexer(names)
+    pair = _pairs(units, code)
+    holders = np.bincount(code[needed][np.unique(pair[needed], return_index=True)[1]], minlength=len(names))
+    private = needed & (holders[code] == 1) & alone[units]
+    # Weighing the draws would do for a few such levels, and each grouping that is integrated costs dearly.
+    private &= 2 * len(np.unique(code[private])) >= np.count_nonzero(holders)
+    fresh = needed & (private | (position[code] < 0))
+    return _Grouping(name, np.maximum(position[code], 0), np.where(fresh, pair, _KNOWN))
+
+
+def _nested(
+    groupings: Sequence[_Grouping], evidence: ModelData, units: Ints
+) -> tuple[Sequence[_Grouping], list[Ints], Ints]:
+    """The groupings from the outermost in, each layer's parents, and each row's leaf."""
+    chains = np.full(len(units), _KNOWN)
+    if evidence.segments is not None:
+        chains[: len(evidence.segments.length)] = evidence.segments.chain
+    for order in permutations(sorted(groupings, key=lambda grouping: len(np.unique(grouping.fresh)))):
+        # Rows that belong together join the fresh level that any of them has.
+        labels: list[Ints] = []
+        for grouping in reversed(order):
+            label = grouping.fresh
+            for together in (chains, *reversed(labels)):
+                label = _joined(label, together)
+            labels.insert(0, label)
+        nodes, parents, sound = units, [], True
+        for grouping, label in zip(order, labels, strict=True):
+            inner = _pairs(nodes, label)
+            parents.append(nodes[np.unique(inner, return_index=True)[1]])
+            nodes, sound = inner, sound and _lies_within(grouping.fresh, inner)
+        if sound and _lies_within(chains, nodes):
+            return order, parents, nodes
+    raise ModelError(
+        f"A unit that is left out has several unknown effects of {quoted(g.name for g in groupings)}, which "
+        "cross instead of nesting, so they cannot be integrated out. Leave out smaller units."
+    )
+
+
+def _pairs(first: Ints, second: Ints) -> Ints:
+    """A number for each distinct pair."""
+    return np.unique(first * (second.max() + 2) + second + 1, return_inverse=True)[1]
+
+
+def _joined(label: Ints, together: Ints) -> Ints:
+    shared = np.full(together.max() + 2, _KNOWN)
+    np.maximum.at(shared, together, label)
+    return np.where((label == _KNOWN) & (together != _KNOWN), shared[together], label)
+
+
+def _lies_within(sets: Ints, nodes: Ints) -> bool:
+    """Whether all the rows of each set are in one node."""
+    rows = sets != _KNOWN
+    return not rows.any() or len(np.unique(sets[rows])) == _pairs(sets[rows], nodes[rows]).max() + 1

@@ -1,0 +1,1 @@
+"""What a fitted multi-state model says of one person."""

@@ -1,0 +1,1 @@
+"""The priors of a multi-state model."""

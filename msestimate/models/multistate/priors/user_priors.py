@@ -1,0 +1,71 @@
+"""Priors as users state them: a 95% range of a rate, a mean stay, a hazard ratio or a spread."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.special import ndtri
+
+from msestimate.core.arguments import finite_number
+from msestimate.core.errors import ModelError, choices
+from msestimate.core.names import name_of
+
+Z95 = float(ndtri(0.975))
+_OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "odds": None, "spread": None}
+_EXAMPLE = "{'well -> ill': {'rate': [0.01, 0.1]}, 'ill': {'mean_stay': [2, 8]}}"
+
+
+@dataclass(frozen=True)
+class Statement:
+    key: str
+    quantity: str
+    lower: float
+    upper: float
+    at: dict[str, Any] | None = None  # the person whom a rate or a stay is of
+    per: float = 1.0  # the change in the column that a hazard ratio is for
+
+    @property
+    def log_normal(self) -> tuple[float, float]:
+        """The mean and standard deviation of the log rate, log hazard ratio for one unit, or log spread."""
+        low, high = math.log(self.lower), math.log(self.upper)
+        sign = -1 if self.quantity == "mean_stay" else 1
+        return sign * (low + high) / 2 / self.per, (high - low) / (2 * Z95 * self.per)
+
+    def plain(self) -> dict[str, Any]:
+        """As `priors` spells it, in plain JSON."""
+        options = ({} if self.at is None else {"at": self.at}) | ({} if self.per == 1 else {"per": self.per})
+        return {self.quantity: [self.lower, self.upper], **options}
+
+
+def read_statements(priors: object) -> tuple[Statement, ...]:
+    if priors is None:
+        return ()
+    if not isinstance(priors, Mapping):
+        raise ModelError(f"`priors` must be a dict such as {_EXAMPLE}.")
+    return tuple(_statement(name_of(key), given) for key, given in priors.items())
+
+
+def _statement(key: str, given: object) -> Statement:
+    where = f"The prior of {key!r}"
+    if not isinstance(given, Mapping) or not given:
+        raise ModelError(f"{where} must be a dict with a 95% range, as in {_EXAMPLE}.")
+    quantity = next((name for name in given if name in _OPTIONS), None)
+    if quantity is None:
+        raise ModelError(f"{where} names no known quantity. {choices(next(iter(given)), _OPTIONS)}")
+    for name in given:
+        if name not in (quantity, _OPTIONS[quantity]):
+            raise ModelError(f"{where} is a {quantity}, which takes no {name!r}. Remove it.")
+    ends, at = given[quantity], given.get("at")
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ModelError(f"{where} needs the two ends of a 95% range, as in [0.5, 2], not {ends!r}.")
+    lower, upper = (finite_number(end, f"Each end of the prior of {key!r}") for end in ends)
+    if not (lower > 0 or (lower == 0 and quantity == "spread")) or not lower < upper:
+        raise ModelError(f"{where} must rise from above zero, but it runs from {lower:g} to {upper:g}.")
+    per = finite_number(given.get("per", 1), f"`per` in the prior of {key!r}")
+    if per <= 0 or not (at is None or isinstance(at, Mapping)):
+        raise ModelError(
+            f"{where} needs `per` to be above zero, and `at` to be a dict such as {{'age': 70}}."
+        )
+    person = None if at is None else {str(k): v.item() if hasattr(v, "item") else v for k, v in at.items()}
+    return Statement(key, quantity, lower, upper, person, per)

@@ -1,0 +1,1 @@
+"""Rates that are given: known rates, life tables and printed transition matrices."""

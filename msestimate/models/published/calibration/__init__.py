@@ -1,0 +1,1 @@
+"""Calibrating intensities by age to a printed transition matrix."""

@@ -1,0 +1,1 @@
+"""Reading a file or a DataFrame into a table with typed columns."""

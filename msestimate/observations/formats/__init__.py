@@ -1,1 +1,0 @@
-"""From the bytes of a file to a table. The libraries for each format load when a file needs them."""

@@ -1,0 +1,1 @@
+"""Individual records: a row for each subject and time."""

@@ -1,0 +1,1 @@
+"""Making a panel from a table of another shape."""

@@ -1,0 +1,1 @@
+"""Reading published tables by age, and printed transition matrices."""

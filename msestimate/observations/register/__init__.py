@@ -1,0 +1,1 @@
+"""Administrative registers, in which a state is inferred from yearly presence."""

@@ -1,0 +1,1 @@
+"""Aggregate data: exposures, transition counts and lifetimes."""

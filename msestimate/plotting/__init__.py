@@ -1,0 +1,1 @@
+"""Drawing arrays and frames. Nothing here knows a class of the package."""

@@ -1,0 +1,119 @@
+"""The first words of a report: what should stop a signature, and the answers as sentences."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msestimate.core.errors import counted
+from msestimate.report.findings import (
+    RESERVING_QUANTILE,
+    Answer,
+    Findings,
+    ModelFindings,
+    Projection,
+    Refusal,
+    Valuation,
+)
+from msestimate.report.sentences import expectancy_name, line, total_of
+
+_ESTIMATED = ("mle", "bayes", "laplace")
+
+
+class Sentence(NamedTuple):
+    """The `figure` is stressed."""
+
+    before: str
+    figure: str = ""
+    after: str = ""
+
+
+def objections(findings: Findings) -> list[str]:
+    """Every warning, and then one for each model that fails a check."""
+    found = list(findings.warnings)
+    for model in findings.models:
+        if failed := [verdict for verdict in model.checks or () if verdict.outcome == "failed"]:
+            names, many = ", ".join(verdict.title for verdict in failed), counted(len(failed), "check")
+            found.append(f"Model {model.name} fails {many} of fit ({names}). {failed[0].words}")
+    return found
+
+
+def assurance(findings: Findings) -> str:
+    """What was looked at and found sound, and what was not looked at."""
+    passed = len(findings.verdicts("passed"))
+    estimated = [model for model in findings.models if model.fit.method in _ESTIMATED]
+    parts = []
+    if estimated and all(model.fit.converged for model in estimated):
+        parts.append("The fit converged." if len(estimated) == 1 else "Every fit converged.")
+    if made := passed + len(findings.verdicts("failed")):
+        parts.append(f"Of {counted(made, 'check')} of fit, {passed} found nothing wrong.")
+        if skipped := len(findings.verdicts("not run")):
+            parts.append(f"{skipped} more could not be run, and the report says why.")
+    if untried := [
+        it.name for it in estimated if it.checks and all(v.outcome == "not run" for v in it.checks)
+    ]:
+        parts.append(f"No check of fit could be made on model {', '.join(untried)}.")
+    if unchecked := [model.name for model in estimated if model.checks is None]:
+        parts.append(f"The checks of fit were switched off for model {', '.join(unchecked)}.")
+    return " ".join([*parts, *([] if objections(findings) else ["There are no warnings."])])
+
+
+def leading(findings: Findings) -> tuple[ModelFindings, str] | None:
+    """The model whose answers are put into sentences, and why it is that one."""
+    models = {model.name: model for model in findings.models if model.lives and model.fit.method != "prior"}
+    if not models:
+        return None
+    averages = [name for name, model in models.items() if model.fit.method == "average"]
+    rankings = findings.comparison.rankings
+    if len(findings.models) == 1:
+        return findings.models[0], ""
+    if averages:
+        name, why = averages[0], "the average of other models"
+    elif len({frozenset(table.index) for table in rankings}) == 1 and rankings[-1].index[0] in models:
+        name, why = rankings[-1].index[0], "which the comparison ranks first"
+    else:
+        name, why = next(iter(models)), "the first in the study"
+    return models[name], f"These words are for model {name}, {why}. The tables below have every model."
+
+
+def sentences(findings: Findings, life: Projection) -> Iterator[Sentence]:
+    rivals = [it for model in findings.models if model.fit.method != "prior" for it in model.lives]
+    rivals = [it for it in rivals if it.name == life.name and it is not life]
+    years = [total_of(it.expectancy) for it in rivals]
+    yield _stated(expectancy_name(life), total_of(life.expectancy), " years", years)
+    for valuation in life.valuations:
+        others = [it for rival in rivals for it in rival.valuations if it.name == valuation.name]
+        yield from _of_contract(valuation, others)
+
+
+def _of_contract(valuation: Valuation, others: list[Valuation]) -> Iterator[Sentence]:
+    name, rival_values = valuation.name, [it.present_value for it in others]
+    if valuation.premium is not None:
+        premiums = [it.premium for it in others if it.premium is not None]
+        yield _stated(f"The net premium for {name}", valuation.premium, " a year", premiums)
+        rival_values = []
+    value = _stated(
+        f"The expected present value of {name} benefits", valuation.present_value, "", rival_values
+    )
+    worst = valuation.npv_figures.get(RESERVING_QUANTILE)
+    if worst is not None and (numbers := line("", worst).numbers):
+        value = value._replace(
+            after=f"{value.after} At most 1 life in 200 costs more than {numbers.estimate}."
+        )
+    yield value
+
+
+def _stated(subject: str, answer: Answer, unit: str, rivals: list[Answer]) -> Sentence:
+    numbers = line("", answer).numbers
+    if numbers is None:
+        return Sentence(f"{subject} cannot be given. The warnings say why.")
+    band = f", with a 95% band of {numbers.interval}." if numbers.interval else "."
+    return Sentence(f"{subject} is ", numbers.estimate + unit, band + _elsewhere(rivals))
+
+
+def _elsewhere(rivals: list[Answer]) -> str:
+    known = sorted((it for it in rivals if not isinstance(it, Refusal)), key=float)
+    ends = dict.fromkeys(
+        numbers.estimate for it in known[:1] + known[-1:] if (numbers := line("", it).numbers)
+    )
+    if not ends:
+        return ""
+    return f" The other {'model gives' if len(known) == 1 else 'models give'} {' to '.join(ends)}."

@@ -1,0 +1,271 @@
+"""Findings in plain words, for the report and the terminal alike."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.core.estimate import Estimate
+from msestimate.core.rounding import Rounded, rounded, without_interval
+from msestimate.inference.fit.base import Fit
+from msestimate.report.findings import (
+    RESERVING_QUANTILE,
+    Answer,
+    Findings,
+    ModelFindings,
+    Projection,
+    Refusal,
+    Result,
+    SideBySide,
+    Valuation,
+    cell_labels,
+)
+
+_MOST_SPELT = 30  # entries of an argument
+_LISTED = 12  # rows of one result, in a summary
+_STATED_SIZE = "band from the stated sample size"
+_METHODS = {
+    "bayes": ("Bayesian sampling", "credible interval"),
+    "laplace": ("Laplace's approximation", "approximate credible interval"),
+    "average": ("an average of models", "interval"),
+    "mle": ("maximum likelihood", "confidence interval"),
+    "prior": ("draws from the prior alone", "prior range"),
+    "known": ("rates as given", "interval"),
+    "table": ("a published table", "interval"),
+    "matrix": ("a published transition matrix", _STATED_SIZE),
+    "calibration": ("calibration to a transition matrix", _STATED_SIZE),
+}
+_NPV_FIGURES = {
+    "std": "Standard deviation between lives",
+    "quantile 0.5": "Median",
+    "quantile 0.95": "Exceeded by at most 1 life in 20",
+    RESERVING_QUANTILE: "Exceeded by at most 1 life in 200",
+    "tail_mean 0.995": "Mean of the costliest 1 in 200",
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    """A row of a table: a number with its interval, or the reason why there is none."""
+
+    label: str
+    numbers: Rounded | None = None
+    unit: str = ""
+    refusal: str = ""
+
+
+def method_name(fit: Fit) -> str:
+    resampled = " with a bootstrap" if getattr(fit, "resamples", None) else ""
+    return _METHODS.get(fit.method, (fit.method, ""))[0] + resampled
+
+
+def model_name(model: ModelFindings) -> str:
+    return f"Model {model.name}" + (" (prior alone: no estimate)" if model.fit.method == "prior" else "")
+
+
+def interval_name(fit: Fit | None) -> str:
+    """A result that rests on no fit has bands only if it was made from counts."""
+    return f"95% {_METHODS.get(fit.method if fit else '', ('', 'interval'))[1]}"
+
+
+def line(label: str, answer: Answer, unit: str = "") -> Line:
+    """An answer that is one number."""
+    (only,) = lines(answer)
+    return replace(only, label=label, unit=unit if only.numbers else "")
+
+
+def lines(answer: Answer) -> list[Line]:
+    """A line for each label of an answer."""
+    if isinstance(answer, Refusal):
+        return [Line("all", refusal=answer.reason)]
+    table = answer.summary()[["estimate", "lower", "upper"]].to_numpy().tolist()
+    return [
+        Line(label, without_interval(numbers[0]) if answer.ensemble.certain else rounded(*numbers))
+        for label, numbers in zip(cell_labels(answer.coords), table, strict=True)
+    ]
+
+
+def bands(answer: Answer) -> str:
+    """The end of a figure's caption."""
+    return "" if isinstance(answer, Refusal) or answer.ensemble.certain else ", with 95% bands"
+
+
+def medians(answer: Answer) -> str:
+    """The end of the caption of a table with a total."""
+    are_medians = isinstance(answer, Estimate) and not (
+        answer.ensemble.has_optimum or answer.ensemble.certain
+    )
+    return ". Estimates are medians, which need not add up." if are_medians else ""
+
+
+def under_each_model(result: SideBySide) -> list[Line]:
+    """The heaviest first, as in the plot."""
+    names = sorted(result.answers, key=lambda name: -result.weights.get(name, -1))
+    return [line(name, result.answers[name]) for name in names]
+
+
+def data_notes(findings: Findings) -> list[str]:
+    """All that was dropped, merged or assumed: in reading each file, and then by each model."""
+    several = len(findings.data) > 1
+    return [
+        *(f"{source.name}: {note}" if several else note for source in findings.data for note in source.notes),
+        *findings.notes,
+        *(f"Model {model.name}: {note}" for model in findings.models for note in findings.data_notes(model)),
+    ]
+
+
+def has_intervals(rows: Iterable[Line]) -> bool:
+    return any(row.numbers and row.numbers.interval for row in rows)
+
+
+def result_lines(results: Iterable[Result], *, headline: bool = False) -> list[Line]:
+    """The results that are short enough to list. A headline takes only the total of those that have one."""
+    found = []
+    for result in (result for result in results if result.headline or not headline):
+        answer = result.answer
+        if headline and isinstance(answer, Estimate) and "total" in answer.coords.get("state", ()):
+            answer = answer.sel(state="total")
+        if isinstance(answer, Refusal):
+            found.append(line(result.title, answer))
+        elif isinstance(answer, Estimate) and answer.values[0].size <= _LISTED:
+            found += [
+                replace(it, label=": ".join(filter(None, (result.title, it.label)))) for it in lines(answer)
+            ]
+    return found
+
+
+def headlines(life: Projection) -> Iterator[Line]:
+    """The few numbers that a reader came for."""
+    yield line(expectancy_name(life), total_of(life.expectancy), "years")
+    for valuation in life.valuations:
+        name = valuation.name
+        if valuation.premium is not None:
+            yield line(f"Net premium for {name}", valuation.premium, "a year")
+        yield line(f"Expected present value of {name} benefits", valuation.present_value)
+        if (worst := valuation.npv_figures.get(RESERVING_QUANTILE)) is not None:
+            yield line(f"Present value of {name} benefits that at most 1 life in 200 exceeds", worst)
+
+
+def valuation_lines(valuation: Valuation) -> Iterator[Line]:
+    if valuation.premium is not None:
+        yield line("Net level premium", valuation.premium, "a year")
+    yield line("Expected present value of benefits", valuation.present_value)
+
+
+def npv_lines(valuation: Valuation) -> list[Line]:
+    return [line(_NPV_FIGURES[label], figure) for label, figure in valuation.npv_figures.items()]
+
+
+def total_of(expectancy: Answer) -> Answer:
+    return expectancy if isinstance(expectancy, Refusal) else expectancy["total"]
+
+
+def caveats(life: Projection) -> list[str]:
+    """Where the headline figures go beyond the data."""
+    answers = {"life expectancy": total_of(life.expectancy)}
+    answers |= {f"expected present value of {v.name} benefits": v.present_value for v in life.valuations}
+    shares = {name: a.beyond_data or 0 for name, a in answers.items() if not isinstance(a, Refusal)}
+    parts = [f"{share:.1%} of the {name}" for name, share in shares.items() if share >= 0.0005]
+    found = [f"Extrapolated beyond the ages or times observed: {'; '.join(parts)}."] if parts else []
+    return [*found, *(life.rates.notes if isinstance(life.rates, Estimate) else ())]
+
+
+def extrapolated(results: Iterable[Result]) -> list[str]:
+    """The same for a topic's headlines."""
+    return beyond_the_data(*(it.answer for it in results if it.headline and isinstance(it.answer, Estimate)))
+
+
+def beyond_the_data(*answers: Estimate) -> list[str]:
+    most = max(
+        (np.nanmax([0, *np.ravel(it.beyond_data)]) for it in answers if it.beyond_data is not None), default=0
+    )
+    return [f"Up to {most:.1%} of a figure rests on ages or times beyond those observed."] * bool(
+        most >= 0.0005
+    )
+
+
+def expectancy_name(life: Projection) -> str:
+    return "Life expectancy" + ("" if life.horizon is None else f" up to year {life.horizon:g}")
+
+
+def start_of(life: Projection) -> str:
+    """Such as ``Starts in state well, at age 50, with dage 30``."""
+    start = life.start
+    state = start.get("state")
+    parts = ["A person drawn from a cohort"] if "average" in start else []
+    if "profiles" in start:
+        parts[0] += f" of {len(start['profiles']):,} profiles"
+    if state is not None:
+        parts.append(
+            f"starts in a mix of states ({spelt(state)})"
+            if isinstance(state, Mapping)
+            else f"starts in state {spelt(state)}"
+        )
+    elif "profiles" not in start:
+        parts.append("starts in the health of all who are alive")
+    if "duration" in start:
+        parts.append(f"after {spelt(start['duration'])} years in it")
+    parts += [f"at {clock} {spelt(start[clock])}" for clock in ("age", "time") if clock in start]
+    if start.get("covariates"):
+        parts.append(
+            "with "
+            + " and ".join(
+                f"{name} {spelt(value) if isinstance(value, list) else value}"
+                for name, value in start["covariates"].items()
+            )
+        )
+    parts += [f"{key} {spelt(value)}" for key, value in start.items() if key.startswith(("hold_", "groups"))]
+    if start.get("average", True) is not True:
+        parts.append(f"weighted {spelt(start['average'])}")
+    text = ", ".join(parts).replace("are alive, at age", "are alive at age")
+    return text[0].upper() + text[1:]
+
+
+def spelt(value: Any) -> str:
+    """An argument's value for a reader, with every digit that was given."""
+    if isinstance(value, pd.DataFrame):
+        return f"a table of {len(value):,} rows"
+    if isinstance(value, Mapping | list) and len(value) > _MOST_SPELT:
+        return f"{len(value):,} entries, as in the study file below"
+    if isinstance(value, Mapping):
+        return "; ".join(f"{spelt(key)}: {_bracketed(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_bracketed, value))
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{value:,.15g}"
+    return str(value)
+
+
+def _bracketed(value: Any) -> str:
+    return f"({spelt(value)})" if isinstance(value, Mapping | list | tuple) else spelt(value)
+
+
+def payment_dates(terms: Mapping[str, Any]) -> str:
+    dated = "frequency" in terms or "premium_frequency" in terms
+    return "" if dated else " Annuities and premiums are paid continuously."
+
+
+def said_of(life: Projection, fit: Fit) -> list[str]:
+    """The notes that have a place of their own, and need no repeating beside a result."""
+    return [*notes_on(life), *fit.notes]
+
+
+def notes_on(life: Projection) -> list[str]:
+    """The notes of a life's answers. One that only some answers carry says which."""
+    answers = {"Rates": life.rates, "Life expectancy": life.expectancy, "Probabilities": life.probabilities}
+    others = {state: it for state, it in life.expectancy_by_start.items() if it is not life.expectancy}
+    answers |= {f"Life expectancy from {state}": it for state, it in others.items()}
+    for valuation in life.valuations:
+        answers[f"Present value of {valuation.name}"] = valuation.present_value
+        answers[f"Premium for {valuation.name}"] = valuation.premium
+        answers |= {f"NPV of {valuation.name} ({label})": it for label, it in valuation.npv_figures.items()}
+    carriers: dict[str, list[str]] = {}
+    for name, answer in answers.items():
+        for note in answer.notes if isinstance(answer, Estimate) else ():
+            carriers.setdefault(note, []).append(name)
+    return [
+        note if {"Life expectancy", "Probabilities"} <= set(names) else f"{'; '.join(names)}: {note}"
+        for note, names in carriers.items()
+    ]

@@ -1,0 +1,1 @@
+"""Opening a saved fit of any release."""

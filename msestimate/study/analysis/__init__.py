@@ -1,0 +1,1 @@
+"""Fitting a study's models, and working out the results that it asks for."""

@@ -1,0 +1,170 @@
+"""How well a study's models fit: the checks of each, and their comparison. Neither can sink a run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from msestimate.core.errors import DataError, ModelError, quoted
+from msestimate.core.estimate import Estimate
+from msestimate.inference.comparison.compare import compare
+from msestimate.inference.comparison.cross_validation import cross_validate
+from msestimate.inference.diagnostics.results import Check, Checks
+from msestimate.plotting.observed_rates import observed_rates, plot_observed_rates
+from msestimate.report import figures
+from msestimate.report.findings import Answer, Comparison, ModelFindings, Refusal, Result, SideBySide, Verdict
+from msestimate.report.sentences import expectancy_name, total_of
+from msestimate.study.analysis.asking import Asker
+from msestimate.study.file.models import Model
+from msestimate.study.file.plan import Study
+
+T = TypeVar("T")
+
+_ALWAYS_DRAWN = ("prevalence", "survival", "occupancy", "residuals", "life table")  # the rest, if they fail
+_MOST_PLOTS = 8  # of observed rates, one for each state that is left
+_BETWEEN_VISITS = (
+    "A move is counted from one sighting to the next, so it may hide others. These figures check the rates, "
+    "and differ from them."
+)
+
+
+def with_checks(model: Model, found: ModelFindings, asker: Asker) -> ModelFindings:
+    """The findings with each check's verdict, and with the observed rates beside the model's."""
+    assert model.check is not None
+    with asker.doubts.about(asker.place):
+        checks = _attempt(partial(found.fit.check, model.data, results=_as_one(found), **model.check))
+    if isinstance(checks, Refusal):
+        asker.doubts.add(asker.place, f"The checks of fit could not be made. {checks.reason}")
+        return replace(found, checks=(Verdict("every check", "not run", checks.reason),))
+    verdicts = [_verdict(check) for check in sorted(checks.values(), key=lambda check: check.ok)]
+    verdicts += [Verdict(name, "not run", reason) for name, reason in checks.skipped.items()]
+    observed = () if found.curve else _attempt(lambda: tuple(_against_observed(checks)))
+    if isinstance(observed, Refusal):
+        observed = (Result("", "", "The observed rates", observed),)
+    return replace(found, checks=tuple(verdicts), check_notes=checks.notes, observed_rates=observed)
+
+
+def _as_one(found: ModelFindings) -> list[Estimate]:
+    """The headlines in one table, so that they share one check of the priors and one of the draws."""
+    known = {title: it for title, it in _headlines(found).items() if isinstance(it, Estimate)}
+    known = {title: it for title, it in known.items() if np.isfinite(it.values).all()}
+    if not known:
+        return []
+    values, ensemble = np.stack([it.values for it in known.values()], 1), next(iter(known.values())).ensemble
+    return [Estimate(values, ensemble, name="", coords={"result": list(known)})]
+
+
+def _verdict(check: Check) -> Verdict:
+    def plot(ax: Any) -> None:
+        check.plot(ax).set_title("", loc="left")
+
+    image = (
+        _attempt(partial(figures.drawn, plot)) if not check.ok or check.name.startswith(_ALWAYS_DRAWN) else ""
+    )
+    outcome: Any = "passed" if check.ok else "failed"
+    image = "" if isinstance(image, Refusal) else image
+    return Verdict(check.name, outcome, check.message, check.advice, check.about, check.table, image)
+
+
+def _against_observed(checks: Checks) -> Iterator[Result]:
+    """For each source: by age, or else by time, or else over all its cells."""
+    by_source: dict[str, dict[str, Check]] = {}
+    for title, check in checks.items():
+        name, mark, number = title.partition(" (source")
+        by_source.setdefault(mark + number, {})[name] = check
+    for ending, own in by_source.items():
+        notes = (_BETWEEN_VISITS,) if "goodness of fit" in own else ()
+        by_clock = [
+            (own[name], clock) for clock in ("age", "time") for name in own if name.endswith(f"s by {clock}")
+        ]
+        pooled = [(own[name], None) for name in ("residuals", "goodness of fit") if name in own]
+        for check, clock in [*by_clock, *pooled][:1]:
+            rates = observed_rates(check.table, clock)
+            yield Result(
+                "", "", f"Observed and expected moves for each person-year{ending}", rates, notes=notes
+            )
+            yield from _by_origin(rates, ending) if clock else ()
+
+
+def _by_origin(rates: pd.DataFrame, ending: str) -> Iterator[Result]:
+    origins = rates.index.get_level_values("transition").str.partition(" -> ", expand=False).str[0]
+    for origin in origins.unique()[:_MOST_PLOTS]:
+        title = (
+            f"Moves out of {origin}{ending}. The line is what the model expects of the same people. If it is "
+            "right, 19 points in 20 lie in the band."
+        )
+        yield Result(
+            "", "", title, image=figures.drawn(partial(plot_observed_rates, rates[origins == origin]))
+        )
+
+
+def comparison_of(
+    study: Study,
+    models: Sequence[ModelFindings],
+    asker: Asker,
+    announce: Callable[[str], None],
+    **effort: Any,
+) -> Comparison:
+    """`effort` has the executor and whether to show progress."""
+    if study.compare is None and study.cross_validate is None:
+        return Comparison()
+    fits = {it.name: it.fit for it in models}
+    groups, rankings, notes = study.rivals, [], []
+    ways: list[tuple[str, Callable[..., pd.DataFrame]]] = []
+    if study.compare is not None:
+        ways.append(("Comparing", partial(compare, **study.compare)))
+    if study.cross_validate is not None:
+        ways.append(("Cross-validating", partial(cross_validate, **study.cross_validate, **effort)))
+    for names in groups:
+        for doing, rank in ways:
+            announce(f"{doing} models {', '.join(names)}.")
+            with asker.doubts.about("The comparison"):
+                ranking = _attempt(partial(rank, {name: fits[name] for name in names}))
+            if isinstance(ranking, Refusal):
+                notes.append(f"{doing} models {quoted(names)} was not possible. {ranking.reason}")
+                if doing != "Comparing" or study.compare:  # the study asked for it
+                    asker.doubts.add("The comparison", notes[-1])
+            else:
+                rankings.append(ranking)
+    fitted = [name for name, model in study.models.items() if model.is_estimated]
+    if len(fitted) > 1 and groups != [fitted]:
+        notes.append("Only models that are fitted to the same data, by the same method, are ranked together.")
+    return Comparison(tuple(rankings), tuple(_side_by_side(models, rankings)), tuple(notes))
+
+
+def _side_by_side(models: Sequence[ModelFindings], rankings: list[pd.DataFrame]) -> Iterator[SideBySide]:
+    # Weights from tables of different models would not add up to one.
+    weights = rankings[-1]["weight"].to_dict() if len({frozenset(it.index) for it in rankings}) == 1 else {}
+    by_title: dict[str, dict[str, Answer]] = {}
+    for model in (model for model in models if model.fit.method != "prior"):
+        for title, answer in _headlines(model).items():
+            by_title.setdefault(title, {})[model.name] = answer
+    for title, answers in by_title.items():
+        if len(answers) > 1:
+            yield SideBySide(title, answers, weights)
+
+
+def _headlines(model: ModelFindings) -> dict[str, Answer]:
+    """The life expectancy of each life, and the premium of each contract, or else its present value."""
+    found: dict[str, Answer] = {}
+    for life in model.lives:
+        found[f"{expectancy_name(life)} of {life.name} (years)"] = total_of(life.expectancy)
+        for it in life.valuations:
+            if it.premium is None:
+                found[f"Present value of {it.name} on {life.name}"] = it.present_value
+            else:
+                found[f"Net premium for {it.name} on {life.name} (a year)"] = it.premium
+    return found
+
+
+def _attempt(work: Callable[[], T]) -> T | Refusal:
+    """The answers stand without these extras, so even a fault of our own is told instead of raised."""
+    try:
+        return work()
+    except (ModelError, DataError) as reason:
+        return Refusal(str(reason))
+    except Exception as fault:
+        return Refusal(f"It failed with {fault!r}.")

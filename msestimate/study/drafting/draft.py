@@ -1,0 +1,198 @@
+"""A first study file for a data file, with every guess marked."""
+
+import json
+import os
+import re
+import shlex
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msestimate.core.arrays import opens_run
+from msestimate.core.errors import DataError
+from msestimate.observations.files.table import read_table
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
+from msestimate.report.warning_log import WarningLog
+from msestimate.study.drafting.column_guesses import guess_columns
+from msestimate.study.drafting.headings import Guesses
+from msestimate.study.file.errors import StudyError, within
+from msestimate.study.file.reader import read_study
+from msestimate.study.file.sources import KINDS
+from msestimate.study.file.validation import check_study
+
+_UNKNOWN_STATE = re.compile(r"-1|-9+|99+|\?|unknown|censored|lost", re.IGNORECASE)
+# Options that a reader's error may offer, and that a draft can take up.
+_REMEDIES = {
+    "missing": ("drop", "some rows lack a value, and are left out"),
+    "ties": ("visit_first", "some visits fall at the very time of a death"),
+}
+_OVERDISPERSED = '# family = "quasi-poisson" # widens the bands, if the run warns of overdispersion'
+_ENOUGH_FOR_A_SLOPE = 30  # events
+
+
+def write_draft(data: Path, study: Path | None = None) -> list[str]:
+    """Write a study for `data`, never over another file, and return what to tell the user."""
+    study = study or data.parent / f"{data.name.partition('.')[0] or 'study'}.toml"
+    if os.path.lexists(study):
+        raise StudyError(f"{study} exists, and will not be overwritten. Give another --out, or delete it.")
+    with within(str(data)), WarningLog().about(""):
+        text = _draft(data, study)
+    study.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        check_study(read_study(study, text))
+        problems = []
+    except StudyError as mistakes:
+        problems = [f"To mend first: {problem}" for problem in mistakes.args]
+    file = study.open("x", encoding="utf-8")
+    try:
+        with file:
+            file.write("".join(f"{_comment(problem)}\n" for problem in problems) + text)
+    except BaseException:
+        study.unlink()
+        raise
+    return [
+        f"Wrote {study}. Read each line marked GUESS. For a premium, fill in the contract at its end.",
+        f"Then type: msestimate run {shlex.quote(study.as_posix())}",
+        *problems,
+    ]
+
+
+def _draft(path: Path, study: Path) -> str:
+    frame = (table := read_table(path)).frame
+    guesses = guess_columns(table)
+    try:
+        data = _read(path, guesses)
+        if guesses.values["kind"] == "panel":
+            data = _with_kinds_of_row(path, data, frame, guesses)
+        model = _model(data, guesses)
+    except DataError:  # the check will name the fault
+        model = ["[models.first]", 'transitions = ["well -> dead"] # GUESS: the moves could not be read']
+    used = {value for value in guesses.values.values() if isinstance(value, str)}
+    others = [name for name in frame.columns if name not in used]
+    is_square = guesses.values["kind"] == "counts" and "count" not in guesses.values
+    file = Path(os.path.relpath(path.parent.resolve(), study.parent.resolve()), path.name)
+    lines = [
+        "# A draft by `msestimate init`. A wrong guess gives wrong numbers: read each line marked GUESS.",
+        "",
+        "[data]",
+        f"file = {_toml(file.as_posix())}",
+        *(f"{key} = {_toml(value)} # GUESS: {guesses.reasons[key]}" for key, value in guesses.values.items()),
+        *(
+            [_comment(f"Other columns, which formulas can use: {', '.join(others)}")]
+            if others and not is_square
+            else []
+        ),
+        "",
+        "[fit]",
+        'method = "mle" # or "bayes"',
+        "seed = 1",
+        *([_OVERDISPERSED] if guesses.values["kind"] in ("exposures", "deaths") else []),
+        "",
+        *model,
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _read(path: Path, guesses: Guesses) -> Any:
+    arguments = {key: value for key, value in guesses.values.items() if key != "kind"}
+    try:
+        return KINDS[guesses.values["kind"]].read(path, **arguments)
+    except DataError as fault:
+        for key, (value, reason) in _REMEDIES.items():
+            if key not in arguments and key in str(fault) and value in str(fault):
+                guesses.add(key, value, reason)
+                with suppress(DataError):
+                    return _read(path, guesses)
+                del guesses.values[key]
+        raise
+
+
+def _with_kinds_of_row(path: Path, panel: Any, frame: pd.DataFrame, guesses: Guesses) -> Any:
+    """The panel again, with its codes for an unknown state and its dated deaths."""
+    unknown = [state for state in panel.states if _UNKNOWN_STATE.fullmatch(state)]
+    live = {origin for origin, _ in _moves(panel)}
+    ends = [state for state in panel.states if state not in (*live, *unknown)]
+    if unknown:
+        alive = [state for state in panel.states if state not in (*ends, *unknown)]
+        guesses.add("censored", dict.fromkeys(unknown, alive), "codes for a person alive in an unknown state")
+    times = frame[guesses.values["time"]].dropna()
+    on_waves = times.nunique() <= len(times) / 10 and times.nunique() <= 30
+    if pd.api.types.is_numeric_dtype(times) and guesses.values.get("unit") == "years":
+        on_waves |= bool(np.all(times % 1 == 0))
+    if ends and on_waves:
+        guesses.add(
+            "exact_entry", [], "times fall on waves, so no state is dated. List any that is, such as death"
+        )
+    elif ends:
+        guesses.add(
+            "exact_entry", ends, "nobody leaves these, so they are taken as deaths with an exact date"
+        )
+    guesses.add("exact", False, "states are seen only at visits. Write true if every move has its own row")
+    return _read(path, guesses)
+
+
+def _moves(data: Any) -> dict[tuple[str, str], float]:
+    """How often each move was seen. Exposures also have those that were only at risk."""
+    if isinstance(data, Exposures):
+        return dict(
+            data.to_frame().groupby(["from", "to"], sort=False, observed=True)["events"].sum().items()
+        )
+    seen = data.moves()
+    return {(a, b): seen.loc[a, b] for a in seen.index for b in seen.columns if a != b and seen.loc[a, b]}
+
+
+def _ages(data: Any, kind: str) -> list[float]:
+    """The distinct ages of cells, or at entry. Visits start with constant rates, which always fit."""
+    if kind == "events":
+        records = data._records
+        return pd.Series(records.age[opens_run(records.subject)]).dropna().unique().tolist()
+    ages = data.to_frame().get("age") if isinstance(data, Exposures | Counts) else None
+    return [] if ages is None or not pd.api.types.is_numeric_dtype(ages) else ages.dropna().unique().tolist()
+
+
+def _model(data: Any, guesses: Guesses) -> list[str]:
+    moves = {move: n for move, n in _moves(data).items() if set(move) <= set(data.states)}
+    if not moves:
+        raise StudyError("Nobody moves between states in these data, so there is no model to draft.")
+    live = list(dict.fromkeys(origin for origin, _ in moves))
+    ages = _ages(data, guesses.values["kind"])
+    by_age = len(ages) > 2
+    lines = ['# The log of each rate, such as "~ 1" (constant), "~ age + sex" or "~ makeham(age)".']
+    lines.append("[models.first.transitions]")
+    for (a, b), n in moves.items():
+        formula = "~ age" if by_age and n >= _ENOUGH_FOR_A_SLOPE else "~ 1"
+        line = f"{_toml(f'{a} -> {b}')} = {_toml(formula)} # GUESS: {n:,.0f} seen"
+        # Each step of a detour is commoner than the move that it explains, so leaving moves out cuts no path.
+        detour = [c for c in live if min(moves.get((a, c), 0), moves.get((c, b), 0)) > n]
+        if detour and b in live and not isinstance(data, Exposures):
+            line = f"# {line}, perhaps by way of {_toml(detour[0])} between sightings"
+        lines.append(line)
+    start = max(live, key=lambda state: sum(n for (a, _), n in moves.items() if a == state))
+    lines += ["", "[lives.first]", f"state = {_toml(start)} # GUESS: the state that is left most often"]
+    if by_age:
+        lines.append(f"age = {np.ceil(np.median(ages)):g} # GUESS: the middle of the ages")
+    if all(b in live for _, b in moves):
+        lines.append("horizon = 10 # GUESS: years to count, since nobody dies in these data")
+    return [
+        *lines,
+        "",
+        "# For a premium, take the # off the next four lines and put in your own terms. Amounts are a year.",
+        "# [contracts.cover]",
+        f"# annuity = {_toml({live[-1]: 10000})}",
+        f"# premium_states = {_toml([start])}",
+        "# interest = 0.03",
+    ]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+
+
+def _comment(text: str) -> str:
+    return "# " + re.sub(r"[\x00-\x1f\x7f]+", " ", text)

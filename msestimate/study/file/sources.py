@@ -1,0 +1,107 @@
+"""The kinds of data that a study reads. A new one is a line here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from msestimate.core.errors import DataError, ModelError
+from msestimate.models.crude.occurrence_exposure import occurrence_exposure
+from msestimate.models.published.life_tables import life_table
+from msestimate.observations.panel.panel import Panel
+from msestimate.observations.register.register import Register
+from msestimate.observations.tables.counts import Counts
+from msestimate.observations.tables.exposures import Exposures
+from msestimate.observations.tables.lifetimes import Lifetimes
+from msestimate.report.warning_log import WarningLog
+from msestimate.study.analysis.asking import called
+from msestimate.study.file.calls import Ask, Inputs, Menu, Question, read_call
+from msestimate.study.file.errors import StudyError, within
+from msestimate.study.file.keys import chosen, keys_of, optional, table_of
+from msestimate.study.file.questions import EXPOSURES
+
+
+@dataclass(frozen=True)
+class Kind:
+    read: Callable[..., Any]
+    conversions: dict[str, Callable[..., Any]] | None = None  # each is a table within [data]
+    usual: str | None = None  # the conversion, if the data cannot be fitted as they are
+
+
+_OF_PANELS: dict[str, Callable[..., Any]] = {
+    "to_exposures": Exposures.from_panel,
+    "to_counts": Counts.from_panel,
+}
+_OF_REGISTERS: dict[str, Callable[..., Any]] = {
+    "to_panel": Register.to_panel,
+    "to_counts": Register.to_counts,
+}
+KINDS = {
+    "panel": Kind(Panel, _OF_PANELS),
+    "wide": Kind(Panel.from_wide, _OF_PANELS),
+    "spells": Kind(Panel.from_spells, _OF_PANELS),
+    "events": Kind(Panel.from_events, _OF_PANELS),
+    "exposures": Kind(Exposures),
+    "deaths": Kind(Exposures.from_deaths),
+    "hmd": Kind(Exposures.from_hmd),
+    "lifetimes": Kind(Lifetimes),
+    "life_table": Kind(life_table),
+    "counts": Kind(Counts),
+    "count_matrix": Kind(Counts.from_matrix),
+    "register": Kind(Register, _OF_REGISTERS, "to_counts"),
+    "register_patterns": Kind(Register.from_patterns, _OF_REGISTERS, "to_counts"),
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table of `data`."""
+
+    name: str
+    data: Any  # what a model is fitted to
+    notes: tuple[str, ...]  # what was guessed, dropped or merged, in reading and in any conversion
+    warnings: tuple[str, ...]
+    asks: tuple[Ask, ...]
+    identity: Any  # all that `data` depends on, as plain JSON
+
+
+def read_source(given: Any, inputs: Inputs) -> Source:
+    table = table_of(given)
+    kind_name = chosen(table, "kind", KINDS, default="panel")
+    kind = KINDS[kind_name]
+    conversions = {name: Question(call, name) for name, call in (kind.conversions or {}).items()}
+    if kind.usual and not any(table.get(name, False) is not False for name in conversions):
+        table[kind.usual] = True
+    menu = Menu({**conversions, **EXPOSURES.questions})
+    arguments, asks = read_call(table, keys_of(kind.read) | optional(name=str), inputs, menu)
+    name = arguments.pop("name", table.get("file", kind_name))
+    steps = [ask for ask in asks if ask.question in conversions.values()]
+    if len(steps) > 1:
+        raise StudyError(f"The data can be converted once. Keep one table of {' or '.join(conversions)}.")
+    doubts = WarningLog()
+    with doubts.about(""):
+        data = read = kind.read(**arguments)
+        for step in steps:
+            with within(step.question.title):
+                data = called(step, {}, read)
+    asks = tuple(ask for ask in asks if ask.question not in conversions.values())
+    if asks and not isinstance(data, Exposures):
+        raise StudyError(
+            '`occurrence_exposure` needs exposures: kind = "exposures" or "deaths", or `to_exposures`.'
+        )
+    if isinstance(data, Exposures) and "occurrence_exposure" not in table:
+        asks = read_call(
+            {}, {}, inputs, Menu(EXPOSURES.questions, {"occurrence_exposure": _usual_cells(data)})
+        )[1]
+    reading = {key: table[key] for key in sorted(table) if key not in ("name", *EXPOSURES.questions)}
+    notes = tuple(dict.fromkeys([*read.notes, *data.notes]))
+    return Source(name, data, notes, doubts.messages, asks, [kind_name, inputs.digests(reading)])
+
+
+def _usual_cells(exposures: Exposures) -> dict[str, Any]:
+    """Crude rates by age, if the data have sound ages."""
+    try:
+        with WarningLog().about(""):
+            occurrence_exposure(exposures, by=["age"])
+    except (DataError, ModelError):
+        return {"by": []}
+    return {"by": ["age"], "label": "by age"}

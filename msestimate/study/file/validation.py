@@ -1,0 +1,237 @@
+"""The mistakes that show only when a study's tables are put together, found before any fitting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar
+
+from msestimate.actuarial.contracts.contract import Contract
+from msestimate.actuarial.contracts.payment_rules import benefits, unit_premiums
+from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.life.lives import Lives
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import DataError, ModelError, NoValueError, choices, quoted
+from msestimate.inference.fit.base import Fit
+from msestimate.models.aging.model import PhaseTypeAging
+from msestimate.models.multistate.model import MultiState
+from msestimate.models.published.known_rates import known
+from msestimate.report.findings import Refusal
+from msestimate.report.warning_log import WarningLog
+from msestimate.study.analysis.asking import Asker, RestsOnRefusalError, answers
+from msestimate.study.analysis.calibrated_costs import person_of, with_costs
+from msestimate.study.analysis.topics import (
+    changed_contract,
+    contract_topics,
+    further_topics,
+    standalone_topics,
+)
+from msestimate.study.file.errors import Problems, StudyError
+from msestimate.study.file.models import Model
+from msestimate.study.file.plan import CALIBRATED, Person, Study, has_phases
+
+T = TypeVar("T")
+
+_FEW_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class _Rehearsal(Asker):
+    """Asks a stand-in, and takes an error for a mistake in the study."""
+
+    rehearsing: ClassVar[bool] = True
+
+    problems: Problems = field(default_factory=Problems)
+    model: str = ""
+
+    def about(self, part: str, table: str = "") -> "Asker":
+        return replace(self, place=table or self.place)
+
+    def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
+        try:
+            return question()
+        except (RestsOnRefusalError, NoValueError) as fault:  # a stand-in's rates are no ground for stopping
+            return Refusal(str(fault))
+        except (ModelError, DataError) as fault:
+            under = f" under {self.model}" if self.model not in ("", self.place) else ""
+            self.problems.add(f"{self.place}{under}: {what + ': ' if '`' in what else ''}{fault}")
+            return Refusal(str(fault))
+
+
+def check_study(
+    study: Study, problems: Problems | None = None, *, every_model: bool = True
+) -> dict[str, Fit]:
+    """Raise every mistake at once, with any earlier `problems`. If there is none, give the stand-ins."""
+    problems = Problems() if problems is None else problems
+    stand_ins: dict[str, Fit] = {}
+    # Fitting and valuing will give the same warnings again, each in its place.
+    with WarningLog().about("The checks"):
+        asker = _Rehearsal(WarningLog(), "", problems)
+        standalone_topics(study, asker)
+        for source in study.sources:
+            list(answers(source.data, source.asks, asker.about("", "[data]")))
+        for name, model in study.models.items():
+            with problems.within(f"[models.{name}]"):
+                if model.is_average:  # what is asked of it is rehearsed on each of its models
+                    _check_can_be_averaged(model, study)
+                elif stand_in := _stand_in(model, stand_ins):
+                    stand_ins[name] = stand_in
+        models = [
+            stand_ins[name].model if name in stand_ins else it.model
+            for name, it in study.models.items()
+            if not it.is_average
+        ]
+        people = {f"[lives.{name}]": person for name, person in study.lives.items()}
+        people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
+        for place, person in people.items() if every_model and models and all(models) else ():
+            _check_is_used(person, models, problems, place)
+        for name, model in study.models.items():
+            place = f"[models.{name}]"
+            if name in stand_ins:
+                _rehearse(study, model, stand_ins[name], replace(asker, place=place, model=place))
+            elif isinstance(model.model, MultiState):
+                _check_states(study, model.model.transitions, problems, place)
+    problems.tell()
+    return stand_ins
+
+
+def remarks(study: Study) -> list[str]:
+    """Check a study, and give the notes and warnings that need no fitting."""
+    stand_ins = check_study(study)
+    notes = [f"{source.name}: {note}" for source in study.sources for note in source.notes]
+    doubts = WarningLog()
+    for place, warning in study.warnings:
+        doubts.add(place, warning)
+    for name, stand_in in stand_ins.items():
+        said = tuple(note for source in study.sources for note in source.notes)
+        notes += [f"Model {name}: {note}" for note in stand_in.notes if not note.endswith(said)]
+        for warning in stand_in.warnings:
+            doubts.add(f"Model {name}", warning)
+    return [
+        *(f"Note: {note}" for note in (*notes, *study.inputs.notes)),
+        *(f"Warning: {it}" for it in doubts),
+    ]
+
+
+def is_the_fit(model: Model, models: dict[str, Model]) -> bool:
+    """Published figures are checked by using them, with a few draws in place of all."""
+    simple = model.model is None and not model.is_average and "sample_size" not in model.arguments
+    return simple and all(is_the_fit(models[name], models) for name in model.uses.values())
+
+
+def _stand_in(model: Model, others: dict[str, Fit]) -> Fit | None:
+    """None if it rests on a table with mistakes."""
+    if model.kind.stand_in:
+        return (
+            model.kind.stand_in(model.model, model.data, model.method, model.options)
+            if model.sources
+            else None
+        )
+    if not set(model.uses.values()) <= set(others):
+        return None
+    few = min(model.arguments.get("draws", _FEW_DRAWS), _FEW_DRAWS)
+    return model.fit(others, **({"draws": few} if "sample_size" in model.arguments else {}))
+
+
+def _check_can_be_averaged(model: Model, study: Study) -> None:
+    names = [name for name in model.uses if name in study.models]
+    if nested := [name for name in names if study.models[name].is_average]:
+        raise StudyError(f"{quoted(nested)} is an average itself. Name other `fits`.")
+    if (
+        "weights" not in model.arguments
+        and len(names) > 1
+        and not any({*names} <= {*it} for it in study.rivals)
+    ):
+        raise StudyError(
+            "The usual weights are those of `compare`, which needs models that are fitted to the same data "
+            'by the same method. Name such `fits`, or give `weights`: a number for each, or "equal".'
+        )
+
+
+def _check_is_used(person: Person, models: list[Any], problems: Problems, place: str) -> None:
+    groups = dict.fromkeys(name for model in models for name in model.groups)
+    used = dict.fromkeys(name for model in models for name in model.covariates) | groups
+    for name in person.covariates:
+        if name in CLOCKS:
+            problems.add(
+                f"{place}: `{name}` is a clock, not a covariate. Give it a line of its own: {name} = ..."
+            )
+        elif name not in used:
+            remedy = choices(name, used) if used else "Put it in a formula, or remove it."
+            problems.add(f"{place}: No model of the study uses the covariate {name!r}. {remedy}")
+    if "duration" in person.start and not any(map(has_phases, models)):
+        problems.add(
+            f"{place}: No model of the study has `phases`, so no rate depends on `duration`. Remove it."
+        )
+    rules = person.start.get("groups")
+    if rules is not None and not groups:
+        problems.add(
+            f"{place}: No model of the study has a group term such as (1 | county). Remove `groups`."
+        )
+    elif isinstance(rules, dict):
+        for name in (name for name in rules if name not in groups):
+            problems.add(f"{place}: No model of the study has the group {name!r}. {choices(name, groups)}")
+
+
+def _rehearse(study: Study, model: Model, stand_in: Fit, asker: _Rehearsal) -> None:
+    list(answers(stand_in, model.asks, asker, sources=model.sources))
+    study = with_costs(study, stand_in, asker)[0]
+    aging = isinstance(stand_in.model, PhaseTypeAging)
+    lives: dict[str, Life | Lives | Refusal] = dict.fromkeys(study.lives, Refusal("It has a mistake."))
+    for name, person in study.lives.items():
+        with asker.problems.within(f"[lives.{name}] under {asker.model}"):
+            life = person.life(stand_in)
+            _check_start(person, (*stand_in.model.live_states, *["alive"] * aging))
+            lives[name] = life
+    sound = dict(study.contracts)
+    people = [one for it in lives.values() if not isinstance(it, Refusal) for one in _each(it)]
+    for name, cover in study.contracts.items():
+        with asker.problems.within(f"[contracts.{name}] under {asker.model}"):
+            del sound[name]
+            _check_contract(
+                cover.contract, people if people or aging else [_anyone(stand_in.model.transitions)]
+            )
+            sound[name] = cover
+    for name, scenario in study.scenarios.items():
+        with asker.problems.within(f"[scenarios.{name}] under {asker.model}"):
+            for title, cover in sound.items():
+                _check_contract(changed_contract(scenario, title, cover.contract), people)
+    study = replace(study, contracts=sound)
+    for name, valued in lives.items():
+        own = asker.about("", f"[lives.{name}]")
+        list(answers(valued, study.lives[name].asks, own))
+        contract_topics(study, name, valued, own)
+    further_topics(study, stand_in, lives, asker)
+
+
+def _check_states(study: Study, transitions: tuple[str, ...], problems: Problems, model: str) -> None:
+    """What can be said of a model that its data have not let through."""
+    fit = known(dict.fromkeys(transitions, 1.0))
+    for name, person in study.lives.items():
+        with problems.within(f"[lives.{name}] under {model}"):
+            if "state" in person.start:
+                fit.life(state=person.start["state"])
+                _check_start(person, fit.model.live_states)
+    for name, cover in study.contracts.items():
+        with problems.within(f"[contracts.{name}] under {model}"):
+            _check_contract(cover.contract, [_anyone(transitions)])
+
+
+def _anyone(transitions: tuple[str, ...]) -> Life:
+    fit = known(dict.fromkeys(transitions, 1.0))
+    return fit.life(state=fit.model.live_states[0], age=120)
+
+
+def _each(life: Life | Lives) -> list[Life]:
+    return list(dict.fromkeys(life)) if isinstance(life, Lives) else [life]
+
+
+def _check_start(person: Person, live: tuple[str, ...]) -> None:
+    state = person.start.get("state")
+    if isinstance(state, str) and state not in live:
+        raise StudyError(f"A life must start in a state that can be left. {choices('', live)}")
+
+
+def _check_contract(contract: Contract, people: list[Life]) -> None:
+    for strand in (strand for life in people for strand in life._risk_classes):
+        benefits(contract, strand.intensities)
+        if contract.premium_states:
+            unit_premiums(contract, strand.intensities)
