@@ -94,11 +94,21 @@ class EventQuestions(Answering):
         note = f"This life has no stay in {lacking}, hence NaN. With from_now=True every state has one."
         return self._answer(values, name, {"state": self._names(live)}, parts, [note] if unseen.any() else [])
 
-    def moves(self, horizon: float | None = None, *, by: Grouping = "transition") -> Estimate:
-        """The expected number of moves, ∫ pⱼ(t) qⱼₖ(t) dt, by "transition", "origin" or "destination"."""
+    def expected_transitions(self, horizon: float | None = None, *, by: Grouping = "transition") -> Estimate:
+        """The expected number of transitions, ∫ pⱼ(t) qⱼₖ(t) dt, up to the horizon if there is one.
+
+        `by` is "transition" for each one, or "origin" or "destination" for the totals out of or into a state.
+        """
         parts, coords = self._moves(np.ones(len(self._graph.pairs), dtype=bool), end_of(horizon), by)
-        values = finite(parts.sum(axis=0).T, self._ensemble, "The expected number of moves", _NEVER_SETTLE)
-        return self._answer(values, "moves", coords, parts)
+        what = "The expected number of transitions"
+        values = finite(parts.sum(axis=0).T, self._ensemble, what, _NEVER_SETTLE)
+        return self._answer(values, "expected_transitions", coords, parts)
+
+    def moves(self, horizon: float | None = None, *, by: Grouping = "transition") -> Estimate:
+        """Another name for `expected_transitions`. The result is named "moves"."""
+        result = self.expected_transitions(horizon, by=by)
+        result.name = "moves"
+        return result
 
     def causes_of_death(self, horizon: float | None = None, *, by: Grouping = "destination") -> Estimate:
         """The chance of each way of reaching an absorbing state, within the horizon if there is one.
@@ -108,7 +118,9 @@ class EventQuestions(Answering):
         """
         graph = self._graph
         if graph.live.all():
-            raise ModelError("The model has no absorbing state, so nobody dies. Add one, or call moves.")
+            raise ModelError(
+                "The model has no absorbing state, so nobody dies. Add one, or call expected_transitions."
+            )
         parts, coords = self._moves(~graph.live[graph.destination], end_of(horizon), by)
         values, notes = np.minimum(_settled(parts).sum(axis=0).T, 1.0), []
         short = 1 - values.sum(axis=1) > 1e-6

@@ -88,8 +88,11 @@ def test_closed_forms_of_the_illness_death_model():
     assert float(life.age_at_onset("D")) == pytest.approx(60 + 1 / 0.07 + 5 / 7 * 4, rel=1e-12)
     assert float(life.years_to_onset("S", horizon=10)) == pytest.approx(1 / 0.07 - 10 / math.expm1(0.7))
     assert float(life.years_to_onset(["S", "D"])) == pytest.approx(1 / 0.07)
-    assert life.moves().point == pytest.approx([5 / 7, 2 / 7, 5 / 7])
-    assert life.moves(by="destination").point == pytest.approx([5 / 7, 1])
+    assert life.expected_transitions().point == pytest.approx([5 / 7, 2 / 7, 5 / 7])
+    assert life.expected_transitions(by="destination").point == pytest.approx([5 / 7, 1])
+    usual, other = life.expected_transitions(3, by="origin"), life.moves(3, by="origin")
+    assert (usual.name, other.name) == ("expected_transitions", "moves")
+    assert other.summary().equals(usual.summary())
     assert float(life.qalys(QUALITY, force=0.03)) == pytest.approx(10 + 0.5 * 0.05 * 10 / 0.28)
     sick = 0.05 / 0.18 * -math.expm1(-0.18 * 12)
     assert float(life.prevalence(12)["S"]) == pytest.approx(sick / (1 + sick))
@@ -145,7 +148,7 @@ def test_random_models_agree_with_an_ode_solver(seed):
     (chances, _), (_, years), (_, moves), _ = forward(rates, start, [12.5, end])
     expectancy = life.expectancy(horizon).point
     assert expectancy == pytest.approx([*years[:-1], years[:-1].sum()], rel=1e-6)
-    assert life.moves(horizon).point == pytest.approx(moves, rel=1e-6)
+    assert life.expected_transitions(horizon).point == pytest.approx(moves, rel=1e-6)
     assert life.prevalence(12.5).point == pytest.approx(chances[:-1] / chances[:-1].sum(), rel=1e-6)
     stays = start + np.bincount(graph.destination, moves, len(start))
     assert life.sojourn(horizon=horizon).point == pytest.approx((years / stays)[:-1], rel=1e-6)
@@ -170,7 +173,9 @@ def test_exploding_rates_with_recoveries():
     into = rates.graph.destination == 3
     assert float(life.ever_reaches(4)) == pytest.approx(arrivals @ into, rel=1e-6)
     assert float(life.years_to_onset(4)) == pytest.approx(timed @ into / (arrivals @ into), rel=1e-6)
-    assert life.moves().point == pytest.approx(forward(rates, np.eye(5)[0], [65.0])[2][0], rel=1e-6)
+    assert life.expected_transitions().point == pytest.approx(
+        forward(rates, np.eye(5)[0], [65.0])[2][0], rel=1e-6
+    )
 
 
 def test_every_draw_has_its_own_answer():
@@ -236,7 +241,12 @@ def test_chances_stay_finite_when_some_never_die():
     cured = known_life({"H -> D": lambda age: 0.1 if age < 65 else 0.0})
     assert float(cured.causes_of_death()) == pytest.approx(-math.expm1(-0.5))
     assert float(cured.years_to_onset("D")) == pytest.approx(10 - 5 / math.expm1(0.5))
-    for question in (closed.moves, closed.sojourn, cured.sojourn, lambda: cured.expectancy(curtate=True)):
+    for question in (
+        closed.expected_transitions,
+        closed.sojourn,
+        cured.sojourn,
+        lambda: cured.expectancy(curtate=True),
+    ):
         with pytest.raises(ms.ModelError, match=r"infinite.*horizon"):
             question()
     assert float(cured.qalys({"H": 1}, force=0.05)) == pytest.approx(
@@ -264,7 +274,7 @@ def test_shares_beyond_the_data():
         {"H -> D": np.full(3, 0.1)}, ensemble=Ensemble("fit", 2, True), observed=(-5.0, 10.0), age=60
     )
     results = [life.qalys({"H": 0.7}), life.ever_reaches("D"), life.age_at_onset("D"), life.sojourn("H")]
-    results += [life.moves(), life.causes_of_death(), life.expectancy(curtate=True)["total"]]
+    results += [life.expected_transitions(), life.causes_of_death(), life.expectancy(curtate=True)["total"]]
     for result in results:
         assert result.beyond_data == pytest.approx(math.exp(-1))
     assert "years 0 to 10" in life.prevalence(20).notes[0]
@@ -293,7 +303,7 @@ def test_the_repr_says_which_group_a_life_is_for():
         (lambda life: life.years_to_onset("S", horizon=0), "never enters 'S'"),
         (lambda life: life.sojourn("D"), "never ends"),
         (lambda life: life.sojourn(["H", "S"], from_now=True), "which of them"),
-        (lambda life: life.moves(by="state"), "'origin'"),
+        (lambda life: life.expected_transitions(by="state"), "'origin'"),
         (lambda life: life.prevalence([1, 1e5]), "nobody is alive after 100000"),
         (lambda _: known_life(ILLNESS, "D").prevalence(0), "nobody is alive after 0"),
         (lambda _: known_life({"H -> S": 1, "S -> H": 1}).causes_of_death(), "no absorbing state"),
