@@ -11,15 +11,19 @@ import pandas as pd
 
 from msestimate.core.arguments import is_number
 from msestimate.core.arrays import Floats
+from msestimate.core.display.notebook import MOST_ROWS, card
+from msestimate.core.display.tables import cross_table, estimate_lines
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import ModelError, choices, counted, warn
-from msestimate.core.labels import Coords, aligned, locate, shown
+from msestimate.core.errors import ModelError, choices, counted, quoted, warn
+from msestimate.core.labels import Coords, aligned, is_numeric, locate, shown
 from msestimate.core.monte_carlo_error import quantile_error
-from msestimate.core.notebook import repr_html
+from msestimate.core.rounding import rounded
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+
+    from msestimate.plotting.estimates import Estimates
 
 # The ensemble of a result in which the draws have been pooled: one number, which pairs with any fit.
 POOLED = Ensemble("pooled", 1, certain=True)
@@ -144,11 +148,39 @@ class Estimate:
 
         Curves run `along` an axis of numbers, by default the longest.
         """
-        from msestimate.plotting.aging import plot_health_distribution
-        from msestimate.plotting.estimates import plot_estimate
+        from msestimate.plotting import estimates as plots
 
+        numeric = [dim for dim, labels in self.coords.items() if is_numeric(labels)]
+        if along not in (None, *numeric) and not (
+            along == "state" and plots.has_numbered_states(self.coords)
+        ):
+            raise ModelError(
+                f"Curves run along an axis of numbers, and {along!r} is none. {choices(along, numeric)}"
+            )
+        if not self.coords:
+            if not np.isfinite(self._draws).any():
+                raise ModelError(f"{self.name!r} is not finite in any draw, so there is nothing to plot.")
+            numbers = self.point, *self.interval()
+            texts = rounded(*numbers)
+            return plots.plot_draws(self.name, self._draws, numbers, (texts.estimate, texts.interval), ax)
+        if not plots.is_legible(self.coords, along):
+            across = plots.curve_axis(self.coords, along)
+            dim = next(dim for dim, labels in self.coords.items() if dim != across and len(labels) > 1)
+            raise ModelError(
+                f"One picture cannot show {self.name!r} by {quoted(self.coords)} at once. Pick from an axis "
+                f"first, as in result.sel({dim}={self.coords[dim][0]!r}).plot()."
+            )
         is_health = self.name.startswith("health distribution")
-        return (plot_health_distribution if is_health else plot_estimate)(self, ax, along)
+        return (plots.plot_health_distribution if is_health else plots.plot_estimates)(
+            self._plotted(), along, ax
+        )
+
+    def _plotted(self, level: float = 0.95) -> "Estimates":
+        """The arrays that a plot needs."""
+        from msestimate.plotting.estimates import Estimates
+
+        point, lower, upper = map(np.asarray, (self.point, *self.interval(level)))
+        return Estimates(self.name, self.coords, point, lower, upper, self.ensemble.certain)
 
     def sel(self, /, **labels: Any) -> "Estimate":
         """Pick by the name of an axis, as in `sel(age=65, state="sick")`. A list keeps its axis."""
@@ -205,7 +237,17 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else repr(self)
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        rows, notes = estimate_lines(self), list(self.notes)
+        if len(rows) > MOST_ROWS:
+            notes.insert(
+                0, f"These are the first {MOST_ROWS} of {len(rows):,} rows. `.summary()` has them all."
+            )
+        grid = cross_table(self) if len(self.coords) > 1 and len(rows) <= MOST_ROWS else None
+        level = "" if self.ensemble.certain or not grid else "95% intervals, "
+        title = f"{self.name} ({level}{source_of(self.ensemble)})"
+        corner = "years" if next(iter(self.coords), "") == "time" else ""
+        return card(title, grid or rows[:MOST_ROWS], notes=notes, corner=corner)
 
     def __repr__(self) -> str:
         source = source_of(self.ensemble)

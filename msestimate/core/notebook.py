@@ -1,4 +1,4 @@
-"""How an object shows itself in a notebook. A class opts in with ``_repr_html_ = repr_html``."""
+"""Temporary: the cards of fits and models, until those classes write their own."""
 
 
 def repr_html(self: object) -> str:

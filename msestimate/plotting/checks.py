@@ -1,6 +1,8 @@
-"""Pictures of checks. In each, what was observed should lie within the band."""
+"""Plots of goodness-of-fit checks. In each, what was observed should lie within the shaded band."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from msestimate.core.errors import ModelError
-from msestimate.inference.diagnostics.results import Check, Checks, Picture
 from msestimate.plotting.style import COLOURS, INK, label, log_ticks, new_axes, number_ticks, tidied
 
 _BAND = "95% band if the model is right"
@@ -23,27 +23,34 @@ _MOST_NAMED = 14
 _MOST_ROWS = 40
 
 
-def plot_check(check: Check, ax: Axes | None = None) -> Axes:
+@dataclass(frozen=True)
+class CheckPlot:
+    """How the table of a check is drawn."""
+
+    kind: str  # a key of `_KINDS`
+    columns: tuple[str, ...]  # those that label the rows
+    x_label: str
+    y_label: str
+    values: Any  # what the plot needs beyond the table
+
+
+def plot_check(table: pd.DataFrame, plot: CheckPlot, title: str, ax: Axes | None = None) -> Axes:
     ax = ax or new_axes()
-    ax.use_sticky_edges = check._picture.kind == "null"  # a band is no bar that stands on the axis
-    title = check.name[0].upper() + check.name[1:].replace("carlo", "Carlo")
-    _KINDS[check._picture.kind](check.table, check._picture, ax)
-    ax.set_title(f"{label(title)}: {check.verdict}", loc="left")
+    ax.use_sticky_edges = plot.kind == "null"  # only a histogram's bars stand on the axis
+    _KINDS[plot.kind](table, plot, ax)
+    ax.set_title(label(title[0].upper() + title[1:].replace("carlo", "Carlo")), loc="left")
     return tidied(ax)
 
 
-def plot_checks(checks: Checks) -> Figure:
-    import matplotlib.pyplot as plt
+def plot_panels(plots: Sequence[Callable[[Axes], object]]) -> Figure:
+    """One figure of two columns, with a panel for each function that draws."""
+    import matplotlib.pyplot as plt  # only here, since it looks for a display
 
-    if not checks:
-        raise ModelError("No check could be run, so there is nothing to plot. See `skipped`.")
-    columns = min(len(checks), 2)
-    rows = math.ceil(len(checks) / columns)
+    columns = min(len(plots), 2)
+    rows = math.ceil(len(plots) / columns)
     figure = plt.figure(figsize=(8 * columns, 4 * rows), layout="constrained")
-    for part, check in zip(
-        figure.subfigures(rows, columns, squeeze=False).flat, checks.values(), strict=False
-    ):
-        check.plot(part.subplots())
+    for panel, draw in zip(figure.subfigures(rows, columns, squeeze=False).flat, plots, strict=False):
+        draw(panel.subplots())
     return figure
 
 
@@ -81,8 +88,8 @@ def _band(name: str = _BAND) -> Patch:
     return Patch(color=INK, alpha=0.2, lw=0, label=name)
 
 
-def _curves(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
-    *series, x = picture.columns
+def _curves(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
+    *series, x = plot.columns
     names = table[series].astype(str).agg(", ".join, axis=1)
     colours = dict(zip(names.unique(), _colours(names.nunique()), strict=True))
     for name, colour in colours.items():
@@ -90,7 +97,7 @@ def _curves(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
         ax.fill_between(own[x], own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
         ax.plot(own[x], own["expected"], color=colour, lw=1.3)
         ax.plot(own[x], own["observed"], "o", color=colour, ms=4)
-    ax.set(xlabel=picture.x_label, ylabel=picture.y_label, ylim=(0, 1.02))
+    ax.set(xlabel=plot.x_label, ylabel=plot.y_label, ylim=(0, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     _legend(
         ax,
@@ -100,19 +107,22 @@ def _curves(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
     )
 
 
-def _ratios(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
+def _ratios(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
     """The bands of each transition side by side."""
-    move, band = picture.columns
+    transition, band = plot.columns
     notable = table[table[["observed", "expected"]].max(axis=1) >= _FEW]
     table = notable if len(notable) else table
     order = (table.sort_values("start", kind="stable") if "start" in table else table)[band].unique()
-    colours, (group, moves) = dict(zip(order, _colours(len(order)), strict=True)), table[move].factorize()
+    colours, (group, transitions) = (
+        dict(zip(order, _colours(len(order)), strict=True)),
+        table[transition].factorize(),
+    )
     x = np.arange(len(table)) + 1.5 * group
     ratio, lower, upper = (
         table[name] / table["expected"].clip(1e-9) for name in ("observed", "lower", "upper")
     )
     top = min(max(ratio.max(), upper.max()), max(_HIGHEST_RATIO, ratio.median() * 2))
-    each = np.array([colours[name] if len(moves) > 1 else COLOURS[0] for name in table[band]])
+    each = np.array([colours[name] if len(transitions) > 1 else COLOURS[0] for name in table[band]])
     ax.bar(x, upper - lower, 0.8, lower, color=each, alpha=0.25, lw=0)
     inside = (ratio <= top).to_numpy()
     ax.scatter(x[inside], ratio[inside], 16, each[inside], zorder=3)
@@ -120,32 +130,32 @@ def _ratios(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
     ax.axhline(1, color=INK, lw=0.8)
     bottom = min(ratio.min(), lower.min(), 1.0)
     margin = 0.05 * max(top - bottom, 0.02)
-    ax.set(ylabel=f"{picture.y_label}: observed / expected", ylim=(bottom - margin, max(top, 1.0) + margin))
-    if len(moves) > 1:
-        places, names = np.bincount(group, x) / np.bincount(group), moves
+    ax.set(ylabel=f"{plot.y_label}: observed / expected", ylim=(bottom - margin, max(top, 1.0) + margin))
+    if len(transitions) > 1:
+        places, names = np.bincount(group, x) / np.bincount(group), transitions
     else:
         every = math.ceil(len(x) / _MOST_NAMED)
         places, names, colours = x[::every], table[band][::every], {}
-        ax.set_xlabel(f"{label(band)} ({label(moves[0])})")
+        ax.set_xlabel(f"{label(band)} ({label(transitions[0])})")
     ax.set_xticks(places, [label(name) for name in names], rotation=35, ha="right", rotation_mode="anchor")
     _legend(
         ax, colours, [_dot("Observed"), _band(), *[_dot("Off the scale", "^")] * (not inside.all())], band
     )
 
 
-def _null(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
-    own, null = picture.values[0], picture.values[1:]
+def _null(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
+    own, null = plot.values[0], plot.values[1:]
     ax.hist(null, bins=20, color=COLOURS[0], alpha=0.75)
     ax.axvspan(0, np.quantile(null, 0.95), color=INK, alpha=0.1, lw=0, zorder=0)
     line = ax.axvline(own, color=COLOURS[1], lw=2, label="Observed")
-    ax.set(xlabel=picture.x_label, ylabel="Replicates")
+    ax.set(xlabel=plot.x_label, ylabel="Replicates")
     _legend(
         ax, {}, [line, Patch(color=COLOURS[0], alpha=0.75, label="Replicates"), _band("95% of replicates")]
     )
 
 
-def _residuals(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
-    x = next((name for name in picture.columns[1:] if table[name].nunique() > 1), "expected")
+def _residuals(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
+    x = next((name for name in plot.columns[1:] if table[name].nunique() > 1), "expected")
     colours = dict(zip(table["transition"].unique(), _colours(table["transition"].nunique()), strict=True))
     ax.axhspan(-1.96, 1.96, color=INK, alpha=0.1, lw=0)
     ax.axhline(0, color=INK, lw=0.8)
@@ -165,23 +175,23 @@ def _named_rows(names: Any, ax: Axes) -> Any:
     return rows
 
 
-def _rows(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
+def _rows(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
     """With `values` of "z", rows of different units share one axis."""
     table = table.loc[table["z"].abs().nlargest(_MOST_ROWS).index.sort_values()]
     rows, (observed, lower, upper) = (
-        _named_rows(table[picture.columns[0]], ax),
+        _named_rows(table[plot.columns[0]], ax),
         (table[name] for name in ("observed", "lower", "upper")),
     )
-    if picture.values == "z":
+    if plot.values == "z":
         observed, lower, upper = table["z"], 0 * lower - 1.96, 0 * upper + 1.96
     ax.barh(rows, upper - lower, 0.6, lower, color=COLOURS[0], alpha=0.25, lw=0)
     ax.plot(observed, rows, "o", color=COLOURS[0], ms=4)
-    ax.axvline(0 if picture.values == "z" else 1, color=INK, lw=0.8)
-    ax.set_xlabel(picture.x_label)
+    ax.axvline(0 if plot.values == "z" else 1, color=INK, lw=0.8)
+    ax.set_xlabel(plot.x_label)
     _legend(ax, {}, [_dot("Observed"), _band()])
 
 
-def _life_table(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
+def _life_table(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
     ages = (table["start"] + table["end"]) / 2
     ax.fill_between(ages, table["lower"], table["upper"], color=COLOURS[0], alpha=0.2, lw=0)
     keys = ax.plot(ages, table["expected"], color=COLOURS[0], label="Fit")
@@ -203,7 +213,7 @@ def _on_one_axis(table: pd.DataFrame, key: str, ax: Axes) -> tuple[pd.DataFrame,
     return table, rows, table["estimate"].to_numpy(), np.where(width > 0, width, 1.0)
 
 
-def _priors(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
+def _priors(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
     table, rows, origin, unit = _on_one_axis(table, "sensitivity", ax)
     kinds = {
         "Weaker priors": ("weaker", "weaker_lower", "weaker_upper"),
@@ -218,7 +228,7 @@ def _priors(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
     _legend(ax, colours, [])
 
 
-def _monte_carlo(table: pd.DataFrame, picture: Picture, ax: Axes) -> None:
+def _monte_carlo(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
     table, rows, origin, unit = _on_one_axis(table, "share", ax)
     ax.hlines(rows, (table["lower"] - origin) / unit, (table["upper"] - origin) / unit, color=COLOURS[0])
     for name in ("lower", "estimate", "upper"):

@@ -1,14 +1,13 @@
-"""Pictures of occurrence–exposure rates."""
+"""Plots of occurrence–exposure rates."""
+
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msestimate.core.errors import ModelError
-from msestimate.models.crude.occurrence_exposure import CrudeRates
-from msestimate.models.crude.two_rates import ConfidenceRegion
 from msestimate.plotting import style
-from msestimate.plotting.style import COLOURS, INK, log_ticks, new_axes, number_ticks, tidied
+from msestimate.plotting.style import COLOURS, INK, Floats, log_ticks, new_axes, number_ticks, tidied
 
 _SCALES = {"age": "Age", "duration": "Years in the state", "period": "Calendar year", "time": "Time (years)"}
 _MARKERS = "osD"
@@ -16,39 +15,47 @@ _MOST_ROWS = 40
 _RATE = "Rate a year, with 95% intervals"
 
 
-def plot_crude_rates(rates: CrudeRates, ax: Axes | None = None) -> Axes:
-    """Points with intervals: at mid-cell along a scale of time, or else one row for each rate."""
-    table = rates.summary()
-    scale = next((name for name in _SCALES if name in rates._spans), None)
-    series = table.index if scale is None else table.index.droplevel(scale)
-    most = _MOST_ROWS if scale is None else len(COLOURS) * len(_MARKERS)
-    if series.nunique() > most:
-        raise ModelError(
-            f"{series.nunique():,} series are too many for one plot. Pool some columns, as with by=['age']."
-        )
+def scale_and_series(table: pd.DataFrame, scales: Collection[str]) -> tuple[str | None, pd.Index]:
+    """Which of the index's time scales the plot runs along, if any, and the series of each row."""
+    scale = next((name for name in _SCALES if name in scales), None)
+    return scale, table.index if scale is None else table.index.droplevel(scale)
+
+
+def most_series(scale: str | None) -> int:
+    """How many series one plot can tell apart."""
+    return _MOST_ROWS if scale is None else len(COLOURS) * len(_MARKERS)
+
+
+def plot_crude_rates(table: pd.DataFrame, widths: Mapping[str, Floats], ax: Axes | None = None) -> Axes:
+    """Points with intervals: at mid-cell along a scale of time, or else one row for each rate.
+
+    `table` has `events`, `rate`, `lower` and `upper`. `widths` has each cell's width on each time scale.
+    """
+    scale, series = scale_and_series(table, widths)
     ax = ax or new_axes()
     if scale is None:
         _rows(table, ax)
     else:
-        middle = table.index.get_level_values(scale).to_numpy(float) + rates._spans[scale] / 2
+        middle = table.index.get_level_values(scale).to_numpy(float) + widths[scale] / 2
         _along(table.assign(middle=middle), series, ax)
         ax.set(xlabel=f"{_SCALES[scale]}, at mid-cell", ylabel=_RATE)
     return tidied(ax)
 
 
-def plot_region(region: ConfidenceRegion, ax: Axes | None = None) -> Axes:
-    """The region, the estimates, and the line on which the two rates are equal if it is in view."""
-    ax, edge = ax or new_axes(), region.boundary()
-    label = f"{100 * region.level:g}% region ({region.method})"
+def plot_region(
+    edge: Floats, estimate: tuple[float, float], names: tuple[str, str], label: str, ax: Axes | None = None
+) -> Axes:
+    """A confidence region of two rates, and the line on which they are equal if it is in view."""
+    ax = ax or new_axes()
     ax.fill(*edge.T, facecolor=(COLOURS[0], 0.18), edgecolor=COLOURS[0], label=label)
-    ax.plot(*region.estimate, "o", color=COLOURS[0], label="Estimate")
+    ax.plot(*estimate, "o", color=COLOURS[0], label="Estimate")
     ax.margins(0.12)
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     ends = max(left, bottom, 0), min(right, top)
     if ends[0] < ends[1]:
         ax.plot(ends, ends, color=INK, lw=1, ls="--", label="Equal rates", scalex=False, scaley=False)
-    ax.set_xlabel(f"{style.label(region.names[0])} (rate a year)")
-    ax.set_ylabel(f"{style.label(region.names[1])} (rate a year)")
+    ax.set_xlabel(f"{style.label(names[0])} (rate a year)")
+    ax.set_ylabel(f"{style.label(names[1])} (rate a year)")
     number_ticks(ax.xaxis)
     number_ticks(ax.yaxis)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,12 +1,12 @@
-"""The look that every plot shares."""
+"""The colours, axes and labels that every plot shares."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import NDArray
 
-from msestimate.core.estimate import readable
-from msestimate.core.labels import shown
+Floats: TypeAlias = NDArray[Any]
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,7 +30,7 @@ def tidied(ax: Axes) -> Axes:
 
 def number_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value + 0.0)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number_text(value + 0.0)))
 
 
 def log_ticks(axis: Any) -> None:
@@ -39,5 +39,11 @@ def log_ticks(axis: Any) -> None:
 
 
 def label(name: object) -> str:
-    """A name from the data, with its dollar signs escaped so that it is not read as mathematics."""
-    return shown(name).replace("$", r"\$")
+    """A name from the data, or a tuple of them. Dollar signs are escaped, or they would open mathematics."""
+    parts = name if isinstance(name, tuple) else (name,)
+    return ", ".join(f"{it:g}" if isinstance(it, float) else str(it) for it in parts).replace("$", r"\$")
+
+
+def number_text(number: float) -> str:
+    """Six significant digits, and no exponent for sums of money."""
+    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:,.6g}"

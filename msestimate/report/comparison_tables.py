@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from msestimate.report.tables import Table
+from msestimate.core.display.tables import Table
 
 _CRITERIA = {
     "aic": ("AIC", "Lower is better. A model more than about 10 behind has next to no support."),

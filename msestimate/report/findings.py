@@ -3,19 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from msestimate.core.display.tables import cell_labels, index_labels
 from msestimate.core.estimate import Estimate
-from msestimate.core.labels import Coords, is_numeric
 from msestimate.inference.fit.base import Fit
 
 MILESTONES = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"
 NUMBERS = ["estimate", "sd", "lower", "upper"]
-_PLAIN_AXES = ("time", "year", "p", "x")  # whose numbers need no name
 
 
 @dataclass(frozen=True)
@@ -26,27 +24,6 @@ class Refusal:
 
 
 Answer: TypeAlias = Estimate | Refusal
-
-
-def axis_labels(coords: Coords) -> list[list[str]]:
-    """Each axis in words. A number or a start would say nothing without the name of its axis."""
-    axes = []
-    for dim, labels in coords.items():
-        named = dim == "start_state" or (is_numeric(labels) and dim not in _PLAIN_AXES)
-        axes.append([f"{dim} {_text(label)}" if named else _text(label) for label in labels])
-    return axes
-
-
-def cell_labels(coords: Coords) -> list[str]:
-    return [": ".join(labels) for labels in product(*axis_labels(coords))]
-
-
-def index_labels(table: pd.DataFrame) -> list[str]:
-    return [": ".join(map(_text, key if isinstance(key, tuple) else (key,))) for key in table.index]
-
-
-def _text(label: object) -> str:
-    return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from msestimate.core.display.tables import Line, cross_table, frame_table
 from msestimate.core.estimate import Estimate
-from msestimate.report import figures, tables
+from msestimate.report import figures
 from msestimate.report.findings import Answer, Findings, ModelFindings, Projection, Refusal, Result, Valuation
 from msestimate.report.many_states import shortened
-from msestimate.report.sentences import Line, line, lines
+from msestimate.report.sentences import line, lines
 
 _NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30
@@ -112,7 +113,7 @@ def _of_estimate(result: Result, whole: Estimate) -> Block:
     answer, how = shortened(whole, result.quantity)
     title = f"{result.title}, {how}" if how else result.title
     drawable = not result.plain and not (how and "transition" in whole.coords)
-    image, grid = figures.picture(whole) if drawable else "", tables.spread(answer)
+    image, grid = figures.picture(whole) if drawable else "", cross_table(answer)
     first = next(iter(answer.coords))
     if grid:
         return Block(title, "grid", grid, image, _CORNERS.get(first, ""), result.title)
@@ -127,4 +128,4 @@ def expectancy(years: Answer) -> Answer:
 def of_table(title: str, table: pd.DataFrame) -> Block:
     if len(table) > _MOST_ROWS:
         title = f"{title or 'Shown'}: the first {_MOST_ROWS} of {len(table):,} rows"
-    return Block(title, "plain", tables.frame(table.head(_MOST_ROWS)))
+    return Block(title, "plain", frame_table(table.head(_MOST_ROWS)))

@@ -11,7 +11,15 @@ _ROWS = 10
 _NEXT_TO_NOTHING = 1e-6  # years or chances in every draw: such a run shows as 0
 _BESIDE = ("total", "dead")
 _AXES = ("state", "transition")
-_ADDITIVE = ("expectancy", "probabilities", "prevalence", "health_distribution", "causes_of_death", "moves")
+_ADDITIVE = (
+    "expectancy",
+    "probabilities",
+    "prevalence",
+    "health_distribution",
+    "causes_of_death",
+    "expected_transitions",
+    "moves",
+)
 
 
 def shortened(answer: Estimate, quantity: str) -> tuple[Estimate, str]:

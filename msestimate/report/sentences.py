@@ -1,14 +1,13 @@
 """Findings in plain words, for the report and the terminal alike."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from msestimate.core.display.tables import Line, argument_text, estimate_lines
 from msestimate.core.estimate import Estimate
-from msestimate.core.rounding import Rounded, rounded, without_interval
 from msestimate.inference.fit.base import Fit
 from msestimate.report.findings import (
     RESERVING_QUANTILE,
@@ -20,10 +19,8 @@ from msestimate.report.findings import (
     Result,
     SideBySide,
     Valuation,
-    cell_labels,
 )
 
-_MOST_SPELT = 30  # entries of an argument
 _LISTED = 12  # rows of one result, in a summary
 _STATED_SIZE = "band from the stated sample size"
 _METHODS = {
@@ -44,16 +41,6 @@ _NPV_FIGURES = {
     RESERVING_QUANTILE: "Exceeded by at most 1 life in 200",
     "tail_mean 0.995": "Mean of the costliest 1 in 200",
 }
-
-
-@dataclass(frozen=True)
-class Line:
-    """A row of a table: a number with its interval, or the reason why there is none."""
-
-    label: str
-    numbers: Rounded | None = None
-    unit: str = ""
-    refusal: str = ""
 
 
 def method_name(fit: Fit) -> str:
@@ -80,11 +67,7 @@ def lines(answer: Answer) -> list[Line]:
     """A line for each label of an answer."""
     if isinstance(answer, Refusal):
         return [Line("all", refusal=answer.reason)]
-    table = answer.summary()[["estimate", "lower", "upper"]].to_numpy().tolist()
-    return [
-        Line(label, without_interval(numbers[0]) if answer.ensemble.certain else rounded(*numbers))
-        for label, numbers in zip(cell_labels(answer.coords), table, strict=True)
-    ]
+    return estimate_lines(answer)
 
 
 def bands(answer: Answer) -> str:
@@ -130,9 +113,7 @@ def result_lines(results: Iterable[Result], *, headline: bool = False) -> list[L
         if isinstance(answer, Refusal):
             found.append(line(result.title, answer))
         elif isinstance(answer, Estimate) and answer.values[0].size <= _LISTED:
-            found += [
-                replace(it, label=": ".join(filter(None, (result.title, it.label)))) for it in lines(answer)
-            ]
+            found += estimate_lines(answer, result.title)
     return found
 
 
@@ -199,47 +180,30 @@ def start_of(life: Projection) -> str:
         parts[0] += f" of {len(start['profiles']):,} profiles"
     if state is not None:
         parts.append(
-            f"starts in a mix of states ({spelt(state)})"
+            f"starts in a mix of states ({argument_text(state)})"
             if isinstance(state, Mapping)
-            else f"starts in state {spelt(state)}"
+            else f"starts in state {argument_text(state)}"
         )
     elif "profiles" not in start:
         parts.append("starts in the health of all who are alive")
     if "duration" in start:
-        parts.append(f"after {spelt(start['duration'])} years in it")
-    parts += [f"at {clock} {spelt(start[clock])}" for clock in ("age", "time") if clock in start]
+        parts.append(f"after {argument_text(start['duration'])} years in it")
+    parts += [f"at {clock} {argument_text(start[clock])}" for clock in ("age", "time") if clock in start]
     if start.get("covariates"):
         parts.append(
             "with "
             + " and ".join(
-                f"{name} {spelt(value) if isinstance(value, list) else value}"
+                f"{name} {argument_text(value) if isinstance(value, list) else value}"
                 for name, value in start["covariates"].items()
             )
         )
-    parts += [f"{key} {spelt(value)}" for key, value in start.items() if key.startswith(("hold_", "groups"))]
+    parts += [
+        f"{key} {argument_text(value)}" for key, value in start.items() if key.startswith(("hold_", "groups"))
+    ]
     if start.get("average", True) is not True:
-        parts.append(f"weighted {spelt(start['average'])}")
+        parts.append(f"weighted {argument_text(start['average'])}")
     text = ", ".join(parts).replace("are alive, at age", "are alive at age")
     return text[0].upper() + text[1:]
-
-
-def spelt(value: Any) -> str:
-    """An argument's value for a reader, with every digit that was given."""
-    if isinstance(value, pd.DataFrame):
-        return f"a table of {len(value):,} rows"
-    if isinstance(value, Mapping | list) and len(value) > _MOST_SPELT:
-        return f"{len(value):,} entries, as in the study file below"
-    if isinstance(value, Mapping):
-        return "; ".join(f"{spelt(key)}: {_bracketed(item)}" for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_bracketed, value))
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{value:,.15g}"
-    return str(value)
-
-
-def _bracketed(value: Any) -> str:
-    return f"({spelt(value)})" if isinstance(value, Mapping | list | tuple) else spelt(value)
 
 
 def payment_dates(terms: Mapping[str, Any]) -> str:

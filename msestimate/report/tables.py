@@ -3,16 +3,11 @@
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib.metadata import version
-from itertools import product
-from numbers import Integral
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from msestimate import __version__
+from msestimate.core.display.tables import Grid, Table, cell_text, frame_table, summary_part, transition_table
 from msestimate.core.estimate import Estimate
 from msestimate.core.rounding import rounded, trimmed
 from msestimate.inference.fit.base import Fit
@@ -20,28 +15,13 @@ from msestimate.models.aging.fit import AgingFit
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
 from msestimate.models.published.table_fit import TableFit
-from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal, axis_labels, index_labels
-from msestimate.report.sentences import Line, interval_name, lines, method_name
+from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal
+from msestimate.report.sentences import interval_name, lines, method_name
 
 _DIAGNOSTICS = {"r_hat": ("R-hat", ".3f"), "ess_bulk": ("bulk ESS", ",.0f"), "ess_tail": ("tail ESS", ",.0f")}
 _GIVEN = ("known", "table", "matrix")
-_MOST_COLUMNS = 7
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba")
 _SAMPLERS = ("pymc", "nutpie", "arviz")
-
-
-@dataclass(frozen=True)
-class Table:
-    headings: list[str]
-    rows: list[list[str]]  # each opens with its label
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Numbers with their intervals, by row and column."""
-
-    headings: list[str]
-    rows: dict[str, list[Line]]  # a refused row has one line
 
 
 def grid(answers: Mapping[str, Answer]) -> Grid:
@@ -55,42 +35,17 @@ def by_age(answer: Estimate) -> Grid:
     return grid({f"{age:g}": answer.sel(age=age) for age in answer.coords["age"]})
 
 
-def spread(answer: Estimate) -> Grid | None:
-    """An answer with its last axis across, if it has several axes and they fit a page that way."""
-    *down, across = axis_labels(answer.coords)
-    if not down or len(across) > _MOST_COLUMNS:
-        return None
-    cells, names = lines(answer), [": ".join(labels) for labels in product(*down)]
-    return Grid(
-        across, {name: cells[i * len(across) : (i + 1) * len(across)] for i, name in enumerate(names)}
-    )
-
-
-def frame(table: pd.DataFrame) -> Table:
-    corner = ": ".join(str(name) for name in table.index.names if name)
-    headings = [corner, *(str(name).replace("_", " ") for name in table.columns)]
-    rows = [
-        [name, *map(_cell, row)]
-        for name, row in zip(index_labels(table), table.itertuples(index=False), strict=True)
-    ]
-    return Table(headings, rows)
-
-
 def data_summary(data: Any) -> dict[str, str] | Table:
     if isinstance(data, TableFit):
         starts = data.table().index
         return {"rows": f"{len(starts):,}", "first age": str(starts[0]), "last age": str(starts[-1])}
-    summary = data.summary()
-    if isinstance(summary, pd.DataFrame):
-        return frame(summary)
-    return {name: f"{round(count, 1):,}".removesuffix(".0") for name, count in summary.items() if count}
+    return summary_part(data.summary())
 
 
 def moves(data: Any) -> Table | None:
     if not hasattr(data, "moves"):
         return None
-    seen = data.moves()
-    return Table(["from", *(f"to {state}" for state in seen.columns)], frame(seen).rows)
+    return transition_table(data.moves())
 
 
 def coefficients(fit: Fit) -> Table | None:
@@ -99,13 +54,15 @@ def coefficients(fit: Fit) -> Table | None:
         return None
     aging = isinstance(fit, AgingFit)
     if fit.method in _GIVEN:
-        return frame(fit.summary()[["estimate"]].rename(columns={"estimate": "value"})) if aging else None
+        return (
+            frame_table(fit.summary()[["estimate"]].rename(columns={"estimate": "value"})) if aging else None
+        )
     summary = fit.summary()
     extra = list(summary.columns.drop(NUMBERS))
     if fit.method == "calibration" and not summary["sd"].any():
-        return frame(summary[["estimate"]])
+        return frame_table(summary[["estimate"]])
     if aging and not summary["sd"].any():
-        return frame(summary[["estimate", *extra]])
+        return frame_table(summary[["estimate", *extra]])
     rows = []
     for label, row in summary.iterrows():
         numbers = rounded(row["estimate"], row["lower"], row["upper"])
@@ -158,17 +115,9 @@ def provenance(findings: Findings) -> dict[str, str]:
     }
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, Integral):
-        return f"{value:,}"
-    return trimmed(value, 4) if isinstance(value, float) else str(value)
-
-
 def _diagnostic(key: str, value: float | str) -> str:
     if isinstance(value, str):
         return value
     if key not in _DIAGNOSTICS:
-        return _cell(value)
+        return cell_text(value)
     return "n/a" if math.isnan(value) else format(value, _DIAGNOSTICS[key][1])

@@ -8,12 +8,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from msestimate.core.display.tables import Line
 from msestimate.inference.fit.base import Fit
 from msestimate.report import comparison_tables
 from msestimate.report.executive_summary import assurance, objections
 from msestimate.report.findings import Findings
 from msestimate.report.sentences import (
-    Line,
     caveats,
     extrapolated,
     has_intervals,

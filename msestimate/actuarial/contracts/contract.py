@@ -9,10 +9,10 @@ from msestimate.actuarial.contracts.amounts import Amounts, one_amount, read_amo
 from msestimate.actuarial.contracts.amounts_by_state import InOrder
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.core.arguments import is_number
+from msestimate.core.display.notebook import card
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.estimate import Estimate
+from msestimate.core.estimate import Estimate, readable
 from msestimate.core.labels import spelt
-from msestimate.core.notebook import repr_html
 
 Steps: TypeAlias = float | Mapping[float | str, float]
 
@@ -134,7 +134,9 @@ class Contract:
         listed = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
         return f"Contract({listed})" + "".join(map(repr, self._scalings))
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        terms = {name: _displayed(value) for name, value in self._arguments().items()}
+        return card("Contract", terms, notes=[f"Then {scaling!r}" for scaling in self._scalings])
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {
@@ -254,3 +256,12 @@ def _ages(given: Any) -> tuple[float, float] | None:
         if is_number(low) and is_number(high) and low < high:
             return float(low), float(high)
     raise ModelError(f"ages is (from, until), such as (65, 80) or (65, None), not {given!r}.")
+
+
+def _displayed(term: Any) -> Any:
+    """A term of a contract, with any `Estimate` in it put in words."""
+    if isinstance(term, dict):
+        return {key: _displayed(item) for key, item in term.items()}
+    if isinstance(term, Estimate):
+        return f"{term.name}, by draw" + ("" if term.coords else f" (about {readable(float(term))})")
+    return term

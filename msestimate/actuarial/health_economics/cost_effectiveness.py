@@ -139,13 +139,22 @@ class CostEffectiveness:
         """Draw the cost-effectiveness plane: a dot for each draw, and the line of a threshold if given."""
         from msestimate.plotting.cost_effectiveness import plot_plane
 
-        return plot_plane(self, ax, threshold)
+        if threshold is not None and _prices(threshold).ndim:
+            raise ModelError(f"The plane shows one threshold, not {threshold!r}.")
+        points = np.array([np.ravel(self.gain().point), np.ravel(self.extra_cost().point)])
+        first = int(self._ensemble.has_optimum)
+        draws = None if self._ensemble.certain else np.array([self._gain[first:], self._cost[first:]])
+        return plot_plane([self.baseline, *self.options], points, draws, self.unit, threshold, ax)
 
     def plot_acceptability(self, ax: "Axes | None" = None, *, threshold: Thresholds | None = None) -> "Axes":
         """Draw the acceptability curve, by default over the thresholds at which the choice is in doubt."""
-        from msestimate.plotting.cost_effectiveness import plot_acceptability
+        from msestimate.plotting.cost_effectiveness import default_thresholds, plot_acceptability
 
-        return plot_acceptability(self, ax, threshold)
+        if threshold is None:
+            threshold = default_thresholds(self._cost, self._gain)
+        prices = np.sort(_prices(threshold), axis=None)
+        shares = self.acceptability(prices).point.reshape(len(prices), -1)
+        return plot_acceptability([self.baseline, *self.options], prices, shares, self.unit, ax)
 
     def __repr__(self) -> str:
         _, notes, doubts = self._ratios(strict=False)

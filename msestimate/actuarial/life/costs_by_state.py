@@ -46,9 +46,9 @@ class StateCosts(Estimate):
 
     def plot_fit(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the costs by age: those given, and those that the costs by state imply."""
-        from msestimate.plotting.aging import plot_cost_fit
+        from msestimate.plotting.fitted_and_observed import plot_costs_by_age
 
-        return plot_cost_fit(self, ax)
+        return plot_costs_by_age(self.fitted._plotted(), self.target, ax)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from msestimate.actuarial.process.intensities import Intensities
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.actuarial.process.scenarios import SCENARIO, Scaling, Window
 from msestimate.core.arguments import end_of, one_of, starting_mix
+from msestimate.core.display.notebook import card
 from msestimate.core.errors import quoted
 from msestimate.core.estimate import Estimate, source_of
-from msestimate.core.notebook import repr_html
 
 _WHO = ("This is for", SCENARIO)  # how the notes begin that say who a life is
 _LISTED = 8  # starting states in a repr
@@ -144,4 +144,6 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         notes = [note for note in self._notes if note.startswith(_WHO)]
         return "\n".join([f"Life starting in {where.rstrip(',')} ({source_of(self._ensemble)})", *notes])
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        title, *notes = repr(self).splitlines()
+        return card(title, notes=notes)

@@ -1,5 +1,6 @@
 """The distribution of the present value of one life's benefits."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,12 +11,14 @@ from msestimate.actuarial.engines.distributions.by_draw import Law, Pooled
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.core.arguments import levels_of, numbers
 from msestimate.core.arrays import Floats
-from msestimate.core.errors import warn
+from msestimate.core.errors import FitWarning, warn
 from msestimate.core.estimate import POOLED, Estimate, source_of
 from msestimate.markov.distributions.histograms import SAME
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from msestimate.plotting.distributions import Cdf
 
 _TOLERANCE = 0.005  # of a sum of money, or of the mean if that is larger
 _CDF_TOLERANCE = 0.002
@@ -94,9 +97,34 @@ class NPVDistribution:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the cdf, with its band and the predictive cdf."""
-        from msestimate.plotting.distributions import plot_distribution
+        from msestimate.plotting.distributions import plot_npv
 
-        return plot_distribution(self, ax)
+        low, high = self._plot_range(0.0005, 0.998)
+        margin = 0.03 * (high - low) or 0.03 * abs(high) or 1.0
+        amounts = np.linspace(low - margin, high + margin, 301)
+        # Two points at zero make the probability of no claim a vertical step.
+        amounts = np.union1d(amounts, [-1e-9 * margin, 0.0] if amounts[0] < 0 < amounts[-1] else [])
+        x_label = "Present value of the benefits"
+        if self.name.endswith("loss"):
+            x_label = "Loss: present value of the benefits less the premiums"
+        return plot_npv(self._plotted(amounts), float(self.mean()), float(self.quantile(0.995)), x_label, ax)
+
+    def _plot_range(self, low: float, high: float) -> tuple[float, float]:
+        """Two quantiles that only frame a plot, so their accuracy needs no warning."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            first, last = self.quantile([low, high]).point
+        return first, last
+
+    def _plotted(self, amounts: Floats, predictive: "NPVDistribution | None" = None) -> "Cdf":
+        """The cdf at these amounts, as arrays. A caller that has the predictive distribution passes it."""
+        from msestimate.plotting.distributions import Cdf
+
+        cdf = self.cdf(amounts)
+        if cdf.ensemble.certain:
+            return Cdf(amounts, cdf.point, "Predictive" if cdf.ensemble == POOLED else "Known rates")
+        pooled = (predictive or self.predictive()).cdf(amounts)
+        return Cdf(amounts, cdf.point, "Estimate", cdf.interval(), pooled.point)
 
     def __repr__(self) -> str:
         of = "" if self.name == "npv" else f" of the {self.name}"

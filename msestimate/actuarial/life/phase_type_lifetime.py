@@ -10,7 +10,7 @@ from msestimate.actuarial.contracts.schedules import CERTAIN
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.actuarial.life.phase_type_representation import absorption_of, given_absorption
 from msestimate.actuarial.process.risk_classes import RiskMixture
-from msestimate.core.arguments import levels_of, times_of, whole
+from msestimate.core.arguments import levels_of, one_of, times_of, whole
 from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, counted
@@ -24,6 +24,13 @@ if TYPE_CHECKING:
 Numbers = float | Sequence[float] | Floats
 
 _HIGHEST_ORDER = 100
+_PLOTTED_SHARE = 0.999  # of those who are ever absorbed
+_CURVE_TITLES = {
+    "density": "Density a year",
+    "survival": "Probability of being alive",
+    "cdf": "Probability of having died",
+    "hazard": "Hazard a year",
+}
 _DEFECTIVE = "some are never absorbed, or the figure is too large to compute with. Ask for a quantile."
 
 
@@ -106,9 +113,14 @@ class PhaseType:
         self, ax: "Axes | None" = None, *, curve: Literal["density", "survival", "cdf", "hazard"] = "density"
     ) -> "Axes":
         """Draw one curve with its band, until nearly all have been absorbed."""
-        from msestimate.plotting.aging import plot_lifetime
-
-        return plot_lifetime(self, ax, curve)
+        one_of(curve, _CURVE_TITLES, "curve")
+        at_once = self._law.start[-1]
+        levels = at_once + _PLOTTED_SHARE * (self._law.absorbed - at_once)
+        end = float(Estimate(self._law.quantiles(levels[:, None])[:, 0], self._ensemble, name="end"))
+        ax = self._curve(curve, np.linspace(0, end if 0 < end < np.inf else 1.0, 201), log=False).plot(ax)
+        ax.set_ylabel(_CURVE_TITLES[curve] + ("" if self._ensemble.certain else ", with a 95% band"))
+        ax.set_ylim(bottom=0)
+        return ax
 
     def __repr__(self) -> str:
         mean = Estimate(self._law.moment(1), self._ensemble, name="mean").point

@@ -104,15 +104,19 @@ class Portfolio:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the cdf of the loss, with its band and the predictive cdf."""
-        from msestimate.plotting.costs import plot_portfolio
+        from msestimate.plotting.distributions import plot_portfolio_loss
 
-        return plot_portfolio(self, ax)
+        # The predictive range may be far wider than that of one draw, so each gets points of its own.
+        loss, pooled = self._loss, self._loss.predictive()
+        amounts = np.unique([np.linspace(*one._plot_range(0.001, 0.999), 201) for one in (pooled, loss)])
+        return plot_portfolio_loss(loss._plotted(amounts, pooled), float(pooled.quantile(0.995)), ax)
 
     def plot_pooling(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the standard deviation of the benefits per policy, as a portfolio of this make-up grows."""
-        from msestimate.plotting.costs import plot_pooling
+        from msestimate.plotting.distributions import plot_pooling
 
-        return plot_pooling(self, ax)
+        process, parameter, _ = self._npv.variance_split().point
+        return plot_pooling(process, parameter, self.policies, ax)
 
     def __repr__(self) -> str:
         policies = "1 policy" if self.policies == 1 else f"{self.policies:,} policies"

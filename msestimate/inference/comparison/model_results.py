@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.life.stacked_results import attributed
-from msestimate.core.errors import ModelError, choices
+from msestimate.core.display.notebook import MOST_ROWS, card, text_card
+from msestimate.core.display.tables import estimate_lines
+from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.estimate import Estimate, readable, tail_of
-from msestimate.core.notebook import repr_html
+from msestimate.core.labels import is_numeric
 from msestimate.inference.comparison.comparability import named_fits
 from msestimate.inference.fit.base import Fit
 from msestimate.models.averaging.average import average, mixed
@@ -19,12 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 AVERAGE = "average"
+_MOST_PLOTTED_LABELS = 12
 
 
 class ModelResults:
     """One result under each model, and under their average. `results[name]` is an `Estimate`."""
-
-    _repr_html_ = repr_html
 
     def __init__(self, estimates: Mapping[str, Estimate], weights: Any = None, level: float = 0.95) -> None:
         """`weights` are by name. A result without one, such as the average's, comes last."""
@@ -58,16 +59,40 @@ class ModelResults:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each model's estimate and interval, or its curve beside the average's band."""
-        from msestimate.plotting.model_results import plot_model_results
+        from msestimate.plotting.model_results import plot_curves_by_model, plot_points_by_model
 
-        return plot_model_results(self, ax)
+        coords = next(iter(self.estimates.values())).coords
+        long = {dim: labels for dim, labels in coords.items() if len(labels) > 1}
+        dim, labels = next(iter(long.items()), (None, []))
+        is_curve = len(labels) > 2 and is_numeric(labels)
+        if len(long) > 1 or (not is_curve and len(labels) > _MOST_PLOTTED_LABELS):
+            raise ModelError(
+                f"One picture cannot show {self.name!r} by model and by {quoted(long)} at once. Let the "
+                "question pick a label, as in result['total']."
+            )
+        results = {name: one._plotted(self._level) for name, one in self.estimates.items()}
+        if dim and is_curve:
+            return plot_curves_by_model(results, self.weights.to_dict(), dim, self._level, ax)
+        return plot_points_by_model(results, self.weights.to_dict(), dim, self._level, ax)
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for name, estimate in self.estimates.items():
+            whose = name if np.isnan(weight := self.weights[name]) else f"{name} (weight {weight:.0%})"
+            rows += estimate_lines(estimate, whose)
+        if len(rows) > MOST_ROWS or self._level != 0.95:
+            return text_card(repr(self))
+        return card(f"{self.name} under each model", rows, notes=self._notes())
+
+    def _notes(self) -> list[str]:
+        models = {repr(name): one.notes for name, one in self.estimates.items() if name != AVERAGE}
+        return list(attributed(list(models.values()), list(models)))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(
             float_format=readable, formatters={"weight": "{:.3f}".format}, na_rep="", max_rows=60
         )
-        models = {repr(name): one.notes for name, one in self.estimates.items() if name != AVERAGE}
-        notes = (f"Note: {note}" for note in attributed(list(models.values()), list(models)))
+        notes = (f"Note: {note}" for note in self._notes())
         return "\n".join([f"{self.name} under each model ({100 * self._level:g}% intervals)", table, *notes])
 
 

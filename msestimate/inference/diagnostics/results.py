@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from msestimate.core.errors import choices, counted
+from msestimate.core.errors import ModelError, choices, counted
 from msestimate.core.estimate import readable
 
 if TYPE_CHECKING:
@@ -56,9 +56,9 @@ class Check:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the table with its bands."""
-        from msestimate.plotting.checks import plot_check
+        from msestimate.plotting.checks import CheckPlot, plot_check
 
-        return plot_check(self, ax)
+        return plot_check(self.table, CheckPlot(**vars(self._picture)), f"{self.name}: {self.verdict}", ax)
 
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format=_short, max_rows=60, na_rep="")
@@ -109,9 +109,11 @@ class Checks(Mapping[str, Check]):
 
     def plot(self) -> "Figure":
         """Draw the checks in one figure."""
-        from msestimate.plotting.checks import plot_checks
+        from msestimate.plotting.checks import plot_panels
 
-        return plot_checks(self)
+        if not self:
+            raise ModelError("No check could be run, so there is nothing to plot. See `skipped`.")
+        return plot_panels([check.plot for check in self.values()])
 
     def _headline(self) -> str:
         if not self._checks:

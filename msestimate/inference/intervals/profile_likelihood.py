@@ -15,10 +15,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from msestimate.core.arrays import Floats
+from msestimate.core.display.notebook import text_card
 from msestimate.core.errors import ModelError, choices, collected_warnings, quoted, warn
 from msestimate.core.estimate import Estimate, readable, tail_of
 from msestimate.core.labels import shown
-from msestimate.core.notebook import repr_html
 from msestimate.core.parallel import Executor, check_executor, run_all
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.intervals.likelihood_surface import Peak, check_likelihood_fit
@@ -66,9 +66,15 @@ class ProfileLikelihood:
 
     def plot(self, ax: "Axes | None" = None, *, name: Any = None) -> "Axes":
         """Draw one profile, or several in standard errors, against the parabola of the normal law."""
-        from msestimate.plotting.profile_likelihood import plot_profile
+        from msestimate.plotting.profile_likelihood import least_normal, plot_profiles
 
-        return plot_profile(self, ax, name)
+        rows = self.summary().assign(sd=self._usual["sd"])
+        alone = name is not None or len(rows) == 1
+        rows = rows.iloc[[self._row(name)]] if alone else rows[np.isfinite(rows["sd"]) & (rows["sd"] > 0)]
+        if rows.empty:
+            raise ModelError("No row has a standard error to put it on a common axis. Plot one, with `name`.")
+        rows = rows if alone else least_normal(rows)
+        return plot_profiles(rows, [self.curve(row) for row in rows.index], self.level, alone, ax)
 
     def _row(self, name: Any) -> int:
         names = list(self._usual.index)
@@ -79,7 +85,8 @@ class ProfileLikelihood:
             raise ModelError(f"{asked} {choices(name, names)}")
         return names.index(name)
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return text_card(repr(self))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=readable, index_names=False)

@@ -137,9 +137,16 @@ class CrudeRates:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The rates with 95% intervals: along age or another scale of time if there is one."""
-        from msestimate.plotting.crude_rates import plot_crude_rates
+        from msestimate.plotting.crude_rates import most_series, plot_crude_rates, scale_and_series
 
-        return plot_crude_rates(self, ax)
+        table = self.summary()
+        scale, series = scale_and_series(table, self._spans)
+        if series.nunique() > most_series(scale):
+            raise ModelError(
+                f"{series.nunique():,} series are too many for one plot. Pool some columns, as with "
+                "by=['age']."
+            )
+        return plot_crude_rates(table, self._spans, ax)
 
     def __repr__(self) -> str:
         table = self.summary()

@@ -126,7 +126,8 @@ class ConfidenceRegion:
         """The region, the estimates and the line of equal rates."""
         from msestimate.plotting.crude_rates import plot_region
 
-        return plot_region(self, ax)
+        label = f"{100 * self.level:g}% region ({self.method})"
+        return plot_region(self.boundary(), self.estimate, self.names, label, ax)
 
     def __repr__(self) -> str:
         edge = self.boundary()

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints, expand, latest, opens_run
+from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, choices, counted
-from msestimate.core.notebook import repr_html
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING, Covariate
 from msestimate.observations.files.dates import with_dates
@@ -233,7 +233,8 @@ class Panel(OtherShapes):
         }
         return pd.Series(figures, dtype=object, name="panel")
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return data_card(repr(self), self.summary(), self.notes, self.moves())
 
     def __repr__(self) -> str:
         figures = {name: round(figure, 6) for name, figure in self.summary().items()}

@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
-from msestimate.core.notebook import repr_html
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, is_source, read_table
@@ -177,7 +177,8 @@ class Counts(Cells):
         }
         return pd.Series(figures, dtype=object, name="counts")
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return data_card(repr(self), self.summary(), self.notes, self.moves())
 
     def __repr__(self) -> str:
         lengths = dict.fromkeys(f"{length:.4g}" for length in (self._interval.min(), self._interval.max()))

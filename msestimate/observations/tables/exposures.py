@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
 from msestimate.core.names import name_of, spellings
-from msestimate.core.notebook import repr_html
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.panel.panel import Panel
@@ -209,7 +209,8 @@ class Exposures(Cells):
         figures = {"cells": np.bincount(pair), "events": whole_if_possible(events), "exposure": years}
         return pd.DataFrame(figures | {"rate": events / years}, index=pd.Index(names, name="transition"))
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return data_card(repr(self), self.summary(), self.notes)
 
     def __repr__(self) -> str:
         lines = [f"Exposures in {counted(len(self._row), 'cell')}", *self._span_lines(self._widths)]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import counted
-from msestimate.core.notebook import repr_html
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, read_table
@@ -89,7 +89,8 @@ class Lifetimes(Cells):
             {name: (self._weight * each).sum() for name, each in totals.items()}, name="lifetimes"
         )
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return data_card(repr(self), self.summary(), self.notes)
 
     def __repr__(self) -> str:
         lines = [f"Lifetimes in {counted(len(self._row), 'row')}"]

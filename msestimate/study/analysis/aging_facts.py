@@ -6,13 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msestimate.models.aging.fit import AgingFit
-from msestimate.models.aging.likelihood.deaths import AgeBands
 from msestimate.models.aging.mortality_data import read_mortality
-from msestimate.plotting.aging import plot_health_distribution
-from msestimate.plotting.mortality import plot_mortality, plot_survival
-from msestimate.report import figures
+from msestimate.plotting.fitted_and_observed import plot_mortality, plot_survival
+from msestimate.plotting.svg import image_of
 from msestimate.report.findings import Result
 from msestimate.study.analysis.asking import TOP, Asker, answers
 from msestimate.study.file import questions
@@ -39,7 +38,7 @@ def curve_facts(model: Model, fit: AgingFit, asker: Asker) -> Iterator[Result]:
                 "Survival": (plot_survival, fit.survival(grid, from_age=first, **who)),
             }
             for title, (plot, curve) in curves.items():
-                yield _picture(within, title, figures.drawn(partial(plot, curve, crude.get(level))))
+                yield _picture(within, title, image_of(partial(plot, curve._plotted(), crude.get(level))))
         usual: dict[str, dict[str, Any]] = {
             "expectancy": {"ages": ages},
             "survival": {"ages": ages, "from_age": ages[0]},
@@ -54,7 +53,7 @@ def aging_facts(model: Model, fit: AgingFit, asker: Asker) -> Iterator[Result]:
     first, last = fit.observed.get("age", _WHOLE_LIFE)
     ages = [age for age in _HEALTH_AGES if first <= age <= last] or [round((first + last) / 2)]
     for _, within, who in _groups(fit)[:_DRAWN_GROUPS]:
-        image = figures.drawn(partial(plot_health_distribution, fit.health_distribution(ages, **who)))
+        image = image_of(fit.health_distribution(ages, **who).plot)
         yield _picture(within, "The health distribution: the states of those alive at each age", image)
     if fit._record.cells:
         yield Result("", "", "Deviance and dispersion", fit.dispersion())
@@ -72,11 +71,15 @@ def _groups(fit: AgingFit) -> list[tuple[str, Result, dict[str, Any]]]:
     ]
 
 
-def _crude(model: Model) -> dict[str, AgeBands]:
+def _crude(model: Model) -> dict[str, pd.DataFrame]:
     if not model.sources:
         return {}
     groups = read_mortality(model.data, model.model.group, model.options.get("size")).groups
-    return {level: deaths.bands() for level, deaths in groups.items()}
+    columns = ("start", "end", "deaths", "exposure")
+    return {
+        level: pd.DataFrame({name: getattr(deaths.bands(), name) for name in columns})
+        for level, deaths in groups.items()
+    }
 
 
 def _picture(within: Result, title: str, image: str) -> Result:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 from msestimate.actuarial.life.lives import Lives, names_of
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.report import figures
+from msestimate.plotting.svg import image_of
 from msestimate.report.findings import Refusal, Result
 from msestimate.report.warning_log import WarningLog
 from msestimate.study.file.calls import Ask
@@ -109,7 +109,7 @@ def called(ask: Ask, context: Mapping[str, Any], subject: Any) -> Any:
 
 
 def _drawn(ask: Ask, context: Mapping[str, Any], subject: Any) -> str:
-    return figures.drawn(lambda ax: called(ask, {**context, "ax": ax}, subject))
+    return image_of(lambda ax: called(ask, {**context, "ax": ax}, subject))
 
 
 def _named(ask: Ask, within: Result) -> Result:

@@ -13,8 +13,8 @@ from msestimate.core.estimate import Estimate
 from msestimate.inference.comparison.compare import compare
 from msestimate.inference.comparison.cross_validation import cross_validate
 from msestimate.inference.diagnostics.results import Check, Checks
-from msestimate.plotting.observed_rates import observed_rates, plot_observed_rates
-from msestimate.report import figures
+from msestimate.plotting.fitted_and_observed import plot_observed_rates
+from msestimate.plotting.svg import image_of
 from msestimate.report.findings import Answer, Comparison, ModelFindings, Refusal, Result, SideBySide, Verdict
 from msestimate.report.sentences import expectancy_name, total_of
 from msestimate.study.analysis.asking import Asker
@@ -24,6 +24,7 @@ from msestimate.study.file.plan import Study
 T = TypeVar("T")
 
 _ALWAYS_DRAWN = ("prevalence", "survival", "occupancy", "residuals", "life table")  # the rest, if they fail
+_COUNTS = ["observed", "expected", "lower", "upper"]
 _MOST_PLOTS = 8  # of observed rates, one for each state that is left
 _BETWEEN_VISITS = (
     "A move is counted from one sighting to the next, so it may hide others. These figures check the rates, "
@@ -61,9 +62,7 @@ def _verdict(check: Check) -> Verdict:
     def plot(ax: Any) -> None:
         check.plot(ax).set_title("", loc="left")
 
-    image = (
-        _attempt(partial(figures.drawn, plot)) if not check.ok or check.name.startswith(_ALWAYS_DRAWN) else ""
-    )
+    image = _attempt(partial(image_of, plot)) if not check.ok or check.name.startswith(_ALWAYS_DRAWN) else ""
     outcome: Any = "passed" if check.ok else "failed"
     image = "" if isinstance(image, Refusal) else image
     return Verdict(check.name, outcome, check.message, check.advice, check.about, check.table, image)
@@ -82,11 +81,22 @@ def _against_observed(checks: Checks) -> Iterator[Result]:
         ]
         pooled = [(own[name], None) for name in ("residuals", "goodness of fit") if name in own]
         for check, clock in [*by_clock, *pooled][:1]:
-            rates = observed_rates(check.table, clock)
+            rates = _observed_rates(check.table, clock)
             yield Result(
                 "", "", f"Observed and expected moves for each person-year{ending}", rates, notes=notes
             )
             yield from _by_origin(rates, ending) if clock else ()
+
+
+def _observed_rates(counts: pd.DataFrame, clock: str | None) -> pd.DataFrame:
+    """Counts over exposure, by transition and band of the clock. Without a clock they have no range."""
+    if clock is None:
+        table = counts.groupby("transition", sort=False)[["exposure", "observed", "expected"]].sum()
+    else:
+        table = counts.set_index(["transition", clock])[["start", "end", "exposure", *_COUNTS]]
+    table = table[table["exposure"] > 0]
+    rates = {name: table[name] / table["exposure"] for name in _COUNTS if name in table}
+    return table.assign(events=table["observed"], **rates)
 
 
 def _by_origin(rates: pd.DataFrame, ending: str) -> Iterator[Result]:
@@ -96,9 +106,7 @@ def _by_origin(rates: pd.DataFrame, ending: str) -> Iterator[Result]:
             f"Moves out of {origin}{ending}. The line is what the model expects of the same people. If it is "
             "right, 19 points in 20 lie in the band."
         )
-        yield Result(
-            "", "", title, image=figures.drawn(partial(plot_observed_rates, rates[origins == origin]))
-        )
+        yield Result("", "", title, image=image_of(partial(plot_observed_rates, rates[origins == origin])))
 
 
 def comparison_of(

@@ -14,7 +14,6 @@ from msestimate.core.parallel import Executor, connected, run_all
 from msestimate.core.progress import track
 from msestimate.inference.fit.base import Fit
 from msestimate.models.aging.fit import AgingFit
-from msestimate.models.multistate.likelihood.likelihood import reusing_likelihoods
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
 from msestimate.report.warning_log import WarningLog
@@ -59,7 +58,6 @@ def run_study(
 ) -> Findings:
     """Check the whole study, and only then fit it. `announce` is told of each slow step."""
     with ExitStack() as stack:
-        stack.enter_context(reusing_likelihoods())
         stand_ins = check_study(study)
         if executor is None and study.scheduler is not None:
             announce(f"Connecting to the scheduler at {study.scheduler}. Its workers will be sent the data.")

@@ -77,9 +77,7 @@ class IllnessCost:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the mean cost of each item, by age if there are several."""
-        from msestimate.plotting.costs import plot_illness_cost
-
-        return plot_illness_cost(self, ax)
+        return self.by_item().plot(ax)
 
     def __repr__(self) -> str:
         if self._coords:
