@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -47,6 +48,10 @@ class Mesh:
 
     def halved(self) -> "Mesh":
         return replace(self, times=magnus.subdivide(self.times, np.full(len(self.times) - 1, 2)))
+
+    def split(self, parts: Floats) -> Self:
+        """With step i cut into `parts[i]` equal steps, as far as floating point can tell them apart."""
+        return replace(self, times=np.unique(magnus.subdivide(self.times, parts)))
 
     def rates(self, columns: Ints) -> Floats:
         """By piece, transition and column."""

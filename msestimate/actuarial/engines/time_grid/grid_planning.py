@@ -8,7 +8,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.engines.time_grid.grid import Mesh, probes_of, rates_at
-from msestimate.actuarial.engines.time_grid.step_halving import refined
+from msestimate.actuarial.engines.time_grid.occupancy_error import refined_for_occupancy
 from msestimate.actuarial.process.initial_distribution import mean_start
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
@@ -55,7 +55,9 @@ def plan(
     mesh = Mesh(intensities, discounting, times, endless=math.isinf(end))
     if not intensities.smooth or len(times) == 1:
         return mesh
-    return refined(_stepped(mesh), start, np.asarray(stops if counted is None else (), dtype=float))
+    return refined_for_occupancy(
+        _stepped(mesh), start, np.asarray(stops if counted is None else (), dtype=float)
+    )
 
 
 def _is_unread(intensities: Intensities) -> bool:
