@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from msestimate.inference.diagnostics.replication.generating_model import Law
+from msestimate.inference.diagnostics.protocols import GeneratingModel
 
 _NAMED = 2  # rows in a message
 
@@ -37,8 +37,8 @@ def worst(table: pd.DataFrame, labels: Sequence[str], shown: Callable[[float], s
     return f"The widest gap{'s are' if len(found) > 1 else ' is'} in {' and in '.join(found)}."
 
 
-def term_advice(law: Law, by: str, *, levels: bool = False) -> str:
-    if law.design is None and by not in ("interval", "duration"):
+def term_advice(model: GeneratingModel, by: str, *, levels: bool = False) -> str:
+    if not model.has_formulas and by not in ("interval", "duration"):
         return f"These rates take no formula. Fit a MultiState with a term in {by}, or try other rates."
     if by in ("interval", "duration"):
         return (

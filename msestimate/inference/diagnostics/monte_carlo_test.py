@@ -11,7 +11,7 @@ another draw, and is set against the data in that same draw (Gelman, Meng and St
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,15 +20,12 @@ from msestimate.core import progress
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, collected_warnings
 from msestimate.inference.diagnostics.grouping import joined_cuts
+from msestimate.inference.diagnostics.protocols import Draw, ScoreModel
 from msestimate.inference.diagnostics.replication import forecasts
-from msestimate.inference.diagnostics.replication.generating_model import Column, FittedLaw
-from msestimate.inference.diagnostics.replication.panels import Cohort
+from msestimate.inference.diagnostics.replication.panels import PanelSimulator
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator, simulator_of
-from msestimate.inference.diagnostics.replication.tables import CountCells, EventCells
+from msestimate.inference.diagnostics.replication.tables import CountsSimulator, ExposuresSimulator
 from msestimate.inference.diagnostics.results import Picture
-from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.model_data import read_model_data
-from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables.lifetimes import Lifetimes
 
@@ -64,14 +61,14 @@ class Sample:
 
     simulator: Any
     outcome: Any
-    column: Column = None
+    draw: Draw = None
     cuts: dict[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def parts(self) -> forecasts.Parts:
-        if isinstance(self.simulator, CountCells):
-            return forecasts.of_counts(self.simulator, self.outcome, self.column)
-        return forecasts.of_history(self.simulator, self.outcome, self.column, self.cuts)
+        if isinstance(self.simulator, CountsSimulator):
+            return forecasts.of_counts(self.simulator, self.outcome, self.draw)
+        return forecasts.of_history(self.simulator, self.outcome, self.draw, self.cuts)
 
 
 @dataclass(frozen=True)
@@ -140,14 +137,14 @@ class Trial:
     """A fit with its sources. A cohort of more than `people` is checked on a random part of that size."""
 
     def __init__(self, fit: Any, sources: Sequence[Any], seed: int, replicates: int, people: int) -> None:
-        self._fit, self._replicates, self.notes = fit, replicates, list[str]()
+        self._replicates, self.notes = replicates, list[str]()
         self._rng, self._from_posterior = (
             np.random.default_rng(seed),
             fit.method in ("bayes", "laplace", "prior"),
         )
         with collected_warnings():  # the data have given theirs already
             self.simulators = [simulator_of(fit, self._thinned(s, people), self._rng) for s in sources]
-            self._refits = self._can_refit(sources)
+            self._refits = fit.method != "prior" and self._can_refit(sources)
 
     def _thinned(self, source: Any, most: int) -> Any:
         if isinstance(source, Lifetimes):
@@ -168,16 +165,15 @@ class Trial:
         return source._taken(kept, people=times * (people / heads)[kept] if counted else None)
 
     def _can_refit(self, sources: Sequence[Any]) -> bool:
-        fit = self._fit
-        if not isinstance(fit, Fitted) or fit.method == "prior" or fit.model._structure.pooled_terms:
+        model = self.simulators[0].model
+        if not isinstance(model, ScoreModel):
             return False
         if any(isinstance(s, Lifetimes) or (isinstance(s, Panel) and s._survey) for s in sources):
             return False
-        if any(isinstance(each, Cohort) and not each.scheduled for each in self.simulators):
+        if any(isinstance(each, PanelSimulator) and not each.scheduled for each in self.simulators):
             return False
-        own = read_model_data(fit._design.structure, sources, fit._design).provenance.fingerprint
-        few = len(fit._design.parameters) * _REPLICATES_A_SCORE <= self._replicates
-        return few and own == fit._record.data.fingerprint
+        parameters = model.estimated_from(sources)
+        return parameters is not None and parameters * _REPLICATES_A_SCORE <= self._replicates
 
     def run(self, probes: Sequence[Probe]) -> list[Contrast]:
         refitted = [p for p in probes if self._refits and not (p.at_draws and self._from_posterior)]
@@ -209,29 +205,24 @@ class Trial:
             )
         return contrasts
 
+    @cached_property
+    def _score_functions(self) -> dict[Simulator, Callable[[Any], Floats]]:
+        return {each: cast(ScoreModel, each.model).score_function(each) for each in self.simulators}
+
     def _score(self, outcomes: dict[Any, Any]) -> Floats:
-        total = np.zeros(len(self._fit._centre))
-        for simulator, outcome in outcomes.items():
-            law = simulator.law
-            assert isinstance(law, FittedLaw)
-            likelihood = Likelihood(law.design, simulator.as_evidence(outcome))
-            if isinstance(simulator, EventCells):
-                alpha, dispersion = law.scatter(simulator.kinds)
-                likelihood = likelihood.dispersed(alpha=alpha, cell_weights=1 / dispersion)
-            total += likelihood.value_and_gradient(self._fit._centre)[1]
-        return total
+        return np.asarray(sum(score(outcomes[each]) for each, score in self._score_functions.items()))
 
     def _at_draws(self, probes: Sequence[Probe], advance: Callable[[], None]) -> list[Contrast]:
         used = [each for each in self.simulators if any(probe.simulator is each for probe in probes)]
-        observed, draws = {each: each.observed for each in used}, used[0].law.draws
+        observed, draws = {each: each.observed for each in used}, used[0].model.draws
         central, n = _tallies(probes, observed, None), self._replicates
-        columns: list[Column] = [None] * n
+        chosen: list[Draw] = [None] * n
         if draws:
-            columns = self._rng.choice(draws, n, replace=draws < n).tolist()
+            chosen = self._rng.choice(draws, n, replace=draws < n).tolist()
         sums, gaps = [np.zeros((3, len(tally.observed))) for tally in central], []
-        for column in columns:
-            own = _tallies(probes, observed, column) if draws else central
-            other = _tallies(probes, {each: each.simulate(self._rng, column) for each in used}, column)
+        for draw in chosen:
+            own = _tallies(probes, observed, draw) if draws else central
+            other = _tallies(probes, {each: each.simulate(self._rng, draw) for each in used}, draw)
             gaps.append([b.residual - a.residual for a, b in zip(own, other, strict=True)])
             for total, tally in zip(sums, own, strict=True):
                 total += (
@@ -249,10 +240,10 @@ class Trial:
         return contrasts
 
 
-def _tallies(probes: Sequence[Probe], outcomes: dict[Any, Any], column: Column) -> list[Tally]:
+def _tallies(probes: Sequence[Probe], outcomes: dict[Any, Any], draw: Draw) -> list[Tally]:
     """All the probes of one source share one pass over it."""
     samples = {
-        each: Sample(each, outcome, column, joined_cuts(p.cuts for p in probes if p.simulator is each))
+        each: Sample(each, outcome, draw, joined_cuts(p.cuts for p in probes if p.simulator is each))
         for each, outcome in outcomes.items()
     }
     return [probe.measure(samples[probe.simulator]) for probe in probes]
@@ -291,9 +282,9 @@ def p_values(statistics: Sequence[Floats]) -> Floats:
 def need(simulator: Simulator, kinds: Any, what: str, *, visits: bool = True) -> Any:
     """The simulator, if it is of one of these kinds, and knows when any cohort had its `visits`."""
     if not isinstance(simulator, kinds):
-        names = {Cohort: "a Panel", CountCells: "Counts", EventCells: "Exposures"}
+        names = {PanelSimulator: "a Panel", CountsSimulator: "Counts", ExposuresSimulator: "Exposures"}
         wanted = " or ".join(name for kind, name in names.items() if issubclass(kind, kinds))
         raise DataError(f"{what} needs {wanted}. `check` runs whatever suits these data.")
-    if visits and isinstance(simulator, Cohort):
+    if visits and isinstance(simulator, PanelSimulator):
         simulator.require_schedule()
     return simulator

@@ -12,15 +12,19 @@ from msestimate.inference.diagnostics.checks import actual_to_expected, curves, 
 from msestimate.inference.diagnostics.checks.life_table import life_table
 from msestimate.inference.diagnostics.checks.predictive import predictive
 from msestimate.inference.diagnostics.checks.sensitivity import monte_carlo, priors
+from msestimate.inference.diagnostics.dispatch import adapted
 from msestimate.inference.diagnostics.monte_carlo_test import Finding, Probe, Trial, p_values
-from msestimate.inference.diagnostics.replication.panels import Cohort
-from msestimate.inference.diagnostics.replication.tables import CountCells, EventCells, LifetimeCohort
+from msestimate.inference.diagnostics.protocols import LifeTable, Replicable
+from msestimate.inference.diagnostics.replication.panels import PanelSimulator
+from msestimate.inference.diagnostics.replication.replicated_data import NOT_REPLICABLE
+from msestimate.inference.diagnostics.replication.tables import (
+    CountsSimulator,
+    ExposuresSimulator,
+    LifetimesSimulator,
+)
 from msestimate.inference.diagnostics.results import OK, POOR, TOLERANCE, Check, Checks
-from msestimate.inference.refitting import data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.published.table_fit import TableFit
 from msestimate.observations.panel.state_codes import listed
 from msestimate.observations.subsets import sources_of
 
@@ -53,21 +57,21 @@ class Effort:
         return Trial(fit, sources, self.seed, self.replicates, self.people)
 
 
-def _sources(fit: Any, data: object) -> list[Any]:
-    if not (sources := sources_of(data_of(fit, data, "A check"))):
+def _sources(data: object) -> list[Any]:
+    if not (sources := sources_of(data)):
         raise DataError("The list of data is empty. Give at least one source.")
     return sources
 
 
-def scale_of(fit: Any, simulator: Any, given: str | None) -> str:
-    return given or ("age" if isinstance(fit, AgingFit) or isinstance(simulator, LifetimeCohort) else "time")
+def scale_of(simulator: Any, given: str | None) -> str:
+    return given or ("age" if isinstance(simulator, LifetimesSimulator) else simulator.model.scale)
 
 
 def run_one(
     fit: Any, data: object, make: Callable[[Any], Probe], source: Any = None, **options: Any
 ) -> Check:
     """Without a `source`, it is the only one that the check suits."""
-    effort, sources = Effort.of(**options), _sources(fit, data)
+    effort, sources = Effort.of(**options), _sources(data)
     with one_blas_thread():
         trial = effort.trial(fit, sources)
         chosen = trial.simulators
@@ -100,13 +104,14 @@ class _Skipped(dict[str, str]):
             return {}
 
 
-def run_all(fit: Any, data: object, by: Any, results: Any, **options: Any) -> Checks:
-    effort, sources, skipped = Effort.of(**options), _sources(fit, data), _Skipped()
+def run_all(fit: Any, data: object, own: object, by: Any, results: Any, **options: Any) -> Checks:
+    """Every check that applies. `data` may be others than the fit's `own`, which the priors were set for."""
+    effort, sources, skipped = Effort.of(**options), _sources(data), _Skipped()
     columns, results = listed(by), [results] if isinstance(results, Estimate) else listed(results)
     if not all(isinstance(result, Estimate) for result in results):
         raise ModelError("`results` must be Estimates of this fit, such as [life.premium(contract)].")
     tagged = _tagged(sources, "source")
-    records = {tag: source for tag, source in tagged.items() if not isinstance(source, TableFit)}
+    records = {tag: source for tag, source in tagged.items() if not isinstance(adapted(source), LifeTable)}
     with one_blas_thread():
         checks, notes = _simulated(fit, records, columns, effort, skipped) if records else ([], [])
     plain: dict[str, Check] = {}
@@ -114,7 +119,6 @@ def run_all(fit: Any, data: object, by: Any, results: Any, **options: Any) -> Ch
         plain |= skipped.attempt(
             "life table" + tag, partial(life_table, fit, tagged[tag], None, TOLERANCE, {})
         )
-    own = data if fit._origin is None else None  # `data` may be others, which say nothing of the priors
     for tag, result in _tagged(results, "result").items():
         plain |= skipped.attempt("priors" + tag, partial(priors, fit, result, own))
         plain |= skipped.attempt("monte carlo" + tag, partial(monte_carlo, result))
@@ -134,14 +138,14 @@ def _simulated(
     fit: Any, sources: dict[str, Any], by: Sequence[str], effort: Effort, skipped: _Skipped
 ) -> tuple[list[Check], list[str]]:
     """The checks that share one set of replicates, and their notes."""
-    if fit.method == "average":
-        skipped[_SIMULATED] = "An average has no one model to simulate from. Check each of its `fits`."
+    if not isinstance(adapted(fit), Replicable):
+        skipped[_SIMULATED] = NOT_REPLICABLE
         return [], []
     trial = effort.trial(fit, list(sources.values()))
     _check_columns(trial, by)
     probes: dict[str, Probe] = {}
     for tag, simulator in zip(sources, trial.simulators, strict=True):
-        for name, make in _plan(fit, simulator, by):
+        for name, make in _plan(simulator, by):
             probes |= skipped.attempt(name + tag, partial(make, simulator))
     contrasts = skipped.attempt(_SIMULATED, partial(trial.run, list(probes.values()))).get(_SIMULATED, ())
     findings: dict[str, Finding] = {}
@@ -160,32 +164,29 @@ def _check_columns(trial: Trial, names: Sequence[str]) -> None:
             trial.simulators[0].source._table.column(name, "by")
 
 
-def _plan(fit: Any, simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[Any], Probe]]]:
-    model, source = fit.model, simulator.source
-    own = [*getattr(model, "covariates", ()), *model.groups]
-    own = [name for name in own if not (isinstance(simulator, Cohort) and source._names_subjects(name))]
+def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[Any], Probe]]]:
+    own, source = simulator.model.covariates, simulator.source
+    own = [
+        name for name in own if not (isinstance(simulator, PanelSimulator) and source._names_subjects(name))
+    ]
     columns = [*own[:_MOST_COLUMNS], *by]
-    if isinstance(simulator, EventCells):
+    if isinstance(simulator, ExposuresSimulator):
         for name in dict.fromkeys(["age", "time", *columns]):
             yield f"events by {name}", partial(actual_to_expected.events, by=name)
         yield from (
             ("residuals", actual_to_expected.residuals),
             ("dispersion", actual_to_expected.dispersion),
         )
-    if isinstance(simulator, Cohort):
+    if isinstance(simulator, PanelSimulator):
         for curve in (curves.prevalence, curves.survival, curves.occupancy):
-            if (
-                curve is curves.survival
-                or len(simulator.law.structure.graph.states) > 2
-                or not simulator.dead.any()
-            ):
-                yield curve.__name__, partial(curve, scale=scale_of(fit, simulator, None))
-    if isinstance(simulator, Cohort | CountCells):
-        scales = ["age"] if isinstance(simulator, LifetimeCohort) else ["age", "time", "interval"]
+            if curve is curves.survival or len(simulator.graph.states) > 2 or not simulator.dead.any():
+                yield curve.__name__, partial(curve, scale=scale_of(simulator, None))
+    if isinstance(simulator, PanelSimulator | CountsSimulator):
+        scales = ["age"] if isinstance(simulator, LifetimesSimulator) else ["age", "time", "interval"]
         for name in dict.fromkeys([*scales, *columns]):
             yield f"moves by {name}", partial(transitions.moves, by=name)
         yield "goodness of fit", transitions.goodness
-    if isinstance(simulator, Cohort):
+    if isinstance(simulator, PanelSimulator):
         yield "markov", transitions.markov
     yield "predictive", predictive
 

@@ -1,6 +1,7 @@
 """The checks, as methods of a fit. Their code needs the kinds of fit, so it loads on first use."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict, Unpack
 
@@ -10,7 +11,7 @@ from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
 from msestimate.inference.diagnostics.results import TOLERANCE, Check, Checks
-from msestimate.inference.refitting import data_of
+from msestimate.inference.refitting import Origin, data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 
 
@@ -26,6 +27,8 @@ class Options(TypedDict, total=False):
 
 class Checking:
     """What every fit inherits. `data` are the fit's own unless given, and may be any that it can score."""
+
+    _origin: Origin | None
 
     def check(
         self,
@@ -57,7 +60,9 @@ class Checking:
         """
         from msestimate.inference.diagnostics.runner import run_all
 
-        return run_all(self, data, by, results, seed=seed, replicates=replicates, level=level, people=people)
+        own = data if self._origin is None else self._origin.data
+        options = Options(seed=seed, replicates=replicates, level=level, people=people)
+        return run_all(self, self._data(data, "A check"), own, by, results, **options)
 
     def check_prevalence(
         self,
@@ -97,6 +102,23 @@ class Checking:
         """The fit's chance of each state against Aalen–Johansen's, for exact histories with late entry."""
         return self._check_curve("occupancy", data, scale, at, options, by=by, start=_reading(start))
 
+    def check_transitions(
+        self,
+        data: Any = None,
+        *,
+        by: str = "time",
+        cuts: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> Check:
+        """Observed against expected transitions of a panel or counts.
+
+        They are grouped `by` "age", "time", "interval" or a column, at any `cuts`.
+        """
+        from msestimate.inference.diagnostics.checks.transitions import moves
+
+        check = self._check_one(data, partial(moves, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
+        return replace(check, name=f"transitions by {by}")
+
     def check_moves(
         self,
         data: Any = None,
@@ -105,10 +127,8 @@ class Checking:
         cuts: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> Check:
-        """Observed against expected moves of a panel or counts, by "age", "time", "interval" or a column."""
-        from msestimate.inference.diagnostics.checks.transitions import moves
-
-        return self._check_one(data, partial(moves, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
+        """The earlier name of `check_transitions`."""
+        return replace(self.check_transitions(data, by=by, cuts=cuts, **options), name=f"moves by {by}")
 
     def check_goodness(self, data: Any = None, **options: Unpack[Options]) -> Check:
         """A Pearson test of all the moves of a panel or of counts, calibrated by simulation."""
@@ -174,7 +194,7 @@ class Checking:
         """How a `result` of this posterior, or else each parameter, moves with weaker and stronger priors."""
         from msestimate.inference.diagnostics.checks.sensitivity import priors
 
-        return priors(self, result, data)
+        return priors(self, result, self._origin.data if data is None and self._origin else data)
 
     def check_monte_carlo(self, result: Estimate) -> Check:
         """Whether the draws are enough for the interval of a `result`. See `Estimate.mc_error`."""
@@ -188,13 +208,16 @@ class Checking:
 
         rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0, 0, LARGEST_SEED))
         column = None if draw is None else whole_number(draw, "draw", 0, 0, LARGEST_SEED)
-        own = data_of(self, data, "A replicate")  # type: ignore[arg-type]
+        own = self._data(data, "A replicate")
         return Replicas(self, own, seed=int(rng.integers(LARGEST_SEED))).draw(rng, column)
+
+    def _data(self: Any, given: Any, purpose: str) -> Any:
+        return data_of(self, given, purpose)
 
     def _check_one(self, data: Any, make: Callable[[Any], Any], options: Options) -> Check:
         from msestimate.inference.diagnostics.runner import run_one
 
-        return run_one(self, data, make, **options)
+        return run_one(self, self._data(data, "A check"), make, **options)
 
     def _check_curve(
         self, name: str, data: Any, scale: str | None, at: Any, options: Options, by: str | None, **more: Any
@@ -204,9 +227,7 @@ class Checking:
 
         by = None if by is None else _one_column(by)
         curve = partial(getattr(curves, name), at=_listed(at, "at"), by=by, **more)
-        return self._check_one(
-            data, lambda source: curve(source, runner.scale_of(self, source, scale)), options
-        )
+        return self._check_one(data, lambda source: curve(source, runner.scale_of(source, scale)), options)
 
 
 def _listed(given: Any, argument: str) -> Any:

@@ -11,6 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import msestimate as ms
+from msestimate.core.errors import collected_warnings
 
 import misfits
 from cohorts import cav_panel
@@ -140,7 +141,7 @@ def frail():
 
 
 def sampled(model, data):
-    with ms.errors.collected_warnings():  # the chains are short
+    with collected_warnings():  # the chains are short
         return model.sample(data, seed=1, chains=1, draws=200, tune=150, progress=False)
 
 
@@ -180,7 +181,7 @@ def test_bands_allow_for_the_estimates():
 
 def test_counts():
     def checked(**how):
-        with ms.errors.collected_warnings():  # a wrong model may put a rate at zero
+        with collected_warnings():  # a wrong model may put a rate at zero
             fit = CONSTANT.fit(ms.Counts(misfits.counts(3000, 1, **how), interval="interval"))
         return fit.check(by="x", **ROUGH)
 

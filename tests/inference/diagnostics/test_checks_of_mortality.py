@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import msestimate as ms
+from msestimate.core.errors import collected_warnings
 
 import misfits
 
@@ -19,7 +20,7 @@ def gompertz(age):
 
 
 def fitted(frame, **options):
-    with ms.errors.collected_warnings():  # of overdispersion
+    with collected_warnings():  # of overdispersion
         return GOMPERTZ.fit(ms.Exposures.from_deaths(frame), **options)
 
 
@@ -135,7 +136,7 @@ def test_a_fitted_aging_model_against_its_exposures():
     survival = model.given(AGING).survival(list(range(40, 91))).point
     cells = pd.DataFrame({"age": AGES, "exposure": 5000.0})
     cells["deaths"] = np.random.default_rng(1).poisson(-5000 * np.diff(np.log(survival)))
-    with ms.errors.collected_warnings():  # its parameters trade with each other
+    with collected_warnings():  # its parameters trade with each other
         fit = model.fit(ms.Exposures.from_deaths(cells), draws=100)
     checks = fit.check()
     assert checks.ok

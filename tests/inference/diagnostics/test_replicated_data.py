@@ -11,6 +11,7 @@ import msestimate as ms
 from msestimate.inference.diagnostics.monte_carlo_test import Sample
 from msestimate.inference.diagnostics.replication.replicated_data import Replicas, simulator_of
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.replication.replicate_model_data import with_outcome
 
 import misfits
 from cohorts import table
@@ -117,9 +118,11 @@ def test_the_quick_reading_of_a_replicate_is_the_reading_of_its_panel(hidden):
     panel, rng = awkward_panel(), np.random.default_rng(1)
     model = ms.MultiState(dict.fromkeys(RATES, "~ 1") | {"H -> S": "~ x + bands(age, [60])"}, **hidden)
     fit = model.sample_prior(panel, seed=1, draws=10)
-    cohort = simulator_of(fit, panel, rng)
+    cohort, observed = simulator_of(fit, panel, rng), Likelihood.under(fit._design, panel).evidence
     for history, data in ((cohort.observed, panel), (cohort.simulate(rng, None), None)):
-        quick = Likelihood(fit._design, cohort.as_evidence(history)).value(fit._centre)
+        quick = Likelihood(fit._design, with_outcome(fit._design.structure, observed, cohort, history)).value(
+            fit._centre
+        )
         full = Likelihood.under(fit._design, data or cohort.as_data(history)).value(fit._centre)
         assert quick == pytest.approx(full, rel=1e-9)
 

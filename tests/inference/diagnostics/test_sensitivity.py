@@ -8,15 +8,17 @@ from scipy.signal import lfilter
 
 import msestimate as ms
 from msestimate.core.ensemble import Ensemble
+from msestimate.core.errors import collected_warnings
 from msestimate.core.estimate import Estimate
-from msestimate.inference.diagnostics.checks.prior_density import log_prior, points_of
+from msestimate.inference.diagnostics.dispatch import adapted
+from msestimate.models.aging.log_prior import points_of
 
 import misfits
 from misfits import RATES
 
 
 def sampled(model, data, draws=2000):
-    with ms.errors.collected_warnings():  # of short chains, and of data that say little
+    with collected_warnings():  # of short chains, and of data that say little
         return model.sample(data, seed=1, chains=2, draws=draws, tune=200, progress=False)
 
 
@@ -62,7 +64,7 @@ def test_a_prior_at_odds_with_the_data_fires_and_moves_as_quadrature_says():
 
 
 def test_a_prior_that_alone_decides_is_named_and_poor_weights_warn():
-    with ms.errors.collected_warnings():
+    with collected_warnings():
         assert "rests on the priors" in one_rate(0, 0.01, 0.05, 0.2).check_priors().advice
     fit = one_rate(300, 1000, 0.01, 0.02)
     with pytest.warns(ms.FitWarning, match="importance weights"):
@@ -80,13 +82,15 @@ def test_the_density_has_the_priors_of_mean_stays_and_spreads():
     rates = stay.rates().values
     on_stay = -((np.log(2 * rates.sum(axis=1)) / (np.log(4) / 3.92)) ** 2) / 2
     ratio = np.log(rates[:, 0] / rates[:, 1])  # the other coordinate, whose law is normal
-    rest = log_prior(stay, None) - on_stay
+    rest = adapted(stay)._log_densities().log_prior(data) - on_stay
     assert np.polyval(np.polyfit(ratio, rest, 2), ratio) == pytest.approx(rest, abs=1e-3)
 
     pooled = sampled(ms.MultiState({"S -> H": "~ (1 | g)", "S -> D": "~ 1"}), data, 100)
     laws, draws = pooled.prior_summary(), pooled._draws.coefficients
     plain = -(((draws - laws["estimate"].to_numpy()[:2]) / laws["sd"].to_numpy()[:2]) ** 2).sum(axis=1) / 2
-    assert log_prior(pooled, None) == pytest.approx(plain - pooled._chains.spreads.ravel() ** 2 / 2)
+    assert adapted(pooled)._log_densities().log_prior(None) == pytest.approx(
+        plain - pooled._chains.spreads.ravel() ** 2 / 2
+    )
 
 
 @pytest.mark.parametrize("kind", ["lin-liu", "reduced"])
@@ -100,7 +104,7 @@ def test_the_coordinates_of_aging_priors_are_recovered(kind):
 
 def test_an_aging_posterior():
     fit = sampled(ms.PhaseTypeAging("reduced", states=20), ms.Exposures.from_deaths(misfits.deaths(1)), 100)
-    with ms.errors.collected_warnings():  # so few draws give rough weights
+    with collected_warnings():  # so few draws give rough weights
         check = fit.check_priors(fit.rates(age=70))
     assert check.ok
 

@@ -15,7 +15,7 @@ from msestimate.inference.diagnostics import messages
 from msestimate.inference.diagnostics.checks.transitions import counts_table
 from msestimate.inference.diagnostics.grouping import band_labels, band_of, even_cuts, levels_of
 from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally, need
-from msestimate.inference.diagnostics.replication.tables import EventCells
+from msestimate.inference.diagnostics.replication.tables import ExposuresSimulator
 from msestimate.inference.diagnostics.results import Picture
 
 _BANDS = 8
@@ -24,7 +24,7 @@ _FEWEST_STEPS = 6  # between neighbouring ages or times, for a run to mean anyth
 
 
 def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
-    cells = need(simulator, EventCells, "A check of actual against expected events")
+    cells = need(simulator, ExposuresSimulator, "A check of actual against expected events")
     bands, band = (
         _clock_bands(cells, by, cuts)
         if by in CLOCKS
@@ -40,7 +40,7 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
     rows["exposure"] = np.bincount(position, cells.source._exposure[known])
 
     def measure(sample: Sample) -> Tally:
-        by_cell = sample.outcome, *cells.moments(sample.column)
+        by_cell = sample.outcome, *cells.moments(sample.draw)
         return Tally.of_counts(*(np.bincount(position, each[known]) for each in by_cell))
 
     def judge(contrast: Contrast) -> Finding:
@@ -52,7 +52,7 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
             f"Actual against expected events, by {by}.",
             f"The events by {by} are about as many as expected. {_overall(table)}",
             f"The events do not follow {by} as expected. {messages.worst(table, labels)} {_overall(table)}",
-            messages.term_advice(cells.law, by, levels="start" not in bands),
+            messages.term_advice(cells.model, by, levels="start" not in bands),
         )
 
     return Probe(f"events by {by}", cells, measure, judge)
@@ -63,7 +63,7 @@ def _overall(table: pd.DataFrame) -> str:
     return f"In all there are {messages.amount(observed)}, where {messages.amount(expected)} are expected."
 
 
-def _clock_bands(cells: EventCells, clock: str, cuts: Floats | None) -> tuple[pd.DataFrame, Ints]:
+def _clock_bands(cells: ExposuresSimulator, clock: str, cuts: Floats | None) -> tuple[pd.DataFrame, Ints]:
     source = cells.source
     if clock not in source._starts:
         raise DataError(f"The data have no {clock}.")
@@ -77,7 +77,7 @@ def _clock_bands(cells: EventCells, clock: str, cuts: Floats | None) -> tuple[pd
     return band_labels(clock, cuts, np.nanmin(start), np.nanmax(end)), band_of(middle, cuts)
 
 
-def _by_cell(name: str, cells: EventCells, judge: Callable[[Contrast, Ints], Finding]) -> Probe:
+def _by_cell(name: str, cells: ExposuresSimulator, judge: Callable[[Contrast, Ints], Finding]) -> Probe:
     n, note = len(cells.kind), ""
     kept = np.arange(n)
     if n > _MOST_CELLS:
@@ -85,7 +85,7 @@ def _by_cell(name: str, cells: EventCells, judge: Callable[[Contrast, Ints], Fin
         note = f" This rests on a random {_MOST_CELLS:,} of the {n:,} cells."
 
     def measure(sample: Sample) -> Tally:
-        return Tally.of_counts(*(each[kept] for each in (sample.outcome, *cells.moments(sample.column))))
+        return Tally.of_counts(*(each[kept] for each in (sample.outcome, *cells.moments(sample.draw))))
 
     def noted(contrast: Contrast) -> Finding:
         found = judge(contrast, kept)
@@ -96,7 +96,7 @@ def _by_cell(name: str, cells: EventCells, judge: Callable[[Contrast, Ints], Fin
 
 def residuals(simulator: Any) -> Probe:
     """It looks for a cell far out of line, and for runs of residuals of one sign along age or time."""
-    cells = need(simulator, EventCells, "A check of residuals")
+    cells = need(simulator, ExposuresSimulator, "A check of residuals")
     source = cells.source
     clocks = {clock: source._start(clock) for clock in CLOCKS if clock in source._starts}
     labels = ("transition", *clocks)
@@ -107,7 +107,7 @@ def residuals(simulator: Any) -> Probe:
 
     def judge(contrast: Contrast, kept: Ints) -> Finding:
         mean = np.asarray(contrast.tally.expected)
-        variance = cells.law.variance(mean, cells.kinds, cells.kind[kept])
+        variance = cells.model.variance(mean, cells.kinds, cells.kind[kept])
         table = rows.iloc[kept].assign(
             **contrast.columns() | _cell_columns(cells.observed[kept], mean, variance)
         )
@@ -126,7 +126,7 @@ def residuals(simulator: Any) -> Probe:
         )
         if along:
             fault = f"The residuals run in waves along {along[0]}, so the curve has the wrong shape."
-            advice = messages.term_advice(cells.law, along[0])
+            advice = messages.term_advice(cells.model, along[0])
         return Finding(
             table,
             scores.max(axis=0),
@@ -174,7 +174,7 @@ def _serial(deviations: Floats, kind: Ints, readings: Floats) -> Floats | None:
 
 
 def dispersion(simulator: Any) -> Probe:
-    cells = need(simulator, EventCells, "A check of dispersion")
+    cells = need(simulator, ExposuresSimulator, "A check of dispersion")
 
     def judge(contrast: Contrast, kept: Ints) -> Finding:
         squares = contrast.deviations**2 @ np.eye(len(cells.kinds))[cells.kind[kept]]

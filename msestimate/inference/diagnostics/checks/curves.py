@@ -16,7 +16,7 @@ from msestimate.core.errors import DataError, ModelError, choices
 from msestimate.inference.diagnostics import messages
 from msestimate.inference.diagnostics.grouping import levels_of, round_grid
 from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally, need
-from msestimate.inference.diagnostics.replication.panels import Cohort, History
+from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
 from msestimate.inference.diagnostics.results import Picture
 from msestimate.markov.simulation.cohort_paths import product_limit
 
@@ -69,7 +69,7 @@ def aalen_johansen(spells: Spells, states: int, start: float, times: Floats) -> 
 class _Axis:
     """A scale of time, with each person's group."""
 
-    def __init__(self, cohort: Cohort, scale: str, by: str | None) -> None:
+    def __init__(self, cohort: PanelSimulator, scale: str, by: str | None) -> None:
         if scale not in SCALES:
             raise ModelError(f"There is no scale {scale!r}. {choices(scale, SCALES)}")
         entry, ages = cohort.schedule.start[cohort.opens], cohort.age[cohort.opens]
@@ -117,8 +117,8 @@ class _Axis:
 
 def prevalence(simulator: Any, scale: str, at: Floats | None = None, by: str | None = None) -> Probe:
     """Each person counts in the state last recorded, for as long as they were or would have been followed."""
-    cohort = need(simulator, Cohort, "A check of prevalence")
-    axis, states = _Axis(cohort, scale, by), cohort.law.structure.graph.states
+    cohort = need(simulator, PanelSimulator, "A check of prevalence")
+    axis, states = _Axis(cohort, scale, by), cohort.graph.states
     times = axis.span(at, None, together=False)[1]
 
     def counts(sample: Sample) -> Floats:
@@ -163,8 +163,8 @@ def prevalence(simulator: Any, scale: str, at: Floats | None = None, by: str | N
 def survival(
     simulator: Any, scale: str, at: Floats | None = None, by: str | None = None, start: float | None = None
 ) -> Probe:
-    cohort = need(simulator, Cohort, "A check of survival", visits=False)
-    if not cohort.law.structure.absorbing:
+    cohort = need(simulator, PanelSimulator, "A check of survival", visits=False)
+    if cohort.graph.live.all():
         raise DataError("The model has no absorbing state, so everyone survives.")
     axis = _Axis(cohort, scale, by)
     since, times = _from(axis, at, start)
@@ -189,12 +189,12 @@ def survival(
 def occupancy(
     simulator: Any, scale: str, at: Floats | None = None, by: str | None = None, start: float | None = None
 ) -> Probe:
-    cohort = need(simulator, Cohort, "A check against Aalen–Johansen")
+    cohort = need(simulator, PanelSimulator, "A check against Aalen–Johansen")
     if not cohort.fully_seen:
         raise DataError(
             "Aalen–Johansen curves need the time and the states of every move. See the prevalence."
         )
-    axis, states = _Axis(cohort, scale, by), cohort.law.structure.graph.states
+    axis, states = _Axis(cohort, scale, by), cohort.graph.states
     since, times = _from(axis, at, start)
 
     def curves(sample: Sample) -> Floats:

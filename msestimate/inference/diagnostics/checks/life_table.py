@@ -8,9 +8,9 @@ import pandas as pd
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.estimate import Estimate
+from msestimate.inference.diagnostics.dispatch import adapted
+from msestimate.inference.diagnostics.protocols import LifeTable, SurvivalCurve
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.published.table_fit import TableFit
 
 _WIDTH, _OLDEST = 5.0, 100.0
 _FAINT = 1e-200  # a chance of survival, below which its log says nothing
@@ -19,11 +19,13 @@ _FALSE_ALARMS = 0.05
 
 def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, life: dict[str, Any]) -> Check:
     """A table has no sampling error of its own, so a gap must pass both the fit's band and `tolerance`."""
-    if not isinstance(table, TableFit) or len(table.model.transitions) != 1 or table._steps.bands is None:
+    fit, table = adapted(fit), adapted(table)
+    ages = table._life_table_ages() if isinstance(table, LifeTable) else None
+    if ages is None:
         raise DataError("The table must be a life table by age, as from ms.life_table(...).")
     if not tolerance >= 0:
         raise ModelError(f"`tolerance` is a share of the table's rate, such as 0.1, not {tolerance!r}.")
-    edges = _default_edges(table) if edges is None else edges
+    edges = _default_edges(ages) if edges is None else edges
     if len(edges) < 2:
         raise ModelError("`ages` are the ends of bands, so give at least two.")
     given, fitted = _survival(table, edges, {}), _survival(fit, edges, life)
@@ -64,15 +66,14 @@ def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, lif
     )
 
 
-def _default_edges(table: Any) -> Floats:
+def _default_edges(ages: Floats) -> Floats:
     """Five-year bands that keep to the table's own edges, with infancy apart."""
-    own = table._steps.bands.edges
-    own = own[np.isfinite(own) & ((own <= _OLDEST) | (own <= own[1]))]
+    own = ages[np.isfinite(ages) & ((ages <= _OLDEST) | (ages <= ages[1]))]
     return np.asarray(own[(own % _WIDTH == 0) | (own == 1) | (own == own[0]) | (own == own[-1])])
 
 
 def _survival(fit: Any, edges: Floats, life: dict[str, Any]) -> Estimate:
-    if isinstance(fit, AgingFit) and life.keys() <= {"covariates", "groups"}:
+    if isinstance(fit, SurvivalCurve) and life.keys() <= {"covariates", "groups"}:
         return fit.survival(edges.tolist(), from_age=edges[0], **life)
     live = fit.model.live_states
     if "state" not in life and len(live) > 1:

@@ -10,8 +10,8 @@ from msestimate.core.arrays import Floats, closes_run, opens_run
 from msestimate.core.errors import ModelError
 from msestimate.inference.diagnostics import messages
 from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally
-from msestimate.inference.diagnostics.replication.panels import Cohort, History
-from msestimate.inference.diagnostics.replication.tables import CountCells, EventCells
+from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
+from msestimate.inference.diagnostics.replication.tables import CountsSimulator, ExposuresSimulator
 from msestimate.inference.diagnostics.results import Picture
 
 _MOST_CHANGES = 3
@@ -20,7 +20,7 @@ _GRAIN = 2.0  # people or events: the scale of a count's residual
 
 def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) -> Probe:
     """`statistic` takes data of the same kind as the source, and gives a number or several by name."""
-    if isinstance(simulator, Cohort):
+    if isinstance(simulator, PanelSimulator):
         simulator.require_schedule()
     names, summarise = _built_in(simulator) if statistic is None else _users(simulator, statistic)
     own = summarise(simulator.observed)
@@ -54,12 +54,12 @@ def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) ->
 
 
 def _built_in(simulator: Any) -> tuple[list[str], Callable[[Any], Floats]]:
-    if isinstance(simulator, EventCells):
+    if isinstance(simulator, ExposuresSimulator):
         return _of_cells(simulator)
-    codes, n = simulator.codes, len(simulator.law.structure.graph.states)
+    codes, n = simulator.codes, len(simulator.graph.states)
     changed = ~np.eye(n, dtype=bool)
     moves = [f"{codes[a]} -> {codes[b]}" for a, b in zip(*np.nonzero(changed), strict=True)]
-    if isinstance(simulator, CountCells):
+    if isinstance(simulator, CountsSimulator):
         return moves, lambda counts: (np.eye(n)[simulator.origin].T @ counts)[changed]
     names = [f"people with {k} change{'s' * (k != 1)} of state" for k in range(_MOST_CHANGES)]
     names += [
@@ -69,7 +69,7 @@ def _built_in(simulator: Any) -> tuple[list[str], Callable[[Any], Floats]]:
     return [*moves, *names], lambda history: _of_history(simulator, history, changed)
 
 
-def _of_history(cohort: Cohort, history: History, changed: Any) -> Floats:
+def _of_history(cohort: PanelSimulator, history: History, changed: Any) -> Floats:
     """Censored rows are passed over."""
     n = len(changed)
     seen = history[history.has_state & (history.code < n)]
@@ -81,7 +81,7 @@ def _of_history(cohort: Cohort, history: History, changed: Any) -> Floats:
     return np.concatenate([moves[changed.ravel()], people, np.bincount(seen.code[last], weight[last], n)])
 
 
-def _of_cells(cells: EventCells) -> tuple[list[str], Callable[[Any], Floats]]:
+def _of_cells(cells: ExposuresSimulator) -> tuple[list[str], Callable[[Any], Floats]]:
     what = ("events of", "cells without an event of", "most events in a cell of")
 
     def summarise(events: Floats) -> Floats:

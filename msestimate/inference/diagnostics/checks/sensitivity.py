@@ -11,14 +11,13 @@ import pandas as pd
 from scipy.special import softmax, xlogy
 
 from msestimate.core.arrays import Floats
-from msestimate.core.errors import DataError, ModelError, warn
+from msestimate.core.errors import ModelError, warn
 from msestimate.core.estimate import Estimate, readable
 from msestimate.core.labels import shown
 from msestimate.inference.bayes.pareto_smoothing import Weights
-from msestimate.inference.diagnostics.checks.prior_density import log_prior, own_likelihood
+from msestimate.inference.diagnostics.dispatch import adapted
+from msestimate.inference.diagnostics.protocols import LogDensities, PriorSensitive
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.multistate.bayes.posterior import Posterior
 
 _POWERS = {"weaker": 0.5, "stronger": 2.0}
 _NUDGE = 1.01  # the power at which the slope is taken
@@ -30,10 +29,14 @@ _GENERAL_ADVICE = "Make sure that the priors are what you believe, or add data."
 
 
 def priors(fit: Any, result: Estimate | None, data: object) -> Check:
-    logs = log_prior(fit, data)
-    result = _parameters(fit) if result is None else result
-    own = fit._ensemble if isinstance(fit, AgingFit) else fit._draws.ensemble
-    if not isinstance(result, Estimate) or result.ensemble != own:
+    """`data` are those that the posterior was made from, or None if they are not at hand."""
+    fit = adapted(fit)
+    if fit.method == "prior" or not isinstance(fit, PriorSensitive):
+        raise ModelError("Only a posterior rests on priors. Use `sample`.")
+    densities = fit._log_densities()
+    logs = densities.log_prior(data)
+    result = fit._default_result() if result is None else result
+    if not isinstance(result, Estimate) or result.ensemble != densities.ensemble:
         raise ModelError(
             "The result must be an Estimate from this very posterior, with its draws not pooled."
         )
@@ -68,27 +71,11 @@ def priors(fit: Any, result: Estimate | None, data: object) -> Check:
         table,
         POOR if poor else OK,
         f"The result {'depends on' if poor else 'owes little to'} the priors. {message}",
-        _advice(fit, data, draws[:, place]) if poor else "",
+        _advice(densities, data, draws[:, place]) if poor else "",
         "Each result with its 95% interval, as it is and with the priors raised to the powers 1/2 "
         f"(weaker) and 2 (stronger). A sensitivity of {_SENSITIVE} or more is notable.",
         Picture("priors"),
     )
-
-
-def _parameters(fit: Any) -> Estimate:
-    """The parameters of an aging model trade with each other, so there it is the curve."""
-    if isinstance(fit, AgingFit):
-        low, high = fit.observed["age"]
-        who = dict.fromkeys(fit.model.groups, fit._record.levels[0])
-        return fit.rates(age=np.linspace(low, high, 7)[1:-1].round(1).tolist(), covariates=who)[
-            "alive -> dead"
-        ]
-    n = fit._draws.ensemble.draws
-    values = np.hstack(
-        [fit._draws.coefficients[:, ~fit._design.penalised], fit._chains.spreads.reshape(n, -1)]
-    )
-    labels = fit._index(fit._hierarchy.labels).tolist()
-    return Estimate(values, fit._draws.ensemble, name="", coords={"parameter": labels})
 
 
 def _names(result: Estimate) -> list[str]:
@@ -133,25 +120,13 @@ def _distance(draws: Floats, shares: Floats) -> float:
     return float(np.sqrt(max(widths @ gaps, 0) / np.log(2) / (widths @ (p + q))))
 
 
-def _advice(fit: Any, data: object, draws: Floats) -> str:
+def _advice(densities: LogDensities, data: object, draws: Floats) -> str:
     """A result that answers to the data as well as to the priors is being pulled two ways."""
-    data = fit._origin.data if data is None and fit._origin else data
-    if data is None or not isinstance(fit, Posterior):
+    every = -(-len(draws) // _MOST_LIKELIHOODS)
+    logs = densities.log_likelihood(data, every)
+    if logs is None:
         return _GENERAL_ADVICE
-    try:
-        likelihood = own_likelihood(fit, data)
-    except (DataError, ModelError):  # other data than the fit's cannot say why, but the verdict stands
-        return _GENERAL_ADVICE
-    hierarchy, every = fit._hierarchy, -(-len(draws) // _MOST_LIKELIHOODS)
-    coefficients = fit._chains.coefficients.reshape(len(draws), -1)[::every]
-    alphas = (
-        fit._chains.spreads.reshape(len(draws), -1)[::every, len(hierarchy.blocks) : hierarchy.n_spreads] ** 2
-    )
-    logs = [
-        likelihood.dispersed(alpha=alpha if hierarchy.kinds else None).value(own)
-        for own, alpha in zip(coefficients, alphas, strict=True)
-    ]
-    if _sensitivity(draws[::every], np.array(logs)) >= _SENSITIVE:
+    if _sensitivity(draws[::every], logs) >= _SENSITIVE:
         return "The data move it too, so the priors may be at odds with them. See `model.priors(data)`."
     return "The data say little about it, so it rests on the priors. Make sure of them, or add data."
 

@@ -20,8 +20,8 @@ from msestimate.inference.diagnostics.grouping import (
 )
 from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally, need
 from msestimate.inference.diagnostics.replication.forecasts import Parts
-from msestimate.inference.diagnostics.replication.panels import Cohort
-from msestimate.inference.diagnostics.replication.tables import CountCells
+from msestimate.inference.diagnostics.replication.panels import PanelSimulator
+from msestimate.inference.diagnostics.replication.tables import CountsSimulator
 from msestimate.inference.diagnostics.replication.time_pieces import INSTANT
 from msestimate.inference.diagnostics.results import Picture
 
@@ -32,7 +32,7 @@ _ABOUT = "Moves from the state last recorded, against the number expected from e
 
 
 def moves(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
-    seen = _observed(need(simulator, Cohort | CountCells, "A check of moves"))
+    seen = _observed(need(simulator, PanelSimulator | CountsSimulator, "A check of moves"))
     bands = (
         _scale(seen, by, cuts) if by in _BANDS and by in seen.readings else _levels(simulator, seen, by, cuts)
     )
@@ -48,7 +48,7 @@ def moves(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
             f"{_ABOUT}, by {by}.",
             f"The moves by {by} are about as many as expected.",
             f"The moves do not follow {by} as the model says. {messages.worst(table, labels)}",
-            messages.term_advice(simulator.law, by, levels="start" not in bands.labels),
+            messages.term_advice(simulator.model, by, levels="start" not in bands.labels),
         )
 
     return _probe(f"moves by {by}", simulator, seen, [bands], judge)
@@ -56,7 +56,7 @@ def moves(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
 
 def goodness(simulator: Any) -> Probe:
     """Pearson's test for panels, after Aguirre-Hernández and Farewell (2002)."""
-    seen = _observed(need(simulator, Cohort | CountCells, "The test of goodness of fit"))
+    seen = _observed(need(simulator, PanelSimulator | CountsSimulator, "The test of goodness of fit"))
     bands = Bands(pd.DataFrame(index=[0]), lambda parts: np.zeros_like(parts.place))
     for scale, n in _CROSSED.items():
         if not np.isnan(seen.readings[scale]).any() and len(cuts := _default_cuts(seen, scale, n)):
@@ -83,12 +83,12 @@ def goodness(simulator: Any) -> Probe:
 
 def markov(simulator: Any) -> Probe:
     """Given the model's own state, neither the time in a state nor the way into it should predict a move."""
-    cohort = need(simulator, Cohort, "A check of the Markov assumption")
+    cohort = need(simulator, PanelSimulator, "A check of the Markov assumption")
     seen = _observed(cohort)
-    if cohort.law.structure.graph.live.sum() < 2:
+    if cohort.graph.live.sum() < 2:
         raise DataError("With one live state there are no histories to tell apart.")
     ways = ["there from the start", *(f"came from {code}" for code in cohort.codes)]
-    layers = [_stays(seen, state) for state in np.flatnonzero(cohort.law.structure.graph.live).tolist()]
+    layers = [_stays(seen, state) for state in np.flatnonzero(cohort.graph.live).tolist()]
     layers.append(Bands(pd.DataFrame({"history": ways}), lambda parts: parts.earlier + 1))
     if seen.visited.any():
         layers.append(Bands(pd.DataFrame({"history": _SIGHTINGS}), _seen_before))

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, latest, opens_run
-from msestimate.inference.diagnostics.replication.generating_model import Column
-from msestimate.inference.diagnostics.replication.panels import Cohort, History
-from msestimate.inference.diagnostics.replication.tables import CountCells
+from msestimate.inference.diagnostics.protocols import Draw
+from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
+from msestimate.inference.diagnostics.replication.tables import CountsSimulator
 from msestimate.inference.diagnostics.replication.time_pieces import split
 from msestimate.markov.simulation.cohort_paths import JUMP, LOOK, PAUSE, forecasts
 from msestimate.observations.files.columns import MISSING
@@ -41,7 +41,7 @@ class Parts:
         return np.hstack([self.observed, self.expected, self.variance])
 
 
-def of_history(cohort: Cohort, history: History, column: Column, cuts: Mapping[str, Floats]) -> Parts:
+def of_history(cohort: PanelSimulator, history: History, draw: Draw, cuts: Mapping[str, Floats]) -> Parts:
     """`cuts` are the readings, on any of the scales, at which a part must end."""
     opens, stated, before = opens_run(history.subject), history.has_state, history.previous_code()
     row = np.flatnonzero(~opens)
@@ -60,15 +60,15 @@ def of_history(cohort: Cohort, history: History, column: Column, cuts: Mapping[s
     ending[~closes_run(owner) | ~stated[row]] = PAUSE
 
     phases, graph, exact = cohort.phases, cohort.phases.hidden, cohort.schedule.exact[place]
-    records, first_states, first_phases = cohort.chances(column)
+    records, first_states, first_phases = cohort.model.hidden_probabilities(draw)
     states, target = np.eye(len(records)), phases.state[graph.destination]
-    chance = np.vstack([cohort.sets, records.T])[history.code + len(cohort.codes) * history.doubtful]
+    chance = np.vstack([cohort.sets, records.T])[history.code + len(cohort.codes) * history.error_prone]
     opening, firsts = np.zeros((len(row), len(phases.state))), np.flatnonzero(opens)
-    weights = chance[firsts] * np.where(history.doubtful[firsts, None], first_states, 1.0)
+    weights = chance[firsts] * np.where(history.error_prone[firsts, None], first_states, 1.0)
     opening[opens_run(history.subject[row])] = weights[:, phases.state] * first_phases
     dated = (phases.move >= 0) & (exact[:, None] | (cohort.dated[target] & (target != origin[:, None])))
     flows, prior, posterior = forecasts(
-        cohort.pieces.rates(column), cohort.pieces.stops, graph.origin, graph.destination,
+        cohort.pieces.rates(draw), cohort.pieces.stops, graph.origin, graph.destination,
         cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,
         np.ascontiguousarray(chance[row][:, phases.state]), opening,
     )  # fmt: skip
@@ -77,7 +77,7 @@ def of_history(cohort: Cohort, history: History, column: Column, cuts: Mapping[s
     shown[row[ended]] = posterior[ended] @ states[phases.state]
     named = stated & (history.code < len(states))
     shown[named] = states[history.code[named]]
-    visited, erring = (ending == LOOK) & ~exact, history.doubtful[row]
+    visited, erring = (ending == LOOK) & ~exact, history.error_prone[row]
     seen = prior @ states[phases.state] * visited[:, None]
     seen[erring] = seen[erring] @ records
     moved, weight = flows @ states[target], cohort.weight[history.subject[row], None]
@@ -96,9 +96,9 @@ def of_history(cohort: Cohort, history: History, column: Column, cuts: Mapping[s
     )
 
 
-def of_counts(cells: CountCells, counts: Floats, column: Column) -> Parts:
+def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> Parts:
     """The clocks are read in the middle of each cell's interval."""
-    chances, people, n = cells.chances(column), cells.people[:, None], len(counts)
+    chances, people, n = cells.chances(draw), cells.people[:, None], len(counts)
     clocks = {
         clock: cells.source._clock(clock) + cells.length / 2
         if clock in cells.source._starts

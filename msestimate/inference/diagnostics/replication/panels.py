@@ -6,19 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, latest, opens_run, soonest
+from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, latest, opens_run
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, ModelError
-from msestimate.inference.diagnostics.replication.generating_model import Column, Law
+from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
 from msestimate.inference.diagnostics.replication.time_pieces import Pieces, later
 from msestimate.inference.diagnostics.replication.visit_schedule import Schedule, completed
 from msestimate.markov.simulation.cohort_paths import paths
-from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
-from msestimate.models.multistate.design.hidden_states import OBSERVED
-from msestimate.models.multistate.likelihood.history_checks import doubtful_rows
-from msestimate.models.multistate.likelihood.model_data import ModelData
-from msestimate.models.multistate.likelihood.segments import Segments
-from msestimate.models.multistate.likelihood.source_data import used_rows
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING, Covariate
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
@@ -32,60 +26,46 @@ _UNITS = {1.0: "years", 12.0: "months", DAYS_PER_YEAR: "days"}
 class History(Records):
     """A row for each start, dated move and end of an interval, up to death. `row` is its interval."""
 
-    doubtful: Flags  # whether the record may be wrong
+    error_prone: Flags  # whether the record may be wrong
 
     def __getitem__(self, which: Ints | Flags) -> "History":
-        kept = (self.row, self.subject, self.time, self.age, self.code, self.kind, self.doubtful)
+        kept = (self.row, self.subject, self.time, self.age, self.code, self.kind, self.error_prone)
         return History(*(column[which] for column in kept))
 
 
-class Cohort:
+class PanelSimulator:
     """A person is an unbroken stretch of follow-up, or one copy of it under a frequency weight.
 
     Codes are the model's states, then the censoring codes that occur.
     """
 
-    def __init__(self, law: Law, panel: Panel, rng: np.random.Generator) -> None:
-        self.law, self.phases, graph = law, law.structure.phases, law.structure.graph
+    def __init__(self, model: GeneratingModel, panel: Panel, rng: np.random.Generator) -> None:
+        self.model, self.phases = model, model.phases
+        self.graph = graph = model.phases.visible
         self.source = panel = panel._matched(graph.states)
-        self._evidence = law.read(panel)
-        segments, coding = self._evidence.segments, panel._coding
-        assert segments is not None
+        rows, coding = model.read_panel(panel), panel._coding
         self.codes = (*graph.states, *(code for code in coding.codes if code not in graph.states))
         self.sets = np.array([[s in coding.states_of(code) for s in graph.states] for code in self.codes])
         self.dead = np.append(~(self.sets @ graph.live), False)  # by code, then for a missing state
         self.dated = np.isin(graph.states, [s for c in coding.exact_entry for s in coding.states_of(c)])
 
-        firsts, self._begin, self._end, stretch = self._read_rows()
-        self.exact = ~segments.moves  # by segment of the data
+        codes = np.array([*map(self.codes.index, rows.codes), MISSING])
+        firsts, self._end = (replace(own, code=codes[own.code]) for own in (rows.firsts, rows.end))
+        self._begin, self.exact = rows.begin, rows.exact  # by segment of the data
         self._stretch, self.weight = _people(panel, firsts)
-        self.schedule, seen = self._planned(stretch, rng)
+        self.schedule, seen = self._planned(rows.episode, rng)
         self._firsts, plan = firsts[self._stretch], self.schedule
         self.opens = np.flatnonzero(opens_run(plan.person))  # each person's first interval
         elapsed = plan.start - self._begin.time[plan.segment]
         self.age = self._begin.age[plan.segment] + elapsed  # at each interval's start
-        self._values = values = later(segments.values, plan.segment, elapsed)
-        self.pieces = Pieces(law, values, plan.start, plan.stop, plan.exact)
+        self.values = values = later(rows.values, plan.segment, elapsed)
+        self.pieces = Pieces(model, values, plan.start, plan.stop, plan.exact)
         self._changes = np.zeros(len(plan.person), dtype=bool)  # whether covariates change at its end
         for name in values.keys() - set(CLOCKS):
             self._changes |= values[name] != np.roll(values[name], -1)
-        self._doubtful = doubtful_rows(panel, law.structure.hidden)
-        self._doubtful[firsts.row] &= law.structure.hidden.first_state != OBSERVED
+        self._error_prone = rows.error_prone
         self.observed = self._observed(np.flatnonzero(seen))
         self._plan_records()
-
-    def _read_rows(self) -> tuple[Records, Records, Records, Ints]:
-        """The first row of each stretch of follow-up, and the two rows and the stretch of each segment."""
-        source, opens_stretch = used_rows(self.law.structure, self.source)
-        kept = (source.end.time > source.begin.time) | source.end.has_state
-        codes = np.array([*map(self.codes.index, source.coding.codes), MISSING])
-        firsts, end = source.origins[opens_stretch], source.end[kept]
-        return (
-            replace(firsts, code=codes[firsts.code]),
-            source.begin[kept],
-            replace(end, code=codes[end.code]),
-            (np.cumsum(opens_stretch) - 1)[source.span[kept]],
-        )
 
     def _planned(self, stretch: Ints, rng: np.random.Generator) -> tuple[Schedule, Flags]:
         sizes, end = np.bincount(stretch), self._end
@@ -103,13 +83,13 @@ class Cohort:
     def _observed(self, interval: Ints) -> History:
         end, firsts = self._end[self.schedule.segment[interval]], self._firsts
         return self._history(
-            (firsts.code, self._doubtful[firsts.row]),
+            (firsts.code, self._error_prone[firsts.row]),
             (
                 interval,
                 end.time,
                 end.code,
                 np.where(end.has_state, end.kind, SNAPSHOT),
-                self._doubtful[end.row],
+                self._error_prone[end.row],
             ),
         )
 
@@ -119,13 +99,13 @@ class Cohort:
         A code that allows every live state belongs to its visit. Any other code can only follow certain
         states, so it falls on those at random, as often as it did in the data.
         """
-        end, plan, n, live = self._end, self.schedule, len(self.dated), self.law.structure.graph.live
+        end, plan, n, live = self._end, self.schedule, len(self.dated), self.graph.live
         blind = np.append((self.sets | ~live).all(axis=1) & (np.arange(len(self.codes)) >= n), False)
         self._visited = (plan.visit >= 0) | closes_run(plan.person)
         like = np.where(plan.visit >= 0, end.code[plan.visit], MISSING)
         self._blind_code = np.where(blind[like] & ~plan.exact, like, MISSING)
         sure = self.source._certain_rows()[end.row[plan.visit]] & (plan.visit >= 0)
-        self._may_err = bool(self.law.structure.hidden.errors) & ~plan.exact & ~sure
+        self._may_err = self.model.misclassifies & ~plan.exact & ~sure
         counts = np.bincount(self.observed.code[self._may_be_coded(self.observed)], minlength=len(self.codes))
         self._coding_chances = {
             code: counts[code] / (counts[code] + counts[:n] @ self.sets[code])
@@ -153,29 +133,23 @@ class Cohort:
     @property
     def fully_seen(self) -> bool:
         """Whether the time and both states of every move are known."""
-        dated = self.exact.all() or self.dated[self.law.structure.graph.destination].all()
-        return bool(dated and len(self.codes) == len(self.dated) and not self.law.structure.hidden.errors)
+        dated = self.exact.all() or self.dated[self.graph.destination].all()
+        return bool(dated and len(self.codes) == len(self.dated) and not self.model.misclassifies)
 
     def column(self, name: str) -> Covariate:
         """A column of the data, by interval."""
         return self.source._covariate(name)[self._begin.row[self.schedule.segment]]
 
-    def chances(self, column: Column) -> tuple[Floats, Floats, Floats]:
-        """Of each record by true state, of each first state, and of each phase given its first state."""
-        chances, odds = self.law.chances(column)
-        phases = chances.weights(odds, chances.places(np.array([CERTAIN]), np.array([FIRST_PHASE])))[0]
-        return chances.records(odds), chances.first_states(odds), phases
-
-    def simulate(self, rng: np.random.Generator, column: Column) -> History:
+    def simulate(self, rng: np.random.Generator, draw: Draw) -> History:
         plan, pieces, visible, graph = self.schedule, self.pieces, self.phases.state, self.phases.hidden
-        records, first_states, first_phases = self.chances(column)
-        unsure, state = self._doubtful[self._firsts.row], self._firsts.code.copy()
+        records, first_states, first_phases = self.model.hidden_probabilities(draw)
+        unsure, state = self._error_prone[self._firsts.row], self._firsts.code.copy()
         state[unsure] = _drawn(np.tile(first_states, (unsure.sum(), 1)), rng)
         opening = np.full(len(pieces.stops), -1)
         opening[pieces.ranges[self.opens, 0]] = _drawn(first_phases * (visible == state[:, None]), rng)
         dated = (self.phases.move >= 0) & (plan.exact[:, None] | self.dated[visible[graph.destination]])
         ends, piece, time, entered = paths(
-            pieces.rates(column), pieces.starts, pieces.stops, opening, graph.origin, graph.destination,
+            pieces.rates(draw), pieces.starts, pieces.stops, opening, graph.origin, graph.destination,
             dated[pieces.interval], _MOST_MOVES, rng,
         )  # fmt: skip
         if len(time) >= _MOST_MOVES:
@@ -184,8 +158,8 @@ class Cohort:
 
         true, moved = visible[ends[pieces.ranges[:, 1]]], pieces.interval[piece]
         blind = (self._blind_code != MISSING) & self.sets[self._blind_code, true]
-        code, doubtful = np.where(blind, self._blind_code, true), self._may_err & ~blind & self._visited
-        code[doubtful] = _drawn(records[true[doubtful]], rng)
+        code, error_prone = np.where(blind, self._blind_code, true), self._may_err & ~blind & self._visited
+        code[error_prone] = _drawn(records[true[error_prone]], rng)
         history = self._history(
             (state, unsure),
             (
@@ -200,7 +174,7 @@ class Cohort:
                 plan.stop,
                 np.where(self._visited, code, MISSING),
                 np.where(plan.exact & self._visited, KEPT, SNAPSHOT),
-                doubtful,
+                error_prone,
             ),
         )
         # No row follows a death, and none shows a return to the state that was last recorded.
@@ -212,49 +186,19 @@ class Cohort:
         for code, chance in self._coding_chances.items():
             within = np.isin(history.code, np.flatnonzero(self.sets[code])) & self._may_be_coded(history)
             chosen = within & (rng.random(len(history)) < chance)
-            history.code[chosen], history.doubtful[chosen] = code, False
+            history.code[chosen], history.error_prone[chosen] = code, False
         return history
 
     def _history(self, firsts: tuple[Ints, Flags], *rows: tuple[Any, ...]) -> History:
         """From the first codes, and sets of later rows: their intervals, times, codes, kinds and doubts."""
         plan = self.schedule
         opening = self.opens, plan.start[self.opens], firsts[0], np.full(len(self.opens), SNAPSHOT), firsts[1]
-        interval, time, code, kind, doubtful = (
+        interval, time, code, kind, error_prone = (
             np.concatenate(part) for part in zip(opening, *rows, strict=True)
         )
         age = self.age[interval] + time - plan.start[interval]
-        history = History(interval, plan.person[interval], time, age, code, kind, doubtful)
+        history = History(interval, plan.person[interval], time, age, code, kind, error_prone)
         return history[np.argsort(interval, kind="stable")]
-
-    def as_evidence(self, history: History) -> ModelData:
-        """What a model would read from `as_data`, at a small part of the cost."""
-        hidden, opens, stated = self.law.structure.hidden, opens_run(history.subject), history.has_state
-        end = np.flatnonzero(~opens)
-        origin, arrival, interval = latest(stated)[end - 1], soonest(stated)[end], history.row[end]
-        true = np.vstack([self.sets, hidden.can_give])[:, self.phases.state]
-        true = true[history.code + len(self.codes) * history.doubtful]
-        recorded, first = np.where(history.doubtful, history.code, CERTAIN), opens[origin]
-        drawn, elapsed = (
-            first & history.doubtful[origin],
-            history.time[end - 1] - self.schedule.start[interval],
-        )
-        segments = Segments(
-            opens_chain=stated[end - 1] & (first | (true[origin].sum(axis=1) == 1)),
-            opens_subject=opens[end - 1],
-            closes_span=stated[end],
-            length=history.time[end] - history.time[end - 1],
-            origin=true[origin],
-            arrival=true[arrival],
-            moves=np.isin(history.kind[arrival], (SNAPSHOT, ENTRY)),
-            jumps=np.isin(history.kind[arrival], (ENTRY, JUMPED)),
-            weight=self.weight[history.subject[end]],
-            surveyed=np.full(len(end), self.source._survey),
-            recorded=recorded[arrival],
-            first_recorded=np.where(drawn, recorded[origin], CERTAIN),
-            opening=np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
-            values=later(self._values, interval, elapsed),
-        )
-        return replace(self._evidence, segments=segments)
 
     def as_data(self, history: History) -> Any:
         """The panel that these rows would make, with all the columns of the one that was given."""
@@ -281,7 +225,7 @@ class Cohort:
             own = next((name for name, clock in panel._clock_columns.items() if clock == "age"), None)
             add("age", self.age[following] + history.time - plan.start[following], own)
         if panel._certain is not None:
-            add("certain", ~history.doubtful, panel._certain)
+            add("certain", ~history.error_prone, panel._certain)
         if panel._survey or (self.weight != 1).any():
             add("survey_weight" if panel._survey else "weight", self.weight[person])
         return Panel(

@@ -6,16 +6,22 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from msestimate.core.errors import DataError, ModelError, collected_warnings
-from msestimate.inference.diagnostics.replication.generating_model import Column, law_of
-from msestimate.inference.diagnostics.replication.panels import Cohort
-from msestimate.inference.diagnostics.replication.tables import CountCells, EventCells, LifetimeCohort
+from msestimate.inference.diagnostics.protocols import Draw, Replicable
+from msestimate.inference.diagnostics.replication.panels import PanelSimulator
+from msestimate.inference.diagnostics.replication.tables import (
+    CountsSimulator,
+    ExposuresSimulator,
+    LifetimesSimulator,
+)
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes
 
-Simulator: TypeAlias = Cohort | CountCells | EventCells
+Simulator: TypeAlias = PanelSimulator | CountsSimulator | ExposuresSimulator
+
+NOT_REPLICABLE = "This fit has no one model to simulate data from. For an average, check each of its `fits`."
 
 
 def simulator_of(fit: Any, source: object, rng: np.random.Generator) -> Simulator:
@@ -24,12 +30,21 @@ def simulator_of(fit: Any, source: object, rng: np.random.Generator) -> Simulato
             "Only a Panel, Exposures, Counts, Lifetimes or a list of them can be simulated, not "
             f"{type(source).__name__}. Wrap a table or a path, as in ms.Panel(...)."
         )
-    law = law_of(fit, source)
+    from msestimate.inference.diagnostics.dispatch import adapted
+
+    fit = adapted(fit)
+    if not isinstance(fit, Replicable):
+        raise ModelError(NOT_REPLICABLE)
+    model = fit._generating_model(source)
     if isinstance(source, Exposures):
-        return EventCells(law, source)
+        return ExposuresSimulator(model, source)
     if isinstance(source, Counts):
-        return CountCells(law, source)
-    return Cohort(law, source, rng) if isinstance(source, Panel) else LifetimeCohort(law, source, rng)
+        return CountsSimulator(model, source)
+    return (
+        PanelSimulator(model, source, rng)
+        if isinstance(source, Panel)
+        else LifetimesSimulator(model, source, rng)
+    )
 
 
 class Replicas:
@@ -43,7 +58,7 @@ class Replicas:
         self._fit, self._data, self._seed = fit, data, seed
         if not self._simulators:
             raise DataError("The list of data is empty. Give at least one source.")
-        for cohort in (each for each in self._simulators if isinstance(each, Cohort)):
+        for cohort in (each for each in self._simulators if isinstance(each, PanelSimulator)):
             cohort.require_schedule()
 
     @cached_property
@@ -56,10 +71,10 @@ class Replicas:
         """The simulators are large, and quickly made again."""
         return {name: value for name, value in vars(self).items() if name != "_simulators"}
 
-    def draw(self, rng: np.random.Generator, column: Column = None) -> Any:
-        """Data of the same kind, from the optimum or posterior mean, or else from the draw `column`."""
-        if column is not None and not 0 <= column < (draws := self._simulators[0].law.draws):
-            raise ModelError(f"The fit has {draws:,} draws, counted from 0, so it has no draw {column}.")
+    def draw(self, rng: np.random.Generator, draw: Draw = None) -> Any:
+        """Data of the same kind, from the optimum or posterior mean, or else from the draw `draw`."""
+        if draw is not None and not 0 <= draw < (draws := self._simulators[0].model.draws):
+            raise ModelError(f"The fit has {draws:,} draws, counted from 0, so it has no draw {draw}.")
         with collected_warnings():
-            parts = [each.as_data(each.simulate(rng, column)) for each in self._simulators]
+            parts = [each.as_data(each.simulate(rng, draw)) for each in self._simulators]
         return parts if isinstance(self._data, list | tuple) else parts[0]

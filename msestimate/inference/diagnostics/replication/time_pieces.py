@@ -7,8 +7,7 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
 from msestimate.core.clocks import CLOCKS
-from msestimate.inference.diagnostics.replication.generating_model import Column, Law
-from msestimate.models.formula.variables import Values
+from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel, Values
 
 INSTANT = 1e-9  # years: what rounding may leave between two readings of one moment
 
@@ -45,11 +44,13 @@ def later(values: Values, row: Ints, years: Floats) -> dict[str, Any]:
 class Pieces:
     """The pieces of intervals, which each have fixed covariates and at least one piece."""
 
-    def __init__(self, law: Law, values: Values, start: Floats, stop: Floats, exact: Flags) -> None:
+    def __init__(
+        self, model: GeneratingModel, values: Values, start: Floats, stop: Floats, exact: Flags
+    ) -> None:
         """`values` have the clocks at each interval's start. `exact` says whether all its moves are seen."""
-        clocks = [(values[clock], cuts) for clock, cuts in law.breaks().items()]
+        clocks = [(values[clock], cuts) for clock, cuts in model.breaks().items()]
         owner, begin, end = split(stop - start, clocks)
-        steps = np.maximum(np.ceil((end - begin) / law.step), 1).astype(np.int64)
+        steps = np.maximum(np.ceil((end - begin) / model.longest_piece), 1).astype(np.int64)
         part, position = expand(steps)
         length = ((end - begin) / steps)[part]
         self.interval, offset = owner[part], begin[part] + position * length
@@ -57,17 +58,17 @@ class Pieces:
         self.stops = np.where(closes_run(self.interval), stop[self.interval], np.roll(self.starts, -1))
         last = np.flatnonzero(closes_run(self.interval))
         self.ranges = np.column_stack([np.append(0, last[:-1] + 1), last])  # by interval: its first and last
-        self._origin = law.structure.phases.hidden.origin
+        self._origin = model.phases.hidden.origin
         self._ceiling = np.where(exact[self.interval], _FASTEST, _MOST_STAYS / np.mean(stop - start))
-        self._evaluate = law.rates(later(values, self.interval, offset + length / 2), length)
-        self._kept: dict[Column, Floats] = {}
+        self._evaluate = model.rates(later(values, self.interval, offset + length / 2), length)
+        self._kept: dict[Draw, Floats] = {}
 
-    def rates(self, column: Column) -> Floats:
+    def rates(self, draw: Draw) -> Floats:
         """By piece and transition."""
-        if column not in self._kept:
-            rates, origin = self._evaluate(column), self._origin
+        if draw not in self._kept:
+            rates, origin = self._evaluate(draw), self._origin
             if rates.max() * len(origin) > self._ceiling.min():
                 rates = rates / np.maximum(rates @ (origin[:, None] == origin) / self._ceiling[:, None], 1)
             self._kept = {key: kept for key, kept in self._kept.items() if key is None}
-            self._kept[column] = np.ascontiguousarray(rates)
-        return self._kept[column]
+            self._kept[draw] = np.ascontiguousarray(rates)
+        return self._kept[draw]

@@ -1,0 +1,62 @@
+"""A simulated outcome as the likelihood's `ModelData`, without building and reading a new source of data."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.arrays import Floats, latest, opens_run, soonest
+from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
+from msestimate.inference.diagnostics.replication.replicated_data import Simulator
+from msestimate.inference.diagnostics.replication.tables import CountsSimulator
+from msestimate.inference.diagnostics.replication.time_pieces import later
+from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
+from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.likelihood.model_data import ModelData
+from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.observations.panel.records import ENTRY, JUMPED, SNAPSHOT
+
+
+def with_outcome(structure: Structure, observed: ModelData, simulator: Simulator, outcome: Any) -> ModelData:
+    """What the model would read from ``simulator.as_data(outcome)``. It read `observed` from the source."""
+    if isinstance(simulator, PanelSimulator):
+        return replace(observed, segments=_of_history(structure, simulator, outcome))
+    if isinstance(simulator, CountsSimulator):
+        assert observed.segments is not None
+        return replace(observed, segments=_of_counts(observed.segments, outcome))
+    assert observed.tallies is not None
+    return replace(observed, tallies=replace(observed.tallies, events=outcome))
+
+
+def _of_counts(observed: Segments, counts: Floats) -> Segments:
+    cell, state = np.nonzero(counts)
+    kept = {f.name: getattr(observed, f.name)[cell] for f in fields(Segments) if f.name != "values"}
+    kept |= {"arrival": np.eye(counts.shape[1], dtype=bool)[state], "weight": counts[cell, state]}
+    return Segments(**kept, values={name: column[cell] for name, column in observed.values.items()})
+
+
+def _of_history(structure: Structure, cohort: PanelSimulator, history: History) -> Segments:
+    hidden, opens, stated = structure.hidden, opens_run(history.subject), history.has_state
+    end = np.flatnonzero(~opens)
+    origin, arrival, interval = latest(stated)[end - 1], soonest(stated)[end], history.row[end]
+    true = np.vstack([cohort.sets, hidden.can_give])[:, structure.phases.state]
+    true = true[history.code + len(cohort.codes) * history.error_prone]
+    recorded, first = np.where(history.error_prone, history.code, CERTAIN), opens[origin]
+    drawn = first & history.error_prone[origin]
+    elapsed = history.time[end - 1] - cohort.schedule.start[interval]
+    return Segments(
+        opens_chain=stated[end - 1] & (first | (true[origin].sum(axis=1) == 1)),
+        opens_subject=opens[end - 1],
+        closes_span=stated[end],
+        length=history.time[end] - history.time[end - 1],
+        origin=true[origin],
+        arrival=true[arrival],
+        moves=np.isin(history.kind[arrival], (SNAPSHOT, ENTRY)),
+        jumps=np.isin(history.kind[arrival], (ENTRY, JUMPED)),
+        weight=cohort.weight[history.subject[end]],
+        surveyed=np.full(len(end), cohort.source._survey),
+        recorded=recorded[arrival],
+        first_recorded=np.where(drawn, recorded[origin], CERTAIN),
+        opening=np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
+        values=later(cohort.values, interval, elapsed),
+    )
