@@ -17,6 +17,11 @@ _EVEN, _FEWEST = 0.7, 0.05  # effective sizes, as shares of the draws
 _PRIOR_SHAPE, _PRIOR_WEIGHT = 0.5, 10
 
 
+def largest_reliable_k(draws: int) -> float:
+    """Above this Pareto k, importance sampling with so many draws cannot be relied on."""
+    return min(0.7, 1 - 1 / math.log10(draws))
+
+
 @dataclass(frozen=True)
 class Weights:
     shares: Floats  # they add up to one
@@ -46,8 +51,7 @@ class Weights:
 
     @property
     def largest_k(self) -> float:
-        """Above this shape, so many draws cannot be relied on."""
-        return min(0.7, 1 - 1 / math.log10(len(self.shares)))
+        return largest_reliable_k(len(self.shares))
 
     @property
     def usable(self) -> bool:

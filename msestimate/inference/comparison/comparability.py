@@ -1,18 +1,17 @@
-"""Which fits can be set side by side, and why others cannot."""
+"""Checks that fits are comparable: each has a likelihood, and all rest on the same observations."""
 
 import math
 from collections.abc import Mapping
 from itertools import combinations
-from typing import TypeAlias
+from typing import TypeVar
 
 from msestimate.core.errors import ModelError, quoted, warn
-from msestimate.inference.fit.base import Fit
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.inference.comparison import dispatch
+from msestimate.inference.comparison.protocols import AnyFit, EstimatedFit, PointwiseFit
 from msestimate.observations import digests
 from msestimate.observations.provenance import Provenance
 
-Estimated: TypeAlias = Fitted | AgingFit  # a fit that has a likelihood, and was made from data
+_Fit = TypeVar("_Fit", bound=AnyFit)
 
 _REASONS = {
     digests.ROWS: (
@@ -21,26 +20,27 @@ _REASONS = {
     ),
     digests.OUTCOMES: "The states, events or counts differ, or what a censoring code stands for.",
     digests.TIMING: (
-        "They differ in which times are exact, so one has a density where the other has a chance. Give both "
-        "the same `exact_entry` and `exact`."
+        "They differ in which times are exact, so one has a density where the other has a probability. Give "
+        "both the same `exact_entry` and `exact`."
     ),
     digests.WEIGHTS: "The subjects' weights differ.",
     digests.FIRST_ROWS: (
-        "With `misclassified`, one also gives a chance to each subject's first record, which the other takes "
-        "as given. Pass first_state='observed', or mark the first rows as `certain`."
+        "With `misclassified`, one also gives a probability to each subject's first record, which the other "
+        "takes as given. Pass first_state='observed', or mark the first rows as `certain`."
     ),
     digests.AGES: "The cells' ages differ.",
 }
 
 
-def named_fits(fits: object, least: int = 2) -> dict[str, Fit]:
+def named_fits(fits: Mapping[str, _Fit], least: int = 2) -> dict[str, _Fit]:
+    """The user's `fits`, checked to be at least so many fits with distinct names."""
     if not isinstance(fits, Mapping) or len(fits) < least:
         raise ModelError(
             f"Give {'two' if least > 1 else 'one'} or more fits by name, as in "
             "{'constant': first, 'gompertz': second}."
         )
     for name, fit in fits.items():
-        if not isinstance(fit, Fit):
+        if not isinstance(fit, AnyFit):
             raise ModelError(
                 f"{name!r} is a {type(fit).__name__}, not a fit. Pass what `fit` or `sample` returns."
             )
@@ -50,11 +50,11 @@ def named_fits(fits: object, least: int = 2) -> dict[str, Fit]:
     return named
 
 
-def estimated(fit: Fit, name: str = "This fit") -> Estimated:
-    """`name` begins a sentence."""
+def estimated(fit: AnyFit, name: str = "This fit") -> EstimatedFit:
+    """The fit, if it was estimated from data and has a likelihood. `name` begins the error's sentence."""
     if fit.method == "average":
         raise ModelError(f"{name} is an average of models, which has no likelihood. Use its `fits`.")
-    if not isinstance(fit, Fitted | AgingFit) or fit.method in ("known", "prior"):
+    if not isinstance(fit, EstimatedFit) or fit.method in ("known", "prior"):
         raise ModelError(
             f"{name} was not estimated from data by `fit` or `sample`, so it cannot be ranked. Its `score` "
             "gives the log-likelihood of any data."
@@ -64,7 +64,19 @@ def estimated(fit: Fit, name: str = "This fit") -> Estimated:
     return fit
 
 
-def candidates(fits: object, least: int = 2) -> dict[str, Estimated]:
+def pointwise_fit(fit: AnyFit, name: str = "This fit") -> PointwiseFit:
+    """As `estimated`, for a purpose that needs the log-likelihood by unit."""
+    found = estimated(fit, name)
+    if not dispatch.is_pointwise(found):
+        raise ModelError(f"{name} gives no log-likelihood by subject or cell, so none can be left out.")
+    return found
+
+
+def pointwise_fits(fits: Mapping[str, AnyFit]) -> dict[str, PointwiseFit]:
+    return {name: pointwise_fit(fit, repr(name)) for name, fit in fits.items()}
+
+
+def comparable_fits(fits: Mapping[str, AnyFit], least: int = 2) -> dict[str, EstimatedFit]:
     """Fits of the same observations, with a warning about any that have not converged."""
     found = {name: estimated(fit, repr(name)) for name, fit in named_fits(fits, least).items()}
     for first, second in combinations(found, 2):
@@ -78,23 +90,23 @@ def candidates(fits: object, least: int = 2) -> dict[str, Estimated]:
     return found
 
 
-def warn_of_unconverged(fits: Mapping[str, Fit]) -> None:
-    if unsettled := [name for name, fit in fits.items() if not fit.converged]:
-        warn(f"{quoted(unsettled)} did not converge, so the ranking cannot be trusted. See `fit.warnings`.")
+def warn_of_unconverged(fits: Mapping[str, AnyFit]) -> None:
+    if unconverged := [name for name, fit in fits.items() if not fit.converged]:
+        warn(f"{quoted(unconverged)} did not converge, so the ranking cannot be trusted. See `fit.warnings`.")
 
 
-def is_likelihood_fit(fit: Fit) -> bool:
+def is_likelihood_fit(fit: AnyFit) -> bool:
     return fit.method == "mle"
 
 
-def provenance_of(fit: Estimated) -> Provenance:
+def provenance_of(fit: EstimatedFit) -> Provenance:
     provenance = fit._record.data
     assert provenance is not None
     return provenance
 
 
 def why_different(one: Provenance, other: Provenance) -> str:
-    """Nothing if they are of the same observations."""
+    """How the observations differ, or an empty string if they are the same."""
     if not (one.observations and other.observations):
         unknown = "One was saved with too little about its data to tell that they agree. Fit it again."
         return "" if one.fingerprint == other.fingerprint else unknown
@@ -104,7 +116,7 @@ def why_different(one: Provenance, other: Provenance) -> str:
     return _REASONS.get(aspects[0], _REASONS[digests.ROWS]) if aspects else ""
 
 
-def check_own_data(fit: Estimated, given: Provenance) -> None:
+def check_own_data(fit: EstimatedFit, given: Provenance) -> None:
     """Refuse data that are not those which the fit was made from."""
     own = provenance_of(fit)
     reason = why_different(own, given)

@@ -11,22 +11,21 @@ import pandas as pd
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import DataError, ModelError, collected_warnings, warn
 from msestimate.core.parallel import Executor, check_executor, run_all
-from msestimate.inference.comparison.comparability import Estimated, candidates, is_likelihood_fit
+from msestimate.inference.comparison import dispatch
+from msestimate.inference.comparison.comparability import comparable_fits, is_likelihood_fit, pointwise_fits
+from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
 from msestimate.inference.comparison.holdout import score_later
 from msestimate.inference.comparison.loo import partitions
+from msestimate.inference.comparison.partition import Partition
 from msestimate.inference.comparison.pointwise import (
     affordable_draws,
-    averaged,
     evaluated,
-    is_left_open,
+    log_predictive_density,
     terms_of,
 )
-from msestimate.inference.comparison.ranking import described, ranked, reading_notes
-from msestimate.inference.comparison.units import Partition
-from msestimate.inference.fit.base import Fit
+from msestimate.inference.comparison.protocols import AnyFit
 from msestimate.inference.refitting import refit
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.models.multistate.bayes.posterior import Posterior
 
 _FOLDS = 10
 
@@ -37,11 +36,11 @@ class _Fold:
 
     scores: Floats  # by unit, times the share of it that was held out
     converged: bool
-    left_open: bool
+    identified: bool
 
 
 def cross_validate(
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, AnyFit],
     *,
     data: Any = None,
     folds: int | None = None,
@@ -54,7 +53,8 @@ def cross_validate(
     """A row for each fit, best first, by the log predictive density `elpd` of data that it did not see.
 
     Each model is fitted again without each fold, as it was fitted before. A likelihood fit predicts from its
-    optimum, and a posterior from all its draws. The columns are those of `compare` for posteriors.
+    maximum-likelihood estimate, and a posterior from all its draws. The columns are those of `compare` for
+    posteriors.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def cross_validate(
     data
         The data of the fits, which loaded fits do not hold.
     folds, seed
-        The number of folds, by default 10 or else one for each unit, and the seed that deals units to them.
+        The number of folds, by default 10 or else one for each unit, and the seed of their assignment.
     by
         A column whose groups are held out whole, in place of subjects or cells.
     test
@@ -77,17 +77,15 @@ def cross_validate(
         if folds is not None:
             raise ModelError("With `test` nothing is refitted, so leave `folds` out.")
         return score_later(fits, test, data, by)
-    found = candidates(fits, least=1)
-    if own := next(
-        (n for n, fit in found.items() if isinstance(fit, Posterior) and fit._prior is None), None
-    ):
+    found = pointwise_fits(comparable_fits(fits, least=1))
+    if own := next((name for name, fit in found.items() if not dispatch.can_refit(fit)), None):
         raise ModelError(
             f"{own!r} comes from your own PyMC model, which cannot be refitted here. Use `test`."
         )
     each = partitions(found, data, by)
     partition = next(iter(each.values()))
     used = np.any([terms_of(fit, each[name], "own").used for name, fit in found.items()], axis=0)
-    shares = _dealt(partition, used, folds, whole_number(seed, "seed", 0, 0, LARGEST_SEED))
+    shares = _assigned_to_folds(partition, used, folds, whole_number(seed, "seed", 0, 0, LARGEST_SEED))
     tasks = [(name, fold) for name in found for fold in range(len(shares))]
     work = partial(_scored, found, each, shares)
     done = iter(run_all(work, tasks, executor=executor, progress=progress, label="Refitting"))
@@ -103,49 +101,51 @@ def cross_validate(
     return described(table, "kfold", [how, *reading_notes(table)])
 
 
-def _dealt(partition: Partition, used: Flags, folds: object, seed: int) -> Floats:
+def _assigned_to_folds(partition: Partition, used: Flags, folds: object, seed: int) -> Floats:
     """By fold and unit, the share that is held out. The copies of a unit go to folds one by one."""
-    heads = np.round(partition.copies).astype(np.int64) * used
-    if (total := int(heads.sum())) < 2:
+    copies = np.round(partition.copies).astype(np.int64) * used
+    if (total := int(copies.sum())) < 2:
         raise DataError(f"The data hold only one {partition.noun}, so nothing is left when it is held out.")
     count = whole_number(folds, "folds", min(_FOLDS, total), 2, total)
     rng = np.random.default_rng(seed)
-    # Each round deals one copy to every fold, and what is left over is dealt in turn, so no fold is empty.
-    rounds, left = np.divmod(heads, count)
-    dealt = np.tile(rounds, (count, 1))
-    cards = rng.permutation(np.repeat(np.arange(len(heads)), left))
-    np.add.at(dealt, (np.arange(len(cards)) % count, cards), 1)
-    for unit in np.flatnonzero(rounds):  # equal shares would make every fold a copy of the whole
-        dealt[:, unit] += rng.multinomial(rounds[unit] * count, np.full(count, 1 / count)) - rounds[unit]
-    return np.asarray(dealt[dealt.any(axis=1)] / np.maximum(heads, 1))
+    # The folds share a unit's copies equally, and the rest go to the folds in turn, so none is empty.
+    per_fold, left = np.divmod(copies, count)
+    assigned = np.tile(per_fold, (count, 1))
+    remaining = rng.permutation(np.repeat(np.arange(len(copies)), left))
+    np.add.at(assigned, (np.arange(len(remaining)) % count, remaining), 1)
+    for unit in np.flatnonzero(per_fold):  # equal shares would make every fold a copy of the whole
+        assigned[:, unit] += (
+            rng.multinomial(per_fold[unit] * count, np.full(count, 1 / count)) - per_fold[unit]
+        )
+    return np.asarray(assigned[assigned.any(axis=1)] / np.maximum(copies, 1))
 
 
 def _scored(
-    fits: Mapping[str, Estimated], each: Mapping[str, Partition], shares: Floats, task: tuple[str, int]
+    fits: Mapping[str, Any], each: Mapping[str, Partition], shares: Floats, task: tuple[str, int]
 ) -> _Fold:
     name, fold = task
     fit, partition, held = fits[name], each[name], shares[fold]
     rest = partition.part(np.where(shares.any(axis=0), 1 - held, 0.0)).sources
     try:
         with collected_warnings():
-            # A likelihood fit is scored at its optimum, so it needs no draws.
-            again = refit(fit, rest, **({"draws": 2} if is_likelihood_fit(fit) else {}))
-            terms = terms_of(again, partition.part(held), "held out")
-        scores = averaged(evaluated(terms, affordable_draws(again, terms)))
+            # A likelihood fit is scored at its estimate, so it needs no draws.
+            refitted = refit(fit, rest, **({"draws": 2} if is_likelihood_fit(fit) else {}))
+            terms = terms_of(refitted, partition.part(held), "held out")
+        scores = log_predictive_density(evaluated(terms, affordable_draws(terms)))
     except (DataError, ModelError) as fault:
         raise type(fault)(
             f"{name!r} cannot be cross-validated, since fold {fold + 1} holds something that the rest lack. "
             f"Merge rare levels, or hold out smaller units. {fault}"
         ) from None
-    return _Fold(np.where(held > 0, scores, 0.0) * held, again.converged, is_left_open(again))
+    return _Fold(np.where(held > 0, scores, 0.0) * held, refitted.converged, terms.identified)
 
 
 def _warn_of_refits(name: str, folds: list[_Fold]) -> None:
-    if unsettled := sum(not fold.converged for fold in folds):
-        warn(f"{name!r} did not converge in {unsettled} of {len(folds)} folds, so its score is in doubt.")
-    if left_open := sum(fold.left_open for fold in folds):
+    if unconverged := sum(not fold.converged for fold in folds):
+        warn(f"{name!r} did not converge in {unconverged} of {len(folds)} folds, so its score is unreliable.")
+    if unidentified := sum(not fold.identified for fold in folds):
         warn(
-            f"In {left_open} of {len(folds)} folds, {name!r} has rates at zero or coefficients that "
-            "the data leave open, so its score may depend on where the optimiser stopped. Simplify the "
-            "model, or use `sample`."
+            f"In {unidentified} of {len(folds)} folds, {name!r} has rates at zero or coefficients that "
+            "the data do not identify, so its score may depend on where the optimiser stopped. Simplify "
+            "the model, or use `sample`."
         )

@@ -1,5 +1,6 @@
-"""Scoring fits on data that came after their own."""
+"""Hold-out validation: scoring fits on test data that they were not fitted to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,78 +9,77 @@ import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import ModelError, counted, quoted, warn
+from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.comparability import (
-    Estimated,
-    estimated,
     named_fits,
+    pointwise_fits,
     provenance_of,
     warn_of_unconverged,
     why_different,
 )
+from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
+from msestimate.inference.comparison.partition import Partition, columns_of
 from msestimate.inference.comparison.pointwise import (
-    Terms,
     affordable_draws,
-    averaged,
     evaluated,
-    is_left_open,
+    log_predictive_density,
     terms_of,
 )
-from msestimate.inference.comparison.ranking import described, ranked, reading_notes
-from msestimate.inference.comparison.units import Partition, columns_of
-from msestimate.models.multistate.likelihood.source_data import members_of
+from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, UnitTerms
 from msestimate.observations.digests import cell_hashes, hashed, name_hashes, subject_hashes
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 
-_NOT_BY_CHANCE = 20  # intervals or cells that all agree
+_MANY_MATCHES = 20  # so many intervals or cells that all agree are no coincidence
 _NOTHING_NEW = (
-    "`test` holds data that {} was fitted to, which would flatter it. Pass data that it has not seen."
+    "`test` holds data that {} was fitted to, which would inflate its score. Pass data that it has not seen."
 )
 
 
 @dataclass(frozen=True)
-class _Spans:
+class _Intervals:
     """The intervals between a panel's states, as hashes."""
 
-    member: Ints
+    member: Ints  # the subject's position in the panel
     subject: Ints
-    when: Ints
-    what: Ints  # with the states
+    when: Ints  # of the subject and both times
+    what: Ints  # of those and both states
     begin: Floats
     end: Floats
 
     @classmethod
-    def of(cls, panel: Panel) -> "_Spans":
+    def of(cls, panel: Panel) -> "_Intervals":
         earlier, later = panel._records.steps()
         subject, states = subject_hashes(panel, earlier.row), name_hashes(panel._coding.codes)
         when = hashed(subject, earlier.time, later.time)
         what = hashed(when, states[earlier.code], states[later.code])
-        return cls(members_of(panel, earlier.row), subject, when, what, earlier.time, later.time)
+        return cls(dispatch.members_of(panel, earlier.row), subject, when, what, earlier.time, later.time)
 
 
-def score_later(fits: object, test: object, data: object, by: object) -> pd.DataFrame:
-    found = {name: estimated(fit, repr(name)) for name, fit in named_fits(fits, least=1).items()}
+def score_later(fits: Mapping[str, AnyFit], test: object, data: object, by: object) -> pd.DataFrame:
+    """The table of `cross_validate` with `test`."""
+    found = pointwise_fits(named_fits(fits, least=1))
     warn_of_unconverged(found)
     partition = Partition.of(test, by, columns_of(found.values()))
     terms = {name: terms_of(fit, partition, "later") for name, fit in found.items()}
-    scores, news = {}, []
+    scores, unseen = {}, []
     for name, fit in found.items():
         first = next(iter(found))
         if reason := why_different(terms[first].provenance, terms[name].provenance):
             raise ModelError(f"{first!r} and {name!r} do not read the same observations in `test`. {reason}")
         own = data if data is not None else fit._origin and fit._origin.data
         scores[name], new = _scores(name, fit, partition, terms[name], own)
-        news.append(new)
-    if any((new != news[0]).any() for new in news):
+        unseen.append(new)
+    if any((new != unseen[0]).any() for new in unseen):
         raise ModelError(
             "The fits have seen different parts of `test`. Pass only what none of them has seen."
         )
-    if left_open := [name for name, fit in found.items() if is_left_open(fit)]:
+    if unidentified := [name for name, own in terms.items() if not own.identified]:
         warn(
-            f"{quoted(left_open)} has rates at zero or coefficients that its data left open, so its score "
-            "may depend on where the optimiser stopped. Simplify the model, or use `sample`."
+            f"{quoted(unidentified)} has rates at zero or coefficients that its data do not identify, so its "
+            "score may depend on where the optimiser stopped. Simplify the model, or use `sample`."
         )
-    used = news[0] & np.any([one.used for one in terms.values()], axis=0)
+    used = unseen[0] & np.any([one.used for one in terms.values()], axis=0)
     table = ranked({name: row[used] for name, row in scores.items()}, partition.copies[used])
     table["converged"] = [found[name].converged for name in table.index]
     how = f"Each {partition.noun} of the later data is scored. The weights are stacking weights."
@@ -87,15 +87,15 @@ def score_later(fits: object, test: object, data: object, by: object) -> pd.Data
 
 
 def _scores(
-    name: str, fit: Estimated, partition: Partition, terms: Terms, own: object
+    name: str, fit: PointwiseFit, partition: Partition, terms: UnitTerms, own: object
 ) -> tuple[Floats, Flags]:
     """Each unit's log predictive density given what the fit saw of it, and whether it has anything new."""
     if not why_different(provenance_of(fit), terms.provenance):
         raise ModelError(_NOTHING_NEW.format(repr(name)))
-    draws, new = affordable_draws(fit, terms), np.zeros(len(partition), dtype=bool)
+    draws, new = affordable_draws(terms), np.zeros(len(partition), dtype=bool)
     values, fitted = evaluated(terms, draws), [] if own is None else sources_of(own)
     for source, units in zip(partition.sources, partition.of_members, strict=True):
-        past = _past(name, fit, source, fitted)
+        past = _fitted_histories(name, fit, source, fitted)
         if past is None:
             new[units] = True
             continue
@@ -105,37 +105,43 @@ def _scores(
         new[units[longer]] = True
     if not new.any():
         raise ModelError(_NOTHING_NEW.format(repr(name)))
-    return averaged(values), new
+    return log_predictive_density(values), new
 
 
-def _past(name: str, fit: Estimated, source: Any, fitted: list[Any]) -> tuple[Panel, Ints, Ints] | None:
-    """If a panel continues fitted histories: those, their subjects in it, and those with new visits."""
+def _fitted_histories(
+    name: str, fit: PointwiseFit, source: Any, fitted: list[Any]
+) -> tuple[Panel, Ints, Ints] | None:
+    """If a panel continues fitted histories: those, their positions in it, and who has new visits."""
     for earlier in (one for one in fitted if type(one) is type(source)):
         if not isinstance(source, Panel):
             old, later = cell_hashes(earlier)[1], cell_hashes(source)[1]
-            if len(np.unique(old)) >= _NOT_BY_CHANCE and np.isin(old, later).all():
+            if len(np.unique(old)) >= _MANY_MATCHES and np.isin(old, later).all():
                 raise ModelError(_NOTHING_NEW.format(repr(name)))
             continue
-        old_spans, spans = _Spans.of(earlier), _Spans.of(source)
-        again = np.isin(old_spans.subject, spans.subject)
-        if again.any() and np.isin(old_spans.what[again], spans.what).all():
-            members, first = np.unique(old_spans.member[again], return_index=True)
-            here = spans.member[_positions(old_spans.subject[again][first], spans.subject)]
-            return earlier._taken(members), here, spans.member[~np.isin(spans.what, old_spans.what)]
-        if again.any() and not source._dated:
-            _warn_of_overlap(name, fit, old_spans, spans)
+        old_intervals, intervals = _Intervals.of(earlier), _Intervals.of(source)
+        recurring = np.isin(old_intervals.subject, intervals.subject)
+        if recurring.any() and np.isin(old_intervals.what[recurring], intervals.what).all():
+            members, first = np.unique(old_intervals.member[recurring], return_index=True)
+            here = intervals.member[_positions(old_intervals.subject[recurring][first], intervals.subject)]
+            return (
+                earlier._taken(members),
+                here,
+                intervals.member[~np.isin(intervals.what, old_intervals.what)],
+            )
+        if recurring.any() and not source._dated:
+            _warn_of_overlap(name, fit, old_intervals, intervals)
     return None
 
 
-def _warn_of_overlap(name: str, fit: Estimated, old: _Spans, spans: _Spans) -> None:
-    repeated = np.isin(spans.when, old.when)
-    last_seen = pd.Series(old.end).groupby(old.subject).max().reindex(spans.subject).to_numpy()
-    if repeated.sum() >= _NOT_BY_CHANCE and np.isin(spans.what[repeated], old.what).all():
+def _warn_of_overlap(name: str, fit: PointwiseFit, old: _Intervals, intervals: _Intervals) -> None:
+    repeated = np.isin(intervals.when, old.when)
+    last_seen = pd.Series(old.end).groupby(old.subject).max().reindex(intervals.subject).to_numpy()
+    if repeated.sum() >= _MANY_MATCHES and np.isin(intervals.what[repeated], old.what).all():
         warn(
-            f"{name!r} was fitted to {counted(int(repeated.sum()), 'interval')} of `test`, which flatters "
-            "it. Pass whole histories, or only the rows from each subject's last fitted visit on."
+            f"{name!r} was fitted to {counted(int(repeated.sum()), 'interval')} of `test`, which inflates "
+            "its score. Pass whole histories, or only the rows from each subject's last fitted visit on."
         )
-    elif provenance_of(fit).subject_columns and (spans.begin < last_seen - 1e-9).any():
+    elif provenance_of(fit).subject_columns and (intervals.begin < last_seen - 1e-9).any():
         warn(
             f"Subjects in `test` have the names of some that {name!r} saw, but other histories. They are "
             "scored with those subjects' frailties. If they are other people, give them other names."

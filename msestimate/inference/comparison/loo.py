@@ -1,6 +1,5 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +11,18 @@ from scipy.special import logsumexp
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import DataError, ModelError, counted, quoted, warn
 from msestimate.inference.bayes.arviz_versions import smoothed_log_weights
-from msestimate.inference.comparison.comparability import Estimated, estimated, is_likelihood_fit
-from msestimate.inference.comparison.pointwise import affordable_draws, averaged, evaluated, terms_of
-from msestimate.inference.comparison.ranking import described, ranked, reading_notes
-from msestimate.inference.comparison.units import Partition, columns_of
+from msestimate.inference.bayes.pareto_smoothing import largest_reliable_k
+from msestimate.inference.comparison.comparability import is_likelihood_fit, pointwise_fit
+from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
+from msestimate.inference.comparison.partition import Partition, columns_of
+from msestimate.inference.comparison.pointwise import (
+    affordable_draws,
+    evaluated,
+    log_predictive_density,
+    terms_of,
+)
+from msestimate.inference.comparison.protocols import PointwiseFit
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.fit.base import Fit
 from msestimate.inference.refitting import data_of
 from msestimate.observations.digests import cell_hashes
 from msestimate.observations.panel.panel import Panel
@@ -31,7 +36,7 @@ _CONSTANT = 1e-9
 
 @dataclass(frozen=True)
 class LeftOut:
-    """Arrays are by unit, for one copy of it. Those that the model does not use hold zeros."""
+    """One posterior's LOO. Arrays are by unit, for one copy of it, and zero for a unit that is not used."""
 
     partition: Partition
     used: Flags
@@ -42,11 +47,11 @@ class LeftOut:
 
     @property
     def limit(self) -> float:
-        """The k above which so many draws give no reliable answer (Vehtari et al. 2024)."""
-        return min(1 - 1 / math.log10(self.draws), 0.7)
+        return largest_reliable_k(self.draws)
 
     @property
     def high(self) -> int:
+        """The number of units whose Pareto k is above the limit."""
         return int((self.pareto_k > self.limit).sum())
 
     def table(self) -> pd.DataFrame:
@@ -56,8 +61,9 @@ class LeftOut:
         return pd.DataFrame(columns | {"pareto_k": self.pareto_k, "copies": copies}, index)[self.used]
 
 
-def loo(fit: Fit, data: object, by: object) -> pd.DataFrame:
-    posterior = estimated(fit)
+def loo(fit: Any, data: object, by: object) -> pd.DataFrame:
+    """See `Fit.loo`."""
+    posterior = pointwise_fit(fit)
     if is_likelihood_fit(posterior):
         raise ModelError("Leaving one out needs a posterior. Use `sample`, or `cross_validate`.")
     found = left_out(posterior, Partition.of(data_of(fit, data, "Leaving one out"), by, columns_of([fit])))
@@ -65,7 +71,7 @@ def loo(fit: Fit, data: object, by: object) -> pd.DataFrame:
     return found.table()
 
 
-def compare_posteriors(fits: Mapping[str, Estimated], data: object, by: object) -> pd.DataFrame:
+def compare_posteriors(fits: Mapping[str, PointwiseFit], data: object, by: object) -> pd.DataFrame:
     found = {name: left_out(fits[name], own) for name, own in partitions(fits, data, by).items()}
     _warn_of_high_k({repr(name): one for name, one in found.items()})
     partition, used = (
@@ -83,15 +89,15 @@ def compare_posteriors(fits: Mapping[str, Estimated], data: object, by: object) 
     if len({fit.family for fit in fits.values()}) > 1:
         mixed = quoted(name for name, fit in fits.items() if fit.family == NEGATIVE_BINOMIAL)
         notes.append(f"Only {mixed} is negative binomial, so the family counts as well as the rates.")
-    if doubtful := table.index[table["high_k"] > 0].tolist():
-        notes.append(f"Pareto k is too high for {quoted(doubtful)}, so K-fold cross-validation is safer.")
+    if unreliable := table.index[table["high_k"] > 0].tolist():
+        notes.append(f"Pareto k is too high for {quoted(unreliable)}, so K-fold cross-validation is safer.")
     return described(table, "loo", notes)
 
 
-def left_out(posterior: Estimated, partition: Partition) -> LeftOut:
+def left_out(posterior: PointwiseFit, partition: Partition) -> LeftOut:
     if posterior.method != "bayes":
         raise ModelError(
-            "Leaving one out reweighs draws from the exact posterior, and an approximation's draws are not "
+            "Leaving one out reweights draws from the exact posterior, and an approximation's draws are not "
             "those. Use `sample` without `method`, or `cross_validate`."
         )
     for earlier in posterior._left_out:
@@ -100,7 +106,7 @@ def left_out(posterior: Estimated, partition: Partition) -> LeftOut:
     terms = terms_of(posterior, partition, "own")
     if terms.used @ partition.copies < 2:
         raise DataError(f"The data hold only one {partition.noun}, so nothing is left when it is left out.")
-    values = evaluated(terms, affordable_draws(posterior, terms))
+    values = evaluated(terms, affordable_draws(terms))
     if len(values) < _FEWEST_DRAWS:
         raise ModelError(
             f"Leaving one out needs at least {_FEWEST_DRAWS} draws, not {len(values)}. Draw more."
@@ -108,13 +114,13 @@ def left_out(posterior: Estimated, partition: Partition) -> LeftOut:
     blocks = [
         values[:, first : first + _UNITS_AT_ONCE].T for first in range(0, len(partition), _UNITS_AT_ONCE)
     ]
-    elpd, fitted, pareto_k = np.hstack([_reweighed(np.ascontiguousarray(block)) for block in blocks])
+    elpd, fitted, pareto_k = np.hstack([_psis_loo(np.ascontiguousarray(block)) for block in blocks])
     found = LeftOut(partition, terms.used, elpd, fitted, pareto_k, len(values))
     posterior._left_out = (found,)
     return found
 
 
-def partitions(fits: Mapping[str, Estimated], data: object, by: object) -> dict[str, Partition]:
+def partitions(fits: Mapping[str, Any], data: object, by: object) -> dict[str, Partition]:
     """Each fit's data, in units that match by position."""
     own = {name: data_of(fit, data, f"Cross-validating {name!r}") for name, fit in fits.items()}
     used, made = columns_of(fits.values()), {}
@@ -125,10 +131,10 @@ def partitions(fits: Mapping[str, Estimated], data: object, by: object) -> dict[
     if len(made) == 1:
         return each
     for shared in made.values():
-        if all(_serves(fit, shared) for fit in fits.values()):
+        if all(_has_data_of(fit, shared) for fit in fits.values()):
             return dict.fromkeys(fits, shared)
     first = next(iter(made.values()))
-    if all(_in_step(first, other) for other in made.values()):
+    if all(_in_same_order(first, other) for other in made.values()):
         return each
     raise ModelError(
         "These fits were made from different tables, whose units cannot be paired. Pass as `data` one that "
@@ -136,7 +142,8 @@ def partitions(fits: Mapping[str, Estimated], data: object, by: object) -> dict[
     )
 
 
-def _serves(fit: Estimated, partition: Partition) -> bool:
+def _has_data_of(fit: PointwiseFit, partition: Partition) -> bool:
+    """Whether these are the fit's own data, with every column that it reads."""
     try:
         terms_of(fit, partition, "own")
     except (DataError, ModelError):
@@ -144,48 +151,48 @@ def _serves(fit: Estimated, partition: Partition) -> bool:
     return True
 
 
-def _in_step(one: Partition, other: Partition) -> bool:
+def _in_same_order(one: Partition, other: Partition) -> bool:
     """Whether two copies of the same observations list them in one order."""
 
-    def figures(source: Any) -> list[Any]:
+    def arrays(source: Any) -> list[Any]:
         return [] if isinstance(source, Panel) else [source._row, source._ends, cell_hashes(source)[1]]
 
     mine, theirs = (
-        [side.names, *side.of_members, *(part for source in side.sources for part in figures(source))]
+        [side.names, *side.of_members, *(part for source in side.sources for part in arrays(source))]
         for side in (one, other)
     )
     return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
 
-def _reweighed(values: Floats) -> Floats:
+def _psis_loo(values: Floats) -> Floats:
     """From terms by unit and draw: each unit's log predictive density without it and with it, and its k."""
-    fitted, finite = averaged(values.T), np.asarray(np.isfinite(values).all(axis=1))
+    fitted, finite = log_predictive_density(values.T), np.asarray(np.isfinite(values).all(axis=1))
     lowest = np.sort(np.where(finite[:, None], values, 0.0), axis=1)
     constant = finite & (lowest[:, -1] - lowest[:, 0] < _CONSTANT)
     # No tail can be fitted to equal values, which a chain that is stuck gives.
-    sound = ~constant & (lowest[:, _FEWEST_DRAWS // 5 - 1] > lowest[:, 0])
+    smoothable = ~constant & (lowest[:, _FEWEST_DRAWS // 5 - 1] > lowest[:, 0])
     weights, pareto_k = np.zeros_like(values), np.where(constant, 0.0, np.inf)
     weights[finite] = -values[finite] - logsumexp(-values[finite], axis=1, keepdims=True)
-    if sound.any():
-        weights[sound], pareto_k[sound] = smoothed_log_weights(values[sound])
+    if smoothable.any():
+        weights[smoothable], pareto_k[smoothable] = smoothed_log_weights(values[smoothable])
     elpd = np.where(finite, logsumexp(values + weights, axis=1), -np.inf)
     return np.array([elpd, fitted, np.where(np.isnan(pareto_k), np.inf, pareto_k)])
 
 
 def _warn_of_high_k(found: Mapping[str, LeftOut]) -> None:
-    doubtful = {name: one for name, one in found.items() if one.high}
-    if not doubtful:
+    unreliable = {name: one for name, one in found.items() if one.high}
+    if not unreliable:
         return
-    partition = next(iter(doubtful.values())).partition
+    partition = next(iter(unreliable.values())).partition
     counts = [
         f"{one.high:,} of {counted(int(one.used.sum()), 'unit')} under {name} (up to "
         f"{one.pareto_k.max():.2f}, where the limit is {one.limit:.2f})"
-        for name, one in doubtful.items()
+        for name, one in unreliable.items()
     ]
     has_counts = partition.noun == "cell" and all(isinstance(source, Counts) for source in partition.sources)
     warn(
-        f"Pareto k is too high for {', and for '.join(counts)}. Such a {partition.noun} sways the fit too "
-        "much for PSIS-LOO to be trusted. Use K-fold cross-validation, which refits: `ms.cross_validate`."
+        f"Pareto k is too high for {', and for '.join(counts)}. Such a {partition.noun} is too influential "
+        "for PSIS-LOO to be trusted. Use K-fold cross-validation, which refits: `ms.cross_validate`."
         + " Or pass by='person' to leave out one counted person at a time."
         * has_counts
     )

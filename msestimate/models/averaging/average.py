@@ -1,4 +1,4 @@
-"""Model averaging: weights, and the draws that they call for."""
+"""`average`: the weights of the models, and how many draws each one contributes."""
 
 import math
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ def average(
 ) -> AveragedFit:
     """A fit whose draws come from each model in proportion to its weight.
 
-    Its bands so show the doubt about the model too. Of likelihood fits, an expected value is estimated as the
+    Its intervals therefore include model risk. For likelihood fits, an expected value is estimated as the
     weighted mean of theirs. Otherwise an estimate is the median of the draws.
 
     Parameters
@@ -46,6 +46,7 @@ def average(
 
 
 def mixed(fits: Mapping[str, Fit], weights: Floats, seed: int) -> AveragedFit:
+    """The average with these weights, which add up to one."""
     if nested := [name for name, fit in fits.items() if isinstance(fit, AveragedFit)]:
         raise ModelError(
             f"{quoted(nested)} is an average itself. Average its `fits` with the others instead."
@@ -63,6 +64,7 @@ def mixed(fits: Mapping[str, Fit], weights: Floats, seed: int) -> AveragedFit:
 
 
 def read_weights(names: list[str], given: Any) -> Floats:
+    """The user's `weights`, in the order of the names and scaled to add up to one."""
     if isinstance(given, str) and given == "equal":
         given = dict.fromkeys(names, 1.0)
     if isinstance(given, pd.DataFrame) and "weight" in given:
@@ -84,7 +86,7 @@ def read_weights(names: list[str], given: Any) -> Floats:
 
 
 def _columns(fit: Fit, count: int) -> Ints:
-    """A likelihood fit's first draws are evenly spread by themselves, and a chain's are not."""
+    """Which draws to take: the first of a likelihood fit, which are quasi-random, or a thinned chain."""
     own = ensemble_of(fit)
     leading = is_likelihood_fit(fit) and count <= own.draws
     return own.has_optimum + (np.arange(count) if leading else np.arange(count) * own.draws // max(count, 1))

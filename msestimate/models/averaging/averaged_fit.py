@@ -1,4 +1,8 @@
-"""A fit whose every draw is a draw of one of several models."""
+"""The fit that `average` gives, in which each draw comes from one of several models.
+
+A model with latent states, such as an aging model, shares only life and death with other families. Beside
+them it is represented by its force of mortality.
+"""
 
 import hashlib
 import math
@@ -18,21 +22,19 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.estimate import Estimate
 from msestimate.core.state_graph import Graph
+from msestimate.inference.comparison import dispatch
 from msestimate.inference.fit.base import Fit, _reading
-from msestimate.inference.fit.covariate_profiles import Table
-from msestimate.models.aging.fit import ALIVE, AgingFit, _has_states
-from msestimate.models.aging.model import DEAD
+from msestimate.inference.fit.covariate_profiles import Table, is_table
 from msestimate.models.averaging.mixed_life import ForceOfMortality, Mixture, mixed_life
-from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.rates import Rates
-from msestimate.models.published.known_rates import KnownFit
 
+_ALIVE, _DEAD = "alive", "dead"  # all that is observed of a model with latent states
 _CURVES_KEPT = 8
 
 
 @dataclass(frozen=True)
 class Models:
-    """What the models of an average have between them."""
+    """The states, transitions and variables that the models of an average have between them."""
 
     _graph: Graph
     variables: tuple[str, ...]
@@ -40,26 +42,26 @@ class Models:
 
     @classmethod
     def of(cls, fits: Mapping[str, Fit]) -> "Models":
-        aging = {name: fit.model._graph for name, fit in fits.items() if isinstance(fit, AgingFit)}
-        graphs = {name: fit.model._graph for name, fit in fits.items() if name not in aging}
+        latent = {name: fit.model._graph for name, fit in fits.items() if dispatch.has_latent_states(fit)}
+        graphs = {name: fit.model._graph for name, fit in fits.items() if name not in latent}
         if not graphs:
-            graphs = aging if len(set(aging.values())) == 1 else {"": Graph.of([(ALIVE, DEAD)])}
+            graphs = latent if len(set(latent.values())) == 1 else {"": Graph.of([(_ALIVE, _DEAD)])}
         (first, states), *others = ((name, graph.states) for name, graph in graphs.items())
         for name, own in others:
             if set(own) != set(states):
                 raise ModelError(
                     f"Models are averaged over the same states, but {first!r} has {quoted(states)} and "
-                    f"{name!r} has {quoted(own)}. Name them alike."
+                    f"{name!r} has {quoted(own)}. Give them the same names."
                 )
-        moves = [(g.states[origin], g.states[end]) for g in graphs.values() for origin, end in g.pairs]
-        if aging and graphs is not aging and len(set(moves)) > 1:
+        transitions = [(g.states[origin], g.states[end]) for g in graphs.values() for origin, end in g.pairs]
+        if latent and graphs is not latent and len(set(transitions)) > 1:
             raise ModelError(
-                f"{quoted(aging)} is an aging model, which can be averaged only with models of one move, "
-                "from life to death."
+                f"{quoted(latent)} is an aging model, which can be averaged only with models of one "
+                "transition, from life to death."
             )
-        used = (("age",) if name in aging else fit.model.variables for name, fit in fits.items())
+        used = (("age",) if name in latent else fit.model.variables for name, fit in fits.items())
         return cls(
-            next(iter(aging.values())) if graphs is aging else Graph.of(list(dict.fromkeys(moves))),
+            next(iter(latent.values())) if graphs is latent else Graph.of(list(dict.fromkeys(transitions))),
             tuple(dict.fromkeys(name for own in used for name in own)),
             tuple(dict.fromkeys(name for fit in fits.values() for name in fit.model.groups)),
         )
@@ -142,15 +144,18 @@ class AveragedFit(Fit):
     ) -> Estimate:
         """As `Fit.rates`. A transition that a model lacks has the rate zero in its draws."""
         options = self._options(covariates, groups, duration, {"age": hold_age_from, "time": hold_time_from})
-        if duration is None and len({repr(sorted(_phases(fit).items())) for fit in self._drawn.values()}) > 1:
+        if (
+            duration is None
+            and len({repr(sorted(dispatch.phase_counts(fit).items())) for fit in self._drawn.values()}) > 1
+        ):
             raise ModelError(
                 "The models differ in their phases, so give the `duration` that the rates are for."
             )
         each = [
-            fit.rates(age=age, time=0 if isinstance(fit, AgingFit) else time, **options[name])
+            fit.rates(age=age, time=0 if dispatch.has_latent_states(fit) else time, **options[name])
             for name, fit in self._drawn.items()
         ]
-        if self._is_one_move:
+        if self._is_life_and_death:
             each = [_relabelled(rates, self.model.transitions) for rates in each]
         labels = list(dict.fromkeys(label for rates in each for label in rates.coords["transition"]))
         axes = {
@@ -187,7 +192,7 @@ class AveragedFit(Fit):
             raise ModelError(f"Say which state the life starts in, as in state={self.model.states[0]!r}.")
         options, lives = self._options(covariates, groups, duration, holds), []
         for name, fit in self._drawn.items():
-            if not (isinstance(fit, AgingFit) and self._is_one_move):
+            if not (dispatch.has_latent_states(fit) and self._is_life_and_death):
                 lives.append(fit.life(state=state, age=age, time=time, **options[name]))
             elif age is None:
                 raise ModelError("Mortality depends on age, so give one, as in age=65.")
@@ -222,7 +227,7 @@ class AveragedFit(Fit):
                 raise ModelError(f"No model has the group {name!r}. {choices(name, self.model.groups)}")
         if isinstance(groups, str) and not set(self.model.groups) - set(given):
             raise ModelError("No model has a group that `covariates` does not name, so leave `groups` out.")
-        if duration is not None and not any(map(_phases, self.fits.values())):
+        if duration is not None and not any(map(dispatch.phase_counts, self.fits.values())):
             raise ModelError("No model has `phases`, so no rate depends on a duration. Leave `duration` out.")
         options = {}
         for name, fit in self._drawn.items():
@@ -234,12 +239,12 @@ class AveragedFit(Fit):
                 own["groups"] = {c: rule for c, rule in groups.items() if c in fit.model.groups} or None
             elif set(fit.model.groups) - set(given):
                 own["groups"] = groups
-            if isinstance(fit, Fitted) or fit.method == "calibration":
+            if dispatch.holds_clocks(fit):
                 own |= {f"hold_{clock}_from": hold for clock, hold in holds.items()}
-            options[name] = own | ({"duration": duration} if _phases(fit) else {})
+            options[name] = own | ({"duration": duration} if dispatch.phase_counts(fit) else {})
         return options
 
-    def _curve(self, name: str, fit: AgingFit, who: Mapping[str, Any]) -> ForceOfMortality:
+    def _curve(self, name: str, fit: Fit, who: Mapping[str, Any]) -> ForceOfMortality:
         key = repr((name, who))
         if key not in self._curves:
             kept = list(self._curves.items())[-_CURVES_KEPT:]
@@ -247,16 +252,16 @@ class AveragedFit(Fit):
         return self._curves[key]
 
     def _default_state(self, state: Any, profiles: Any) -> Any:
-        has_aging = any(isinstance(fit, AgingFit) for fit in self.fits.values())
-        if state is not None or not has_aging or _has_states(profiles):
+        any_latent = any(dispatch.has_latent_states(fit) for fit in self.fits.values())
+        if state is not None or not any_latent or _has_states(profiles):
             return state
-        return self.model.states[0] if self._is_one_move else ALIVE
+        return self.model.states[0] if self._is_life_and_death else _ALIVE
 
     @property
-    def _is_one_move(self) -> bool:
-        """Whether aging models are seen only through their force of mortality."""
+    def _is_life_and_death(self) -> bool:
+        """Whether models with latent states are seen only through their force of mortality."""
         return len(self.model.transitions) == 1 and any(
-            isinstance(fit, AgingFit) for fit in self.fits.values()
+            dispatch.has_latent_states(fit) for fit in self.fits.values()
         )
 
     @property
@@ -264,14 +269,14 @@ class AveragedFit(Fit):
         return self._mixture.ensemble
 
     def _mixed(self, model: Ints, column: Ints, weights: Floats) -> Mixture:
-        """Of the models that have draws. It has an optimum if each of them has one, or is certain."""
+        """Of the models that have draws. It has an MLE if each of them has one, or is certain."""
         own = [ensemble_of(fit) for fit in self._drawn.values()]
-        optimum = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
+        has_mle = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
         content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
         key = hashlib.sha256(content + weights.tobytes()).hexdigest()
-        firsts = tuple((np.unique(model, return_index=True)[1] + optimum).tolist())
-        pooled = Ensemble(key, len(model), optimum, delegates=firsts)
-        model, column = (np.pad(part, (int(optimum), 0)) for part in (model, column))
+        firsts = tuple((np.unique(model, return_index=True)[1] + has_mle).tolist())
+        pooled = Ensemble(key, len(model), has_mle, delegates=firsts)
+        model, column = (np.pad(part, (int(has_mle), 0)) for part in (model, column))
         return Mixture(own[0] if len(own) == 1 else pooled, model, column, weights / weights.sum())
 
     @property
@@ -310,14 +315,17 @@ class AveragedFit(Fit):
 
 
 def ensemble_of(fit: Any) -> Ensemble:
-    if isinstance(fit, KnownFit):
-        return fit._rates(None, {}).ensemble
-    ensemble: Ensemble = fit._draws.ensemble if isinstance(fit, Fitted) else fit._ensemble
+    ensemble: Ensemble = dispatch.ensemble(fit)
     return ensemble
 
 
-def _phases(fit: Fit) -> dict[str, int]:
-    return fit.model._structure.hidden.counts if isinstance(fit, Fitted) else {}
+def _has_states(profiles: Any) -> bool:
+    """Whether these are a table of profiles with a column of starting states."""
+    if not is_table(profiles):
+        return False
+    if isinstance(profiles, pd.DataFrame):
+        return "state" in profiles
+    return any("state" in row for row in profiles)
 
 
 def _relabelled(rates: Estimate, transitions: Sequence[str]) -> Estimate:

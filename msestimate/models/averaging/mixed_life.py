@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.process.initial_distribution import start_in
@@ -19,9 +20,9 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.phases import Phases
 from msestimate.core.state_graph import Graph
-from msestimate.models.aging.fit import AgingFit
+from msestimate.inference.fit.base import Fit
 
-# An aging model's force of mortality is read at these ages, and held from the last, which nobody reaches.
+# A force of mortality is interpolated between these ages, and held from the last, which nobody reaches.
 _AGES = np.concatenate([[0.0], np.geomspace(1e-3, 4, 80), np.arange(4.5, 160.1, 0.5)])
 
 
@@ -32,7 +33,7 @@ class Mixture:
     ensemble: Ensemble
     model: Ints
     column: Ints
-    shares: Floats  # by model, of the optimum, which is a person drawn at random from the models' optima
+    shares: Floats  # by model, for the point estimate: a person's model is drawn at random, at its MLE
 
     def gathered(self, by_model: Sequence[Floats]) -> Floats:
         """From each model's values by its own columns."""
@@ -43,8 +44,8 @@ class Mixture:
             values[0] = np.tensordot(self.shares, [own[0] for own in by_model], axes=1)
         return values
 
-    def kinds(self) -> list[tuple[float, "Mixture"]]:
-        """The same draws beside each model's optimum, with its share."""
+    def components(self) -> list[tuple[float, "Mixture"]]:
+        """For each model: its share, and the same draws with that model's MLE as the point estimate."""
         if not self.ensemble.has_optimum:
             return [(1.0, self)]
         each = enumerate(self.shares.tolist())
@@ -52,11 +53,12 @@ class Mixture:
 
 
 def mixed_life(lives: Sequence[Life], states: Sequence[str], mixture: Mixture, notes: Sequence[str]) -> Life:
+    """From each model's own life."""
     union, risk_classes = _Union([life._phases for life in lives], states), []
-    for (share, kind), (weight, chosen) in product(mixture.kinds(), _paired_off(lives)):
-        rates = union.intensities([risk_class.intensities for risk_class in chosen], kind)
+    for (share, component), (weight, chosen) in product(mixture.components(), _paired_off(lives)):
+        rates = union.intensities([risk_class.intensities for risk_class in chosen], component)
         risk_classes.append(
-            RiskClass(replace(rates, notes=tuple(notes)), union.start(chosen, kind), share * weight)
+            RiskClass(replace(rates, notes=tuple(notes)), union.start(chosen, component), share * weight)
         )
     return Life._of(risk_classes)
 
@@ -76,11 +78,9 @@ def _paired_off(lives: Sequence[Life]) -> list[tuple[float, list[RiskClass]]]:
 
 
 class ForceOfMortality:
-    """An aging model as the one move from life to death, which is all that it shares with other families."""
+    """A model with latent states as one transition from life to death, which other families have too."""
 
-    def __init__(self, fit: AgingFit, graph: Graph, **who: Any) -> None:
-        from scipy.interpolate import CubicSpline
-
+    def __init__(self, fit: Fit, graph: Graph, **who: Any) -> None:
         rates = fit.rates(age=_AGES.tolist(), **who)
         self._graph, self._ensemble, self._notes = graph, rates.ensemble, rates.notes
         self._curve, self._seen = CubicSpline(_AGES, rates.values[..., 0].T), fit.observed.get("age")
@@ -99,6 +99,8 @@ class ForceOfMortality:
 
 
 class _Union:
+    """The graph that has every phase and transition of any of the models."""
+
     def __init__(self, models: Sequence[Phases], states: Sequence[str]) -> None:
         owners = [np.array([states.index(name) for name in one.visible.states])[one.state] for one in models]
         counts = np.max([np.bincount(own, minlength=len(states)) for own in owners], axis=0)
@@ -108,18 +110,18 @@ class _Union:
             for one, own in zip(models, owners, strict=True)
         ]
         pairs: dict[tuple[int, int], int] = {}
-        self._moves: list[Ints] = []  # for each model: its transitions, and the same in the union
+        self._transitions: list[Ints] = []  # for each model: its transitions, and the same in the union
         for one, own, place in zip(models, owners, self._places, strict=True):
-            # A phase that the model lacks is never entered, but must not be a trap. It copies the last.
+            # A phase that the model lacks is never entered, but must not be absorbing. It copies the last.
             spare = (counts - np.bincount(own, minlength=len(states)))[own] * np.append(
                 np.diff(own) != 0, True
             )
-            moves = [
-                (move, pairs.setdefault((int(place[origin]) + k, int(place[end])), len(pairs)))
-                for move, (origin, end) in enumerate(one.hidden.pairs)
+            transitions = [
+                (transition, pairs.setdefault((int(place[origin]) + k, int(place[end])), len(pairs)))
+                for transition, (origin, end) in enumerate(one.hidden.pairs)
                 for k in range(spare[origin] + 1)
             ]
-            self._moves.append(np.array(moves).T)
+            self._transitions.append(np.array(transitions).T)
         visible = tuple(state for state, count in zip(states, counts, strict=True) for _ in range(count))
         names = [
             s if n == 1 else f"{s} [{k + 1}]" for s, n in zip(states, counts, strict=True) for k in range(n)
@@ -138,7 +140,7 @@ class _Union:
             chosen = slice(None) if columns is None else columns
             model, column = mixture.model[chosen], mixture.column[chosen]
             rates = np.zeros((len(years), len(self._graph.pairs), len(model)))
-            for number, (one, (own, shared)) in enumerate(zip(models, self._moves, strict=True)):
+            for number, (one, (own, shared)) in enumerate(zip(models, self._transitions, strict=True)):
                 if len(taken := np.flatnonzero(model == number)):
                     rates[:, shared[:, None], taken] = one.at(years, column[taken])[:, own]
             return rates

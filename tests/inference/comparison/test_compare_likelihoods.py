@@ -7,8 +7,8 @@ from scipy import stats
 
 import msestimate as ms
 from msestimate.core.errors import collected_warnings
-from msestimate.inference.comparison.information_criteria import p_value
-from msestimate.inference.comparison.nesting import Nesting
+from msestimate.inference.comparison.likelihood_ratio import p_value
+from msestimate.inference.comparison.protocols import Nesting
 
 from cohorts import CAV_MOVES, ILLNESS, cav_model, cav_panel, deaths, simulate, table, two_visits
 
@@ -44,7 +44,7 @@ def plain(panel):
 
 
 def illness(**formulas):
-    return {move: formulas.get(move[0] + move[-1], "~ 1") for move in ILLNESS}
+    return {name: formulas.get(name[0] + name[-1], "~ 1") for name in ILLNESS}
 
 
 def test_the_table_follows_the_textbook_and_picks_the_true_model(panel, plain):
@@ -114,7 +114,7 @@ def test_makehams_constant_is_on_the_boundary():
 
 
 def test_extra_transitions_are_on_the_boundary():
-    data, fewer = cav_panel(), [move for move in CAV_MOVES if move != "2 -> 4"]
+    data, fewer = cav_panel(), [name for name in CAV_MOVES if name != "2 -> 4"]
     fits = {"all": cav_model().fit(data), "fewer": ms.MultiState(fewer[::-1]).fit(data)}
     row = ms.compare(fits).loc["all"]
     assert row["test"] == "boundary"
@@ -158,11 +158,13 @@ def test_families_share_their_constants():
     means = {name: fit.rates(age=ages).point.ravel() * frame["exposure"] for name, fit in fits.items()}
     means["aging"] = -np.diff(np.log(fits["aging"].survival(range(30, 96)).point)) * frame["exposure"]
     size = 1 / fits["negative-binomial"].dispersion()["alpha"].item()
-    laws = {name: stats.poisson(mean) for name, mean in means.items()}
-    laws["negative-binomial"] = stats.nbinom(size, size / (size + means["negative-binomial"]))
-    for name, law in laws.items():
-        assert fits[name].pointwise().to_numpy() == pytest.approx(law.logpmf(frame["deaths"]), abs=1e-6)
-        assert found.loc[name, "loglik"] == pytest.approx(law.logpmf(frame["deaths"]).sum())
+    distributions = {name: stats.poisson(mean) for name, mean in means.items()}
+    distributions["negative-binomial"] = stats.nbinom(size, size / (size + means["negative-binomial"]))
+    for name, distribution in distributions.items():
+        assert fits[name].pointwise().to_numpy() == pytest.approx(
+            distribution.logpmf(frame["deaths"]), abs=1e-6
+        )
+        assert found.loc[name, "loglik"] == pytest.approx(distribution.logpmf(frame["deaths"]).sum())
     assert found.index[0] == "negative-binomial"
     assert found.iloc[0][["against", "test"]].tolist() == ["poisson", "boundary"]
 
@@ -197,13 +199,13 @@ def test_quasi_poisson_fits_get_an_f_test_on_one_dispersion():
 def test_order_labels_units_and_saving_do_not_make_other_observations(visits, plain, tmp_path):
     shuffled = visits.sample(frac=1, random_state=1).assign(time=lambda frame: frame["time"] * 12)
     data = ms.Panel(shuffled, unit="months", labels={"S": "ill"}, exact_entry=["D"])
-    ms.MultiState([move.replace("S", "ill") for move in ILLNESS], formula="~ x").fit(data).save(
+    ms.MultiState([name.replace("S", "ill") for name in ILLNESS], formula="~ x").fit(data).save(
         tmp_path / "x.nc"
     )
     assert ms.compare({"plain": plain, "loaded": ms.load(tmp_path / "x.nc")}).index[0] == "loaded"
 
 
-def test_fits_on_different_rows_are_refused_even_if_those_rows_look_alike():
+def test_fits_on_different_rows_are_refused_even_if_those_rows_are_identical():
     frame = two_visits(HH=40, HD=20).assign(x=lambda f: f["subject"] % 2.0, z=lambda f: f["subject"] % 3.0)
     frame.loc[0, "x"], frame.loc[2, "z"] = np.nan, np.nan
     fits = {

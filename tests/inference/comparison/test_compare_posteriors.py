@@ -10,7 +10,7 @@ from scipy import special, stats
 import msestimate as ms
 from msestimate.core.errors import collected_warnings
 from msestimate.inference.bayes.arviz_versions import load_arviz
-from msestimate.inference.comparison.ranking import stacking_weights
+from msestimate.inference.comparison.elpd_ranking import stacking_weights
 
 from cohorts import ILLNESS, deaths, simulate, table, two_visits
 
@@ -37,7 +37,7 @@ def by_draw(terms):
 
 
 def recurrent(n, *, seed, years=3.0, first=0):
-    """Exact moves between A and B, at a rate that a subject's frailty and a county's effect multiply."""
+    """Exact transitions between A and B, at a rate times a subject's frailty and a county's effect."""
     rng, rows = np.random.default_rng(seed), []
     counties = rng.normal(0, 0.5, 6)
     for subject in range(first, first + n):
@@ -49,7 +49,7 @@ def recurrent(n, *, seed, years=3.0, first=0):
     return table(*rows, columns=["county"])
 
 
-def moves_and_years(frame):
+def transitions_and_years(frame):
     """By subject, in the order of the numbers."""
     each = frame.groupby("subject")
     return each["state"].agg(lambda s: (s != s.shift()).sum() - 1).to_numpy(), each["time"].agg(
@@ -58,8 +58,8 @@ def moves_and_years(frame):
 
 
 def both_ways(formula):
-    moves = ["A -> B", "B -> A"]
-    return ms.MultiState(moves, formula=formula, shared_rates=moves)
+    transitions = ["A -> B", "B -> A"]
+    return ms.MultiState(transitions, formula=formula, shared_rates=transitions)
 
 
 def in_order(terms):
@@ -99,10 +99,10 @@ def test_thirty_subjects_give_thirty_terms_that_add_up(pair):
     assert terms[["elpd", "p_loo"]].sum().tolist() == pytest.approx(
         found.loc["true", ["elpd", "p_loo"]].tolist()
     )
-    gaps = pair["plain"].loo()["elpd"] - terms["elpd"]
-    assert found["elpd_diff"].tolist() == pytest.approx([0, gaps.sum()])
-    assert found["diff_se"].tolist() == pytest.approx([0, np.sqrt(30) * gaps.std(ddof=1)])
-    assert gaps.sum() < 0
+    differences = pair["plain"].loo()["elpd"] - terms["elpd"]
+    assert found["elpd_diff"].tolist() == pytest.approx([0, differences.sum()])
+    assert found["diff_se"].tolist() == pytest.approx([0, np.sqrt(30) * differences.std(ddof=1)])
+    assert differences.sum() < 0
 
 
 def test_arviz_finds_the_same_in_idata(pair):
@@ -140,7 +140,7 @@ def test_loo_agrees_with_exact_refits_and_weights_are_people():
         assert abs(posterior.loo(by=by)["elpd"].sum() - exact) < 4 * error
 
 
-def test_a_cell_of_counts_holds_all_who_began_alike():
+def test_a_cell_of_counts_holds_all_with_the_same_start():
     frame = pd.DataFrame({"from": "H", "to": ["H", "D"] * 3, "count": [80, 20, 70, 30, 50, 40]})
     frame = frame.assign(x=[0, 0, 1, 1, 2, 2], percent=[80, 20, 70, 30, 56, 44])
     fit = ms.MultiState({"H -> D": "~ x"}).fit(ms.Counts(frame))
@@ -152,11 +152,11 @@ def test_a_cell_of_counts_holds_all_who_began_alike():
 
 def test_a_subjects_frailty_is_integrated_out(frail):
     frame, posterior = frail
-    moves, years = moves_and_years(frame)
+    transitions, years = transitions_and_years(frame)
     terms = in_order(posterior.pointwise())
     for draw in (0, 77, 199):
         logs = drawn(posterior, "coefficient")[draw] + drawn(posterior, "spread")[draw] * GRID[:, None]
-        exact = np.log(MASSES @ np.exp(moves * logs - years * np.exp(logs)))
+        exact = np.log(MASSES @ np.exp(transitions * logs - years * np.exp(logs)))
         assert terms[draw] == pytest.approx(exact, abs=0.02)
         assert terms[draw].sum() == pytest.approx(exact.sum(), abs=0.2)
 
@@ -164,13 +164,13 @@ def test_a_subjects_frailty_is_integrated_out(frail):
 def test_a_county_is_left_out_with_its_own_effect_and_its_subjects(frail):
     frame = frail[0]
     posterior = sampled(both_ways("~ 1 + (1 | subject) + (1 | county)"), ms.Panel(frame, exact=True), 10)
-    moves, years = moves_and_years(frame)
+    transitions, years = transitions_and_years(frame)
     terms, grid = in_order(posterior.pointwise(by="county")), GRID[::16]
     for draw in (0, 19):
         own, county = drawn(posterior, "spread")[draw]
         logs = (drawn(posterior, "coefficient")[draw] + county * grid[:, None] + own * grid)[..., None]
         masses = special.softmax(-(grid**2) / 2)
-        subjects = masses @ np.exp(moves * logs - years * np.exp(logs))
+        subjects = masses @ np.exp(transitions * logs - years * np.exp(logs))
         assert terms[draw] == pytest.approx(
             np.log(masses @ subjects.reshape(-1, 6, 6).prod(axis=1)), abs=0.05
         )
@@ -183,10 +183,10 @@ def test_a_large_group_and_negative_binomial_cells_are_integrated_accurately():
     posterior = sampled(model, ms.Exposures.from_deaths(frame), 10, family="negative-binomial")
     terms, grid = by_draw(posterior.pointwise(by="county")), np.linspace(-1.5, 1.5, 3001)
     for draw in (0, 19):
-        spread, cell = drawn(posterior, "spread")[draw]
+        sd, cell = drawn(posterior, "spread")[draw]
         means = 1e5 * np.exp(drawn(posterior, "coefficient")[draw] + grid[:, None])
         cells = stats.nbinom.logpmf(frame["deaths"].to_numpy(), cell**-2, 1 / (1 + cell**2 * means))
-        joint = cells.reshape(-1, 5, 8).sum(axis=2) + stats.norm.logpdf(grid, 0, spread)[:, None]
+        joint = cells.reshape(-1, 5, 8).sum(axis=2) + stats.norm.logpdf(grid, 0, sd)[:, None]
         assert terms[draw] == pytest.approx(special.logsumexp(joint, axis=0) + np.log(0.001), abs=0.01)
 
 
@@ -197,19 +197,19 @@ def test_several_correlated_frailties_are_integrated_together(frail):
     stays = frame.assign(
         years=-frame.groupby("subject")["time"].diff(-1), to=frame["state"].shift(-1)
     ).dropna()
-    totals = stays.assign(moves=stays["to"] != stays["state"]).pivot_table(
-        ["moves", "years"], "subject", "state", "sum", fill_value=0
+    totals = stays.assign(transitions=stays["to"] != stays["state"]).pivot_table(
+        ["transitions", "years"], "subject", "state", "sum", fill_value=0
     )
-    moves, years = (totals[name].to_numpy(float).T for name in ("moves", "years"))
+    transitions, years = (totals[name].to_numpy(float).T for name in ("transitions", "years"))
     grid, (correlation,) = GRID[::16], drawn(posterior, "correlation")[5]
     first, second = (axis.ravel() for axis in np.meshgrid(grid, grid))
     effects = np.c_[first, correlation * first + np.sqrt(1 - correlation**2) * second]
     logs = drawn(posterior, "coefficient")[5] + drawn(posterior, "spread")[5] * effects
-    exact = special.softmax(-(first**2 + second**2) / 2) @ np.exp(logs @ moves - np.exp(logs) @ years)
+    exact = special.softmax(-(first**2 + second**2) / 2) @ np.exp(logs @ transitions - np.exp(logs) @ years)
     assert in_order(posterior.pointwise())[5] == pytest.approx(np.log(exact), abs=0.02)
 
 
-def test_an_aging_posterior_has_terms_in_its_own_negative_binomial_law():
+def test_an_aging_posterior_has_terms_in_its_own_negative_binomial_distribution():
     frame = deaths(lambda age: 1e-4 * np.exp(0.08 * age), seed=1, ages=range(60, 90))
     model = ms.PhaseTypeAging("reduced", states=10)
     with collected_warnings():
@@ -222,7 +222,7 @@ def test_an_aging_posterior_has_terms_in_its_own_negative_binomial_law():
     assert by_draw(posterior.idata["log_likelihood"]["observed"]) == pytest.approx(exact, abs=1e-6)
 
 
-def test_a_cell_that_sways_the_fit_names_k_fold():
+def test_a_cell_that_is_too_influential_names_k_fold():
     data = ms.Exposures.from_deaths(
         pd.DataFrame({"deaths": [10, 12, 9, 4000], "exposure": [1e3, 1e3, 1e3, 2e4]})
     )
@@ -251,7 +251,7 @@ def test_loaded_posteriors_need_their_own_data_and_store_no_terms(frail, pair, t
 
 def test_mixed_approximate_and_unconverged_fits(pair, thirty):
     model = pair["plain"].model
-    with pytest.raises(ms.ModelError, match="AIC cannot be set beside LOO"):
+    with pytest.raises(ms.ModelError, match="AIC cannot be compared with LOO"):
         ms.compare({**pair, "mle": model.fit(thirty)})
     with collected_warnings():
         rough = model.sample(thirty, seed=1, method="laplace")
@@ -283,7 +283,7 @@ def test_k_fold_takes_both_kinds_of_fit_and_any_executor(pair, thirty):
     assert abs(alone.loc["plain", "elpd"] - loo["elpd"]) < loo["se"]
 
 
-def test_k_fold_deals_out_the_people_behind_a_weight():
+def test_k_fold_divides_the_people_behind_a_weight():
     frame = two_visits(HH=1, HD=1).assign(w=lambda f: np.array([700, 300])[f["subject"]])
     fit = ms.MultiState(["H -> D"]).fit(ms.Panel(frame, weight="w"))
     row = ms.cross_validate({"constant": fit}).iloc[0]
@@ -315,20 +315,20 @@ def test_later_visits_are_scored_given_the_earlier_ones():
     pd.testing.assert_frame_equal(ms.cross_validate(fits, test=whole), found, atol=1e-5)
     with pytest.raises(ms.ModelError, match="was fitted to"):
         ms.cross_validate(fits, test=before)
-    with pytest.warns(ms.FitWarning, match="flatters"):
+    with pytest.warns(ms.FitWarning, match="inflates its score"):
         ms.cross_validate(fits, test=ms.Panel(frame[frame["time"] > 2], exact_entry=["D"]))
 
 
-def test_later_data_use_a_known_subjects_frailty_and_integrate_a_strangers(frail):
+def test_later_data_use_a_known_subjects_frailty_and_integrate_a_new_subjects(frail):
     posterior = frail[1]
     known = table((0, 3.0, "A", 0), (0, 3.5, "B", 0), columns=["county"])
-    stranger = known.assign(subject=99)
-    level, spread = drawn(posterior, "coefficient"), drawn(posterior, "spread")
+    unseen = known.assign(subject=99)
+    level, sd = drawn(posterior, "coefficient"), drawn(posterior, "spread")
     own = level + posterior.group_effects().sel(group="0").values
-    new = level + spread * GRID
+    new = level + sd * GRID
     exact = [np.exp(own - 0.5 * np.exp(own)).mean(), (np.exp(new - 0.5 * np.exp(new)) @ MASSES).mean()]
-    for test, chance in zip((known, stranger), exact, strict=True):
+    for test, density in zip((known, unseen), exact, strict=True):
         found = ms.cross_validate({"frail": posterior}, test=ms.Panel(test, exact=True))
-        assert found["elpd"].item() == pytest.approx(np.log(chance), abs=0.005)
+        assert found["elpd"].item() == pytest.approx(np.log(density), abs=0.005)
     with pytest.warns(ms.FitWarning, match="other people"):
         ms.cross_validate({"frail": posterior}, test=ms.Panel(recurrent(3, seed=5), exact=True))

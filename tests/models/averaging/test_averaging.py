@@ -104,7 +104,7 @@ def test_a_population_of_groups_is_mixed_within_each_draw(panel, fits):
     assert sources(pooled, [life.survival(5) for life in each], 1e-9) == [10, 10]
 
 
-def test_an_aging_model_is_averaged_with_a_law_of_mortality():
+def test_an_aging_model_is_averaged_with_a_gompertz_model():
     data = ms.Exposures.from_deaths(deaths(lambda age: 1e-4 * np.exp(0.08 * age), seed=1))
     with collected_warnings():
         both = {"aging": ms.PhaseTypeAging("reduced", states=30).fit(data, draws=8)}

@@ -1,11 +1,11 @@
-"""Whether one likelihood fit's model is a special case of another's, and on what kind of edge.
+"""Whether one multi-state model is nested in another, and whether it lies on the other's boundary.
 
 Formulas are not compared as text. Both designs are evaluated over the range of the data, and the smaller
 one's log rates must lie in the span of the larger one's. So a line is found inside a spline, and a shared
 coefficient inside separate ones.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,56 +13,21 @@ from scipy.linalg import orth
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
-from msestimate.inference.comparison.comparability import Estimated, provenance_of
-from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.aging.parameters import WINDOW
+from msestimate.inference.comparison.protocols import Nesting
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.prediction.fit import Fitted
-from msestimate.observations.digests import differing
+from msestimate.models.multistate.mle.identifiability import Flatness
+from msestimate.models.multistate.mle.identifiability_warnings import UNIDENTIFIED, statuses
 
-PHASES = "with fewer phases, the rates of the others are undefined"
+_FEWER_PHASES = "with fewer phases, the rates of the others are undefined"
 _UNDEFINED = "a rate of zero leaves its other coefficients undefined"
 _FLAT_MAKEHAM = "without a slope, Makeham's constant is undefined"
 _NEGLIGIBLE = 1e-7
 
 
-@dataclass(frozen=True)
-class Nesting:
-    """The parameters that the larger model adds."""
-
-    free: int = 0  # whose value in the smaller model lies inside their range
-    zeros: int = 0  # rates and chances that are zero in it
-    dispersions: int = 0  # likewise, but their estimates are independent of all others
-    obstacle: str = ""  # why the statistic has no chi-squared law
-
-    @property
-    def size(self) -> int:
-        return self.free + self.zeros + self.dispersions
-
-
-def nesting(small: Estimated, large: Estimated) -> Nesting | None:
-    """None unless the smaller model is found to be nested."""
-    mixed = [fit.family == NEGATIVE_BINOMIAL for fit in (small, large)]
-    if mixed[0] > mixed[1] or differing(provenance_of(small).columns, provenance_of(large).columns):
-        return None
-    if isinstance(small, AgingFit) and isinstance(large, AgingFit):
-        found, kinds = _of_aging(small, large), 1
-    elif isinstance(small, Fitted) and isinstance(large, Fitted):
-        found, kinds = _of_designs(small._design, large._design), len(large._record.cells)
-    else:
-        return None
-    return found and replace(found, dispersions=kinds * (mixed[1] - mixed[0]))
-
-
-def _of_aging(small: AgingFit, large: AgingFit) -> Nesting | None:
-    one, other = small.model, large.model
-    laws = [(m.kind, m.last_state, m.states, m.parameters) for m in (one, other)]
-    if laws[0] != laws[1] or not other._fixed.items() <= one._fixed.items():
-        return None
-    freed = one._fixed.keys() - other._fixed.keys()
-    unsure = any(name in WINDOW or large._record.verdicts.get(name, ["ok"])[0] != "ok" for name in freed)
-    return Nesting(len(freed), obstacle="the data do not determine the parameters that are freed" * unsure)
+def nesting(small: Design, large: Design, flatness: Flatness | None) -> Nesting | None:
+    """None unless `small` is found to be nested in `large`. `flatness` is that of the larger fit."""
+    found = _of_designs(small, large)
+    return found and replace(found, unidentified=UNIDENTIFIED in statuses(large, flatness))
 
 
 def _of_designs(small: Design, large: Design) -> Nesting | None:
@@ -72,25 +37,25 @@ def _of_designs(small: Design, large: Design) -> Nesting | None:
     if one.hidden.counts != other.hidden.counts:
         fewer = all(other.hidden.counts.get(state, 1) >= count for state, count in one.hidden.counts.items())
         within = all(set(one.variables_of(t)) <= set(other.variables) for t in one.terms)
-        return Nesting(obstacle=PHASES) if fewer and within else None
-    chances, rates = _of_chances(small, large), _of_rates(small, large)
-    if chances is None or rates is None:
+        return Nesting(obstacle=_FEWER_PHASES) if fewer and within else None
+    probabilities, rates = _of_probabilities(small, large), _of_rates(small, large)
+    if probabilities is None or rates is None:
         return None
-    return replace(rates, free=rates.free + chances.free, zeros=rates.zeros + chances.zeros)
+    return replace(rates, free=rates.free + probabilities.free, zeros=rates.zeros + probabilities.zeros)
 
 
-def _of_chances(small: Design, large: Design) -> Nesting | None:
+def _of_probabilities(small: Design, large: Design) -> Nesting | None:
     one, other = small.structure.hidden, large.structure.hidden
     firsts = [
         (sorted(design.openings[0]), hidden.first_state if design.openings[0] else None, hidden.first_phase)
         for design, hidden in ((small, one), (large, other))
     ]
-    given = {error: chance for error, chance in other.errors.items() if chance is not None}
+    given = {error: probability for error, probability in other.errors.items() if probability is not None}
     if firsts[0] != firsts[1] or not (
         one.errors.keys() <= other.errors.keys() and given.items() <= one.errors.items()
     ):
         return None
-    freed = sum(chance is not None and error not in given for error, chance in one.errors.items())
+    freed = sum(probability is not None and error not in given for error, probability in one.errors.items())
     return Nesting(freed, len(other.errors) - len(one.errors))
 
 
@@ -159,15 +124,15 @@ def _values(name: str, designs: tuple[Design, ...], n: int, rng: np.random.Gener
     bases = [d._bases[factor.name] for d in designs for factor in d.structure.factors if factor.bare == name]
     if levels := next((basis["levels"] for basis in bases if "levels" in basis), None):
         return rng.choice(np.array(levels, dtype=float), n)
-    corners = [point for basis in bases for point in (*basis.get("cuts", ()), *basis.get("knots", ()))]
-    edges = np.unique(np.clip([low, high, *corners], low, high))
+    knots = [point for basis in bases for point in (*basis.get("cuts", ()), *basis.get("knots", ()))]
+    edges = np.unique(np.clip([low, high, *knots], low, high))
     values = np.interp(rng.uniform(0, len(edges) - 1, n), np.arange(len(edges)), edges)
     # A formula may ask whether a value is a whole number, as in I(grade == 2).
     return np.where(rng.random(n) < 0.25, np.clip(np.round(values), low, high), values)
 
 
 def _log_rates(design: Design, columns: Floats) -> Floats:
-    """By part, row and coefficient."""
+    """The derivatives of the log rates, by part of a rate, row and coefficient."""
     rated = [bool(parameter.parts) for parameter in design.parameters]
     return np.einsum("rc,kcp->prk", columns, design.placement[rated], optimize=True)
 

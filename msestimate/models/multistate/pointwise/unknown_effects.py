@@ -1,6 +1,7 @@
-"""The group effects that a prediction of a unit may not know, and how they nest within it.
+"""The random effects that are unknown when a unit is predicted, and how they nest within the unit.
 
-An effect is fresh if the fit never saw its group, or if the unit that is left out holds all the data on it.
+An effect is unknown if the fit never saw its group, or if the unit that is left out holds all the data on it.
+Such effects are integrated out.
 """
 
 from collections.abc import Collection, Sequence
@@ -16,7 +17,7 @@ from msestimate.core.errors import ModelError, quoted
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.random_effects import group_key
 from msestimate.models.multistate.likelihood.model_data import ModelData
-from msestimate.models.multistate.pointwise.quadrature import Layer
+from msestimate.models.multistate.pointwise.adaptive_quadrature import Layer
 
 _KNOWN = -1
 
@@ -27,43 +28,43 @@ class _Grouping:
 
     name: str
     seen: Ints  # the level's position in the fit, or 0 if it has none
-    fresh: Ints  # a number for each pair of a unit and a fresh level, or _KNOWN
+    unknown: Ints  # a number for each pair of a unit and an unknown level, or _KNOWN
 
 
-class FreshEffects:
-    """A design in which each leaf has its own level of every grouping with fresh effects.
+class UnknownEffects:
+    """A design in which each leaf has its own level of every grouping with unknown effects.
 
-    A leaf is a set of rows that share their fresh effects. Without any, the leaves are the units.
+    A leaf is a set of rows that share their unknown effects. Without any, the leaves are the units.
     """
 
     def __init__(
-        self, design: Design, evidence: ModelData, units: Ints, alone: Flags, strangers: Collection[str]
+        self, design: Design, data: ModelData, units: Ints, alone: Flags, unseen: Collection[str]
     ) -> None:
         """`units` is by row. `alone` marks the units whose data are in the fit and are left out whole.
 
-        The fit saw no level of the groupings `strangers`, whatever their names.
+        The fit saw no level of the groupings `unseen`, whatever their names.
         """
         every = [
-            _read(name, [] if name in strangers else levels, evidence, units, alone)
+            _read(name, [] if name in unseen else levels, data, units, alone)
             for name, levels in design.groups.levels.items()
         ]
-        order, parents, self.leaves = _nested([g for g in every if g.fresh.max() > _KNOWN], evidence, units)
+        order, parents, self.leaves = _nested([g for g in every if g.unknown.max() > _KNOWN], data, units)
         components = design.groups.components
         self.components = [[c for c, one in enumerate(components) if one.grouping == g.name] for g in order]
         self.layers = [Layer(parent, len(own)) for parent, own in zip(parents, self.components, strict=True)]
         n_leaves = len(parents[-1]) if order else 0
         levels, names, kept = {}, {}, {}
         for grouping in every:
-            known = grouping.fresh == _KNOWN
+            known = grouping.unknown == _KNOWN
             kept[grouping.name] = np.unique(grouping.seen[known])
             first_leaf = len(kept[grouping.name])
             level = np.where(
                 known, np.searchsorted(kept[grouping.name], grouping.seen), first_leaf + self.leaves
             )
-            spelt = np.strings.zfill(np.arange(first_leaf + n_leaves * (not known.all())).astype(str), 10)
-            levels[grouping.name], names[group_key(grouping.name)] = spelt.tolist(), spelt[level]
+            labels = np.strings.zfill(np.arange(first_leaf + n_leaves * (not known.all())).astype(str), 10)
+            levels[grouping.name], names[group_key(grouping.name)] = labels.tolist(), labels[level]
         self.design = Design.restore(design.structure, design.state() | {"groups": levels})
-        self.evidence = with_values(evidence, names)
+        self.data = with_values(data, names)
         n, slices = len(design.parameters), self.design.groups.slices
         self._from, self._to = [np.arange(n)], [np.arange(n)]
         for component, old, new in zip(components, design.groups.slices, slices, strict=True):
@@ -74,67 +75,67 @@ class FreshEffects:
         self.places = ends - n_leaves + np.arange(n_leaves)[:, None]  # by leaf and effect
 
     def coefficients(self, fitted: Floats) -> Floats:
-        """A fit's coefficients as this design has them, with every fresh effect at zero."""
+        """A fit's coefficients as this design has them, with every unknown effect at zero."""
         coefficients = np.zeros(len(self.design.parameters) + self.design.groups.size)
         for source, target in zip(self._from, self._to, strict=True):
             coefficients[target] = fitted[source]
         return coefficients
 
 
-def by_row(evidence: ModelData, name: str) -> Any:
-    return np.concatenate([part.values[name] for part in (evidence.segments, evidence.tallies) if part])
+def by_row(data: ModelData, name: str) -> Any:
+    return np.concatenate([part.values[name] for part in (data.segments, data.tallies) if part])
 
 
-def with_values(evidence: ModelData, columns: dict[str, Any]) -> ModelData:
+def with_values(data: ModelData, columns: dict[str, Any]) -> ModelData:
     """The same with other values by row."""
-    segments, tallies = evidence.segments, evidence.tallies
+    segments, tallies = data.segments, data.tallies
     n = len(segments.length) if segments else 0
     first, last = (
         {name: values[rows] for name, values in columns.items()} for rows in (np.s_[:n], np.s_[n:])
     )
     return replace(
-        evidence,
+        data,
         segments=segments and replace(segments, values=segments.values | first),
         tallies=tallies and replace(tallies, values=tallies.values | last),
     )
 
 
-def _read(name: str, levels: Sequence[str], evidence: ModelData, units: Ints, alone: Flags) -> _Grouping:
+def _read(name: str, levels: Sequence[str], data: ModelData, units: Ints, alone: Flags) -> _Grouping:
     needed = np.ones(len(units), dtype=bool)
-    if evidence.tallies is not None:
-        needed[-len(evidence.tallies.events) :] = evidence.needed[group_key(name)]
-    code, names = pd.factorize(by_row(evidence, group_key(name)))
+    if data.tallies is not None:
+        needed[-len(data.tallies.events) :] = data.needed[group_key(name)]
+    code, names = pd.factorize(by_row(data, group_key(name)))
     position = pd.Index(levels, dtype=object).get_indexer(names)
     pair = _pairs(units, code)
     holders = np.bincount(code[needed][np.unique(pair[needed], return_index=True)[1]], minlength=len(names))
     private = needed & (holders[code] == 1) & alone[units]
-    # Weighing the draws would do for a few such levels, and each grouping that is integrated costs dearly.
+    # Importance sampling copes with a few such levels, and each grouping that is integrated out is costly.
     private &= 2 * len(np.unique(code[private])) >= np.count_nonzero(holders)
-    fresh = needed & (private | (position[code] < 0))
-    return _Grouping(name, np.maximum(position[code], 0), np.where(fresh, pair, _KNOWN))
+    unknown = needed & (private | (position[code] < 0))
+    return _Grouping(name, np.maximum(position[code], 0), np.where(unknown, pair, _KNOWN))
 
 
 def _nested(
-    groupings: Sequence[_Grouping], evidence: ModelData, units: Ints
+    groupings: Sequence[_Grouping], data: ModelData, units: Ints
 ) -> tuple[Sequence[_Grouping], list[Ints], Ints]:
     """The groupings from the outermost in, each layer's parents, and each row's leaf."""
     chains = np.full(len(units), _KNOWN)
-    if evidence.segments is not None:
-        chains[: len(evidence.segments.length)] = evidence.segments.chain
-    for order in permutations(sorted(groupings, key=lambda grouping: len(np.unique(grouping.fresh)))):
-        # Rows that belong together join the fresh level that any of them has.
+    if data.segments is not None:
+        chains[: len(data.segments.length)] = data.segments.chain
+    for order in permutations(sorted(groupings, key=lambda grouping: len(np.unique(grouping.unknown)))):
+        # Rows that belong together join the unknown level that any of them has.
         labels: list[Ints] = []
         for grouping in reversed(order):
-            label = grouping.fresh
+            label = grouping.unknown
             for together in (chains, *reversed(labels)):
                 label = _joined(label, together)
             labels.insert(0, label)
-        nodes, parents, sound = units, [], True
+        nodes, parents, nests = units, [], True
         for grouping, label in zip(order, labels, strict=True):
             inner = _pairs(nodes, label)
             parents.append(nodes[np.unique(inner, return_index=True)[1]])
-            nodes, sound = inner, sound and _lies_within(grouping.fresh, inner)
-        if sound and _lies_within(chains, nodes):
+            nodes, nests = inner, nests and _lies_within(grouping.unknown, inner)
+        if nests and _lies_within(chains, nodes):
             return order, parents, nodes
     raise ModelError(
         f"A unit that is left out has several unknown effects of {quoted(g.name for g in groupings)}, which "

@@ -1,4 +1,4 @@
-"""Ranking models by how well they predict each unit that they did not see."""
+"""Ranking by expected log predictive density (elpd), with standard errors and stacking weights."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,19 +13,19 @@ _FEW_UNITS = 100
 
 
 def ranked(scores: Mapping[str, Floats], copies: Floats) -> pd.DataFrame:
-    """From each model's log predictive density of one copy of each unit. The best comes first."""
+    """The table, from each model's log predictive density of one copy of each unit. The best is first."""
     names, table = list(scores), np.array(list(scores.values()))
-    if hopeless := [name for name, row in scores.items() if np.isneginf(row).any()]:
-        warn(f"{quoted(hopeless)} gives no chance at all to some of the data that it did not see.")
+    if impossible := [name for name, row in scores.items() if np.isneginf(row).any()]:
+        warn(f"{quoted(impossible)} gives probability zero to some of the data that it did not see.")
     totals = table @ copies
     order = np.argsort(-totals, kind="stable")
     with np.errstate(invalid="ignore"):
-        gaps = table - table[order[0]]
+        differences = table - table[order[0]]
         columns = {
             "elpd": totals,
             "se": _standard_errors(table, copies),
-            "elpd_diff": gaps @ copies,
-            "diff_se": _standard_errors(gaps, copies),
+            "elpd_diff": differences @ copies,
+            "diff_se": _standard_errors(differences, copies),
             "weight": stacking_weights(table, copies),
             "units": round(copies.sum()),
         }
@@ -36,11 +36,11 @@ def stacking_weights(scores: Floats, copies: Floats) -> Floats:
     """The mixture of the models that predicts best (Yao, Vehtari, Simpson and Gelman 2018)."""
     best, n = scores.max(axis=0), len(scores)
     possible = np.isfinite(best)
-    chances, shares = np.exp(scores[:, possible] - best[possible]), copies[possible] / copies.sum()
+    densities, shares = np.exp(scores[:, possible] - best[possible]), copies[possible] / copies.sum()
 
     def loss(weights: Floats) -> tuple[float, Floats]:
-        mixed = np.maximum(weights @ chances, 1e-100)
-        return float(-shares @ np.log(mixed)), -chances @ (shares / mixed)
+        mixed = np.maximum(weights @ densities, 1e-100)
+        return float(-shares @ np.log(mixed)), -densities @ (shares / mixed)
 
     found = minimize(
         loss,
@@ -56,6 +56,7 @@ def stacking_weights(scores: Floats, copies: Floats) -> Floats:
 
 
 def described(table: pd.DataFrame, criterion: str, notes: Sequence[str]) -> pd.DataFrame:
+    """The table with its criterion and notes attached."""
     table.attrs = {"criterion": criterion, "notes": tuple(notes)}
     return table
 

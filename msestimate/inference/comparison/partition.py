@@ -1,4 +1,4 @@
-"""The units that cross-validation leaves out one at a time: subjects, cells, people or groups."""
+"""The partition of data into the units that cross-validation leaves out: subjects, cells or groups."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ PERSON = "person"
 
 @dataclass(frozen=True)
 class Partition:
-    """A source's members are the subjects of a panel, or the rows of any other table."""
+    """Which unit each member of the data is in. Members are a panel's subjects, or any other table's rows."""
 
     sources: list[Any]
     names: Any  # by unit
     of_members: list[Ints]  # for each source, the unit of each member
-    copies: Floats  # by unit: how many alike it stands for, each of which is left out by itself
-    noun: str
+    copies: Floats  # by unit: how many identical people it stands for, each of whom is left out alone
+    noun: str  # what a unit is, such as "subject" or "county"
 
     @classmethod
     def of(cls, data: object, by: object = None, used: Collection[str] = ()) -> "Partition":
@@ -58,7 +58,7 @@ class Partition:
         )
 
     def units_of(self, members: Iterable[tuple[int, Ints]]) -> Ints:
-        """From members by source, one after another."""
+        """The unit of each member, from pairs of a source's position and some of its members."""
         return np.concatenate([self.of_members[source][own] for source, own in members])
 
     def part(self, shares: Floats) -> "Partition":
@@ -75,6 +75,7 @@ class Partition:
 
 
 def columns_of(fits: Iterable[Any]) -> set[str]:
+    """The columns that any of the fits reads."""
     return {name for fit in fits for name in (*fit.model.covariates, *fit.model.groups)}
 
 
@@ -91,7 +92,7 @@ def _noun(source: Any, singly: bool) -> str:
 
 
 def _first_of_cell(counts: Counts, used: Collection[str]) -> Ints:
-    """For each row, the first that counts people who began alike.
+    """For each row, the first row that counts people with the same starting state, clocks and covariates.
 
     A row alone would be chosen by where its people ended, and the rest would be a biased sample.
     """
