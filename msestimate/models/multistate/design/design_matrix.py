@@ -1,8 +1,9 @@
-"""From covariates, clocks and coefficients to rates.
+"""The design matrix: from covariates, clocks and coefficients to transition rates.
 
-A rate is one part, or two if it has Makeham's constant. All parts draw on one matrix of columns, and
-their logs are columns · B. The sparse table B has a row for each column, and holds each coefficient under
-every part that shares it. Part t is transition t's; the constants follow.
+A rate is the sum of its parts. It has one part, or two if it has Makeham's constant, and each part is
+log-linear. All parts share one design matrix X, and their logs are X · B. The sparse table B has a row for
+each column of X, and holds each coefficient under every part that shares it. Part t belongs to transition t,
+and the Makeham constants follow.
 """
 
 import math
@@ -37,9 +38,9 @@ class Parameter:
     name: str  # of its column
     column: int
     transitions: tuple[str, ...]
-    parts: tuple[int, ...]  # none, for the log odds of a record or of a first state
+    parts: tuple[int, ...]  # empty for the log odds of a misclassification or of a first state
     owner: str  # its transitions as a label names them
-    smooth: str | None = None  # the curve that it bends, if it is penalised
+    smooth: str | None = None  # the smooth term that it belongs to, if it is penalised
     is_makeham: bool = False
 
     @property
@@ -57,16 +58,17 @@ class Design:
         learnt: Mapping[str, bases.Basis],
         levels: Mapping[str, Sequence[str]] | None = None,
         centres: Sequence[float] = (),
-        openings: Sequence[Sequence[str]] = ((), ()),
+        initial_states: Sequence[Sequence[str]] = ((), ()),
     ) -> None:
-        """`openings` are the states that uncertain first rows allow, and those that any first row does."""
+        """`initial_states` are the two lists of `ModelData.initial_states`."""
         self.structure, self.variables, self._bases = structure, variables, learnt
         self.graph = graph = structure.phases.hidden
-        self.openings = [list(states) for states in openings]
+        self.openings = [list(states) for states in initial_states]
         self.chances = Chances(structure.hidden, structure.phases, *self.openings)
         self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
         self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
         self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
+        # By part and transition: parts @ this matrix are the rates.
         self.fold = (np.array(self.parts)[:, None] == np.array(graph.transitions)).astype(float)
         self._columns: dict[Column, int] = {}
         self.parameters = [*self._list_parameters(), *self._list_constants()]
@@ -89,7 +91,7 @@ class Design:
         variables: Mapping[str, Variable],
         values: Values,
         weights: Mapping[str, Floats] | None = None,
-        openings: Sequence[Sequence[str]] = ((), ()),
+        initial_states: Sequence[Sequence[str]] = ((), ()),
     ) -> "Design":
         """`weights` say how many times each value of each variable counts."""
         counts = weights or {name: np.ones(len(column)) for name, column in values.items()}
@@ -99,7 +101,7 @@ class Design:
         }
         names = map(grouping_name, structure.groupings)
         levels = {name: np.unique(values[group_key(name)]).tolist() for name in names}
-        design = cls(structure, variables, learnt, levels, (), openings)
+        design = cls(structure, variables, learnt, levels, (), initial_states)
         for component in design.groups.components:
             counted = counts[group_key(component.grouping)]
             design.groups.centres.append(design._centre(component, values, counted))
@@ -125,7 +127,7 @@ class Design:
 
     @property
     def penalised(self) -> Flags:
-        """By parameter, whether it is one of a smooth's bends."""
+        """By parameter, whether it is a penalised coefficient of a smooth term."""
         return np.array([parameter.smooth is not None for parameter in self.parameters])
 
     @property
@@ -156,13 +158,13 @@ class Design:
         return tuple(clock for clock in self.clocks if clock in smooth)
 
     def breaks(self, clock: str) -> list[float]:
-        """Readings of a clock at which a rate jumps or has a corner."""
+        """The values of a clock at which a rate or its derivative is discontinuous."""
         found = (self._bases[factor.name] for factor in self.structure.factors if factor.bare == clock)
         points = (b["knots"][1:-1] if b.get("degree", 3) < 3 else b.get("cuts", []) for b in found)
         return sorted({point for listed in points for point in listed})
 
     def default_holds(self) -> dict[str, float]:
-        """The reading of each clock from which its effect stands still."""
+        """The value of each clock beyond which its effect is held constant."""
         return {c: max(self.variables[c].high, HOLD_AGE if c == "age" else -np.inf) for c in self.clocks}
 
     def table(self, coefficients: Floats) -> Floats:
@@ -210,7 +212,7 @@ class Design:
         return matrix
 
     def _centre(self, component: Component, values: Values, weights: Floats) -> float:
-        """A round number near the column's mean, about which the groups' slopes turn."""
+        """A round number near the column's mean, at which the column is centred for random slopes."""
         if not component.centred:
             return 0.0
         column = self._evaluate(values, values, len(weights))[:, component.column]
@@ -226,9 +228,9 @@ class Design:
         return ":".join(f.name + bases.suffixes(self._bases[f.name])[i] for f, i in column) or INTERCEPT
 
     def _smooth_name(self, column: Column) -> str | None:
-        bent = [bases.is_penalised(self._bases[factor.name], i) for factor, i in column]
-        names = (f.name if b else self._name(((f, i),)) for (f, i), b in zip(column, bent, strict=True))
-        return ":".join(names) if any(bent) else None
+        penalised = [bases.is_penalised(self._bases[factor.name], i) for factor, i in column]
+        names = (f.name if b else self._name(((f, i),)) for (f, i), b in zip(column, penalised, strict=True))
+        return ":".join(names) if any(penalised) else None
 
     def _list_constants(self) -> list[Parameter]:
         groups = dict.fromkeys(self.structure.sharing[MAKEHAM_KEY, name] for name in self.structure.makeham)
@@ -244,7 +246,7 @@ class Design:
             for group in groups
         ]
 
-    def _reach(self, term: Term, group: tuple[str, ...]) -> tuple[int, ...]:
+    def _parts_with_term(self, term: Term, group: tuple[str, ...]) -> tuple[int, ...]:
         """The parts that a term multiplies: all but a Makeham constant, for Gompertz's own two terms."""
         return tuple(
             part
@@ -288,7 +290,7 @@ class Design:
             for term in terms:
                 group, positions = self.structure.sharing[key_of(term), transition], set()
                 for column in self._code(term, terms):
-                    position, parts = self._position(column), self._reach(term, group)
+                    position, parts = self._position(column), self._parts_with_term(term, group)
                     parameter = Parameter(
                         self._name(column),
                         position,

@@ -1,4 +1,4 @@
-"""What a model hides from its data: phases within a state, and states that are recorded wrongly."""
+"""The hidden states of a model: phases within a state, and states that may be misclassified."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,18 +15,18 @@ from msestimate.core.phases import Phases, phases_of
 from msestimate.core.state_graph import Graph
 
 ESTIMATED, OBSERVED, ENTRY = "estimated", "observed", "entry"
-_MOST_PHASES = 5
+_MAX_PHASES = 5
 _ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
 class Hidden:
-    """States are the visible graph's."""
+    """The options of `MultiState` that hide states, checked. State names are those of the visible graph."""
 
     graph: Graph
     counts: dict[str, int]  # of the phases of each state that has several
     first_phase: str
-    errors: dict[tuple[str, str], float | None]  # by true and recorded state: a given chance, or None
+    errors: dict[tuple[str, str], float | None]  # by true and recorded state: the probability, if given
     first_state: str | dict[str, float]
 
     @classmethod
@@ -59,7 +59,7 @@ class Hidden:
         return [state] if count == 1 else [f"{state} [{phase + 1}]" for phase in range(count)]
 
     def expanded(self) -> Phases:
-        """A stay begins in the first phase and moves on one at a time. Each has all the state's exits."""
+        """The Coxian graph: a stay passes through the phases in order, and each has all the state's exits."""
         graph = self.graph
         if not self.counts:
             return phases_of(graph, None)
@@ -83,7 +83,8 @@ class Hidden:
     def arguments(self) -> dict[str, Any]:
         """As `MultiState` takes them, in plain JSON."""
         errors = {
-            " -> ".join(pair): ESTIMATED if chance is None else chance for pair, chance in self.errors.items()
+            " -> ".join(pair): ESTIMATED if probability is None else probability
+            for pair, probability in self.errors.items()
         }
         phases = {"phases": self.counts, "first_phase": self.first_phase} if self.counts else {}
         return phases | ({"misclassified": errors, "first_state": self.first_state} if errors else {})
@@ -103,9 +104,9 @@ def _counts(graph: Graph, phases: Any) -> dict[str, int]:
         raise ModelError("`phases` must be a dict such as {'sick': 2}.")
     counts = {_live(graph, state, "phases"): count for state, count in (phases or {}).items()}
     for state, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= _MOST_PHASES:
+        if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= _MAX_PHASES:
             raise ModelError(
-                f"A state has from 1 to {_MOST_PHASES} phases, but `phases` gives {state!r} {count!r}."
+                f"A state has from 1 to {_MAX_PHASES} phases, but `phases` gives {state!r} {count!r}."
             )
     return {state: int(count) for state, count in counts.items() if count > 1}
 
@@ -114,16 +115,22 @@ def _errors(graph: Graph, given: Any) -> dict[tuple[str, str], float | None]:
     if given is not None and not isinstance(given, Mapping | list | tuple):
         raise ModelError("`misclassified` must be a list such as ['mild -> well'], for 'true -> recorded'.")
     errors: dict[tuple[str, str], float | None] = {}
-    for text, chance in (
+    for text, probability in (
         given if isinstance(given, Mapping) else dict.fromkeys(given or (), ESTIMATED)
     ).items():
         true, recorded = (_live(graph, state, "misclassified") for state in parse_transition(text))
-        what = f"The chance of {text!r}, unless it is 'estimated',"
-        errors[true, recorded] = None if chance == ESTIMATED else finite_number(chance, what)
+        what = f"The probability of {text!r}, unless it is 'estimated',"
+        errors[true, recorded] = None if probability == ESTIMATED else finite_number(probability, what)
     for state in graph.states:
-        chances = [chance for (true, _), chance in errors.items() if true == state and chance is not None]
-        if chances and (min(chances) <= 0 or sum(chances) >= 1):
-            raise ModelError(f"The chances of errors in {state!r} must be above 0 and add up to less than 1.")
+        probabilities = [
+            probability
+            for (true, _), probability in errors.items()
+            if true == state and probability is not None
+        ]
+        if probabilities and (min(probabilities) <= 0 or sum(probabilities) >= 1):
+            raise ModelError(
+                f"The probabilities of errors in {state!r} must be above 0 and add up to less than 1."
+            )
     return errors
 
 

@@ -1,8 +1,8 @@
-"""The order of a state's phases, which makes their parameters identified.
+"""The order constraint on a state's phases, which identifies their parameters.
 
-Two neighbouring phases can trade their total rates, and with other exit rates give the very same stays. Of
-all such twins exactly one has total rates that never rise from phase to phase. That order is asked of the
-average person.
+A Coxian distribution has several parametrisations: two neighbouring phases can exchange their total rates
+and, with other exit rates, give the same distribution of the stay. Exactly one of these equivalent forms has
+total rates that never rise from phase to phase. The constraint applies to the rates of the average person.
 """
 
 from dataclasses import dataclass
@@ -13,26 +13,27 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.models.multistate.design.design_matrix import Design
 
-_NUDGE = 1e-30  # a complex step, which gives a derivative without cancellation
+_COMPLEX_STEP = 1e-30  # gives a derivative without cancellation
 
 
 @dataclass(frozen=True)
 class Ordering:
-    """For one state. Its rates stand by phase and exit, and the last exit is the move to the next phase."""
+    """The constraint on one state. Its rates are by phase and exit, and the last exit is the next phase."""
 
     averages: Floats  # (part, parameter): the average logs of the parts of those rates
     rate: Floats  # (part, phase, exit): which rate each belongs to
     levels: Floats  # (phase, exit, parameter): the change that multiplies one rate by e
-    onward: Ints  # the parameters of the moves to the next phase
+    onward: Ints  # the parameters of the transitions to the next phase
 
     def rates(self, coefficients: Floats) -> Floats:
         return np.tensordot(np.exp(coefficients @ self.averages.T), self.rate, axes=1)
 
     def holds(self, coefficients: Floats) -> Flags:
+        """Whether the total rates never rise from phase to phase."""
         return np.asarray((np.diff(self.rates(coefficients).sum(axis=-1)) <= 0).all(axis=-1))
 
     def twin(self, coefficients: Floats) -> Floats:
-        """Coefficients in order that give the average person the same stays."""
+        """The coefficients that meet the constraint and give the average person the same stays."""
         before = self.rates(coefficients)
         rates = before.copy()
         for _ in range(len(rates)):
@@ -46,11 +47,11 @@ class Ordering:
         return np.asarray(coefficients + np.log(rates[present] / before[present]) @ self.levels[present])
 
     def bend(self, coefficients: Floats) -> tuple[Floats, float, Floats, Floats]:
-        """Map any coefficients one to one onto those in order, by raising the onward rates.
+        """Map any coefficients one to one onto those that meet the constraint, by raising the onward rates.
 
         Return the rise in each onward parameter and the log Jacobian, then the gradient of each.
         """
-        logs = self.averages @ coefficients + 1j * _NUDGE * np.eye(len(self.averages))
+        logs = self.averages @ coefficients + 1j * _COMPLEX_STEP * np.eye(len(self.averages))
         rates: Any = np.tensordot(np.exp(logs), self.rate, axes=1)
         rises, log_jacobian = (
             np.zeros((len(self.onward), len(logs)), dtype=complex),
@@ -63,7 +64,7 @@ class Ordering:
             rises[i] = np.arcsinh(shortfall / (2 * rates[:, i, -1]))
             rates[:, i, -1] *= np.exp(rises[i])
             log_jacobian += np.log(2) - np.log(1 + np.exp(2 * rises[i]))
-        slopes = np.vstack([rises.imag, log_jacobian.imag]) @ self.averages / _NUDGE
+        slopes = np.vstack([rises.imag, log_jacobian.imag]) @ self.averages / _COMPLEX_STEP
         return rises[:, 0].real, float(log_jacobian[0].real), slopes[:-1], slopes[-1]
 
 
@@ -76,13 +77,13 @@ def orderings(design: Design, averages: Floats) -> tuple[Ordering, ...]:
     for state in design.structure.hidden.counts:
         members = np.flatnonzero(phases.state == phases.visible.states.index(state))
         parts = np.flatnonzero(np.isin(graph.origin[transition], members))
-        moves = phases.move[transition[parts]]
-        exits = [*dict.fromkeys(moves[moves >= 0].tolist()), -1]
+        visible_transitions = phases.move[transition[parts]]
+        exits = [*dict.fromkeys(visible_transitions[visible_transitions >= 0].tolist()), -1]
         rate = np.zeros((len(parts), len(members), len(exits)))
         rate[
             np.arange(len(parts)),
             graph.origin[transition[parts]] - members[0],
-            [exits.index(m) for m in moves],
+            [exits.index(m) for m in visible_transitions],
         ] = 1.0
         levels = np.tensordot(rate, own[parts], axes=(0, 0))
         found.append(Ordering(averages[parts], rate, levels, levels[:-1, -1].argmax(axis=1)))

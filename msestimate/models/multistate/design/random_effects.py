@@ -1,7 +1,7 @@
-"""The effects of groups on log rates.
+"""Random effects of groups on log rates.
 
 A component gives each level of a grouping one effect u, which adds u · (column − centre) to the log rate of
-its transitions. All effects stand in one vector, component after component.
+its transitions. All effects are held in one vector, component after component.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -68,10 +68,10 @@ class Groups:
         return codes
 
     def notes(self) -> list[str]:
-        turns = (f"{c.name} = {x:g}" for c, x in zip(self.components, self.centres, strict=True) if x)
+        centres = (f"{c.name} = {x:g}" for c, x in zip(self.components, self.centres, strict=True) if x)
         return [
-            f"The groups' slopes turn about {turn}, where their intercepts apply."
-            for turn in dict.fromkeys(turns)
+            f"The groups' slopes turn about {centre}, where their intercepts apply."
+            for centre in dict.fromkeys(centres)
         ]
 
     def effect_labels(self) -> list[str]:

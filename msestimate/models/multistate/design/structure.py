@@ -26,8 +26,9 @@ class Structure:
         self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
         graph = self.graph
         self.formulas = dict(zip(graph.transitions, formulas, strict=True))
-        moves = zip(self.phases.hidden.transitions, self.phases.move.tolist(), strict=True)
-        self.seen_as = {name: graph.transitions[move] if move >= 0 else name for name, move in moves}
+        pairs = zip(self.phases.hidden.transitions, self.phases.move.tolist(), strict=True)
+        # By transition between phases: its visible transition, or its own name if it has none.
+        self.seen_as = {name: graph.transitions[t] if t >= 0 else name for name, t in pairs}
         self.terms: dict[str, tuple[Term, ...]] = {}
         self.makeham: dict[str, Term] = {}  # by transition that has a constant: the Gompertz slope's term
         self.group_terms = {}
@@ -56,7 +57,7 @@ class Structure:
 
     @property
     def pooled_terms(self) -> list[str]:
-        """The terms whose spread is estimated, which makes the model hierarchical."""
+        """The terms whose standard deviation is estimated, which make the model hierarchical."""
         groups = [term.name for terms in self.group_terms.values() for term in terms]
         return list(dict.fromkeys([*groups, *(f.name for f in self.factors if f.basis == "s")]))
 
@@ -98,7 +99,7 @@ class Structure:
         return ", ".join(dict.fromkeys(names))
 
     def _sharing_by_phase(self) -> Sharing:
-        """Each phase has its own level for each exit, and shares every other term with its fellows."""
+        """Each phase has its own level for each exit, and shares every other term with the other phases."""
         sharing: Sharing = {}
         for name, seen in self.seen_as.items():
             phased = name.split(" -> ")[0] not in self.graph.states

@@ -1,7 +1,7 @@
 """Finding rows and chains that are the same, so that their work is done once.
 
 Candidates come from sorting a hash, which is much quicker than sorting rows. They are then compared in full,
-so a clash of hashes only leaves two equal things apart.
+so a hash collision can only leave two equal things unmerged.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ _MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
 
 def distinct_rows(columns: Sequence[Any]) -> tuple[Ints, Ints]:
-    """The first row of each kind, and each row's position among those."""
+    """The first occurrence of each distinct row, and each row's position among those."""
     same_as = _first_with_key(_hashes(columns))
     own = np.arange(len(same_as))
     for column in columns:
@@ -24,7 +24,7 @@ def distinct_rows(columns: Sequence[Any]) -> tuple[Ints, Ints]:
     return own[first], (np.cumsum(first) - 1)[same_as]
 
 
-def first_alike(chain: Ints, columns: Sequence[Any]) -> Ints:
+def first_identical_chain(chain: Ints, columns: Sequence[Any]) -> Ints:
     """For each chain, the first that has the same rows in the same order. `chain` is each row's, rising."""
     sizes = np.bincount(chain)
     starts, position = np.cumsum(sizes) - sizes, expand(sizes)[1]
@@ -32,10 +32,10 @@ def first_alike(chain: Ints, columns: Sequence[Any]) -> Ints:
     own = np.arange(len(sizes))
     same_as = np.where(sizes == sizes[same_as], same_as, own)
     rows = np.flatnonzero((same_as != own)[chain])
-    twins = starts[same_as[chain[rows]]] + position[rows]
+    counterparts = starts[same_as[chain[rows]]] + position[rows]
     for column in columns:
-        unlike = chain[rows[column[rows] != column[twins]]]
-        same_as[unlike] = unlike
+        different = chain[rows[column[rows] != column[counterparts]]]
+        same_as[different] = different
     return same_as
 
 

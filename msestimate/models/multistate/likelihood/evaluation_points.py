@@ -1,4 +1,4 @@
-"""The moments at which a likelihood needs rates."""
+"""Evaluation points: the distinct rows of the design matrix at which a likelihood needs rates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows
 
 @dataclass(frozen=True)
 class Points:
-    matrix: Floats  # the design's columns at each
+    matrix: Floats  # by point and column of the design
     levels: Ints  # by point and grouping
 
     @classmethod
@@ -24,6 +24,7 @@ class Points:
         return cls(np.vstack([part.matrix for part in parts]), np.vstack([part.levels for part in parts]))
 
     def predictor(self, design: Design) -> Predictor:
+        """The linear predictor at these points, in the arrays that the kernels take."""
         groups, (n, n_columns) = design.groups, self.matrix.shape
         terms = [(p.column, part, i) for i, p in enumerate(design.parameters) for part in p.parts]
         effects, loads = np.zeros((n, len(groups.slices)), dtype=np.int64), np.zeros((n, len(groups.slices)))

@@ -1,4 +1,4 @@
-"""The cells of all tables of exposures in one, and their log-likelihood."""
+"""The cells of all tables of exposures, and their Poisson or negative binomial log-likelihood."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,11 @@ from msestimate.markov.likelihood.poisson import event_pass, mixing, saturated
 
 @dataclass(frozen=True)
 class Tallies:
-    """A cell has one entry, or one for each live state if it counts total mortality."""
+    """Events and exposure by cell.
+
+    An entry is one transition's exposure in a cell. A cell has one entry, or one for each live state if it
+    counts total mortality.
+    """
 
     events: Floats
     kind: Ints  # a position in `kinds`

@@ -21,25 +21,25 @@ def state_sets(coding: Coding, graph: Graph) -> Flags:
 def doubtful_rows(panel: Panel, hidden: Hidden) -> Flags:
     """By row of the user's table, whether its state may be recorded wrongly.
 
-    Censored rows, exact rows and rows marked certain speak of the true state.
+    Censored rows, exact rows and rows marked certain show the true state.
     """
-    records, doubtful = panel._records.with_states(), np.zeros(len(panel._table.frame), dtype=bool)
+    records, misclassifiable = panel._records.with_states(), np.zeros(len(panel._table.frame), dtype=bool)
     if hidden.errors:
         named = np.array([code not in panel._coding.censored for code in panel._coding.codes])
         first = opens_run(records.subject)
         seen = np.where(first, hidden.first_state != OBSERVED, records.kind == SNAPSHOT)
-        doubtful[records.row] = named[records.code] & seen & ~panel._certain_rows()[records.row]
-    return doubtful
+        misclassifiable[records.row] = named[records.code] & seen & ~panel._certain_rows()[records.row]
+    return misclassifiable
 
 
-def true_sets(records: Records, sets: Flags, doubtful: Flags, hidden: Hidden) -> Flags:
+def true_sets(records: Records, sets: Flags, misclassifiable: Flags, hidden: Hidden) -> Flags:
     """By record and visible state, whether it can be the true one. `sets` are by code."""
     own = sets[records.code]
-    return np.where(doubtful[records.row, None], own @ hidden.can_give, own) if hidden.errors else own
+    return np.where(misclassifiable[records.row, None], own @ hidden.can_give, own) if hidden.errors else own
 
 
 def check_histories(panel: Panel, hidden: Hidden) -> None:
-    """Refuse states that the model lacks, and moves that it cannot make."""
+    """Refuse states that the model lacks, and transitions that it cannot make."""
     graph = hidden.graph
     earlier, later, coding, where = all_steps(panel)
     _check_states(panel._records.with_states(), coding, graph, where, panel._table.encoding_doubt)
@@ -49,43 +49,43 @@ def check_histories(panel: Panel, hidden: Hidden) -> None:
     def refuse(bad: Flags, rule: str, remedy: str) -> None:
         steps = np.flatnonzero(bad)
         if len(steps):
-            moves = [(coding.codes[earlier.code[i]], coding.codes[later.code[i]]) for i in steps]
-            raise where.error(rule, pairs[steps], remedy, lambda n: "{!r} then {!r}".format(*moves[n]))
+            changes = [(coding.codes[earlier.code[i]], coding.codes[later.code[i]]) for i in steps]
+            raise where.error(rule, pairs[steps], remedy, lambda n: "{!r} then {!r}".format(*changes[n]))
 
     refuse(
         (later.kind == JUMPED) & (sets[earlier.code] & sets[later.code]).any(axis=1),
         "An exact row must say whether the state changed, but a censoring code leaves that open.",
         "Give the state itself, or pass `exact` as a column that is false on these rows.",
     )
-    doubtful = doubtful_rows(panel, hidden)
-    before, allowed = (true_sets(records, sets, doubtful, hidden) for records in (earlier, later))
+    misclassifiable = doubtful_rows(panel, hidden)
+    before, allowed = (true_sets(records, sets, misclassifiable, hidden) for records in (earlier, later))
     if isinstance(hidden.first_state, dict):
-        first = opens_run(earlier.subject) & doubtful[earlier.row]
+        first = opens_run(earlier.subject) & misclassifiable[earlier.row]
         before[first] &= np.array([hidden.first_state.get(state, 0) > 0 for state in graph.states])
         refuse(
             before.sum(axis=1) == 0,
             "`first_state` gives no chance to any state that a subject's first row allows.",
             "Give those states a share, or mark the rows as certain.",
         )
-    stuck = _impossible(earlier, later, before, allowed, graph)
+    impossible = _impossible(earlier, later, before, allowed, graph)
     refuse(
-        stuck & ~(sets @ graph.live)[earlier.code],
+        impossible & ~(sets @ graph.live)[earlier.code],
         "Nobody can leave an absorbing state.",
         "Correct or remove these rows, or add a transition out of that state.",
     )
     refuse(
-        stuck & (later.kind == SNAPSHOT),
+        impossible & (later.kind == SNAPSHOT),
         "The model has no way from a subject's earlier states to the later one.",
-        "Correct these rows, or add a transition that allows the move.",
+        "Correct these rows, or add a transition that allows the change of state.",
     )
     refuse(
-        stuck,
-        "The model has no jump that could give the later state at that exact time.",
+        impossible,
+        "The model has no transition that could give the later state at that exact time.",
         "Correct these rows, add the transition, or mark the later row as not exact.",
     )
 
 
-def _check_states(records: Records, coding: Coding, graph: Graph, where: RowNames, doubt: str) -> None:
+def _check_states(records: Records, coding: Coding, graph: Graph, where: RowNames, hint: str) -> None:
     unknown = [i for i, code in enumerate(coding.codes) if code not in (*graph.states, *coding.censored)]
     rows = np.flatnonzero(np.isin(records.code, unknown))
     if len(rows):
@@ -93,7 +93,7 @@ def _check_states(records: Records, coding: Coding, graph: Graph, where: RowName
         raise where.error(
             f"Every state in the data must be in the model, but it lacks {quoted(names)}.",
             records.row[rows],
-            f"Add transitions, or use `labels` or `censored`. {choices(names[0], graph.states)}{doubt}",
+            f"Add transitions, or use `labels` or `censored`. {choices(names[0], graph.states)}{hint}",
             lambda n: repr(coding.codes[records.code[rows[n]]]),
         )
     options = [("censored", state) for states in coding.censored.values() for state in states]
@@ -109,7 +109,7 @@ def _check_states(records: Records, coding: Coding, graph: Graph, where: RowName
 
 
 def _impossible(earlier: Records, later: Records, before: Flags, allowed: Flags, graph: Graph) -> Flags:
-    """Mark the steps that no path can take. An unsure row narrows down what may follow it."""
+    """Mark the steps that no path can take. An uncertain row narrows down what may follow it."""
     linked = ~opens_run(later.subject) & (before.sum(axis=1) > 1)
     after, steps = np.zeros_like(before), np.arange(len(later))
     while len(steps):

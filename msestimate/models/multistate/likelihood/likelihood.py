@@ -1,7 +1,7 @@
-"""The log-likelihood of a model's coefficients, for the optimiser and the sampler alike.
+"""The log-likelihood of a model's coefficients, for both the optimiser and the sampler.
 
-The coefficients are the design's parameters, then the effects of any groups. No call leaves anything behind,
-so threads can share a likelihood.
+The coefficients are the design's parameters, then the random effects of any groups. No call changes the
+object, so threads can share a likelihood.
 """
 
 import math
@@ -29,9 +29,9 @@ from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
 from msestimate.observations.sources import Data
 from msestimate.observations.subsets import sources_of
 
-_MOST_HALVINGS = 6
-_HARMLESS = 0.01  # in the log-likelihood
-_TRIED_AT_ONCE = 2**14  # chains on finer steps, which bounds the memory that the trial takes
+_MAX_HALVINGS = 6
+_NEGLIGIBLE_ERROR = 0.01  # in the log-likelihood
+_REFINED_AT_ONCE = 2**14  # chains on finer steps, which bounds the memory of the error estimate
 _ODDS_STEP = 1e-5
 _rehearsed: ContextVar[dict[tuple[int, ...], tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
 
@@ -47,6 +47,8 @@ def reusing_likelihoods() -> Iterator[None]:
 
 
 class Likelihood:
+    """The sum over the chains of panels and counts, and over the cells of exposures."""
+
     mesh: Mesh | None
     points: Points  # the mesh's, then the cells'
 
@@ -58,7 +60,7 @@ class Likelihood:
         self.cell_weights = np.ones(len(self.kinds))
         self.chain_weights = segments.weight[segments.opens_chain] if segments else np.zeros(0)
         self.size = len(design.parameters) + design.groups.size
-        self._hidden, self._counted = bool(design.structure.hidden), bool(design.chances.names)
+        self._hidden, self._estimates_odds = bool(design.structure.hidden), bool(design.chances.names)
         if tallies:
             self._cell_points, position = locate(design, tallies.values, np.arange(len(tallies.events)))
             self._cell_point = position[tallies.cell]
@@ -84,7 +86,7 @@ class Likelihood:
         evidence, hidden = read_model_data(design.structure, data, design), design.structure.hidden
         each = zip(
             (hidden.first_state, hidden.first_phase),
-            evidence.openings(design.structure),
+            evidence.initial_states(design.structure),
             design.openings,
             strict=True,
         )
@@ -97,8 +99,8 @@ class Likelihood:
         ]
         if unseen:
             raise DataError(
-                f"Nobody in the fitted data could have started in {quoted(unseen)}, so the fit has no chance "
-                "for such a start. Leave these subjects out, or give `first_state`."
+                f"Nobody in the fitted data could have started in {quoted(unseen)}, so the fit has no "
+                "probability for such a start. Leave these subjects out, or give `first_state`."
             )
         return cls(design, evidence)
 
@@ -114,7 +116,7 @@ class Likelihood:
         assert self.mesh is not None
         other = copy(self)
         other.chain_weights = chain_weights
-        other._lane_weights = self.mesh.layout.by_lane(self.mesh.place, chain_weights)
+        other._packed_weights = self.mesh.layout.by_lane(self.mesh.place, chain_weights)
         return other
 
     def without_chains(self, chains: Flags) -> "Likelihood":
@@ -125,12 +127,12 @@ class Likelihood:
         return self._predictor.parts(coefficients)
 
     def rates(self, coefficients: Floats) -> Floats:
-        """By point and transition. With no coefficients, the likelihood is that of what this returns."""
+        """By point and transition. A subclass with given rates overrides this, and passes no coefficients."""
         parts = self.parts(coefficients)
         return parts @ self.design.fold if self.design.structure.makeham else parts
 
     def patterns(self, coefficients: Floats) -> Floats:
-        """The chance of each kind of row in each state."""
+        """The weight vectors: the probability of each kind of row in each state."""
         assert self.mesh is not None
         if not self._hidden:
             return self.mesh.layout.patterns
@@ -199,9 +201,9 @@ class Likelihood:
         if self.mesh:
             inputs = self._inputs(coefficients, added)
             value, gradient, by_pattern = forward_algorithm.loglik_and_gradient(
-                self.mesh.layout, inputs, self._counted
+                self.mesh.layout, inputs, self._estimates_odds
             )
-            if self._counted and math.isfinite(value):
+            if self._estimates_odds and math.isfinite(value):
                 odds, chances = self.design.odds, self.design.chances
                 gradient[odds] = chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
         if self.tallies:
@@ -224,19 +226,19 @@ class Likelihood:
             return self, []
         weights, halvings, values = self.chain_weights, self._halvings.copy(), self.by_chain(coefficients)
         tolerance, errors = allowed * max(1.0, weights.sum() / 1e4), np.zeros(len(weights))
-        tried = np.arange(len(weights))
+        refining = np.arange(len(weights))
         while True:
-            finer = self._on_steps(coefficients, tried, halvings[tried] + 1)
-            errors[tried], values[tried] = _gaps(values[tried], finer), finer
-            tried = np.flatnonzero(
-                (errors > tolerance * weights / weights.sum()) & (halvings < _MOST_HALVINGS)
+            finer = self._on_steps(coefficients, refining, halvings[refining] + 1)
+            errors[refining], values[refining] = _absolute_differences(values[refining], finer), finer
+            refining = np.flatnonzero(
+                (errors > tolerance * weights / weights.sum()) & (halvings < _MAX_HALVINGS)
             )
-            if errors.sum() <= tolerance or not len(tried):
+            if errors.sum() <= tolerance or not len(refining):
                 break
-            halvings[tried] += 1
+            halvings[refining] += 1
         more = halvings - self._halvings
         enough = self._halved(more) if more.any() else self
-        if errors.sum() <= tolerance or errors.sum() < _HARMLESS:
+        if errors.sum() <= tolerance or errors.sum() < _NEGLIGIBLE_ERROR:
             return enough, []
         return enough, [
             f"Rates change so fast between visits that the log-likelihood may be off by "
@@ -247,12 +249,12 @@ class Likelihood:
         """`by_chain` for some chains, with their steps halved so many times."""
         assert self.segments is not None
         bounds, found = np.append(np.flatnonzero(self.segments.opens_chain), len(self.segments.length)), []
-        for low in range(0, len(chains), _TRIED_AT_ONCE):
-            own, part = chains[low : low + _TRIED_AT_ONCE], copy(self)
+        for low in range(0, len(chains), _REFINED_AT_ONCE):
+            own, part = chains[low : low + _REFINED_AT_ONCE], copy(self)
             chain, position = expand(bounds[own + 1] - bounds[own])
-            part.segments, part.tallies = _taken(self.segments, bounds[own][chain] + position), None
+            part.segments, part.tallies = _segment_rows(self.segments, bounds[own][chain] + position), None
             part.chain_weights = self.chain_weights[own]
-            part._lay_out(halvings[low : low + _TRIED_AT_ONCE])
+            part._lay_out(halvings[low : low + _REFINED_AT_ONCE])
             found.append(part.by_chain(coefficients))
         return np.concatenate(found)
 
@@ -265,7 +267,7 @@ class Likelihood:
         self._halvings, self.mesh, points = halvings, None, []
         if self.segments:
             self.mesh = build_mesh(self.design, self.segments, halvings)
-            self._lane_weights = self.mesh.layout.by_lane(self.mesh.place, self.chain_weights)
+            self._packed_weights = self.mesh.layout.by_lane(self.mesh.place, self.chain_weights)
             points.append(self.mesh.points)
         if self.tallies:
             before = sum(len(part.matrix) for part in points)
@@ -289,19 +291,19 @@ class Likelihood:
         return own, np.require(added, float, ["C", "W"]).ravel()
 
     def _inputs(self, coefficients: Floats, added: Floats) -> Inputs:
-        return Inputs(coefficients, added, self.patterns(coefficients), self._lane_weights)
+        return Inputs(coefficients, added, self.patterns(coefficients), self._packed_weights)
 
     def _cell_rates(self, coefficients: Floats, added: Floats) -> tuple[Floats, Floats]:
         return self._cells.rates(coefficients, added[self._before_cells :])
 
 
-def _gaps(first: Floats, second: Floats) -> Floats:
+def _absolute_differences(first: Floats, second: Floats) -> Floats:
     """Two impossible chains agree."""
     with np.errstate(invalid="ignore"):
         return np.where(first == second, 0.0, np.abs(first - second))
 
 
-def _taken(segments: Segments, rows: Ints) -> Segments:
+def _segment_rows(segments: Segments, rows: Ints) -> Segments:
     own: dict[str, Any] = {field.name: getattr(segments, field.name) for field in fields(segments)}
     values = {name: column[rows] for name, column in own.pop("values").items()}
     return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

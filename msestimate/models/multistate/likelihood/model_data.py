@@ -1,4 +1,4 @@
-"""All sources of data, in terms of one model."""
+"""All sources of data combined, in terms of one model's states and variables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from msestimate.models.multistate.design.structure import Structure
 from msestimate.models.multistate.likelihood.exposure_cells import Tallies
 from msestimate.models.multistate.likelihood.segments import Segments
 from msestimate.models.multistate.likelihood.source_data import (
-    Extract,
+    SourceData,
     from_counts,
     from_exposures,
     from_panel,
@@ -40,27 +40,28 @@ class ModelData:
     variables: dict[str, Variable]
     needed: dict[str, Flags]  # by variable: the cells whose rate depends on it. Others hold a placeholder.
     provenance: Provenance
-    members: tuple[tuple[int, Ints], ...] = ()  # of the segments, then the cells: see `Extract`, by source
+    # Each source's number and `SourceData.members`: first those of the segments, then those of the cells.
+    members: tuple[tuple[int, Ints], ...] = ()
 
     def learn(self, structure: Structure) -> Design:
         """The design, with knots and levels from each segment's two ends and each cell's middle."""
-        readings: list[tuple[dict[str, Any], dict[str, Floats]]] = []
+        samples: list[tuple[dict[str, Any], dict[str, Floats]]] = []
         if self.segments is not None:
             weights = dict.fromkeys(self.segments.values, self.segments.weight)
-            readings += [(self.segments.values, weights), (self.segments.at_ends(), weights)]
+            samples += [(self.segments.values, weights), (self.segments.at_ends(), weights)]
         if self.tallies is not None:
-            readings.append((self.tallies.values, {name: 1.0 * used for name, used in self.needed.items()}))
+            samples.append((self.tallies.values, {name: 1.0 * used for name, used in self.needed.items()}))
             self._check_coverage(structure, self.tallies)
-        values, counts = (_stacked(tables) for tables in zip(*readings, strict=True))
-        return Design.learn(structure, self.variables, values, counts, self.openings(structure))
+        values, counts = (_stacked(tables) for tables in zip(*samples, strict=True))
+        return Design.learn(structure, self.variables, values, counts, self.initial_states(structure))
 
     def weighted(self, weight: Floats) -> "ModelData":
         """The same with other weights by segment."""
         assert self.segments is not None
         return replace(self, segments=replace(self.segments, weight=weight))
 
-    def openings(self, structure: Structure) -> list[list[str]]:
-        """The states that uncertain first rows allow, and those with phases that any first row does."""
+    def initial_states(self, structure: Structure) -> list[list[str]]:
+        """The states that uncertain first rows allow, and those with phases that any first row allows."""
         if self.segments is None or not structure.hidden:
             return [[], []]
         origin, opening, states = (
@@ -88,75 +89,78 @@ class ModelData:
 
 def read_model_data(structure: Structure, data: Data, fitted: Design | None = None) -> ModelData:
     """With a `fitted` design, values take the form that it was fitted in."""
-    extracts = _extracts(structure, data)
-    paths = [extract for extract in extracts if "length" in extract.fields]
-    cells = [extract for extract in extracts if "events" in extract.fields]
-    fields = _stacked([extract.fields for extract in paths])
-    if paths and not fields["length"].any():
+    sources = _read_sources(structure, data)
+    histories = [source for source in sources if "length" in source.fields]
+    cells = [source for source in sources if "events" in source.fields]
+    fields = _stacked([source.fields for source in histories])
+    if histories and not fields["length"].any():
         raise DataError("The data hold no time at risk. Give each subject rows at two times or more.")
-    ordered, n = paths + cells, sum(extract.rows for extract in paths)
+    ordered, n = histories + cells, sum(source.rows for source in histories)
     values, needed, variables = {}, {}, {}
     for name in structure.variables:
         needed[name], values[name], variables[name] = _variable(name, ordered, structure, fitted)
-        if name in CLOCKS and paths:
+        if name in CLOCKS and histories:
             last = float((values[name][:n] + fields["length"]).max())
             variables[name] = Variable((), variables[name].low, max(variables[name].high, last))
     for grouping in structure.groupings:
         key = group_key(grouping_name(grouping))
         needed[key], values[key] = _levels(grouping, ordered, fitted)
+    by_segment = {name: column[:n] for name, column in values.items()}
     return ModelData(
-        Segments(**fields, values={name: column[:n] for name, column in values.items()}) if paths else None,
-        _tallies(cells, {name: column[n:] for name, column in values.items()}) if cells else None,
+        Segments(**fields, values=by_segment) if histories else None,
+        _joined_cells(cells, {name: column[n:] for name, column in values.items()}) if cells else None,
         variables,
         {name: used[n:] for name, used in needed.items()},
-        Provenance.of_all([extract.provenance for extract in extracts]),
+        Provenance.of_all([source.provenance for source in sources]),
         tuple(
-            (number, extract.members)
+            (number, source.members)
             for field in ("length", "events")
-            for number, extract in enumerate(extracts)
-            if field in extract.fields
+            for number, source in enumerate(sources)
+            if field in source.fields
         ),
     )
 
 
-def _extracts(structure: Structure, data: Data) -> list[Extract]:
-    sources = sources_of(data)
-    if not sources or not all(isinstance(source, Panel | Exposures | Counts) for source in sources):
+def _read_sources(structure: Structure, data: Data) -> list[SourceData]:
+    given = sources_of(data)
+    if not given or not all(isinstance(source, Panel | Exposures | Counts) for source in given):
         raise DataError(
             "`data` must be a Panel, Exposures, Counts, or a list of them. Wrap a table or a path, as in "
             "ms.Panel(...)."
         )
-    panels, extracts = sum(isinstance(source, Panel) for source in sources), []
-    for number, source in enumerate(sources, start=1):
+    panels, sources = sum(isinstance(source, Panel) for source in given), []
+    for number, source in enumerate(given, start=1):
         try:
             if isinstance(source, Panel):
-                extracts.append(from_panel(structure, source, f"{number}/" if panels > 1 else ""))
+                sources.append(from_panel(structure, source, f"{number}/" if panels > 1 else ""))
             elif isinstance(source, Counts):
-                extracts.append(from_counts(structure, source))
+                sources.append(from_counts(structure, source))
             else:
-                extracts.append(from_exposures(structure, source))
+                sources.append(from_exposures(structure, source))
         except DataError as fault:
-            if len(sources) == 1:
+            if len(given) == 1:
                 raise
             raise DataError(f"Source {number}: {fault}") from None
-    return extracts
+    return sources
 
 
 def _stacked(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([table[name] for table in tables]) for name in (tables[0] if tables else ())}
 
 
-def _tallies(cells: Sequence[Extract], values: dict[str, Any]) -> Tallies:
-    fields = _stacked([extract.fields for extract in cells])
+def _joined_cells(cells: Sequence[SourceData], values: dict[str, Any]) -> Tallies:
+    fields = _stacked([source.fields for source in cells])
     kinds, fields["kind"] = np.unique(fields["kind"], return_inverse=True)
     return Tallies(**fields, kinds=tuple(kinds.tolist()), values=values)
 
 
-def _known(columns: Sequence[Covariate | None], extracts: Sequence[Extract]) -> tuple[Flags, list[Covariate]]:
+def _known(
+    columns: Sequence[Covariate | None], sources: Sequence[SourceData]
+) -> tuple[Flags, list[Covariate]]:
     """The rows of all sources that have a value, and each source's values."""
     flags = [
-        np.zeros(extract.rows, dtype=bool) if column is None else ~np.isnan(column.values)
-        for column, extract in zip(columns, extracts, strict=True)
+        np.zeros(source.rows, dtype=bool) if column is None else ~np.isnan(column.values)
+        for column, source in zip(columns, sources, strict=True)
     ]
     parts = [column[known] for column, known in zip(columns, flags, strict=True) if column and known.any()]
     return np.concatenate(flags), parts
@@ -169,9 +173,9 @@ def _padded(known: Flags, values: Any, placeholder: object) -> Any:
 
 
 def _variable(
-    name: str, extracts: Sequence[Extract], structure: Structure, fitted: Design | None
+    name: str, sources: Sequence[SourceData], structure: Structure, fitted: Design | None
 ) -> tuple[Flags, Any, Variable]:
-    known, parts = _known([extract.variables.get(name) for extract in extracts], extracts)
+    known, parts = _known([source.variables.get(name) for source in sources], sources)
     values, seen = np.zeros(0), Variable()
     if parts:
         values, seen = decode(name, parts, as_levels=structure.only_as_levels(name))
@@ -182,11 +186,11 @@ def _variable(
 
 
 def _levels(
-    grouping: tuple[str, ...], extracts: Sequence[Extract], fitted: Design | None
+    grouping: tuple[str, ...], sources: Sequence[SourceData], fitted: Design | None
 ) -> tuple[Flags, Any]:
     knowns, names = [], []
     for column in grouping:
-        known, parts = _known([extract.groups.get(column) for extract in extracts], extracts)
+        known, parts = _known([source.groups.get(column) for source in sources], sources)
         spelt = [np.array(part.levels)[part.values.astype(int)] for part in parts]
         knowns.append(known)
         names.append(_padded(known, np.concatenate([np.zeros(0, dtype=str), *spelt]), ""))

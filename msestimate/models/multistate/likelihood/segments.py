@@ -1,4 +1,4 @@
-"""The follow-up of panels and counts in one table, in terms of a model's states."""
+"""Segments of follow-up: the histories of panels and counts in one table, in terms of a model's states."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,11 @@ from msestimate.core.phases import Phases
 
 @dataclass(frozen=True)
 class Segments:
-    """Stretches of time with fixed covariates. A span is the segments between two observed states."""
+    """Periods of follow-up with fixed covariates.
+
+    A span is the segments between two observed states. A chain is the spans from one fully known state to the
+    next, so the likelihood is a product over chains.
+    """
 
     opens_chain: Flags  # whether it starts from a first row, or from a state and phase known for certain
     opens_subject: Flags  # a cell of counts is a subject of its own
@@ -20,12 +24,12 @@ class Segments:
     length: Floats  # years
     origin: Flags  # (segment, state): what its span starts from...
     arrival: Flags  # ...and ends in
-    moves: Flags  # false if the state is known to have been kept
-    jumps: Flags  # whether its span ends in a jump
+    moves: Flags  # false if the subject is known to have stayed in the state
+    jumps: Flags  # whether its span ends in a transition at an exact time
     weight: Floats
     surveyed: Flags  # whether that is a survey weight, not a frequency
     recorded: Ints  # the visible state that its span's last row shows, if that may be wrong, or CERTAIN
-    first_recorded: Ints  # the same for its span's first row, if that opens a stretch of follow-up
+    first_recorded: Ints  # the same for its span's first row, if that starts unbroken follow-up
     opening: Ints  # what kind of row its span starts from: LATER, FIRST_PHASE or FIRST_STATE
     values: dict[str, Any]  # covariates, groups, and the clocks at its start
 
@@ -33,8 +37,8 @@ class Segments:
     def chain(self) -> Ints:
         return np.cumsum(self.opens_chain) - 1
 
-    def passed(self, phases: Phases) -> Flags:
-        """By segment and state, whether its span can have visited the state before any last jump."""
+    def visitable(self, phases: Phases) -> Flags:
+        """By segment and state, whether its span can have visited the state before any exact transition."""
         graph = phases.hidden
         last = np.where(self.jumps[:, None], self.arrival @ graph.adjacent.T, self.arrival)
         on_the_way = (self.origin @ graph.reachable) & (last @ graph.reachable.T)

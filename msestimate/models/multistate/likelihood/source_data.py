@@ -1,8 +1,8 @@
-"""What a model uses of one source of data."""
+"""One source of data (a panel, counts or exposures), read as the segments or cells of a model."""
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from msestimate.observations.tables.exposures import Exposures
 
 
 @dataclass(frozen=True)
-class Extract:
+class SourceData:
     """Rows are segments or cells. A value is NaN, or a column is absent, where no rate depends on it."""
 
     members: Ints  # by row: which of the source's subjects or cells it belongs to
@@ -46,7 +46,7 @@ class Extract:
 
 
 def used_rows(structure: Structure, panel: Panel) -> tuple[FollowUp, Flags]:
-    """A panel's follow-up, and by span, whether it opens a stretch of unbroken follow-up."""
+    """A panel's follow-up, and by span, whether it opens a period of unbroken follow-up."""
     check_histories(panel, structure.hidden)
     groups = [name for name in structure.group_columns if not panel._names_subjects(name)]
     source = follow_up(panel, absorbing=structure.absorbing, variables=[*structure.variables, *groups])
@@ -58,21 +58,22 @@ def _spans(
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of `Segments` that go by span, and notes on what they assume."""
     hidden, origins, arrivals = structure.hidden, source.origins, source.arrivals
-    sets, doubtful = state_sets(source.coding, structure.graph), doubtful_rows(panel, hidden)
+    sets, misclassifiable = state_sets(source.coding, structure.graph), doubtful_rows(panel, hidden)
     origin, arrival = (
-        true_sets(ends, sets, doubtful, hidden)[:, structure.phases.state] for ends in (origins, arrivals)
+        true_sets(ends, sets, misclassifiable, hidden)[:, structure.phases.state]
+        for ends in (origins, arrivals)
     )
-    recorded, unsure = sets.argmax(axis=1), first & doubtful[origins.row]
-    # Follow-up that starts again after a gap has no first-state distribution to lean on if there is none.
-    drawn = unsure & (hidden.first_state != OBSERVED)
-    origin[unsure & ~drawn] = sets[origins.code[unsure & ~drawn]][:, structure.phases.state]
+    recorded, uncertain = sets.argmax(axis=1), first & misclassifiable[origins.row]
+    # Without a first-state distribution, follow-up that starts again after a gap takes its record as true.
+    drawn = uncertain & (hidden.first_state != OBSERVED)
+    origin[uncertain & ~drawn] = sets[origins.code[uncertain & ~drawn]][:, structure.phases.state]
     fields = {
         "opens_chain": first | (origin.sum(axis=1) == 1),
         "origin": origin,
         "arrival": arrival,
         "moves": np.isin(arrivals.kind, (SNAPSHOT, ENTRY)),
         "jumps": np.isin(arrivals.kind, (ENTRY, JUMPED)),
-        "recorded": np.where(doubtful[arrivals.row], recorded[arrivals.code], CERTAIN),
+        "recorded": np.where(misclassifiable[arrivals.row], recorded[arrivals.code], CERTAIN),
         "first_recorded": np.where(drawn, recorded[origins.code], CERTAIN),
         "opening": np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
     }
@@ -89,14 +90,14 @@ def _spans(
     return fields, notes
 
 
-def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
+def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
     """`prefix` keeps the subjects of this panel apart from others of the same name."""
     panel = panel._matched(structure.graph.states)
-    source, opens_stretch = used_rows(structure, panel)
+    source, opens_follow_up = used_rows(structure, panel)
     frailties = [name for name in structure.group_columns if panel._names_subjects(name)]
     kept = (source.end.time > source.begin.time) | source.end.has_state  # all but superseded updates
     begin, end, span = source.begin[kept], source.end[kept], source.span[kept]
-    spans, notes = _spans(structure, panel, source, opens_stretch)
+    spans, notes = _spans(structure, panel, source, opens_follow_up)
     first = opens_run(begin.subject)
     weight = np.ones(len(begin)) if source.weights is None else source.weights[begin.row]
     if source.survey:
@@ -136,7 +137,7 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> Extract:
         ),
         columns=identity.of_panel_columns(panel, begin, variables),
     )
-    return Extract(members_of(panel, begin.row), fields, variables, groups, provenance)
+    return SourceData(members_of(panel, begin.row), fields, variables, groups, provenance)
 
 
 def members_of(panel: Panel, rows: Ints) -> Ints:
@@ -145,7 +146,7 @@ def members_of(panel: Panel, rows: Ints) -> Ints:
     return np.searchsorted(subjects[panel._first_rows()], subjects[rows])
 
 
-def from_counts(structure: Structure, counts: Counts) -> Extract:
+def from_counts(structure: Structure, counts: Counts) -> SourceData:
     counts = counts._matched(structure.graph.states)
     if structure.hidden:
         raise ModelError(
@@ -153,11 +154,11 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
         )
     graph, notes = structure.graph, list(counts.notes)
     origin, arrival = _positions(counts, graph)
-    _refuse_moves(
+    _refuse_rows(
         counts,
         ~graph.reachable[origin, arrival],
         "The model has no way from the earlier state to the later one.",
-        "Correct these rows, or add a transition that allows the move.",
+        "Correct these rows, or add a transition that allows the change of state.",
     )
     live = graph.live[origin]
     if not live.all():
@@ -176,14 +177,12 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
         **dict.fromkeys(("jumps", "surveyed"), ~every),
         **dict.fromkeys(("recorded", "first_recorded"), np.full(len(every), CERTAIN)),
         "opening": np.full(len(every), LATER),
-        **{
-            "length": length,
-            "origin": states[origin[kept]],
-            "arrival": states[arrival[kept]],
-            "weight": weight,
-        },
+        "length": length,
+        "origin": states[origin[kept]],
+        "arrival": states[arrival[kept]],
+        "weight": weight,
     }
-    warnings = _frozen_clocks(counts, variables)
+    warnings = _constant_clock_warnings(counts, variables)
     if (origin[kept] != arrival[kept]).all():
         warnings.append(
             "Everyone changed state, so the counts of those who stayed are probably missing and the rates "
@@ -195,44 +194,46 @@ def from_counts(structure: Structure, counts: Counts) -> Extract:
     provenance = Provenance(
         digest, *sizes, (*notes,), (*warnings,), units=sizes[1], observations=seen, columns=digests
     )
-    return Extract(np.flatnonzero(kept), fields, variables, groups, provenance)
+    return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance)
 
 
-def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
+def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
     exposures = exposures._matched(structure.graph.states)
     notes, transitions = list(exposures.notes), structure.phases.hidden.transitions
     kinds = np.strings.add(np.strings.add(exposures._origin, " -> "), exposures._destination)
-    moves, shares = _entries(exposures, kinds, structure.graph)
-    if (np.bincount(structure.phases.move + 1)[moves + 1] > 1).any():
+    transition, shares = _entries(exposures, kinds, structure.graph)
+    if (np.bincount(structure.phases.move + 1)[transition + 1] > 1).any():
         raise ModelError(
             "Exposures do not say how long a stay has lasted, so cannot leave a state with phases."
         )
-    moves = np.unique(structure.phases.move, return_index=True)[1][-len(structure.graph.pairs) :][moves]
+    between_phases = np.unique(structure.phases.move, return_index=True)[1][-len(structure.graph.pairs) :]
+    transition = between_phases[transition]
 
     def needs(names: tuple[str, ...], used_by: Any) -> dict[str, Any]:
         return {
-            name: np.array([name in used_by(t) for t in transitions])[moves].any(axis=1) for name in names
+            name: np.array([name in used_by(t) for t in transitions])[transition].any(axis=1)
+            for name in names
         }
 
     variables, groups, kept, digests = _columns(
         exposures,
         needs(structure.variables, structure.variables_of),
         needs(structure.group_columns, structure.group_columns_of),
-        np.ones(len(moves), dtype=bool),
+        np.ones(len(transition), dtype=bool),
         notes,
     )
     events, years = exposures._events[kept], exposures._exposure[kept]
     fields = {
         "events": events,
         "kind": kinds[kept],
-        "entries": np.full(len(events), moves.shape[1]),
-        "transition": moves[kept].ravel(),
+        "entries": np.full(len(events), transition.shape[1]),
+        "transition": transition[kept].ravel(),
         "exposure": (years[:, None] * shares[kept]).ravel(),
     }
     # Each transition out of a state repeats that state's years.
     by_kind = {kind: years[kinds[kept] == kind].sum() for kind in np.unique(kinds[kept]).tolist()}
     lived = {kind.split(" -> ")[0]: by_kind[kind] for kind in sorted(by_kind, key=lambda k: by_kind[k])}
-    warnings = _frozen_clocks(exposures, variables)
+    warnings = _constant_clock_warnings(exposures, variables)
     digest = _fingerprint(exposures, kept, events, years)
     provenance = Provenance(
         digest,
@@ -246,10 +247,10 @@ def from_exposures(structure: Structure, exposures: Exposures) -> Extract:
         observations=identity.of_cells(exposures, kept),
         columns=digests,
     )
-    return Extract(np.flatnonzero(kept), fields, variables, groups, provenance)
+    return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance)
 
 
-def _frozen_clocks(source: Counts | Exposures, variables: Mapping[str, Covariate]) -> list[str]:
+def _constant_clock_warnings(source: Counts | Exposures, variables: Mapping[str, Covariate]) -> list[str]:
     return [
         f"Column {name!r} stands still within a cell and in every prediction. Write `{clock}` in the formula "
         "for the clock that advances."
@@ -267,8 +268,8 @@ def _entries(exposures: Exposures, kinds: Any, graph: Graph) -> tuple[Ints, Floa
                 raise DataError(
                     f"`shares` needs {name!r}, which the model lacks. {choices(name, graph.transitions)}"
                 )
-        moves = np.tile([graph.transitions.index(name) for name in names], (len(kinds), 1))
-        return moves, np.column_stack(list(exposures._shares.values()))
+        transition = np.tile([graph.transitions.index(name) for name in names], (len(kinds), 1))
+        return transition, np.column_stack(list(exposures._shares.values()))
     distinct, position = np.unique(kinds, return_inverse=True)
     lacking = [name for name in distinct.tolist() if name not in graph.transitions]
     if lacking:
@@ -279,16 +280,16 @@ def _entries(exposures: Exposures, kinds: Any, graph: Graph) -> tuple[Ints, Floa
                 f"transition, or `shares` for total mortality. The model has {quoted(graph.transitions)}."
             )
         rule = f"Every transition in the data must be in the model, but it lacks {quoted(lacking)}."
-        _refuse_moves(exposures, np.isin(kinds, lacking), rule, remedy)
-    moves = np.array([graph.transitions.index(name) for name in distinct.tolist()])[position]
-    return moves[:, None], np.ones((len(moves), 1))
+        _refuse_rows(exposures, np.isin(kinds, lacking), rule, remedy)
+    transition = np.array([graph.transitions.index(name) for name in distinct.tolist()])[position]
+    return transition[:, None], np.ones((len(transition), 1))
 
 
 def _positions(counts: Counts, graph: Graph) -> tuple[Ints, Ints]:
     names, position = np.unique([counts._origin, counts._destination], return_inverse=True)
     lacking = [name for name in names.tolist() if name not in graph.states]
     if lacking:
-        _refuse_moves(
+        _refuse_rows(
             counts,
             np.isin(counts._origin, lacking) | np.isin(counts._destination, lacking),
             f"Every state in the data must be in the model, but it lacks {quoted(lacking)}.",
@@ -298,7 +299,7 @@ def _positions(counts: Counts, graph: Graph) -> tuple[Ints, Ints]:
     return origin, arrival
 
 
-def _refuse_moves(source: Counts | Exposures, bad: Flags, rule: str, remedy: str) -> None:
+def _refuse_rows(source: Counts | Exposures, bad: Flags, rule: str, remedy: str) -> None:
     if bad.any():
         earlier, later = source._origin[bad].tolist(), source._destination[bad].tolist()
         raise source._where.error(rule, source._row[bad], remedy, lambda n: f"{earlier[n]!r} to {later[n]!r}")
@@ -331,9 +332,7 @@ def _columns(
             if lacking.any():
                 notes.append(f"Dropped {counted(int(lacking.sum()), 'cell')} with no value for {name!r}.")
             kept = kept & ~lacking
-            columns[name] = Covariate(
-                np.where(wanted[name], column.values, np.nan), column.levels, column.doubt
-            )
+            columns[name] = replace(column, values=np.where(wanted[name], column.values, np.nan))
     if not kept.any():
         raise DataError("No cell is left to fit. Check the states, and any missing values.")
     first, second = ({name: column[kept] for name, column in columns.items()} for columns in found)

@@ -1,4 +1,4 @@
-"""A rough account of where the time at risk lies, and of the events in it."""
+"""Approximate time at risk and numbers of transitions, for crude rates and for weighting the design."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class AtRisk:
     years: Floats  # by point and transition
     anywhere: Floats  # by point: years in any state
     events: Floats  # by transition
-    typical: float  # years in an interval or a cell, at most
+    typical: float  # the mean length of a segment, or else the mean exposure of a cell up to one year
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "AtRisk":
@@ -37,7 +37,7 @@ class AtRisk:
                 for transition in np.flatnonzero(graph.origin == state):
                     years[:, transition] += there
             anywhere += np.bincount(mesh.point, lived, n)
-            events += _moves_by_phase(segments, likelihood.design.structure.phases)
+            events += _transition_counts_by_phase(segments, likelihood.design.structure.phases)
             typical = float(np.average(segments.length, weights=segments.weight))
         return cls(years, anywhere, events, typical)
 
@@ -49,7 +49,8 @@ class AtRisk:
     def weights(self) -> Floats:
         """By point and transition, shares that add up to one.
 
-        A little weight everywhere leaves a column that one state never sees to the fit's own checks.
+        Every point has a little weight, so a column that never varies in one state passes the check of rank.
+        The fit's own checks of identifiability report it.
         """
         return np.column_stack([self.weights_of(transition) for transition in range(len(self.events))])
 
@@ -60,24 +61,24 @@ class AtRisk:
 
 
 def _time_shares(segments: Segments, graph: Graph) -> Floats:
-    """By segment and state, a rough share of the time: half to each end, or all to a state kept."""
+    """By segment and state, a rough share of the time: half to each end, or all to a state not left."""
     ends = segments.origin.astype(float) + (segments.arrival & graph.live & segments.moves[:, None])
     return ends / ends.sum(axis=1, keepdims=True)
 
 
-def _moves_by_phase(segments: Segments, phases: Phases) -> Floats:
-    """Phases share each exit evenly, and a move to the next phase is as common as all exits together."""
+def _transition_counts_by_phase(segments: Segments, phases: Phases) -> Floats:
+    """Phases share each exit evenly, and passing to the next phase is as common as all exits together."""
     visible, last = phases.visible, segments.closes_span
     origin, arrival = (
         phases.by_state(1.0 * ends[last].T).T > 0 for ends in (segments.origin, segments.arrival)
     )
-    moves = _moves(origin, arrival, segments.weight[last], visible)
+    counts = _transition_counts(origin, arrival, segments.weight[last], visible)
     state = phases.state[phases.hidden.origin]
-    exits = np.bincount(visible.origin, moves)[state]
-    return np.where(phases.move < 0, exits, moves[phases.move] / np.bincount(phases.state)[state])
+    exits = np.bincount(visible.origin, counts)[state]
+    return np.where(phases.move < 0, exits, counts[phases.move] / np.bincount(phases.state)[state])
 
 
-def _moves(origin: Floats, arrival: Floats, weight: Floats, graph: Graph) -> Floats:
+def _transition_counts(origin: Floats, arrival: Floats, weight: Floats, graph: Graph) -> Floats:
     """By transition, with each observed change put down to a shortest path."""
     origin, arrival = (ends / ends.sum(axis=1, keepdims=True) for ends in (origin, arrival))
     changes = (origin.T * weight) @ arrival

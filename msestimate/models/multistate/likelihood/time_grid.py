@@ -1,7 +1,7 @@
-"""Cutting segments into the constant-rate pieces that the kernel takes.
+"""The time grid of a likelihood: segments cut into the constant-rate pieces that the kernel takes.
 
-Segments are cut where a rate jumps. If rates also change smoothly, each part is cut into equal steps, and
-each step into the two halves of `markov.stepping`.
+Segments are cut where a rate is discontinuous. If rates also change smoothly, each part is cut into equal
+steps, and each step into the two halves of the Magnus method (see `markov.uniformization.magnus`).
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from msestimate.markov.likelihood.block_layout import ANY_STATE, NO_JUMP, Layout
 from msestimate.markov.uniformization.magnus import FAR, NEAR, NODES
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
-from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_alike
+from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_identical_chain
 from msestimate.models.multistate.likelihood.evaluation_points import Points, locate
 from msestimate.models.multistate.likelihood.segments import Segments
 
@@ -23,11 +23,13 @@ _INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at t
 
 @dataclass(frozen=True)
 class Mesh:
+    """The pieces of all chains, and their layout for the kernel."""
+
     points: Points
     layout: Layout
     pieces: Pieces
-    places: Ints  # by pattern and state: the chances that its weight is the product of
-    place: Ints  # each chain's place among the lanes, which chains that are the same share
+    places: Ints  # by weight vector and state: where its factors are in the table of hidden probabilities
+    place: Ints  # by chain: its position in the layout, which identical chains share
     point: Ints  # by piece: a point in it...
     segment: Ints  # ...its segment...
     years: Floats  # ...and its length
@@ -37,10 +39,10 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     """The mesh in which each chain's steps are halved the given number of times."""
     chain, phases = _narrow(segments.chain), design.structure.phases
     plain = np.zeros(len(chain), dtype=np.int8)
-    patterns, tags, (origin, arrival, passed) = _patterns(
+    patterns, tags, (origin, arrival, visitable) = _patterns(
         (segments.origin, segments.first_recorded, segments.opening),
         (segments.arrival, segments.recorded, plain + LATER),
-        (segments.passed(phases), plain + CERTAIN, plain + LATER),
+        (segments.visitable(phases), plain + CERTAIN, plain + LATER),
     )
     segment, offsets, spans = _steps(design, segments, halvings[chain])
     last = closes_run(segment) & segments.closes_span[segment]
@@ -50,10 +52,10 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
         np.repeat(point.reshape(-1, 2), 2, axis=0) if design.smooth_clocks else np.column_stack([point] * 2)
     )
     seen = np.where(last, arrival[segment], ANY_STATE)
-    pieces = Pieces(chain[segment], points, spans, segments.moves[segment], passed[segment], jump, seen)
+    pieces = Pieces(chain[segment], points, spans, segments.moves[segment], visitable[segment], jump, seen)
     starts = origin[segments.opens_chain]
     codes = pieces.moves, pieces.passed, jump, seen, starts[pieces.chain]
-    same_as = first_alike(pieces.chain, [*points.T, *spans.T, *codes])
+    same_as = first_identical_chain(pieces.chain, [*points.T, *spans.T, *codes])
     layout, place = pack(phases, located.predictor(design), patterns, starts, pieces, same_as)
     places, years = design.chances.places(*tags.T), spans[:, 0] + spans[:, 1]
     return Mesh(located, layout, pieces, places, place, point, segment, years)
@@ -95,8 +97,8 @@ def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Fl
     """Each part's segment, its start in years from the segment's start, and its length."""
     owners, starts = [np.arange(len(segments.length))], [np.zeros(len(segments.length))]
     for clock in design.clocks:
-        for reading in design.breaks(clock):
-            offset = reading - segments.values[clock]
+        for value in design.breaks(clock):
+            offset = value - segments.values[clock]
             inside = np.flatnonzero((offset > _INSTANT / 2) & (offset < segments.length - _INSTANT / 2))
             owners.append(inside)
             starts.append(offset[inside])

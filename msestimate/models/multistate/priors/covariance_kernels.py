@@ -1,7 +1,8 @@
-"""The spreads and correlations of blocks of effects, from the free values that a sampler moves.
+"""The Cholesky factor of the random effects' covariance, from the sampler's unconstrained values.
 
-Those are the log of each spread, and then the inverse tanh of the partial correlation of each pair of blocks.
-Block b has the row `position[b]` of a root. `pairs` holds two such rows each, the earlier first, in order.
+Those `free` values are the log of each standard deviation, and then the inverse tanh of the partial
+correlation of each pair of blocks. Block b has the row `position[b]` of the factor, which is called the root.
+`pairs` holds two such rows each, the earlier first, in order.
 """
 
 import math
@@ -14,7 +15,7 @@ from msestimate.markov.compiler.jit import helper, kernel
 
 @kernel
 def covariance_root(free: Floats, position: Ints, pairs: Ints, size: int) -> Floats:
-    """The lower Cholesky factor of the covariance. A row of no block has the spread one."""
+    """The lower Cholesky factor of the covariance. A row of no block has unit variance."""
     root = np.zeros((size, size))
     for row in range(size):
         root[row, row] = 1.0
@@ -31,17 +32,17 @@ def covariance_root(free: Floats, position: Ints, pairs: Ints, size: int) -> Flo
 def through_root(
     free: Floats, position: Ints, pairs: Ints, root: Floats, by_root: Floats, by_free: Floats
 ) -> None:
-    """Add to `by_free` what a gradient by the root amounts to."""
+    """Apply the chain rule to a gradient by the root, and add the result to `by_free`."""
     by_length, left = np.zeros(len(root)), np.zeros(len(root))  # of the part of each row not yet passed
     for row in range(len(root)):
         by_length[row], left[row] = by_root[row, row] * root[row, row], root[row, row]
     for p in range(len(pairs) - 1, -1, -1):
         earlier, later, place = pairs[p, 0], pairs[p, 1], len(free) - len(pairs) + p
-        stretch = math.cosh(free[place])
-        by_free[place] += by_root[later, earlier] * left[later] / stretch
+        cosh = math.cosh(free[place])
+        by_free[place] += by_root[later, earlier] * left[later] / cosh
         by_free[place] -= math.tanh(free[place]) * by_length[later]
         by_length[later] += by_root[later, earlier] * root[later, earlier]
-        left[later] *= stretch
+        left[later] *= cosh
     for b in range(len(position)):
         by_free[b] += by_length[position[b]]
 
@@ -50,8 +51,8 @@ def through_root(
 def log_prior(free: Floats, scale: Floats, log_sd: Floats, shapes: Floats, by_free: Floats) -> float:
     """The log density of the free values up to a constant. Its gradient is added to `by_free`.
 
-    A spread is half-normal with its `scale`, or lognormal with that median if its `log_sd` is positive. A
-    partial correlation has a symmetric beta law of its shape.
+    A standard deviation is half-normal with its `scale`, or lognormal with that median if its `log_sd` is
+    positive. A partial correlation has a symmetric beta distribution with its shape.
     """
     value = 0.0
     for s in range(len(scale)):

@@ -39,7 +39,7 @@ class Prior:
 def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
     """The prior for these data. Columns that the data cannot tell apart are refused, unless `collinear`.
 
-    A smooth's bends have a prior of their own, so here they stay at zero and have no coordinate.
+    Penalised coefficients have a prior of their own, so here they stay at zero and have no coordinate.
     """
     design, at_risk = likelihood.design, AtRisk.of(likelihood)
     constants = np.array([parameter.is_makeham for parameter in design.parameters])
@@ -80,34 +80,35 @@ def _orthogonal(
     parameters, n = [design.parameters[i] for i in chosen[order]], len(order)
     blocks = [_RIDGE * collinear * np.eye(n, n + 1)]
     for transition, level in enumerate(crude):
-        upper = _weighted_triangle(matrix, level, at_risk.weights_of(transition))
+        upper = _weighted_qr_factor(matrix, level, at_risk.weights_of(transition))
         placement = design.placement[chosen[order], :, transition]
         blocks.insert(-1, np.column_stack([upper[:, :-1] @ placement.T, upper[:, -1]]))
 
-    upper = triangle(np.vstack(blocks))[:n]
+    upper = qr_factor(np.vstack(blocks))[:n]
     square = upper[:, :n] * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
     _check_rank(square, parameters)
     gaps = [_two_valued_gap(column[at_risk.anywhere > 0]) for column in matrix.T]
     sds = [
-        _prior_sd(p, gaps[p.column], spread) for p, spread in zip(parameters, np.diag(square), strict=True)
+        _prior_sd(p, gaps[p.column], column_sd)
+        for p, column_sd in zip(parameters, np.diag(square), strict=True)
     ]
     back = np.argsort(order)
     centre = solve_triangular(upper[:, :n], upper[:, n])
     return centre[back], solve_triangular(square, np.diag(sds))[back][:, back]
 
 
-def triangle(matrix: Floats) -> Floats:
-    """The R of a QR decomposition."""
+def qr_factor(matrix: Floats) -> Floats:
+    """The upper triangular factor R of a QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _weighted_triangle(matrix: Floats, last: float, weight: Floats) -> Floats:
-    """The triangle of the weighted matrix with one more column, a constant. It takes a few rows at a time."""
+def _weighted_qr_factor(matrix: Floats, last: float, weight: Floats) -> Floats:
+    """R of the weighted matrix with a constant column appended. Blocks of rows keep it fast and small."""
     uppers = []
     for low in range(0, len(matrix), _ROWS_AT_ONCE):
         roots = np.sqrt(weight[low : low + _ROWS_AT_ONCE])
-        uppers.append(triangle(np.vstack([matrix[low : low + _ROWS_AT_ONCE].T * roots, last * roots]).T))
-    return uppers[0] if len(uppers) == 1 else triangle(np.vstack(uppers))
+        uppers.append(qr_factor(np.vstack([matrix[low : low + _ROWS_AT_ONCE].T * roots, last * roots]).T))
+    return uppers[0] if len(uppers) == 1 else qr_factor(np.vstack(uppers))
 
 
 def _two_valued_gap(column: Floats) -> float | None:
@@ -118,8 +119,10 @@ def _two_valued_gap(column: Floats) -> float | None:
     return float(high - low if high > low else abs(high))
 
 
-def _prior_sd(parameter: Parameter, gap: float | None, spread: float) -> float:
-    return float(SLOPE_SD * np.sqrt(len(parameter.transitions)) if gap is None else LEVEL_SD * spread / gap)
+def _prior_sd(parameter: Parameter, gap: float | None, column_sd: float) -> float:
+    return float(
+        SLOPE_SD * np.sqrt(len(parameter.transitions)) if gap is None else LEVEL_SD * column_sd / gap
+    )
 
 
 def _check_rank(square: Floats, parameters: list[Parameter]) -> None:

@@ -1,8 +1,9 @@
-"""A model's whole prior on given data: the defaults, with the user's statements in their place.
+"""A model's whole prior on given data: the defaults, with the user's priors in their place.
 
-A statement gives one combination of the coefficients a new normal law, and the rest keep their default law
-given it. A mean stay is one over the sum of a state's exit rates, which is no such combination. It sets the
-mean of their logs, and a `Stay` then moves that law onto the log of their sum.
+A user's prior gives one linear combination of the coefficients a new normal distribution, and the rest keep
+their default distribution conditional on it. A mean stay is one over the sum of a state's exit rates, which
+is no such combination. Its prior first sets the mean of their logs, and a `MeanStayPrior` then tilts the
+density so that the log of their sum has that distribution instead.
 """
 
 import re
@@ -25,18 +26,21 @@ from msestimate.models.multistate.priors.default_prior import (
     Prior,
     average_log_parts,
     default_prior,
-    triangle,
+    qr_factor,
 )
 from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SpreadPrior
-from msestimate.models.multistate.priors.user_priors import Z95, Statement
+from msestimate.models.multistate.priors.user_priors import SD, Z95, Statement
 
-_SPREAD = 1.0  # the half-normal scale for a log rate, a log ratio and a cell
-_SLOPE_SPREAD = 0.5  # the same for a slope, over one standard deviation of its column
-_BENDS = 0.3, 2.0  # a smooth's median and log sd: from all but straight to the bends of infant mortality
+_SD_SCALE = 1.0  # of the half-normal prior of the sd of a log rate, a log ratio or a cell
+_SLOPE_SD_SCALE = 0.5  # the same for a slope, over one standard deviation of its column
+# The median and log sd of a smooth's sd. They span a straight line and the curvature of infant mortality.
+_SMOOTH_SD = 0.3, 2.0
 
 
 @dataclass(frozen=True)
-class Stay:
+class MeanStayPrior:
+    """The correction to the normal prior that makes a state's mean stay lognormal."""
+
     exits: Floats  # (exit, parameter): the log rates out of a state
     direction: Floats  # the change in the coefficients that raises each of them by one
     mean: float  # of the log of their sum
@@ -61,36 +65,36 @@ class Stay:
 class JointPrior:
     hierarchy: Hierarchy
     default: Prior
-    normal: Prior
-    stays: tuple[Stay, ...]
-    orderings: tuple[Ordering, ...]  # the prior is cut off where one of these fails
+    normal: Prior  # the default, changed by the user's priors
+    stays: tuple[MeanStayPrior, ...]
+    orderings: tuple[Ordering, ...]  # the prior is truncated where one of these fails
     spreads: SpreadPrior
     averages: Floats  # (part, parameter): each part's log, averaged over its time at risk
     stated: dict[str, Statement]  # by the full key of what each sets
 
     @property
     def plain(self) -> bool:
-        """Whether the prior is one fixed normal law."""
+        """Whether the prior is one fixed normal distribution."""
         return not (self.hierarchy.labels or self.orderings or self.stays)
 
 
 def joint_prior_of(
-    likelihood: Likelihood, statements: Sequence[Statement], kinds: Sequence[str] = ()
+    likelihood: Likelihood, user_priors: Sequence[Statement], kinds: Sequence[str] = ()
 ) -> JointPrior:
     """`kinds` are the kinds of cell that are negative binomial."""
     design, at_risk = likelihood.design, AtRisk.of(likelihood)
     hierarchy, default = Hierarchy(design, kinds), default_prior(likelihood)
     averages = average_log_parts(likelihood, at_risk)
-    stated = _resolved(statements, keys_by_quantity(design, hierarchy))
+    stated = _resolved(user_priors, keys_by_quantity(design, hierarchy))
     targets = [
-        (_combinations(key, statement, design, averages), statement)
-        for key, statement in stated.items()
-        if statement.quantity != "spread"
+        (_combinations(key, given, design, averages), given)
+        for key, given in stated.items()
+        if given.quantity != SD
     ]
-    normal, stays = _restated(default, targets) if targets else (default, ())
-    spreads = _spread_prior(likelihood, at_risk, hierarchy, stated)
+    normal, stays = _with_user_priors(default, targets) if targets else (default, ())
+    sd_prior = _sd_prior(likelihood, at_risk, hierarchy, stated)
     return JointPrior(
-        hierarchy, default, normal, stays, orderings(design, averages), spreads, averages, stated
+        hierarchy, default, normal, stays, orderings(design, averages), sd_prior, averages, stated
     )
 
 
@@ -102,19 +106,19 @@ def part_keys(design: Design) -> list[str]:
 
 
 def keys_by_quantity(design: Design, hierarchy: Hierarchy) -> dict[str, list[str]]:
-    """What each kind of statement can be about."""
+    """The keys that a prior of each quantity can have."""
     graph, two_parts = design.graph, design.structure.makeham
-    unsure = {graph.states[graph.origin[graph.transitions.index(name)]] for name in two_parts}
+    with_makeham = {graph.states[graph.origin[graph.transitions.index(name)]] for name in two_parts}
     live = [state for state, alive in zip(graph.states, graph.live, strict=True) if alive]
     plain = (
         p for p in design.parameters if p.parts and not (p.smooth or p.is_makeham or p.name == INTERCEPT)
     )
     return {
         "rate": part_keys(design),
-        "mean_stay": [state for state in live if state not in unsure],
+        "mean_stay": [state for state in live if state not in with_makeham],
         "hazard_ratio": [parameter.label for parameter in plain],
         "odds": [parameter.owner for parameter in design.parameters[design.odds]],
-        "spread": hierarchy.spread_labels,
+        SD: hierarchy.spread_labels,
     }
 
 
@@ -122,7 +126,7 @@ def exits_of(design: Design, state: str) -> list[int]:
     return np.flatnonzero(design.graph.origin == design.graph.states.index(state)).tolist()
 
 
-def _resolved(statements: Sequence[Statement], keys: dict[str, list[str]]) -> dict[str, Statement]:
+def _resolved(user_priors: Sequence[Statement], keys: dict[str, list[str]]) -> dict[str, Statement]:
     """A key without its transitions stands for all that end in it, except those that are named in full."""
 
     def squeezed(key: str) -> str:
@@ -130,30 +134,30 @@ def _resolved(statements: Sequence[Statement], keys: dict[str, list[str]]) -> di
 
     exact: dict[str, Statement] = {}
     general: dict[str, Statement] = {}
-    for statement in statements:
-        valid, key = keys[statement.quantity], squeezed(statement.key)
-        whole = {name: statement for name in valid if squeezed(name) == key}
-        ending = {name: statement for name in valid if squeezed(name.partition(": ")[2]) == key}
+    for given in user_priors:
+        valid, key = keys[given.quantity], squeezed(given.key)
+        whole = {name: given for name in valid if squeezed(name) == key}
+        ending = {name: given for name in valid if squeezed(name.partition(": ")[2]) == key}
         if not whole and not ending:
-            remedy = choices(statement.key, valid) if valid else "The model has nothing that takes one."
+            remedy = choices(given.key, valid) if valid else "The model has nothing that takes one."
             raise ModelError(
-                f"`priors` gives a {statement.quantity} for {statement.key!r}, which has none. {remedy}"
+                f"`priors` gives a {given.quantity_name} for {given.key!r}, which has none. {remedy}"
             )
         exact, general = exact | whole, general | ending
     return general | exact
 
 
-def _combinations(key: str, statement: Statement, design: Design, averages: Floats) -> Floats:
-    """By row and parameter, what a statement is about. Only a mean stay has several rows."""
-    if statement.quantity == "hazard_ratio":
+def _combinations(key: str, given: Statement, design: Design, averages: Floats) -> Floats:
+    """By row and parameter, the linear combinations that a prior sets. Only a mean stay has several rows."""
+    if given.quantity == "hazard_ratio":
         return np.eye(len(design.parameters))[[design.labels.index(key)]]
-    if statement.quantity == "odds":
+    if given.quantity == "odds":
         return np.eye(len(design.parameters))[[design.odds.start + design.chances.names.index(key)]]
-    parts = exits_of(design, key) if statement.quantity == "mean_stay" else [part_keys(design).index(key)]
-    if statement.at is None:
+    parts = exits_of(design, key) if given.quantity == "mean_stay" else [part_keys(design).index(key)]
+    if given.at is None:
         return averages[parts]
     used = {name for part in parts for name in design.structure.variables_of(design.parts[part])}
-    lacking = [clock for clock in design.clocks if clock in used and clock not in statement.at]
+    lacking = [clock for clock in design.clocks if clock in used and clock not in given.at]
     if lacking:
         raise ModelError(f"`at` in the prior of {key!r} needs {quoted(lacking)}. Add it.")
     values = {
@@ -161,51 +165,52 @@ def _combinations(key: str, statement: Statement, design: Design, averages: Floa
         for name, seen in design.variables.items()
     }
     clocks = [clock for clock in design.clocks if clock in used]
-    values |= {clock: np.array([finite_number(statement.at[clock], f"`{clock}`")]) for clock in clocks}
-    covariates = {name: value for name, value in statement.at.items() if name not in clocks}
+    values |= {clock: np.array([finite_number(given.at[clock], f"`{clock}`")]) for clock in clocks}
+    covariates = {name: value for name, value in given.at.items() if name not in clocks}
     values |= profile(covariates, {name: seen for name, seen in design.variables.items() if name in used})
     return np.asarray((design.matrix(values, 1, design.default_holds())[0] @ design.placement).T[parts])
 
 
-def _restated(default: Prior, targets: list[tuple[Floats, Statement]]) -> tuple[Prior, tuple[Stay, ...]]:
+def _with_user_priors(
+    default: Prior, targets: list[tuple[Floats, Statement]]
+) -> tuple[Prior, tuple[MeanStayPrior, ...]]:
     rows = np.vstack([combinations for combinations, _ in targets]) @ default.scale
     owners = np.repeat(np.eye(len(targets)), [len(combinations) for combinations, _ in targets], axis=0)
-    moves = (
-        np.linalg.pinv(rows, rcond=1e-9) @ owners
-    )  # in standard coordinates: each raises only its own rows
-    clashing = np.abs(rows @ moves - owners).max(axis=0) > 1e-6
+    # In standard coordinates, each column raises the rows of one prior and no others.
+    shifts = np.linalg.pinv(rows, rcond=1e-9) @ owners
+    clashing = np.abs(rows @ shifts - owners).max(axis=0) > 1e-6
     if clashing.any():
-        keys = dict.fromkeys(statement.key for (_, statement), c in zip(targets, clashing, strict=True) if c)
+        keys = dict.fromkeys(given.key for (_, given), c in zip(targets, clashing, strict=True) if c)
         raise ModelError(
             f"The priors of {quoted(keys)} set the same thing twice, or a rate that is fixed. Keep one."
         )
-    means, sds = np.array([statement.log_normal for _, statement in targets]).T
+    means, sds = np.array([given.log_normal for _, given in targets]).T
     at_centre = [combinations @ default.centre for combinations, _ in targets]
-    directions = default.scale @ moves
+    directions = default.scale @ shifts
     centre = default.centre + directions @ (means - [logsumexp(logs) for logs in at_centre])
     set_means = (owners / owners.sum(axis=0)).T @ rows
-    wide = np.hstack([np.eye(len(moves)) - moves @ set_means, moves * sds])
+    wide = np.hstack([np.eye(len(shifts)) - shifts @ set_means, shifts * sds])
     stays = tuple(
-        Stay(combinations, directions[:, i], means[i], sds[i], float(logsumexp(logs) - logs.mean()))
+        MeanStayPrior(combinations, directions[:, i], means[i], sds[i], float(logsumexp(logs) - logs.mean()))
         for i, ((combinations, _), logs) in enumerate(zip(targets, at_centre, strict=True))
         if len(combinations) > 1
     )
-    return Prior(centre, default.scale @ triangle(wide.T).T), stays
+    return Prior(centre, default.scale @ qr_factor(wide.T).T), stays
 
 
-def _spread_prior(
+def _sd_prior(
     likelihood: Likelihood, at_risk: AtRisk, hierarchy: Hierarchy, stated: dict[str, Statement]
 ) -> SpreadPrior:
-    scale, log_sd = np.full(hierarchy.n_spreads, _SPREAD), np.zeros(hierarchy.n_spreads)
+    scale, log_sd = np.full(hierarchy.n_spreads, _SD_SCALE), np.zeros(hierarchy.n_spreads)
     groups = likelihood.design.groups
     smooths = slice(len(groups.components), len(hierarchy.blocks))
-    scale[smooths], log_sd[smooths] = _BENDS
+    scale[smooths], log_sd[smooths] = _SMOOTH_SD
     for c, (component, centre) in enumerate(zip(groups.components, groups.centres, strict=True)):
         column = likelihood.points.matrix[:, component.column] - centre
         if len(np.unique(column)) > 2:
-            scale[c] = _SLOPE_SPREAD / np.sqrt(np.average(column**2, weights=at_risk.anywhere))
+            scale[c] = _SLOPE_SD_SCALE / np.sqrt(np.average(column**2, weights=at_risk.anywhere))
         elif column.any():
-            scale[c] = _SPREAD / np.abs(column).max()
+            scale[c] = _SD_SCALE / np.abs(column).max()
         if len(groups.levels[component.grouping]) < 2 or not column.any():
             raise ModelError(
                 f"{hierarchy.spread_labels[c]!r} needs at least two groups, and a column that is not always "

@@ -11,20 +11,20 @@ from msestimate.core.errors import ModelError
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.priors.joint_prior import JointPrior, exits_of, keys_by_quantity
 from msestimate.models.multistate.priors.random_effect_priors import LKJ_SHAPE
-from msestimate.models.multistate.priors.user_priors import Z95
+from msestimate.models.multistate.priors.user_priors import SD, Z95
 
 _LEVELS = np.array([0.025, 0.5, 0.975])
-_MOST_TRIES = 1000
+_MAX_TRIES = 1000
 _TABLE_DRAWS = 100_000
 
 
-def draw_prior(beliefs: JointPrior, size: int, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """By draw: all `size` coefficients, and the spreads and correlations."""
-    hierarchy, fixed = beliefs.hierarchy, _draw_fixed(beliefs, n, rng)
+def draw_prior(prior: JointPrior, size: int, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """By draw: all `size` coefficients, and the standard deviations and correlations."""
+    hierarchy, fixed = prior.hierarchy, _draw_fixed(prior, n, rng)
     coefficients = np.hstack([fixed, np.zeros((n, size - fixed.shape[1]))])
-    spreads = beliefs.spreads.quantile(1 - rng.random((n, hierarchy.n_spreads)) * (1 - 1e-12) - 5e-13)
+    sds = prior.spreads.quantile(1 - rng.random((n, hierarchy.n_spreads)) * (1 - 1e-12) - 5e-13)
     partial = 2 * rng.beta(hierarchy.shapes, hierarchy.shapes, (n, len(hierarchy.pairs))) - 1
-    free = np.hstack([np.log(spreads), np.arctanh(partial)])
+    free = np.hstack([np.log(sds), np.arctanh(partial)])
     roots = np.array([hierarchy.root(values) for values in free])
     noise = [rng.standard_normal((n, len(block.indices))) for block in hierarchy.blocks]
     for b, block in enumerate(hierarchy.blocks):
@@ -33,13 +33,13 @@ def draw_prior(beliefs: JointPrior, size: int, n: int, rng: np.random.Generator)
     return coefficients, np.array([hierarchy.natural(values) for values in free])
 
 
-def _draw_fixed(beliefs: JointPrior, n: int, rng: np.random.Generator) -> Floats:
-    kept = np.zeros((0, len(beliefs.normal.centre)))
-    for _ in range(_MOST_TRIES):
-        draws = beliefs.normal.coefficients(rng.standard_normal((n, beliefs.normal.scale.shape[1])))
-        for stay in beliefs.stays:
+def _draw_fixed(prior: JointPrior, n: int, rng: np.random.Generator) -> Floats:
+    kept = np.zeros((0, len(prior.normal.centre)))
+    for _ in range(_MAX_TRIES):
+        draws = prior.normal.coefficients(rng.standard_normal((n, prior.normal.scale.shape[1])))
+        for stay in prior.stays:
             draws = stay.shifted(draws)
-        for ordering in beliefs.orderings:
+        for ordering in prior.orderings:
             draws = draws[ordering.holds(draws)]
         kept = np.vstack([kept, draws])
         if len(kept) >= n:
@@ -49,29 +49,29 @@ def _draw_fixed(beliefs: JointPrior, n: int, rng: np.random.Generator) -> Floats
     )
 
 
-def prior_table(design: Design, beliefs: JointPrior) -> pd.DataFrame:
+def prior_table(design: Design, prior: JointPrior) -> pd.DataFrame:
     """A row for each key that `priors` takes, and for each correlation."""
-    keys, hierarchy, normal = keys_by_quantity(design, beliefs.hierarchy), beliefs.hierarchy, beliefs.normal
-    logs = _draw_fixed(beliefs, _TABLE_DRAWS // len(normal.centre) + 20_000, np.random.default_rng(0))
-    logs = logs @ beliefs.averages.T
+    keys, hierarchy, normal = keys_by_quantity(design, prior.hierarchy), prior.hierarchy, prior.normal
+    logs = _draw_fixed(prior, _TABLE_DRAWS // len(normal.centre) + 20_000, np.random.default_rng(0))
+    logs = logs @ prior.averages.T
     ratios = np.eye(len(normal.centre))[[design.labels.index(key) for key in keys["hazard_ratio"]]]
     stays = [-logsumexp(logs[:, exits_of(design, state)], axis=1) for state in keys["mean_stay"]]
 
     def exactly(rows: Floats) -> Floats:
-        arms = np.outer(np.linalg.norm(rows @ normal.scale, axis=1), [-Z95, 0, Z95])
-        return np.asarray(np.exp(np.minimum((rows @ normal.centre)[:, None] + arms, 700)))
+        offsets = np.outer(np.linalg.norm(rows @ normal.scale, axis=1), [-Z95, 0, Z95])
+        return np.asarray(np.exp(np.minimum((rows @ normal.centre)[:, None] + offsets, 700)))
 
     ranges: dict[str, Any] = {
         "rate": np.exp(np.quantile(logs, _LEVELS, axis=0).T)
-        if beliefs.stays or beliefs.orderings
-        else exactly(beliefs.averages),
+        if prior.stays or prior.orderings
+        else exactly(prior.averages),
         "mean_stay": [np.exp(np.quantile(stay, _LEVELS)) for stay in stays],
         "hazard_ratio": exactly(ratios),
         "odds": exactly(np.eye(len(normal.centre))[design.odds]),
-        "spread": beliefs.spreads.quantile(_LEVELS[:, None]).T,
+        SD: prior.spreads.quantile(_LEVELS[:, None]).T,
     }
     rows = {
-        key: _row(beliefs, key, quantity, figures)
+        key: _row(prior, key, quantity, figures)
         for quantity in keys
         for key, figures in zip(keys[quantity], ranges[quantity], strict=True)
     }
@@ -82,11 +82,11 @@ def prior_table(design: Design, beliefs: JointPrior) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="key"), columns=columns)
 
 
-def _row(beliefs: JointPrior, key: str, quantity: str, figures: Floats) -> tuple[object, ...]:
-    stated = beliefs.stated.get(key)
+def _row(prior: JointPrior, key: str, quantity: str, figures: Floats) -> tuple[object, ...]:
+    stated = prior.stated.get(key)
     if stated is None:
         return quantity, *figures, "implied" if quantity == "mean_stay" else "default"
-    middle = figures[1] if quantity == "spread" else np.sqrt(stated.lower * stated.upper)
+    middle = figures[1] if quantity == SD else np.sqrt(stated.lower * stated.upper)
     person = "" if stated.at is None else " at " + ", ".join(f"{k} = {v}" for k, v in stated.at.items())
     per = "" if stated.per == 1 else f" per {stated.per:g}"
     return quantity, stated.lower, middle, stated.upper, f"stated{person}{per}"

@@ -1,10 +1,10 @@
-"""The spreads and correlations of a hierarchical model, and their priors.
+"""The standard deviations (sds) and correlations of a hierarchical model, and their priors.
 
-A block of coefficients, such as one component's effects or one smooth's bends, is normal with mean zero and
-its own spread. Blocks in one family are correlated level by level. Negative binomial cells have a spread too:
-that of each cell's rate about the model's, as a share, which is √α.
+A block of coefficients, such as one component's random effects or a smooth's penalised coefficients, is
+normal with mean zero and its own sd. Blocks in one family are correlated level by level. Negative binomial
+cells have an sd too: that of each cell's rate relative to the model's, which is √α.
 
-The sampler moves the log of each spread, and the inverse tanh of each family's partial correlations.
+The sampler works on the log of each sd, and the inverse tanh of each family's partial correlations.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.priors.covariance_kernels import covariance_root
 
-LKJ_SHAPE = 2.0  # a mild pull of correlations towards zero
+LKJ_SHAPE = 2.0  # mild shrinkage of correlations towards zero
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Block:
 
 
 class Hierarchy:
-    """Block b has spread b. `kinds` are the kinds of negative binomial cell, whose spreads come last."""
+    """Block b has sd b. `kinds` are the kinds of negative binomial cell, whose sds come last."""
 
     def __init__(self, design: Design, kinds: Sequence[str] = ()) -> None:
         groups, n = design.groups, len(design.parameters)
@@ -56,7 +56,7 @@ class Hierarchy:
         ]
         self.pair_table = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
         self._earlier, self._later = self.pair_table.T
-        # Each partial correlation has a beta law of this shape, which makes the matrix LKJ.
+        # Each partial correlation has a beta distribution of this shape, so the matrix is LKJ.
         self.shapes = np.array(
             [
                 LKJ_SHAPE + (len(family) - 2 - family.index(a)) / 2
@@ -75,7 +75,7 @@ class Hierarchy:
         )
 
     def natural(self, free: Floats) -> Floats:
-        """Spreads, then correlations, from the sampler's values."""
+        """Standard deviations, then correlations, from the sampler's values."""
         correlations = np.zeros(0)
         if self.pairs:
             unit_root = self.root(np.append(np.zeros(self.n_spreads), free[self.n_spreads :]))
@@ -83,17 +83,17 @@ class Hierarchy:
         return np.concatenate([np.exp(free[: self.n_spreads]), correlations])
 
     def covariance(self, natural: Floats) -> Floats:
-        """Of the blocks, after any leading axes of the spreads and correlations."""
-        spreads = natural[..., : len(self.blocks)]
-        correlation = np.zeros((*spreads.shape, len(self.blocks))) + np.eye(len(self.blocks))
+        """Of the blocks, after any leading axes of the sds and correlations."""
+        sds = natural[..., : len(self.blocks)]
+        correlation = np.zeros((*sds.shape, len(self.blocks))) + np.eye(len(self.blocks))
         correlation[..., self._later, self._earlier] = natural[..., self.n_spreads :]
         correlation[..., self._earlier, self._later] = natural[..., self.n_spreads :]
-        return np.asarray(correlation * spreads[..., None] * spreads[..., None, :])
+        return np.asarray(correlation * sds[..., None] * sds[..., None, :])
 
 
 @dataclass(frozen=True)
 class SpreadPrior:
-    """By spread: half-normal with this `scale`, or if `log_sd` is positive, lognormal with that median."""
+    """By sd: half-normal with this `scale`, or if `log_sd` is positive, lognormal with that median."""
 
     scale: Floats
     log_sd: Floats

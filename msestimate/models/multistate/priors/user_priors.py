@@ -1,4 +1,4 @@
-"""Priors as users state them: a 95% range of a rate, a mean stay, a hazard ratio or a spread."""
+"""Priors as users give them: a 95% range of a rate, a mean stay, a hazard ratio, odds or an sd."""
 
 import math
 from collections.abc import Mapping
@@ -12,12 +12,15 @@ from msestimate.core.errors import ModelError, choices
 from msestimate.core.names import name_of
 
 Z95 = float(ndtri(0.975))
-_OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "odds": None, "spread": None}
+SD = "spread"  # what saved fits and the table of priors call a standard deviation. Users may write either.
+_OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "odds": None, "sd": None}
 _EXAMPLE = "{'well -> ill': {'rate': [0.01, 0.1]}, 'ill': {'mean_stay': [2, 8]}}"
 
 
 @dataclass(frozen=True)
 class Statement:
+    """One entry of `priors`: the 95% range of the quantity that `key` names."""
+
     key: str
     quantity: str
     lower: float
@@ -26,8 +29,13 @@ class Statement:
     per: float = 1.0  # the change in the column that a hazard ratio is for
 
     @property
+    def quantity_name(self) -> str:
+        """As messages name it."""
+        return "standard deviation" if self.quantity == SD else self.quantity
+
+    @property
     def log_normal(self) -> tuple[float, float]:
-        """The mean and standard deviation of the log rate, log hazard ratio for one unit, or log spread."""
+        """The mean and standard deviation of the log rate, log hazard ratio for one unit, or log sd."""
         low, high = math.log(self.lower), math.log(self.upper)
         sign = -1 if self.quantity == "mean_stay" else 1
         return sign * (low + high) / 2 / self.per, (high - low) / (2 * Z95 * self.per)
@@ -43,24 +51,25 @@ def read_statements(priors: object) -> tuple[Statement, ...]:
         return ()
     if not isinstance(priors, Mapping):
         raise ModelError(f"`priors` must be a dict such as {_EXAMPLE}.")
-    return tuple(_statement(name_of(key), given) for key, given in priors.items())
+    return tuple(_read_prior(name_of(key), given) for key, given in priors.items())
 
 
-def _statement(key: str, given: object) -> Statement:
+def _read_prior(key: str, given: object) -> Statement:
     where = f"The prior of {key!r}"
     if not isinstance(given, Mapping) or not given:
         raise ModelError(f"{where} must be a dict with a 95% range, as in {_EXAMPLE}.")
-    quantity = next((name for name in given if name in _OPTIONS), None)
+    quantity = next((name for name in given if name in (*_OPTIONS, SD)), None)
     if quantity is None:
         raise ModelError(f"{where} names no known quantity. {choices(next(iter(given)), _OPTIONS)}")
     for name in given:
-        if name not in (quantity, _OPTIONS[quantity]):
-            raise ModelError(f"{where} is a {quantity}, which takes no {name!r}. Remove it.")
+        if name not in (quantity, _OPTIONS.get(quantity)):
+            raise ModelError(f"{where} gives {quantity!r}, which takes no {name!r}. Remove it.")
     ends, at = given[quantity], given.get("at")
+    quantity = SD if quantity == "sd" else quantity
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise ModelError(f"{where} needs the two ends of a 95% range, as in [0.5, 2], not {ends!r}.")
     lower, upper = (finite_number(end, f"Each end of the prior of {key!r}") for end in ends)
-    if not (lower > 0 or (lower == 0 and quantity == "spread")) or not lower < upper:
+    if not (lower > 0 or (lower == 0 and quantity == SD)) or not lower < upper:
         raise ModelError(f"{where} must rise from above zero, but it runs from {lower:g} to {upper:g}.")
     per = finite_number(given.get("per", 1), f"`per` in the prior of {key!r}")
     if per <= 0 or not (at is None or isinstance(at, Mapping)):

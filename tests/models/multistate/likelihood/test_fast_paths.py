@@ -54,7 +54,9 @@ def test_pooled_intervals_beside_longer_chains_agree_with_scipy(speed):
     frame = visits(60, seed=1)
     found = likelihood_of(frame, "~ 1")
     assert [batch.pool is not None for batch in found.mesh.layout.batches] == [False, True]
-    rates = {move: rate * (1 if move.endswith("D") else speed) for move, rate in ILLNESS.items()}
+    rates = {
+        transition: rate * (1 if transition.endswith("D") else speed) for transition, rate in ILLNESS.items()
+    }
     histories = [
         [own.state.iloc[0]]
         + [
@@ -103,12 +105,17 @@ def test_identical_chains_share_a_lane_and_keep_their_own_values():
     assert found.by_chain(point)[-sum(map(len, alone)) :] == pytest.approx(np.concatenate(alone), rel=1e-12)
 
 
-def test_a_clash_of_hashes_merges_nothing_that_differs(monkeypatch):
+def test_a_hash_collision_merges_nothing_that_differs(monkeypatch):
     monkeypatch.setattr(duplicate_rows, "_MIXER", np.uint64(0))
     rows = np.array([1.0, 2.0, 1.0, 2.0, 2.0, 1.0, 1.0])
     first, position = duplicate_rows.distinct_rows([rows])
     assert (rows[first][position] == rows).all()
-    assert duplicate_rows.first_alike(np.array([0, 0, 1, 1, 2, 2, 3]), [rows]).tolist() == [0, 0, 2, 3]
+    assert duplicate_rows.first_identical_chain(np.array([0, 0, 1, 1, 2, 2, 3]), [rows]).tolist() == [
+        0,
+        0,
+        2,
+        3,
+    ]
 
 
 @pytest.mark.parametrize("formula", ["~ x", "~ age + x"])
@@ -118,7 +125,7 @@ def test_sums_do_not_depend_on_the_threads_and_hardly_on_the_batches(formula, mo
     point = near_illness(whole)
     expected = whole.value_and_gradient(point), whole._halved(1).by_chain(point)
     monkeypatch.setattr(block_layout, "_BATCH", 8)
-    monkeypatch.setattr(likelihood, "_TRIED_AT_ONCE", 300)
+    monkeypatch.setattr(likelihood, "_REFINED_AT_ONCE", 300)
     split, results = pickle.loads(pickle.dumps(likelihood_of(frame, formula))), []
     assert len(split.mesh.layout.batches) > 5
     for threads in (1, 2, 5):
@@ -135,11 +142,13 @@ def test_thirty_states_in_a_row_agree_with_scipy(both_ways):
     rng, states = np.random.default_rng(6), [f"s{i:02}" for i in range(30)]
     steps = list(pairwise(states))
     rates = {f"{a} -> {b}": rng.uniform(0.5, 2) for a, b in steps + both_ways * [(b, a) for a, b in steps]}
-    moves = [(rng.uniform(2, 4), i, min(29, i + rng.integers(5))) for i in range(0, 29, 3)] + [(12.0, 0, 29)]
-    rows = [(n, t, states[s]) for n, (gap, a, b) in enumerate(moves) for t, s in ((0, a), (gap, b))]
+    intervals = [(rng.uniform(2, 4), i, min(29, i + rng.integers(5))) for i in range(0, 29, 3)] + [
+        (12.0, 0, 29)
+    ]
+    rows = [(n, t, states[s]) for n, (gap, a, b) in enumerate(intervals) for t, s in ((0, a), (gap, b))]
     panel = ms.Panel(pd.DataFrame(rows, columns=["subject", "time", "state"]))
     found = Likelihood.of(ms.MultiState(list(rates))._structure, panel)
-    histories = [[[states[a]], (gap, [states[b]], "snapshot")] for gap, a, b in moves]
+    histories = [[[states[a]], (gap, [states[b]], "snapshot")] for gap, a, b in intervals]
     value, gradient = found.value_and_gradient(np.log(list(rates.values())))
     expected_value, expected_gradient = twins.constant_loglik(histories, states, rates)
     assert value == pytest.approx(expected_value, rel=1e-9)

@@ -21,15 +21,15 @@ def linear_rates(coefficients, columns):
     def rates_at(row, years):
         values, logs = {"Intercept": 1.0, **columns(row, years)}, dict.fromkeys(ILLNESS, 0.0)
         for label, coefficient in coefficients.items():
-            moves, _, name = label.partition(": ")
-            for move in moves.split(", "):
-                logs[move] += coefficient * values[name]
-        return {move: np.exp(log) for move, log in logs.items()}
+            transitions, _, name = label.partition(": ")
+            for transition in transitions.split(", "):
+                logs[transition] += coefficient * values[name]
+        return {transition: np.exp(log) for transition, log in logs.items()}
 
     return rates_at
 
 
-def twin_at_optimum(fit, frame, columns, cuts=()):
+def twin_at_mle(fit, frame, columns, cuts=()):
     rates_at = linear_rates(fit.summary().estimate.to_dict(), columns)
     return twins.varying_loglik(frame, STATES, rates_at, exact_entry=["D"], cuts=cuts)
 
@@ -68,11 +68,11 @@ def test_snapshots_exact_rows_and_censored_rows_mix_row_by_row():
 
 
 def test_age_advances_across_gaps_of_ten_years():
-    rates = {move: rate / 4 for move, rate in ILLNESS.items()}
+    rates = {transition: rate / 4 for transition, rate in ILLNESS.items()}
     frame = simulate(rates, 300, seed=2, years=40, gap=10, slopes=SLOPES)
-    model = ms.MultiState({move: "~ age" if move in SLOPES else "~ 1" for move in ILLNESS})
+    model = ms.MultiState({transition: "~ age" if transition in SLOPES else "~ 1" for transition in ILLNESS})
     fit = model.fit(ms.Panel(frame, exact_entry=["D"]))
-    expected = twin_at_optimum(fit, frame, lambda row, years: {"age": row.age + years})
+    expected = twin_at_mle(fit, frame, lambda row, years: {"age": row.age + years})
     assert fit.loglik == pytest.approx(expected, abs=1e-3)
 
 
@@ -98,7 +98,7 @@ def test_bands_curves_interactions_and_updated_covariates_agree_with_an_ode_solv
         return named | {"bands(time, [3])[from 3]": time >= 3}
 
     fit = model.fit(ms.Panel(frame, exact_entry=["D"]))
-    assert fit.loglik == pytest.approx(twin_at_optimum(fit, frame, columns, cuts=[3]), abs=1e-3)
+    assert fit.loglik == pytest.approx(twin_at_mle(fit, frame, columns, cuts=[3]), abs=1e-3)
 
 
 def test_a_spline_of_age_gives_the_likelihood_of_the_rates_that_it_predicts():

@@ -14,7 +14,7 @@ STATED = {
     "S": {"mean_stay": [1, 4], "at": {"x": 0}},
     "age": {"hazard_ratio": [1.5, 3], "per": 10},
     "H->S: age": {"hazard_ratio": [0.98, 1.05]},
-    "sd(Intercept | subject)": {"spread": [0.2, 0.8]},
+    "sd(Intercept | subject)": {"sd": [0.2, 0.8]},
 }
 
 
@@ -24,9 +24,9 @@ def panel():
 
 
 def has_range(draws, lower, upper):
-    """Whether draws pass for the lognormal law with this 95% range."""
-    law = stats.norm(np.log(lower * upper) / 2, np.log(upper / lower) / 2 / stats.norm.ppf(0.975))
-    return stats.kstest(np.log(np.ravel(draws)), law.cdf).pvalue > 1e-3
+    """Whether draws pass for the lognormal distribution with this 95% range."""
+    distribution = stats.norm(np.log(lower * upper) / 2, np.log(upper / lower) / 2 / stats.norm.ppf(0.975))
+    return stats.kstest(np.log(np.ravel(draws)), distribution.cdf).pvalue > 1e-3
 
 
 def test_prior_draws_have_the_stated_ranges_through_the_same_life(panel, tmp_path):
@@ -34,8 +34,8 @@ def test_prior_draws_have_the_stated_ranges_through_the_same_life(panel, tmp_pat
     drawn.save(tmp_path / "prior.nc")
     prior = ms.load(tmp_path / "prior.nc")
 
-    def rate(move, age, x=0):
-        return prior.rates(age=age, covariates={"x": x}, groups="new")[move].draws
+    def rate(transition, age, x=0):
+        return prior.rates(age=age, covariates={"x": x}, groups="new")[transition].draws
 
     assert has_range(rate("H -> S", 70, x=1), 0.1, 0.4)
     assert has_range(1 / (rate("S -> H", 60) + rate("S -> D", 60)), 1, 4)
@@ -47,13 +47,22 @@ def test_prior_draws_have_the_stated_ranges_through_the_same_life(panel, tmp_pat
     assert prior.model.priors(panel).equals(ms.MultiState(FORMULAS, priors=STATED).priors(panel))
 
 
+def test_sd_and_spread_are_one_prior_which_is_saved_and_listed_as_spread(panel, tmp_path):
+    key = "sd(Intercept | subject)"
+    new, old = (ms.MultiState(FORMULAS, priors={key: {name: [0, 0.8]}}) for name in ("sd", "spread"))
+    pd.testing.assert_frame_equal(new.priors(panel), old.priors(panel))
+    assert new.priors(panel).loc[f"H -> D: {key}", ["quantity", "source"]].tolist() == ["spread", "stated"]
+    new.sample_prior(panel, seed=1, draws=8).save(tmp_path / "prior.nc")
+    assert ms.load(tmp_path / "prior.nc").model._arguments()["priors"] == {key: {"spread": [0, 0.8]}}
+
+
 def test_the_samplers_prior_of_a_mean_stay_is_the_stated_one():
     cells = ms.Exposures(pd.DataFrame({"from": "S", "to": ["H", "D"], "events": [9, 1], "exposure": 20}))
     model = ms.MultiState(["S -> H", "S -> D"], priors={"S": {"mean_stay": [2, 8]}})
-    beliefs = prepare(model, cells, "poisson")[1]
+    joint = prepare(model, cells, "poisson")[1]
     grid = np.stack(np.meshgrid(*[np.linspace(-13, 1, 200)] * 2), axis=-1).reshape(-1, 2)
-    normal = stats.multivariate_normal(beliefs.normal.centre, beliefs.normal.scale @ beliefs.normal.scale.T)
-    weights = special.softmax(normal.logpdf(grid) + [beliefs.stays[0].tilt(point)[0] for point in grid])
+    normal = stats.multivariate_normal(joint.normal.centre, joint.normal.scale @ joint.normal.scale.T)
+    weights = special.softmax(normal.logpdf(grid) + [joint.stays[0].tilt(point)[0] for point in grid])
     stays = -special.logsumexp(grid, axis=1)
     assert weights @ stays == pytest.approx(np.log(4), abs=1e-3)
     assert np.sqrt(weights @ (stays - np.log(4)) ** 2) == pytest.approx(np.log(2) / 1.959964, abs=1e-3)
@@ -77,12 +86,12 @@ def test_the_table_lists_every_key_and_its_rows_can_be_stated(panel):
     assert restated.upper.tolist() == rows.upper.tolist()
 
 
-def test_correlations_are_drawn_from_their_stated_law(panel):
+def test_correlations_are_drawn_from_their_stated_distribution(panel):
     model = ms.MultiState(list(ILLNESS), formula="~ (1 | subject)", correlated=True)
     draws = model.sample_prior(panel, seed=1).idata.prior["correlation"].to_numpy()[0]
-    law = stats.beta(3, 3, loc=-1, scale=2)  # each entry of an LKJ(2) matrix of four rows
-    assert min(stats.kstest(column, law.cdf).pvalue for column in draws.T) > 1e-4
-    assert model.priors(panel).upper.iloc[-1] == pytest.approx(law.ppf(0.975))
+    distribution = stats.beta(3, 3, loc=-1, scale=2)  # each entry of an LKJ(2) matrix of four rows
+    assert min(stats.kstest(column, distribution.cdf).pvalue for column in draws.T) > 1e-4
+    assert model.priors(panel).upper.iloc[-1] == pytest.approx(distribution.ppf(0.975))
 
 
 @pytest.mark.parametrize(
@@ -93,6 +102,8 @@ def test_correlations_are_drawn_from_their_stated_law(panel):
         ({"H -> S": {"rate": [0.2, 0.1]}}, "must rise"),
         ({"H -> S": {"rate": 0.1}}, "two ends"),
         ({"H -> S": {"rate": [0.1, 0.2], "per": 2}}, "takes no 'per'"),
+        ({"sd(Intercept | subject)": {"sd": [0, 1], "spread": [0, 1]}}, "takes no 'spread'"),
+        ({"H -> S": {"sd": [0.1, 0.2]}}, "a standard deviation for 'H -> S', which has none"),
         ({"H -> X": {"rate": [0.1, 0.2]}}, "The choices are: 'H -> S'"),
         ({"H -> S": {"rate": [0.1, 0.2], "at": {"x": 1}}}, "needs 'age'"),
         ({"H -> S": {"rate": [0.1, 0.2], "at": {"age": 60}}}, "no value for 'x'"),
