@@ -1,4 +1,4 @@
-"""Digests that tell whether two fits rest on the same observations, whatever their models.
+"""Hashes that tell whether two fits rest on the same observations, whatever their models.
 
 A digest is the sum of a hash of each interval or cell. So the order of rows and of sources plays no part, and
 no record can be read back from it. A state is hashed by the rows that show it, so its name plays none either.
@@ -30,15 +30,15 @@ def of_panel(
     absorbing: Collection[str],
     modelled: Flags | None = None,
 ) -> Digests:
-    """Of the spans that a model uses. `modelled` marks those whose first row it gives a chance of its own.
+    """Digests of the spans that a model uses. `modelled` marks those whose first row has a probability.
 
     Rows that repeat an absorbing state count too. They are certain, but another model may leave that state.
     """
     earlier, later = panel._records.steps()
-    idle = np.isin(panel._coding.codes, list(absorbing))[earlier.code] & (earlier.code == later.code)
+    absorbed = panel._coding.among(absorbing, earlier.code) & (earlier.code == later.code)
 
     def both(used: Records, every: Records, field: str) -> Any:
-        return np.append(getattr(used, field), getattr(every, field)[idle])
+        return np.append(getattr(used, field), getattr(every, field)[absorbed])
 
     row, first, last = (
         both(origins, earlier, "row"),
@@ -51,7 +51,7 @@ def of_panel(
     sets = np.array(
         [_total(shown.get(state, 1) for state in coding.states_of(c)) for c in coding.codes], "u8"
     )
-    # Where all begin alike, taking the first row as given is the same as giving it the chance 1.
+    # If all begin in one state, conditioning on the first row is the same as giving it probability 1.
     varied = modelled is not None and len(np.unique(origins.code[modelled])) > 1
     return {
         ROWS: _sum(spans),
@@ -63,7 +63,7 @@ def of_panel(
 
 
 def of_cells(source: Counts | Exposures | Lifetimes, kept: Flags) -> Digests:
-    """Of the rows that a model uses."""
+    """Digests of the rows that a model uses."""
     sizes, cells = cell_hashes(source)
     digests = {ROWS: _sum(sizes[kept]), OUTCOMES: _sum(cells[kept])}
     if isinstance(source, Counts):
@@ -80,12 +80,12 @@ def of_cells(source: Counts | Exposures | Lifetimes, kept: Flags) -> Digests:
 
 
 def of_figures(*columns: Floats) -> Digests:
-    """Of rows that are nothing but numbers."""
+    """Digests of rows that are nothing but numbers."""
     return dict.fromkeys((ROWS, OUTCOMES), _sum(hashed(*columns)))
 
 
 def of_panel_columns(panel: Panel, rows: Records, columns: Mapping[str, Covariate]) -> Digests:
-    """By name: the values on these rows."""
+    """By column, a digest of its values on these rows."""
     return _of_columns(hashed(subject_hashes(panel, rows.row), rows.time), columns) if columns else {}
 
 
@@ -105,7 +105,7 @@ def differing(one: Digests, other: Digests) -> list[str]:
 
 
 def subject_hashes(panel: Panel, rows: Ints) -> Ints:
-    """Of the name of each row's subject."""
+    """A hash of the name of each row's subject."""
     firsts, subjects = panel._first_rows(), panel._stated.subjects
     by_code = np.zeros(subjects.max() + 1, dtype=np.uint64)
     by_code[subjects[firsts]] = name_hashes(panel._where.subjects[firsts])
@@ -116,7 +116,7 @@ def hashed(*columns: Any) -> Ints:
     """A hash of each row of some columns of numbers, by the finaliser of SplitMix64 (Steele et al. 2014)."""
     state = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        state += _whole(column) + np.uint64(0x9E3779B97F4A7C15)
+        state += _as_integers(column) + np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             state ^= state >> np.uint64(shift)
             state *= np.uint64(factor)
@@ -124,7 +124,8 @@ def hashed(*columns: Any) -> Ints:
     return state
 
 
-def _whole(column: Any) -> Ints:
+def _as_integers(column: Any) -> Ints:
+    """Floats are rounded to their first `_BITS` bits."""
     if column.dtype.kind != "f":
         return np.asarray(column.astype(np.uint64))
     bits, dropped = (np.nan_to_num(column.astype(float), nan=np.inf) + 0.0).view(np.uint64), 52 - _BITS
@@ -143,7 +144,7 @@ def _state_hashes(rows: Ints, first: Ints, last: Ints, states: int) -> Ints:
 
 
 def cell_hashes(source: Counts | Exposures | Lifetimes) -> tuple[Ints, Ints]:
-    """Of what was watched, and of that together with what happened."""
+    """By cell, a hash of the exposure or interval, and a hash of that together with the outcome."""
     if isinstance(source, Exposures):
         sizes = hashed(source._exposure)
         return sizes, hashed(sizes, source._events)
@@ -155,12 +156,12 @@ def cell_hashes(source: Counts | Exposures | Lifetimes) -> tuple[Ints, Ints]:
 
 
 def _of_columns(keys: Ints, columns: Mapping[str, Covariate]) -> Digests:
-    def spelt(column: Covariate) -> Any:
+    def comparable(column: Covariate) -> Any:
         if column.levels is None:
             return column.values
         return name_hashes([*column.levels, ""])[np.nan_to_num(column.values, nan=-1).astype(int)]
 
-    return {name: _sum(hashed(keys, spelt(column))) for name, column in columns.items()}
+    return {name: _sum(hashed(keys, comparable(column))) for name, column in columns.items()}
 
 
 def _of_weights(rows: Ints, weights: Floats) -> int:

@@ -1,4 +1,4 @@
-"""What a fit keeps of its data."""
+"""What a fit records about its data: sizes, notes, warnings and hashes."""
 
 import hashlib
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from msestimate.observations.digests import Digests, combined
 
 @dataclass(frozen=True)
 class Provenance:
-    """It holds no individual record."""
+    """A description of the fitted data that holds no individual record. It is saved with the fit."""
 
     fingerprint: str
     subjects: int  # of panels

@@ -1,4 +1,4 @@
-"""The kinds of data that a multi-state model takes."""
+"""The type of the data that a multi-state model takes: one source, or a list of them."""
 
 from collections.abc import Sequence
 from typing import TypeAlias

@@ -1,4 +1,6 @@
-"""Parts of any data, and resamples of them. Nothing is read again, and no warning is repeated.
+"""Subsets of any data for cross-validation, and resamples for the bootstrap.
+
+Nothing is read again, and no warning is repeated.
 
 A source is made of members: the subjects of a panel, or the rows of any other table. A unit is what is kept
 or left out as a whole: one member, or all those that share a level of a column.
@@ -29,7 +31,7 @@ class Units:
     """
 
     def __init__(self, data: object, by: str | None = None) -> None:
-        self._sources, self._listed = _divisible(data), isinstance(data, list | tuple)
+        self._sources, self._listed = _checked_sources(data), isinstance(data, list | tuple)
         several = len(self._sources) > 1
         positions: dict[str, int] = {}
         self.of_members: list[Ints] = []  # for each source, the unit of each member
@@ -67,11 +69,11 @@ class Units:
 class Resampler:
     """Draws with replacement, as many as there were: of each source's people, or of the levels of `by`.
 
-    A row that stands for several people, by a count or a frequency weight, is that many chances.
+    A row that stands for several people, by a count or a frequency weight, is drawn as that many people.
     """
 
     def __init__(self, data: object, by: str | None = None) -> None:
-        self._sources, self._listed = _divisible(data), isinstance(data, list | tuple)
+        self._sources, self._listed = _checked_sources(data), isinstance(data, list | tuple)
         self._groups = None if by is None else Units(data, by)
         if self._groups is not None:
             self.size = len(self._groups)
@@ -82,18 +84,18 @@ class Resampler:
             )
         else:
             self._people = [people_of(source) for source in self._sources]
-            self.size = sum(_heads(people) for people in self._people)
+            self.size = sum(_sample_size(people) for people in self._people)
         if self.size < 2:
             raise DataError(f"There is only one {'person' if by is None else repr(by)} to resample.")
 
     def draw(self, rng: np.random.Generator) -> Any:
         if self._groups is not None:
             return self._groups.take(rng.integers(self.size, size=self.size))
-        parts = [_redrawn(*each, rng) for each in zip(self._sources, self._people, strict=True)]
+        parts = [_resampled(*each, rng) for each in zip(self._sources, self._people, strict=True)]
         return parts if self._listed else parts[0]
 
 
-def _divisible(data: object) -> list[Any]:
+def _checked_sources(data: object) -> list[Any]:
     sources = sources_of(data)
     if not sources or not all(isinstance(source, Panel | Cells) for source in sources):
         raise DataError(
@@ -142,11 +144,11 @@ def _by_subject(panel: Panel, values: Floats, by: str) -> Floats:
     rows, member = panel._records.row, np.unique(panel._records.subject, return_inverse=True)[1]
     own = np.full(member.max() + 1, np.nan)
     np.fmin.at(own, member, values[rows])
-    if (moved := values[rows] > own[member]).any():
+    if (varies := values[rows] > own[member]).any():
         raise panel._where.error(
             f"The data are split by {by!r}, and a subject cannot be split, so it must be the same on all of "
             "a subject's rows.",
-            rows[moved],
+            rows[varies],
             "Use a column that holds each subject's first value.",
         )
     return own
@@ -160,13 +162,13 @@ def people_of(source: Panel | Counts | Lifetimes) -> Floats:
     return source._count if isinstance(source, Counts) else source._weight
 
 
-def _heads(people: Floats) -> int:
+def _sample_size(people: Floats) -> int:
     return max(1, round(float(people.sum())))
 
 
-def _redrawn(source: Panel | Counts | Lifetimes, people: Floats, rng: np.random.Generator) -> Any:
-    heads = _heads(people)
-    drawn = rng.multinomial(heads, people / people.sum())
+def _resampled(source: Panel | Counts | Lifetimes, people: Floats, rng: np.random.Generator) -> Any:
+    size = _sample_size(people)
+    drawn = rng.multinomial(size, people / people.sum())
     if isinstance(source, Panel) and (source._weights is None or source._survey):
         return source._taken(expand(drawn)[0])
-    return source._taken(np.flatnonzero(drawn), people=drawn[drawn > 0] * (people.sum() / heads))
+    return source._taken(np.flatnonzero(drawn), people=drawn[drawn > 0] * (people.sum() / size))

@@ -14,7 +14,7 @@ MODEL = ms.MultiState(dict.fromkeys(ILLNESS, "~ 1") | {"H -> S": "~ age + x"})
 FRAME = simulate(ILLNESS | {"H -> D": 0.1}, 150, seed=2).assign(
     county=lambda f: f.subject % 5, people=lambda f: 1 + f.subject % 3
 )
-MOVES = pd.DataFrame(
+COUNTS = pd.DataFrame(
     {"from": "H", "to": ["H", "D", "H", "D"], "count": [50, 10, 30, 10], "county": [0, 0, 7, 7]}
 )
 
@@ -43,7 +43,7 @@ def test_a_subject_taken_twice_is_two_subjects():
     units = Units(ms.Panel(two_visits(HH=2, HD=1).assign(time=["2000-01-01", "2001-01-01"] * 3)))
     twice = units.take([2, 0, 2])
     assert Units(twice).names == ("0", "2", "2#2")
-    assert twice.moves().loc["H"].to_dict() == {"D": 2, "H": 1}
+    assert twice.transition_counts().loc["H"].to_dict() == {"D": 2, "H": 1}
     assert twice.summary()["person-years"] == pytest.approx(3 * 366 / 365.25)
 
 
@@ -63,12 +63,12 @@ def test_cells_keep_their_widths_and_shares():
 
 
 def test_a_level_is_one_unit_in_all_sources():
-    units = Units([panel(), ms.Counts(MOVES)], "county")
+    units = Units([panel(), ms.Counts(COUNTS)], "county")
     assert units.names == ("0", "1", "2", "3", "4", "7")
     visits, counts = units.take([0])
     assert (visits.summary()["subjects"], counts.summary()["intervals"]) == (30, 60)
     assert [type(source) for source in units.take([5])] == [ms.Counts]
-    assert len(Units([panel(), ms.Counts(MOVES)])) == 154
+    assert len(Units([panel(), ms.Counts(COUNTS)])) == 154
 
 
 @pytest.mark.parametrize(
@@ -87,10 +87,10 @@ def test_a_column_that_cannot_split_the_subjects_is_refused(frame, message):
 @pytest.mark.parametrize(
     ("data", "died"),
     [
-        (ms.Counts(MOVES), lambda data: data.moves().loc["H", "D"]),
+        (ms.Counts(COUNTS), lambda data: data.transition_counts().loc["H", "D"]),
         (
             ms.Panel(two_visits(HH=1, HD=1).assign(people=[80, 80, 20, 20]), weight="people"),
-            lambda data: data.moves().loc["H", "D"],
+            lambda data: data.transition_counts().loc["H", "D"],
         ),
         (
             ms.Lifetimes(
@@ -106,7 +106,9 @@ def test_people_are_resampled_and_not_rows(data, died):
     resampler, rng, n = Resampler(data), np.random.default_rng(0), 120
     found = np.array([died(resampler.draw(rng)) for _ in range(n)])
     assert resampler.size == 100
-    assert found.mean() == pytest.approx(20, abs=4 * 4 / np.sqrt(n))  # binomial, with a spread of 4
+    assert found.mean() == pytest.approx(
+        20, abs=4 * 4 / np.sqrt(n)
+    )  # binomial, with a standard deviation of 4
     assert found.std(ddof=1) == pytest.approx(4, abs=4 * 4 / np.sqrt(2 * n))
 
 

@@ -1,4 +1,4 @@
-"""Seeded trials of the readers: round trips that must be exact, and damage that must be refused cleanly."""
+"""Seeded fuzzing of the readers: round trips must be exact, and damaged files must be refused cleanly."""
 
 import contextlib
 import datetime
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 import msestimate as ms
-from msestimate.observations.files.table import read_file
 
 import saved_forms as forms
 
@@ -145,7 +144,7 @@ def round_trip_numbers(seed, folder):
         assert "'decimal'" in str(error), (seed, error)  # noqa: PT017
         read = ms.Exposures.from_deaths(folder / "data", reading={"decimal": decimal})
     assert read.to_frame()["exposure"].tolist() == values, seed
-    assert read_file(folder / "data")["town"].tolist() == table["town"].tolist(), seed
+    assert ms.read_file(folder / "data")["town"].tolist() == table["town"].tolist(), seed
 
 
 def round_trip_dates(seed, folder):
@@ -164,4 +163,4 @@ def round_trip_dates(seed, folder):
     np.testing.assert_allclose(panel._records.time * 365.25, np.subtract(days, days[0]), err_msg=str(times))
 
 
-TRIALS = [damage_a_kind, damage_a_format, garble_cells, round_trip_numbers, round_trip_dates]
+FUZZERS = [damage_a_kind, damage_a_format, garble_cells, round_trip_numbers, round_trip_dates]

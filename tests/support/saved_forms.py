@@ -270,14 +270,14 @@ def xtbml(*parts, content="Insured Lives Mortality", scaling=0):
         + f"</MetaData><Values>{values(given)}</Values></Table>"
         for axes, given in parts
     )
-    about = f"<ContentType>{content}</ContentType><TableName>Trial</TableName>"
+    about = f"<ContentType>{content}</ContentType><TableName>Example</TableName>"
     about = f"<ContentClassification>{about}</ContentClassification>"
     return f'<?xml version="1.0"?>\n<XTbML>{about}{tables}</XTbML>'
 
 
 SELECT = (["Age", "Duration"], {60: {1: 0.1, 2: 0.2}, 61: {1: 0.15, 2: 0.25}, 62: {1: "", 2: 0.3}})
 ULTIMATE = (["Age"], {62: 0.4, 63: 0.5, 64: 0.6, 65: 1})
-SOA_EXPORT = """Table Name:,"Trial – Select"
+SOA_EXPORT = """Table Name:,"Example – Select"
 Table Identity:,1
 Content Type:,Insured Lives Mortality
 

@@ -1,4 +1,4 @@
-"""Rates in closed form: events over exposure, with no model to link the cells.
+"""Crude (occurrence–exposure) rates: events over exposure, with no model to link the cells.
 
 With N events in E years the estimate is N/E, and its standard error √N/E. Estimates of different rates are
 asymptotically independent, since the likelihood factorises. Rates that are shared add up their N and E.
@@ -18,7 +18,7 @@ from msestimate.core.names import name_of, transition_name
 from msestimate.models.crude import two_rates
 from msestimate.models.crude.two_rates import ConfidenceRegion, EqualityTest, Pair
 from msestimate.models.formula.shared_coefficients import listed_groups
-from msestimate.observations.tables.cells import amount
+from msestimate.observations.aggregation import format_count
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.from_panel import WIDTHS
 from msestimate.observations.tables.lexis_splitting import TOLERANCE, edges_of
@@ -50,7 +50,8 @@ def occurrence_exposure(
     shared_rates
         Transitions that have one rate: "all", a list, or a list of lists.
     method
-        The intervals: "exact" (Poisson, from the gamma law) or "wald" (± z standard errors, cut at zero).
+        The confidence intervals: "exact" (Poisson, from the gamma distribution) or "wald" (± z standard
+        errors, cut at zero).
     """
     if not isinstance(exposures, Exposures):
         raise DataError(
@@ -76,8 +77,8 @@ def occurrence_exposure(
     if lacking := [name for name in keys if cells[name].isna().any()]:
         notes.append(f"Cells with no value for {quoted(lacking)} have rows of their own.")
     names = _rate_names(exposures.transitions, shared_rates)
-    moves = (cells["from"] + " -> " + cells["to"]).map(names)
-    cells["transition"] = pd.Categorical(moves, list(dict.fromkeys(names.values())))
+    rate_names = (cells["from"] + " -> " + cells["to"]).map(names)
+    cells["transition"] = pd.Categorical(rate_names, list(dict.fromkeys(names.values())))
     grouped = cells.groupby(["transition", *keys], dropna=False, observed=True)
     totals = grouped[["events", "exposure"]].sum().reset_index().astype({"transition": str})
     spans = {name: _span(cells, name, grouped.ngroup()) for name in keys if WIDTHS.get(name) in cells.columns}
@@ -123,7 +124,7 @@ class CrudeRates:
     def equality_test(self, first: Any, second: Any, *, method: str = "exact") -> EqualityTest:
         """Test that two rates are equal.
 
-        "exact" takes N₁, given N₁ + N₂, as binomial with chance E₁/(E₁ + E₂). "likelihood" is the
+        "exact" takes N₁, given N₁ + N₂, as binomial with probability E₁/(E₁ + E₂). "likelihood" is the
         likelihood-ratio test. "wald" takes (r₁ − r₂)/√(se₁² + se₂²) as standard normal.
         """
         return two_rates.equality_test(self._pair(first, second), method)
@@ -151,7 +152,7 @@ class CrudeRates:
     def __repr__(self) -> str:
         table = self.summary()
         title = f"{counted(len(table), 'occurrence–exposure rate')} a year, with {self.method} 95% intervals"
-        formats = {"events": amount, "exposure": amount}
+        formats = {"events": format_count, "exposure": format_count}
         text = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="", max_rows=40)
         bounded = ["With no events, `upper` is a one-sided bound."] if (table["events"] == 0).any() else []
         return "\n".join([title, *self.notes, text, *bounded])
@@ -168,13 +169,13 @@ class CrudeRates:
         return self._totals.index.to_frame().astype(object).map(name_of).to_numpy()
 
     def _find(self, key: Any) -> int:
-        move, *values = key if isinstance(key, tuple | list) and key else (key,)
-        if move not in self._names.values():
-            if transition_name(move) not in self._names:
-                raise ModelError(f"There is no rate for {move!r}. {choices(move, self._names)}")
-            move = self._names[transition_name(move)]
+        transition, *values = key if isinstance(key, tuple | list) and key else (key,)
+        if transition not in self._names.values():
+            if transition_name(transition) not in self._names:
+                raise ModelError(f"There is no rate for {transition!r}. {choices(transition, self._names)}")
+            transition = self._names[transition_name(transition)]
         spelt, levels = self._spelt(), self._totals.index.names
-        rows = np.flatnonzero(spelt[:, 0] == move)
+        rows = np.flatnonzero(spelt[:, 0] == transition)
         if len(values) != len(levels) - 1 and (values or len(rows) > 1):
             raise ModelError(
                 f"Name one rate as ({', '.join(levels)}), such as {tuple(spelt[rows[0]])}. To compare "
@@ -184,7 +185,7 @@ class CrudeRates:
             present = spelt[rows, position]
             if value not in present:
                 raise ModelError(
-                    f"{move!r} has no cell with {levels[position]} {value}. {choices(value, present)}"
+                    f"{transition!r} has no cell with {levels[position]} {value}. {choices(value, present)}"
                 )
             rows = rows[present == value]
         return int(rows[0])
@@ -237,8 +238,11 @@ def _span(cells: pd.DataFrame, scale: str, group: pd.Series) -> Floats:
 
 def _rate_names(transitions: Sequence[str], shared_rates: Any) -> dict[str, str]:
     """For each transition, the name of its rate: all that share it, joined by "="."""
-    groups = {move: {move} for move in transitions}
+    groups = {transition: {transition} for transition in transitions}
     for members in listed_groups(shared_rates, transitions, "`shared_rates`") if shared_rates else []:
-        joined = {move for member in members for move in groups[member]}
+        joined = {transition for member in members for transition in groups[member]}
         groups |= dict.fromkeys(joined, joined)
-    return {move: " = ".join(other for other in transitions if other in groups[move]) for move in transitions}
+    return {
+        transition: " = ".join(other for other in transitions if other in groups[transition])
+        for transition in transitions
+    }

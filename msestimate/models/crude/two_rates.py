@@ -1,7 +1,7 @@
-"""Two independent Poisson rates, from N events in E years each: a test of equality and a joint region.
+"""Comparing two independent Poisson rates: a test of equality, and a joint confidence region.
 
-The log-likelihood of a rate r is N ln r − rE, so its deviance is 2[N ln(N/rE) − (N − rE)] and the estimate
-N/E has the variance N/E².
+With N events in E years, the log-likelihood of a rate r is N ln r − rE. So its deviance is
+2[N ln(N/rE) − (N − rE)], and the estimate N/E has the variance N/E².
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The columns of one factor. What they need from the data is learnt once, and kept as plain JSON."""
+"""Basis functions: the design columns of levels, bands, B-splines and penalised splines.
+
+What a basis needs from the data is learnt once, and kept as plain JSON.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -118,7 +121,7 @@ def suffixes(basis: Basis) -> list[str]:
 
 
 def is_penalised(basis: Basis, part: int) -> bool:
-    """Whether a column is one of a smooth's bends."""
+    """Whether a column is in the penalised part of a smooth."""
     return "range" in basis and part > 0
 
 
@@ -132,7 +135,7 @@ def columns(factor: Factor, basis: Basis, values: Values) -> Floats:
     if "knots" in basis:
         return _spline(factor, basis["knots"], basis["degree"], argument)
     if "range" in basis:
-        return _smooth(factor, basis["range"], basis["df"], argument)
+        return _penalised_spline(factor, basis["range"], basis["df"], argument)
     return argument[:, None]
 
 
@@ -153,15 +156,15 @@ def _spline(factor: Factor, knots: list[float], degree: int, x: Floats) -> Float
     return BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)(np.clip(x, low, high))
 
 
-def _smooth(factor: Factor, ends: list[float], df: int, x: Floats) -> Floats:
-    """A straight line, then a penalised spline's bends. Standard normal coefficients bend it by about one."""
+def _penalised_spline(factor: Factor, ends: list[float], df: int, x: Floats) -> Floats:
+    """A linear column, then the penalised ones. Standard normal coefficients give those an sd near 1."""
     low, high = ends
     _check_range(factor, low, high, x)
-    return np.column_stack([x, _bends(df)(np.clip((x - low) / (high - low), 0, 1))])
+    return np.column_stack([x, _penalised_basis(df)(np.clip((x - low) / (high - low), 0, 1))])
 
 
 @cache
-def _bends(df: int) -> Any:
+def _penalised_basis(df: int) -> Any:
     """Cubic B-splines on even knots from 0 to 1, recombined so that each coefficient is a second difference.
 
     Their straight-line parts are taken out. No eigenvectors are involved, since their signs could differ

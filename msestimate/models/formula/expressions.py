@@ -47,11 +47,11 @@ def parse(text: str) -> ast.expr:
     """The syntax tree of an expression, in which a name in backticks may hold any character."""
     names: dict[str, str] = {}
 
-    def stand_in(match: re.Match[str]) -> str:
+    def alias_of(match: re.Match[str]) -> str:
         return names.setdefault(match[1], f"_quoted_{len(names)}_")
 
     try:
-        tree = ast.parse(re.sub("`([^`]*)`", stand_in, text).strip(), mode="eval").body
+        tree = ast.parse(re.sub("`([^`]*)`", alias_of, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ModelError(f"Cannot read {text!r} in a formula. Check its brackets and operators.") from None
     check_limit("formula_depth", _depth(tree), "Add the result to the data as a column.")

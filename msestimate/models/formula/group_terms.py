@@ -1,4 +1,4 @@
-"""Group terms, such as ``(1 + age | region/district)``, taken out of a formula."""
+"""Parsing the terms for random effects by group, such as ``(1 + age | region/district)``."""
 
 import re
 from dataclasses import dataclass
@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError
 from msestimate.models.formula.size_limit import check_size
-from msestimate.models.formula.terms import Term, parse_formula, term_name
+from msestimate.models.formula.terms import QUOTED, Term, parse_formula, term_name
 
 Grouping = tuple[str, ...]  # the columns whose combinations are the groups
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _EXAMPLE = "Write one as in '~ age + (1 | county)', (1 + age | county) or (1 | region/district)."
 
@@ -44,10 +43,10 @@ def split_formula(text: object) -> tuple[tuple[Term, ...], tuple[GroupTerm, ...]
     if not isinstance(text, str):
         return parse_formula(text), ()
     check_size(text, "")
-    masked = re.sub(_QUOTED, lambda quote: "_" * len(quote[0]), text)
+    masked = re.sub(QUOTED, lambda quote: "_" * len(quote[0]), text)
     rest = text
     found: list[GroupTerm] = []
-    for start, bar, end in reversed(_barred_brackets(masked)):
+    for start, bar, end in reversed(_group_brackets(masked)):
         before = masked[:start].rstrip()
         if before[-1:] not in ("", "~", "+") or masked[end + 1 :].lstrip()[:1] not in ("", "+", "-"):
             raise ModelError(f"In {text!r}, a group term must be added to the others. {_EXAMPLE}")
@@ -56,7 +55,7 @@ def split_formula(text: object) -> tuple[tuple[Term, ...], tuple[GroupTerm, ...]
     return parse_formula(rest), tuple(dict.fromkeys(found))
 
 
-def _barred_brackets(masked: str) -> list[tuple[int, int, int]]:
+def _group_brackets(masked: str) -> list[tuple[int, int, int]]:
     """Where each outermost bracket that holds a bar opens, has its first bar, and closes."""
     found, depth, start, bar = [], 0, 0, 0
     for position, sign in enumerate(masked):

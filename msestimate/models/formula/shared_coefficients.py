@@ -1,4 +1,4 @@
-"""Which transitions have a coefficient in common."""
+"""Coefficients that transitions share, from the arguments `shared` and `shared_rates`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

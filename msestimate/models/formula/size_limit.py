@@ -1,4 +1,4 @@
-"""How large a formula is, found before it is multiplied out."""
+"""The limits on a formula's size, checked before its interactions are multiplied out."""
 
 import math
 from itertools import accumulate
@@ -6,7 +6,7 @@ from typing import Any
 
 from msestimate.core.limits import check_limit
 
-_COUNTLESS = 1e18
+_LARGEST = 1e18
 
 
 def check_size(text: str, unquoted: str) -> None:
@@ -26,7 +26,7 @@ def most_products(text: str) -> float:
     sizes: dict[int, float] = {}
     for node in reversed(nodes):
         parts = [sizes[id(part)] for part in getattr(node, "args", ())]
-        sizes[id(node)] = min(_size(node, parts), _COUNTLESS) if parts else 1.0
+        sizes[id(node)] = min(_size(node, parts), _LARGEST) if parts else 1.0
     return max(sizes.values())
 
 

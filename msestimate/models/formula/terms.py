@@ -1,4 +1,4 @@
-"""A formula as a list of terms, each a product of factors."""
+"""Parsing a formula into terms, each a product of factors."""
 
 import ast
 import math
@@ -17,6 +17,7 @@ from msestimate.models.formula.size_limit import check_size, most_products
 
 INTERCEPT = "Intercept"
 MAKEHAM = "Makeham"
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""  # a name or a text, within which no sign is an operator
 _OPTIONS = {
     "C": ("reference",),
     "bands": ("cuts",),
@@ -87,7 +88,7 @@ def without_makeham(terms: tuple[Term, ...], text: str) -> tuple[tuple[Term, ...
 def _parse_terms(text: str) -> tuple[Term, ...]:
     import formulaic  # slow to load, and constant rates do not need it
 
-    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text)
+    unquoted = re.sub(QUOTED, "", text)
     if "|" in unquoted:
         raise ModelError(f"In {text!r}, a group term needs its own brackets, as in '~ age + (1 | county)'.")
     if "~" in unquoted:

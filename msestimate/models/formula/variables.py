@@ -1,4 +1,4 @@
-"""What was seen of each covariate and clock, and new values checked against it."""
+"""The levels or range of each covariate in the fitted data, and new values checked against them."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -33,17 +33,17 @@ class Variable:
 
 def decode(name: str, parts: Sequence[Covariate], *, as_levels: bool) -> tuple[Any, Variable]:
     """A covariate over several sources. `as_levels` says that formulas use it only inside `C`."""
-    doubt = next((part.doubt for part in parts if part.doubt), None)
-    if doubt and not as_levels:
+    hint = next((part.doubt for part in parts if part.doubt), None)
+    if hint and not as_levels:
         raise DataError(
-            f"Column {name!r} looks like numbers, but {doubt}. Make every value a plain number, or write "
+            f"Column {name!r} looks like numbers, but {hint}. Make every value a plain number, or write "
             f"C({name}) if the values are levels."
         )
     if all(part.levels is None for part in parts):
         numbers = np.concatenate([part.values for part in parts])
         return numbers, Variable(low=float(numbers.min()), high=float(numbers.max()))
     if any(part.levels is None for part in parts) and not as_levels:
-        raise DataError(f"Column {name!r} holds numbers in one source and text in another. Code it alike.")
+        raise DataError(f"Column {name!r} holds numbers in one source and text in another. Use one coding.")
     names = np.concatenate(
         [
             level_names(p.values) if p.levels is None else np.array(p.levels)[p.values.astype(int)]
@@ -68,7 +68,7 @@ def conform(name: str, values: Any, variable: Variable) -> Any:
     if not variable.levels:
         if values.dtype.kind == "U":
             raise DataError(
-                f"Column {name!r} held numbers in the fitted data, but holds text here. Code it alike."
+                f"Column {name!r} held numbers in the fitted data, but holds text here. Use one coding."
             )
         return values
     names = level_names(values)

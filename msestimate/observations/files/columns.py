@@ -1,4 +1,4 @@
-"""Turning a column into numbers, times, flags, names or a covariate. Missing values stay missing."""
+"""Converting a column to numbers, times, flags, names or a covariate. Missing values stay missing."""
 
 import datetime
 import re
@@ -16,7 +16,7 @@ from msestimate.observations.files.row_names import RowNames
 
 DAYS_PER_YEAR = 365.25
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
-FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_TRUTH = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 _LIKE_A_NUMBER = r"[-+−]?[$€£]?[\d.,' \u00a0\u202f]*\d[\d.,]*\s*[%$€£]?"
 _LIKE_A_DATE = re.compile(r"(\w+,? )?(\w+[-/., ]+(de )?\w+[-/., ]+(de )?\d|\d\d?[A-Za-z]{3}\d\d)")
 MISSING = -1
@@ -28,7 +28,7 @@ class Covariate:
 
     values: Floats
     levels: tuple[str, ...] | None = None
-    doubt: str | None = None  # why these levels may be numbers gone wrong
+    doubt: str | None = None  # if these levels look like numbers, the cell that is not one
 
     def __getitem__(self, rows: Ints) -> "Covariate":
         return Covariate(self.values[rows], self.levels, self.doubt)
@@ -37,10 +37,10 @@ class Covariate:
 def as_names(column: pd.Series) -> tuple[Ints, list[str]]:
     """Each cell's position in the sorted list of names, or MISSING."""
     codes, values = pd.factorize(column)
-    spelt = list(map(str if column.dtype.kind in "iu" else name_of, values.tolist()))
-    names = sorted(set(spelt) - {""})
+    texts = list(map(str if column.dtype.kind in "iu" else name_of, values.tolist()))
+    names = sorted(set(texts) - {""})
     position = {name: i for i, name in enumerate(names)}
-    return np.array([*(position.get(name, MISSING) for name in spelt), MISSING])[codes], names
+    return np.array([*(position.get(name, MISSING) for name in texts), MISSING])[codes], names
 
 
 def _blank(column: pd.Series) -> Flags:
@@ -106,7 +106,7 @@ def as_dates(column: pd.Series, where: RowNames) -> pd.Series:
         remedy = "Rewrite them, or convert the column with pandas.to_datetime and a stated format."
         where.refuse_values(given & column.isna().to_numpy(), text.to_numpy(), rule, remedy)
     if column.dt.tz is not None and (column.dropna() == column.dropna().dt.normalize()).all():
-        column = column.dt.tz_localize(None)  # whole days, whatever the clocks did in summer
+        column = column.dt.tz_localize(None)  # whole days, in spite of daylight saving time
     return column
 
 
@@ -120,13 +120,19 @@ def holds_dates(column: pd.Series) -> bool:
     return 2 * sum(bool(_LIKE_A_DATE.match(text)) for text in texts) > len(texts)
 
 
+def as_indicator(column: pd.Series) -> tuple[Floats, Flags]:
+    """1 for true, 0 for false and NaN for any other cell, and whether each cell holds anything."""
+    codes, names = as_names(column)
+    return np.array([*(_TRUTH.get(name.lower(), np.nan) for name in names), np.nan])[codes], codes != MISSING
+
+
 def as_flags(column: pd.Series, needed: Flags, where: RowNames) -> Flags:
     """A column of true and false. It may be empty on rows where it is not `needed`."""
-    codes, names = as_names(column)
-    valid = np.array([*(name.lower() in FLAGS for name in names), False])[codes]
+    indicator, _ = as_indicator(column)
     rule = f"Column {column.name!r} must say true or false (or 1 or 0) on each row after a subject's first."
-    where.refuse_values(needed & ~valid, column.to_numpy(), rule, "Mark the rows whose jump time is known.")
-    return np.array([*(FLAGS.get(name.lower(), False) for name in names), False])[codes]
+    remedy = "Mark the rows whose transition time is known."
+    where.refuse_values(needed & np.isnan(indicator), column.to_numpy(), rule, remedy)
+    return np.asarray(indicator == 1)
 
 
 def as_levels(column: pd.Series) -> Covariate:
@@ -150,11 +156,11 @@ def as_covariate(column: pd.Series, where: RowNames) -> Covariate:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return as_levels(column)
     codes, names = as_names(column)
-    doubt = None
+    hint = None
     if names:
         numeric = pd.Series(names).str.fullmatch(_LIKE_A_NUMBER).to_numpy()
         if numeric[codes[codes != MISSING]].mean() > 0.5:
             odd = pd.to_numeric(pd.Series(names), errors="coerce").isna().to_numpy().argmax()
-            doubt = f"{where.describe([int(np.argmax(codes == odd))])} has the text {names[odd]!r}"
-            doubt += f". {offer}" if (offer := _remedy_for(names[odd])) else ""
-    return Covariate(np.where(codes == MISSING, np.nan, codes), tuple(names), doubt)
+            hint = f"{where.describe([int(np.argmax(codes == odd))])} has the text {names[odd]!r}"
+            hint += f". {offer}" if (offer := _remedy_for(names[odd])) else ""
+    return Covariate(np.where(codes == MISSING, np.nan, codes), tuple(names), hint)

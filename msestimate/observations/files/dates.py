@@ -1,4 +1,4 @@
-"""Dates in any usual form. The order of day and month is decided from all the columns together."""
+"""Parsing dates in any usual form. The order of day and month is inferred from all the columns together."""
 
 import datetime
 import re
@@ -34,18 +34,18 @@ _MONTHS = (  # in English, German, French, Spanish, Portuguese, Italian, Dutch a
     "december dezember décembre diciembre dezembro dicembre aralık",  # noqa: RUF001
 )
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?,? +")
-_CLOCK = re.compile(r"(?:,? +|t|:)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
+_TIME_OF_DAY = re.compile(r"(?:,? +|t|:)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 _FIELD = r"(\d{1,4}|[^\W\d_]{3,10})(?:st|nd|rd|th)?"
 _BETWEEN = r"(?: de |[-/., ]{1,3}|(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d))"
 _DATE = re.compile(rf"{_FIELD}{_BETWEEN}{_FIELD}{_BETWEEN}{_FIELD}\.?")
 _ISO = r"\d{4}-\d\d-\d\d"
 _EXCEL_DAYS = (10_000, 80_000)  # 1927 to 2119: as years, such numbers are absurd
 _EARLIEST = 1950
-_LONGEST = 70  # years between two-digit years, beyond which their century is in doubt
+_LONGEST = 70  # years between two-digit years, beyond which their century is ambiguous
 
 
 @dataclass(frozen=True)
-class _Written:
+class _DateFields:
     """A date as it is written: three fields and a time of day."""
 
     fields: tuple[str, ...]
@@ -79,16 +79,16 @@ def _month(word: str) -> int:
     return found[0] if len(found) == 1 else 0
 
 
-def _written(text: str) -> _Written | None:
+def _split_date(text: str) -> _DateFields | None:
     text, seconds = _WEEKDAY.sub("", " ".join(text.lower().split())), 0.0
-    if clock := _CLOCK.search(text):
-        hour, minute = int(clock[1]), int(clock[2])
-        if hour > (12 if clock[4] else 24) or minute > 59:
+    if time := _TIME_OF_DAY.search(text):
+        hour, minute = int(time[1]), int(time[2])
+        if hour > (12 if time[4] else 24) or minute > 59:
             return None
-        hour = hour % 12 + 12 * (clock[4] == "pm") if clock[4] else hour
-        text, seconds = text[: clock.start()], 3600 * hour + 60 * minute + float(clock[3] or 0)
+        hour = hour % 12 + 12 * (time[4] == "pm") if time[4] else hour
+        text, seconds = text[: time.start()], 3600 * hour + 60 * minute + float(time[3] or 0)
     found = re.fullmatch(r"([12]\d{3})(\d\d)(\d\d)", text) or _DATE.fullmatch(text)
-    return _Written(found.groups(), seconds) if found else None
+    return _DateFields(found.groups(), seconds) if found else None
 
 
 def with_dates(
@@ -108,9 +108,9 @@ def with_dates(
             _refuse_day_numbers(column)
     notes = [f"Read {quoted(read)} as Excel's day numbers."] * bool(read)
     if texts:
-        parsed, said = _from_texts(texts, table, where, birth)
-        read, notes = read | parsed, notes + said
-    return table.having(read).noting(*notes) if read else table
+        parsed, date_notes = _from_texts(texts, table, where, birth)
+        read, notes = read | parsed, notes + date_notes
+    return table.with_columns(read).with_notes(*notes) if read else table
 
 
 def _numbers(column: pd.Series) -> Floats:
@@ -138,34 +138,35 @@ def _from_excel(column: pd.Series, where: RowNames) -> pd.Series:
     days = columns.as_numbers(column, where)
     rule = f"Column {column.name!r} must hold Excel's day numbers, such as 45322."
     where.refuse_values((days < 1) | (days > 100_000), days, rule, "Correct them, or leave 'dates' out.")
-    # Excel counts a 29 February 1900 that never was.
+    # Excel counts a 29 February 1900 that did not exist.
     return pd.Series(pd.Timestamp("1899-12-30") + pd.to_timedelta(days + (days < 60), unit="D").round("s"))
 
 
 def _from_texts(
     given: dict[str, pd.Series], table: Table, where: RowNames, birth: str | None
 ) -> tuple[dict[str, pd.Series], list[str]]:
-    cells = {name: _Cells(column) for name, column in given.items()}
-    written = {text: _written(text) for own in cells.values() for text in own.others}
+    cells = {name: _DateColumn(column) for name, column in given.items()}
+    written = {text: _split_date(text) for own in cells.values() for text in own.others}
     earliest = table.options.earliest_year or _EARLIEST
-    readings = {
+    by_order = {
         order: {text: form.read(order, earliest) if form else None for text, form in written.items()}
         for order in _ORDERS
     }
     stated = table.options.dates if table.options.dates in _ORDERS else None
-    order = stated or _order(readings, cells, where)
-    dates = {name: own.dates(readings[order], where) for name, own in cells.items()}
-    found = readings[order]
-    telling = (text for text, date in found.items() if date and date.day != date.month)
-    example, reworded = next(telling, next(iter(found), None)), [name for name in cells if cells[name].others]
+    order = stated or _infer_order(by_order, cells, where)
+    dates = {name: own.dates(by_order[order], where) for name, own in cells.items()}
+    found = by_order[order]
+    distinctive = (text for text, date in found.items() if date and date.day != date.month)
+    example = next(distinctive, next(iter(found), None))
+    not_iso = [name for name in cells if cells[name].others]
     notes = (
-        [f"Read the dates in {quoted(reworded)} so that {example!r} is {found[example]:%Y-%m-%d}."]
+        [f"Read the dates in {quoted(not_iso)} so that {example!r} is {found[example]:%Y-%m-%d}."]
         if example
         else []
     )
     short = {text for text, form in written.items() if form and form.short_year}
     if short and table.options.earliest_year is None:
-        years = [date.year for text, date in readings[order].items() if date and text in short]
+        years = [date.year for text, date in by_order[order].items() if date and text in short]
         if max(years) - min(years) > _LONGEST or (birth in cells and short & set(cells[birth].others)):
             raise DataError(
                 f"Dates such as {min(short)!r} do not say their century. Give the earliest year they can "
@@ -178,7 +179,7 @@ def _from_texts(
     return dates, notes
 
 
-class _Cells:
+class _DateColumn:
     """The distinct cells of a column of dates. pandas reads those in ISO form."""
 
     def __init__(self, column: pd.Series) -> None:
@@ -220,8 +221,8 @@ class _Cells:
             )
 
 
-def _order(
-    readings: dict[str, dict[str, datetime.datetime | None]], cells: dict[str, _Cells], where: RowNames
+def _infer_order(
+    by_order: dict[str, dict[str, datetime.datetime | None]], cells: dict[str, _DateColumn], where: RowNames
 ) -> str:
     """The one order that fits every date. If none does, the one that fits most, to point at the rest."""
 
@@ -229,10 +230,10 @@ def _order(
         own = next(own for own in cells.values() if text in own.others)
         return f"{text!r} ({where.describe([own.row_of(text)])}, column {own.name!r})"
 
-    valid = {order: {text for text, date in found.items() if date} for order, found in readings.items()}
+    valid = {order: {text for text, date in found.items() if date} for order, found in by_order.items()}
     best = max(("day-first", "month-first"), key=lambda order: len(valid[order]))
     orders = ["day-first", "month-first"]
-    if not _scatters(readings["year-first"], readings[best]):
+    if not _rules_out_year_first(by_order["year-first"], by_order[best]):
         orders.append("year-first")
         best = max(orders, key=lambda order: len(valid[order]))
     for other in orders[:2]:
@@ -243,17 +244,17 @@ def _order(
             )
     fitting = [order for order in orders if valid[order] == valid[best]]
     for other in fitting[1:]:
-        for text, date in readings[fitting[0]].items():
-            if date != readings[other][text]:
+        for text, date in by_order[fitting[0]].items():
+            if date != by_order[other][text]:
                 raise DataError(
                     f"Every date can be read {fitting[0]} or {other}: {place(text)} is {date:%d %B %Y} or "
-                    f"{readings[other][text]:%d %B %Y}. Pass {option('dates', fitting[0])} or "
+                    f"{by_order[other][text]:%d %B %Y}. Pass {option('dates', fitting[0])} or "
                     f"{option('dates', other)}."
                 )
     return fitting[0]
 
 
-def _scatters(year_first: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+def _rules_out_year_first(year_first: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     """Nearly any 31/01/24 could be year first. Rule that out if days taken for years would span decades."""
     differing = [text for text in other if other[text] != year_first[text]]
     if all(re.search(r"[^\W\d]{3}", text) for text in differing):
@@ -265,13 +266,12 @@ def _scatters(year_first: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return bool(wide > max(3653, 2 * narrow) and narrow > 366)
 
 
-def as_clock(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, bool]:
+def as_times(column: pd.Series, unit: str, where: RowNames) -> tuple[Floats, bool]:
     """Days since 1970 or plain numbers, after `with_dates`, and whether the column held dates."""
     if not types.is_datetime64_any_dtype(column):
         values, per_year, _ = columns.as_years(column, unit, where)
-        return values if per_year == columns.per_year(unit) else values * columns.per_year(
-            unit
-        ) / per_year, False
+        stated = columns.per_year(unit)
+        return (values if per_year == stated else values * stated / per_year), False
     dates = columns.as_dates(column, where)
     dates = dates if dates.dt.tz is None else dates.dt.tz_convert(None)
     return ((dates.dt.as_unit("us") - np.datetime64(0, "us")) / pd.Timedelta(days=1)).to_numpy(float), True

@@ -1,4 +1,4 @@
-"""Pointing at rows in a message."""
+"""Errors that name the rows at fault, as the user knows them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,16 @@ class RowNames:
     """What the user calls each row of a table, and whose row it is."""
 
     rows: NDArray[Any]
-    subjects: NDArray[Any]
+    subjects: NDArray[Any]  # None on a row that has no subject
+
+    @classmethod
+    def without_subjects(cls, rows: NDArray[Any]) -> "RowNames":
+        return cls(rows, np.full(len(rows), None))
+
+    @classmethod
+    def of_subjects(cls, rows: NDArray[Any], codes: Ints, names: Sequence[Any] | NDArray[Any]) -> "RowNames":
+        """`codes` has each row's position in `names`, or -1 if it has no subject."""
+        return cls(rows, np.append(np.asarray(names, dtype=object), np.full(1, None))[codes])
 
     def describe(self, rows: Sequence[int]) -> str:
         """``subject 7, rows 12 and 13``."""

@@ -1,4 +1,4 @@
-"""The age clock of a panel: an age for every row, checked to move with time."""
+"""The age on every row of a panel, from current ages, ages at entry or births."""
 
 import numpy as np
 import pandas as pd
@@ -6,16 +6,16 @@ import pandas as pd
 from msestimate.core.arrays import Floats, latest, opens_run, soonest
 from msestimate.core.errors import DataError
 from msestimate.observations.files.columns import DAYS_PER_YEAR, per_year
-from msestimate.observations.files.dates import as_clock
+from msestimate.observations.files.dates import as_times
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.panel.records import Records
 
-_ROUNDING = 1.05  # ages in whole years drift from time by up to a year
+AGE_TOLERANCE = 1.05  # an age in whole years differs from the exact one by up to a year
 OLDEST = 150.0
 
 
 def current_ages(records: Records, given: Floats, name: str, where: RowNames) -> Floats:
-    """Ages from a column of current age. A gap follows from the subject's other rows."""
+    """Ages from a column of current age. A missing one follows from the subject's other rows."""
     _check_range(records, given, name, where)
     known = ~np.isnan(given)
     _check_advances(records[known], given[known], name, where)
@@ -42,7 +42,7 @@ def ages_from_entry(records: Records, given: Floats, name: str, where: RowNames)
 
 def from_births(times: pd.Series, births: pd.Series, unit: str, where: RowNames) -> Floats:
     """By position in the table, the years from birth to the row's time."""
-    (now, dated), (born, born_dated) = as_clock(times, unit, where), as_clock(births, unit, where)
+    (now, dated), (born, born_dated) = as_times(times, unit, where), as_times(births, unit, where)
     if dated != born_dated:
         raise DataError(
             f"Columns {times.name!r} and {births.name!r} must both hold dates, or both numbers. If only the "
@@ -75,7 +75,7 @@ def _check_advances(records: Records, ages: Floats, name: str, where: RowNames) 
             f"Column {name!r} stands still while time passes, so it cannot be the current age. "
             f"If it is the age at each subject's first row, pass entry_age={name!r} to Panel."
         )
-    bad = np.flatnonzero(np.abs(aged - elapsed) > _ROUNDING)
+    bad = np.flatnonzero(np.abs(aged - elapsed) > AGE_TOLERANCE)
     if len(bad):
         raise where.error(
             f"Column {name!r} must advance with time, to within a year.",

@@ -1,7 +1,7 @@
-"""The part of a panel that a model uses, given its absorbing states and its covariates.
+"""The follow-up that a model uses from a panel, given its absorbing states and its covariates.
 
-A span runs from one observed state of a subject to the next. Rows that only update covariates cut it
-into segments, in each of which the covariates stand still.
+A span is the interval from one observed state of a subject to the next. Rows that only update covariates cut
+it into segments, in each of which the covariates are constant.
 """
 
 import hashlib
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msestimate.core.arrays import Flags, Floats, Ints, closes_run, opens_run, soonest
+from msestimate.core.arrays import Floats, Ints, closes_run, opens_run, soonest
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, counted, quoted
 from msestimate.observations.files.columns import Covariate
@@ -20,8 +20,8 @@ from msestimate.observations.panel.records import JUMPED, KEPT, Records
 from msestimate.observations.panel.state_codes import Coding
 
 NO_CLOSING_ROWS = (
-    "Every follow-up ends in a change of state, so closing rows are probably missing and the rates too "
-    "high. Add a row for the last time that each subject was seen without a change."
+    "Every follow-up ends in a change of state, so right-censored rows are probably missing and the rates "
+    "too high. Add a row for the last time that each subject was seen without a change."
 )
 
 
@@ -53,7 +53,7 @@ class FollowUp:
         return self.end.with_states()
 
     def fingerprint(self) -> str:
-        """A digest of the observations used, which does not depend on the order of the rows."""
+        """A hash of the observations used, which does not depend on the order of the rows."""
         origins, arrivals = self.origins, self.arrivals
         states = [sorted(self.coding.states_of(code)) for code in self.coding.codes]
         used = np.column_stack([origins.time, arrivals.time, origins.code, arrivals.code, arrivals.kind])
@@ -81,8 +81,8 @@ def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection
         if name in map(panel._table.find, covariates)
     ]
     records = _without_repeats(panel._records, coding, absorbing, notes)
-    records, stretch = _without_gaps(records, panel, covariates, "age" in variables, notes)
-    first = _segment_starts(records, stretch, coding, warnings)
+    records, episode = _without_missing(records, panel, covariates, "age" in variables, notes)
+    first = _segment_starts(records, episode, coding, warnings)
     if not len(first):
         raise DataError(
             "No subject has two usable rows, so there is no follow-up. Give each subject a row for each "
@@ -92,7 +92,7 @@ def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection
     unused = int(opens_run(panel._records.subject).sum() - opens_run(begin.subject).sum())
     if unused:
         notes.append(f"Left out {counted(unused, 'subject')} with only one usable row.")
-    warnings += _closing_rows(records, begin)
+    warnings += _censoring_warning(records, begin)
     by_segment = {name: covariate[begin.row] for name, covariate in covariates.items()}
     return FollowUp(
         coding,
@@ -107,16 +107,11 @@ def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection
     )
 
 
-def _flags(coding: Coding, chosen: Collection[str]) -> Flags:
-    """By code, with a last entry for a missing state, whether it is one of `chosen`."""
-    return np.array([*(code in chosen for code in coding.codes), False])
-
-
 def _without_repeats(
     records: Records, coding: Coding, absorbing: Collection[str], notes: list[str]
 ) -> Records:
-    """Drop rows that repeat an absorbing state, and updates that no span passes."""
-    repeat = _flags(coding, absorbing)[records.code] & (records.code == records.previous_code())
+    """Drop rows that repeat an absorbing state, and updates of covariates that lie outside every span."""
+    repeat = coding.among(absorbing, records.code) & (records.code == records.previous_code())
     if repeat.any():
         notes.append(f"Dropped {counted(int(repeat.sum()), 'row')} repeating an absorbing state.")
     records = records[~repeat]
@@ -127,18 +122,18 @@ def _without_repeats(
     return records[inside]
 
 
-def _without_gaps(
+def _without_missing(
     records: Records, panel: Panel, covariates: Mapping[str, Covariate], needs_age: bool, notes: list[str]
 ) -> tuple[Records, Ints]:
-    """Deal with missing covariates. Also number the stretches of unbroken follow-up."""
+    """Drop or refuse rows that lack a covariate. Also number the episodes of unbroken follow-up."""
     values = {name: covariate.values[records.row] for name, covariate in covariates.items()}
-    gaps = {
+    missing = {
         name: np.isnan(column)
         for name, column in (values | ({"age": records.age} if needs_age else {})).items()
     }
     superseded = ~np.roll(records.has_state, -1) & (np.roll(records.time, -1) == records.time)
     needed = ~closes_run(records.subject) & ~superseded
-    lacking = needed & np.any([*gaps.values(), np.zeros(len(records), dtype=bool)], axis=0)
+    lacking = needed & np.any([*missing.values(), np.zeros(len(records), dtype=bool)], axis=0)
     if not lacking.any():
         return records, records.subject
     rows = np.flatnonzero(lacking)
@@ -147,37 +142,37 @@ def _without_gaps(
             "The covariates of a model must be known on every row but a subject's last.",
             records.row[rows],
             "Fill them in, or pass missing='drop' to Panel to leave these rows out."
-            + panel._table.missing_doubt(name for name, gap in gaps.items() if gap[rows].any()),
-            lambda n: f"no {quoted(name for name, gap in gaps.items() if gap[rows[n]])}",
+            + panel._table.missing_doubt(name for name, unknown in missing.items() if unknown[rows].any()),
+            lambda n: f"no {quoted(name for name, unknown in missing.items() if unknown[rows[n]])}",
         )
-    names = quoted(name for name, gap in gaps.items() if gap[rows].any())
+    names = quoted(name for name, unknown in missing.items() if unknown[rows].any())
     notes.append(f"Dropped {counted(len(rows), 'row')} with no value for {names}.")
     # A row whose update at the same time is dropped has no values to fall back on if it lacks its own.
-    lacking |= superseded & np.roll(lacking, -1) & np.any(list(gaps.values()), axis=0)
+    lacking |= superseded & np.roll(lacking, -1) & np.any(list(missing.values()), axis=0)
     # An exact row says that the state of the row before it was kept. Without that row it would say so of
     # an earlier one, which may be false. So that row stays, and only the time after it is left out.
     next_state = np.roll(np.minimum(soonest(records.has_state), len(records) - 1), -1)
     cut = lacking & records.has_state & np.isin(records.kind[next_state], (KEPT, JUMPED))
-    stretch = np.cumsum(opens_run(records.subject) | np.roll(cut, 1))
+    episode = np.cumsum(opens_run(records.subject) | np.roll(cut, 1))
     kept = ~lacking | cut
-    return records[kept], stretch[kept]
+    return records[kept], episode[kept]
 
 
-def _segment_starts(records: Records, stretch: Ints, coding: Coding, warnings: list[str]) -> Ints:
-    """The rows that start a segment: those from each stretch's first certain state on."""
-    certain = records.has_state & ~_flags(coding, coding.censored)[records.code]
-    in_stretches = Records(records.row, stretch, records.time, records.age, records.code, records.kind)
-    started = in_stretches.after(certain)
-    unsure = int((~started & records.has_state & ~certain).sum())
-    if unsure:
+def _segment_starts(records: Records, episode: Ints, coding: Coding, warnings: list[str]) -> Ints:
+    """The rows that start a segment: those from each episode's first certain state on."""
+    certain = records.has_state & ~coding.among(coding.censored, records.code)
+    in_episodes = Records(records.row, episode, records.time, records.age, records.code, records.kind)
+    started = in_episodes.after(certain)
+    censored = int((~started & records.has_state & ~certain).sum())
+    if censored:
         warnings.append(
-            f"Dropped {counted(unsure, 'censored row')} at the start of follow-up, since the chance of each "
-            "state there is unknown. These subjects count from their first certain state."
+            f"Dropped {counted(censored, 'censored row')} at the start of follow-up, since the probability "
+            "of each state there is unknown. These subjects count from their first certain state."
         )
-    return np.flatnonzero(started & ~closes_run(stretch))
+    return np.flatnonzero(started & ~closes_run(episode))
 
 
-def _closing_rows(records: Records, begin: Records) -> list[str]:
+def _censoring_warning(records: Records, begin: Records) -> list[str]:
     last = closes_run(records.subject) & np.isin(records.subject, begin.subject)
     if (records.code[last] == records.previous_code()[last]).any():
         return []

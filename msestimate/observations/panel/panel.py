@@ -1,4 +1,4 @@
-"""A cohort seen at visits: one row for each subject and time."""
+"""`Panel`: a cohort observed at visits, with one row for each subject and time."""
 
 import copy
 from collections.abc import Collection, Iterable, Mapping
@@ -10,23 +10,23 @@ import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints, expand, latest, opens_run
 from msestimate.core.display.notebook import data_card
-from msestimate.core.errors import DataError, choices, counted
+from msestimate.core.errors import DataError, counted
+from msestimate.observations.aggregation import transition_count_table, whole_if_possible
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING, Covariate
 from msestimate.observations.files.dates import with_dates
-from msestimate.observations.files.reading_options import Reading
+from msestimate.observations.files.reading_options import MISSING_RULES, Reading, check_rule
 from msestimate.observations.files.row_names import RowNames
-from msestimate.observations.files.table import Source, Table, read_table
-from msestimate.observations.panel import ages, ties
+from msestimate.observations.files.table import Source, read_table
+from msestimate.observations.panel import ages, tied_times
+from msestimate.observations.panel.layouts.constructors import LayoutConstructors
 from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, Records
-from msestimate.observations.panel.shapes.constructors import OtherShapes
 from msestimate.observations.panel.state_codes import listed, read_states
 from msestimate.observations.panel.weights import read_weights
-from msestimate.observations.tables.cells import whole_if_possible
 
 
 @dataclass(frozen=True)
-class _Stated:
+class _Inputs:
     """What a panel needs to read its states again. Arrays are by position in the user's table."""
 
     subjects: Ints
@@ -41,7 +41,7 @@ class _Stated:
     ties: str
 
 
-class Panel(OtherShapes):
+class Panel(LayoutConstructors):
     """Observations of subjects' states over time, with rows in any order.
 
     Parameters
@@ -63,8 +63,8 @@ class Panel(OtherShapes):
     exact_entry
         States that were entered at the very time of their row, from a state unknown: usually death.
     exact
-        True if every jump was seen, or a column that marks the rows reached that way. On such a row the
-        earlier state was kept until that moment.
+        True if every transition was observed, or a column that marks the rows reached that way. On such a
+        row the earlier state was kept until that moment.
     censored
         Codes that stand for one of several states, as ``{99: ["mild", "severe"]}``.
     certain
@@ -107,12 +107,12 @@ class Panel(OtherShapes):
         _check_options(missing, ties, age, entry_age, birth)
         expected = (time, age, entry_age, birth, weight, survey_weight)
         table = read_table(source, as_text=(subject, state), expected=expected, reading=reading)
-        table, self._weights = _weighted(table, subject, weight, survey_weight)
+        table, self._weights = read_weights(table, subject, weight, survey_weight)
         self._certain = None if certain is None else str(table.column(certain, "certain").name)
         self._survey, self._missing = survey_weight is not None, missing
         self._subject_column = str(table.column(subject, "subject").name)
         subjects, names = columns.as_names(table.frame[self._subject_column])
-        self._where = where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
+        self._where = where = RowNames.of_subjects(table.row_names, subjects, names)
         self._time_column = str(table.column(time, "time").name)
         born = None if birth is None else str(table.column(birth, "birth").name)
         table = with_dates(table, [self._time_column, *filter(None, [born])], where, unit=unit, birth=born)
@@ -121,7 +121,7 @@ class Panel(OtherShapes):
         times, per_year, self._dated = columns.as_years(table.frame[self._time_column], unit, where)
         if born is not None:
             age = f"{self._time_column} less {born}"
-            table = table.having(
+            table = table.with_columns(
                 {age: ages.from_births(table.frame[self._time_column], table.frame[born], unit, where)}
             )
         clocks = {table.find(age or "age"): "age", self._time_column: "time"}
@@ -130,7 +130,7 @@ class Panel(OtherShapes):
         }
         self._table, self._state_column = table, table.column(state, "state")
         entered = listed(exact_entry)
-        self._stated = _Stated(
+        self._stated = _Inputs(
             subjects, times, per_year, labels, censored, entered, exact, age, entry_age, ties
         )
         self._read_histories(())
@@ -146,7 +146,7 @@ class Panel(OtherShapes):
             model=model,
             absent=table.absent_words(states),
         )
-        self._notes = [*table.notes_given(states.name, self._coding.codes), *self._coding.notes]
+        self._notes = [*table.notes_given_states(states.name, self._coding.codes), *self._coding.notes]
         records, self._merged = self._sorted(stated.subjects, stated.times, codes)
         if self._dated:
             records = replace(records, time=records.time - records.time[latest(opens_run(records.subject))])
@@ -157,9 +157,8 @@ class Panel(OtherShapes):
 
     def _matched(self, states: Collection[str]) -> "Panel":
         """This panel with its states spelt as a model spells them."""
-        if self._coding.is_spelt_as(states) and not set(self._table.absent_words(self._state_column)) & {
-            *states
-        }:
+        absent = self._table.absent_words(self._state_column)
+        if self._coding.is_spelt_as(states) and set(absent).isdisjoint(states):
             return self
         return copy.copy(self)._read_again(states)
 
@@ -173,6 +172,11 @@ class Panel(OtherShapes):
         """Each subject's first row, by position in the user's table."""
         return self._records.row[opens_run(self._records.subject)]
 
+    def _members_of(self, rows: Ints) -> Ints:
+        """The position of each row's subject among all the panel's subjects."""
+        subjects = self._stated.subjects
+        return np.searchsorted(subjects[self._first_rows()], subjects[rows])
+
     def _taken(self, members: Ints, *, people: Floats | None = None) -> "Panel":
         """These subjects, by rising position, with any new weights. A copy of "7" is named "7#2"."""
         subjects, taken = self._stated.subjects, copy.copy(self)
@@ -183,7 +187,7 @@ class Panel(OtherShapes):
         names = self._where.subjects[order[starts]]
         names[copies > 0] += np.strings.add("#", (copies[copies > 0] + 1).astype(str)).astype(object)
         table = self._table.take(rows)
-        taken._table = table.having({self._subject_column: names[owner]}) if copies.any() else table
+        taken._table = table.with_columns({self._subject_column: names[owner]}) if copies.any() else table
         taken._where = RowNames(table.row_names, names[owner])
         taken._state_column = table.frame[self._state_column.name]
         taken._stated = replace(self._stated, subjects=owner, times=self._stated.times[rows])
@@ -201,20 +205,19 @@ class Panel(OtherShapes):
         """What was dropped, merged or assumed in reading the data."""
         return tuple(self._notes)
 
-    def moves(self) -> pd.DataFrame:
+    def transition_counts(self) -> pd.DataFrame:
         """How often each state (rows) was followed by each state (columns) at the subject's next visit."""
         earlier, later = self._records.steps()
-        names, n = list(self._coding.codes), len(self._coding.codes)
-        counts = np.bincount(earlier.code * n + later.code, self._people(later), minlength=n * n)
-        counts = whole_if_possible(counts).reshape(n, n)
-        table = pd.DataFrame(counts, index=pd.Index(names, name="from"), columns=pd.Index(names, name="to"))
-        return table[counts.any(axis=1)]
+        return transition_count_table(self._coding.codes, earlier.code, later.code, self._people(later))
+
+    def moves(self) -> pd.DataFrame:
+        """Another name for `transition_counts`."""
+        return self.transition_counts()
 
     def summary(self) -> pd.Series:
         """Counts of subjects, rows and years, and of each kind of row, with any frequency weights."""
         records = self._records
         earlier, later = records.steps()
-        unsure = np.array([code in self._coding.censored for code in self._coding.codes])
         firsts, seen = records[opens_run(records.subject)], records.with_states()
 
         def total(rows: Records) -> float:
@@ -227,14 +230,14 @@ class Panel(OtherShapes):
             "person-years": float(((later.time - earlier.time) * self._people(later)).sum()),
             "exact entries": total(later[later.kind == ENTRY]),
             "fully observed intervals": total(later[np.isin(later.kind, (KEPT, JUMPED))]),
-            "censored rows": total(seen[unsure[seen.code]]),
+            "censored rows": total(seen[self._coding.among(self._coding.censored, seen.code)]),
             "rows without a state": total(records[~records.has_state]),
             "subjects with one row": total(firsts[~np.isin(firsts.subject, later.subject)]),
         }
         return pd.Series(figures, dtype=object, name="panel")
 
     def _repr_html_(self) -> str:
-        return data_card(repr(self), self.summary(), self.notes, self.moves())
+        return data_card(repr(self), self.summary(), self.notes, self.transition_counts())
 
     def __repr__(self) -> str:
         figures = {name: round(figure, 6) for name, figure in self.summary().items()}
@@ -250,7 +253,9 @@ class Panel(OtherShapes):
             lines.append(f"  frequency weights: these counts rest on the rows of {distinct}")
         if not np.isnan(self._records.age).all():
             lines.append(f"  ages: {np.nanmin(self._records.age):.1f} to {np.nanmax(self._records.age):.1f}")
-        return "\n".join([*lines, *self._notes, "Observed moves:", self.moves().to_string()])
+        return "\n".join(
+            [*lines, *self._notes, "Observed transitions:", self.transition_counts().to_string()]
+        )
 
     def _people(self, records: Records) -> Floats:
         """How many people each row stands for."""
@@ -267,12 +272,12 @@ class Panel(OtherShapes):
             self._notes.append(f"Dropped {counted(int(lacking.sum()), 'row')} without a subject or a time.")
         if (lacking | (codes == MISSING)).all():
             raise DataError("No row has a subject, a time and a state. Check the three column names.")
-        # At one time, a visit comes first, then a dated entry, then a change of covariates.
+        # At one time, a visit comes first, then an exact entry, then a change of covariates.
         rank = np.where(codes == MISSING, 2, self._entered(codes))
         row = np.lexsort((codes, rank, times, subjects))
         row = row[~lacking[row]]
         unset = np.full(len(row), np.nan)
-        records, merged = ties.merge_repeats(
+        records, merged = tied_times.merge_repeats(
             Records(row, subjects[row], times[row], unset, codes[row], np.zeros_like(row))
         )
         if len(merged):
@@ -280,10 +285,10 @@ class Panel(OtherShapes):
         return records, merged
 
     def _entered(self, codes: Ints) -> Flags:
-        return np.array([*(code in self._coding.exact_entry for code in self._coding.codes), False])[codes]
+        return self._coding.among(self._coding.exact_entry, codes)
 
     def _without_ties(self, records: Records, rule: str) -> Records:
-        records, notes = ties.settle_ties(
+        records, notes = tied_times.settle_ties(
             records, self._entered(records.code), rule, self._coding, self._where
         )
         self._notes += notes
@@ -332,7 +337,7 @@ class Panel(OtherShapes):
                 raise
             self._age_fault = str(fault)
             self._clock_columns = {self._time_column: "time"}
-            self._notes.append("Column 'age' does not move with time, so the panel has no age clock.")
+            self._notes.append("Column 'age' does not advance with time, so the panel has no age clock.")
             return records
 
     def _column(self, name: str) -> pd.Series:
@@ -364,24 +369,11 @@ class Panel(OtherShapes):
             raise self._where.error(rule, self._merged[differs], "Keep the right one of each pair.")
 
 
-def _weighted(
-    table: Table, subject: str, weight: str | None, survey_weight: str | None
-) -> tuple[Table, Floats | None]:
-    if weight is not None and survey_weight is not None:
-        raise DataError("Give `weight` (a number of people) or `survey_weight` (from sampling), not both.")
-    if weight is not None:
-        return read_weights(table, subject, weight, "weight")
-    if survey_weight is not None:
-        return read_weights(table, subject, survey_weight, "survey_weight")
-    return table, None
-
-
 def _check_options(
     missing: str, tie_rule: str, age: str | None, entry_age: str | None, birth: str | None
 ) -> None:
-    for argument, given, valid in (("missing", missing, ("error", "drop")), ("ties", tie_rule, ties.RULES)):
-        if given not in valid:
-            raise DataError(f"{given!r} is not a rule for `{argument}`. {choices(given, valid)}")
+    check_rule(missing, MISSING_RULES, "missing")
+    check_rule(tie_rule, tied_times.RULES, "ties")
     if age and entry_age:
         raise DataError("Give `age` (the age at each row) or `entry_age` (at the first row), not both.")
     if birth and (age or entry_age):

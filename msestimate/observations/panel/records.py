@@ -1,4 +1,4 @@
-"""A panel's rows in order, and what each says about the way it was reached."""
+"""A panel's rows in order of subject and time, each with its type of observation."""
 
 from dataclasses import dataclass, fields, replace
 
@@ -8,10 +8,10 @@ from msestimate.core.arrays import Flags, Floats, Ints, latest, opens_run, soone
 from msestimate.observations.files.columns import MISSING
 
 # How a row was reached from the subject's previous state.
-SNAPSHOT = 0  # by any path
-ENTRY = 1  # by any path, then a jump at that very time
-KEPT = 2  # by staying
-JUMPED = 3  # by staying, then a jump at that very time
+SNAPSHOT = 0  # by any path (interval censoring)
+ENTRY = 1  # by any path, then a transition at that very time
+KEPT = 2  # by staying in that state
+JUMPED = 3  # by staying in that state, then a transition at that very time
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Records:
     time: Floats  # years
     age: Floats  # years; NaN if not known
     code: Ints  # position in the panel's list of state codes, or MISSING
-    kind: Ints
+    kind: Ints  # one of the four types of observation above
 
     def __len__(self) -> int:
         return len(self.row)

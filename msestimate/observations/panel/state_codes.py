@@ -1,4 +1,4 @@
-"""What the values of a state column stand for."""
+"""The codes in a column of states: their labels, their spelling, and the censoring codes."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.core.arrays import Ints
+from msestimate.core.arrays import Flags, Ints
 from msestimate.core.errors import DataError, quoted
 from msestimate.core.names import is_short, key_of, name_of, namesakes, spellings
 from msestimate.observations.files.columns import MISSING, as_names
@@ -20,12 +20,16 @@ class Coding:
     codes: tuple[str, ...]
     censored: Mapping[str, tuple[str, ...]]
     exact_entry: tuple[str, ...]
-    notes: tuple[str, ...] = ()  # on names that were spelt anew
+    notes: tuple[str, ...] = ()  # on names whose spelling was changed
 
     def is_spelt_as(self, states: Collection[str]) -> bool:
         """Whether knowing a model's states could not change the reading of any name."""
         names = {*self.codes, *self.exact_entry, *(s for own in self.censored.values() for s in own)}
         return names <= {*states, *self.censored} and len(set(map(key_of, states))) == len(states)
+
+    def among(self, names: Collection[str], codes: Ints) -> Flags:
+        """Whether each position in `self.codes` is that of one of `names`. A missing state is not."""
+        return np.array([*(code in names for code in self.codes), False])[codes]
 
     def states_of(self, code: str) -> tuple[str, ...]:
         return self.censored.get(code, (code,))
@@ -56,9 +60,9 @@ def read_states(
     def label(name: str) -> str:
         if name in renamed or name in model or name in renamed.values() or name in absent:
             return renamed.get(name, name)
-        alike = namesakes(name, renamed)
-        apart = len(alike) != 1 or (alike[0] in raw and is_short(name) and not model)
-        return name if apart else renamed[alike[0]]
+        similar = namesakes(name, renamed)
+        apart = len(similar) != 1 or (similar[0] in raw and is_short(name) and not model)
+        return name if apart else renamed[similar[0]]
 
     def named(values: Any) -> list[str]:
         names = map(name_of, listed(values))
@@ -77,9 +81,9 @@ def read_states(
     def spelt(names: Iterable[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(changes.get(name, name) for name in names))
 
-    unsure = {changes.get(code, code): spelt(states) for code, states in stated.items()}
-    for code, states in unsure.items():
-        if not states or set(states) & set(unsure):
+    censoring = {changes.get(code, code): spelt(states) for code, states in stated.items()}
+    for code, states in censoring.items():
+        if not states or set(states) & set(censoring):
             raise DataError(
                 f"`censored` must list the states that {code!r} can stand for, none of them a censoring "
                 f"code itself; it lists {quoted(states)}."
@@ -96,7 +100,7 @@ def read_states(
         if code and code != renamed.get(name, name)
     ]
     notes = (f"Read the state {', '.join(respelt[:10])}.",) * bool(respelt)
-    coding = Coding(tuple(codes), unsure, spelt(entered), notes)
+    coding = Coding(tuple(codes), censoring, spelt(entered), notes)
     return np.array([*(place[code] if code else MISSING for code in final), MISSING])[positions], coding
 
 

@@ -1,4 +1,4 @@
-"""A weight for each subject of a panel."""
+"""Frequency weights and survey weights, one for each subject of a panel."""
 
 import numpy as np
 
@@ -10,19 +10,26 @@ from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Table
 
 
-def read_weights(table: Table, subject: str, name: str, argument: str) -> tuple[Table, Floats]:
+def read_weights(
+    table: Table, subject: str, weight: str | None, survey_weight: str | None
+) -> tuple[Table, Floats | None]:
     """The table without its subjects of weight zero, and the weight of each row that is left."""
+    if weight is not None and survey_weight is not None:
+        raise DataError("Give `weight` (a number of people) or `survey_weight` (from sampling), not both.")
+    name, argument = (survey_weight, "survey_weight") if weight is None else (weight, "weight")
+    if name is None:
+        return table, None
     subjects, names = columns.as_names(table.column(subject, "subject"))
-    where = RowNames(table.row_names, np.array([*names, None], dtype=object)[subjects])
+    where = RowNames.of_subjects(table.row_names, subjects, names)
     table.check_points([name])
-    weights, owned = columns.as_numbers(table.column(name, argument), where), subjects != MISSING
+    weights, has_subject = columns.as_numbers(table.column(name, argument), where), subjects != MISSING
     where.refuse_values(
-        owned & ~(weights >= 0),
+        has_subject & ~(weights >= 0),
         weights,
         f"Column {name!r} is the `{argument}`, so every row needs a number that is at least 0.",
         "Fill them in. A weight of 0 leaves a subject out.",
     )
-    order = np.flatnonzero(owned)[np.argsort(subjects[owned], kind="stable")]
+    order = np.flatnonzero(has_subject)[np.argsort(subjects[has_subject], kind="stable")]
     differs = np.flatnonzero(~opens_run(subjects[order]) & opens_run(weights[order]))
     if len(differs):
         pairs = np.column_stack([order[differs - 1], order[differs]])
@@ -32,10 +39,10 @@ def read_weights(table: Table, subject: str, name: str, argument: str) -> tuple[
             "Give each subject one weight, such as that of the first row.",
             lambda n: " and ".join(str(weight) for weight in weights[pairs[n]].tolist()),
         )
-    kept = ~owned | (weights > 0)
+    kept = ~has_subject | (weights > 0)
     if kept.all():
         return table, weights
-    if not (owned & kept).any():
+    if not (has_subject & kept).any():
         raise DataError(f"Every subject has a weight of zero. Check column {name!r}.")
     note = f"Dropped {counted(len(np.unique(subjects[~kept])), 'subject')} with a weight of zero."
-    return table.take(kept).noting(note), weights[kept]
+    return table.take(kept).with_notes(note), weights[kept]

@@ -1,1 +1,1 @@
-"""Reading published tables by age, and printed transition matrices."""
+"""Reading published figures: life tables and rates by age, and transition matrices."""

@@ -1,4 +1,4 @@
-"""Reading a published table: choosing one of several, and its ages or age bands."""
+"""Reading a published table by age: choosing one of several in a file, and finding its age bands."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from msestimate.core.names import name_of, namesakes
 from msestimate.observations.files.columns import as_numbers
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.row_names import RowNames
-from msestimate.observations.files.table import Source, read_table
+from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.tables import age_groups
 
 Where: TypeAlias = Mapping[str, str | float]
@@ -57,28 +57,12 @@ class Bands:
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """The rows of one table, with the names that the user knows them by."""
-
-    frame: pd.DataFrame
-    row_names: Any
-    notes: tuple[str, ...] = ()
-
-    @property
-    def rows(self) -> RowNames:
-        return RowNames(self.row_names, np.full(len(self.frame), None))
+class Sheet(Table):
+    """The rows of one published table, whose figures may be given as columns, numbers or lists."""
 
     def find(self, name: object) -> str | None:
-        """The column of this name, or else the only one that differs from it just in case and spaces."""
-        found = namesakes(name, self.frame.columns) if isinstance(name, str) else []
-        return found[0] if len(found) == 1 else None
-
-    def column(self, name: object, argument: str) -> pd.Series:
-        if (found := self.find(name)) is None:
-            raise DataError(
-                f"The table has no column {name!r} for `{argument}`. {choices(name, self.frame.columns)}"
-            )
-        return self.frame[found]
+        """A number is a figure here, so it never names a column."""
+        return super().find(name) if isinstance(name, str) else None
 
     def numbers(self, given: object, argument: str) -> Floats:
         """A column by its name, one number for every row, or a list with a number for each."""
@@ -92,18 +76,17 @@ class Sheet:
             )
         return as_numbers(pd.Series(np.broadcast_to(values, len(self.frame)), name=argument), self.rows)
 
-    def take(self, rows: Ints | Flags) -> "Sheet":
-        return replace(self, frame=self.frame.iloc[rows], row_names=self.row_names[rows])
-
     def refuse_repeats(self, keys: pd.DataFrame, what: str) -> None:
         """Rows with equal keys are most often several tables in one file, so offer to choose one."""
         group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
         later = np.flatnonzero(keys.duplicated().to_numpy())
         if len(later):
             pairs = np.column_stack([np.unique(group, return_index=True)[1][group[later]], later])
-            raise self.rows.error(f"The table may have one row for each {what}.", pairs, self._choice(group))
+            raise self.rows.error(
+                f"The table may have one row for each {what}.", pairs, self._remedy_for_repeats(group)
+            )
 
-    def _choice(self, group: Ints) -> str:
+    def _remedy_for_repeats(self, group: Ints) -> str:
         if list(self.frame.columns[:3]) == ["issue_age", "duration", "age"]:
             ultimate = ", or where={'issue_age': 'ultimate'}" * bool(
                 (self.frame["issue_age"] == "ultimate").any()
@@ -125,7 +108,7 @@ class Sheet:
         return "Remove the repeats. If the file holds several tables, choose one with where={column: value}."
 
 
-def read_sheet(
+def read_published_table(
     source: Source | Mapping[str, Sequence[Any]],
     where: Where | None,
     reading: Reading | None = None,
@@ -141,23 +124,24 @@ def read_sheet(
             ) from None
     if where is not None and not isinstance(where, Mapping):
         raise DataError("`where` must be a dict such as {'sex': 'female'}.")
-    table = read_table(source, expected=[*expected, *(where or ())], reading=reading)
-    sheet = Sheet(table.frame, table.row_names, table.notes)
+    whole = read_table(source, expected=[*expected, *(where or ())], reading=reading)
+    table = Sheet(whole.frame, whole.row_names, whole.notes)
     if where is None:
-        return sheet
-    chosen, kept = [], np.ones(len(table.frame), dtype=bool)
+        return table
+    chosen, kept = [], np.ones(len(whole.frame), dtype=bool)
     for name, value in where.items():
-        column = sheet.column(name, "where")
-        cells = (column if column.dtype.kind == "f" else table.as_written(column)).map(name_of).to_numpy()
+        column = table.column(name, "where")
+        cells = (column if column.dtype.kind == "f" else whole.as_written(column)).map(name_of).to_numpy()
         levels = dict.fromkeys(cells[kept])
-        alike = namesakes(name_of(value), levels)
-        if not alike:
+        similar = namesakes(name_of(value), levels)
+        if not similar:
             raise DataError(f"No row is left with {name} = {name_of(value)!r}. {choices(value, levels)}")
-        kept &= np.isin(cells, alike)
+        kept &= np.isin(cells, similar)
         chosen.append(column.name)
-    said = ", ".join(f"{name} = {name_of(value)}" for name, value in where.items())
-    note = [f"Used the {counted(int(kept.sum()), 'row')} of {len(table.frame):,} with {said}."] * bool(where)
-    return Sheet(sheet.frame[kept].drop(columns=chosen), sheet.row_names[kept], (*sheet.notes, *note))
+    conditions = ", ".join(f"{name} = {name_of(value)}" for name, value in where.items())
+    note = f"Used the {counted(int(kept.sum()), 'row')} of {len(whole.frame):,} with {conditions}."
+    notes = (*table.notes, note) if where else table.notes
+    return Sheet(table.frame[kept].drop(columns=chosen), table.row_names[kept], notes)
 
 
 def read_by_age(
@@ -169,24 +153,24 @@ def read_by_age(
 ) -> tuple[Sheet, pd.Series]:
     """A table and its column of ages. With no source, `age` and the `lists` are the table."""
     if source is not None:
-        sheet = read_sheet(source, where, reading, [age, *lists])
+        table = read_published_table(source, where, reading, [age, *lists])
     elif isinstance(age, str) or where is not None:
         raise DataError("Give a table as the first argument, or give lists, as in age=[60, 61].")
     else:
         n = next((len(given) for given in (age, *lists) if np.ndim(given)), 1)  # type: ignore[arg-type]
         if not n:
             raise DataError("The lists are empty. Give at least one age.")
-        sheet = Sheet(pd.DataFrame(index=range(n)), np.arange(n))
+        table = Sheet(pd.DataFrame(index=range(n)), np.arange(n))
     if isinstance(age, str):
-        return sheet, sheet.column(age, "age")
+        return table, table.column(age, "age")
     ages = (
-        float(age) + np.arange(len(sheet.frame)) if isinstance(age, Real) else np.asarray(age, dtype=object)
+        float(age) + np.arange(len(table.frame)) if isinstance(age, Real) else np.asarray(age, dtype=object)
     )
-    if ages.shape != (len(sheet.frame),):
+    if ages.shape != (len(table.frame),):
         raise DataError(
-            f"`age` must be a column's name, the first age, or a list of {len(sheet.frame)} ages."
+            f"`age` must be a column's name, the first age, or a list of {len(table.frame)} ages."
         )
-    return sheet, pd.Series(ages, name="age")
+    return table, pd.Series(ages, name="age")
 
 
 def age_bounds(ages: pd.Series, rows: RowNames) -> Floats:
@@ -206,28 +190,28 @@ def bands_of(bounds: Floats, rows: RowNames, positions: Ints) -> Bands:
     low, high = bounds[positions].T
     labelled = bool(np.isfinite(high).any())
     # 60-64 is followed by 65, and so is 60-65. Among ranges, a lone age is a single year.
-    slack = low[1:] - (np.where(np.isnan(high), low, high) if labelled else high)[:-1]
-    broken = np.flatnonzero(~np.isnan(slack) & (slack != 0) & (slack != 1))
+    between = low[1:] - (np.where(np.isnan(high), low, high) if labelled else high)[:-1]
+    broken = np.flatnonzero(~np.isnan(between) & (between != 0) & (between != 1))
     if len(broken):
         pairs = np.column_stack([positions[broken], positions[broken + 1]])
         raise rows.error(
-            "Each age band must start where the last one ends.", pairs, "Mend the gap or overlap."
+            "Each age band must start where the last one ends.", pairs, "Correct the gap or overlap."
         )
     if np.isnan(high[-1]):
         end = low[-1] + (low[-1] - low[-2] if len(low) > 1 else 1.0)
     elif np.isinf(high[-1]):
         end = math.inf
     else:
-        end = high[-1] + (slack[-1] if len(slack) and low[-2] else float(high[-1] % 5 != 0))
+        end = high[-1] + (between[-1] if len(between) and low[-2] else float(high[-1] % 5 != 0))
     return Bands(np.append(low, max(round(end, 10), low[-1] + (end == low[-1]))), not np.isnan(high[-1]))
 
 
-def in_order(sheet: Sheet, ages: pd.Series) -> tuple[Ints, Bands]:
+def in_order(table: Sheet, ages: pd.Series) -> tuple[Ints, Bands]:
     """The rows' positions by age, and their bands. No age may repeat."""
-    bounds = age_bounds(ages, sheet.rows)
-    sheet.refuse_repeats(pd.DataFrame({"age": bounds[:, 0]}), "age")
+    bounds = age_bounds(ages, table.rows)
+    table.refuse_repeats(pd.DataFrame({"age": bounds[:, 0]}), "age")
     order = np.argsort(bounds[:, 0])
-    return order, bands_of(bounds, sheet.rows, order)
+    return order, bands_of(bounds, table.rows, order)
 
 
 def filled(values: Floats, bands: Bands, what: str) -> tuple[Floats, Bands, list[str]]:

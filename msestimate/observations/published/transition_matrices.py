@@ -1,4 +1,4 @@
-"""Reading printed transition matrices: one, or one for each age band."""
+"""Reading published transition probability matrices: one, or one for each age band."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ from msestimate.observations.published.age_tables import (
     age_bounds,
     bands_of,
     positive,
-    read_sheet,
+    read_published_table,
 )
 
 Matrix: TypeAlias = Sequence[Sequence[float]] | Floats
@@ -58,7 +58,7 @@ class Layout:
 class _Rows:
     """The rows of all the matrices, one under another."""
 
-    sheet: Sheet
+    table: Sheet
     ages: pd.Series | None
     origins: list[str]
     states: list[str]
@@ -81,13 +81,13 @@ def read_matrices(source: MatrixSource, layout: Layout) -> Matrices:
     rows = _from_table(source, layout) if is_table else _from_lists(source, layout)
     origins, states, notes = _labelled(rows, layout.labels or {})
     band, bands = _bands(rows)
-    rows.sheet.refuse_repeats(pd.DataFrame({"band": band, "origin": origins}), "age and origin state")
+    rows.table.refuse_repeats(pd.DataFrame({"band": band, "origin": origins}), "age and origin state")
     stack = np.full((band.max() + 1, len(states), len(states)), np.nan)
     place = (band, np.array([states.index(origin) for origin in origins]))
     stack[place] = rows.values / positive(layout.per, "per", 100)
     notes += _check_rows(rows, stack, place, origins)
     notes += _complete(stack, states, bands)
-    every = (*rows.sheet.notes, *rows.notes, *notes)
+    every = (*rows.table.notes, *rows.notes, *notes)
     return Matrices(tuple(states), stack / stack.sum(axis=2, keepdims=True), bands, every)
 
 
@@ -125,8 +125,8 @@ def _from_lists(source: Any, layout: Layout) -> _Rows:
             f"`states` has {counted(len(states), 'name')} for {width} columns. Give one for each."
         )
     ages = None if age is None and count == 1 else pd.Series(np.repeat(_listed_ages(age, count), height))
-    sheet = Sheet(pd.DataFrame(index=range(count * height)), np.tile(np.arange(height) + 1, count))
-    return _Rows(sheet, ages, states[:height] * count, states, stack.reshape(-1, width))
+    table = Sheet(pd.DataFrame(index=range(count * height)), np.tile(np.arange(height) + 1, count))
+    return _Rows(table, ages, states[:height] * count, states, stack.reshape(-1, width))
 
 
 def _listed_ages(age: Any, count: int) -> Any:
@@ -143,36 +143,36 @@ def _from_frames(frames: Sequence[pd.DataFrame], ages: Any, layout: Layout) -> _
     if any(sorted(part.states) != sorted(states) for part in parts):
         raise DataError(f"Every matrix needs the same states as the first: {quoted(states)}.")
     values = np.vstack([part.values[:, [part.states.index(state) for state in states]] for part in parts])
-    sheet = Sheet(pd.DataFrame(index=range(len(values))), np.concatenate([p.sheet.row_names for p in parts]))
+    table = Sheet(pd.DataFrame(index=range(len(values))), np.concatenate([p.table.row_names for p in parts]))
     by_row = pd.Series(np.repeat(ages, [len(part.values) for part in parts]))
-    return _Rows(sheet, by_row, [origin for part in parts for origin in part.origins], states, values)
+    return _Rows(table, by_row, [origin for part in parts for origin in part.origins], states, values)
 
 
 def _from_table(source: Any, layout: Layout) -> _Rows:
     indexed = isinstance(source, pd.DataFrame) and any(name is not None for name in source.index.names)
     if indexed and not set(source.index.names) & set(source.columns):
         source = source.reset_index()
-    sheet = read_sheet(
+    table = read_published_table(
         source,
         layout.where,
         layout.reading,
         [layout.age or "age", layout.origin or "from", layout.destination, layout.probability],
     )
-    age = sheet.find("age") if layout.age is None else layout.age
-    ages = None if age is None else sheet.column(age, "age")
-    if sheet.find(layout.destination):
-        return _from_long(sheet, ages, layout)
+    age = table.find("age") if layout.age is None else layout.age
+    ages = None if age is None else table.column(age, "age")
+    if table.find(layout.destination):
+        return _from_long(table, ages, layout)
     labels = {name_of(code): name_of(name) for code, name in (layout.labels or {}).items()}
-    others = [name for name in sheet.frame.columns if ages is None or name != ages.name]
+    others = [name for name in table.frame.columns if ages is None or name != ages.name]
     origin = (
-        str(sheet.column(layout.origin, "origin").name)
+        str(table.column(layout.origin, "origin").name)
         if layout.origin
-        else _origin_column(sheet, others, labels)
+        else _origin_column(table, others, labels)
     )
     if layout.states is None:
-        columns = [name for name in others if name != origin and _holds_numbers(sheet.frame[name])]
+        columns = [name for name in others if name != origin and _holds_numbers(table.frame[name])]
     else:
-        columns = [str(sheet.column(name_of(name), "states").name) for name in layout.states]
+        columns = [str(table.column(name_of(name), "states").name) for name in layout.states]
     if len(columns) < 2:
         raise DataError(
             f"A matrix needs a column of numbers for each state, but this table has {quoted(others)}. Write "
@@ -180,29 +180,29 @@ def _from_table(source: Any, layout: Layout) -> _Rows:
         )
     states, values = (
         list(map(name_of, columns)),
-        np.column_stack([sheet.numbers(c, "states") for c in columns]),
+        np.column_stack([table.numbers(c, "states") for c in columns]),
     )
     if origin is not None:
-        return _Rows(sheet, ages, sheet.column(origin, "origin").map(name_of).tolist(), states, values)
-    if isinstance(source, pd.DataFrame) and _names_rows(source.index[sheet.frame.index], states, labels):
-        return _Rows(sheet, ages, list(map(name_of, source.index[sheet.frame.index])), states, values)
+        return _Rows(table, ages, table.column(origin, "origin").map(name_of).tolist(), states, values)
+    if isinstance(source, pd.DataFrame) and _names_rows(source.index[table.frame.index], states, labels):
+        return _Rows(table, ages, list(map(name_of, source.index[table.frame.index])), states, values)
     note = "The rows have no labels, and were taken in the order of the columns."
-    return _Rows(sheet, ages, _by_position(sheet, ages, states), states, values, (note,))
+    return _Rows(table, ages, _by_position(table, ages, states), states, values, (note,))
 
 
 def _holds_numbers(column: pd.Series) -> bool:
     return bool(pd.to_numeric(column.astype(object), errors="coerce").notna().any())
 
 
-def _origin_column(sheet: Sheet, names: list[str], labels: Mapping[str, str]) -> str | None:
+def _origin_column(table: Sheet, names: list[str], labels: Mapping[str, str]) -> str | None:
     """The first column whose cells name other columns, or else the first that holds varied text."""
     for name in names:
-        cells, heads = set(sheet.frame[name].map(name_of)), [name_of(o) for o in names if o != name]
+        cells, headers = set(table.frame[name].map(name_of)), [name_of(o) for o in names if o != name]
         known = {*labels, *labels.values()}
-        if all(cell in known or _matching(cell, heads) for cell in cells) and not cells <= {"0", "1"}:
+        if all(cell in known or _matching(cell, headers) for cell in cells) and not cells <= {"0", "1"}:
             return name
-    varied = (n for n in names if not _holds_numbers(sheet.frame[n]) and sheet.frame[n].nunique() > 1)
-    return next((name for name in names if name in (sheet.find("from"), "(column 1)")), None) or next(
+    varied = (n for n in names if not _holds_numbers(table.frame[n]) and table.frame[n].nunique() > 1)
+    return next((name for name in names if name in (table.find("from"), "(column 1)")), None) or next(
         varied, None
     )
 
@@ -215,9 +215,9 @@ def _names_rows(index: pd.Index, states: list[str], labels: Mapping[str, str]) -
     return index[0] != 0 and all(_matching(name, states) for name in names)
 
 
-def _by_position(sheet: Sheet, ages: pd.Series | None, states: list[str]) -> list[str]:
-    groups = np.zeros(len(sheet.frame)) if ages is None else ages.to_numpy()
-    position = sheet.frame.groupby(groups, dropna=False).cumcount().to_numpy()
+def _by_position(table: Sheet, ages: pd.Series | None, states: list[str]) -> list[str]:
+    groups = np.zeros(len(table.frame)) if ages is None else ages.to_numpy()
+    position = table.frame.groupby(groups, dropna=False).cumcount().to_numpy()
     if position.max() >= len(states):
         raise DataError(
             f"The matrix has more rows than its {len(states)} states. Name the column of origins with "
@@ -226,22 +226,22 @@ def _by_position(sheet: Sheet, ages: pd.Series | None, states: list[str]) -> lis
     return [states[i] for i in position]
 
 
-def _from_long(sheet: Sheet, ages: pd.Series | None, layout: Layout) -> _Rows:
+def _from_long(table: Sheet, ages: pd.Series | None, layout: Layout) -> _Rows:
     """A row for each pair of states. Pairs left out are zero; if no row stays, staying takes the rest."""
     origin, end = (
-        sheet.column(layout.origin or "from", "origin"),
-        sheet.column(layout.destination, "destination"),
+        table.column(layout.origin or "from", "origin"),
+        table.column(layout.destination, "destination"),
     )
-    values = sheet.numbers(layout.probability, "probability")
+    values = table.numbers(layout.probability, "probability")
     empty = (origin.isna() | end.isna()).to_numpy() | np.isnan(values)
     if empty.any():
         rule = "Every row needs its two states and a probability."
-        raise sheet.rows.error(rule, np.flatnonzero(empty), "Fill them in.")
+        raise table.rows.error(rule, np.flatnonzero(empty), "Fill them in.")
     keys = pd.DataFrame({"origin": origin.map(name_of).to_numpy(), "end": end.map(name_of).to_numpy()})
     stated = [] if layout.states is None else list(map(name_of, layout.states))
     keys = keys.replace(spellings(keys.stack().value_counts().index.tolist(), (), (), stated))
-    keys["age"] = 0.0 if ages is None else age_bounds(ages, sheet.rows)[:, 0]
-    sheet.refuse_repeats(keys, "age and pair of states")
+    keys["age"] = 0.0 if ages is None else age_bounds(ages, table.rows)[:, 0]
+    table.refuse_repeats(keys, "age and pair of states")
     seen = list(dict.fromkeys([*keys.origin, *keys.end]))
     states = seen if layout.states is None else list(map(name_of, layout.states))
     for name in set(seen) - set(states):
@@ -250,20 +250,20 @@ def _from_long(sheet: Sheet, ages: pd.Series | None, layout: Layout) -> _Rows:
     first = np.unique(row, return_index=True)[1]
     origins, square = keys.origin[first].tolist(), np.zeros((len(first), len(states)))
     square[row, list(map(states.index, keys.end))] = values
-    only_moves = not (keys.origin == keys.end).any()
-    if only_moves:
+    no_diagonal = not (keys.origin == keys.end).any()
+    if no_diagonal:
         rest = np.round(positive(layout.per, "per", 100) - square.sum(axis=1), 14)
         square[np.arange(len(first)), list(map(states.index, origins))] = np.maximum(rest, 0)
-    notes = ("No row gives the chance of staying, so it is what the moves leave.",) * only_moves
+    notes = ("No row gives the probability of staying, so it is one less the others.",) * no_diagonal
     return _Rows(
-        sheet.take(first), None if ages is None else ages.iloc[first], origins, states, square, notes
+        table.take(first), None if ages is None else ages.iloc[first], origins, states, square, notes
     )
 
 
 def _matching(label: str, states: Sequence[str]) -> str | None:
     """The column of a row's label: its namesake, or the only one that ends in its number, as Health2 does."""
-    if len(alike := namesakes(label, states)) == 1:
-        return alike[0]
+    if len(similar := namesakes(label, states)) == 1:
+        return similar[0]
     numbered = [state for state in states if label.isdigit() and re.fullmatch(rf"\D+{label}", state)]
     return numbered[0] if len(numbered) == 1 else None
 
@@ -301,9 +301,9 @@ def _labelled(rows: _Rows, given: Mapping[Any, str]) -> tuple[list[str], list[st
 def _bands(rows: _Rows) -> tuple[Any, Bands | None]:
     if rows.ages is None:
         return np.zeros(len(rows.values), dtype=int), None
-    bounds = age_bounds(rows.ages, rows.sheet.rows)
+    bounds = age_bounds(rows.ages, rows.table.rows)
     _, first, band = np.unique(bounds[:, 0], return_index=True, return_inverse=True)
-    return band, bands_of(bounds, rows.sheet.rows, first)
+    return band, bands_of(bounds, rows.table.rows, first)
 
 
 def _check_rows(rows: _Rows, stack: Floats, place: tuple[Any, Any], origins: list[str]) -> list[str]:
@@ -320,10 +320,12 @@ def _check_rows(rows: _Rows, stack: Floats, place: tuple[Any, Any], origins: lis
             )
 
         if bad.any():
-            raise rows.sheet.rows.error(rule, np.flatnonzero(bad), remedy, detail)
+            raise rows.table.rows.error(rule, np.flatnonzero(bad), remedy, detail)
 
     refuse(
-        ~np.isfinite(totals), "Every cell of a matrix needs a number.", "Write 0 for a move that is not made."
+        ~np.isfinite(totals),
+        "Every cell of a matrix needs a number.",
+        "Write 0 for an impossible transition.",
     )
     remedy = "If this is a generator, give its rates to `known` or `rate_table`."
     refuse((values < -1e-12).any(axis=1), "A probability cannot be negative.", remedy)
@@ -332,7 +334,9 @@ def _check_rows(rows: _Rows, stack: Floats, place: tuple[Any, Any], origins: lis
     allowed = np.maximum((values > 0).sum(axis=1) * 0.5 * 10.0**-decimals, _ALWAYS_ROUNDING) + 1e-12
     off = np.abs(totals - 1)
     refuse(
-        off > allowed, "Each row of a matrix must add up to 1, but for rounding.", _diagnosis(stack, values)
+        off > allowed,
+        "Each row of a matrix must add up to 1, but for rounding.",
+        _likely_cause(stack, values),
     )
     worst = totals[off.argmax()]
     note = (
@@ -343,7 +347,7 @@ def _check_rows(rows: _Rows, stack: Floats, place: tuple[Any, Any], origins: lis
     return [note] * bool(off.max() > 1e-6)
 
 
-def _diagnosis(stack: Floats, values: Floats) -> str:
+def _likely_cause(stack: Floats, values: Floats) -> str:
     totals, columns = values.sum(axis=1), np.nansum(stack, axis=1)
     for per in (1, 100, 1000):
         if per > 1 and np.allclose(totals, per, rtol=0.02):
@@ -351,7 +355,7 @@ def _diagnosis(stack: Floats, values: Floats) -> str:
         if np.allclose(columns, per, rtol=0.02):
             return "The columns add up instead, so the matrix is transposed. Rows must be the origin states."
     if totals.max() > 2 and (values == values.round()).all():
-        return "These look like counts of people. Give them to `Counts`, which also gives bands."
+        return "These look like counts of people. Give them to `Counts`, which also gives intervals."
     if totals.max() < 1:
         return "Every row falls short. If the rest die, add a column for that state."
     return "Look for a misprint. If a column is not a state, name it in `origin`, or list the `states`."

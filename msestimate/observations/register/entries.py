@@ -1,4 +1,4 @@
-"""Reading a register's entries: who appeared in which year, and what is known of them then."""
+"""Reading the entries of a register: subjects, years, presence, ages and covariates."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,12 +10,9 @@ import pandas as pd
 from msestimate.core.arrays import Flags, Floats, Ints, latest, opens_run
 from msestimate.core.errors import DataError, warn
 from msestimate.observations.files import columns
-from msestimate.observations.files.columns import MISSING
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Table
-from msestimate.observations.panel.ages import OLDEST
-
-_AGE_DRIFT = 1.05  # a birthday falls within each calendar year
+from msestimate.observations.panel.ages import AGE_TOLERANCE, OLDEST
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,12 @@ class Entries:
 
 
 def subjects_of(column: pd.Series) -> tuple[Ints, Any]:
-    """Each row's position in the sorted identifiers, or MISSING. Numbers skip the slower spelling."""
+    """Each row's position in the sorted identifiers, or MISSING. Integers are kept as they are."""
     if column.dtype.kind in "iu":
         codes, names = pd.factorize(column, sort=True)
         return codes, np.asarray(names)
-    codes, spelt = columns.as_names(column)
-    return codes, np.array(spelt, dtype=object)
+    codes, texts = columns.as_names(column)
+    return codes, np.array(texts, dtype=object)
 
 
 def years_of(column: pd.Series, where: RowNames, last_year: int | None) -> Floats:
@@ -59,11 +56,10 @@ def years_of(column: pd.Series, where: RowNames, last_year: int | None) -> Float
 
 def presence_of(column: pd.Series, where: RowNames) -> Floats:
     """1, 0 or NaN."""
-    codes, names = columns.as_names(column)
-    truth = np.array([*(columns.FLAGS.get(name.lower(), np.nan) for name in names), np.nan])[codes]
+    indicator, given = columns.as_indicator(column)
     rule = f"Column {column.name!r} must say true or false (or 1 or 0)."
-    where.refuse_values(np.isnan(truth) & (codes != MISSING), column.to_numpy(), rule, "Correct these rows.")
-    return truth
+    where.refuse_values(np.isnan(indicator) & given, column.to_numpy(), rule, "Correct these rows.")
+    return indicator
 
 
 def from_codes(column: pd.Series, where: RowNames, first_year: int) -> Entries:
@@ -88,14 +84,14 @@ def whole_year(given: Any, argument: str) -> int:
 
 
 def check_coverage(years: Ints, first: int, last: int) -> None:
-    """A year without any entry is a hole in the register, and would look like everyone's absence."""
+    """A year without any entry is missing from the register, and would look like everyone's absence."""
     if last <= first:
-        raise DataError("A register needs at least two years to show a move. Check the years.")
+        raise DataError("A register needs at least two years to show a transition. Check the years.")
     seen = np.concatenate([[first - 1], np.unique(years), [last + 1]])
-    holes = np.flatnonzero(np.diff(seen) > 1)
-    if len(holes):
+    skipped = np.flatnonzero(np.diff(seen) > 1)
+    if len(skipped):
         raise DataError(
-            f"The register runs from {first} to {last}, but has no entry at all in {seen[holes[0]] + 1}. "
+            f"The register runs from {first} to {last}, but has no entry at all in {seen[skipped[0]] + 1}. "
             "Correct the years, or choose an unbroken run with `first_year` and `last_year`."
         )
 
@@ -108,7 +104,7 @@ def births_of(table: Table, name: str, rows: Ints, subjects: Ints, years: Ints, 
     births, known = np.full(subjects.max() + 1, np.nan), np.flatnonzero(~np.isnan(ages[rows]))
     known = known[np.lexsort((ages[rows[known]], years[known], subjects[known]))]
     born, first = years[known] - ages[rows[known]], latest(opens_run(subjects[known]))
-    if len(bad := np.flatnonzero(np.abs(born - born[first]) > _AGE_DRIFT)):
+    if len(bad := np.flatnonzero(np.abs(born - born[first]) > AGE_TOLERANCE)):
         raise where.error(
             f"Column {name!r} must be the age at each entry, and so advance with the years.",
             rows[known[np.column_stack([first[bad], bad])]],
@@ -118,15 +114,15 @@ def births_of(table: Table, name: str, rows: Ints, subjects: Ints, years: Ints, 
     return births
 
 
-def agreed_rows(name: str, values: Floats, rows: Ints, sighting: Ints, where: RowNames) -> Ints:
-    """For each sighting, a row that has its value of a covariate, if any does. `sighting` is sorted."""
-    chosen, known = rows[opens_run(sighting)], np.flatnonzero(~np.isnan(values[rows]))
-    differs = np.flatnonzero(~opens_run(sighting[known]) & opens_run(values[rows[known]]))
+def agreed_rows(name: str, values: Floats, rows: Ints, appearance: Ints, where: RowNames) -> Ints:
+    """For each appearance, a row that has its value of a covariate, if any does. `appearance` is sorted."""
+    chosen, known = rows[opens_run(appearance)], np.flatnonzero(~np.isnan(values[rows]))
+    differs = np.flatnonzero(~opens_run(appearance[known]) & opens_run(values[rows[known]]))
     if len(differs):
         raise where.error(
             f"A subject's entries in one year must agree in column {name!r}.",
             rows[known[np.column_stack([differs - 1, differs])]],
             "Give each subject one value a year, or leave the column out of `covariates`.",
         )
-    chosen[sighting[known]] = rows[known]
+    chosen[appearance[known]] = rows[known]
     return chosen

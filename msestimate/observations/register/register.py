@@ -1,4 +1,4 @@
-"""States inferred from yearly presence in a register, after Akat, Selcuk-Kestel and Tank (2018)."""
+"""`Register`: states inferred from yearly presence, after Akat, Selcuk-Kestel and Tank (2018)."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -9,17 +9,17 @@ import pandas as pd
 
 from msestimate.core.errors import DataError, choices
 from msestimate.core.names import name_of
+from msestimate.observations.aggregation import format_count
 from msestimate.observations.files import columns
 from msestimate.observations.files.dates import with_dates
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Source, read_table
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.register import entries as sightings
-from msestimate.observations.register.in_memory import Layout, Roll, added_up, worded
-from msestimate.observations.register.state_inference import Rules
+from msestimate.observations.register.absence_rules import Rules
+from msestimate.observations.register.entries import from_codes, subjects_of, whole_year, years_of
+from msestimate.observations.register.in_memory import InMemoryRegister, Settings, sum_counts
 from msestimate.observations.register.streaming import Totals, streamed
-from msestimate.observations.tables.cells import amount
 from msestimate.observations.tables.counts import Counts
 
 _STATES = ("well", "sick", "dead")
@@ -93,18 +93,19 @@ class Register:
     ) -> None:
         rules = Rules(gaps, reassign, longest_gap, disappearance, absent_years, bool(onset))
         first, last = (
-            None if given is None else sightings.whole_year(given, argument)
+            None if given is None else whole_year(given, argument)
             for given, argument in ((first_year, "first_year"), (last_year, "last_year"))
         )
-        self._layout = Layout(
-            rules, _order(labels), _rule(missing), age, covariates, subject, year, present, first, last
+        self._settings = Settings(
+            rules, _order(labels), missing, age, covariates, subject, year, present, first, last
         )
-        self._totals: Totals | None = streamed(source, self._layout, reading)
+        self._totals: Totals | None = streamed(source, self._settings, reading)
         if self._totals:
-            self._read = partial(_of_entries, source, self._layout, reading)
+            self._read = partial(_of_entries, source, self._settings, reading)
             self._notes = self._totals.notes
         else:
-            self._roll, self._notes = _of_entries(source, self._layout, reading)
+            self._in_memory = _of_entries(source, self._settings, reading)
+            self._notes = self._in_memory.notes()
 
     @classmethod
     def from_patterns(
@@ -136,20 +137,21 @@ class Register:
             read_table(source, as_text=[pattern], expected=[count or "count"], reading=reading),
             cls.__new__(cls),
         )
-        self._layout, self._totals = Layout(rules, _order(labels), _rule(missing), age, covariates), None
+        self._settings, self._totals = Settings(rules, _order(labels), missing, age, covariates), None
         rows = np.arange(len(table.frame))
-        where = RowNames(table.row_names, np.full(len(rows), None))
-        entries = sightings.from_codes(table.column(pattern, "pattern"), where, first_year)
+        where = table.rows
+        entries = from_codes(table.column(pattern, "pattern"), where, first_year)
         people = np.ones(len(rows))
         if count is not None or table.find("count"):
             table.check_points([count or "count"])
             people = columns.as_numbers(table.column(count or "count", "count"), where)
             rule = f"Column {count or 'count'!r} needs a number that is at least 0 on every row."
             where.refuse_values(~(people >= 0), people, rule, "Correct these rows.")
-        self._roll, span = Roll(table, where, table.row_names, self._layout), self._layout.span(entries.year)
-        self._roll.read_births(rows, rows, np.full(len(rows), first_year))
-        self._roll.keep(entries, span, people).check(span, rules)
-        self._notes = [*table.notes, *worded(self._roll.tallies), *self._roll.presence.notes()]
+        register = InMemoryRegister(table, where, table.row_names, self._settings)
+        span = self._settings.span(entries.year)
+        register.read_births(rows, rows, np.full(len(rows), first_year))
+        register.keep(entries, span, people).check(span, rules)
+        self._in_memory, self._notes = register, register.notes()
         return self
 
     @property
@@ -159,63 +161,61 @@ class Register:
 
     def patterns(self) -> pd.Series:
         """The number of subjects with each pattern of presence, such as "101", before any rule."""
-        return self._totals.patterns.copy() if self._totals else self._roll.patterns()
+        return self._totals.patterns.copy() if self._totals else self._in_memory.patterns()
 
     def to_panel(self, *, seed: int | None = None) -> Panel:
         """A visit for each subject and year. `seed` chooses the gaps to `reassign`.
 
         A file that was streamed is read again, and whole.
         """
-        panel, notes = self._roll.to_panel(seed)
+        panel, notes = self._in_memory.to_panel(seed)
         panel._notes = [*self._notes, *notes]
         return panel
 
     def to_counts(self, *, seed: int | None = None) -> Counts:
-        """Yearly moves by age, year and covariates.
+        """Yearly transition counts by age, year and covariates.
 
         Without a `seed`, each gap is filled by the fraction `reassign`, so counts may be fractional. With
         one, the gaps are those that `to_panel` chooses.
         """
-        if self._totals and (seed is None or self._layout.rules.filled_share in (0, 1)):
-            tables, notes = [self._totals.moves], list[str]()
+        if self._totals and (seed is None or self._settings.rules.filled_share in (0, 1)):
+            tables, notes = [self._totals.counts], list[str]()
         else:
-            tables, notes = self._roll.moves(seed)
-        if not len(moves := added_up(tables)):
-            raise DataError("Under these rules nobody is followed for two years, so there are no moves.")
-        counts = Counts(moves, labels=self._layout.order, missing=self._layout.missing)
+            tables, notes = self._in_memory.count_tables(seed)
+        if not len(cells := sum_counts(tables)):
+            raise DataError(
+                "Under these rules nobody is followed for two years, so there is nothing to count."
+            )
+        counts = Counts(cells, labels=self._settings.order, missing=self._settings.missing)
         counts._notes = [*self._notes, *notes]
         return counts
 
     def __repr__(self) -> str:
-        seen, patterns = (self._totals or self._roll).presence, self.patterns()
-        lines = [f"Register of {amount(patterns.sum())} subjects, {seen.first_year} to {seen.last_year}"]
+        seen, patterns = (self._totals or self._in_memory).presence, self.patterns()
+        lines = [
+            f"Register of {format_count(patterns.sum())} subjects, {seen.first_year} to {seen.last_year}"
+        ]
         commonest = patterns.sort_values(ascending=False, kind="stable").head(8)
-        shown = [f"  {code}: {amount(people)}" for code, people in commonest.items()]
+        shown = [f"  {code}: {format_count(people)}" for code, people in commonest.items()]
         return "\n".join([*lines, *self._notes, "Commonest patterns:", *shown])
 
     @cached_property
-    def _roll(self) -> Roll:
-        return self._read()[0]
+    def _in_memory(self) -> InMemoryRegister:
+        return self._read()
 
 
-def _of_entries(source: Source, layout: Layout, reading: Reading | None) -> tuple[Roll, list[str]]:
-    table = read_table(source, as_text=[layout.subject], expected=[layout.year], reading=reading)
-    subjects, names = sightings.subjects_of(table.column(layout.subject, "subject"))
-    where = RowNames(table.row_names, np.concatenate([names, np.full(1, None)])[subjects])
-    table = with_dates(table, [str(table.column(layout.year, "year").name)], where)
-    years = sightings.years_of(table.column(layout.year, "year"), where, layout.last_year)
-    roll = Roll(table, where, names, layout)
-    entries = roll.complete(subjects, years)
-    span = layout.span(entries.year)
-    roll.read_births(entries.row, entries.subject, entries.year)
-    roll.keep(entries, span, np.ones(len(table.frame))).check(span, layout.rules)
-    return roll, [*table.notes, *worded(roll.tallies), *roll.presence.notes()]
-
-
-def _rule(missing: str) -> str:
-    if missing not in ("error", "drop"):
-        raise DataError(f"{missing!r} is not a rule for `missing`. {choices(missing, ('error', 'drop'))}")
-    return missing
+def _of_entries(source: Source, settings: Settings, reading: Reading | None) -> InMemoryRegister:
+    table = read_table(source, as_text=[settings.subject], expected=[settings.year], reading=reading)
+    subjects, names = subjects_of(table.column(settings.subject, "subject"))
+    where = RowNames.of_subjects(table.row_names, subjects, names)
+    table = with_dates(table, [str(table.column(settings.year, "year").name)], where)
+    years = years_of(table.column(settings.year, "year"), where, settings.last_year)
+    register = InMemoryRegister(table, where, names, settings)
+    entries = register.complete_entries(subjects, years)
+    span = settings.span(entries.year)
+    register.read_births(entries.row, entries.subject, entries.year)
+    register.keep(entries, span, np.ones(len(table.frame))).check(span, settings.rules)
+    return register
 
 
 def _order(labels: Mapping[str, Any] | None) -> dict[str, str]:

@@ -1,8 +1,8 @@
-"""A register that is too large for memory, in any order of rows.
+"""Streaming a register that is too large for memory, in any order of rows.
 
-The rows are dealt by subject into nameless temporary files, each of which is then a small register. What must
-hold for the whole file, such as the decimal mark and the order of day and month, is read off the distinct
-values of each column.
+The rows are partitioned by a hash of the subject into anonymous temporary files, each of which is then a
+small register. What must hold for the whole file, such as the decimal mark and the order of day and month, is
+inferred from the distinct values of each column.
 """
 
 import math
@@ -23,20 +23,26 @@ import pandas as pd
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError
 from msestimate.core.progress import track
+from msestimate.observations.aggregation import kept_columns
 from msestimate.observations.files import columns
-from msestimate.observations.files.batches import Batches, batches_of
+from msestimate.observations.files.batch_reader import Batches, batches_of
 from msestimate.observations.files.dates import with_dates
-from msestimate.observations.files.formats.numerals import MISSING_WORDS, type_columns
+from msestimate.observations.files.parsing.numbers_and_missing import MISSING_WORDS, type_columns
 from msestimate.observations.files.reading_options import Options, Reading, options_of
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
-from msestimate.observations.register import entries as sightings
-from msestimate.observations.register.in_memory import Layout, Roll, Tallies, added_up, worded
-from msestimate.observations.register.state_inference import Presence
-from msestimate.observations.tables.aggregation import kept_columns
+from msestimate.observations.register.absence_rules import Presence
+from msestimate.observations.register.entries import Entries, years_of
+from msestimate.observations.register.in_memory import (
+    InMemoryRegister,
+    NoteCounts,
+    Settings,
+    notes_of,
+    sum_counts,
+)
 
 _LEAST_BYTES = 2**24  # of a file that is streamed
-_FORGIVEN_ROWS = 4_000_000  # up to which an irregular file is read whole instead
+_FALLBACK_ROWS = 4_000_000  # up to which an irregular file is read whole instead
 _PART, _MOST_PARTS = 2**20, 200  # rows in a temporary file, and such files
 _ROW = "(row in the file)"
 _PLAIN = r"^[A-Za-z0-9][A-Za-z0-9_/:-]*$"  # an identifier that no rule of spelling changes
@@ -48,13 +54,13 @@ class Totals:
 
     patterns: pd.Series
     presence: Presence  # with a subject for each pattern
-    moves: pd.DataFrame
+    counts: pd.DataFrame
     notes: list[str]
 
 
-def streamed(source: Source, layout: Layout, reading: Reading | None) -> Totals | None:
+def streamed(source: Source, settings: Settings, reading: Reading | None) -> Totals | None:
     """None if the source is better read whole."""
-    expected = [str(layout.subject), str(layout.year)]
+    expected = [str(settings.subject), str(settings.year)]
     batches = batches_of(source, options_of(reading), expected, least_bytes=_LEAST_BYTES)
     if batches is None:
         return None
@@ -64,9 +70,9 @@ def streamed(source: Source, layout: Layout, reading: Reading | None) -> Totals 
         with ExitStack() as stack:
             parts = min(math.ceil(batches.rows / _PART), _MOST_PARTS) or 1
             files = [stack.enter_context(tempfile.TemporaryFile()) for _ in range(parts)]
-            return _Stream(batches, layout, reading).totals(files)
+            return _Stream(batches, settings, reading).totals(files)
     except (DataError, pyarrow.ArrowException) as fault:
-        if batches.rows <= _FORGIVEN_ROWS:
+        if batches.rows <= _FALLBACK_ROWS:
             return None
         if isinstance(fault, DataError):
             raise
@@ -82,27 +88,29 @@ def streamed(source: Source, layout: Layout, reading: Reading | None) -> Totals 
 
 
 class _Stream:
-    def __init__(self, batches: Batches, layout: Layout, reading: Reading | None) -> None:
+    def __init__(self, batches: Batches, settings: Settings, reading: Reading | None) -> None:
         self._batches, self._reading, self._options = batches, reading, options_of(reading)
         header = Table(pd.DataFrame(columns=batches.names), np.empty(0))
 
         def named(given: str | None, argument: str) -> str | None:
             return header.find(argument) if given is None else str(header.column(given, argument).name)
 
-        self._subject, self._year = (str(named(getattr(layout, one), one)) for one in ("subject", "year"))
-        self._layout = replace(layout, age=named(layout.age, "age"), present=named(layout.present, "present"))
-        kept = [named(name, "covariates") for name in kept_columns(layout.covariates, ())]
+        self._subject, self._year = (str(named(getattr(settings, one), one)) for one in ("subject", "year"))
+        self._settings = replace(
+            settings, age=named(settings.age, "age"), present=named(settings.present, "present")
+        )
+        kept = [named(name, "covariates") for name in kept_columns(settings.covariates, ())]
         self._others = list(
-            dict.fromkeys(filter(None, [self._year, self._layout.age, self._layout.present, *kept]))
+            dict.fromkeys(filter(None, [self._year, self._settings.age, self._settings.present, *kept]))
         )
         # By column: each distinct value, with the first row that has it.
         self._distinct: dict[str, Any] = dict.fromkeys(self._others if batches.separator else [self._year])
 
     def totals(self, files: Sequence[IO[bytes]]) -> Totals:
-        tallies: Tallies = Counter()
-        moves, patterns, coverages = pd.DataFrame(), pd.Series(dtype=np.int64), []
+        note_counts: NoteCounts = Counter()
+        counts, patterns, coverages = pd.DataFrame(), pd.Series(dtype=np.int64), []
         with track(3 * len(files), "Register") as advance:
-            for rows in self._deal(files):
+            for rows in self._partition(files):
                 advance(len(files) * rows / self._batches.rows)
             typed, years = self._typed()
             span = self._span(files, typed, years)
@@ -110,21 +118,21 @@ class _Stream:
                 with file:
                     part = self._part(file, typed, years)
                 if part is not None:
-                    roll, entries, rows = part
-                    roll.read_births(entries.row, entries.subject, entries.year)
-                    coverages.append(roll.keep(entries, span, np.ones(rows)))
-                    tallies.update(roll.tallies)
-                    if len(roll.presence.year):
-                        moves = added_up([moves, *roll.moves(None)[0]])
-                        patterns = patterns.add(roll.patterns(), fill_value=0)
+                    register, entries, rows = part
+                    register.read_births(entries.row, entries.subject, entries.year)
+                    coverages.append(register.keep(entries, span, np.ones(rows)))
+                    note_counts.update(register.note_counts)
+                    if len(register.presence.year):
+                        counts = sum_counts([counts, *register.count_tables(None)[0]])
+                        patterns = patterns.add(register.patterns(), fill_value=0)
                 advance(2)
-        reduce(or_, coverages).check(span, self._layout.rules)
+        reduce(or_, coverages).check(span, self._settings.rules)
         patterns = patterns.astype(np.int64).sort_index().rename("subjects").rename_axis("pattern")
-        presence = _presence(patterns, span, self._layout)
-        notes = [*self._batches.notes, *typed.notes, *worded(tallies), *presence.notes()]
-        return Totals(patterns, presence, moves, notes)
+        presence = _presence(patterns, span, self._settings)
+        notes = [*self._batches.notes, *typed.notes, *notes_of(note_counts), *presence.notes()]
+        return Totals(patterns, presence, counts, notes)
 
-    def _deal(self, files: Sequence[IO[bytes]]) -> Iterator[int]:
+    def _partition(self, files: Sequence[IO[bytes]]) -> Iterator[int]:
         """Write each subject's rows to one of the files, and say how many rows each batch had."""
         import pyarrow
 
@@ -134,7 +142,7 @@ class _Stream:
             own = {name: batch[name] for name in self._others}
             table = pyarrow.table(own | {self._subject: subjects, _ROW: first + np.arange(len(batch))})
             for name, seen in self._distinct.items():
-                self._distinct[name] = _firsts(table.select([name, _ROW]), seen)
+                self._distinct[name] = _first_occurrences(table.select([name, _ROW]), seen)
             parts = (hashes % np.uint64(len(files))).astype(np.uint8)
             table, ends = (
                 table.take(np.argsort(parts, kind="stable")),
@@ -169,24 +177,24 @@ class _Stream:
             typed.check_points(found.ambiguous)  # a column that is not read may show a decimal comma
         else:
             typed = read_table(firsts.select([self._year]), reading=self._reading)
-        where = RowNames(firsts[_ROW].to_numpy(), np.full(len(firsts), None))
+        where = RowNames.without_subjects(firsts[_ROW].to_numpy())
         dated = with_dates(typed.take(np.arange(len(firsts))), [self._year], where)
-        years = sightings.years_of(dated.frame[self._year], where, self._layout.last_year)
+        years = years_of(dated.frame[self._year], where, self._settings.last_year)
         if np.isnan(years).all():
             raise DataError(f"Column {self._year!r} is empty. Every row needs a year.")
         return replace(typed, notes=dated.notes), years
 
     def _span(self, files: Sequence[IO[bytes]], typed: Table, years: Floats) -> tuple[int, int]:
-        """A row that is dropped has no say in the first and the last year."""
-        if self._layout.missing == "drop" and None in (self._layout.first_year, self._layout.last_year):
+        """A row that is dropped does not affect the first and the last year."""
+        if self._settings.missing == "drop" and None in (self._settings.first_year, self._settings.last_year):
             parts = filter(None, (self._part(file, typed, years) for file in files))
             years = np.concatenate([np.unique(entries.year) for _, entries, _ in parts]).astype(float)
-        return self._layout.span(years)
+        return self._settings.span(years)
 
     def _part(
         self, file: IO[bytes], typed: Table, years: Floats
-    ) -> tuple[Roll, sightings.Entries, int] | None:
-        """The roll of one file, its complete entries and its number of rows."""
+    ) -> tuple[InMemoryRegister, Entries, int] | None:
+        """The register in one file, its complete entries and its number of rows."""
         import pyarrow
         from pyarrow import compute
 
@@ -195,7 +203,7 @@ class _Stream:
         if not len(part):
             return None
         places = {
-            name: compute.index_in(_plain(part[name]), seen[name].combine_chunks()).to_numpy()
+            name: compute.index_in(_decoded(part[name]), seen[name].combine_chunks()).to_numpy()
             for name, seen in self._distinct.items()
         }
         if self._batches.separator:
@@ -205,9 +213,9 @@ class _Stream:
         encoded = part[self._subject].combine_chunks().dictionary_encode()
         subjects = encoded.indices.fill_null(columns.MISSING).to_numpy().astype(np.int64)
         names = encoded.dictionary.to_numpy(zero_copy_only=False).astype(object)
-        where = RowNames(part[_ROW].to_numpy(), np.append(names, np.full(1, None))[subjects])
-        roll = Roll(Table(frame, where.rows), where, names, self._layout)
-        return roll, roll.complete(subjects, years[places[self._year]]), len(part)
+        where = RowNames.of_subjects(part[_ROW].to_numpy(), subjects, names)
+        register = InMemoryRegister(Table(frame, where.rows), where, names, self._settings)
+        return register, register.complete_entries(subjects, years[places[self._year]]), len(part)
 
 
 def _subjects(column: Any, name: str, batches: Batches, options: Options) -> tuple[Any, Ints]:
@@ -215,7 +223,7 @@ def _subjects(column: Any, name: str, batches: Batches, options: Options) -> tup
     import pyarrow
     from pyarrow import compute
 
-    column = _plain(column)
+    column = _decoded(column)
     if pyarrow.types.is_floating(column.type):
         column = compute.if_else(compute.is_nan(column), None, column)
     if pyarrow.types.is_integer(column.type) and options.missing_values is None:
@@ -230,33 +238,33 @@ def _subjects(column: Any, name: str, batches: Batches, options: Options) -> tup
         cells = pd.DataFrame({name: names[odd]}, dtype=object)
         if batches.separator or options.missing_values is not None:
             cells = type_columns(cells, [name], options, batches.separator or ",").frame
-        codes, spelt = columns.as_names(cells[name])
-        names[odd] = np.array([*spelt, ""], dtype=object)[codes]
+        codes, texts = columns.as_names(cells[name])
+        names[odd] = np.array([*texts, ""], dtype=object)[codes]
     subjects = pyarrow.array(names, pyarrow.string(), mask=names == "").take(encoded.indices)
     return subjects, pd.util.hash_array(names, categorize=False)[encoded.indices.to_numpy()]
 
 
-def _plain(column: Any) -> Any:
+def _decoded(column: Any) -> Any:
     import pyarrow
 
     return column.cast(column.type.value_type) if pyarrow.types.is_dictionary(column.type) else column
 
 
-def _firsts(table: Any, seen: Any) -> Any:
+def _first_occurrences(table: Any, seen: Any) -> Any:
     """The distinct values of a table's first column and of those seen before, each with its first row."""
     import pyarrow
 
     name = table.column_names[0]
-    table = table.set_column(0, name, _plain(table[name]))
+    table = table.set_column(0, name, _decoded(table[name]))
     both = table if seen is None else pyarrow.concat_tables([seen, table])
     found = both.group_by(name, use_threads=False).aggregate([(_ROW, "min")])
     return pyarrow.table({name: found[name], _ROW: found[f"{_ROW}_min"]})
 
 
-def _presence(patterns: pd.Series, span: tuple[int, int], layout: Layout) -> Presence:
+def _presence(patterns: pd.Series, span: tuple[int, int], settings: Settings) -> Presence:
     digits = np.array(patterns.index, dtype="S").view(np.uint8).reshape(len(patterns), -1) == ord("1")
-    sighted = digits.copy()
-    sighted[:, 0] |= ~digits.any(axis=1)
-    subject, offset = np.nonzero(sighted)
+    appears = digits.copy()
+    appears[:, 0] |= ~digits.any(axis=1)
+    subject, offset = np.nonzero(appears)
     people = patterns.to_numpy(float)[subject]
-    return Presence(subject, span[0] + offset, digits[subject, offset], people, *span, layout.rules)
+    return Presence(subject, span[0] + offset, digits[subject, offset], people, *span, settings.rules)

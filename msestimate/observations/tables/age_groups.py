@@ -1,4 +1,4 @@
-"""Age groups such as ``65-69``, ``<1`` and ``110+``."""
+"""Parsing age groups such as ``65-69``, ``<1`` and ``110+``."""
 
 import math
 import re
@@ -54,13 +54,13 @@ def groups_of(column: pd.Series) -> tuple[Floats, Floats] | None:
     under = np.array(
         [*(bool(re.search(r"<|und|unter|less|lt|\)", str(text).lower())) for text in labels), False]
     )
-    # 60-64 is followed by 65, and so is 60-65. A group with no follower is read as the others are.
-    stops_short = under | (np.isin(high, low) & (high > low))
-    runs_on = ~stops_short & (np.isin(high + 1, low) | (high == low))
-    votes = np.sum(closed & runs_on & (low > 0)) - np.sum(closed & stops_short & (low > 0))
+    # 60-64 is followed by 65, and so is 60-65. A group that none follows is read as most others are.
+    exclusive = under | (np.isin(high, low) & (high > low))
+    inclusive = ~exclusive & (np.isin(high + 1, low) | (high == low))
+    majority = np.sum(closed & inclusive & (low > 0)) - np.sum(closed & exclusive & (low > 0))
     with np.errstate(invalid="ignore"):
-        usual = votes > 0 if votes else ((high - low) % 5 != 0) & (high % 1 == 0)
-    width = high - low + (runs_on | (~stops_short & usual))
+        usual = majority > 0 if majority else ((high - low) % 5 != 0) & (high % 1 == 0)
+    width = high - low + (inclusive | (~exclusive & usual))
     if (closed & (high > 1)).any():
         width[np.isnan(high)] = 1.0
     return low[codes], width[codes]

@@ -1,4 +1,4 @@
-"""What tables of exposures and of counts share: one row for each pair of states and cell."""
+"""The base class of `Exposures`, `Counts` and `Lifetimes`: reading and checking a table of cells."""
 
 import copy
 import re
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints
-from msestimate.core.errors import DataError, choices, counted, quoted, warn
+from msestimate.core.errors import DataError, counted, quoted, warn
 from msestimate.core.names import key_of, name_of
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING, Covariate
-from msestimate.observations.files.formats.total_rows import MARGIN
+from msestimate.observations.files.parsing.total_rows import TOTAL_LABEL
+from msestimate.observations.files.reading_options import MISSING_RULES, check_rule
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Table
 from msestimate.observations.panel.ages import OLDEST
@@ -31,10 +32,9 @@ class Cells:
         self, table: Table, ends: tuple[pd.Series, pd.Series], labels: Mapping[Any, Any] | None, missing: str
     ) -> None:
         """Read the two states of each row. Every row is kept until `_drop` says otherwise."""
-        if missing not in ("error", "drop"):
-            raise DataError(f"{missing!r} is not a rule for `missing`. {choices(missing, ('error', 'drop'))}")
+        check_rule(missing, MISSING_RULES, "missing")
         self._table, self._missing, self._notes = table, missing, list(table.notes)
-        self._where = RowNames(table.row_names, np.full(len(table.frame), None))
+        self._where = table.rows
         self._row = np.arange(len(table.frame))
         self._used = {str(end.name) for end in ends}
         self._end_columns, self._labels = ends, _in_order(ends[1], labels)
@@ -78,7 +78,7 @@ class Cells:
         return np.array(self._states)[self._ends[1, self._row]]
 
     def _converted(self, notes: list[str], remedy: str) -> None:
-        """Speak of the conversion that made the table, not of the table. `remedy` has a place for a clock."""
+        """Take the notes and errors of the conversion from a panel. `remedy` has a place for a clock."""
         self._notes = notes
         for clock in self._clock_faults:
             self._clock_faults[clock] = f"`{clock}` is needed, but was not kept. {remedy.format(clock)}"
@@ -133,7 +133,7 @@ class Cells:
             if column.dtype.kind != "O":
                 continue
             codes, cells = pd.factorize(column)
-            for code in (i for i, cell in enumerate(cells) if re.fullmatch(MARGIN, name_of(cell), re.I)):
+            for code in (i for i, cell in enumerate(cells) if re.fullmatch(TOTAL_LABEL, name_of(cell), re.I)):
                 marked, levels = codes[self._row] == code, len(np.unique(codes[self._row]))
                 sums = [
                     (values[self._row][marked].sum(), values[self._row][~marked].sum()) for values in amounts
@@ -149,7 +149,7 @@ class Cells:
             cells = self._table.frame.iloc[row].drop(
                 self._table.frame.columns[self._table.frame.isna().all()]
             )
-            if cells.isna().any() or cells.astype(str).str.fullmatch(MARGIN, case=False).any():
+            if cells.isna().any() or cells.astype(str).str.fullmatch(TOTAL_LABEL, case=False).any():
                 rule = "Each person must be counted once, but this row is the total of the others."
                 raise self._where.error(rule, np.array([row]), "Remove it.")
 
@@ -159,13 +159,13 @@ class Cells:
         if not isinstance(given, str):
             if values[0] <= 0:
                 raise DataError(f"`{argument}` must be above zero, not {given!r}.")
-            self._doubt_default(argument, values[0])
+            self._warn_of_unused_column(argument, values[0])
         rule = f"Column {given!r} is the `{argument}`, so it must be above zero."
         self._refuse(values <= 0, values, rule, "Correct these rows.")
         self._require(np.isnan(values), given)
         return values
 
-    def _doubt_default(self, argument: str, value: float) -> None:
+    def _warn_of_unused_column(self, argument: str, value: float) -> None:
         """A column with the argument's own name was probably meant to replace its default."""
         if value == 1 and (found := self._table.find(argument)):
             stated = pd.to_numeric(self._table.frame[found].iloc[self._row], errors="coerce")
@@ -179,9 +179,7 @@ class Cells:
         """Read the clocks as given. A fault in an undeclared one is kept for a model that uses it."""
         named = ((time, "time"), (age, "age"))
         self._clock_columns = {name: clock for name, clock in named if isinstance(name, str)}
-        self._group_widths: dict[
-            str, Floats
-        ] = {}  # by position in the table, as groups such as 65-69 give them
+        self._group_widths: dict[str, Floats] = {}  # by position in the table, of groups such as 65-69
         self._starts: dict[str, Floats] = {}  # by position in the table
         self._clock_faults: dict[str, str] = {}
         for clock, given in (("age", age), ("time", time)):
@@ -272,7 +270,7 @@ class Cells:
         taken = {name: f"{name} (unused)" for name in first.columns}
         return pd.concat([first, others.rename(columns=taken).reset_index(drop=True)], axis=1)
 
-    def _span_lines(self, widths: Mapping[str, Any]) -> list[str]:
+    def _range_lines(self, widths: Mapping[str, Any]) -> list[str]:
         """Lines for a repr: the range of each clock, and the other columns."""
         lines = [
             f"  {clock}s: {np.nanmin(start):g} to {np.nanmax(start + widths[clock]):g}"
@@ -289,13 +287,3 @@ def _in_order(states: pd.Series, labels: Mapping[Any, Any] | None) -> Mapping[An
         return labels
     own = {name: name for name in map(name_of, states.cat.categories)}
     return own | {name_of(raw): label for raw, label in (labels or {}).items()}
-
-
-def amount(value: float) -> str:
-    """``1,234`` or ``1,234.5``: a count that need not be whole."""
-    return f"{value:,.2f}".rstrip("0").rstrip(".")
-
-
-def whole_if_possible(values: Floats) -> Any:
-    """Sums of weights as integers if they all are, so that they print as counts."""
-    return values.astype(np.int64) if ((values == np.round(values)) & (values < 2**53)).all() else values

@@ -1,4 +1,4 @@
-"""A square table of counts, with a row for each earlier state and a column for each later one."""
+"""Reading a square table of transition counts: a row for each origin, a column for each destination."""
 
 import re
 from collections import Counter
@@ -11,7 +11,7 @@ import pandas as pd
 from msestimate.core.errors import DataError, quoted
 from msestimate.core.names import key_of, name_of, namesakes
 from msestimate.observations.files import columns
-from msestimate.observations.files.formats.total_rows import MARGIN
+from msestimate.observations.files.parsing.total_rows import TOTAL_LABEL
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Table
 
@@ -29,9 +29,9 @@ def as_square(table: Table, *, indexed: bool) -> pd.DataFrame | None:
     if indexed:
         layouts.insert(0, frame.set_axis(table.row_names.tolist()))
     for layout in layouts:
-        heads = list(map(name_of, layout.columns))
-        if len(layout) <= len(heads) and set(map(key_of, layout.index)) <= set(map(key_of, heads)):
-            layout = layout.set_axis([namesakes(name_of(name), heads)[0] for name in layout.index])
+        headers = list(map(name_of, layout.columns))
+        if len(layout) <= len(headers) and set(map(key_of, layout.index)) <= set(map(key_of, headers)):
+            layout = layout.set_axis([namesakes(name_of(name), headers)[0] for name in layout.index])
             if layout.index.is_unique:
                 table.check_points(layout.columns)
                 return layout
@@ -55,7 +55,7 @@ def _without_margins(square: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Drop a last column, then a last row, that is called a total and adds up the others."""
     notes = []
     for noun in ("column", "row"):
-        if square.shape[1] > 2 and re.fullmatch(MARGIN, name_of(square.columns[-1]), re.IGNORECASE):
+        if square.shape[1] > 2 and re.fullmatch(TOTAL_LABEL, name_of(square.columns[-1]), re.IGNORECASE):
             values = square.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
             if np.allclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=1e-3):
                 square = square.iloc[:, :-1]
@@ -70,15 +70,15 @@ def as_rows(square: pd.DataFrame, notes: tuple[str, ...] = ()) -> Table:
     origins, destinations = ([name_of(name) for name in axis] for axis in square.axes)
     if repeated := [name for name, n in Counter(destinations).items() if n > 1]:
         raise DataError(f"Each state needs one column, but {quoted(repeated)} repeats. Add them together.")
-    if margins := [name for name in destinations if re.fullmatch(MARGIN, name.casefold())]:
+    if margins := [name for name in destinations if re.fullmatch(TOTAL_LABEL, name.casefold())]:
         raise DataError(f"{quoted(margins)} looks like a total, not a state. Remove the table's margins.")
     origin, destination = np.repeat(origins, len(destinations)), np.tile(destinations, len(origins))
     names = np.array([f"'{a}', column '{b}'" for a, b in zip(origin, destination, strict=True)])
-    where = RowNames(names, np.full(len(names), None))
+    where = RowNames.without_subjects(names)
     counts = columns.as_numbers(pd.Series(square.to_numpy(dtype=object).ravel(), name="count"), where)
     if np.isnan(counts).any():
         rule = "Every entry of a square table needs a count."
-        raise where.error(rule, np.flatnonzero(np.isnan(counts)), "Write 0 where nobody made the move.")
+        raise where.error(rule, np.flatnonzero(np.isnan(counts)), "Write 0 where nobody made the transition.")
     totals = counts.reshape(square.shape).sum(axis=1)
     if (counts != counts.round()).any() and np.allclose(totals[totals > 0], 1, atol=0.02):
         raise DataError(

@@ -1,4 +1,4 @@
-"""People seen in one state and, an interval later, in another."""
+"""`Counts`: numbers of people observed in one state and, an interval later, in another."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -11,19 +11,20 @@ from pandas.api import types
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
+from msestimate.observations.aggregation import format_count, transition_count_table, whole_if_possible
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, is_source, read_table
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables import count_matrix
-from msestimate.observations.tables.cells import Cells, amount, whole_if_possible
+from msestimate.observations.tables.cells import Cells
 from msestimate.observations.tables.from_panel import to_counts
 
 
 class Counts(Cells):
     """Counts of people by earlier and later state. Any other column can be a covariate or a group.
 
-    Any number of moves may lie between the two sightings. Those who stayed need their rows too.
+    Any number of transitions may lie between the two observations. Those who stayed need their rows too.
 
     Parameters
     ----------
@@ -32,7 +33,7 @@ class Counts(Cells):
     origin, destination, count
         Columns of the earlier state, the later state and the number of people, which may be fractional.
     interval
-        The time between the two sightings: a number or a column.
+        The time between the two observations: a number or a column.
     unit
         What `interval` and `time` count: "years", "months" or "days". A year is 365.25 days.
     age, width
@@ -122,7 +123,7 @@ class Counts(Cells):
             if found is None:
                 raise DataError(
                     "In a square table, the index or first column names each earlier state once, and each of "
-                    "those states has a column too. Spell them alike, and add any column of zeros."
+                    "those states has a column too. Spell them the same, and add any column of zeros."
                 )
             rows = count_matrix.as_rows(found, table.notes)
         self = cls.__new__(cls)
@@ -155,19 +156,20 @@ class Counts(Cells):
             standard["time"] = self._start("time")
         return self._frame(standard)
 
-    def moves(self) -> pd.DataFrame:
+    def transition_counts(self) -> pd.DataFrame:
         """How often each state (rows) was followed by each state (columns), over all cells."""
-        names, n = list(self._states), len(self._states)
         origin, destination = self._ends[:, self._row]
-        counts = whole_if_possible(np.bincount(origin * n + destination, self._count, n * n)).reshape(n, n)
-        table = pd.DataFrame(counts, index=pd.Index(names, name="from"), columns=pd.Index(names, name="to"))
-        return table[counts.any(axis=1)]
+        return transition_count_table(self._states, origin, destination, self._count)
+
+    def moves(self) -> pd.DataFrame:
+        """Another name for `transition_counts`."""
+        return self.transition_counts()
 
     def summary(self) -> pd.Series:
         """The numbers of cells, of people's intervals, of those that ended in another state, and of years."""
-        moved = self._origin != self._destination
+        changed = self._origin != self._destination
         intervals, changes = whole_if_possible(
-            np.array([self._count.sum(), self._count[moved].sum()])
+            np.array([self._count.sum(), self._count[changed].sum()])
         ).tolist()
         figures = {
             "cells": len(self._row),
@@ -178,16 +180,18 @@ class Counts(Cells):
         return pd.Series(figures, dtype=object, name="counts")
 
     def _repr_html_(self) -> str:
-        return data_card(repr(self), self.summary(), self.notes, self.moves())
+        return data_card(repr(self), self.summary(), self.notes, self.transition_counts())
 
     def __repr__(self) -> str:
         lengths = dict.fromkeys(f"{length:.4g}" for length in (self._interval.min(), self._interval.max()))
         lines = [
-            f"Counts of {amount(self._count.sum())} intervals in {counted(len(self._row), 'cell')}",
+            f"Counts of {format_count(self._count.sum())} intervals in {counted(len(self._row), 'cell')}",
             f"  years in an interval: {' to '.join(lengths)}",
-            *self._span_lines({"age": self._band, "time": 0}),
+            *self._range_lines({"age": self._band, "time": 0}),
         ]
-        return "\n".join([*lines, *self._notes, "Observed moves:", self.moves().to_string()])
+        return "\n".join(
+            [*lines, *self._notes, "Observed transitions:", self.transition_counts().to_string()]
+        )
 
     def _taken(self, members: Ints, *, people: Floats | None = None) -> Self:
         """These cells, by rising position, with any new counts."""

@@ -1,4 +1,4 @@
-"""Events and the years at risk of them: one row for each transition and cell."""
+"""`Exposures`: events and central exposure to risk, with one row for each transition and cell."""
 
 import copy
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -11,12 +11,13 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
 from msestimate.core.names import name_of, spellings
+from msestimate.observations.aggregation import format_count, whole_if_possible
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.tables import hmd
-from msestimate.observations.tables.cells import Cells, amount, whole_if_possible
+from msestimate.observations.tables.cells import Cells
 from msestimate.observations.tables.from_panel import to_exposures
+from msestimate.observations.tables.human_mortality_database import read_hmd
 
 _ROUNDING = 0.005  # of one share printed to two decimals
 
@@ -31,7 +32,7 @@ class Exposures(Cells):
     origin, destination
         Columns of the state left and the state entered.
     events, exposure
-        Columns of the number of moves, which may be fractional, and of the years spent in the origin.
+        Columns of the number of events, which may be fractional, and of the years spent in the origin.
         Each transition out of a state has its own row, with that state's whole exposure.
     age, width
         The column of each cell's lowest age, and the cell's width in years: a number or a column.
@@ -129,7 +130,7 @@ class Exposures(Cells):
         `sex` is "female", "male" or "total". Without it, the first two are kept apart by a column "sex".
         `years` and `ages` are each the first and the last to keep. The calendar year is the clock `time`.
         """
-        table = hmd.joined((deaths, exposure), sex, years, ages, reading)
+        table = read_hmd((deaths, exposure), sex, years, ages, reading)
         return cls.from_deaths(
             table,
             age="age",
@@ -158,7 +159,7 @@ class Exposures(Cells):
         Parameters
         ----------
         transitions
-            The possible moves. By default they are those that occurred.
+            The possible transitions. By default they are those that occurred.
         age, time, period, duration
             How to split each scale: a step in years, or a list of cuts. `time` is the panel's clock,
             `period` the calendar year and `duration` the years in the current state. Follow-up outside a
@@ -213,10 +214,15 @@ class Exposures(Cells):
         return data_card(repr(self), self.summary(), self.notes)
 
     def __repr__(self) -> str:
-        lines = [f"Exposures in {counted(len(self._row), 'cell')}", *self._span_lines(self._widths)]
+        lines = [f"Exposures in {counted(len(self._row), 'cell')}", *self._range_lines(self._widths)]
         if self._shares:
             lines.append(f"  'alive' is a mix of: {', '.join(self._shares)}")
-        formats = {"cells": amount, "events": amount, "exposure": amount, "rate": "{:.4g}".format}
+        formats = {
+            "cells": format_count,
+            "events": format_count,
+            "exposure": format_count,
+            "rate": "{:.4g}".format,
+        }
         table = self.summary().rename_axis(None).to_string(formatters=formats)
         return "\n".join([*lines, *self._notes, table])
 
@@ -230,11 +236,15 @@ class Exposures(Cells):
     def _taken(self, members: Ints) -> Self:
         """These cells, by rising position."""
         taken = copy.copy(self)
-        taken._row, taken._width = self._row[members], self._width[members]
+        taken._row = self._row[members]
         taken._events, taken._exposure = self._events[members], self._exposure[members]
         taken._widths = {clock: width[members] for clock, width in self._widths.items()}
         taken._shares = self._shares and {state: share[members] for state, share in self._shares.items()}
         return taken
+
+    @property
+    def _width(self) -> Floats:
+        return self._widths["age"]
 
     def _clock(self, name: str) -> Floats:
         """Age or time at mid-cell."""
@@ -249,16 +259,16 @@ class Exposures(Cells):
         shares: Mapping[Any, float | str] | None,
     ) -> None:
         """`events` is a column with its argument's name, and each clock a column with its width."""
-        moves, years = self._amounts(*events), self._amounts(exposure, "exposure")
-        self._drop_subtotals(moves, years)
+        counts, years = self._amounts(*events), self._amounts(exposure, "exposure")
+        self._drop_subtotals(counts, years)
         self._refuse(
-            (moves > 0) & (years == 0),
-            moves,
+            (counts > 0) & (years == 0),
+            counts,
             f"Events need exposure, but these rows have {events[0]!r} and no {exposure!r}.",
             "Correct the exposure, or merge each of these cells with a neighbour.",
         )
-        self._drop((moves == 0) & (years == 0), "cell", "with no exposure and no events")
-        self._refuse_total(moves, years)
+        self._drop((counts == 0) & (years == 0), "cell", "with no exposure and no events")
+        self._refuse_total(counts, years)
         self._refuse(
             self._ends[0] == self._ends[1],
             np.array([*self._states, ""])[self._ends[0]],
@@ -270,9 +280,8 @@ class Exposures(Cells):
         mix = None if shares is None else self._read_shares(shares)
         self._set_clocks(age[0], time[0])
         widths["age"] = self._age_widths(widths["age"], age[1], age[2])
-        self._events, self._exposure = moves[self._row], years[self._row]
+        self._events, self._exposure = counts[self._row], years[self._row]
         self._widths = {clock: width[self._row] for clock, width in widths.items()}
-        self._width = self._widths["age"]
         self._shares = None if mix is None else {state: share[self._row] for state, share in mix.items()}
         self._note_widths("age", "width", age[1])
         self._note_widths("time", "time_width", time[1])
@@ -326,14 +335,13 @@ class Exposures(Cells):
 
     def _note_unequal_exposures(self) -> None:
         """Tables made from a list of events often lack the rows of cells that had none."""
-        if len(self._states) == 2 and (self._ends[0] == self._ends[0, 0]).all():
-            return
         years = self.summary()["exposure"]
         for origin, own in years.groupby([name.split(" -> ")[0] for name in years.index], sort=False):
             if own.min() < 0.999 * own.max():
                 self._notes.append(
-                    f"The transitions out of {origin!r} differ in exposure, from {amount(own.min())} to "
-                    f"{amount(own.max())} years. If rows without events were left out, rates are too high."
+                    f"The transitions out of {origin!r} differ in exposure, from {format_count(own.min())} "
+                    f"to {format_count(own.max())} years. If rows without events were left out, rates are "
+                    "too high."
                 )
 
 

@@ -1,4 +1,4 @@
-"""A panel as a table: of events and exposures if every jump was seen, or of counts if none was."""
+"""Aggregating a panel: into exposures if every transition was observed, or into counts if none was."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,19 +11,18 @@ from msestimate.core.arrays import Flags, Ints, closes_run
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, counted, quoted, warn
 from msestimate.core.names import parse_transition
+from msestimate.observations.aggregation import cells_of, kept_columns
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
-from msestimate.observations.tables import time_scales
-from msestimate.observations.tables.aggregation import cells_of, kept_columns
-from msestimate.observations.tables.lexis_splitting import TOLERANCE, Cuts, Pieces, edges_of
+from msestimate.observations.tables.lexis_splitting import TOLERANCE, Cuts, Pieces, edges_of, time_scales
 
 WIDTHS = {"age": "width", "time": "time_width", "period": "period_width", "duration": "duration_width"}
 _DIGITS = 10  # differences of times that agree to here are one interval
 
 
 @dataclass(frozen=True)
-class Converted:
+class Aggregated:
     frame: pd.DataFrame
     states: dict[str, str]  # in the panel's order, as `labels`
     notes: list[str]
@@ -35,7 +34,7 @@ def to_exposures(
     cuts: Mapping[str, Cuts],
     covariates: Sequence[str],
     entries: Mapping[str, str | None],
-) -> Converted:
+) -> Aggregated:
     """`cuts` and `entries` are by scale."""
     _check_panel(panel, "Exposures")
     for scale, column in entries.items():
@@ -43,17 +42,17 @@ def to_exposures(
             raise DataError(f"`entry_{scale}` is for splitting by {scale}. Pass `{scale}` too, such as 1.")
     own = [*CLOCKS, *cuts, *(WIDTHS[scale] for scale in (*CLOCKS, *cuts))]
     names = kept_columns(covariates, ["from", "to", "events", "exposure", *own])
-    moves = _seen_moves(panel) if transitions is None else _stated_moves(transitions)
-    panel = panel._matched(list(dict.fromkeys(state for move in moves for state in move)))
-    states = tuple(dict.fromkeys([*panel._coding.codes, *(state for move in moves for state in move)]))
-    origins, destinations = np.array([[states.index(state) for state in move] for move in moves]).T
+    pairs = _observed_transitions(panel) if transitions is None else _stated_transitions(transitions)
+    panel = panel._matched(list(dict.fromkeys(state for pair in pairs for state in pair)))
+    states = tuple(dict.fromkeys([*panel._coding.codes, *(state for pair in pairs for state in pair)]))
+    origins, destinations = np.array([[states.index(state) for state in pair] for pair in pairs]).T
     adjacent = np.zeros((len(states), len(states)), dtype=bool)
     adjacent[origins, destinations] = True
-    _check_known_states(panel, {state for move in moves for state in move}, stated=transitions is not None)
+    _check_known_states(panel, {state for pair in pairs for state in pair}, stated=transitions is not None)
     _check_fully_observed(panel, *panel._records.steps(), adjacent)
     absorbing = [state for state, exits in zip(states, adjacent, strict=True) if not exits.any()]
     used = _used(panel, absorbing, [*names, *({"age"} & set(cuts))])
-    # Dropping a row that lacks a covariate can join two steps into one that hides a jump.
+    # Dropping a row that lacks a covariate can join two steps into one that hides a transition.
     _check_fully_observed(panel, used.origins, used.arrivals, adjacent)
 
     cells, state, events = _occupied_cells(panel, used, cuts, entries, len(states))
@@ -66,19 +65,19 @@ def to_exposures(
         notes.append("Only the transitions that occurred have rows. Pass `transitions` to add others.")
     if unexposed := [states[a] for a in dict.fromkeys(origins) if not (state == a).any()]:
         notes.append(f"Nobody spent time in {quoted(unexposed)}, so there are no rows for leaving there.")
-    return Converted(pd.concat(parts, ignore_index=True), {name: name for name in states}, notes)
+    return Aggregated(pd.concat(parts, ignore_index=True), {name: name for name in states}, notes)
 
 
-def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> Converted:
+def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> Aggregated:
     """`covariates` may name the clocks, which are read at the start of each interval."""
     _check_panel(panel, "Counts")
     names = kept_columns(covariates, ["from", "to", "count", "interval", "width"])
     names += ["age"] if width is not None and "age" not in names else []
     earlier, later = panel._records.steps()
-    _refuser(panel, earlier, later)(
+    _step_checker(panel, earlier, later)(
         later.kind != SNAPSHOT,
-        "Counts hold snapshots, so they cannot say that a jump was seen at its exact time.",
-        "Fit the panel itself, or use Exposures.from_panel if every jump was seen.",
+        "Counts hold snapshots, so they cannot say that a transition was seen at its exact time.",
+        "Fit the panel itself, or use Exposures.from_panel if every transition was seen.",
     )
     used = _used(panel, (), names)
     begin, span, (start, end) = used.begin, used.span, (used.origins, used.arrivals)
@@ -87,7 +86,7 @@ def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> C
     for name, covariate in used.covariates.items():
         changed = held[covariate.values[held] != covariate.values[opening[span[held]]]]
         if len(changed):
-            rule = f"Counts hold each covariate still between two visits, but {name!r} changes there."
+            rule = f"Counts hold each covariate constant between two visits, but {name!r} changes there."
             raise panel._where.error(rule, begin.row[changed], "Fit the panel itself, or leave it out.")
     own = {"interval": end.time - start.time} | {c: getattr(start, c) for c in CLOCKS if c in names}
     own = {name: values.round(_DIGITS) for name, values in own.items()}
@@ -104,7 +103,7 @@ def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> C
         **{name: values[first] for name, values in own.items()},
         count=np.bincount(cell, panel._people(start)),
     )
-    return Converted(frame, {name: name for name in panel.states}, list(used.notes))
+    return Aggregated(frame, {name: name for name in panel.states}, list(used.notes))
 
 
 def _check_panel(panel: Panel, kind: str) -> None:
@@ -116,10 +115,10 @@ def _check_panel(panel: Panel, kind: str) -> None:
             "narrow. Fit the panel itself."
         )
     seen = panel._records.with_states()
-    unsure = np.array([code in panel._coding.censored for code in panel._coding.codes])[seen.code]
-    if unsure.any():
+    censored = panel._coding.among(panel._coding.censored, seen.code)
+    if censored.any():
         rule = f"{kind} need every state to be known, but these rows have a censoring code."
-        raise panel._where.error(rule, seen.row[unsure], "Fit the panel itself.")
+        raise panel._where.error(rule, seen.row[censored], "Fit the panel itself.")
 
 
 def _used(panel: Panel, absorbing: Sequence[str], variables: Sequence[str]) -> FollowUp:
@@ -135,7 +134,7 @@ def _covariates(panel: Panel, used: FollowUp, segments: Ints) -> pd.DataFrame:
     return frame.iloc[used.begin.row[segments]].reset_index(drop=True)
 
 
-def _seen_moves(panel: Panel) -> list[tuple[str, str]]:
+def _observed_transitions(panel: Panel) -> list[tuple[str, str]]:
     earlier, later = panel._records.steps()
     pairs = np.unique(np.column_stack([earlier.code, later.code])[earlier.code != later.code], axis=0)
     if not len(pairs):
@@ -143,7 +142,7 @@ def _seen_moves(panel: Panel) -> list[tuple[str, str]]:
     return [(panel._coding.codes[a], panel._coding.codes[b]) for a, b in pairs]
 
 
-def _stated_moves(transitions: Iterable[str]) -> list[tuple[str, str]]:
+def _stated_transitions(transitions: Iterable[str]) -> list[tuple[str, str]]:
     listed = list(transitions) if isinstance(transitions, Iterable) else []
     if not listed:
         raise DataError("`transitions` must be a list such as ['well -> sick', 'sick -> dead'].")
@@ -153,17 +152,17 @@ def _stated_moves(transitions: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def _check_known_states(panel: Panel, known: set[str], *, stated: bool) -> None:
-    """A state outside every transition would lose its exposure unseen."""
+    """A state outside every transition would silently lose its exposure."""
     unknown = [state for state in panel.states if state not in known]
     if unknown:
         fault = "`transitions` never names" if stated else "Nobody enters or leaves"
         raise DataError(
-            f"{fault} {quoted(unknown)}, which the panel has. List every possible move in `transitions`, "
+            f"{fault} {quoted(unknown)}, which the panel has. List all that are possible in `transitions`, "
             "or use `labels` to merge states."
         )
 
 
-def _refuser(panel: Panel, earlier: Records, later: Records) -> Callable[[Flags, str, str], None]:
+def _step_checker(panel: Panel, earlier: Records, later: Records) -> Callable[[Flags, str, str], None]:
     def refuse(bad: Flags, rule: str, remedy: str) -> None:
         a, b, codes = earlier[bad], later[bad], panel._coding.codes
         if len(a):
@@ -176,44 +175,31 @@ def _refuser(panel: Panel, earlier: Records, later: Records) -> Callable[[Flags,
 
 
 def _check_fully_observed(panel: Panel, earlier: Records, later: Records, adjacent: Flags) -> None:
-    """A step that is not exact will do if the transitions leave it only one path, with no unseen jump."""
+    """A step that is not exact will do if the transitions leave it one path, which is direct."""
     a, b, kind = earlier.code, later.code, later.kind
-    leads = adjacent @ np.isfinite(shortest_path(adjacent, unweighted=True))  # in one jump or more
-    detour = adjacent @ leads
-    certain = np.isin(kind, (KEPT, JUMPED)) | ((kind == SNAPSHOT) & (a == b) & ~leads[a, a])
-    certain |= (kind == ENTRY) & (~detour[a, b] | (earlier.time == later.time))
-    refuse = _refuser(panel, earlier, later)
+    reachable = adjacent @ np.isfinite(shortest_path(adjacent, unweighted=True))  # by one transition or more
+    indirect = adjacent @ reachable
+    certain = np.isin(kind, (KEPT, JUMPED)) | ((kind == SNAPSHOT) & (a == b) & ~reachable[a, a])
+    certain |= (kind == ENTRY) & (~indirect[a, b] | (earlier.time == later.time))
+    refuse = _step_checker(panel, earlier, later)
     refuse(
         ~certain,
-        "Exposures need the time of every jump, but the path between these rows is unknown.",
-        "If every jump was seen, pass exact=True to Panel. If not, fit the panel itself, or turn its "
+        "Exposures need the time of every transition, but the path between these rows is unknown.",
+        "If every transition was seen, pass exact=True to Panel. If not, fit the panel itself, or turn its "
         "snapshots into Counts with Counts.from_panel.",
     )
     refuse(
         (a != b) & ~adjacent[a, b],
-        "Every move in the panel must be in `transitions`.",
+        "Every transition in the panel must be in `transitions`.",
         "Add the transition, or correct these rows.",
     )
-
-
-def _scales(
-    panel: Panel, used: FollowUp, cuts: Mapping[str, Cuts], entries: Mapping[str, str | None]
-) -> dict[str, time_scales.Scale]:
-    begin, lengths = used.begin, used.end.time - used.begin.time
-    derived = {"period": time_scales.period_scale, "duration": time_scales.duration_scale}
-    return {
-        name: derived[name](panel, begin, lengths, given, entries[name])
-        if name in derived
-        else time_scales.plain_scale(getattr(begin, name), lengths, given, name)
-        for name, given in cuts.items()
-    }
 
 
 def _occupied_cells(
     panel: Panel, used: FollowUp, cuts: Mapping[str, Cuts], entries: Mapping[str, str | None], n_states: int
 ) -> tuple[pd.DataFrame, Ints, Ints]:
     """By state and cell: a table with the exposure, the state, and the events by destination."""
-    by_scale, pieces = _scales(panel, used, cuts, entries), Pieces.whole(used.end.time - used.begin.time)
+    by_scale, pieces = time_scales(panel, used, cuts, entries), Pieces.whole(used.end.time - used.begin.time)
     for name, scale in by_scale.items():
         pieces = pieces.split(name, scale.starts, scale.edges)
     segment = pieces.segment

@@ -1,4 +1,4 @@
-"""Single lives, each watched from one age to another."""
+"""`Lifetimes`: single lives, each observed from an age at entry to death or censoring."""
 
 import copy
 from typing import Self
@@ -9,10 +9,11 @@ import pandas as pd
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import counted
+from msestimate.observations.aggregation import format_count
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, read_table
-from msestimate.observations.tables.cells import Cells, amount
+from msestimate.observations.tables.cells import Cells
 
 
 class Lifetimes(Cells):
@@ -54,9 +55,8 @@ class Lifetimes(Cells):
         entries, exits = self._read_clock(entry_age, "age"), self._read_clock(exit_age, "age")
         self._require(np.isnan(entries), entry_age)
         self._require(np.isnan(exits), exit_age)
-        codes, names = columns.as_names(table.column(died, "died"))
-        self._require(codes == columns.MISSING, died)
-        flags = np.array([*(columns.FLAGS.get(name.lower(), np.nan) for name in names), 0], float)[codes]
+        flags, given = columns.as_indicator(table.column(died, "died"))
+        self._require(~given, died)
         rule = f"Column {died!r} must say true or false (or 1 or 0)."
         self._refuse(
             np.isnan(flags), table.column(died, "died").to_numpy(), rule, "Recode it, with 1 for a death."
@@ -94,5 +94,5 @@ class Lifetimes(Cells):
 
     def __repr__(self) -> str:
         lines = [f"Lifetimes in {counted(len(self._row), 'row')}"]
-        lines += [f"  {name}: {amount(total)}" for name, total in self.summary().items()]
+        lines += [f"  {name}: {format_count(total)}" for name, total in self.summary().items()]
         return "\n".join([*lines, f"  ages: {self._entry.min():g} to {self._exit.max():g}", *self._notes])

@@ -8,7 +8,7 @@ import msestimate as ms
 
 
 def exposures_of(rates):
-    rows = [(*move.split(" -> "), *figures) for move, figures in rates.items()]
+    rows = [(*transition.split(" -> "), *figures) for transition, figures in rates.items()]
     return ms.Exposures(pd.DataFrame(rows, columns=["from", "to", "events", "exposure"]))
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.observations.files.table import read_file
 from msestimate.observations.panel.follow_up import follow_up
 
 from cohorts import table
@@ -24,7 +23,7 @@ def file(tmp_path):
     return write
 
 
-def said(data, words):
+def noted(data, words):
     return any(words in note for note in (data.attrs["notes"] if hasattr(data, "attrs") else data.notes))
 
 
@@ -47,9 +46,9 @@ def said(data, words):
     ],
 )
 def test_what_surrounds_a_table_is_skipped_and_noted(file, content, note):
-    read = read_file(file(content))
+    read = ms.read_file(file(content))
     assert read[["x", "y"]].to_numpy().tolist() == [[1.5, 2000], [3, 40]]
-    assert said(read, note) if note else not read.attrs["notes"]
+    assert noted(read, note) if note else not read.attrs["notes"]
 
 
 @pytest.mark.parametrize(
@@ -96,12 +95,12 @@ def test_a_fault_is_named(file, content, message):
 )
 def test_a_bad_option_is_explained(file, reading, message):
     with pytest.raises(ms.DataError, match=message):
-        read_file(file("x\n1\n"), reading=reading)
+        ms.read_file(file("x\n1\n"), reading=reading)
 
 
 def test_stated_options_settle_the_layout(file):
     path = file("a:b\n1:2\nx:y\n-99:Łódź\n".encode("cp1250"))
-    read = read_file(
+    read = ms.read_file(
         path, reading={"separator": ":", "header": 3, "encoding": "cp1250", "missing_values": [-99]}
     )
     assert np.isnan(read["x"].item())
@@ -117,9 +116,9 @@ def test_stated_options_settle_the_layout(file):
     ],
 )
 def test_a_code_page_is_recognised_and_noted(file, encoding, names):
-    read = read_file(file("\n".join(["n,state", *(f"1,{name}" for name in names)]).encode(encoding)))
+    read = ms.read_file(file("\n".join(["n,state", *(f"1,{name}" for name in names)]).encode(encoding)))
     assert read["state"].tolist() == names
-    assert said(read, "not UTF-8")
+    assert noted(read, "not UTF-8")
 
 
 def test_a_state_or_level_called_total_is_kept(file):
@@ -144,14 +143,14 @@ def test_an_age_called_total_is_dropped_even_if_rows_were_filtered_out(file):
 def test_a_column_of_age_at_entry_with_a_capital_stays_a_covariate():
     rows = table((1, 0, "a", 60), (1, 2, "b", 60), (2, 0, "a", 70), (2, 3, "a", 70), columns=["Age"])
     assert not follow_up(ms.Panel(rows), absorbing=["b"], variables=["Age"]).warnings
-    assert said(ms.Register(rows.assign(year=[1, 3, 1, 2])), "'Age' is not the age at each entry")
+    assert noted(ms.Register(rows.assign(year=[1, 3, 1, 2])), "'Age' is not the age at each entry")
 
 
 def test_subtotals_and_margins_are_not_counted_twice(file):
     rows = "sex,age,deaths,exposure\nF,60,1,9\nM,60,2,8\nTotal,60,3,17\nF,61,1,7\nM,61,4,6\nTotal,61,5,13\n"
     assert ms.Exposures.from_deaths(file(rows)).summary()["events"].item() == 8
     square = ms.Counts(file(",a,b,Total\nA,8,2,10\nb,1,5,6\nTotal,9,7,16\n"))
-    assert square.moves().to_numpy().tolist() == [[8, 2], [1, 5]]
+    assert square.transition_counts().to_numpy().tolist() == [[8, 2], [1, 5]]
 
 
 def test_codes_stay_apart_or_are_refused_if_a_spreadsheet_rounded_them(file):
@@ -169,7 +168,7 @@ def test_na_is_a_state_if_the_model_has_it_and_otherwise_missing(file):
     assert ms.known({"None -> dead": 0.1}).score(panel) == pytest.approx(-0.3)
     swap = (1 - np.exp(-0.2 * np.array([1, 2]))) / 2
     assert ms.known({"None -> NA": 0.1, "NA -> None": 0.1}).score(panel) == pytest.approx(np.log(swap).sum())
-    assert not said(panel._matched(["None", "NA"]), "as missing")
+    assert not noted(panel._matched(["None", "NA"]), "as missing")
 
 
 @pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
@@ -188,14 +187,16 @@ def test_case_and_spaces_in_states_do_not_matter():
     known = ms.known(RATES)
     for options in ({"exact": True}, {"exact_entry": ["DEAD"]}):
         assert known.score(ms.Panel(typed, **options)) == known.score(ms.Panel(table(*rows), **options))
-    assert said(ms.Panel(typed), "Read the state 'Well' as")
+    assert noted(ms.Panel(typed), "Read the state 'Well' as")
     assert ms.Panel(typed, labels={"well": "H"}).states[0] == "H"
     cells = pd.DataFrame({"from": ["Well", "WELL"], "to": ["well", "Dead"], "count": [8, 2]})
     assert ms.known({"well -> dead": 0.2}).score(ms.Counts(cells)) == pytest.approx(
         -1.6 + 2 * np.log(1 - np.exp(-0.2))
     )
-    moves = ms.Exposures(cells.tail(1).assign(events=2, exposure=10))
-    assert ms.known({"well -> dead": 0.2}).score(moves) == ms.known({"WELL -> Dead": 0.2}).score(moves)
+    exposures = ms.Exposures(cells.tail(1).assign(events=2, exposure=10))
+    assert ms.known({"well -> dead": 0.2}).score(exposures) == ms.known({"WELL -> Dead": 0.2}).score(
+        exposures
+    )
 
 
 @pytest.mark.parametrize(("one", "other"), [("a", "A"), ("sick", "Sick")])
@@ -256,7 +257,7 @@ def test_dates_in_every_form(times):
         ((datetime.datetime(2020, 2, 1), "13/01/2020"), "swapped", None, None),
     ],
 )
-def test_doubtful_dates_are_asked_about(times, message, reading, length):
+def test_ambiguous_dates_are_asked_about(times, message, reading, length):
     with pytest.raises(ms.DataError, match=message):
         days(*times)
     assert reading is None or days(*times, reading=reading) == pytest.approx(length)
@@ -290,7 +291,7 @@ def test_age_groups_give_their_widths(groups, starts, widths):
 
 def test_an_open_group_states_its_rule_and_takes_another():
     cells = pd.DataFrame({"age": ["80-84", "85+"], "deaths": 1, "exposure": 9})
-    assert said(ms.Exposures.from_deaths(cells), "from 85 is taken as 9 years wide")
+    assert noted(ms.Exposures.from_deaths(cells), "from 85 is taken as 9 years wide")
     assert ms.Exposures.from_deaths(cells, open_width=12).to_frame()["width"].tolist() == [5, 12]
     with pytest.raises(ms.DataError, match="give their own widths"):
         ms.Exposures.from_deaths(cells, width=10)

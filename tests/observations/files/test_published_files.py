@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import msestimate as ms
-from msestimate.observations.files.table import read_file
 
 from saved_forms import HMD_DEATHS, HMD_EXPOSURE, SELECT, SOA_EXPORT, ULTIMATE, xtbml
 
@@ -33,7 +32,7 @@ def test_hmd_files_with_titles_missing_values_and_an_open_age(file):
         ["female", 110, 3, 2020, 1, 2],
         ["male", 108, 1, 2020, 2, 3],
     ]
-    assert list(read_file(paths[0])) == ["Year", "Age", "Female", "Male", "Total"]
+    assert list(ms.read_file(paths[0])) == ["Year", "Age", "Female", "Male", "Total"]
     assert sum(note.startswith("Dropped 1 cell") for note in read.notes) == 2
     assert ms.Exposures.from_hmd(*paths, sex="Total", ages=[110, 110]).summary()["events"].item() == 2
 
@@ -64,7 +63,7 @@ def test_select_rates_run_on_to_the_ultimate_ones(file, content):
     ):
         fit = ms.life_table(path, where={"issue_age": issue}, closing="uniform")
         assert probabilities(fit).to_dict() == pytest.approx(expected)
-    assert read_file(path)["qx"].isna().sum() == 1
+    assert ms.read_file(path)["qx"].isna().sum() == 1
     with pytest.raises(ms.DataError, match=r"select table\. Choose an age at issue"):
         ms.life_table(path)
 
@@ -124,7 +123,7 @@ def test_the_real_hmd_files(outside_data):
     np.testing.assert_array_equal(cells, np.column_stack([deaths[:, :3], years[:, 2]]))
     australia = folder / "hmd_AUS_Deaths_1x1_v6_excerpt.txt"
     np.testing.assert_array_equal(
-        read_file(australia)[["Female", "Male", "Total"]], printed(australia)[:, 2:]
+        ms.read_file(australia)[["Female", "Male", "Total"]], printed(australia)[:, 2:]
     )
     usa = folder / "hmd_USA_mltper_1x1_excerpt.txt"
     fit = ms.life_table(usa, where={"year": 2014})
@@ -139,7 +138,7 @@ def test_the_real_soa_files(outside_data, name, pattern):
     path = outside_data / "formats" / name
     expected = np.array(re.findall(pattern, path.read_text("latin-1")), dtype=float)
     assert len(expected) == 101
-    np.testing.assert_array_equal(read_file(path), expected)
+    np.testing.assert_array_equal(ms.read_file(path), expected)
     fit = ms.life_table(path)
     np.testing.assert_allclose(probabilities(fit), expected[:100, 1])
     assert any("1980 CSO Basic Table – " in note for note in fit.notes)

@@ -1,9 +1,9 @@
 import pytest
 
-from reader_fuzz import TRIALS
+from reader_fuzz import FUZZERS
 
 
-@pytest.mark.parametrize("trial", TRIALS)
-def test_seeded_trials_of_the_readers(trial, tmp_path):
+@pytest.mark.parametrize("fuzzer", FUZZERS)
+def test_seeded_fuzz_cases_of_the_readers(fuzzer, tmp_path):
     for seed in range(60):
-        trial(seed, tmp_path)
+        fuzzer(seed, tmp_path)

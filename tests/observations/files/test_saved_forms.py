@@ -18,7 +18,6 @@ from pyarrow import feather
 
 import msestimate as ms
 from msestimate.core.limits import LIMITS
-from msestimate.observations.files.table import read_file
 
 from saved_forms import FORMS, KINDS, saved
 
@@ -42,7 +41,7 @@ def test_arrow_types_keep_their_meaning():
             "tags": [[1], [2], []],
         }
     )
-    read = read_file(table)
+    read = ms.read_file(table)
     assert read["subject"].tolist()[:2] == [2**60, 2**60 + 1]
     assert read["state"].tolist() == ["b", "a", "b"]
     assert read["cost"].tolist() == [1.1] * 3
@@ -53,10 +52,10 @@ def test_value_labels_are_used_only_where_every_code_has_one(tmp_path, writer):
     table = pd.DataFrame({"state": [1.0, 2.0, np.nan], "bmi": [20.0, 99.0, 30.0]})
     labels = {"state": {1: "well", 2: "sick"}, "bmi": {99: "refused"}}
     getattr(pyreadstat, writer)(table, str(tmp_path / "t"), variable_value_labels=labels)
-    read = read_file(tmp_path / "t")
+    read = ms.read_file(tmp_path / "t")
     assert read["state"].tolist()[:2] == ["well", "sick"]
     assert "99 is 'refused'" in read.attrs["notes"][1]
-    coded = read_file(tmp_path / "t", reading={"value_labels": False, "missing_values": [99]})
+    coded = ms.read_file(tmp_path / "t", reading={"value_labels": False, "missing_values": [99]})
     np.testing.assert_array_equal(coded.to_numpy(float), [[1, 20], [2, np.nan], [np.nan, 30]])
 
 
@@ -81,23 +80,22 @@ def test_a_rarer_format_says_what_to_install(tmp_path, monkeypatch):
     path = saved(KINDS["deaths"][0], "spss", tmp_path)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(ms.DataError, match=r"pip install 'msestimate\[formats\]'"):
-        read_file(path)
+        ms.read_file(path)
 
 
 def test_the_limit_on_cells_holds_for_each_packed_format(tmp_path, monkeypatch):
     monkeypatch.setitem(LIMITS, "table_cells", LIMITS["table_cells"]._replace(most=5))
     for form in ("parquet", "spss"):
         with pytest.raises(ms.DataError, match="The limit is 5 cells"):
-            read_file(saved(KINDS["deaths"][0], form, tmp_path))
+            ms.read_file(saved(KINDS["deaths"][0], form, tmp_path))
 
 
 _CAPPED = """
 import resource, sys
 from pathlib import Path
 import msestimate as ms
-from msestimate.observations.files.table import read_file
 
-read_file(ms.datasets.path("psor"))
+ms.read_file(ms.datasets.path("psor"))
 print(*{"python_calamine", "pyreadstat", "rdata", "polars"} & set(sys.modules))
 import pyarrow.dataset, python_calamine
 used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
@@ -105,7 +103,7 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, used + 2**29))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 for path in sys.argv[1:]:
     try:
-        read_file(path)
+        ms.read_file(path)
     except ms.DataError as error:
         print(error)
 """

@@ -14,12 +14,17 @@ def score(frame, **options):
     return TRUTH.score(ms.Panel(frame, **options))
 
 
-def test_it_prints_a_summary_and_the_observed_moves():
+def test_it_prints_a_summary_and_the_transition_counts():
     panel = cav_panel(labels={1: "well", 2: "mild", 3: "severe", 4: "dead"})
-    assert panel.moves().to_numpy().tolist() == [[1367, 204, 44, 148], [46, 134, 54, 48], [4, 13, 107, 55]]
-    assert list(panel.moves().columns) == ["well", "mild", "severe", "dead"]
+    assert panel.transition_counts().to_numpy().tolist() == [
+        [1367, 204, 44, 148],
+        [46, 134, 54, 48],
+        [4, 13, 107, 55],
+    ]
+    assert list(panel.transition_counts().columns) == ["well", "mild", "severe", "dead"]
     assert "622 subjects and 2,846 rows" in repr(panel)
     assert "1367" in repr(panel)
+    assert panel.moves().equals(panel.transition_counts())
 
 
 def test_shuffled_rows_give_the_same_fit():
@@ -82,7 +87,7 @@ def test_a_stated_rule_settles_a_death_on_the_day_of_a_visit():
     )
 
 
-def test_a_move_the_model_cannot_make_is_refused_but_a_skipped_state_is_not():
+def test_a_transition_the_model_cannot_make_is_refused_but_a_skipped_state_is_not():
     model, fine = ms.MultiState(["1 -> 2", "2 -> 3"]), [("b", 0, 1), ("b", 1, 3), ("c", 0, 1), ("c", 1, 1)]
     model.check(ms.Panel(table(*fine)))
     with pytest.raises(ms.DataError, match="subject a, rows 4 and 5: '2' then '1'"):
@@ -95,7 +100,7 @@ def test_a_history_that_is_impossible_only_through_a_censored_row_is_refused():
         ms.MultiState(["1 -> 2", "2 -> 3"]).check(ms.Panel(frame, censored={99: [1, 2]}))
 
 
-def test_an_exact_jump_needs_its_own_transition():
+def test_an_exact_change_of_state_needs_its_own_transition():
     with pytest.raises(ms.DataError, match="no jump"):
         ms.MultiState(["1 -> 2", "2 -> 3"]).check(ms.Panel(table((1, 0, 1), (1, 1, 3)), exact=True))
 
@@ -150,7 +155,7 @@ def test_subjects_with_one_row_are_counted():
 @pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_follow_ups_that_all_end_in_an_event_give_a_warning():
     frame = table((1, 0, "H"), (1, 1, "D"), (2, 0, "H"), (2, 3, "D"), (3, 0, "H"))
-    with pytest.warns(ms.FitWarning, match="closing rows"):
+    with pytest.warns(ms.FitWarning, match="right-censored rows"):
         ms.MultiState(["H -> D"]).fit(ms.Panel(frame, exact=True))
 
 

@@ -17,7 +17,7 @@ def test_a_frequency_weight_counts_like_copies_of_the_subject():
     cav = ms.datasets.cav().assign(w=lambda frame: frame["PTNUM"] % 3)
     copies = pd.concat(cav[cav["w"] > n].assign(PTNUM=lambda f, n=n: f["PTNUM"] * 10 + n) for n in (0, 1))
     panel, plain = cav_panel(cav, weight="w"), cav_panel(copies)
-    pd.testing.assert_frame_equal(panel.moves(), plain.moves())
+    pd.testing.assert_frame_equal(panel.transition_counts(), plain.transition_counts())
     assert panel.summary().to_dict() == pytest.approx(plain.summary().to_dict())
     assert panel.notes == ("Dropped 209 subjects with a weight of zero.",)
 

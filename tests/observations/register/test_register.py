@@ -61,7 +61,9 @@ def test_forty_percent_of_gaps_are_reassigned_as_in_akat():
 def test_a_seed_chooses_that_share_of_gaps_whatever_the_order_of_rows():
     frame = entries(*np.repeat(PATTERNS["pattern"], PATTERNS["count"]))
     register, shuffled = (ms.Register(f, gaps="death", reassign=0.4) for f in (frame, frame[::-1]))
-    pd.testing.assert_frame_equal(register.to_panel(seed=1).moves(), register.to_counts().moves())
+    pd.testing.assert_frame_equal(
+        register.to_panel(seed=1).transition_counts(), register.to_counts().transition_counts()
+    )
     assert histories(register.to_panel(seed=1)) == histories(shuffled.to_panel(seed=1))
     assert histories(register.to_panel(seed=1)) != histories(register.to_panel(seed=2))
     with pytest.raises(ms.DataError, match="needs a `seed`"):
@@ -70,14 +72,14 @@ def test_a_seed_chooses_that_share_of_gaps_whatever_the_order_of_rows():
 
 @pytest.mark.parametrize("gaps", ["death", "recovery", "censor"])
 def test_fractional_counts_are_the_mean_over_every_choice_of_gaps(gaps):
-    def moves(first, second, **options):
+    def counts(first, second, **options):
         register = ms.Register(entries(f"1{first}1{second * 2}10", "1111111"), gaps=gaps, **options)
         return register.to_counts().to_frame().groupby(["time", "from", "to"])["count"].sum()
 
-    chance = {"1": 0.3, "0": 0.7}
-    cases = [chance[a] * chance[b] * moves(a, b) for a, b in product("01", repeat=2)]
+    probability = {"1": 0.3, "0": 0.7}
+    cases = [probability[a] * probability[b] * counts(a, b) for a, b in product("01", repeat=2)]
     mean = pd.concat(cases).groupby(level=[0, 1, 2]).sum()
-    assert moves("0", "0", reassign=0.3).to_dict() == pytest.approx(mean.to_dict())
+    assert counts("0", "0", reassign=0.3).to_dict() == pytest.approx(mean.to_dict())
 
 
 def test_dated_entries_carry_their_ages_and_covariates_into_both_forms():

@@ -7,7 +7,7 @@ import pytest
 from pyarrow import parquet
 
 import msestimate as ms
-from msestimate.observations.files import batches
+from msestimate.observations.files import batch_reader
 from msestimate.observations.register import streaming
 
 RULES = [
@@ -19,10 +19,10 @@ RULES = [
 
 @pytest.fixture(autouse=True)
 def small_files_are_streamed(monkeypatch):
-    for name, value in {"_LEAST_BYTES": 0, "_FORGIVEN_ROWS": 0, "_PART": 1000}.items():
+    for name, value in {"_LEAST_BYTES": 0, "_FALLBACK_ROWS": 0, "_PART": 1000}.items():
         monkeypatch.setattr(streaming, name, value)
-    monkeypatch.setattr(batches, "_BLOCK", 2**15)
-    monkeypatch.setattr(batches, "_BATCH", 900)
+    monkeypatch.setattr(batch_reader, "_BLOCK", 2**15)
+    monkeypatch.setattr(batch_reader, "_BATCH", 900)
 
 
 @pytest.fixture(scope="module")
@@ -107,18 +107,18 @@ def test_faults_are_named_by_their_row(tmp_path, rows, last, message):
 
 
 def test_an_irregular_file_of_moderate_size_is_read_whole(tmp_path, rows, monkeypatch):
-    monkeypatch.setattr(streaming, "_FORGIVEN_ROWS", 10_000)
+    monkeypatch.setattr(streaming, "_FALLBACK_ROWS", 10_000)
     (path := tmp_path / "r.csv").write_text(f"{rows.to_csv(index=False)}Source: claims\n")
     assert ms.Register(path).patterns().equals(ms.Register(rows).patterns())
 
 
-def test_a_dropped_row_does_not_stretch_the_years(tmp_path, rows):
+def test_a_dropped_row_does_not_extend_the_years(tmp_path, rows):
     (path := tmp_path / "r.csv").write_text(f"{rows.to_csv(index=False)},1900,50,F,1,x\n9,2013,50,F,,x\n")
     assert_same(ms.Register(path, covariates=["sex"], missing="drop"), ms.Register(rows, covariates=["sex"]))
 
 
-def test_a_stray_quote_swallows_no_rows(tmp_path, rows, monkeypatch):
-    monkeypatch.setattr(batches, "_HEAD", 1000)
+def test_an_unmatched_quote_hides_no_rows(tmp_path, rows, monkeypatch):
+    monkeypatch.setattr(batch_reader, "_HEAD", 1000)
     lines = rows.to_csv(index=False).splitlines()
     for row in (2000, 2050):
         lines[row] = lines[row].replace("x", '"x')
@@ -139,7 +139,7 @@ def test_points_that_only_an_unused_column_settles_are_not_guessed(tmp_path, row
     written.to_csv(path := tmp_path / "r.csv", index=False, sep=";")
     with pytest.raises(ms.DataError, match="could mark thousands"):
         ms.Register(path, covariates=["income"])
-    monkeypatch.setattr(streaming, "_FORGIVEN_ROWS", 10_000)
+    monkeypatch.setattr(streaming, "_FALLBACK_ROWS", 10_000)
     assert set(ms.Register(path, covariates=["income"]).to_counts().to_frame()["income"]) == {12_080}
 
 

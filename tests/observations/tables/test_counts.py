@@ -15,17 +15,17 @@ def long(**columns):
 def test_zero_counts_are_dropped_but_their_states_are_known():
     counts = ms.Counts(long())
     assert counts.states == ("D", "H", "S")
-    assert counts._count.tolist() == [80, 19.5]
+    assert counts.to_frame()["count"].tolist() == [80, 19.5]
     assert counts.summary().tolist() == [2, 99.5, 19.5, 99.5]
     assert "Dropped 1 cell with a count of zero." in repr(counts)
 
 
 def test_intervals_and_time_are_in_the_stated_unit():
     counts = ms.Counts(long(gap=[6, 18, None], time=24), interval="gap", unit="months")
-    assert counts._interval.tolist() == [0.5, 1.5]
-    assert counts._clock("time").tolist() == [2, 2]
+    assert counts.to_frame()["interval"].tolist() == [0.5, 1.5]
+    assert counts.to_frame()["time"].tolist() == [2, 2]
     dated = ms.Counts(long(gap=pd.Timedelta(days=730.5)), interval="gap")
-    assert dated._interval.tolist() == [2, 2]
+    assert dated.to_frame()["interval"].tolist() == [2, 2]
     with pytest.warns(ms.FitWarning, match="Pass interval='interval'"):
         ms.Counts(long(interval=2))
 
@@ -65,9 +65,13 @@ def test_every_form_of_a_square_table_gives_the_same_counts(tmp_path):
         ms.Counts.from_matrix([[80, 15, 5], [0, 7, 3], [0, 0, 0]], states=STATES),
         ms.Counts(SQUARE.set_axis([1, 2]).set_axis([1, 2, 3], axis=1), labels=dict(enumerate(STATES, 1))),
     ]
+    assert forms[0].moves().equals(forms[0].transition_counts())
     assert forms[0].states == forms[-1].states == tuple(STATES)
     for counts in forms:
-        assert counts.moves().loc[STATES[:2], STATES].to_numpy().tolist() == SQUARE.to_numpy().tolist()
+        assert (
+            counts.transition_counts().loc[STATES[:2], STATES].to_numpy().tolist()
+            == SQUARE.to_numpy().tolist()
+        )
 
 
 @pytest.mark.parametrize(
@@ -77,11 +81,11 @@ def test_every_form_of_a_square_table_gives_the_same_counts(tmp_path):
         (SQUARE.assign(All=SQUARE.sum(axis=1) + 9), "looks like a total"),
         (SQUARE.replace(0, np.nan), "row 'sick', column 'well'"),
         (SQUARE.replace(7, -7), "row 'sick', column 'sick'"),
-        (SQUARE.rename(index={"well": "fit"}), "Spell them alike"),
+        (SQUARE.rename(index={"well": "fit"}), "Spell them the same"),
         (SQUARE.to_numpy(), "needs `states`"),
     ],
 )
-def test_a_doubtful_square_table_is_refused(square, message):
+def test_a_faulty_square_table_is_refused(square, message):
     with pytest.raises(ms.DataError, match=message):
         ms.Counts.from_matrix(square)
 
@@ -93,4 +97,4 @@ def test_points_that_may_mark_thousands_are_refused(tmp_path, text):
     with pytest.raises(ms.DataError, match="thousands or decimals"):
         ms.Counts(file)
     file.write_text(text.replace(";20", ";20.5"))
-    assert ms.Counts(file)._count.tolist() == [12.08, 20.5]
+    assert ms.Counts(file).to_frame()["count"].tolist() == [12.08, 20.5]

@@ -14,7 +14,7 @@ def test_cells_keep_fractional_events_and_drop_empty_ones():
     exposures = ms.Exposures(table, labels={1: "well", 2: "dead"})
     assert exposures.notes == ("Dropped 1 cell with no exposure and no events.",)
     assert exposures.summary().loc["well -> dead"].tolist() == pytest.approx([2, 1.5, 14, 1.5 / 14])
-    assert exposures._row.tolist() == [0, 2]
+    assert exposures.to_frame()["age"].tolist() == [60, 62]
     assert exposures._clock("age").tolist() == [60.5, 62.5]
     assert "ages: 60 to 63" in repr(exposures)
 
@@ -106,10 +106,10 @@ def test_shares_of_total_mortality_accept_rounding_and_a_rest():
     table = pd.DataFrame({"deaths": [1, 2], "exposure": 50, "p": [0.2, 0.33], "q": [0.8, 0.66]})
     exposures = ms.Exposures.from_deaths(table, shares={"sick": "p", "well": "q"})
     assert exposures.transitions == ("alive -> dead",)
-    assert exposures._shares["sick"] == pytest.approx([0.2, 1 / 3])
+    assert exposures.to_frame()["share of sick"].tolist() == pytest.approx([0.2, 1 / 3])
     assert "rounded shares of 1 cell" in exposures.notes[0]
     rest = ms.Exposures.from_deaths(table, shares={"sick": "p", "well": "rest"})
-    assert rest._shares["well"] == pytest.approx([0.8, 0.67])
+    assert rest.to_frame()["share of well"].tolist() == pytest.approx([0.8, 0.67])
     for shares, message in (
         ({"sick": "p", "well": 0.5}, "add to one"),
         ({"sick": 0.7, "frail": 0.7, "well": "rest"}, "add to one"),
@@ -131,7 +131,7 @@ def test_dmepi_has_the_totals_that_r_gives():
     assert ms.datasets.dmepi_exposures(ages=(40, 89)).summary()["cells"].tolist() == [2100] * 3
 
 
-def test_swedish_cohorts_are_read_with_their_empty_top_ages(outside_data):
+def test_swedish_cohorts_are_read_with_their_empty_oldest_ages(outside_data):
     file = outside_data / "sweden_cohorts_1811_1861_1911.csv"
     exposures, raw = ms.Exposures.from_deaths(file), pd.read_csv(file)
     assert len(exposures.to_frame()) == (raw["exposure"] > 0).sum() < len(raw)

@@ -9,7 +9,7 @@ import msestimate as ms
 
 from cohorts import cav_panel, table, two_visits
 
-MOVES = ["H -> S", "H -> D", "S -> H", "S -> D"]
+TRANSITIONS = ["H -> S", "H -> D", "S -> H", "S -> D"]
 SURVIVOR = [("z", 0, "A"), ("z", 0.25, "A")]
 
 
@@ -58,7 +58,9 @@ def test_splitting_agrees_with_a_count_of_months(seed):
     frame = monthly_histories(seed)
     panel = ms.Panel(frame.sample(frac=1, random_state=seed), unit="months", exact=True, weight="w")
     options = {"entry_period": "start", "entry_duration": "already", "covariates": ["x"]}
-    cells = ms.Exposures.from_panel(panel, MOVES, age=1, period=5, duration=[0.5, 2], **options).to_frame()
+    cells = ms.Exposures.from_panel(
+        panel, TRANSITIONS, age=1, period=5, duration=[0.5, 2], **options
+    ).to_frame()
     years, events = month_by_month(frame)
     assert len(cells) == 2 * len(years)
     assert cells["events"].sum() == events.total()
@@ -70,7 +72,7 @@ def test_splitting_agrees_with_a_count_of_months(seed):
 
 def test_entry_at_five_and_death_at_seven_is_two_years():
     panel = ms.Panel(table((1, 5, "A"), (1, 7, "D")), exact_entry=["D"])
-    with pytest.warns(ms.FitWarning, match="closing rows"):
+    with pytest.warns(ms.FitWarning, match="right-censored rows"):
         cells = ms.Exposures.from_panel(panel, time=1).to_frame()
     assert cells[["time", "exposure", "events"]].to_numpy().tolist() == [[5, 1, 0], [6, 1, 1]]
 
@@ -112,11 +114,11 @@ def test_a_dated_death_is_not_enough_if_another_path_leads_there():
         ms.Exposures.from_panel(panel, ["A -> D", "A -> S", "S -> D"])
 
 
-def test_dropping_an_incomplete_row_cannot_hide_a_jump():
+def test_dropping_an_incomplete_row_cannot_hide_a_transition():
     rows = [(1, 0, "A", 1, True), (1, 1, "B", None, True), (1, 2, "B", 1, False)]
     rows += [(*row, 1, True) for row in SURVIVOR]
     panel = ms.Panel(table(*rows, columns=["x", "seen"]), exact="seen", missing="drop")
-    with pytest.raises(ms.DataError, match="time of every jump"):
+    with pytest.raises(ms.DataError, match="time of every transition"):
         ms.Exposures.from_panel(panel, ["A -> B", "B -> D"], covariates=["x"])
 
 
@@ -153,7 +155,7 @@ def test_counts_hold_each_pair_of_visits():
     cav = ms.datasets.cav().assign(w=lambda frame: 1 + frame["PTNUM"] % 2)
     panel = cav_panel(cav, exact_entry=None, weight="w")
     counts = ms.Counts.from_panel(panel, covariates=["sex"], width=10)
-    pd.testing.assert_frame_equal(counts.moves(), panel.moves())
+    pd.testing.assert_frame_equal(counts.transition_counts(), panel.transition_counts())
     later = cav.groupby("PTNUM").shift(-1)
     pairs = cav.assign(years=(later["years"] - cav["years"]) * cav["w"], age=cav["age"] // 10 * 10)
     expected = pairs.dropna(subset="years").groupby(["sex", "age"])["years"].sum()

@@ -1,1 +1,1 @@
-"""One module for each file format, and for what the formats share."""
+"""One module for each file format or family of formats."""

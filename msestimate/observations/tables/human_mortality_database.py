@@ -11,7 +11,6 @@ from msestimate.core.errors import DataError, choices, counted
 from msestimate.core.names import key_of, name_of
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
-from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.tables.age_groups import bounds_of
 
@@ -22,7 +21,7 @@ _TITLE = re.compile(
 )
 
 
-def joined(
+def read_hmd(
     sources: tuple[Source, Source],
     sex: str | None,
     years: Sequence[float] | None,
@@ -84,7 +83,7 @@ def _check_titles(tables: Sequence[Table]) -> None:
 def _long(
     table: Table, name: str, sexes: Sequence[str], years: Sequence[float] | None, ages: Sequence[float] | None
 ) -> pd.DataFrame:
-    where = RowNames(table.row_names, np.full(len(table.frame), None))
+    where = table.rows
     keys = pd.DataFrame({key: table.column(key, name).map(name_of) for key in ("year", "age")})
     where.refuse_values(
         keys.duplicated().to_numpy(),

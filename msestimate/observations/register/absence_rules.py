@@ -1,7 +1,7 @@
-"""From the years in which people appear in a register to a state for each person and year.
+"""Inferring a state for each person and year from presence in a register, by rules for absences.
 
 A gap is a run of absent years between two appearances, and a disappearance is one that lasts to the
-register's end. Each has a rule. What one gap adds to the counts of moves does not depend on any other, so
+register's end. Each has a rule. What one gap adds to the transition counts does not depend on any other, so
 filling a share r of them at random gives, on average, r × (all filled) + (1 − r) × (none filled).
 """
 
@@ -11,8 +11,9 @@ from numbers import Integral, Real
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, opens_run
-from msestimate.core.errors import DataError, choices
-from msestimate.observations.tables.cells import amount
+from msestimate.core.errors import DataError
+from msestimate.observations.aggregation import format_count
+from msestimate.observations.files.reading_options import check_rule
 
 WELL, SICK, DEAD = range(3)
 _ABSENCES = {
@@ -24,6 +25,8 @@ _ABSENCES = {
 
 @dataclass(frozen=True)
 class Rules:
+    """The arguments of `Register` that say what an absence means."""
+
     gaps: str
     reassign: float
     longest_gap: int | None
@@ -32,9 +35,8 @@ class Rules:
     onset: bool
 
     def __post_init__(self) -> None:
-        for argument, valid in (("gaps", ("fill", *_ABSENCES)), ("disappearance", tuple(_ABSENCES))):
-            if (given := getattr(self, argument)) not in valid:
-                raise DataError(f"{given!r} is not a rule for `{argument}`. {choices(given, valid)}")
+        check_rule(self.gaps, ("fill", *_ABSENCES), "gaps")
+        check_rule(self.disappearance, tuple(_ABSENCES), "disappearance")
         if not isinstance(self.reassign, Real) or not 0 <= self.reassign <= 1:
             raise DataError(f"`reassign` is a share from 0 to 1, such as 0.4, not {self.reassign!r}.")
         if self.reassign and self.gaps == "fill":
@@ -54,10 +56,10 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Years:
-    """One row for each person and year, in order. A subject who returns from the dead is a new person."""
+class PersonYears:
+    """One row for each person and year, in order. After a presumed death, a return is a new person."""
 
-    sighting: Ints  # the one whose covariates hold
+    appearance: Ints  # the one whose covariates hold
     person: Ints
     year: Ints
     state: Ints
@@ -65,7 +67,7 @@ class Years:
 
 @dataclass(frozen=True)
 class Presence:
-    """Sightings, one for each subject and year of presence, in order.
+    """Appearances, one for each subject and year of presence, in order.
 
     A subject who is never present has one, which is not `present`.
     """
@@ -84,7 +86,7 @@ class Presence:
 
     @property
     def absence(self) -> Ints:
-        """The absent years after each sighting."""
+        """The absent years after each appearance."""
         return np.where(self.is_last, self.last_year + 1, np.roll(self.year, -1)) - self.year - 1
 
     @property
@@ -100,44 +102,44 @@ class Presence:
         """The last year whose absences can be confirmed. Using later ones would count only survivors."""
         return self.last_year - self.rules.absent_years + 1
 
-    def years(self, filled: Flags) -> Years:
-        """Apply the rules, with the gaps after the `filled` sightings counted as presence."""
+    def years(self, filled: Flags) -> PersonYears:
+        """Apply the rules, with the gaps after the `filled` appearances counted as presence."""
         rules, absence = self.rules, self.absence
 
-        def ruled(rule: str) -> Flags:
+        def under_rule(rule: str) -> Flags:
             by_rule = np.where(self.fillable, rules.gaps == rule, rules.disappearance == rule)
             return by_rule & (absence > 0) & ~filled & self.present
 
-        dies, ends = ruled("death"), ruled("death") | ruled("censor")
+        dies, ends = under_rule("death"), under_rule("death") | under_rule("censor")
         ahead = np.where(opens_run(self.subject) & rules.onset, self.year - self.first_year, 0)
-        sighting, part = expand(ahead + 1 + np.where(ends, dies, absence))
-        offset = part - ahead[sighting]
+        appearance, part = expand(ahead + 1 + np.where(ends, dies, absence))
+        offset = part - ahead[appearance]
         absent_state = np.select([filled, dies], [SICK, DEAD], WELL)
-        state = np.where(offset > 0, absent_state[sighting], (offset == 0) & self.present[sighting])
-        person = np.cumsum(opens_run(self.subject) | np.roll(ends, 1))[sighting] - 1
-        year = self.year[sighting] + offset
+        state = np.where(offset > 0, absent_state[appearance], (offset == 0) & self.present[appearance])
+        person = np.cumsum(opens_run(self.subject) | np.roll(ends, 1))[appearance] - 1
+        year = self.year[appearance] + offset
         kept = year <= self.horizon
-        return Years(sighting[kept], person[kept], year[kept], state[kept])
+        return PersonYears(appearance[kept], person[kept], year[kept], state[kept])
 
     def notes(self) -> list[str]:
         """Each rule, with the number of cases that it was applied to."""
-        rules, gone = self.rules, self.is_last & self.present & (self.absence > 0)
+        rules, disappeared = self.rules, self.is_last & self.present & (self.absence > 0)
         gaps, share = float(self.people[self.fillable].sum()), rules.filled_share
-        notes = [f"Gaps filled as years of presence: {amount(share * gaps)} of {amount(gaps)}."]
+        notes = [f"Gaps filled as years of presence: {format_count(share * gaps)} of {format_count(gaps)}."]
         if share < 1:
             ending = "" if rules.gaps == "recovery" else ", with the return as a new subject"
-            notes.append(f"Other gaps {_ABSENCES[rules.gaps]}{ending}: {amount((1 - share) * gaps)}.")
+            notes.append(f"Other gaps {_ABSENCES[rules.gaps]}{ending}: {format_count((1 - share) * gaps)}.")
         if rules.longest_gap is not None:
             longer = self._count(self.gap & ~self.fillable)
             notes.append(
                 f"Gaps over `longest_gap` ({rules.longest_gap}), treated as disappearances: {longer}."
             )
-        confirmed = self._count(gone & (self.year < self.horizon))
+        confirmed = self._count(disappeared & (self.year < self.horizon))
         notes.append(f"Disappearances {_ABSENCES[rules.disappearance]}: {confirmed}.")
         if self.horizon < self.last_year:
             notes.append(
                 f"Follow-up ends in {self.horizon}, and later years only confirm absences. Disappearances "
-                f"too late to confirm: {self._count(gone & (self.year >= self.horizon))}."
+                f"too late to confirm: {self._count(disappeared & (self.year >= self.horizon))}."
             )
         late = self._count(opens_run(self.subject) & self.present & (self.year > self.first_year))
         if rules.onset:
@@ -150,4 +152,4 @@ class Presence:
         return notes
 
     def _count(self, marked: Flags) -> str:
-        return amount(self.people[marked].sum())
+        return format_count(self.people[marked].sum())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msestimate.core.names import key_of
 
-MARGIN = (
+TOTAL_LABEL = (
     r"(grand |sub-?)?totals?( général| general)?:?|all( ages)?|sum|overall|both( sexes)?|"
     r"(ins)?gesamt|summe|summa|totaal|totale|totalt|toplam"
 )
@@ -24,21 +24,21 @@ def total_row(frame: pd.DataFrame, as_text: Collection[str]) -> int | None:
     keys = set(map(key_of, as_text))
     for position in (len(frame) - 1, 0) if len(frame) > 2 else ():
         row = frame.iloc[position]
-        labels = [n for n, cell in row.items() if re.fullmatch(MARGIN, str(cell), flags=re.IGNORECASE)]
+        labels = [n for n, cell in row.items() if re.fullmatch(TOTAL_LABEL, str(cell), flags=re.IGNORECASE)]
         if not labels and (position == 0 or not row.isna().any()):
             continue
         others = frame.drop(index=frame.index[position])
         labels = [name for name in labels if not (others[name] == row[name]).any()]
-        hollow = row.isna() & others.notna().all()
+        left_empty = row.isna() & others.notna().all()
         amounts = (name for name in frame if key_of(name) not in keys)
         sums = [found for name in amounts if (found := _adds_up(row[name], others[name])) is not None]
         if not labels:
-            if hollow.iloc[0] and len(sums) > 1 and all(sums):
+            if left_empty.iloc[0] and len(sums) > 1 and all(sums):
                 return position
             continue
         leads = labels[0] == frame.columns[0] and _says_total(row[labels])
         leads &= key_of(labels[0]) not in keys or not sums  # a state's row has figures that are no sums
-        if 2 * sum(sums) >= len(sums) > 0 or (hollow.any() and (any(sums) or leads)):
+        if 2 * sum(sums) >= len(sums) > 0 or (left_empty.any() and (any(sums) or leads)):
             return position
     return None
 

@@ -1,4 +1,4 @@
-"""What wide tables, spells and tables of events share on their way to a row for each subject and time."""
+"""What the layouts share: reading several columns of times, and reshaping to a row for each time."""
 
 import datetime
 import re
@@ -14,7 +14,7 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import DataError, counted
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING
-from msestimate.observations.files.dates import as_clock, with_dates
+from msestimate.observations.files.dates import as_times, with_dates
 from msestimate.observations.files.row_names import RowNames
 from msestimate.observations.files.table import Table
 
@@ -22,12 +22,14 @@ SUBJECT, TIME, STATE, EXACT = "(subject)", "(time)", "(state)", "(exact)"
 
 
 @dataclass(frozen=True)
-class Reshaped:
+class LongTable:
+    """A table with a row for each subject and time, which `Panel` can read."""
+
     table: Table
     arguments: dict[str, Any]  # of `Panel`
 
 
-class Timeline:
+class SourceTable:
     """A table whose times lie in several columns, which must all hold dates or all hold numbers."""
 
     def __init__(
@@ -35,11 +37,12 @@ class Timeline:
     ) -> None:
         """Without a `subject`, or a column of that name, each row is a subject."""
         if subject is None and table.find("subject") is None:
-            table, subject = table.having({SUBJECT: np.arange(len(table.frame))}), SUBJECT
+            table, subject = table.with_columns({SUBJECT: np.arange(len(table.frame))}), SUBJECT
         self.subject = str(table.column(subject or "subject", "subject").name)
         self.subjects, names = columns.as_names(table.frame[self.subject])
-        whose = np.array([*names, None], dtype=object)[self.subjects]
-        self.where = RowNames(table.row_names, np.full(len(whose), None) if subject == SUBJECT else whose)
+        self.where = (
+            table.rows if subject == SUBJECT else RowNames.of_subjects(table.row_names, self.subjects, names)
+        )
         found = [name for given in (*times, birth) if isinstance(given, str) and (name := table.find(given))]
         self.table = with_dates(table, found, self.where, unit=unit, birth=birth and table.find(birth))
         self.table.check_points(found if unit == "days" else ())
@@ -69,7 +72,7 @@ class Timeline:
             column = pd.Series(np.full(len(self), float(given)), name=argument)
         else:
             column = self.table.column(given, argument)
-        values, dated = as_clock(column, self._unit, self.where)
+        values, dated = as_times(column, self._unit, self.where)
         if np.isnan(values).all():
             return values
         self._kinds.setdefault(dated, str(column.name))
@@ -82,11 +85,10 @@ class Timeline:
 
     def flags(self, name: str, argument: str) -> Flags:
         column = self.table.column(name, argument)
-        codes, names = columns.as_names(column)
-        truth = np.array([*(columns.FLAGS.get(text.lower(), np.nan) for text in names), np.nan])[codes]
+        indicator, _ = columns.as_indicator(column)
         rule = f"Column {column.name!r} is `{argument}`, so it must say true or false (or 1 or 0)."
-        self.where.refuse_values(np.isnan(truth), column.to_numpy(), rule, "Correct these rows.")
-        return np.asarray(truth == 1)
+        self.where.refuse_values(np.isnan(indicator), column.to_numpy(), rule, "Correct these rows.")
+        return np.asarray(indicator == 1)
 
     def refuse(self, bad: Flags, rule: str, remedy: str) -> None:
         if bad.any():
@@ -97,7 +99,7 @@ class Timeline:
         remedy = "Keep one row of each. For a row for each visit, use Panel itself."
         self.refuse(repeated, "Each subject may have only one row, but these repeat one.", remedy)
 
-    def without(self, lacking: Flags, what: str, missing: str) -> Flags:
+    def complete_rows(self, lacking: Flags, what: str, missing: str) -> Flags:
         """The rows to keep, given those that lack something."""
         if missing != "drop" or lacking.all():
             self.refuse(lacking, f"Every row needs {what}.", "Fill them in, or pass missing='drop'.")
@@ -106,13 +108,13 @@ class Timeline:
 
     def note(self, cases: Flags, wording: str, noun: str = "row") -> None:
         if cases.any():
-            self.table = self.table.noting(wording.format(counted(int(cases.sum()), noun)))
+            self.table = self.table.with_notes(wording.format(counted(int(cases.sum()), noun)))
 
-    def reshaped(self, rows: Ints, times: Floats, own: Mapping[str, Any], **arguments: Any) -> Reshaped:
+    def to_long(self, rows: Ints, times: Floats, own: Mapping[str, Any], **arguments: Any) -> LongTable:
         """The panel whose rows come from `rows` of this table, with the `own` columns added."""
         clock = pd.Series(times)
         if self.dated:
             clock = pd.Series(np.round(times * 86_400e3).astype("datetime64[ms]"))
-        table = self.table.take(rows).having({TIME: clock, **own})
+        table = self.table.take(rows).with_columns({TIME: clock, **own})
         table = replace(table, options=replace(table.options, dates=None))
-        return Reshaped(table, {"subject": self.subject, "time": TIME, "state": STATE, **arguments})
+        return LongTable(table, {"subject": self.subject, "time": TIME, "state": STATE, **arguments})

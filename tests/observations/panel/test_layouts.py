@@ -61,7 +61,7 @@ def test_faults_of_a_wide_panel(options, message):
         ),
     ],
 )
-def test_spells_give_the_likelihood_of_their_stays_and_jumps(spells, options):
+def test_spells_give_the_likelihood_of_their_stays_and_transitions(spells, options):
     panel = ms.Panel.from_spells(frame(spells), age="start", **options)
     assert KNOWN.score(panel) == pytest.approx(-0.15 * 4 - 0.5 + np.log(0.1 * 0.3))
     np.testing.assert_allclose(panel._records.age, panel._records.time)

@@ -1,4 +1,4 @@
-"""Splitting text into rows of fields."""
+"""CSV and other delimited text: detecting the separator, and splitting lines into fields."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from msestimate.observations.files.reading_options import option
 
 Rows = list[tuple[int, list[str]]]  # each with its line number
 
-_MARKS = ",;\t|"
+_SEPARATORS = ",;\t|"
 _SAMPLE = 300
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
@@ -21,7 +21,7 @@ def split(text: str, path: str, separator: str | None) -> tuple[Rows, str]:
     """The rows that hold anything, and the separator. A space stands for any run of spaces."""
     if declared := _DECLARED.match(text):
         text, separator = text[declared.end() :], separator or declared[1].replace('"', ",")
-    separator = separator or _separator(text)
+    separator = separator or _detect_separator(text)
     if separator == " ":
         lines = enumerate(io.StringIO(text, newline=""), start=1)
         return [(n, _words(line)) for n, line in lines if line.strip()], separator
@@ -42,18 +42,18 @@ def _words(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
 
 
-def _separator(text: str) -> str:
-    """The mark that gives the most rows of one width, over the first lines."""
+def _detect_separator(text: str) -> str:
+    """The separator that gives the most rows with one number of fields, over the first lines."""
     lines = list(islice((line for line in io.StringIO(text, newline="") if line.strip()), _SAMPLE))
-    widths = {mark: _widths(lines, mark) for mark in _MARKS}
-    first = max(_MARKS, key=lambda mark: widths[mark][:1])
-    if len(set(widths[first])) == 1 and widths[first][0] > 1 and not _is_rivalled(first, widths):
+    widths = {separator: _widths(lines, separator) for separator in _SEPARATORS}
+    first = max(_SEPARATORS, key=lambda separator: widths[separator][:1])
+    if len(set(widths[first])) == 1 and widths[first][0] > 1 and not _is_coincidence(first, widths):
         return first
     widths[" "] = [len(_words(line)) for line in lines]
-    agreed = {mark: _commonest(found) for mark, found in widths.items()}
+    agreed = {separator: _commonest(found) for separator, found in widths.items()}
     most = max(rows for rows, _ in agreed.values())
-    # Commas and spaces also occur within numbers and names, so the rarer marks go first.
-    fitting = [mark for mark in ";\t|" if agreed[mark][0] >= max(2, most / 2)]
+    # Commas and spaces also occur within numbers and names, so the rarer separators go first.
+    fitting = [separator for separator in ";\t|" if agreed[separator][0] >= max(2, most / 2)]
     if fitting:
         return max(fitting, key=agreed.__getitem__)
     spaced = agreed[" "][0] >= max(2, agreed[","][0]) and (
@@ -62,10 +62,10 @@ def _separator(text: str) -> str:
     return " " if spaced else "," if agreed[","][0] else first
 
 
-def _is_rivalled(mark: str, widths: dict[str, list[int]]) -> bool:
-    """Whether commas split every line alike only by chance, as with a title above decimal commas."""
-    others = (widths[other] for other in _MARKS[1:])
-    return mark == "," and any(w[0] == 1 and _commonest(w)[0] >= max(3, len(w) - 5) for w in others)
+def _is_coincidence(separator: str, widths: dict[str, list[int]]) -> bool:
+    """Whether commas split every line equally by coincidence, as with a title above decimal commas."""
+    others = (widths[other] for other in _SEPARATORS[1:])
+    return separator == "," and any(w[0] == 1 and _commonest(w)[0] >= max(3, len(w) - 5) for w in others)
 
 
 def _has_no_comma_header(lines: list[str], width: int) -> bool:
@@ -74,9 +74,9 @@ def _has_no_comma_header(lines: list[str], width: int) -> bool:
     return "," not in body[0] and not any(re.search(r"(?<!\d),|,(?!\d)", line) for line in body)
 
 
-def _widths(lines: list[str], mark: str) -> list[int]:
+def _widths(lines: list[str], separator: str) -> list[int]:
     try:
-        return [len(row) for row in csv.reader(lines, delimiter=mark, skipinitialspace=True)]
+        return [len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
     except csv.Error:
         return [1]
 

@@ -1,4 +1,4 @@
-"""Finding a table among the rows of a text file or a sheet: its header, and what is not data."""
+"""Finding the header and the data among the rows of a file, past titles, comments, units and footnotes."""
 
 import re
 from collections import Counter
@@ -16,9 +16,9 @@ from msestimate.observations.files.reading_options import option
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
-_TOP = 60  # rows among which the header is sought
+_HEADER_ROWS = 60  # rows among which the header is sought
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
-_REMARK = re.compile(
+_FOOTNOTE = re.compile(
     r"#(?!\w)|[*†©(`]|[^\W\d][^:]{0,30}:(\s|$)|(?i:sources?|notes?|end)\b|\d+ (?i:rows?|records?)\b"
 )
 # Not per cent, per thousand, months or days: those would change the figures.
@@ -28,14 +28,14 @@ _UNIT = re.compile(
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     cells: pd.DataFrame  # as the file has them
-    lines: Ints
+    lines: Ints  # the number of each row in the file
     title: str
     notes: list[str]
 
 
-def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Collection[str]) -> Grid:
+def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Collection[str]) -> RawTable:
     """`expected` are names of columns that the caller will ask for."""
     if len(rows) < 2:
         raise DataError(f"{path} has no rows. It needs a line of column names, then the data.")
@@ -45,7 +45,7 @@ def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Col
         rows[top + 1 :],
     )
     end = len(body)
-    while end and _is_remark(body[end - 1][1], names):
+    while end and _is_footnote(body[end - 1][1], names):
         end -= 1
     kept = [row for row in body[:end] if not _is_comment(row[1], names)]
     data = [row for row in kept if row[1] != rows[top][1] or _holds_numbers(row[1])]
@@ -64,15 +64,15 @@ def find_table(rows: Sequence[Row], path: str, header: int | None, expected: Col
             ),
             (end - len(kept), "line", "of comments"),
             (len(kept) - len(data) - units, "row", "repeating the column names"),
-            (int(units), "row", f"of units ({', '.join(_filled(kept[0][1]))}), which are not applied"),
+            (int(units), "row", f"of units ({', '.join(_nonempty(kept[0][1]))}), which are not applied"),
         )
         if n
     ]
     names, cells = _aligned(names, data, path, rows[top][0])
     check_header(names)
-    title = " ".join(" ".join(_filled(cells)) for _, cells in rows[:top])
+    title = " ".join(" ".join(_nonempty(cells)) for _, cells in rows[:top])
     frame = pd.DataFrame(cells, columns=names, dtype=object)
-    return Grid(frame, np.array([line for line, _ in data]), title, notes)
+    return RawTable(frame, np.array([line for line, _ in data]), title, notes)
 
 
 def check_header(names: Sequence[str]) -> None:
@@ -85,12 +85,12 @@ def _text(cell: object) -> str:
     return str(cell).strip()
 
 
-def _filled(cells: Sequence[Any]) -> list[str]:
+def _nonempty(cells: Sequence[Any]) -> list[str]:
     return [text for text in map(_text, cells) if text]
 
 
 def _holds_numbers(cells: Sequence[Any]) -> bool:
-    return any(_NUMBER.fullmatch(text) for text in _filled(cells))
+    return any(_NUMBER.fullmatch(text) for text in _nonempty(cells))
 
 
 def _stated_position(rows: Sequence[Row], path: str, header: int) -> int:
@@ -102,55 +102,61 @@ def _stated_position(rows: Sequence[Row], path: str, header: int) -> int:
 
 def _header_position(rows: Sequence[Row], expected: Collection[str]) -> int:
     """The row with the most expected names, or else the first that is as full as the rows below."""
-    top = [cells for _, cells in rows[:_TOP]]
-    filled, keys = [_filled(cells) for cells in top], set(map(key_of, expected))
-    if keys and keys <= set(map(key_of, filled[0])) and len(filled[0]) > 1:
+    top = [cells for _, cells in rows[:_HEADER_ROWS]]
+    nonempty, keys = [_nonempty(cells) for cells in top], set(map(key_of, expected))
+    if keys and keys <= set(map(key_of, nonempty[0])) and len(nonempty[0]) > 1:
         return 0
-    matches = [len(keys & set(map(key_of, texts))) * (len(texts) > 1) for texts in filled]
+    matches = [len(keys & set(map(key_of, texts))) * (len(texts) > 1) for texts in nonempty]
     if max(matches) > 1:
         return matches.index(max(matches))
-    below = Counter(len(_filled(cells)) for _, cells in rows[: 5 * _TOP])
+    below = Counter(len(_nonempty(cells)) for _, cells in rows[: 5 * _HEADER_ROWS])
     usual = max(below, key=lambda n: (n > 1, below[n], n))
-    if any(matches) and len(filled[matches.index(1)]) == usual and not _holds_numbers(top[matches.index(1)]):
+    if (
+        any(matches)
+        and len(nonempty[matches.index(1)]) == usual
+        and not _holds_numbers(top[matches.index(1)])
+    ):
         return matches.index(1)
     width = Counter(
-        len(cells) for _, cells in rows[: 5 * _TOP] if len(_filled(cells)) == usual
+        len(cells) for _, cells in rows[: 5 * _HEADER_ROWS] if len(_nonempty(cells)) == usual
     ).most_common()[0][0]
-    for i, (cells, texts) in enumerate(zip(top, filled, strict=True)):
+    for i, (cells, texts) in enumerate(zip(top, nonempty, strict=True)):
         if len(texts) > width and i + 1 < len(top) and not _holds_numbers(top[i + 1]):
             continue  # a title with many words
         corner = not _text(cells[0]) and len(texts) > 1
         if len(texts) + corner >= usual and not texts[0].endswith(":") and not texts[0].startswith("# "):
-            named_above = i and len(filled[i - 1]) > 1 and not _REMARK.match(filled[i - 1][0])
-            wordier = named_above and _holds_numbers(cells) and not corner
+            named_above = i and len(nonempty[i - 1]) > 1 and not _FOOTNOTE.match(nonempty[i - 1][0])
+            below_header = named_above and _holds_numbers(cells) and not corner
             return (
-                i - 1 if wordier and (not _holds_numbers(top[i - 1]) or len(top[i - 1]) < len(cells)) else i
+                i - 1
+                if below_header and (not _holds_numbers(top[i - 1]) or len(top[i - 1]) < len(cells))
+                else i
             )
     return 0
 
 
-def _is_remark(cells: Sequence[Any], names: Sequence[str]) -> bool:
+def _is_footnote(cells: Sequence[Any], names: Sequence[str]) -> bool:
     """Whether a row at the end is a footnote. A record that was cut short is not, and is refused later."""
-    texts, named = _filled(cells), len(_filled(names))
+    texts, named = _nonempty(cells), len(_nonempty(names))
     if named < 2:
         return False
     if len(texts) > 1 and len(cells) == len(names):  # a record, unless it reads like "Source:", "our files"
         return texts[0].endswith(":") and len(texts) < named and not _holds_numbers(texts)
     if len(texts) == 1 and len(texts[0].split()) > 2 and not re.match(r"\d+ (and|or|to|&|-) ", texts[0]):
         return True
-    return bool(_REMARK.match(texts[0])) or set(texts[0]) <= set("-=_")
+    return bool(_FOOTNOTE.match(texts[0])) or set(texts[0]) <= set("-=_")
 
 
 def _gives_units(cells: Sequence[Any]) -> bool:
-    return all(_UNIT.fullmatch(text) for text in _filled(cells))
+    return all(_UNIT.fullmatch(text) for text in _nonempty(cells))
 
 
 def _is_comment(cells: Sequence[Any], names: Sequence[str]) -> bool:
     first = cells[0]
     if not isinstance(first, str) or not first.startswith(("#", "---", "===")):
         return False
-    ruled = set("".join(_filled(cells))) <= set("-=+")
-    return ruled or (first.startswith("# ") and (len(cells) != len(names) or len(_filled(cells)) == 1))
+    ruled = set("".join(_nonempty(cells))) <= set("-=+")
+    return ruled or (first.startswith("# ") and (len(cells) != len(names) or len(_nonempty(cells)) == 1))
 
 
 def _aligned(
@@ -168,7 +174,7 @@ def _aligned(
         names = names[:-1]
     width = len(names)
     for number, cells in data if widths != {width} else ():
-        if len(cells) < width or _filled(cells[width:]):
+        if len(cells) < width or _nonempty(cells[width:]):
             raise DataError(
                 f"Row {number} of {path} has {len(cells)} fields, but row {line} names {width} columns. Give "
                 "each row a field for each column, and put quotes around a value that holds the separator. "

@@ -1,4 +1,4 @@
-"""Making a panel from a table of another shape."""
+"""The constructors `Panel.from_wide`, `Panel.from_spells` and `Panel.from_events`."""
 
 import datetime
 from abc import ABC, abstractmethod
@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, read_table
-from msestimate.observations.panel.shapes import episodes, event_times, wide_format
-from msestimate.observations.panel.shapes.reshaping import Timeline
+from msestimate.observations.panel.layouts import event_times, spell_format, wide_format
+from msestimate.observations.panel.layouts.reshaping import SourceTable
 from msestimate.observations.panel.state_codes import listed
 
 
-class OtherShapes(ABC):
+class LayoutConstructors(ABC):
     """Constructors of `Panel`. Arguments that they do not describe are those of `Panel` itself."""
 
     _selected_visits = False  # whether the outcome chose which visits have rows
@@ -50,14 +50,14 @@ class OtherShapes(ABC):
         """
         wide_format.check_waves(states, times, varying)
         table = read_table(source, as_text=[subject or "subject", *states], expected=times, reading=reading)
-        line = Timeline(table, subject, [*times, death], unit, birth)
-        found = wide_format.from_waves(
-            line, states, times, varying or {}, None if death is None else (death, dead), bool(entry_age)
+        data = SourceTable(table, subject, [*times, death], unit, birth)
+        long = wide_format.from_waves(
+            data, states, times, varying or {}, None if death is None else (death, dead), bool(entry_age)
         )
         entered = [*listed(exact_entry), *[dead] * (death is not None)]
         return cls(
-            found.table,
-            **found.arguments,
+            long.table,
+            **long.arguments,
             unit=unit,
             labels=labels,
             entry_age=entry_age,
@@ -93,7 +93,7 @@ class OtherShapes(ABC):
         missing: str = "error",
         reading: Reading | None = None,
     ) -> Self:
-        """A row for each stay in a `state`, from `start` to `stop`. Every jump is taken as seen.
+        """A row for each stay in a `state`, from `start` to `stop`. Every transition is taken as observed.
 
         `destination` is the state entered at the stop, or empty; a column "to" needs no declaring. It counts
         only where the column `event`, if there is one, is true. `end` closes the spells without a stop.
@@ -101,13 +101,13 @@ class OtherShapes(ABC):
         """
         texts = (subject, state, destination or "to")
         table = read_table(source, as_text=texts, expected=(start, stop), reading=reading)
-        named = episodes.SpellColumns(start, stop, state, destination, event, end, age, bool(entry_age))
-        found = episodes.from_spells(
-            Timeline(table, subject, (start, stop, end), unit, birth), named, gaps, missing
+        named = spell_format.SpellColumns(start, stop, state, destination, event, end, age, bool(entry_age))
+        long = spell_format.from_spells(
+            SourceTable(table, subject, (start, stop, end), unit, birth), named, gaps, missing
         )
         return cls(
-            found.table,
-            **found.arguments,
+            long.table,
+            **long.arguments,
             unit=unit,
             labels=labels,
             age=age,
@@ -148,16 +148,16 @@ class OtherShapes(ABC):
         `died` says who had it. With `died` and no `death`, they died at `end`. `states` replaces the names
         "healthy", "sick" and "dead", or without an onset "alive" and "dead".
         """
-        named = event_times.MilestoneColumns(entry, end, onset, last_healthy, death, fell_ill, died)
+        named = event_times.EventColumns(entry, end, onset, last_healthy, death, fell_ill, died)
         times = (entry, end, onset, last_healthy, death)
         table = read_table(source, as_text=[subject or "subject"], expected=times, reading=reading)
         may_be_ages = unit == "years" and not entry_age and not birth
-        found = event_times.from_milestones(
-            Timeline(table, subject, times, unit, birth), named, states, may_be_ages, missing
+        long = event_times.from_event_times(
+            SourceTable(table, subject, times, unit, birth), named, states, may_be_ages, missing
         )
         panel = cls(
-            found.table,
-            **found.arguments,
+            long.table,
+            **long.arguments,
             unit=unit,
             entry_age=entry_age,
             birth=birth,

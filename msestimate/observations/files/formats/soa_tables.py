@@ -1,4 +1,4 @@
-"""The Society of Actuaries' tables, as XTbML or as their export to CSV or Excel."""
+"""The Society of Actuaries' mortality tables, as XTbML or as their export to CSV or Excel."""
 
 import math
 import re
@@ -13,10 +13,9 @@ import pandas as pd
 from msestimate.core.errors import DataError, quoted
 from msestimate.core.limits import check_limit
 from msestimate.core.names import key_of, name_of
-from msestimate.observations.files.formats.table_layout import Row
+from msestimate.observations.files.formats.library_errors import FrameAndNotes
+from msestimate.observations.files.parsing.headers_and_footnotes import Row
 from msestimate.observations.files.reading_options import option
-
-Read = tuple[pd.DataFrame, list[str]]
 
 _MORTALITY = re.compile(r"mortality|cso|life", re.IGNORECASE)
 _YEARLY_RISE = 1.1  # of adult mortality
@@ -37,7 +36,7 @@ def is_xtbml(text: str) -> bool:
     return text.lstrip().startswith("<") and bool(re.search(r"<(\w+:)?XTbML\b", text[:4096]))
 
 
-def from_xtbml(text: str, path: str, wanted: str | int | None) -> Read:
+def from_xtbml(text: str, path: str, wanted: str | int | None) -> FrameAndNotes:
     if "<!ENTITY" in text:
         raise DataError(f"{path} defines XML entities, which no XTbML table does. Download it again.")
     try:
@@ -48,17 +47,17 @@ def from_xtbml(text: str, path: str, wanted: str | int | None) -> Read:
         ) from None
     parts = [
         _Part(
-            _found(table, "TableDescription"),
-            _found(table, "ScalingFactor"),
-            [_found(axis, "AxisName") or axis.get("id", "") for axis in table.iterfind(".//{*}AxisDef")],
+            _text_of(table, "TableDescription"),
+            _text_of(table, "ScalingFactor"),
+            [_text_of(axis, "AxisName") or axis.get("id", "") for axis in table.iterfind(".//{*}AxisDef")],
             [cell for values in table.iterfind("{*}Values") for cell in _cells(values, (), path)],
         )
         for table in root.iterfind("{*}Table")
     ]
-    return _assembled(parts, _found(root, "TableName"), _found(root, "ContentType"), path, wanted)
+    return _assembled(parts, _text_of(root, "TableName"), _text_of(root, "ContentType"), path, wanted)
 
 
-def _found(element: ElementTree.Element, tag: str) -> str:
+def _text_of(element: ElementTree.Element, tag: str) -> str:
     return " ".join((element.findtext(f".//{{*}}{tag}") or "").split())
 
 
@@ -75,33 +74,37 @@ def is_export(rows: Sequence[Row]) -> bool:
     return {"tablename:", "tableidentity:"} <= {key_of(cells[0]) for _, cells in rows[:6]}
 
 
-def from_export(rows: Sequence[Row], path: str, wanted: str | int | None) -> Read:
-    about, parts, heads = dict[str, str](), list[_Part](), None
+def from_export(rows: Sequence[Row], path: str, wanted: str | int | None) -> FrameAndNotes:
+    metadata, parts, headers = dict[str, str](), list[_Part](), None
     for line, cells in rows:
         key, rest = key_of(cells[0]), [name_of(cell) for cell in cells[1:]] or [""]
         if key.startswith("table#"):
             parts.append(_Part())
-            heads = None
+            headers = None
         elif not parts:
-            about[key] = rest[0]
-        elif heads is not None:
-            if any(rest[len(heads) :]):
-                raise DataError(f"Row {line} of {path} has more values than its table has columns. Mend it.")
-            values = zip(heads, rest + [""] * len(heads), strict=False)
-            two = len(parts[-1].axes) > 1 or len(heads) > 1
-            parts[-1].cells += [(name_of(cells[0]), *[head] * two, value) for head, value in values]
+            metadata[key] = rest[0]
+        elif headers is not None:
+            if any(rest[len(headers) :]):
+                raise DataError(
+                    f"Row {line} of {path} has more values than its table has columns. Correct it."
+                )
+            values = zip(headers, rest + [""] * len(headers), strict=False)
+            two = len(parts[-1].axes) > 1 or len(headers) > 1
+            parts[-1].cells += [(name_of(cells[0]), *[header] * two, value) for header, value in values]
         elif key == "row\\column":
-            heads = [head for head in rest if head]
+            headers = [header for header in rest if header]
         elif key.endswith("axisname:"):
             parts[-1].axes = [name for name in rest if name]
         elif key == "tabledescription:":
             parts[-1].description = rest[0]
         elif key == "scalingfactor:":
             parts[-1].scaling = rest[0]
-    return _assembled(parts, about.get("tablename:", ""), about.get("contenttype:", ""), path, wanted)
+    return _assembled(parts, metadata.get("tablename:", ""), metadata.get("contenttype:", ""), path, wanted)
 
 
-def _assembled(parts: list[_Part], name: str, content: str, path: str, wanted: str | int | None) -> Read:
+def _assembled(
+    parts: list[_Part], name: str, content: str, path: str, wanted: str | int | None
+) -> FrameAndNotes:
     """Columns for the axes, and "qx" for mortality or "value" for anything else."""
     value = "qx" if _MORTALITY.search(content) or not content else "value"
     notes = [f"Read the Society of Actuaries' table {name!r}" + f" ({content})" * bool(content) + "."]
@@ -195,7 +198,7 @@ def _ultimate_offset(select: pd.DataFrame, ultimate: pd.DataFrame) -> float:
 def _joined(select: pd.DataFrame, ultimate: pd.DataFrame) -> pd.DataFrame:
     """For each issue age its select rates and then the ultimate ones, and last the ultimate rates alone."""
     check_limit("sheet_cells", 4 * select["issue_age"].nunique() * len(ultimate), _BY_HAND)
-    paths = []
+    by_issue_age = []
     for issue, own in select.groupby("issue_age", sort=False):
-        paths += [own, ultimate[ultimate["age"] > own["age"].max()].assign(issue_age=issue)]
-    return pd.concat([*paths, ultimate.assign(issue_age="ultimate")], ignore_index=True)
+        by_issue_age += [own, ultimate[ultimate["age"] > own["age"].max()].assign(issue_age=issue)]
+    return pd.concat([*by_issue_age, ultimate.assign(issue_age="ultimate")], ignore_index=True)

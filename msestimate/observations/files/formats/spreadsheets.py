@@ -1,4 +1,4 @@
-"""The rows of a sheet of an Excel or OpenDocument workbook."""
+"""Spreadsheets: the rows of one sheet of an Excel or OpenDocument workbook."""
 
 import datetime
 import io
@@ -11,12 +11,13 @@ from msestimate.core.errors import quoted
 from msestimate.core.limits import check_limit
 from msestimate.core.names import key_of
 from msestimate.observations.files.formats.archives import CHUNK, TOO_LARGE
-from msestimate.observations.files.formats.libraries import chosen, read_as
-from msestimate.observations.files.formats.table_layout import Row
+from msestimate.observations.files.formats.library_errors import reading_errors
+from msestimate.observations.files.parsing.headers_and_footnotes import Row
+from msestimate.observations.files.reading_options import choose_part
 
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
 _UNCOMPUTED = re.compile(rb'</f>(<v ?/>|<v></v>)?</c>| t="e"')
-_STRAY = "Delete any stray cell far from the table, or save the sheet as CSV."
+_DISTANT_CELL = "Delete any cell that lies far from the table, or save the sheet as CSV."
 
 
 def sheet_rows(
@@ -25,8 +26,8 @@ def sheet_rows(
     """The rows that hold anything, and notes."""
     from python_calamine import CalamineWorkbook
 
-    with read_as(path, "a workbook"):
-        notes = _survey(raw) if raw.startswith(b"PK") else []
+    with reading_errors(path, "a workbook"):
+        notes = _check_size(raw) if raw.startswith(b"PK") else []
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = list(book.sheet_names)
         if sheet is None:
@@ -36,7 +37,7 @@ def sheet_rows(
             # A cover sheet or a page of notes need not be asked about.
             scores = [_matches(book.get_sheet_by_name(name), expected) for name in names]
             fitting = [name for name, score in zip(names, scores, strict=True) if score or max(scores) < 2]
-        name = chosen(path, fitting, sheet, "sheet", "sheet")
+        name = choose_part(path, fitting, sheet, "sheet", "sheet")
         found = book.get_sheet_by_name(name)
         first = found.start[0] + 1 if found.start else 1
         rows = [(first + i, list(map(_value, cells))) for i, cells in enumerate(found.to_python())]
@@ -57,7 +58,7 @@ def _value(cell: Any) -> Any:
     return str(cell) if isinstance(cell, datetime.time | datetime.timedelta) else cell
 
 
-def _survey(raw: bytes) -> list[str]:
+def _check_size(raw: bytes) -> list[str]:
     """Check the limits. A sheet is held as a full rectangle, so one far cell could take all the memory."""
     archive, uncomputed = zipfile.ZipFile(io.BytesIO(raw)), False
     check_limit("expanded_bytes", sum(entry.file_size for entry in archive.infolist()), TOO_LARGE)
@@ -70,7 +71,7 @@ def _survey(raw: bytes) -> list[str]:
                 if cells := _CELL.findall(text):
                     height = max(height, *(int(number) for number in {number for _, number in cells}))
                     width = max(width, *map(_column_number, {letters for letters, _ in cells}))
-                    check_limit("sheet_cells", height * width, _STRAY)
+                    check_limit("sheet_cells", height * width, _DISTANT_CELL)
     note = "Some formulas in the workbook give an error or have no saved value, and were read as empty."
     return [note] * uncomputed
 

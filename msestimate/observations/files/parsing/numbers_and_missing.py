@@ -1,4 +1,4 @@
-"""Turning the text of a table into numbers and missing values, by what the whole file shows."""
+"""Parsing text as numbers and missing values. The decimal mark is inferred from the whole file."""
 
 import re
 import unicodedata
@@ -14,19 +14,19 @@ from msestimate.core.errors import DataError, counted, quoted
 from msestimate.core.names import key_of, name_of
 from msestimate.observations.files.reading_options import Options, option
 
-# Not pandas' list: that holds "None", which is a fair name for a level of care.
+# Not pandas' list: that holds "None", which is a usual name for a level of care.
 MISSING_WORDS = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null")
 _MISSING = {"", ".", "#N/A", "<NA>", "\\N", "#NULL!", *MISSING_WORDS}
 # These are missing only among numbers.
 _NO_NUMBER = re.compile(r"(?i)[-–—?:]|--|\.\.\.?|…|n\.?/?a\.?|nan|null|\(null\)|#nv")
-_SIGN, _MONEY, _GAP = "[-+−–]?", "[$€£¥₺]", "[ '\u2019\u00a0\u202f\u2009]"
-_NOT_DIGITS = re.compile(rf"{_MONEY}|{_GAP}")
+_SIGN, _CURRENCY, _SPACER = "[-+−–]?", "[$€£¥₺]", "[ '\u2019\u00a0\u202f\u2009]"
+_NOT_DIGITS = re.compile(rf"{_CURRENCY}|{_SPACER}")
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"[0-9]+|[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_GAP}\d{{3}})+|(?:,\d\d)+,\d{{3}}(?!,))"
+    whole = rf"[0-9]+|[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:{_SPACER}\d{{3}})+|(?:,\d\d)+,\d{{3}}(?!,))"
     number = rf"(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+]?\d+)?"
-    return re.compile(rf"{_SIGN}(?:{_MONEY}\s?)?{number}(?:\s?{_MONEY})?")
+    return re.compile(rf"{_SIGN}(?:{_CURRENCY}\s?)?{number}(?:\s?{_CURRENCY})?")
 
 
 _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
@@ -35,16 +35,16 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclass
-class Typed:
+class TypedColumns:
     frame: pd.DataFrame
     notes: list[str]
     ambiguous: tuple[str, ...]  # columns whose points may mark thousands
-    spelt: dict[str, pd.Series]  # columns as written, where typing lost something that may be a name
+    original_text: dict[str, pd.Series]  # columns as written, where typing lost something that may be a name
 
 
 @dataclass
 class _Column:
-    """Work is done once for each distinct cell."""
+    """The distinct cells of a column, so that each is parsed once. `codes` has the cell of each row."""
 
     name: str
     codes: Ints
@@ -52,21 +52,25 @@ class _Column:
     values: list[Any]  # None where missing
     texts: list[str] = field(default_factory=list)  # of numbers; empty unless the column is mostly those
     plain: bool = False  # whether Python reads them all as they are
-    marks: set[str] = field(default_factory=set)  # the decimal marks that some number rules in
+    marks: set[str] = field(default_factory=set)  # the decimal marks without which some number cannot be read
 
-    def spread(self, values: list[Any]) -> pd.Series:
+    def by_row(self, values: list[Any]) -> pd.Series:
         found = np.array([np.nan if value is None else value for value in [*values, None]], dtype=object)
         return pd.Series(found[self.codes], dtype=object)
 
 
-def type_columns(cells: pd.DataFrame, as_text: Collection[str], options: Options, separator: str) -> Typed:
+def type_columns(
+    cells: pd.DataFrame, as_text: Collection[str], options: Options, separator: str
+) -> TypedColumns:
     """Columns in `as_text` are not taken for numbers. A cell that is not text stays what it is."""
     keys = set(map(key_of, as_text))
     usual = _MISSING - set(cells.columns)  # in a matrix, a word that heads a column is a state
     columns = [_column(name, cells[name], usual, options) for name in cells.columns]
-    numeric = [column for column in columns if key_of(column.name) not in keys and _survey(column, options)]
+    numeric = [
+        column for column in columns if key_of(column.name) not in keys and _scan_numbers(column, options)
+    ]
     shown = {options.decimal} if options.decimal else _marks_shown(numeric, separator)
-    typed, used, doubted = {}, {}, []
+    typed, used, ambiguous = {}, {}, []
     for column in numeric:
         used[column.name] = mark = _mark_of(column, shown, options.decimal, separator)
         typed[column.name] = _numbers(column, mark)
@@ -74,35 +78,39 @@ def type_columns(cells: pd.DataFrame, as_text: Collection[str], options: Options
             options.decimal or column.marks or shown == {mark} or (separator == "," and "," not in shown)
         )
         if mark == "." and not settled and any(map(_GROUPED.fullmatch, column.texts)):
-            doubted.append(column.name)
-    frame = {c.name: typed[c.name] if c.name in typed else _names(c, key_of(c.name) in keys) for c in columns}
-    spelt = {c.name: kept for c in columns if (kept := _as_written(c, frame[c.name], options)) is not None}
-    notes = [*_number_notes(numeric, used, doubted), *_missing_notes(columns, typed)]
-    return Typed(pd.DataFrame(frame), notes, tuple(doubted), spelt)
+            ambiguous.append(column.name)
+    frame = {
+        c.name: typed[c.name] if c.name in typed else _text_column(c, key_of(c.name) in keys) for c in columns
+    }
+    original_text = {
+        c.name: kept for c in columns if (kept := _original_text(c, frame[c.name], options)) is not None
+    }
+    notes = [*_number_notes(numeric, used, ambiguous), *_missing_notes(columns, typed)]
+    return TypedColumns(pd.DataFrame(frame), notes, tuple(ambiguous), original_text)
 
 
 def _column(name: str, cells: pd.Series, missing: set[Any], options: Options) -> _Column:
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
-    written = [_unwrapped(cell.strip()) if isinstance(cell, str) else cell for cell in distinct.tolist()]
+    written = [_unquoted(cell.strip()) if isinstance(cell, str) else cell for cell in distinct.tolist()]
     if options.missing_values is not None:
         missing = {"", *options.missing_values}
         missing |= {float(text) for text in options.missing_values if re.fullmatch(r"-?\d+\.?\d*", text)}
-        missing |= {c for c in written if isinstance(c, str) and _is_coded(c, missing)}
+        missing |= {c for c in written if isinstance(c, str) and _is_missing_code(c, missing)}
     return _Column(name, codes, written, [None if cell in missing else cell for cell in written])
 
 
-def _is_coded(text: str, missing: set[Any]) -> bool:
+def _is_missing_code(text: str, missing: set[Any]) -> bool:
     return bool(re.fullmatch(r"-?\d+[.,]0+", text)) and float(text.replace(",", ".")) in missing
 
 
-def _unwrapped(text: str) -> str:
+def _unquoted(text: str) -> str:
     """``="007"`` is how a CSV file keeps Excel from dropping zeros."""
     if not text.isascii() and re.fullmatch("[\uff0b-\uff19]+", text):
         return unicodedata.normalize("NFKC", text)  # digits typed at full width
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
-def _survey(column: _Column, options: Options) -> bool:
+def _scan_numbers(column: _Column, options: Options) -> bool:
     """Whether a column is mostly numbers. If so, find which decimal marks they show."""
     given = [value for value in column.values if value is not None]
     texts = [value for value in given if isinstance(value, str)]
@@ -136,7 +144,7 @@ def _are_plain(texts: list[str]) -> bool:
 def _marks_shown(columns: list[_Column], separator: str) -> set[str]:
     marks = {mark for column in columns for mark in column.marks}
     if separator == "," and not marks:
-        # Beside 950, 1,234 is no fraction, in a file whose commas are not at home in numbers.
+        # A comma-separated file seldom has decimal commas, so in a column with 950, 1,234 has thousands.
         mixed = (c.texts for c in columns if not c.plain and any("," in text for text in c.texts))
         if any(re.fullmatch(r"[1-9]\d\d", text) for texts in mixed for text in texts):
             return {"."}
@@ -144,7 +152,7 @@ def _marks_shown(columns: list[_Column], separator: str) -> set[str]:
 
 
 def _mark_of(column: _Column, shown: set[str], stated: str | None, separator: str) -> str | None:
-    """A column's decimal mark, or None to leave it as text for whoever uses it to refuse."""
+    """A column's decimal mark, or None to leave it as text, which is refused if it is used."""
     if stated:
         return stated
     if column.marks:
@@ -168,7 +176,7 @@ def _numbers(column: _Column, mark: str | None) -> pd.Series:
         ]
     elif _are_plain(texts):
         return pd.Series(np.array([*values, None], dtype=object).astype(float)[column.codes])
-    return column.spread(values)
+    return column.by_row(values)
 
 
 def _plain(text: str, mark: str) -> str:
@@ -178,16 +186,16 @@ def _plain(text: str, mark: str) -> str:
     return digits.replace(",", ".").replace("−", "-").replace("–", "-")
 
 
-def _names(column: _Column, as_text: bool) -> pd.Series:
+def _text_column(column: _Column, as_text: bool) -> pd.Series:
     given = [value for value in column.values if value is not None]
     if not as_text and given and all(str(value).lower() in ("true", "false") for value in given):
         truths = [None if value is None else str(value).lower() == "true" for value in column.values]
-        return column.spread(truths).astype(float)
+        return column.by_row(truths).astype(float)
     if as_text and any(_EXPONENT.fullmatch(str(value)) for value in given):
-        return column.spread([_in_full(value, column.name) for value in column.values])
+        return column.by_row([_in_full(value, column.name) for value in column.values])
     if as_text and given and all(re.fullmatch(r"-?\d+(,00?)?", str(value)) for value in given):
-        return column.spread([v.split(",")[0] if isinstance(v, str) else v for v in column.values])
-    return column.spread(column.values)
+        return column.by_row([v.split(",")[0] if isinstance(v, str) else v for v in column.values])
+    return column.by_row(column.values)
 
 
 def _in_full(code: Any, name: str) -> Any:
@@ -202,30 +210,30 @@ def _in_full(code: Any, name: str) -> Any:
     return name_of(f"{float(code.replace(',', '.')):f}")
 
 
-def _as_written(column: _Column, typed: pd.Series, options: Options) -> pd.Series | None:
+def _original_text(column: _Column, typed: pd.Series, options: Options) -> pd.Series | None:
     """A column's own text, if it has a word such as NA, or codes such as 007 and 7 that are one number."""
     if typed.dtype.kind == "f":
         digits = {text for text in column.texts if text.isdecimal()}
-        return column.spread(column.values) if len(set(map(float, digits))) < len(digits) else None
+        return column.by_row(column.values) if len(set(map(float, digits))) < len(digits) else None
     if options.missing_values is not None or not any(cell in MISSING_WORDS for cell in column.written):
         return None
     pairs = zip(column.written, column.values, strict=True)
-    return column.spread([cell if cell in MISSING_WORDS else value for cell, value in pairs])
+    return column.by_row([cell if cell in MISSING_WORDS else value for cell, value in pairs])
 
 
-def _number_notes(columns: list[_Column], used: dict[str, str | None], doubted: list[str]) -> list[str]:
+def _number_notes(columns: list[_Column], used: dict[str, str | None], ambiguous: list[str]) -> list[str]:
     def having(mark: str, pattern: str) -> list[str]:
         own = (c for c in columns if used[c.name] == mark and not (c.plain and mark == "."))
         return [column.name for column in own if re.search(pattern, "\n".join(column.texts))]
 
     notes = ["The file's numbers were read with a decimal comma."] * bool(having(",", ","))
-    if grouped := having(".", rf"\d(,|{_GAP})\d") + having(",", rf"\d(\.|{_GAP})\d"):
+    if grouped := having(".", rf"\d(,|{_SPACER})\d") + having(",", rf"\d(\.|{_SPACER})\d"):
         notes.append(f"Read thousands separators in {quoted(grouped)}.")
-    if priced := having(".", _MONEY) + having(",", _MONEY):
+    if priced := having(".", _CURRENCY) + having(",", _CURRENCY):
         notes.append(f"Ignored currency signs in {quoted(priced)}.")
-    if doubted:
+    if ambiguous:
         notes.append(
-            f"The points in {quoted(doubted)} were read as decimal. If they mark thousands, pass "
+            f"The points in {quoted(ambiguous)} were read as decimal. If they mark thousands, pass "
             f"{option('decimal', ',')}."
         )
     return notes

@@ -1,4 +1,4 @@
-"""Adding up the rows that fall in the same cell."""
+"""Adding up rows by cell or by pair of states, and printing the sums, which weights can make fractional."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.core.arrays import Ints
+from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, quoted
 
 
@@ -31,3 +31,23 @@ def kept_columns(covariates: Sequence[str] | str, reserved: Collection[str]) -> 
             "Use the argument of that name if there is one, or else rename the column."
         )
     return names
+
+
+def transition_count_table(
+    states: Sequence[str], origin: Ints, destination: Ints, weights: Floats
+) -> pd.DataFrame:
+    """The sum of `weights` by origin (rows) and destination (columns). Empty rows are left out."""
+    names, n = list(states), len(states)
+    counts = whole_if_possible(np.bincount(origin * n + destination, weights, n * n)).reshape(n, n)
+    table = pd.DataFrame(counts, index=pd.Index(names, name="from"), columns=pd.Index(names, name="to"))
+    return table[counts.any(axis=1)]
+
+
+def format_count(value: float) -> str:
+    """``1,234`` or ``1,234.5``: a count that need not be whole."""
+    return f"{value:,.2f}".rstrip("0").rstrip(".")
+
+
+def whole_if_possible(values: Floats) -> Any:
+    """Sums of weights as integers if they all are, so that they print as counts."""
+    return values.astype(np.int64) if ((values == np.round(values)) & (values < 2**53)).all() else values

@@ -1,4 +1,4 @@
-"""A wide panel: a row for each subject, and a column for each wave."""
+"""Wide data: a row for each subject, and a column for each wave of a survey."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError
-from msestimate.observations.panel.shapes.reshaping import STATE, Reshaped, Timeline
+from msestimate.observations.panel.layouts.reshaping import STATE, LongTable, SourceTable
 
 
 def check_waves(states: Any, times: Any, varying: Any) -> None:
@@ -25,18 +25,18 @@ def check_waves(states: Any, times: Any, varying: Any) -> None:
 
 
 def from_waves(
-    line: Timeline,
+    data: SourceTable,
     states: Sequence[str],
     times: Sequence[object],
     varying: Mapping[str, Sequence[str]],
     death: tuple[str, Any] | None,
     keep_first: bool,
-) -> Reshaped:
+) -> LongTable:
     """`death` is a column of times with its state. `keep_first` keeps the wave that `entry_age` refers to."""
-    line.refuse_repeated_subjects()
-    n, table = len(line), line.table
+    data.refuse_repeated_subjects()
+    n, table = len(data), data.table
     waves = [table.column(name, "states") for name in states]
-    clock = np.concatenate([line.times(given, "times") for given in times])
+    wave_times = np.concatenate([data.times(given, "times") for given in times])
     state = pd.concat([wave.astype(object) for wave in waves], ignore_index=True)
     written = pd.concat([table.as_written(wave).astype(object) for wave in waves], ignore_index=True)
     own = {str(name): _stacked([table.column(c, "varying") for c in each]) for name, each in varying.items()}
@@ -45,29 +45,29 @@ def from_waves(
     useful = (
         np.all([values.notna() for values in own.values()], axis=0) if own else written.notna().to_numpy()
     )
-    kept = stated | (~np.isnan(clock) & (useful | (keep_first & (np.arange(len(clock)) < n))))
-    line.note(~kept, "Skipped {} with no state.", "visit")
+    kept = stated | (~np.isnan(wave_times) & (useful | (keep_first & (np.arange(len(wave_times)) < n))))
+    data.note(~kept, "Skipped {} with no state.", "visit")
     rows, own = np.tile(np.arange(n), len(waves))[kept], {name: own[name][kept] for name in own}
-    clock, state, written = clock[kept], state[kept], written[kept]
+    wave_times, state, written = wave_times[kept], state[kept], written[kept]
     if death is not None:
-        died = line.times(death[0], "death")
+        died = data.times(death[0], "death")
         dead = np.flatnonzero(~np.isnan(died))
-        rows, clock = np.append(rows, dead), np.append(clock, died[dead])
+        rows, wave_times = np.append(rows, dead), np.append(wave_times, died[dead])
         state, written = (
             pd.concat([s, pd.Series([death[1]] * len(dead), dtype=object)]) for s in (state, written)
         )
     own = {
         name: s.reset_index(drop=True).reindex(range(len(rows))) for name, s in (own | {STATE: state}).items()
     }
-    found = line.reshaped(rows, clock, own)
+    long = data.to_long(rows, wave_times, own)
     if written.notna().sum() == state.notna().sum():
-        return found
-    spelt = {**found.table.spelt, STATE: written.reset_index(drop=True)}
-    return replace(found, table=replace(found.table, spelt=spelt))
+        return long
+    original_text = {**long.table.original_text, STATE: written.reset_index(drop=True)}
+    return replace(long, table=replace(long.table, original_text=original_text))
 
 
 def _stacked(parts: list[pd.Series]) -> pd.Series:
-    """One column under another. A wave that is wholly empty has no say in the type."""
+    """One column under another. A wave that is wholly empty does not affect the type."""
     given = {i: part for i, part in enumerate(parts) if part.notna().any()} or {0: parts[0]}
     n = len(parts[0])
     return pd.concat([part.set_axis(range(i * n, i * n + n)) for i, part in given.items()]).reindex(

@@ -1,4 +1,4 @@
-"""Rows of one subject at one time."""
+"""Tied times: rows of one subject at the same time."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def merge_repeats(records: Records) -> tuple[Records, Ints]:
 def settle_ties(
     records: Records, entered: Flags, rule: str, coding: Coding, where: RowNames
 ) -> tuple[Records, list[str]]:
-    """Refuse two states at one time, unless `rule` settles a visit that ties with a dated entry."""
+    """Refuse two states at one time, unless `rule` settles a visit that ties with an exact entry."""
     later = np.flatnonzero(_tied(records) & records.has_state)
     settled = entered[later] & ~entered[later - 1] & (rule != "error")
     bad = later[~settled]

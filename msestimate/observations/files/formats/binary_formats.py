@@ -1,4 +1,4 @@
-"""Tables whose columns have types already: Parquet, Arrow, Polars, Stata, SAS, SPSS and R."""
+"""Binary formats, whose columns have types already: Parquet, Arrow, Polars, Stata, SAS, SPSS and R."""
 
 import io
 import warnings
@@ -12,19 +12,21 @@ from msestimate.core.errors import DataError, quoted
 from msestimate.core.limits import check_limit
 from msestimate.core.names import name_of
 from msestimate.observations.files.formats.archives import TOO_LARGE
-from msestimate.observations.files.formats.libraries import chosen, extra, read_as
-from msestimate.observations.files.reading_options import Options, option
-
-Read = tuple[pd.DataFrame, list[str]]
+from msestimate.observations.files.formats.library_errors import (
+    FrameAndNotes,
+    import_optional,
+    reading_errors,
+)
+from msestimate.observations.files.reading_options import Options, choose_part, option
 
 _SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
 _R = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
 
 
-def read_stored(raw: bytes, name: str, path: str, options: Options) -> Read | None:
+def read_binary(raw: bytes, name: str, path: str, options: Options) -> FrameAndNotes | None:
     """The table and notes, or None if the file is in none of these formats."""
     old_stata = name.lower().endswith(".dta") and raw[1:3] in (b"\1\1", b"\2\1")
-    formats: list[tuple[bool, str, Callable[[bytes, str, Options], Read]]] = [
+    formats: list[tuple[bool, str, Callable[[bytes, str, Options], FrameAndNotes]]] = [
         (raw.startswith(b"PAR1") and b"\0" in raw, "a Parquet file", _parquet),
         (raw.startswith(b"ARROW1\0"), "an Arrow file", _feather),
         (raw.startswith(b"<stata_dta>") or old_stata, "a Stata file", _stata),
@@ -34,14 +36,14 @@ def read_stored(raw: bytes, name: str, path: str, options: Options) -> Read | No
     ]
     for fits, kind, read in formats:
         if fits:
-            with read_as(path, kind), warnings.catch_warnings():
+            with reading_errors(path, kind), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about the libraries' own conversions, which notes cover
                 return read(raw, path, options)
     return None
 
 
 def is_arrow(source: object) -> bool:
-    """Whether this is a table of Polars, Arrow or another library that speaks Arrow."""
+    """Whether this is a table of Polars, Arrow or another library with Arrow's interface."""
     lazy = type(source).__name__ == "LazyFrame" and hasattr(source, "collect")
     return not isinstance(source, pd.DataFrame | pd.Series) and (
         lazy or hasattr(source, "__arrow_c_stream__")
@@ -51,7 +53,7 @@ def is_arrow(source: object) -> bool:
 def from_arrow(source: Any) -> pd.DataFrame:
     import pyarrow
 
-    with read_as(f"This {type(source).__name__}", "a table"):
+    with reading_errors(f"This {type(source).__name__}", "a table"):
         table = pyarrow.table(source.collect() if hasattr(source, "collect") else source)
         for i, column in enumerate(table.schema):
             if pyarrow.types.is_decimal(column.type):
@@ -67,7 +69,7 @@ def from_arrow(source: Any) -> pd.DataFrame:
     return frame.reset_index(drop=unnamed_numbers or bool(set(frame.index.names) & set(frame.columns)))
 
 
-def _parquet(raw: bytes, path: str, options: Options) -> Read:
+def _parquet(raw: bytes, path: str, options: Options) -> FrameAndNotes:
     import pyarrow
     from pyarrow import parquet
 
@@ -78,7 +80,7 @@ def _parquet(raw: bytes, path: str, options: Options) -> Read:
     return from_arrow(file.read(use_threads=False)), []
 
 
-def _feather(raw: bytes, path: str, options: Options) -> Read:
+def _feather(raw: bytes, path: str, options: Options) -> FrameAndNotes:
     import pyarrow
     from pyarrow import dataset
 
@@ -89,24 +91,26 @@ def _feather(raw: bytes, path: str, options: Options) -> Read:
     return from_arrow(table), []
 
 
-def _stata(raw: bytes, path: str, options: Options) -> Read:
+def _stata(raw: bytes, path: str, options: Options) -> FrameAndNotes:
     with pd.read_stata(io.BytesIO(raw), convert_categoricals=False, iterator=True) as reader:
         frame, sets = reader.read(), reader.value_labels()
         attached = dict(zip(frame.columns, reader._lbllist, strict=True))
     return _labelled(frame, {name: sets[one] for name, one in attached.items() if one in sets}, options)
 
 
-def _readstat(raw: bytes, path: str, options: Options) -> Read:
+def _readstat(raw: bytes, path: str, options: Options) -> FrameAndNotes:
     spss = raw.startswith(b"$FL")
-    library = extra("pyreadstat", path, "an SPSS file" if spss else "a SAS file")
+    library = import_optional("pyreadstat", path, "an SPSS file" if spss else "a SAS file")
     read = library.read_sav if spss else library.read_sas7bdat if raw.startswith(_SAS) else library.read_xport
-    _, about = read(io.BytesIO(raw), metadataonly=True, encoding=options.encoding)
-    check_limit("table_cells", (about.number_rows or 0) * about.number_columns, TOO_LARGE)
-    frame, about = read(io.BytesIO(raw), encoding=options.encoding)
-    return _labelled(frame, about.variable_value_labels, options)
+    _, metadata = read(io.BytesIO(raw), metadataonly=True, encoding=options.encoding)
+    check_limit("table_cells", (metadata.number_rows or 0) * metadata.number_columns, TOO_LARGE)
+    frame, metadata = read(io.BytesIO(raw), encoding=options.encoding)
+    return _labelled(frame, metadata.variable_value_labels, options)
 
 
-def _labelled(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: Options) -> Read:
+def _labelled(
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: Options
+) -> FrameAndNotes:
     """Labels in place of codes, in each column where every code has a label of its own."""
     whole, partly = [], []
     for name, own in labels.items() if options.value_labels else ():
@@ -123,15 +127,15 @@ def _labelled(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], opti
     return frame, [note] * bool(whole) + partly
 
 
-def _r(raw: bytes, path: str, options: Options) -> Read:
-    rdata = extra("rdata", path, "an R data file")
+def _r(raw: bytes, path: str, options: Options) -> FrameAndNotes:
+    rdata = import_optional("rdata", path, "an R data file")
     parsed = rdata.parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
         "POSIXct": _r_times,
-        "difftime": lambda spans, about: pd.to_timedelta(
-            _floats(spans) * _SECONDS[about["units"][0]], unit="s"
+        "difftime": lambda spans, metadata: pd.to_timedelta(
+            _floats(spans) * _SECONDS[metadata["units"][0]], unit="s"
         ),
     }
     remedy = "In R, save the table alone, with saveRDS(as.data.frame(x), file)."
@@ -143,7 +147,7 @@ def _r(raw: bytes, path: str, options: Options) -> Read:
     frames = {str(name): _r_frame(one) for name, one in objects.items() if getattr(one, "ndim", 0) == 2}
     if not frames:
         raise DataError(f"{path} holds no data frame. {remedy}")
-    name = chosen(path, list(frames), options.sheet, "sheet", "data frame")
+    name = choose_part(path, list(frames), options.sheet, "sheet", "data frame")
     return frames[name], [f"Read the data frame {name!r}."] * (len(frames) > 1)
 
 
@@ -155,8 +159,8 @@ def _floats(values: Any) -> Any:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def _r_times(seconds: Any, about: Mapping[str, Any]) -> Any:
-    zone = str(about["tzone"][0]) if "tzone" in about else ""
+def _r_times(seconds: Any, metadata: Mapping[str, Any]) -> Any:
+    zone = str(metadata["tzone"][0]) if "tzone" in metadata else ""
     return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone or "UTC")
 
 

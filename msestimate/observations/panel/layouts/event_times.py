@@ -1,4 +1,4 @@
-"""One row for each person, with the times of entry, onset, death and the end of follow-up."""
+"""Survival and illness–death data: a row for each person, with times of entry, onset, death and censoring."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import DataError
 from msestimate.core.names import name_of
 from msestimate.observations.panel.ages import OLDEST
-from msestimate.observations.panel.shapes.reshaping import EXACT, STATE, TIME, Reshaped, Timeline
+from msestimate.observations.panel.layouts.reshaping import EXACT, STATE, TIME, LongTable, SourceTable
 
-_UNSURE = "alive, state unknown"
+_CENSORED = "alive, state unknown"
 
 
 @dataclass(frozen=True)
-class MilestoneColumns:
+class EventColumns:
     entry: object
     end: object
     onset: str | None
@@ -26,61 +26,64 @@ class MilestoneColumns:
     died: str | None
 
 
-def from_milestones(
-    line: Timeline, named: MilestoneColumns, states: Sequence[str] | None, may_be_ages: bool, missing: str
-) -> Reshaped:
+def from_event_times(
+    data: SourceTable, named: EventColumns, states: Sequence[str] | None, may_be_ages: bool, missing: str
+) -> LongTable:
     """Up to four rows for each person: entry, the last healthy visit, onset and the end."""
     healthy, sick, dead = _states(named, states)
-    line.refuse_repeated_subjects()
-    entry, (close, died) = line.times(named.entry, "entry"), _close(line, named)
-    onset, ill = _event(line, named.onset, named.fell_ill, ("onset", "fell_ill"))
-    seen_well = line.times(named.last_healthy, "last_healthy")
-    lacking = np.isnan(entry) | np.isnan(close) | (ill & np.isnan(onset))
-    kept = line.without(lacking, "an entry, an end or a death, and the time of any onset", missing)
+    data.refuse_repeated_subjects()
+    entry, (exit_time, died) = data.times(named.entry, "entry"), _exit(data, named)
+    onset, ill = _event(data, named.onset, named.fell_ill, ("onset", "fell_ill"))
+    seen_well = data.times(named.last_healthy, "last_healthy")
+    lacking = np.isnan(entry) | np.isnan(exit_time) | (ill & np.isnan(onset))
+    kept = data.complete_rows(lacking, "an entry, an end or a death, and the time of any onset", missing)
     prevalent = kept & (onset <= entry)
     for bad, rule in (
-        (close < entry, "Follow-up cannot end before the entry."),
-        (onset > close, "An onset cannot come after death or the end of follow-up."),
-        (seen_well > np.fmin(onset, close), "The last healthy visit cannot come after the onset or the end."),
+        (exit_time < entry, "Follow-up cannot end before the entry."),
+        (onset > exit_time, "An onset cannot come after death or the end of follow-up."),
+        (
+            seen_well > np.fmin(onset, exit_time),
+            "The last healthy visit cannot come after the onset or the end.",
+        ),
     ):
-        line.refuse(kept & bad, rule, "Correct these rows.")
-    line.note(prevalent, f"Started {{}} in {sick!r}, since the onset was not after the entry.", "subject")
-    watched = named.last_healthy is None  # an onset would have been seen at once
+        data.refuse(kept & bad, rule, "Correct these rows.")
+    data.note(prevalent, f"Started {{}} in {sick!r}, since the onset was not after the entry.", "subject")
+    exact_onset = named.last_healthy is None  # an onset would have been seen at once
     seen_well = np.fmax(seen_well, entry)
-    unsure = kept & ~ill & ~died & (close > seen_well) & (not watched)
-    line.note(unsure, "Allowed for an unseen onset in {} alive after the last healthy visit.", "subject")
-    final = np.select([died, ill, unsure], [dead, sick, _UNSURE], healthy)
+    censored = kept & ~ill & ~died & (exit_time > seen_well) & (not exact_onset)
+    data.note(censored, "Allowed for an unseen onset in {} alive after the last healthy visit.", "subject")
+    final = np.select([died, ill, censored], [dead, sick, _CENSORED], healthy)
     later_onset = kept & ill & ~prevalent
     visit = kept & ~prevalent & (seen_well > entry) & (seen_well != onset)
     parts: list[tuple[Any, ...]] = [  # who has the row, its time, its state, and whether it is exact
         (kept, entry, np.where(prevalent, sick, healthy), False),
         (visit, seen_well, healthy, False),
-        (later_onset, onset, sick, watched | (seen_well == onset)),
-        (kept & (died | (close > np.fmax(seen_well, onset))), close, final, watched),
+        (later_onset, onset, sick, exact_onset | (seen_well == onset)),
+        (kept & (died | (exit_time > np.fmax(seen_well, onset))), exit_time, final, exact_onset),
     ]
     rows = np.concatenate([np.flatnonzero(part[0]) for part in parts])
     times, state, exact = (
-        np.concatenate([np.broadcast_to(part[i], len(line))[part[0]] for part in parts]) for i in (1, 2, 3)
+        np.concatenate([np.broadcast_to(part[i], len(data))[part[0]] for part in parts]) for i in (1, 2, 3)
     )
-    are_ages = may_be_ages and not line.dated and np.nanmax(entry) > 0 and np.nanmax(close) <= OLDEST
+    are_ages = may_be_ages and not data.dated and np.nanmax(entry) > 0 and np.nanmax(exit_time) <= OLDEST
     if are_ages:
-        line.table = line.table.noting(
+        data.table = data.table.with_notes(
             "The times were taken as ages. If they are not, pass `entry_age` or `birth`."
         )
-    return line.reshaped(
+    return data.to_long(
         rows,
         times,
         {STATE: state, EXACT: exact},
         exact=EXACT,
         exact_entry=[dead] if died.any() else None,
-        censored={_UNSURE: [healthy, sick]} if unsure.any() else None,
+        censored={_CENSORED: [healthy, sick]} if censored.any() else None,
         labels={name: name for name in (healthy, sick, dead) if name},
         age=TIME if are_ages else None,
     )
 
 
-def _states(named: MilestoneColumns, states: Sequence[str] | None) -> tuple[str, str, str]:
-    """The healthy, the sick and the dead. Without an onset there are no sick."""
+def _states(named: EventColumns, states: Sequence[str] | None) -> tuple[str, str, str]:
+    """The names of the healthy, sick and dead states. Without an onset, the second is empty."""
     if named.onset is None and (named.last_healthy or named.fell_ill):
         raise DataError("`last_healthy` and `fell_ill` go with `onset`. Name that column too.")
     if named.onset is None and named.death is None and named.died is None:
@@ -95,30 +98,30 @@ def _states(named: MilestoneColumns, states: Sequence[str] | None) -> tuple[str,
 
 
 def _event(
-    line: Timeline, time: str | None, flag: str | None, arguments: tuple[str, str]
+    data: SourceTable, time: str | None, flag: str | None, arguments: tuple[str, str]
 ) -> tuple[Floats, Flags]:
     """The time of an event, and who had it: those that a flag marks, or else those with a time."""
-    times = line.times(time, arguments[0])
+    times = data.times(time, arguments[0])
     if flag is None:
         if time is not None and len(times) > 20 and not np.isnan(times).any():
-            line.table = line.table.noting(
+            data.table = data.table.with_notes(
                 f"Everyone has a time in {time!r}. If only some had it, mark them with `{arguments[1]}`."
             )
         return times, ~np.isnan(times)
-    happened = line.flags(flag, arguments[1])
+    happened = data.flags(flag, arguments[1])
     return np.where(happened, times, np.nan), happened
 
 
-def _close(line: Timeline, named: MilestoneColumns) -> tuple[Floats, Flags]:
+def _exit(data: SourceTable, named: EventColumns) -> tuple[Floats, Flags]:
     """When follow-up ends, and whether it ends in death."""
     if named.end is None and (named.death is None or named.died is not None):
-        raise DataError("Give `end`: the time of each death or last news, as a column, a number or a date.")
-    end = line.times(named.end, "end")
-    death, died = _event(line, named.death, named.died, ("death", "died"))
+        raise DataError("Give `end`: the time of death or of last contact, as a column, a number or a date.")
+    end = data.times(named.end, "end")
+    death, died = _event(data, named.death, named.died, ("death", "died"))
     if named.end is None:
-        remedy = "Pass `end`: the time of the last news of them, as a column, a number or a date."
-        line.refuse(~died, "Those who have not died need an end of follow-up.", remedy)
-    line.refuse(
+        remedy = "Pass `end`: the time of their last contact, as a column, a number or a date."
+        data.refuse(~died, "Those who have not died need an end of follow-up.", remedy)
+    data.refuse(
         death > end,
         "A death cannot come after the `end` of follow-up.",
         "Let `end` be the time up to which every death is known, and leave later deaths empty.",

@@ -1,4 +1,4 @@
-"""Reading some columns of a large Parquet or CSV file, a batch of rows at a time.
+"""Reading some columns of a large Parquet or CSV file in batches of rows.
 
 The first lines of a CSV file settle its layout, by the rules for any file. The rest must be regular.
 """
@@ -13,14 +13,15 @@ from pathlib import Path
 from typing import Any
 
 from msestimate.core.errors import DataError
-from msestimate.observations.files.formats import delimited, text_encoding
-from msestimate.observations.files.formats.table_layout import find_table
+from msestimate.observations.files.formats import delimited_text
+from msestimate.observations.files.parsing import text_encoding
+from msestimate.observations.files.parsing.headers_and_footnotes import find_table
 from msestimate.observations.files.reading_options import Options, option
 
 _HEAD, _BLOCK = 2**17, 2**22  # bytes
 _BATCH = 2**18  # rows
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
-_PACKING = 5  # about how many times smaller a register is when compressed
+_COMPRESSION_RATIO = 5  # about how many times smaller a register is when compressed
 _NOT_PLAIN = (b"PK\x03\x04", b"PAR1", b"ARROW1", b"<")
 
 
@@ -47,7 +48,7 @@ def batches_of(
     except (OSError, ValueError):
         return None
     codec = next((name for mark, name in _CODECS.items() if start.startswith(mark)), None)
-    size *= _PACKING if codec or start.startswith(b"PAR1") else 1
+    size *= _COMPRESSION_RATIO if codec or start.startswith(b"PAR1") else 1
     if size < least_bytes or options.member:
         return None
     import pyarrow
@@ -81,9 +82,9 @@ def _text(
         return None
     head = head[: head.rindex(b"\n") + 1]
     text, guessed = text_encoding.decode(head, str(path), options.encoding)
-    rows, separator = delimited.split(text, str(path), options.separator)
-    grid = find_table(rows, str(path), options.header, expected)
-    names, first = grid.cells.columns.tolist(), int(grid.lines[0])
+    rows, separator = delimited_text.split(text, str(path), options.separator)
+    table = find_table(rows, str(path), options.header, expected)
+    names, first = table.cells.columns.tolist(), int(table.lines[0])
     if separator == " " or f'{separator} "' in text:  # Arrow would keep a quote that follows a space
         return None
     encoding = "utf8" if head.startswith(codecs.BOM_UTF8) else options.encoding or "utf8"
@@ -109,11 +110,11 @@ def _text(
                 yield batch
         _check_quotes(path, codec, encoding, separator, lines)
 
-    return Batches(names, size * len(rows) / len(head), first, separator, grid.notes, read)
+    return Batches(names, size * len(rows) / len(head), first, separator, table.notes, read)
 
 
 def _check_quotes(path: Path, codec: str | None, encoding: str, separator: str, lines_read: int) -> None:
-    """Arrow takes all the lines after a stray quote for one value. If any are lacking, parse strictly."""
+    """Arrow reads all lines after an unmatched quote as one value. If any are lacking, parse strictly."""
     import pyarrow
 
     lines, has_quotes, ending = 0, False, b"\n"

@@ -1,0 +1,1 @@
+"""The steps from the text of a file to typed columns, which the formats share."""

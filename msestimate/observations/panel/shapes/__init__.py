@@ -1,1 +1,0 @@
-"""Making a panel from a table of another shape."""
