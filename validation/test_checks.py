@@ -53,7 +53,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_false_alarms(case):
-    """It fails if so many alarms have a chance below 0.2% at the stated level."""
+    """It fails if so many alarms have a probability below 0.2% at the stated level."""
     (repeats, make), alarms, by_check = CASES[case], 0, Counter()
     for seed in range(1000, 1000 + repeats):
         with collected_warnings():

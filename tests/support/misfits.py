@@ -7,7 +7,7 @@ RATES = {"H -> S": 0.2, "H -> D": 0.05, "S -> H": 0.3, "S -> D": 0.25}
 
 
 def lives(n, rng, *, rates=RATES, shape=1.0, slope=0.0, effect=0.0, frailty=0.0, years=8.0):
-    """For each person: the age at entry, x of 0 or 1, and the time and state of each jump.
+    """For each person: the age at entry, x of 0 or 1, and the time and state of each transition.
 
     Deaths rise by `slope` a year of age. Onset is multiplied by exp(`effect` · x), and onset and recovery by
     a lognormal `frailty`. A stay in S is Weibull with this `shape`. Waits invert their cumulative hazards.
@@ -17,31 +17,31 @@ def lives(n, rng, *, rates=RATES, shape=1.0, slope=0.0, effect=0.0, frailty=0.0,
         path = [(0.0, "H")]
         while path[-1][0] < years and path[-1][1] != "D":
             (now, state), waits = path[-1], {}
-            for move, rate in rates.items():
-                if move[0] == state:
-                    dies, wait = move[-1] == "D", rng.exponential() / rate
+            for name, rate in rates.items():
+                if name[0] == state:
+                    dies, wait = name[-1] == "D", rng.exponential() / rate
                     wait /= (
                         np.exp(slope * (age + now - 60))
                         if dies
                         else own * np.exp(effect * x * (state == "H"))
                     )
                     wait = np.log1p(slope * wait) / slope if dies and slope else wait
-                    waits[move[-1]] = wait ** (1 / shape) if state == "S" else wait
+                    waits[name[-1]] = wait ** (1 / shape) if state == "S" else wait
             path.append((now + min(waits.values()), min(waits, key=waits.get)))
         yield age, x, path
 
 
 def panel(n, seed, *, gaps=(0.5, 1.0, 2.0), when_sick=1.0, dated=True, errors=0.0, coded=0.0, **model):
-    """Visits after random `gaps`, times `when_sick` after a record of S, until a closing time from 3 to 8.
+    """Visits after random `gaps`, times `when_sick` after a record of S, until a last time from 3 to 8.
 
-    A live state is recorded as the other with the chance `errors`, or as "alive" with the chance `coded`.
+    A live state is recorded as the other with probability `errors`, or as "alive" with probability `coded`.
     """
     rng, rows = np.random.default_rng(seed), []
     for subject, (age, x, path) in enumerate(lives(n, rng, **model)):
-        now, state, closing = 0.0, "H", rng.uniform(3, 8)
+        now, state, last = 0.0, "H", rng.uniform(3, 8)
         rows.append((subject, now, state, age, x))
-        while state != "D" and now < closing:
-            now = min(now + rng.choice(gaps) * (when_sick if state == "S" else 1), closing)
+        while state != "D" and now < last:
+            now = min(now + rng.choice(gaps) * (when_sick if state == "S" else 1), last)
             entered, state = max(step for step in path if step[0] <= now)
             if state == "D":
                 now = entered if dated else now
@@ -54,12 +54,12 @@ def panel(n, seed, *, gaps=(0.5, 1.0, 2.0), when_sick=1.0, dated=True, errors=0.
 
 
 def histories(n, seed, **model):
-    """Every jump, and a closing row for those alive at a time from 3 to 8."""
+    """Every transition, and a last row for those alive at a time from 3 to 8."""
     rng, rows = np.random.default_rng(seed), []
     for subject, (age, x, path) in enumerate(lives(n, rng, **model)):
-        closing = rng.uniform(3, 8)
-        seen = [step for step in path if step[0] < closing]
-        seen += [(closing, seen[-1][1])] * (seen[-1][1] != "D")
+        last = rng.uniform(3, 8)
+        seen = [step for step in path if step[0] < last]
+        seen += [(last, seen[-1][1])] * (seen[-1][1] != "D")
         rows += [(subject, time, state, age + time, x) for time, state in seen]
     return pd.DataFrame(rows, columns=["subject", "time", "state", "age", "x"])
 

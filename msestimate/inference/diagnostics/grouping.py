@@ -1,4 +1,4 @@
-"""Dividing observations into bands of a scale, or into the levels of a column."""
+"""Grouping observations into bands of age or time, or by the levels of a column."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,7 @@ from msestimate.core.arguments import numbers
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.names import name_of
-from msestimate.inference.diagnostics.replication.time_pieces import INSTANT
+from msestimate.inference.diagnostics.replication.piecewise_rates import INSTANT
 from msestimate.observations.files.columns import Covariate
 
 _MOST_VALUES = 12  # of a column of numbers that are taken as levels

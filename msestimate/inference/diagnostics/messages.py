@@ -1,4 +1,4 @@
-"""Saying where a table departs from what was expected."""
+"""The sentences of a failed check: where the data depart most from the model, and what to try."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,7 +19,7 @@ def share(number: float) -> str:
 
 
 def worst(table: pd.DataFrame, labels: Sequence[str], shown: Callable[[float], str] = amount) -> str:
-    """The rows furthest from their bands. The first of `labels` is what each row counts."""
+    """The rows furthest from their intervals. The first of `labels` is what each row counts."""
     order = np.argsort(-table["z"].abs().to_numpy(), kind="stable")[:_NAMED]
     found = []
     for place, (_, row) in enumerate(table.iloc[order].iterrows()):
@@ -38,6 +38,7 @@ def worst(table: pd.DataFrame, labels: Sequence[str], shown: Callable[[float], s
 
 
 def term_advice(model: GeneratingModel, by: str, *, levels: bool = False) -> str:
+    """What to try if the model misses an effect of `by`, which may have `levels`."""
     if not model.has_formulas and by not in ("interval", "duration"):
         return f"These rates take no formula. Fit a MultiState with a term in {by}, or try other rates."
     if by in ("interval", "duration"):

@@ -1,7 +1,8 @@
-"""What a check found, alone and among others."""
+"""`Check` and `Checks`: the results of one check of fit, and of several."""
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -36,8 +37,8 @@ class Picture:
 class Check:
     """One check of a fit: a `table`, a `plot`, a `verdict` of "ok" or "poor", and a `message`.
 
-    In most tables `lower` and `upper` are the 95% band in which `observed` lies if the model is right, and
-    `z` is its distance from the band's centre in standard deviations.
+    In most tables `lower` and `upper` are the 95% interval in which `observed` lies if the model is right,
+    and `z` is its distance from the interval's centre in standard deviations.
     """
 
     name: str
@@ -55,7 +56,7 @@ class Check:
         return self.verdict == OK
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the table with its bands."""
+        """Draw the table with its intervals."""
         from msestimate.plotting.checks import CheckPlot, plot_check
 
         return plot_check(self.table, CheckPlot(**vars(self._picture)), f"{self.name}: {self.verdict}", ax)
@@ -81,6 +82,8 @@ class Checks(Mapping[str, Check]):
         self.skipped, self.notes = dict(skipped), tuple(notes)
 
     def __getitem__(self, name: str) -> Check:
+        """A check that is listed as "moves by age" also answers to "transitions by age"."""
+        name = listed_name(name) if isinstance(name, str) else name
         if name not in self._checks:
             reason = f"It was skipped. {self.skipped[name]}" if name in self.skipped else choices(name, self)
             raise KeyError(f"There is no check {name!r}. {reason}")
@@ -138,6 +141,11 @@ class Checks(Mapping[str, Check]):
             table.loc[name] = "skipped", math.nan, reason, ""
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
         return f"<p>{self._headline()}</p>{_html(table)}{notes}"
+
+
+def listed_name(name: str) -> str:
+    """The name under which `Checks` lists a check. Scripts rely on "moves by" for "transitions by"."""
+    return re.sub("^transitions by ", "moves by ", name)
 
 
 def _paragraph(check: Check, indent: str) -> str:

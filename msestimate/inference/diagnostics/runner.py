@@ -1,4 +1,4 @@
-"""Running checks: one alone, or all that apply."""
+"""Running one check of fit, or all those that apply to the data."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,33 +8,35 @@ from typing import Any
 
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.inference.diagnostics.checks import actual_to_expected, curves, transitions
+from msestimate.inference.diagnostics.checks import actual_to_expected, transitions
 from msestimate.inference.diagnostics.checks.life_table import life_table
+from msestimate.inference.diagnostics.checks.monte_carlo_error import monte_carlo
 from msestimate.inference.diagnostics.checks.predictive import predictive
-from msestimate.inference.diagnostics.checks.sensitivity import monte_carlo, priors
+from msestimate.inference.diagnostics.checks.prevalence_and_survival import occupancy, prevalence, survival
+from msestimate.inference.diagnostics.checks.prior_sensitivity import priors
 from msestimate.inference.diagnostics.dispatch import adapted
-from msestimate.inference.diagnostics.monte_carlo_test import Finding, Probe, Trial, p_values
+from msestimate.inference.diagnostics.monte_carlo_test import Finding, MonteCarloTest, PreparedCheck, p_values
 from msestimate.inference.diagnostics.protocols import LifeTable, Replicable
+from msestimate.inference.diagnostics.replication.counts import CountsSimulator
+from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
+from msestimate.inference.diagnostics.replication.lifetimes import LifetimesSimulator
 from msestimate.inference.diagnostics.replication.panels import PanelSimulator
 from msestimate.inference.diagnostics.replication.replicated_data import NOT_REPLICABLE
-from msestimate.inference.diagnostics.replication.tables import (
-    CountsSimulator,
-    ExposuresSimulator,
-    LifetimesSimulator,
-)
-from msestimate.inference.diagnostics.results import OK, POOR, TOLERANCE, Check, Checks
+from msestimate.inference.diagnostics.results import OK, POOR, TOLERANCE, Check, Checks, listed_name
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.observations.panel.state_codes import listed
 from msestimate.observations.subsets import sources_of
 
-_MOST_COLUMNS = 6  # of the model's own, that get a check each unasked
-_CHANCE = "A right model fails at least one of the simulated checks {:g}% of the time."
+_MOST_COLUMNS = 6  # of the model's own, that are each checked by default
+_FALSE_ALARMS = "A right model fails at least one of the simulated checks {:g}% of the time."
 _SIMULATED = "simulated checks"
 
 
 @dataclass(frozen=True)
 class Effort:
+    """The settings of the checks that simulate. See `Fit.check`."""
+
     seed: int
     replicates: int
     level: float
@@ -43,7 +45,7 @@ class Effort:
     @classmethod
     def of(cls, seed: Any = 0, replicates: Any = 200, level: Any = 0.01, people: Any = 5000) -> "Effort":
         if not isinstance(level, Real) or not 0 < float(level) < 0.5:
-            raise ModelError(f"`level` is the chance of a false alarm, such as 0.05, not {level!r}.")
+            raise ModelError(f"`level` is the probability of a false alarm, such as 0.05, not {level!r}.")
         count = whole_number(replicates, "replicates", 200, 20, 100_000)
         if (count + 1) * float(level) < 1:
             raise ModelError(f"{count} replicates cannot give a p-value as small as {level}. Ask for more.")
@@ -53,8 +55,8 @@ class Effort:
         )
         return cls(seed, count, float(level), people)
 
-    def trial(self, fit: Any, sources: Sequence[Any]) -> Trial:
-        return Trial(fit, sources, self.seed, self.replicates, self.people)
+    def test(self, fit: Any, sources: Sequence[Any]) -> MonteCarloTest:
+        return MonteCarloTest(fit, sources, self.seed, self.replicates, self.people)
 
 
 def _sources(data: object) -> list[Any]:
@@ -68,52 +70,54 @@ def scale_of(simulator: Any, given: str | None) -> str:
 
 
 def run_one(
-    fit: Any, data: object, make: Callable[[Any], Probe], source: Any = None, **options: Any
+    fit: Any, data: object, make: Callable[[Any], PreparedCheck], source: Any = None, **options: Any
 ) -> Check:
     """Without a `source`, it is the only one that the check suits."""
-    effort, sources = Effort.of(**options), _sources(data)
+    settings, sources = Effort.of(**options), _sources(data)
     with one_blas_thread():
-        trial = effort.trial(fit, sources)
-        chosen = trial.simulators
+        test = settings.test(fit, sources)
+        chosen = test.simulators
         if source is not None:
             chosen = [chosen[whole_number(source, "source", 1, 1, len(chosen)) - 1]]
-        probes, faults = [], []
+        prepared, errors = [], []
         for simulator in chosen:
             try:
-                probes.append(make(simulator))
-            except DataError as fault:
-                faults.append(fault)
-        if not probes:
-            raise faults[0]
-        if len(probes) > 1:
+                prepared.append(make(simulator))
+            except DataError as error:
+                errors.append(error)
+        if not prepared:
+            raise errors[0]
+        if len(prepared) > 1:
             raise ModelError(
                 "The check suits several of the sources. Say which, as in source=1 for the first."
             )
-        finding = probes[0].judge(trial.run(probes)[0])
-    (check,) = _judged({probes[0].name: finding}, effort.level)
-    return replace(check, about=" ".join([check.about, *trial.notes]))
+        finding = prepared[0].judge(test.run(prepared)[0])
+    (check,) = _judged({prepared[0].name: finding}, settings.level)
+    return replace(check, about=" ".join([check.about, *test.notes]))
 
 
 class _Skipped(dict[str, str]):
+    """By name, why a check could not be run."""
+
     def attempt(self, name: str, work: Callable[[], Any]) -> dict[str, Any]:
         """The work's result under its name, or else nothing, and the reason is kept."""
         try:
             return {name: work()}
-        except (DataError, ModelError) as fault:
-            self[name] = str(fault)
+        except (DataError, ModelError) as error:
+            self[name] = str(error)
             return {}
 
 
 def run_all(fit: Any, data: object, own: object, by: Any, results: Any, **options: Any) -> Checks:
     """Every check that applies. `data` may be others than the fit's `own`, which the priors were set for."""
-    effort, sources, skipped = Effort.of(**options), _sources(data), _Skipped()
+    settings, sources, skipped = Effort.of(**options), _sources(data), _Skipped()
     columns, results = listed(by), [results] if isinstance(results, Estimate) else listed(results)
     if not all(isinstance(result, Estimate) for result in results):
         raise ModelError("`results` must be Estimates of this fit, such as [life.premium(contract)].")
     tagged = _tagged(sources, "source")
     records = {tag: source for tag, source in tagged.items() if not isinstance(adapted(source), LifeTable)}
     with one_blas_thread():
-        checks, notes = _simulated(fit, records, columns, effort, skipped) if records else ([], [])
+        checks, notes = _simulated(fit, records, columns, settings, skipped) if records else ([], [])
     plain: dict[str, Check] = {}
     for tag in (tag for tag in tagged if tag not in records):
         plain |= skipped.attempt(
@@ -135,36 +139,37 @@ def _tagged(items: Sequence[Any], noun: str) -> dict[str, Any]:
 
 
 def _simulated(
-    fit: Any, sources: dict[str, Any], by: Sequence[str], effort: Effort, skipped: _Skipped
+    fit: Any, sources: dict[str, Any], by: Sequence[str], settings: Effort, skipped: _Skipped
 ) -> tuple[list[Check], list[str]]:
     """The checks that share one set of replicates, and their notes."""
     if not isinstance(adapted(fit), Replicable):
         skipped[_SIMULATED] = NOT_REPLICABLE
         return [], []
-    trial = effort.trial(fit, list(sources.values()))
-    _check_columns(trial, by)
-    probes: dict[str, Probe] = {}
-    for tag, simulator in zip(sources, trial.simulators, strict=True):
+    test = settings.test(fit, list(sources.values()))
+    _check_columns(test, by)
+    prepared: dict[str, PreparedCheck] = {}
+    for tag, simulator in zip(sources, test.simulators, strict=True):
         for name, make in _plan(simulator, by):
-            probes |= skipped.attempt(name + tag, partial(make, simulator))
-    contrasts = skipped.attempt(_SIMULATED, partial(trial.run, list(probes.values()))).get(_SIMULATED, ())
+            prepared |= skipped.attempt(name + tag, partial(make, simulator))
+    nulls = skipped.attempt(_SIMULATED, partial(test.run, list(prepared.values()))).get(_SIMULATED, ())
     findings: dict[str, Finding] = {}
-    for (name, probe), contrast in zip(probes.items(), contrasts, strict=False):
-        findings |= skipped.attempt(name, partial(probe.judge, contrast))
-    return _judged(findings, effort.level), [
-        *trial.notes,
-        *[_CHANCE.format(100 * effort.level)] * bool(findings),
+    for (name, check), null in zip(prepared.items(), nulls, strict=False):
+        findings |= skipped.attempt(name, partial(check.judge, null))
+    return _judged(findings, settings.level), [
+        *test.notes,
+        *[_FALSE_ALARMS.format(100 * settings.level)] * bool(findings),
     ]
 
 
-def _check_columns(trial: Trial, names: Sequence[str]) -> None:
+def _check_columns(test: MonteCarloTest, names: Sequence[str]) -> None:
     """A column that no source has is a mistake, and no reason to skip a check."""
     for name in (name for name in names if name not in ("age", "time", "interval", "duration")):
-        if not any(simulator.source._table.find(name) for simulator in trial.simulators):
-            trial.simulators[0].source._table.column(name, "by")
+        if not any(simulator.source._table.find(name) for simulator in test.simulators):
+            test.simulators[0].source._table.column(name, "by")
 
 
-def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[Any], Probe]]]:
+def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[Any], PreparedCheck]]]:
+    """The checks that may suit one source: the name of each, and how to prepare it."""
     own, source = simulator.model.covariates, simulator.source
     own = [
         name for name in own if not (isinstance(simulator, PanelSimulator) and source._names_subjects(name))
@@ -178,13 +183,14 @@ def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[An
             ("dispersion", actual_to_expected.dispersion),
         )
     if isinstance(simulator, PanelSimulator):
-        for curve in (curves.prevalence, curves.survival, curves.occupancy):
-            if curve is curves.survival or len(simulator.graph.states) > 2 or not simulator.dead.any():
-                yield curve.__name__, partial(curve, scale=scale_of(simulator, None))
+        curves: list[Callable[..., PreparedCheck]] = [prevalence, survival, occupancy]
+        only_death = len(simulator.graph.states) == 2 and simulator.dead.any()
+        for curve in [survival] if only_death else curves:
+            yield curve.__name__, partial(curve, scale=scale_of(simulator, None))
     if isinstance(simulator, PanelSimulator | CountsSimulator):
         scales = ["age"] if isinstance(simulator, LifetimesSimulator) else ["age", "time", "interval"]
         for name in dict.fromkeys([*scales, *columns]):
-            yield f"moves by {name}", partial(transitions.moves, by=name)
+            yield listed_name(f"transitions by {name}"), partial(transitions.by_group, by=name)
         yield "goodness of fit", transitions.goodness
     if isinstance(simulator, PanelSimulator):
         yield "markov", transitions.markov
@@ -193,8 +199,8 @@ def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[An
 
 def _judged(findings: dict[str, Finding], level: float) -> list[Check]:
     checks = []
-    chances = p_values([found.statistics for found in findings.values()]).tolist() if findings else []
-    for (name, found), p in zip(findings.items(), chances, strict=True):
-        said = (POOR, found.fault, found.advice) if p <= level else (OK, found.quiet, "")
+    adjusted = p_values([found.statistics for found in findings.values()]).tolist() if findings else []
+    for (name, found), p in zip(findings.items(), adjusted, strict=True):
+        said = (POOR, found.if_failed, found.advice) if p <= level else (OK, found.if_passed, "")
         checks.append(Check(name, found.table, *said, found.about, found.picture, p))
     return checks

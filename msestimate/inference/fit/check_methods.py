@@ -48,13 +48,13 @@ class Checking:
         data
             A source or a list of them, which may include a life table. Known rates and loaded fits need it.
         by
-            Columns to check the moves or events by, beside the clocks and the model's own.
+            Columns to check the transitions or events by, beside the clocks and the model's own.
         results
             Estimates of this fit, to check against the priors and for Monte Carlo error.
         seed, replicates
-            Of the simulated data that give the bands and the p-values.
+            Of the simulated data that give the intervals and the p-values.
         level
-            The chance that a right model fails any of the simulated checks.
+            The probability that a right model fails any of the simulated checks.
         people
             A larger cohort is checked on a random part of this size.
         """
@@ -99,7 +99,7 @@ class Checking:
         by: str | None = None,
         **options: Unpack[Options],
     ) -> Check:
-        """The fit's chance of each state against Aalen–Johansen's, for exact histories with late entry."""
+        """The fit's state probabilities against Aalen–Johansen's, for exact histories with late entry."""
         return self._check_curve("occupancy", data, scale, at, options, by=by, start=_reading(start))
 
     def check_transitions(
@@ -114,10 +114,11 @@ class Checking:
 
         They are grouped `by` "age", "time", "interval" or a column, at any `cuts`.
         """
-        from msestimate.inference.diagnostics.checks.transitions import moves
+        from msestimate.inference.diagnostics.checks.transitions import by_group
 
-        check = self._check_one(data, partial(moves, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
-        return replace(check, name=f"transitions by {by}")
+        return self._check_one(
+            data, partial(by_group, by=_one_column(by), cuts=_listed(cuts, "cuts")), options
+        )
 
     def check_moves(
         self,
@@ -131,13 +132,13 @@ class Checking:
         return replace(self.check_transitions(data, by=by, cuts=cuts, **options), name=f"moves by {by}")
 
     def check_goodness(self, data: Any = None, **options: Unpack[Options]) -> Check:
-        """A Pearson test of all the moves of a panel or of counts, calibrated by simulation."""
+        """A Pearson test of all the transitions of a panel or of counts, calibrated by simulation."""
         from msestimate.inference.diagnostics.checks.transitions import goodness
 
         return self._check_one(data, goodness, options)
 
     def check_markov(self, data: Any = None, **options: Unpack[Options]) -> Check:
-        """Whether the time in a state, or the state before it, says more of the next move than modelled."""
+        """Whether the time in a state, or the state before it, predicts the next transition."""
         from msestimate.inference.diagnostics.checks.transitions import markov
 
         return self._check_one(data, markov, options)
@@ -181,35 +182,35 @@ class Checking:
     def check_life_table(
         self, table: Any, *, ages: Sequence[float] | None = None, tolerance: float = TOLERANCE, **life: Any
     ) -> Check:
-        """The fit's death rates against a `life_table`, in the bands between `ages`.
+        """The fit's death rates against a `life_table`, in the age bands between `ages`.
 
-        It fails where they differ by more than the share `tolerance`, beyond the fit's own band. `life` is
-        as in `life`, as with ``state="well"``, for a life that starts at the first age.
+        It fails where they differ by more than the share `tolerance`, beyond the fit's own interval. `life`
+        is as in `life`, as with ``state="well"``, for a life that starts at the first age.
         """
         from msestimate.inference.diagnostics.checks.life_table import life_table
 
         return life_table(self, table, _listed(ages, "ages"), finite_number(tolerance, "`tolerance`"), life)
 
     def check_priors(self, result: Estimate | None = None, *, data: Any = None) -> Check:
-        """How a `result` of this posterior, or else each parameter, moves with weaker and stronger priors."""
-        from msestimate.inference.diagnostics.checks.sensitivity import priors
+        """How a `result` of this posterior, or else each parameter, changes with the priors' weight."""
+        from msestimate.inference.diagnostics.checks.prior_sensitivity import priors
 
         return priors(self, result, self._origin.data if data is None and self._origin else data)
 
     def check_monte_carlo(self, result: Estimate) -> Check:
         """Whether the draws are enough for the interval of a `result`. See `Estimate.mc_error`."""
-        from msestimate.inference.diagnostics.checks.sensitivity import monte_carlo
+        from msestimate.inference.diagnostics.checks.monte_carlo_error import monte_carlo
 
         return monte_carlo(result)
 
     def replicate(self, data: Any = None, *, seed: int | None = None, draw: int | None = None) -> Any:
-        """Simulated data on the same visits or cells: from the optimum or posterior mean, or a `draw`."""
+        """Simulated data on the same visits or cells: from the MLE or the posterior mean, or a `draw`."""
         from msestimate.inference.diagnostics.replication.replicated_data import Replicas
 
         rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0, 0, LARGEST_SEED))
-        column = None if draw is None else whole_number(draw, "draw", 0, 0, LARGEST_SEED)
+        chosen = None if draw is None else whole_number(draw, "draw", 0, 0, LARGEST_SEED)
         own = self._data(data, "A replicate")
-        return Replicas(self, own, seed=int(rng.integers(LARGEST_SEED))).draw(rng, column)
+        return Replicas(self, own, seed=int(rng.integers(LARGEST_SEED))).draw(rng, chosen)
 
     def _data(self: Any, given: Any, purpose: str) -> Any:
         return data_of(self, given, purpose)
@@ -223,7 +224,7 @@ class Checking:
         self, name: str, data: Any, scale: str | None, at: Any, options: Options, by: str | None, **more: Any
     ) -> Check:
         from msestimate.inference.diagnostics import runner
-        from msestimate.inference.diagnostics.checks import curves
+        from msestimate.inference.diagnostics.checks import prevalence_and_survival as curves
 
         by = None if by is None else _one_column(by)
         curve = partial(getattr(curves, name), at=_listed(at, "at"), by=by, **more)

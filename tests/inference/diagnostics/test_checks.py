@@ -1,6 +1,6 @@
-"""Each check of a cohort stays quiet on a true model, and fires on one that is wrong in its way.
+"""Each check of a cohort passes a true model, and fails one that is wrong in its way.
 
-Seeds were fixed before the first run. A quiet test passes with a chance of 99%, or 95% for a whole `check`.
+Seeds were fixed before the first run. A true model passes with probability 99%, or 95% for a whole `check`.
 """
 
 from functools import partial
@@ -42,7 +42,7 @@ def true_checks():
 
 
 @pytest.mark.parametrize("name", OF_PANELS)
-def test_quiet_on_a_true_model(true_checks, name):
+def test_passes_on_a_true_model(true_checks, name):
     check = true_checks[name]
     assert (check.verdict, check.advice) == ("ok", "")
     assert {"observed", "expected", "lower", "upper", "z"} <= set(check.table)
@@ -61,7 +61,7 @@ def test_one_call_says_what_it_ran_and_what_it_skipped(true_checks):
         true_checks["occupancy"]
 
 
-def test_quiet_on_exact_histories():
+def test_passes_on_exact_histories():
     checks = CONSTANT.fit(exact()).check(**ROUGH)
     assert checks.ok
     assert {"occupancy", "survival", "markov"} <= set(checks)
@@ -75,12 +75,12 @@ def test_prevalence_is_unbiased_where_deaths_are_dated_and_visits_are_rare():
     assert check.table.query("state == 'S' and time == 2")[["observed", "expected"]].to_numpy().sum() == 0
 
 
-def test_moves_allow_for_visits_that_come_sooner_for_the_sick():
+def test_transitions_allow_for_visits_that_come_sooner_for_the_sick():
     fit = CONSTANT.fit(visits(when_sick=0.3))
-    assert fit.check_moves(by="interval", **QUICK).ok
+    assert fit.check_transitions(by="interval", **QUICK).ok
 
 
-def test_quiet_with_censored_codes_weights_and_undated_deaths():
+def test_passes_with_censored_codes_weights_and_undated_deaths():
     frame = misfits.panel(400, 1, gaps=[1.0], coded=0.2, dated=False)
     assert CONSTANT.fit(ms.Panel(frame, censored={"alive": ["H", "S"]})).check(**ROUGH).ok
 
@@ -89,7 +89,9 @@ def test_frequency_weights_count_as_people():
     frame = misfits.panel(60, 1)
     copies = pd.concat([frame, frame.assign(subject=frame["subject"] + 100)])
     panels = ms.Panel(frame.assign(n=2), exact_entry=["D"], weight="n"), ms.Panel(copies, exact_entry=["D"])
-    one, other = (ms.known(RATES).check_moves(p, cuts=[2], replicates=20, level=0.05).table for p in panels)
+    one, other = (
+        ms.known(RATES).check_transitions(p, cuts=[2], replicates=20, level=0.05).table for p in panels
+    )
     pd.testing.assert_frame_equal(*(table[["exposure", "observed", "expected"]] for table in (one, other)))
 
 
@@ -101,8 +103,16 @@ def test_a_missing_effect_of_age_shows_by_age():
     assert "Add age to the formulas" in " ".join(repr(checks).split())
 
 
+def test_the_check_of_transitions_has_two_names(true_checks):
+    assert true_checks["transitions by age"] is true_checks["moves by age"]
+    fit, panel, options = ms.known(RATES), visits(50), {"by": "x", "replicates": 20, "level": 0.05}
+    usual, earlier = fit.check_transitions(panel, **options), fit.check_moves(panel, **options)
+    assert (usual.name, earlier.name) == ("transitions by x", "moves by x")
+    pd.testing.assert_frame_equal(usual.table, earlier.table)
+
+
 def test_a_missing_effect_of_a_group_shows_by_group():
-    check = CONSTANT.fit(visits(effect=1.2)).check_moves(by="x", **QUICK)
+    check = CONSTANT.fit(visits(effect=1.2)).check_transitions(by="x", **QUICK)
     ratios = check.table.query("transition == 'H -> S'").set_index("x")["ratio"]
     assert not check.ok
     assert ratios["0"] < 1 < ratios["1"]
@@ -110,7 +120,7 @@ def test_a_missing_effect_of_a_group_shows_by_group():
 
 def test_wrong_records_show_by_interval_until_the_model_has_them():
     panel = visits(600, gaps=[0.1, 2.0], errors=0.1)
-    assert not CONSTANT.fit(panel).check_moves(by="interval", **QUICK).ok
+    assert not CONSTANT.fit(panel).check_transitions(by="interval", **QUICK).ok
     model = ms.MultiState(list(RATES), misclassified=["H -> S", "S -> H"], first_state="observed")
     assert model.fit(panel).check(**ROUGH).ok
 
@@ -123,7 +133,7 @@ def test_rising_mortality_shows_in_prevalence_survival_and_time():
     assert [checks[name].verdict for name in ("prevalence", "survival", "moves by time")] == ["poor"] * 3
 
 
-def test_aalen_johansen_fires_on_the_scale_of_age():
+def test_aalen_johansen_fails_on_the_scale_of_age():
     assert not CONSTANT.fit(exact(600, slope=0.15)).check_occupancy(scale="age", **QUICK).ok
 
 
@@ -169,12 +179,16 @@ def test_a_statistic_of_ones_own():
         ms.known(RATES).check_predictive(panel, statistic=lambda data: "many", **effort)
 
 
-def test_bands_allow_for_the_estimates():
-    """With exact histories a refit matches each transition's total, so the two halves' bands are opposites.
+def test_intervals_allow_for_the_estimates():
+    """With exact histories a refit matches each transition's total, so the two halves' errors are opposite.
 
     Of n events shared in halves, each has the variance n/4, where Poisson's would be n/2.
     """
-    table = CONSTANT.fit(exact()).check_moves(cuts=[2], replicates=300).table.query("transition == 'H -> S'")
+    table = (
+        CONSTANT.fit(exact())
+        .check_transitions(cuts=[2], replicates=300)
+        .table.query("transition == 'H -> S'")
+    )
     expected, width = table["expected"].to_numpy(), (table["upper"] - table["lower"]).to_numpy()
     assert width / 3.92 == pytest.approx(np.sqrt(expected.prod() / expected.sum()), rel=0.2)
 
@@ -223,12 +237,14 @@ def test_curves_match_those_of_rs_survival():
         ((ages["min"] < x) & (ages["max"] >= x)).sum() for x in survival["age"]
     ]
     occupancy = rates.check_occupancy(panel, at=[40, 50, 60], **effort).table
-    chances = [
+    probabilities = [
         [0.3090396695, 0.0658840702, 0.0899740415, 0.535102219],
         [0.1519733455, 0.0397689963, 0.046550324, 0.761707334],
         [0.0521652641, 0.0200853946, 0.0146990165, 0.913050325],
     ]
-    assert pytest.approx(np.array(chances), abs=1e-7) == occupancy["observed"].to_numpy().reshape(4, 3).T
+    assert (
+        pytest.approx(np.array(probabilities), abs=1e-7) == occupancy["observed"].to_numpy().reshape(4, 3).T
+    )
 
 
 def test_curves_by_age_at_entry_on_the_scale_of_age():
@@ -236,12 +252,12 @@ def test_curves_by_age_at_entry_on_the_scale_of_age():
     table = fit.check_prevalence(visits(), by="age", scale="age", replicates=20, level=0.05).table
     assert table["first age"].nunique() == 4
     assert table.groupby(["first age", "age"])["observed"].sum().to_numpy() == pytest.approx(1)
-    for check in (fit.check_moves, fit.check_events, fit.check_survival):
+    for check in (fit.check_transitions, fit.check_events, fit.check_survival):
         with pytest.raises(ms.ModelError, match="one column"):
             check(visits(), by=["age", "x"])
 
 
-def test_a_large_cohort_is_thinned_and_a_seed_repeats():
+def test_a_large_cohort_is_sampled_and_a_seed_repeats():
     fit, effort = CONSTANT.fit(visits(200)), {"replicates": 20, "level": 0.05, "people": 100}
     first, second = (fit.check_survival(by="x", seed=3, **effort) for _ in range(2))
     assert "random 100 of the 200 people" in first.about
@@ -256,16 +272,16 @@ def test_bad_requests_are_refused(tmp_path):
     refusals = [
         (ms.load(tmp_path / "fit.nc").check, {}, "Pass them as `data`"),
         (fit.check, {"by": "sex"}, "no column 'sex'"),
-        (fit.check, {"level": 5}, "chance of a false alarm"),
+        (fit.check, {"level": 5}, "probability of a false alarm"),
         (fit.check, {"results": [3.0]}, "must be Estimates"),
         (fit.check_markov, {"replicates": 50}, "cannot give a p-value"),
         (fit.check_markov, {"data": [panel, panel]}, "source=1"),
         (fit.check_residuals, {}, "needs Exposures"),
-        (fit.check_occupancy, {}, "every move"),
+        (fit.check_occupancy, {}, "every transition"),
         (fit.check_survival, {"scale": "ages"}, "Did you mean 'age'"),
         (fit.check_survival, {"scale": "age", "start": 10}, "Nobody is at risk"),
         (fit.check_prevalence, {"at": [50]}, "Nobody is under observation"),
-        (fit.check_moves, {"cuts": ["early"]}, "numbers"),
+        (fit.check_transitions, {"cuts": ["early"]}, "numbers"),
         (fit.check_priors, {}, "Only a posterior"),
     ]
     for method, options, words in refusals:

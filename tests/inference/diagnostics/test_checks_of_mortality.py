@@ -1,4 +1,4 @@
-"""Checks of exposures, lifetimes and life tables stay quiet on a true model, and fire on a wrong one."""
+"""Checks of exposures, lifetimes and life tables pass a true model, and fail a wrong one."""
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ def true_checks(true_fit):
 @pytest.mark.parametrize(
     "name", ["events by age", "events by region", "residuals", "dispersion", "predictive", "life table"]
 )
-def test_quiet_on_a_true_model(true_checks, name):
+def test_passes_on_a_true_model(true_checks, name):
     check = true_checks[f"{name} (source {1 + (name == 'life table')})"]
     assert check.ok
     assert check.plot(Figure().subplots()).get_xlabel()

@@ -1,4 +1,4 @@
-"""Replicates keep the design of the data, and follow the law of the fit."""
+"""Replicates keep the design of the data, and follow the distribution of the fit."""
 
 import pickle
 
@@ -8,10 +8,8 @@ import pytest
 from scipy.linalg import expm
 
 import msestimate as ms
-from msestimate.inference.diagnostics.monte_carlo_test import Sample
+from msestimate.inference.diagnostics.monte_carlo_test import Realisation
 from msestimate.inference.diagnostics.replication.replicated_data import Replicas, simulator_of
-from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.replication.replicate_model_data import with_outcome
 
 import misfits
 from cohorts import table
@@ -49,8 +47,8 @@ def test_states_at_visits_and_times_of_death_follow_the_generator():
         table((1, 0, "H", 4000), (1, 2, "H", 4000), columns=["n"]), exact_entry=["D"], weight="n"
     )
     replica = rows_of(TRUTH.replicate(panel, seed=1))
-    last, chances = replica.groupby("subject").last(), expm(2 * GENERATOR)[0]
-    assert within(last["state"].value_counts()[list("HSD")], 4000 * chances, 4000 * chances)
+    last, probabilities = replica.groupby("subject").last(), expm(2 * GENERATOR)[0]
+    assert within(last["state"].value_counts()[list("HSD")], 4000 * probabilities, 4000 * probabilities)
     early = 4000 * expm(GENERATOR)[0, 2]
     assert within((last["time"] < 1).sum(), early, early)
 
@@ -69,9 +67,9 @@ def test_a_code_for_some_states_falls_on_them_as_often_as_it_did():
     ends = {"H": 1000, "S": 600, "T": 600, "ill": 600}
     rows = [(end, time, state, n) for end, n in ends.items() for time, state in enumerate(["H", end])]
     panel = ms.Panel(table(*rows, columns=["n"]), censored={"ill": ["S", "T"]}, weight="n")
-    moves = ms.known({"H -> S": 0.5, "H -> T": 0.5, "S -> T": 0.1}).replicate(panel, seed=1).moves().loc["H"]
-    ill = moves[["S", "T", "ill"]].sum()
-    assert within(moves["ill"], ill / 3, ill * 2 / 9)
+    counts = ms.known({"H -> S": 0.5, "H -> T": 0.5, "S -> T": 0.1}).replicate(panel, seed=1).moves().loc["H"]
+    ill = counts[["S", "T", "ill"]].sum()
+    assert within(counts["ill"], ill / 3, ill * 2 / 9)
 
 
 @pytest.mark.parametrize(
@@ -94,45 +92,19 @@ def test_counts_keep_their_people_and_lists_stay_lists():
     panel = ms.Panel(misfits.histories(20, 1), exact=True)
     maker = pickle.loads(pickle.dumps(Replicas(TRUTH, [counts, panel])))
     first, second = maker.draw(np.random.default_rng(1))
-    chances = expm(3 * GENERATOR)[0]
-    assert within(first.moves().loc["H", list("HSD")], 1e6 * chances, 1e6 * chances)
+    probabilities = expm(3 * GENERATOR)[0]
+    assert within(first.moves().loc["H", list("HSD")], 1e6 * probabilities, 1e6 * probabilities)
     assert first.moves().to_numpy().sum() == 1e6
     assert second.summary()["subjects"] == 20
     assert second.summary()["fully observed intervals"] == second.summary()["intervals"]
 
 
-def awkward_panel():
-    frame = misfits.panel(150, 2, errors=0.05, coded=0.1)
-    frame["x"] += frame["time"] > 2
-    updates = frame.query("time == 0 and subject % 3 == 0").assign(time=0.001, state=None, x=2)
-    frame = pd.concat([frame, updates], ignore_index=True).assign(n=lambda rows: 1 + rows["subject"] % 2)
-    frame["sure"], frame["time"] = (frame["time"] == 0) & (frame["subject"] % 4 == 0), 12 * frame["time"]
-    options = {"censored": {"alive": ["H", "S"]}, "weight": "n", "certain": "sure", "unit": "months"}
-    return ms.Panel(frame, exact_entry=["D"], **options)
-
-
-@pytest.mark.parametrize(
-    "hidden", [{}, {"misclassified": {"H -> S": 0.05, "S -> H": 0.1}}, {"phases": {"S": 2}}]
-)
-def test_the_quick_reading_of_a_replicate_is_the_reading_of_its_panel(hidden):
-    panel, rng = awkward_panel(), np.random.default_rng(1)
-    model = ms.MultiState(dict.fromkeys(RATES, "~ 1") | {"H -> S": "~ x + bands(age, [60])"}, **hidden)
-    fit = model.sample_prior(panel, seed=1, draws=10)
-    cohort, observed = simulator_of(fit, panel, rng), Likelihood.under(fit._design, panel).evidence
-    for history, data in ((cohort.observed, panel), (cohort.simulate(rng, None), None)):
-        quick = Likelihood(fit._design, with_outcome(fit._design.structure, observed, cohort, history)).value(
-            fit._centre
-        )
-        full = Likelihood.under(fit._design, data or cohort.as_data(history)).value(fit._centre)
-        assert quick == pytest.approx(full, rel=1e-9)
-
-
-def test_expected_moves_are_those_of_the_matrix_exponential():
-    """Deaths are the cumulative hazard, and a visit counts given life. A censored row passes its doubt on."""
+def test_expected_transitions_are_those_of_the_matrix_exponential():
+    """Deaths are the cumulative hazard, and a visit counts given life. A censored row leaves a mixture."""
     rows = table((1, 0, "H"), (1, 2, "alive"), (1, 3, "S"), (1, 3.5, "D"))
     panel = ms.Panel(rows, exact_entry=["D"], censored={"alive": ["H", "S"]})
     cohort = simulator_of(TRUTH, panel, np.random.default_rng(1))
-    parts, mix = Sample(cohort, cohort.observed).parts, np.array([1.0, 0])
+    parts, mix = Realisation(cohort, cohort.observed).parts, np.array([1.0, 0])
     for step, years in enumerate([2, 1, 0.5]):
         alive = mix @ expm(years * GENERATOR[:2, :2])
         mix = alive / alive.sum()

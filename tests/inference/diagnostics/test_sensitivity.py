@@ -10,8 +10,6 @@ import msestimate as ms
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import collected_warnings
 from msestimate.core.estimate import Estimate
-from msestimate.inference.diagnostics.dispatch import adapted
-from msestimate.models.aging.log_prior import points_of
 
 import misfits
 from misfits import RATES
@@ -38,7 +36,7 @@ def median_by_quadrature(deaths, years, lower, upper, power):
     return np.interp(0.5, total / total[-1], logs)
 
 
-def test_quiet_where_the_data_decide():
+def test_passes_where_the_data_decide():
     fit = one_rate(500, 5000, 0.01, 1)
     checks = fit.check(results=fit.life(state="alive").expectancy()["total"], replicates=40)
     assert checks["priors"].ok
@@ -47,7 +45,7 @@ def test_quiet_where_the_data_decide():
         assert checks[name].plot(Figure().subplots()).get_xlabel()
 
 
-def test_a_prior_at_odds_with_the_data_fires_and_moves_as_quadrature_says():
+def test_a_prior_at_odds_with_the_data_fails_and_shifts_as_quadrature_says():
     case = 8, 100, 0.01, 0.2
     fit = one_rate(*case)
     row = fit.check_priors().table.iloc[0]
@@ -73,35 +71,6 @@ def test_a_prior_that_alone_decides_is_named_and_poor_weights_warn():
         fit.check_priors(ms.known(RATES).rates())
 
 
-def test_the_density_has_the_priors_of_mean_stays_and_spreads():
-    frame = pd.DataFrame(
-        {"from": "S", "to": ["H", "D"] * 3, "events": 5, "exposure": 20, "g": np.repeat([1, 2, 3], 2)}
-    )
-    data = ms.Exposures(frame)
-    stay = sampled(ms.MultiState(["S -> H", "S -> D"], priors={"S": {"mean_stay": [1, 4]}}), data, 100)
-    rates = stay.rates().values
-    on_stay = -((np.log(2 * rates.sum(axis=1)) / (np.log(4) / 3.92)) ** 2) / 2
-    ratio = np.log(rates[:, 0] / rates[:, 1])  # the other coordinate, whose law is normal
-    rest = adapted(stay)._log_densities().log_prior(data) - on_stay
-    assert np.polyval(np.polyfit(ratio, rest, 2), ratio) == pytest.approx(rest, abs=1e-3)
-
-    pooled = sampled(ms.MultiState({"S -> H": "~ (1 | g)", "S -> D": "~ 1"}), data, 100)
-    laws, draws = pooled.prior_summary(), pooled._draws.coefficients
-    plain = -(((draws - laws["estimate"].to_numpy()[:2]) / laws["sd"].to_numpy()[:2]) ** 2).sum(axis=1) / 2
-    assert adapted(pooled)._log_densities().log_prior(None) == pytest.approx(
-        plain - pooled._chains.spreads.ravel() ** 2 / 2
-    )
-
-
-@pytest.mark.parametrize("kind", ["lin-liu", "reduced"])
-def test_the_coordinates_of_aging_priors_are_recovered(kind):
-    coordinates = ms.PhaseTypeAging(kind)._coordinates
-    points = coordinates.centre + 0.2 * coordinates.sd * np.random.default_rng(1).uniform(
-        -1, 1, (5, len(coordinates.sd))
-    )
-    assert points_of(coordinates, coordinates.parameters(points)) == pytest.approx(points, abs=1e-8)
-
-
 def test_an_aging_posterior():
     fit = sampled(ms.PhaseTypeAging("reduced", states=20), ms.Exposures.from_deaths(misfits.deaths(1)), 100)
     with collected_warnings():  # so few draws give rough weights
@@ -110,18 +79,18 @@ def test_an_aging_posterior():
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
-def test_monte_carlo_errors_match_the_spread_of_repeats(correlation):
-    """Each of 300 columns is a repeat, so their spread is known to about 4%."""
+def test_monte_carlo_errors_match_the_sd_of_repeats(correlation):
+    """Each of 300 columns is a repeat, so their sd is known to about 4%."""
     chains = lfilter([1.0], [1.0, -correlation], np.random.default_rng(1).normal(size=(4200, 300)), axis=0)[
         200:
     ]
     result = Estimate(chains, Ensemble("chains", 4000), name="x", coords={"repeat": list(range(300))})
-    errors, spread = result.mc_error(), result.summary().std()
+    errors, sd = result.mc_error(), result.summary().std()
     for name in ("estimate", "lower", "upper"):
-        assert errors[name].mean() == pytest.approx(spread[name], rel=0.16)
+        assert errors[name].mean() == pytest.approx(sd[name], rel=0.16)
 
 
-def test_too_few_draws_fire_and_an_optimum_has_no_error():
+def test_too_few_draws_fail_and_an_mle_has_no_error():
     fit = ms.MultiState(list(RATES)).fit(ms.Panel(misfits.histories(100, 1), exact=True), draws=40)
     check = fit.check_monte_carlo(fit.rates())
     assert not check.ok

@@ -1,4 +1,4 @@
-"""Actual against expected events in exposures: by band, cell by cell, and their scatter."""
+"""Actual against expected events in exposures: by age band or group, cell by cell, and their dispersion."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,8 +14,15 @@ from msestimate.core.errors import DataError, quoted
 from msestimate.inference.diagnostics import messages
 from msestimate.inference.diagnostics.checks.transitions import counts_table
 from msestimate.inference.diagnostics.grouping import band_labels, band_of, even_cuts, levels_of
-from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally, need
-from msestimate.inference.diagnostics.replication.tables import ExposuresSimulator
+from msestimate.inference.diagnostics.monte_carlo_test import (
+    Finding,
+    NullDistribution,
+    PreparedCheck,
+    Realisation,
+    Statistics,
+    require_kind,
+)
+from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
 from msestimate.inference.diagnostics.results import Picture
 
 _BANDS = 8
@@ -23,8 +30,8 @@ _MOST_CELLS = 50_000  # whose residuals are kept for every replicate
 _FEWEST_STEPS = 6  # between neighbouring ages or times, for a run to mean anything
 
 
-def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
-    cells = need(simulator, ExposuresSimulator, "A check of actual against expected events")
+def events(simulator: Any, by: str, cuts: Floats | None = None) -> PreparedCheck:
+    cells = require_kind(simulator, ExposuresSimulator, "A check of actual against expected events")
     bands, band = (
         _clock_bands(cells, by, cuts)
         if by in CLOCKS
@@ -39,15 +46,15 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
     rows.insert(0, "transition", np.array(cells.kinds)[found // len(bands)])
     rows["exposure"] = np.bincount(position, cells.source._exposure[known])
 
-    def measure(sample: Sample) -> Tally:
-        by_cell = sample.outcome, *cells.moments(sample.draw)
-        return Tally.of_counts(*(np.bincount(position, each[known]) for each in by_cell))
+    def measure(realisation: Realisation) -> Statistics:
+        by_cell = realisation.outcome, *cells.moments(realisation.draw)
+        return Statistics.of_counts(*(np.bincount(position, each[known]) for each in by_cell))
 
-    def judge(contrast: Contrast) -> Finding:
-        table = counts_table(rows, contrast)
+    def judge(null: NullDistribution) -> Finding:
+        table = counts_table(rows, null)
         return Finding(
             table,
-            contrast.worst_block(found // len(bands)),
+            null.worst_block(found // len(bands)),
             Picture("ratios", labels, y_label="Events"),
             f"Actual against expected events, by {by}.",
             f"The events by {by} are about as many as expected. {_overall(table)}",
@@ -55,7 +62,7 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> Probe:
             messages.term_advice(cells.model, by, levels="start" not in bands),
         )
 
-    return Probe(f"events by {by}", cells, measure, judge)
+    return PreparedCheck(f"events by {by}", cells, measure, judge)
 
 
 def _overall(table: pd.DataFrame) -> str:
@@ -77,26 +84,30 @@ def _clock_bands(cells: ExposuresSimulator, clock: str, cuts: Floats | None) -> 
     return band_labels(clock, cuts, np.nanmin(start), np.nanmax(end)), band_of(middle, cuts)
 
 
-def _by_cell(name: str, cells: ExposuresSimulator, judge: Callable[[Contrast, Ints], Finding]) -> Probe:
+def _by_cell(
+    name: str, cells: ExposuresSimulator, judge: Callable[[NullDistribution, Ints], Finding]
+) -> PreparedCheck:
     n, note = len(cells.kind), ""
     kept = np.arange(n)
     if n > _MOST_CELLS:
         kept = np.sort(np.random.default_rng(0).choice(n, _MOST_CELLS, replace=False))
         note = f" This rests on a random {_MOST_CELLS:,} of the {n:,} cells."
 
-    def measure(sample: Sample) -> Tally:
-        return Tally.of_counts(*(each[kept] for each in (sample.outcome, *cells.moments(sample.draw))))
+    def measure(realisation: Realisation) -> Statistics:
+        return Statistics.of_counts(
+            *(each[kept] for each in (realisation.outcome, *cells.moments(realisation.draw)))
+        )
 
-    def noted(contrast: Contrast) -> Finding:
-        found = judge(contrast, kept)
+    def noted(null: NullDistribution) -> Finding:
+        found = judge(null, kept)
         return replace(found, about=found.about + note)
 
-    return Probe(name, cells, measure, noted)
+    return PreparedCheck(name, cells, measure, noted)
 
 
-def residuals(simulator: Any) -> Probe:
+def residuals(simulator: Any) -> PreparedCheck:
     """It looks for a cell far out of line, and for runs of residuals of one sign along age or time."""
-    cells = need(simulator, ExposuresSimulator, "A check of residuals")
+    cells = require_kind(simulator, ExposuresSimulator, "A check of residuals")
     source = cells.source
     clocks = {clock: source._start(clock) for clock in CLOCKS if clock in source._starts}
     labels = ("transition", *clocks)
@@ -105,16 +116,14 @@ def residuals(simulator: Any) -> Probe:
     )
     rows = rows.assign(**clocks, exposure=source._exposure)
 
-    def judge(contrast: Contrast, kept: Ints) -> Finding:
-        mean = np.asarray(contrast.tally.expected)
+    def judge(null: NullDistribution, kept: Ints) -> Finding:
+        mean = np.asarray(null.statistics.expected)
         variance = cells.model.variance(mean, cells.kinds, cells.kind[kept])
-        table = rows.iloc[kept].assign(
-            **contrast.columns() | _cell_columns(cells.observed[kept], mean, variance)
-        )
+        table = rows.iloc[kept].assign(**null.columns() | _cell_columns(cells.observed[kept], mean, variance))
         table = table.reset_index(drop=True)
-        tests = {"outlier": np.abs(contrast.deviations).max(axis=1).clip(1)}
+        tests = {"outlier": np.abs(null.deviations).max(axis=1).clip(1)}
         for clock, readings in clocks.items():
-            if (runs := _serial(contrast.deviations, cells.kind[kept], readings[kept])) is not None:
+            if (runs := _serial(null.deviations, cells.kind[kept], readings[kept])) is not None:
                 tests[clock] = runs
         scores = np.array([(own - own.mean()) / max(own.std(), 1e-9) for own in tests.values()])
         along = [
@@ -131,8 +140,8 @@ def residuals(simulator: Any) -> Probe:
             table,
             scores.max(axis=0),
             Picture("residuals", labels),
-            "Each cell's events against its mean, with the band of its own law, and its Pearson and deviance "
-            "residuals.",
+            "Each cell's events against its mean, with the 95% interval of its distribution, and its Pearson "
+            "and deviance residuals.",
             "No cell is far out of line, and the residuals show no runs.",
             f"{fault} {messages.worst(table, [*labels, 'row'])}",
             advice,
@@ -142,19 +151,23 @@ def residuals(simulator: Any) -> Probe:
 
 
 def _cell_columns(events: Floats, mean: Floats, variance: Floats) -> dict[str, Floats]:
-    """The band and residuals of the Poisson law, or of the negative binomial one with that variance."""
+    """The 95% interval and residuals of Poisson events, or of negative binomial ones with that variance."""
     from scipy import stats  # slow to load
 
-    mean, wide = np.maximum(mean, 1e-300), variance > mean * (1 + 1e-6)
-    tails, size = np.array([[0.025], [0.975]]), mean[wide] ** 2 / (variance - mean)[wide]
-    band = stats.poisson.ppf(tails, mean)
-    band[:, wide] = stats.nbinom.ppf(tails, size, (mean / np.maximum(variance, mean))[wide])
+    mean, overdispersed = np.maximum(mean, 1e-300), variance > mean * (1 + 1e-6)
+    tails, size = np.array([[0.025], [0.975]]), mean[overdispersed] ** 2 / (variance - mean)[overdispersed]
+    interval = stats.poisson.ppf(tails, mean)
+    interval[:, overdispersed] = stats.nbinom.ppf(
+        tails, size, (mean / np.maximum(variance, mean))[overdispersed]
+    )
     excess = events - mean
-    excess[wide] = (events[wide] + size) * np.log1p(excess[wide] / (mean[wide] + size))
+    excess[overdispersed] = (events[overdispersed] + size) * np.log1p(
+        excess[overdispersed] / (mean[overdispersed] + size)
+    )
     deviance = np.sqrt(np.maximum(2 * (xlogy(events, events) - events * np.log(mean) - excess), 0))
     return {
-        "lower": band[0],
-        "upper": band[1],
+        "lower": interval[0],
+        "upper": interval[1],
         "pearson": (events - mean) / np.sqrt(np.maximum(variance, mean)),
         "deviance": np.sign(events - mean) * deviance,
     }
@@ -173,11 +186,11 @@ def _serial(deviations: Floats, kind: Ints, readings: Floats) -> Floats | None:
     return np.asarray((pooled[:, 1:] * pooled[:, :-1]) @ neighbours / ((pooled**2).sum(axis=1) + 1))
 
 
-def dispersion(simulator: Any) -> Probe:
-    cells = need(simulator, ExposuresSimulator, "A check of dispersion")
+def dispersion(simulator: Any) -> PreparedCheck:
+    cells = require_kind(simulator, ExposuresSimulator, "A check of dispersion")
 
-    def judge(contrast: Contrast, kept: Ints) -> Finding:
-        squares = contrast.deviations**2 @ np.eye(len(cells.kinds))[cells.kind[kept]]
+    def judge(null: NullDistribution, kept: Ints) -> Finding:
+        squares = null.deviations**2 @ np.eye(len(cells.kinds))[cells.kind[kept]]
         free = squares[1:].mean(axis=0) > 0.3
         if not free.any():
             raise DataError(
@@ -194,15 +207,15 @@ def dispersion(simulator: Any) -> Probe:
                 **figures,
             }
         )
-        roots, top = np.cbrt(ratios), int(np.argmax(z))  # the root is nearly normal, however few the cells
+        roots, worst = np.cbrt(ratios), int(np.argmax(z))  # the root is nearly normal, however few the cells
         return Finding(
             table,
             ((roots - roots.mean(axis=0)) / roots.std(axis=0)).max(axis=1),
             Picture("rows", ("transition",), x_label="Scatter of the cells, as a multiple of the model's"),
             "The sum of squared residuals of each transition, as a multiple of its mean in replicates.",
             "The cells scatter no more than the model allows.",
-            f"The cells scatter more than the model allows, so its bands are too narrow: "
-            f"{ratios[0, top]:.3g} times as much in {quoted([names[top]])}.",
+            f"The cells scatter more than the model allows, so its intervals are too narrow: "
+            f"{ratios[0, worst]:.3g} times as much in {quoted([names[worst]])}.",
             "Add the terms that the other checks ask for, or else pass family='negative-binomial'.",
         )
 

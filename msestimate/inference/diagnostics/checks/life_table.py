@@ -1,4 +1,4 @@
-"""A fit's mortality against a life table's."""
+"""A fit's death rates against those of a life table."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ from msestimate.inference.diagnostics.protocols import LifeTable, SurvivalCurve
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
 
 _WIDTH, _OLDEST = 5.0, 100.0
-_FAINT = 1e-200  # a chance of survival, below which its log says nothing
+_SMALLEST_SURVIVAL = 1e-200  # a probability of survival, below which its log says nothing
 _FALSE_ALARMS = 0.05
 
 
 def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, life: dict[str, Any]) -> Check:
-    """A table has no sampling error of its own, so a gap must pass both the fit's band and `tolerance`."""
+    """A table has no sampling error, so a gap must pass both the fit's interval and `tolerance`."""
     fit, table = adapted(fit), adapted(table)
     ages = table._life_table_ages() if isinstance(table, LifeTable) else None
     if ages is None:
@@ -27,10 +27,10 @@ def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, lif
         raise ModelError(f"`tolerance` is a share of the table's rate, such as 0.1, not {tolerance!r}.")
     edges = _default_edges(ages) if edges is None else edges
     if len(edges) < 2:
-        raise ModelError("`ages` are the ends of bands, so give at least two.")
+        raise ModelError("`ages` are the ends of age bands, so give at least two.")
     given, fitted = _survival(table, edges, {}), _survival(fit, edges, life)
     observed, rates = _rates(given, edges).point, _rates(fitted, edges)
-    alive = (np.minimum(given.point, fitted.point)[1:] > _FAINT) & (observed > 0)
+    alive = (np.minimum(given.point, fitted.point)[1:] > _SMALLEST_SURVIVAL) & (observed > 0)
     if not alive.any():
         raise DataError("The table has no deaths, or no survivors, at those ages.")
     lower, upper = rates.interval()
@@ -47,10 +47,10 @@ def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, lif
     low, high = (end[alive] / observed[alive] - 1 for end in rates.interval(1 - _FALSE_ALARMS / len(rows)))
     excess = np.maximum(low, -high) - tolerance - 1e-9
     poor = bool(excess.max() > 0)
-    top = rows.iloc[int(np.argmax(excess if poor else rows["error"].abs()))]
+    worst = rows.iloc[int(np.argmax(excess if poor else rows["error"].abs()))]
     figures = (
-        f"At ages {top['start']:g} to {top['end']:g} it is {abs(top['error']):.1%} too "
-        f"{'high' if top['error'] > 0 else 'low'}. The mean error is {rows['error'].abs().mean():.1%}, and "
+        f"At ages {worst['start']:g} to {worst['end']:g} it is {abs(worst['error']):.1%} too "
+        f"{'high' if worst['error'] > 0 else 'low'}. The mean error is {rows['error'].abs().mean():.1%}, and "
         f"survival is off by at most {(rows['fit_survival'] - rows['table_survival']).abs().max():.2g}."
     )
     found = "departs from the table by more than" if poor else "follows the table to within"
@@ -58,10 +58,10 @@ def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, lif
         "life table",
         rows,
         POOR if poor else OK,
-        f"The fit's mortality {found} {100 * tolerance:g}%, beyond its own band. {figures}",
+        f"The fit's mortality {found} {100 * tolerance:g}%, beyond its own interval. {figures}",
         "Try a more flexible curve in age, unless the population differs from the table's." if poor else "",
         f"The table's death rate in each band of ages (observed) against the fit's (expected, with its 95% "
-        f"band), for a life from age {edges[0]:g}.",
+        f"interval), for a life from age {edges[0]:g}.",
         Picture("life table"),
     )
 

@@ -9,34 +9,47 @@ import pandas as pd
 from msestimate.core.arrays import Floats, closes_run, opens_run
 from msestimate.core.errors import ModelError
 from msestimate.inference.diagnostics import messages
-from msestimate.inference.diagnostics.monte_carlo_test import Contrast, Finding, Probe, Sample, Tally
+from msestimate.inference.diagnostics.monte_carlo_test import (
+    Finding,
+    NullDistribution,
+    PreparedCheck,
+    Realisation,
+    Statistics,
+)
+from msestimate.inference.diagnostics.replication.counts import CountsSimulator
+from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
-from msestimate.inference.diagnostics.replication.tables import CountsSimulator, ExposuresSimulator
 from msestimate.inference.diagnostics.results import Picture
 
 _MOST_CHANGES = 3
-_GRAIN = 2.0  # people or events: the scale of a count's residual
+_RESIDUAL_SCALE = 2.0  # people or events: the scale of a count's residual
 
 
-def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) -> Probe:
+def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) -> PreparedCheck:
     """`statistic` takes data of the same kind as the source, and gives a number or several by name."""
     if isinstance(simulator, PanelSimulator):
         simulator.require_schedule()
     names, summarise = _built_in(simulator) if statistic is None else _users(simulator, statistic)
-    own = summarise(simulator.observed)
-    scale = np.full(len(own), _GRAIN) if statistic is None else 1e-9 * np.maximum(np.abs(own), 1e-9)
+    observed = summarise(simulator.observed)
+    scale = (
+        np.full(len(observed), _RESIDUAL_SCALE)
+        if statistic is None
+        else 1e-9 * np.maximum(np.abs(observed), 1e-9)
+    )
 
-    def measure(sample: Sample) -> Tally:
-        return Tally(own if sample.outcome is simulator.observed else summarise(sample.outcome), scale)
+    def measure(realisation: Realisation) -> Statistics:
+        return Statistics(
+            observed if realisation.outcome is simulator.observed else summarise(realisation.outcome), scale
+        )
 
-    def judge(contrast: Contrast) -> Finding:
-        table = pd.DataFrame({"statistic": names, **contrast.columns()})
+    def judge(null: NullDistribution) -> Finding:
+        table = pd.DataFrame({"statistic": names, **null.columns()})
         if statistic is None:
             table["lower"] = table["lower"].clip(0)
             table = table[(table["observed"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
         return Finding(
             table,
-            contrast.largest(),
+            null.largest(),
             Picture(
                 "rows",
                 ("statistic",),
@@ -50,7 +63,7 @@ def predictive(simulator: Any, statistic: Callable[[Any], Any] | None = None) ->
             "`phases`. Or a prior may be at odds with the data: see `check_priors`.",
         )
 
-    return Probe("predictive", simulator, measure, judge, at_draws=True)
+    return PreparedCheck("predictive", simulator, measure, judge, at_draws=True)
 
 
 def _built_in(simulator: Any) -> tuple[list[str], Callable[[Any], Floats]]:
@@ -58,27 +71,31 @@ def _built_in(simulator: Any) -> tuple[list[str], Callable[[Any], Floats]]:
         return _of_cells(simulator)
     codes, n = simulator.codes, len(simulator.graph.states)
     changed = ~np.eye(n, dtype=bool)
-    moves = [f"{codes[a]} -> {codes[b]}" for a, b in zip(*np.nonzero(changed), strict=True)]
+    transitions = [f"{codes[a]} -> {codes[b]}" for a, b in zip(*np.nonzero(changed), strict=True)]
     if isinstance(simulator, CountsSimulator):
-        return moves, lambda counts: (np.eye(n)[simulator.origin].T @ counts)[changed]
+        return transitions, lambda counts: (np.eye(n)[simulator.origin].T @ counts)[changed]
     names = [f"people with {k} change{'s' * (k != 1)} of state" for k in range(_MOST_CHANGES)]
     names += [
         f"people with {_MOST_CHANGES} changes or more",
         *(f"people last seen in {c}" for c in codes[:n]),
     ]
-    return [*moves, *names], lambda history: _of_history(simulator, history, changed)
+    return [*transitions, *names], lambda history: _of_history(simulator, history, changed)
 
 
 def _of_history(cohort: PanelSimulator, history: History, changed: Any) -> Floats:
-    """Censored rows are passed over."""
+    """Censored rows are left out."""
     n = len(changed)
     seen = history[history.has_state & (history.code < n)]
-    moved = np.flatnonzero(~opens_run(seen.subject) & opens_run(seen.code))
+    changes_at = np.flatnonzero(~opens_run(seen.subject) & opens_run(seen.code))
     weight, last = cohort.weight[seen.subject], closes_run(seen.subject)
-    moves = np.bincount(seen.code[moved - 1] * n + seen.code[moved], weight[moved], n * n)
-    changes = np.bincount(seen.subject[moved], minlength=len(cohort.weight)).clip(max=_MOST_CHANGES)
+    transitions = np.bincount(
+        seen.code[changes_at - 1] * n + seen.code[changes_at], weight[changes_at], n * n
+    )
+    changes = np.bincount(seen.subject[changes_at], minlength=len(cohort.weight)).clip(max=_MOST_CHANGES)
     people = np.bincount(changes, cohort.weight, _MOST_CHANGES + 1)
-    return np.concatenate([moves[changed.ravel()], people, np.bincount(seen.code[last], weight[last], n)])
+    return np.concatenate(
+        [transitions[changed.ravel()], people, np.bincount(seen.code[last], weight[last], n)]
+    )
 
 
 def _of_cells(cells: ExposuresSimulator) -> tuple[list[str], Callable[[Any], Floats]]:

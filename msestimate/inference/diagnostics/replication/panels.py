@@ -1,4 +1,4 @@
-"""A panel under a law: its own history, and simulated ones on the same schedule of visits."""
+"""Simulating a panel, with the same subjects, covariates and schedule of visits."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, late
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, ModelError
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
-from msestimate.inference.diagnostics.replication.time_pieces import Pieces, later
+from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates, later
 from msestimate.inference.diagnostics.replication.visit_schedule import Schedule, completed
 from msestimate.markov.simulation.cohort_paths import paths
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING, Covariate
@@ -18,13 +18,13 @@ from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
 
 _MOST_PEOPLE = 2_000_000
-_MOST_MOVES = 20_000_000
+_MOST_TRANSITIONS = 20_000_000
 _UNITS = {1.0: "years", 12.0: "months", DAYS_PER_YEAR: "days"}
 
 
 @dataclass(frozen=True)
 class History(Records):
-    """A row for each start, dated move and end of an interval, up to death. `row` is its interval."""
+    """A row for each start, dated transition and end of an interval, up to death. `row` is its interval."""
 
     error_prone: Flags  # whether the record may be wrong
 
@@ -34,9 +34,11 @@ class History(Records):
 
 
 class PanelSimulator:
-    """A person is an unbroken stretch of follow-up, or one copy of it under a frequency weight.
+    """An outcome is a `History`.
 
-    Codes are the model's states, then the censoring codes that occur.
+    A person is an episode of unbroken follow-up, or one copy of it under a frequency weight. The `codes` are
+    the model's states, then the censoring codes that occur, and `sets` says which states each code allows.
+    A transition is dated if its time is recorded, as a death's often is.
     """
 
     def __init__(self, model: GeneratingModel, panel: Panel, rng: np.random.Generator) -> None:
@@ -52,28 +54,29 @@ class PanelSimulator:
         codes = np.array([*map(self.codes.index, rows.codes), MISSING])
         firsts, self._end = (replace(own, code=codes[own.code]) for own in (rows.firsts, rows.end))
         self._begin, self.exact = rows.begin, rows.exact  # by segment of the data
-        self._stretch, self.weight = _people(panel, firsts)
+        self._episode, self.weight = _people(panel, firsts)
         self.schedule, seen = self._planned(rows.episode, rng)
-        self._firsts, plan = firsts[self._stretch], self.schedule
-        self.opens = np.flatnonzero(opens_run(plan.person))  # each person's first interval
-        elapsed = plan.start - self._begin.time[plan.segment]
-        self.age = self._begin.age[plan.segment] + elapsed  # at each interval's start
-        self.values = values = later(rows.values, plan.segment, elapsed)
-        self.pieces = Pieces(model, values, plan.start, plan.stop, plan.exact)
-        self._changes = np.zeros(len(plan.person), dtype=bool)  # whether covariates change at its end
+        self._firsts, schedule = firsts[self._episode], self.schedule
+        self.opens = np.flatnonzero(opens_run(schedule.person))  # each person's first interval
+        elapsed = schedule.start - self._begin.time[schedule.segment]
+        self.age = self._begin.age[schedule.segment] + elapsed  # at each interval's start
+        self.values = values = later(rows.values, schedule.segment, elapsed)
+        self.pieces = PiecewiseRates(model, values, schedule.start, schedule.stop, schedule.exact)
+        self._changes = np.zeros(len(schedule.person), dtype=bool)  # whether covariates change at its end
         for name in values.keys() - set(CLOCKS):
             self._changes |= values[name] != np.roll(values[name], -1)
         self._error_prone = rows.error_prone
         self.observed = self._observed(np.flatnonzero(seen))
         self._plan_records()
 
-    def _planned(self, stretch: Ints, rng: np.random.Generator) -> tuple[Schedule, Flags]:
-        sizes, end = np.bincount(stretch), self._end
-        person, position = expand(sizes[self._stretch])
-        segment = (np.cumsum(sizes) - sizes)[self._stretch][person] + position
-        # A dated move is no visit. Had it not happened, there would be no row.
+    def _planned(self, episode: Ints, rng: np.random.Generator) -> tuple[Schedule, Flags]:
+        """The schedule, with the visits that deaths prevented, and which of its intervals were observed."""
+        sizes, end = np.bincount(episode), self._end
+        person, position = expand(sizes[self._episode])
+        segment = (np.cumsum(sizes) - sizes)[self._episode][person] + position
+        # A dated transition is no visit. Had it not happened, there would be no row.
         visited = end.has_state & np.isin(end.kind, (SNAPSHOT, KEPT))
-        visited |= closes_run(stretch) & ~self.dead[end.code]
+        visited |= closes_run(episode) & ~self.dead[end.code]
         visit = np.where(visited[segment], segment, -1)
         seen = Schedule(
             person, self._begin.time[segment], end.time[segment], segment, self.exact[segment], visit
@@ -81,6 +84,7 @@ class PanelSimulator:
         return completed(seen, self.dead[end.code[segment[closes_run(person)]]], rng)
 
     def _observed(self, interval: Ints) -> History:
+        """The history of the data, which has these intervals of the schedule."""
         end, firsts = self._end[self.schedule.segment[interval]], self._firsts
         return self._history(
             (firsts.code, self._error_prone[firsts.row]),
@@ -99,18 +103,18 @@ class PanelSimulator:
         A code that allows every live state belongs to its visit. Any other code can only follow certain
         states, so it falls on those at random, as often as it did in the data.
         """
-        end, plan, n, live = self._end, self.schedule, len(self.dated), self.graph.live
-        blind = np.append((self.sets | ~live).all(axis=1) & (np.arange(len(self.codes)) >= n), False)
-        self._visited = (plan.visit >= 0) | closes_run(plan.person)
-        like = np.where(plan.visit >= 0, end.code[plan.visit], MISSING)
-        self._blind_code = np.where(blind[like] & ~plan.exact, like, MISSING)
-        sure = self.source._certain_rows()[end.row[plan.visit]] & (plan.visit >= 0)
-        self._may_err = self.model.misclassifies & ~plan.exact & ~sure
+        end, schedule, n, live = self._end, self.schedule, len(self.dated), self.graph.live
+        any_live = np.append((self.sets | ~live).all(axis=1) & (np.arange(len(self.codes)) >= n), False)
+        self._visited = (schedule.visit >= 0) | closes_run(schedule.person)
+        recorded = np.where(schedule.visit >= 0, end.code[schedule.visit], MISSING)
+        self._any_live_code = np.where(any_live[recorded] & ~schedule.exact, recorded, MISSING)
+        certain = self.source._certain_rows()[end.row[schedule.visit]] & (schedule.visit >= 0)
+        self._may_err = self.model.misclassifies & ~schedule.exact & ~certain
         counts = np.bincount(self.observed.code[self._may_be_coded(self.observed)], minlength=len(self.codes))
-        self._coding_chances = {
+        self._coding_probabilities = {
             code: counts[code] / (counts[code] + counts[:n] @ self.sets[code])
             for code in range(n, len(self.codes))
-            if counts[code] and not blind[code]
+            if counts[code] and not any_live[code]
         }
 
     def _may_be_coded(self, history: History) -> Flags:
@@ -131,8 +135,8 @@ class PanelSimulator:
             )
 
     @property
-    def fully_seen(self) -> bool:
-        """Whether the time and both states of every move are known."""
+    def fully_observed(self) -> bool:
+        """Whether the time and both states of every transition are known."""
         dated = self.exact.all() or self.dated[self.graph.destination].all()
         return bool(dated and len(self.codes) == len(self.dated) and not self.model.misclassifies)
 
@@ -141,89 +145,105 @@ class PanelSimulator:
         return self.source._covariate(name)[self._begin.row[self.schedule.segment]]
 
     def simulate(self, rng: np.random.Generator, draw: Draw) -> History:
-        plan, pieces, visible, graph = self.schedule, self.pieces, self.phases.state, self.phases.hidden
+        schedule, pieces, visible, graph = self.schedule, self.pieces, self.phases.state, self.phases.hidden
         records, first_states, first_phases = self.model.hidden_probabilities(draw)
-        unsure, state = self._error_prone[self._firsts.row], self._firsts.code.copy()
-        state[unsure] = _drawn(np.tile(first_states, (unsure.sum(), 1)), rng)
+        first_error_prone, state = self._error_prone[self._firsts.row], self._firsts.code.copy()
+        state[first_error_prone] = _drawn(np.tile(first_states, (first_error_prone.sum(), 1)), rng)
         opening = np.full(len(pieces.stops), -1)
         opening[pieces.ranges[self.opens, 0]] = _drawn(first_phases * (visible == state[:, None]), rng)
-        dated = (self.phases.move >= 0) & (plan.exact[:, None] | self.dated[visible[graph.destination]])
+        dated = (self.phases.move >= 0) & (schedule.exact[:, None] | self.dated[visible[graph.destination]])
         ends, piece, time, entered = paths(
             pieces.rates(draw), pieces.starts, pieces.stops, opening, graph.origin, graph.destination,
-            dated[pieces.interval], _MOST_MOVES, rng,
+            dated[pieces.interval], _MOST_TRANSITIONS, rng,
         )  # fmt: skip
-        if len(time) >= _MOST_MOVES:
-            raise ModelError(f"The rates are so fast that a replicate has over {_MOST_MOVES:,} moves.")
-        state[unsure] = _drawn(records[state[unsure]], rng)
+        if len(time) >= _MOST_TRANSITIONS:
+            raise ModelError(
+                f"The rates are so fast that a replicate has over {_MOST_TRANSITIONS:,} transitions."
+            )
+        state[first_error_prone] = _drawn(records[state[first_error_prone]], rng)
 
-        true, moved = visible[ends[pieces.ranges[:, 1]]], pieces.interval[piece]
-        blind = (self._blind_code != MISSING) & self.sets[self._blind_code, true]
-        code, error_prone = np.where(blind, self._blind_code, true), self._may_err & ~blind & self._visited
+        true, interval = visible[ends[pieces.ranges[:, 1]]], pieces.interval[piece]
+        any_live = (self._any_live_code != MISSING) & self.sets[self._any_live_code, true]
+        code = np.where(any_live, self._any_live_code, true)
+        error_prone = self._may_err & ~any_live & self._visited
         code[error_prone] = _drawn(records[true[error_prone]], rng)
         history = self._history(
-            (state, unsure),
+            (state, first_error_prone),
             (
-                moved,
+                interval,
                 time,
                 visible[entered],
-                np.where(plan.exact[moved], JUMPED, ENTRY),
+                np.where(schedule.exact[interval], JUMPED, ENTRY),
                 np.zeros(len(time), bool),
             ),
             (
                 np.arange(len(code)),
-                plan.stop,
+                schedule.stop,
                 np.where(self._visited, code, MISSING),
-                np.where(plan.exact & self._visited, KEPT, SNAPSHOT),
+                np.where(schedule.exact & self._visited, KEPT, SNAPSHOT),
                 error_prone,
             ),
         )
         # No row follows a death, and none shows a return to the state that was last recorded.
-        buried = np.roll(history.after(self.dead[history.code]), 1) & ~opens_run(history.subject)
-        history = history[~buried & ~((history.kind == ENTRY) & (history.code == history.previous_code()))]
+        after_death = np.roll(history.after(self.dead[history.code]), 1) & ~opens_run(history.subject)
+        history = history[
+            ~after_death & ~((history.kind == ENTRY) & (history.code == history.previous_code()))
+        ]
         return self._coded(history, rng)
 
     def _coded(self, history: History, rng: np.random.Generator) -> History:
-        for code, chance in self._coding_chances.items():
+        """The history with censoring codes in place of some of its states."""
+        for code, probability in self._coding_probabilities.items():
             within = np.isin(history.code, np.flatnonzero(self.sets[code])) & self._may_be_coded(history)
-            chosen = within & (rng.random(len(history)) < chance)
+            chosen = within & (rng.random(len(history)) < probability)
             history.code[chosen], history.error_prone[chosen] = code, False
         return history
 
     def _history(self, firsts: tuple[Ints, Flags], *rows: tuple[Any, ...]) -> History:
-        """From the first codes, and sets of later rows: their intervals, times, codes, kinds and doubts."""
-        plan = self.schedule
-        opening = self.opens, plan.start[self.opens], firsts[0], np.full(len(self.opens), SNAPSHOT), firsts[1]
+        """From the first rows, and sets of later ones.
+
+        The first rows give `code` and `error_prone`. Each later set gives interval, `time`, `code`, `kind`
+        and `error_prone`.
+        """
+        schedule = self.schedule
+        opening = (
+            self.opens,
+            schedule.start[self.opens],
+            firsts[0],
+            np.full(len(self.opens), SNAPSHOT),
+            firsts[1],
+        )
         interval, time, code, kind, error_prone = (
             np.concatenate(part) for part in zip(opening, *rows, strict=True)
         )
-        age = self.age[interval] + time - plan.start[interval]
-        history = History(interval, plan.person[interval], time, age, code, kind, error_prone)
+        age = self.age[interval] + time - schedule.start[interval]
+        history = History(interval, schedule.person[interval], time, age, code, kind, error_prone)
         return history[np.argsort(interval, kind="stable")]
 
     def as_data(self, history: History) -> Any:
         """The panel that these rows would make, with all the columns of the one that was given."""
-        panel, plan = self.source, self.schedule
+        panel, schedule = self.source, self.schedule
         # A row at the end of an interval carries the covariates and the age of the next.
         following = np.where(closes_run(history.subject), history.row, np.roll(history.row, -1))
         kept = history.has_state | self._changes[history.row]
         history, following = history[kept], following[kept]
-        rows, stated, person = self._begin.row[plan.segment[following]], panel._stated, history.subject
+        rows, stated, person = self._begin.row[schedule.segment[following]], panel._stated, history.subject
         columns = {
             panel._subject_column: self._names()[person],
             panel._time_column: history.time * stated.per_year,
             str(panel._state_column.name): np.array([*self.codes, None], dtype=object)[history.code],
         }
-        options: dict[str, Any] = {"exact": bool(plan.exact.all())}
+        options: dict[str, Any] = {"exact": bool(schedule.exact.all())}
 
         def add(option: str, values: Any, name: str | None = None) -> None:
             options[option] = name or f"({option})"
             columns[options[option]] = values
 
-        if plan.exact.any() and not plan.exact.all():
-            add("exact", plan.exact[history.row])
+        if schedule.exact.any() and not schedule.exact.all():
+            add("exact", schedule.exact[history.row])
         if not panel._age_fault:
             own = next((name for name, clock in panel._clock_columns.items() if clock == "age"), None)
-            add("age", self.age[following] + history.time - plan.start[following], own)
+            add("age", self.age[following] + history.time - schedule.start[following], own)
         if panel._certain is not None:
             add("certain", ~history.error_prone, panel._certain)
         if panel._survey or (self.weight != 1).any():
@@ -242,7 +262,7 @@ class PanelSimulator:
         )
 
     def _names(self) -> Any:
-        """By person. The first copy of a subject's first stretch keeps the subject's name."""
+        """By person. The first copy of a subject's first episode keeps the subject's name."""
         names = self.source._where.subjects[self._firsts.row]
         repeat = np.arange(len(names)) - latest(opens_run(self._firsts.subject))
         names[repeat > 0] += np.strings.add("/", (repeat[repeat > 0] + 1).astype(str)).astype(object)
@@ -250,7 +270,7 @@ class PanelSimulator:
 
 
 def _people(panel: Panel, firsts: Records) -> tuple[Ints, Floats]:
-    """Each person's stretch of follow-up and weight."""
+    """Each person's episode of follow-up and weight."""
     weight = np.ones(len(firsts)) if panel._weights is None else panel._weights[firsts.row]
     copies = np.ones(len(firsts)) if panel._survey else np.maximum(weight.round(), 1)
     if copies.sum() > max(_MOST_PEOPLE, len(firsts)):
@@ -258,11 +278,11 @@ def _people(panel: Panel, firsts: Records) -> tuple[Ints, Floats]:
             f"The weights stand for {copies.sum():,.0f} people, and a replicate follows each one, up to "
             f"{_MOST_PEOPLE:,}. Give the data as Counts."
         )
-    stretch = expand(copies.astype(np.int64))[0]
-    return stretch, (weight / weight.mean() if panel._survey else weight / copies)[stretch]
+    episode = expand(copies.astype(np.int64))[0]
+    return episode, (weight / weight.mean() if panel._survey else weight / copies)[episode]
 
 
-def _drawn(chances: Floats, rng: np.random.Generator) -> Ints:
+def _drawn(probabilities: Floats, rng: np.random.Generator) -> Ints:
     """One position from each row."""
-    totals = chances.cumsum(axis=1)
+    totals = probabilities.cumsum(axis=1)
     return np.asarray((totals <= rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1))

@@ -1,4 +1,4 @@
-"""Data that a fit could have produced, seen in the same way as the data that were observed."""
+"""Replicated data: what a fit could have produced, observed in the same way as the real data."""
 
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -7,12 +7,10 @@ import numpy as np
 
 from msestimate.core.errors import DataError, ModelError, collected_warnings
 from msestimate.inference.diagnostics.protocols import Draw, Replicable
+from msestimate.inference.diagnostics.replication.counts import CountsSimulator
+from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
+from msestimate.inference.diagnostics.replication.lifetimes import LifetimesSimulator
 from msestimate.inference.diagnostics.replication.panels import PanelSimulator
-from msestimate.inference.diagnostics.replication.tables import (
-    CountsSimulator,
-    ExposuresSimulator,
-    LifetimesSimulator,
-)
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.counts import Counts
@@ -64,7 +62,7 @@ class Replicas:
     @cached_property
     def _simulators(self) -> list[Any]:
         rng = np.random.default_rng(self._seed)
-        with collected_warnings():  # the data have given theirs already
+        with collected_warnings():  # reading the data has given them already
             return [simulator_of(self._fit, source, rng) for source in sources_of(self._data)]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,7 +70,7 @@ class Replicas:
         return {name: value for name, value in vars(self).items() if name != "_simulators"}
 
     def draw(self, rng: np.random.Generator, draw: Draw = None) -> Any:
-        """Data of the same kind, from the optimum or posterior mean, or else from the draw `draw`."""
+        """Data of the same kind, from the MLE or the posterior mean, or else from the fit's `draw`."""
         if draw is not None and not 0 <= draw < (draws := self._simulators[0].model.draws):
             raise ModelError(f"The fit has {draws:,} draws, counted from 0, so it has no draw {draw}.")
         with collected_warnings():

@@ -1,8 +1,8 @@
-"""When each person of a panel would have been seen, had they lived.
+"""The schedule of visits of a panel, with those that the dead would have had if they had lived.
 
 The visits of the dead are cut short, yet a replicate in which they survive needs the rest. So each takes over
 the later visits of someone else who was still followed then, and of a third person if that one died too. The
-end of follow-up then has the law that the reverse Kaplan–Meier estimator gives it.
+end of follow-up then has the distribution that the reverse Kaplan–Meier estimator gives it.
 """
 
 from dataclasses import dataclass, fields
@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, opens_run
-from msestimate.inference.diagnostics.replication.time_pieces import INSTANT
+from msestimate.inference.diagnostics.replication.piecewise_rates import INSTANT
 
 _NEIGHBOURS = 10  # visits, among which one like a given visit is drawn
 _SURVIVORS = 30  # in each stratum of the times of entry
@@ -25,7 +25,7 @@ class Schedule:
     start: Floats
     stop: Floats
     segment: Ints  # the one of the data whose covariates it has
-    exact: Flags  # whether every move in it is seen
+    exact: Flags  # whether every transition in it is observed
     visit: Ints  # the segment of the data that ends in a visit like the one at its end, or −1 without one
 
     def __getitem__(self, which: Ints | Flags) -> "Schedule":
@@ -52,7 +52,7 @@ def completed(seen: Schedule, died: Flags, rng: np.random.Generator) -> tuple[Sc
 
 
 def _strata(entry: Floats, exact: Flags, died: Flags) -> list[Flags]:
-    """People who may lend each other visits: those seen in the same way, who entered at about one time."""
+    """People who may take over each other's visits, being observed in one way from about the same time."""
     kinds = [exact, ~exact] if (exact & ~died).any() and (~exact & ~died).any() else [np.ones_like(exact)]
     strata = []
     for kind in kinds:
@@ -83,24 +83,22 @@ def _borrowed(
     while len(person):
         # After a dated death comes the rest of anyone followed for longer...
         longer = np.searchsorted(years[last[ranked]], now + INSTANT)
-        lender = ranked[
-            np.minimum(rng.integers(longer, np.maximum(len(ranked), longer + 1)), len(ranked) - 1)
-        ]
-        after = np.searchsorted(axis, now + INSTANT + spacing * lender).clip(max=last[lender] + 1) - 1
+        donor = ranked[np.minimum(rng.integers(longer, np.maximum(len(ranked), longer + 1)), len(ranked) - 1)]
+        after = np.searchsorted(axis, now + INSTANT + spacing * donor).clip(max=last[donor] + 1) - 1
         shift, goes_on = np.zeros(len(person)), longer < len(ranked)
         # ...and after a death found at a visit, what followed a visit like it, which may be nothing.
         if len(alive) and at_visit.any():
             like = alive[_near(years[alive], now[at_visit], rng)]
-            lender[at_visit], after[at_visit] = seen.person[like], like
+            donor[at_visit], after[at_visit] = seen.person[like], like
             shift[at_visit] = now[at_visit] - years[like]
             goes_on[at_visit] = now[at_visit] <= years[alive[-1]] + INSTANT
-        owner, position = expand((last[lender] - after) * goes_on)
+        owner, position = expand((last[donor] - after) * goes_on)
         row = after[owner] + 1 + position
         kept = (seen.visit[row] >= 0) | (row == last[ranked[-1]])
         found.append((person[owner][kept], (years[row] + shift[owner])[kept], seen.visit[row][kept]))
-        end = years[last[lender]] + shift
-        goes_on &= died[lender] & (end > now + INSTANT)
-        person, now, at_visit = person[goes_on], end[goes_on], seen.visit[last[lender[goes_on]]] >= 0
+        end = years[last[donor]] + shift
+        goes_on &= died[donor] & (end > now + INSTANT)
+        person, now, at_visit = person[goes_on], end[goes_on], seen.visit[last[donor[goes_on]]] >= 0
     people, later, visits = (np.concatenate(part) for part in zip(*found, strict=True))
     return people, later, visits
 

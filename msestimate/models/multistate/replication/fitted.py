@@ -9,8 +9,8 @@ import numpy as np
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError
 from msestimate.inference.diagnostics.protocols import Draw, Values
+from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator
-from msestimate.inference.diagnostics.replication.tables import ExposuresSimulator
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import Chances

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from msestimate.core.arrays import Floats, latest, opens_run, soonest
+from msestimate.inference.diagnostics.replication.counts import CountsSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
+from msestimate.inference.diagnostics.replication.piecewise_rates import later
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator
-from msestimate.inference.diagnostics.replication.tables import CountsSimulator
-from msestimate.inference.diagnostics.replication.time_pieces import later
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
 from msestimate.models.multistate.design.structure import Structure
 from msestimate.models.multistate.likelihood.model_data import ModelData

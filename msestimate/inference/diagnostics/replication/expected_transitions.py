@@ -1,7 +1,7 @@
-"""What a law expects of each part of a history, given the records before it.
+"""The transitions that a model expects in each part of a history, given the records before it.
 
-Observed less expected moves then have mean zero however the visits were timed, so long as the timing rests
-only on what had been recorded. Visits that follow a death play no part.
+Observed less expected transitions then have mean zero however the visits were timed, so long as the timing
+rests only on what had been recorded. Visits that follow a death play no part.
 """
 
 from collections.abc import Mapping
@@ -12,36 +12,41 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, latest, opens_run
 from msestimate.inference.diagnostics.protocols import Draw
+from msestimate.inference.diagnostics.replication.counts import CountsSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
-from msestimate.inference.diagnostics.replication.tables import CountsSimulator
-from msestimate.inference.diagnostics.replication.time_pieces import split
+from msestimate.inference.diagnostics.replication.piecewise_rates import split
 from msestimate.markov.simulation.cohort_paths import JUMP, LOOK, PAUSE, forecasts
 from msestimate.observations.files.columns import MISSING
 from msestimate.observations.panel.records import ENTRY, JUMPED
 
 
 @dataclass(frozen=True)
-class Parts:
-    """Stretches of follow-up, or cells of counts. Moves are by part and later state, with any weights."""
+class ExpectedTransitions:
+    """By part, which is a piece of follow-up or a cell of counts.
+
+    The observed and expected transitions and their variance are by part and later state, with any weights.
+    """
 
     place: Ints  # the interval or cell
     origin: Ints  # the code last recorded...
     earlier: Ints  # ...and the other one before it, or MISSING
     length: Floats  # years
     people: Floats
-    visited: Flags  # whether it ends in a visit that leaves the time of any move unknown
+    visited: Flags  # whether it ends in a visit that leaves the time of any transition unknown
     readings: dict[str, Floats]  # at its end: "age", "time", "interval" since the last record, "duration"
     observed: Floats
     expected: Floats
     variance: Floats
-    shown: Floats  # by row of the history and state: the record, or the chances that a censored one leaves
+    shown: Floats  # by row of the history and state: 1 for the record, or a probability if it is censored
 
     @cached_property
     def figures(self) -> Floats:
         return np.hstack([self.observed, self.expected, self.variance])
 
 
-def of_history(cohort: PanelSimulator, history: History, draw: Draw, cuts: Mapping[str, Floats]) -> Parts:
+def of_history(
+    cohort: PanelSimulator, history: History, draw: Draw, cuts: Mapping[str, Floats]
+) -> ExpectedTransitions:
     """`cuts` are the readings, on any of the scales, at which a part must end."""
     opens, stated, before = opens_run(history.subject), history.has_state, history.previous_code()
     row = np.flatnonzero(~opens)
@@ -62,26 +67,26 @@ def of_history(cohort: PanelSimulator, history: History, draw: Draw, cuts: Mappi
     phases, graph, exact = cohort.phases, cohort.phases.hidden, cohort.schedule.exact[place]
     records, first_states, first_phases = cohort.model.hidden_probabilities(draw)
     states, target = np.eye(len(records)), phases.state[graph.destination]
-    chance = np.vstack([cohort.sets, records.T])[history.code + len(cohort.codes) * history.error_prone]
+    likelihood = np.vstack([cohort.sets, records.T])[history.code + len(cohort.codes) * history.error_prone]
     opening, firsts = np.zeros((len(row), len(phases.state))), np.flatnonzero(opens)
-    weights = chance[firsts] * np.where(history.error_prone[firsts, None], first_states, 1.0)
+    weights = likelihood[firsts] * np.where(history.error_prone[firsts, None], first_states, 1.0)
     opening[opens_run(history.subject[row])] = weights[:, phases.state] * first_phases
     dated = (phases.move >= 0) & (exact[:, None] | (cohort.dated[target] & (target != origin[:, None])))
     flows, prior, posterior = forecasts(
         cohort.pieces.rates(draw), cohort.pieces.stops, graph.origin, graph.destination,
         cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,
-        np.ascontiguousarray(chance[row][:, phases.state]), opening,
+        np.ascontiguousarray(likelihood[row][:, phases.state]), opening,
     )  # fmt: skip
 
     shown, ended = np.zeros((len(history), len(states))), ending != PAUSE
     shown[row[ended]] = posterior[ended] @ states[phases.state]
     named = stated & (history.code < len(states))
     shown[named] = states[history.code[named]]
-    visited, erring = (ending == LOOK) & ~exact, history.error_prone[row]
-    seen = prior @ states[phases.state] * visited[:, None]
-    seen[erring] = seen[erring] @ records
-    moved, weight = flows @ states[target], cohort.weight[history.subject[row], None]
-    return Parts(
+    visited, error_prone = (ending == LOOK) & ~exact, history.error_prone[row]
+    at_visit = prior @ states[phases.state] * visited[:, None]
+    at_visit[error_prone] = at_visit[error_prone] @ records
+    dated_expected, weight = flows @ states[target], cohort.weight[history.subject[row], None]
+    return ExpectedTransitions(
         place,
         origin,
         before[entry][owner],
@@ -90,22 +95,22 @@ def of_history(cohort: PanelSimulator, history: History, draw: Draw, cuts: Mappi
         visited,
         {scale: reading[owner] + end for scale, reading in readings.items()},
         weight * shown[row] * (visited | (ending == JUMP))[:, None],
-        weight * (moved + seen),
-        weight**2 * (moved + seen * (1 - seen)),
+        weight * (dated_expected + at_visit),
+        weight**2 * (dated_expected + at_visit * (1 - at_visit)),
         shown,
     )
 
 
-def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> Parts:
+def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> ExpectedTransitions:
     """The clocks are read in the middle of each cell's interval."""
-    chances, people, n = cells.chances(draw), cells.people[:, None], len(counts)
+    probabilities, people, n = cells.probabilities(draw), cells.people[:, None], len(counts)
     clocks = {
         clock: cells.source._clock(clock) + cells.length / 2
         if clock in cells.source._starts
         else np.full(n, np.nan)
         for clock in ("age", "time")
     }
-    return Parts(
+    return ExpectedTransitions(
         np.arange(n),
         cells.origin,
         np.full(n, MISSING),
@@ -114,7 +119,7 @@ def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> Parts:
         np.ones(n, dtype=bool),
         clocks | {"interval": cells.length},
         counts,
-        people * chances,
-        people * chances * (1 - chances),
+        people * probabilities,
+        people * probabilities * (1 - probabilities),
         counts / people,
     )

@@ -1,4 +1,4 @@
-"""Cutting stretches of time into parts, and a law's rates on parts short enough to hold them constant."""
+"""A model's rates as constant on short pieces of each interval of follow-up."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,15 +11,16 @@ from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel, Va
 
 INSTANT = 1e-9  # years: what rounding may leave between two readings of one moment
 
-# The work grows with the rates, and a stray draw may have any. These stays are too short to be seen.
+# The work grows with the rates, and an extreme draw may have any. So they are capped where the stays
+# are too short to be observed.
 _MOST_STAYS = 500.0  # in the mean time between visits
-_FASTEST = 1e4  # a year, where every move is seen
+_FASTEST = 1e4  # a year, where every transition is observed
 
 
 def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints, Floats, Floats]:
-    """Each part's stretch, and its start and end in years from the stretch's start.
+    """Each part's interval, and its start and end in years from the interval's start.
 
-    Each clock is its reading at the start of every stretch, and the rising readings at which to cut.
+    Each clock is its reading at the start of every interval, and the rising readings at which to cut.
     """
     owners, starts = [np.arange(len(length))], [np.zeros(len(length))]
     for reading, cuts in clocks:
@@ -37,17 +38,17 @@ def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints
 
 
 def later(values: Values, row: Ints, years: Floats) -> dict[str, Any]:
-    """These rows of a table, with the clocks moved on."""
+    """These rows of a table, with the clocks advanced by so many years."""
     return {name: column[row] + years if name in CLOCKS else column[row] for name, column in values.items()}
 
 
-class Pieces:
+class PiecewiseRates:
     """The pieces of intervals, which each have fixed covariates and at least one piece."""
 
     def __init__(
         self, model: GeneratingModel, values: Values, start: Floats, stop: Floats, exact: Flags
     ) -> None:
-        """`values` have the clocks at each interval's start. `exact` says whether all its moves are seen."""
+        """`values` have the clocks at each interval's start. It is `exact` if every transition is dated."""
         clocks = [(values[clock], cuts) for clock, cuts in model.breaks().items()]
         owner, begin, end = split(stop - start, clocks)
         steps = np.maximum(np.ceil((end - begin) / model.longest_piece), 1).astype(np.int64)
@@ -61,14 +62,14 @@ class Pieces:
         self._origin = model.phases.hidden.origin
         self._ceiling = np.where(exact[self.interval], _FASTEST, _MOST_STAYS / np.mean(stop - start))
         self._evaluate = model.rates(later(values, self.interval, offset + length / 2), length)
-        self._kept: dict[Draw, Floats] = {}
+        self._cache: dict[Draw, Floats] = {}
 
     def rates(self, draw: Draw) -> Floats:
         """By piece and transition."""
-        if draw not in self._kept:
+        if draw not in self._cache:
             rates, origin = self._evaluate(draw), self._origin
             if rates.max() * len(origin) > self._ceiling.min():
                 rates = rates / np.maximum(rates @ (origin[:, None] == origin) / self._ceiling[:, None], 1)
-            self._kept = {key: kept for key, kept in self._kept.items() if key is None}
-            self._kept[draw] = np.ascontiguousarray(rates)
-        return self._kept[draw]
+            self._cache = {key: cached for key, cached in self._cache.items() if key is None}
+            self._cache[draw] = np.ascontiguousarray(rates)
+        return self._cache[draw]
