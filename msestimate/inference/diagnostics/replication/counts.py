@@ -22,9 +22,9 @@ class CountsSimulator:
         exact = np.zeros(len(self.length), dtype=bool)
         self._pieces = PiecewiseRates(model, cells.values, 0 * self.length, self.length, exact)
         self._frame = self.source.to_frame()
-        self._last: tuple[Draw, Floats] = None, self._probabilities(None)
 
-    def _probabilities(self, draw: Draw) -> Floats:
+    def probabilities(self, draw: Draw) -> Floats:
+        """By cell and later state."""
         graph, pieces, n = self.graph, self._pieces, len(self.length)
         opening, times = np.eye(len(self.codes))[self.origin], np.column_stack([np.zeros(n), self.length])
         probabilities = forecasts(
@@ -32,11 +32,6 @@ class CountsSimulator:
             np.zeros((n, len(graph.pairs)), dtype=bool), np.full(n, PAUSE), opening, opening,
         )[1]  # fmt: skip
         return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))
-
-    def probabilities(self, draw: Draw) -> Floats:
-        """By cell and later state."""
-        kept = self._last = self._last if draw == self._last[0] else (draw, self._probabilities(draw))
-        return kept[1]
 
     def column(self, name: str) -> Covariate:
         return self.source._covariate(name)
