@@ -10,7 +10,7 @@ import typer
 
 from msestimate import __version__
 from msestimate.core.errors import DataError, ModelError
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 from msestimate.study.output.file_names import REPORT, RESULTS, output_folder, pending_file
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -68,8 +68,7 @@ def check(study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The 
     """List every problem of a study and its data, without fitting or writing anything."""
     with _plain_failures():
         from msestimate.report.terminal import say
-        from msestimate.study.file.reader import read_study
-        from msestimate.study.file.validation import remarks
+        from msestimate.study.check import read_study, remarks
 
         for remark in remarks(read_study(study)):
             say(remark)
@@ -86,7 +85,7 @@ def init(
         Path | None, typer.Option(metavar="FILE", help="The study file.", show_default="DATA.toml, beside it")
     ] = None,
 ) -> None:
-    """Draft a study file from the columns and the moves of a data file."""
+    """Draft a study file from the columns and the transitions of a data file."""
     with _plain_failures():
         from msestimate.report.terminal import say
         from msestimate.study.drafting.draft import write_draft

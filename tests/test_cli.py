@@ -25,7 +25,7 @@ def test_the_demo_prices_its_contract_and_warns_only_of_its_checks(tmp_path):
     assert "priors" not in warning
     assert "monte carlo" not in warning
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "disease grades stand in for care levels" in page
+    assert "disease grades are taken as care levels" in page
     assert "95% credible interval" in page
     assert "R-hat" in page
     assert "owes little to the priors" in page

@@ -51,9 +51,9 @@ def _arithmetic(symbol: str, *, reflected: bool = False) -> Callable[["Estimate"
 
 
 class Estimate:
-    """A number, or a labelled table of numbers, with the doubt about the rates carried along.
+    """A number, or a labelled table of numbers, with its value in each draw of the rates.
 
-    `float(e)` is the value at the optimum of a likelihood fit, or else the median of the draws.
+    `float(e)` is the maximum-likelihood estimate (MLE) for a likelihood fit, or else the median of the draws.
     `e["total"]` picks a label. Arithmetic pairs the draws of one fit, so `a - b` is a contrast.
 
     `values` has a row for each column of the ensemble, then an axis for each entry of `coords`.
@@ -85,7 +85,7 @@ class Estimate:
 
     @property
     def point(self) -> Any:
-        """The value at the optimum, or else the median: a float, or an array for a table."""
+        """The value at the MLE, or else the median: a float, or an array for a table."""
         return _plain(self.values[0] if self.ensemble.has_optimum else _quantile(self._draws, 0.5))
 
     @property
@@ -108,7 +108,7 @@ class Estimate:
 
     @property
     def draws(self) -> "xr.DataArray":
-        """The value in each draw, without the optimum."""
+        """The value in each draw, without the MLE."""
         import xarray as xr
 
         coords = {"draw": np.arange(self.ensemble.draws), **self.coords}
@@ -122,25 +122,30 @@ class Estimate:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each label, with the columns estimate, sd, lower and upper."""
         lower, upper = self.interval(level)
-        columns = {"estimate": self.point, "sd": _spread(self._draws), "lower": lower, "upper": upper}
+        columns = {
+            "estimate": self.point,
+            "sd": _standard_deviation(self._draws),
+            "lower": lower,
+            "upper": upper,
+        }
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index=self._index())
 
     def mc_error(self, level: float = 0.95) -> pd.DataFrame:
         """The Monte Carlo standard errors of the columns estimate, lower and upper of `summary`.
 
         They allow for the autocorrelation of a posterior's chains. `ess` is the number of independent draws
-        that the worst of the three is worth. An optimum has no such error.
+        that the worst of the three is worth. An MLE has no such error.
         """
-        tail, draws, optimum = (
+        tail, draws, has_mle = (
             tail_of(level),
             self._draws.reshape(self.ensemble.draws, -1),
             self.ensemble.has_optimum,
         )
-        plain = optimum or len(draws) < 4
+        plain = has_mle or len(draws) < 4
         errors, sizes = zip(
             *(quantile_error(draws, p, independent=plain) for p in (0.5, tail, 1 - tail)), strict=True
         )
-        columns = {"estimate": 0.0 if optimum else errors[0], "lower": errors[1], "upper": errors[2]}
+        columns = {"estimate": 0.0 if has_mle else errors[0], "lower": errors[1], "upper": errors[2]}
         return pd.DataFrame(columns | {"ess": np.min(sizes, axis=0)}, index=self._index())
 
     def plot(self, ax: "Axes | None" = None, *, along: str | None = None) -> "Axes":
@@ -257,8 +262,8 @@ class Estimate:
             text = f"{self.name} ({level}{source})\n{table.to_string(float_format=readable, max_rows=60)}"
         else:
             lower, upper = map(readable, self.interval())
-            band = "" if self.ensemble.certain else f"95% interval {lower} to {upper}, "
-            text = f"{self.name}: {readable(self.point)} ({band}{source})"
+            interval = "" if self.ensemble.certain else f"95% interval {lower} to {upper}, "
+            text = f"{self.name}: {readable(self.point)} ({interval}{source})"
         return "\n".join([text, *(f"Note: {note}" for note in self.notes)])
 
     __add__, __radd__ = _arithmetic("+"), _arithmetic("+", reflected=True)
@@ -283,7 +288,7 @@ class Estimate:
 
 
 def tail_of(level: float) -> float:
-    """The chance in each tail of an equal-tailed interval."""
+    """The probability in each tail of an equal-tailed interval."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ModelError(f"An interval's level lies between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - level) / 2
@@ -367,8 +372,8 @@ def _quantile(draws: Floats, p: float) -> Floats:
     return np.where(np.isnan(ordered[-1]), np.nan, between)
 
 
-def _spread(draws: Floats) -> Floats:
+def _standard_deviation(draws: Floats) -> Floats:
     with np.errstate(invalid="ignore", over="ignore"):
-        # Centring on one draw makes the spread of equal draws exactly zero.
+        # Centring on one draw makes the sd of equal draws exactly zero.
         sd = np.std(draws - draws[0], axis=0, ddof=min(1, len(draws) - 1))
     return np.where(np.isinf(draws).any(axis=0), np.inf, sd)

@@ -51,8 +51,8 @@ def locate(label: object, coords: Coords) -> tuple[str, int]:
     """
     if not coords:
         raise ModelError(f"This result is a single number, with no label {label!r}. Use it as it is.")
-    alike = [dim for dim, labels in coords.items() if is_numeric(labels) == isinstance(label, Real)]
-    dims = alike or list(coords)
+    same_kind = [dim for dim, labels in coords.items() if is_numeric(labels) == isinstance(label, Real)]
+    dims = same_kind or list(coords)
     for dim in dims:
         found = position(label, coords[dim])
         if found is not None:

@@ -15,7 +15,7 @@ def quantile_error(draws: Floats, p: float, *, independent: bool) -> tuple[Float
     size = np.full(draws.shape[1], float(n))
     if not independent:
         size /= _correlation_time(1.0 * (draws <= ordered[min(int(p * n), n - 1)]))
-    # The share of the law that lies below the sample's quantile has a beta law.
+    # The share of the distribution that lies below the sample's quantile has a beta distribution.
     shares = betaincinv(size * p + 1, size * (1 - p) + 1, ndtr([[-1.0], [1.0]]))
     places = np.array([np.floor(shares[0] * n), np.ceil(shares[1] * n)]).clip(1, n).astype(np.int64) - 1
     low, high = np.take_along_axis(ordered, places, axis=0)

@@ -11,7 +11,7 @@ from msestimate.core.display.tables import cell_labels, index_labels
 from msestimate.core.estimate import Estimate
 from msestimate.inference.fit.base import Fit
 
-MILESTONES = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
+TABULATED_YEARS = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"
 NUMBERS = ["estimate", "sd", "lower", "upper"]
 
@@ -42,7 +42,7 @@ class Result:
     unasked: bool = False  # the terminal leaves it out
 
     def rows(self) -> list[list[Any]]:
-        """Each label with its `NUMBERS`. A figure that has no band leaves the last three empty."""
+        """Each label with its `NUMBERS`. A figure that has no interval leaves the last three empty."""
         answer = self.answer
         if isinstance(answer, Refusal):
             return [[f"{self.label} refused: {answer.reason}".lstrip(), *[math.nan] * len(NUMBERS)]]
@@ -100,22 +100,24 @@ class Projection:
     results: tuple[Result, ...] = ()  # what else the study asks
     expectancy_by_age: Answer | None = None  # of the same person, started at other ages
 
-    def milestones(self) -> dict[str, Answer]:
+    def tabulated_probabilities(self) -> dict[str, Answer]:
         """The state probabilities at round numbers of years."""
         curves = self.probabilities
         if isinstance(curves, Refusal):
             return {"any": curves}
         times = curves.coords["time"]
-        return {f"{year:g}": curves[year] for year in [t for t in MILESTONES if t in times] or times[-1:]}
+        return {
+            f"{year:g}": curves[year] for year in [t for t in TABULATED_YEARS if t in times] or times[-1:]
+        }
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckOutcome:
     """What one check of a model found."""
 
     title: str
     outcome: Literal["passed", "failed", "not run"]
-    words: str
+    message: str
     advice: str = ""
     about: str = ""  # what the table and the image show
     table: pd.DataFrame | None = None
@@ -148,7 +150,7 @@ class ModelFindings:
     topics: tuple[Topic, ...] = ()
     curve: tuple[Result, ...] = ()  # an aging model's, which comes before its parameters
     observed_rates: tuple[Result, ...] = ()  # beside the model's
-    checks: tuple[Verdict, ...] | None = ()  # None if they were switched off
+    checks: tuple[CheckOutcome, ...] | None = ()  # None if they were switched off
     check_notes: tuple[str, ...] = ()
     priors: Result | None = None
 
@@ -171,7 +173,7 @@ class Findings:
     notes: tuple[str, ...]  # from reading files other than the data
     models: tuple[ModelFindings, ...]
     topics: tuple[Topic, ...]  # those that rest on no model
-    warnings: tuple[str, ...]  # doubts about a fit, and every refusal
+    warnings: tuple[str, ...]  # about the data or a fit, and every refusal
     comparison: Comparison = Comparison()
 
     def own_notes(self, model: ModelFindings) -> list[str]:
@@ -184,7 +186,7 @@ class Findings:
         provenance = getattr(getattr(model.fit, "_record", None), "data", None)
         return [note for note in self.own_notes(model) if provenance and note in provenance.notes]
 
-    def verdicts(self, outcome: str) -> list[tuple[str, Verdict]]:
+    def checks_with(self, outcome: str) -> list[tuple[str, CheckOutcome]]:
         """The checks with this outcome, each with its model's name."""
-        every = [(model.name, verdict) for model in self.models for verdict in model.checks or ()]
-        return [(name, verdict) for name, verdict in every if verdict.outcome == outcome]
+        every = [(model.name, check) for model in self.models for check in model.checks or ()]
+        return [(name, check) for name, check in every if check.outcome == outcome]

@@ -7,7 +7,7 @@ from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.inference.fit.base import Fit
 from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.multistate.model import MultiState
-from msestimate.report import tables
+from msestimate.report.text import tables
 
 
 def diagram_of(model: Any) -> StateDiagram:

@@ -10,10 +10,10 @@ from rich.table import Table
 
 from msestimate.core.display.tables import Line
 from msestimate.inference.fit.base import Fit
-from msestimate.report import comparison_tables
-from msestimate.report.executive_summary import assurance, objections
 from msestimate.report.findings import Findings
-from msestimate.report.sentences import (
+from msestimate.report.text import comparison_tables
+from msestimate.report.text.executive_summary import all_warnings, checks_summary
+from msestimate.report.text.sentences import (
     caveats,
     extrapolated,
     has_intervals,
@@ -64,9 +64,9 @@ def print_findings(findings: Findings) -> None:
     for model in findings.models:
         for note in findings.own_notes(model):
             say(f"Note: Model {model.name}: {note}")
-    if said := assurance(findings):
+    if said := checks_summary(findings):
         say(said)
-    for warning in objections(findings):
+    for warning in all_warnings(findings):
         say(f"Warning: {warning}", "yellow")
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
-from msestimate.report import comparison_tables, executive_summary, tables
 from msestimate.report.findings import Findings, Result
+from msestimate.report.text import comparison_tables, executive_summary, tables
 
 Captioned = tuple[str, pd.DataFrame]  # a table whose index is among its columns
 
@@ -25,7 +25,7 @@ def workbook(findings: Findings, results: pd.DataFrame) -> bytes:
     """`results` is the table of results.csv. The other sheets have the report's other tables."""
     sheets = {
         "Results": [("", results)],
-        "Warnings": [("", pd.DataFrame({"warning": executive_summary.objections(findings)}))],
+        "Warnings": [("", pd.DataFrame({"warning": executive_summary.all_warnings(findings)}))],
         "Data": _data(findings),
         "Models": _models(findings),
         "Observed rates": [
@@ -49,7 +49,7 @@ def _data(findings: Findings) -> Iterator[Captioned]:
     for source in findings.data:
         yield source.name, _flat(pd.DataFrame(source.data.summary()))
         if hasattr(source.data, "moves"):
-            yield f"{source.name}: observed moves", _flat(source.data.moves().add_prefix("to "))
+            yield f"{source.name}: observed transitions", _flat(source.data.moves().add_prefix("to "))
         yield f"{source.name}: dropped, merged or assumed", pd.DataFrame({"note": source.notes})
 
 
@@ -61,9 +61,9 @@ def _models(findings: Findings) -> Iterator[Captioned]:
 
 
 def _checks(findings: Findings) -> Iterator[Captioned]:
-    every = [(model.name, verdict) for model in findings.models for verdict in model.checks or ()]
-    rows = [(name, it.title, it.outcome, it.words, it.advice) for name, it in every]
-    yield "Verdicts", pd.DataFrame(rows, columns=["model", "check", "outcome", "finding", "advice"])
+    every = [(model.name, check) for model in findings.models for check in model.checks or ()]
+    rows = [(name, it.title, it.outcome, it.message, it.advice) for name, it in every]
+    yield "Outcomes", pd.DataFrame(rows, columns=["model", "check", "outcome", "finding", "advice"])
     yield from ((f"Model {name}: {it.title}", _flat(it.table)) for name, it in every if it.table is not None)
 
 

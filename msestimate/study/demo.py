@@ -4,7 +4,7 @@ from pathlib import Path
 
 from msestimate import datasets
 from msestimate.core.atomic_write import replacing
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 
 
 def copy_demo(folder: Path) -> Path:

@@ -9,13 +9,13 @@ import pandas as pd
 from msestimate.core.errors import warn
 from msestimate.core.parallel import Executor, check_executor
 from msestimate.core.progress import hidden
-from msestimate.report.executive_summary import objections
 from msestimate.report.terminal import print_findings, say
+from msestimate.report.text.executive_summary import all_warnings
 from msestimate.study.analysis.runner import run_study
-from msestimate.study.file.reader import read_study
+from msestimate.study.check import read_study
 from msestimate.study.output.file_names import output_folder
 from msestimate.study.output.result_files import check_folder, other_fits, results_table, write_outputs
-from msestimate.study.output.saved_fits import KeptFits
+from msestimate.study.output.saved_fits import SavedFits
 
 
 def run(
@@ -44,15 +44,15 @@ def run(
     plan, announce = read_study(Path(study)), say if progress else lambda _: None
     folder = output_folder(plan.path) if out is None else Path(out)
     check_folder(plan, folder)
-    fits = KeptFits(folder, refit=refit)
+    fits = SavedFits(folder, refit=refit)
     with nullcontext() if progress else hidden():
         findings = run_study(plan, announce=announce, kept=fits, executor=executor, progress=progress)
     announce("Writing the report.")
     written = write_outputs(plan, findings, folder, fits)
     if progress:
         print_findings(findings)
-    for objection in () if progress else objections(findings):
-        warn(objection)
+    for warning in () if progress else all_warnings(findings):
+        warn(warning)
     for path in written:
         announce(f"Wrote {path}")
     for path in other_fits(plan, folder):

@@ -25,7 +25,7 @@ def test_a_posterior_is_summarised_by_its_median_and_equal_tails():
     assert e.summary().loc["x", "sd"] == pytest.approx(np.std(RAMP**2, ddof=1))
 
 
-def test_the_optimum_is_the_estimate_and_is_not_a_draw():
+def test_the_mle_is_the_estimate_and_is_not_a_draw():
     e = Estimate(np.r_[-7, RAMP], LIKELIHOOD, name="x")
     assert float(e) == -7
     assert e.interval() == pytest.approx((2.5, 97.5))
@@ -33,7 +33,7 @@ def test_the_optimum_is_the_estimate_and_is_not_a_draw():
     np.testing.assert_array_equal(e.draws, RAMP)
 
 
-def test_one_draw_has_no_spread():
+def test_one_draw_has_an_sd_of_zero():
     assert Estimate([3.0], KNOWN, name="x").summary().to_numpy().tolist() == [[3, 0, 3, 3]]
 
 

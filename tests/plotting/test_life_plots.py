@@ -40,18 +40,18 @@ def test_results_by_age_are_curves_with_their_unit():
 
 
 def test_three_axes_are_told_by_colour_and_dashes():
-    chances = ILLNESS.life(state="H", age=[50, 60]).probabilities([0, 5, 10])
-    ax = drawn(chances.plot)
+    probabilities = ILLNESS.life(state="H", age=[50, 60]).probabilities([0, 5, 10])
+    ax = drawn(probabilities.plot)
     assert legend(ax) == ["H", "S", "D", "age 50", "age 60"]
     assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 6
     sick_from_60 = ax.lines[4]
-    np.testing.assert_allclose(sick_from_60.get_ydata(), chances.sel(age=60, state="S").point)
+    np.testing.assert_allclose(sick_from_60.get_ydata(), probabilities.sel(age=60, state="S").point)
     keys = ax.get_legend().get_lines()
     assert (sick_from_60.get_color(), sick_from_60.get_linestyle()) == (
         keys[1].get_color(),
         keys[4].get_linestyle(),
     )
-    assert drawn(chances.plot, along="age").get_xlabel() == "Age"
+    assert drawn(probabilities.plot, along="age").get_xlabel() == "Age"
 
 
 def test_too_many_axes_are_refused_with_a_remedy_that_works():

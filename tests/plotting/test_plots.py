@@ -32,7 +32,7 @@ def test_a_number_is_a_histogram_of_its_draws():
     assert ax.lines[0].get_xdata()[0] == pytest.approx(np.median(1 / DEATH))
 
 
-def test_stray_draws_are_counted_instead_of_setting_the_scale():
+def test_outlying_draws_are_counted_instead_of_setting_the_scale():
     values = np.r_[np.linspace(1, 2, 998), 1e80, math.inf]
     ax = drawn(Estimate(values, Ensemble("fit", 1000), name="x"))
     assert ax.get_xlim()[1] < 3
@@ -61,7 +61,7 @@ def test_known_rates_have_no_bands():
         assert not drawn(result).collections
 
 
-def test_the_npv_plot_shows_the_chance_of_no_claim_as_a_step():
+def test_the_npv_plot_shows_the_probability_of_no_claim_as_a_step():
     npv = life_of({"A -> D": DEATH}).npv(Contract(lump_sum={"D": 1000}, interest=0.03, term=10))
     ax = drawn(npv)
     x, y = ax.lines[0].get_data()

@@ -25,8 +25,8 @@ def drawn(model):
 @pytest.mark.parametrize("n", [1, 3, 5, 11])
 def test_every_transition_is_an_arrow_and_no_two_states_overlap(n):
     live = [ODD, *(f"care level {i}" for i in range(1, n))]
-    moves = [f"{a} -> {b}" for pair in pairwise(live) for a, b in (pair, pair[::-1])]
-    model = ms.MultiState([*moves, *(f"{state} -> dead" for state in live)])
+    between = [f"{a} -> {b}" for pair in pairwise(live) for a, b in (pair, pair[::-1])]
+    model = ms.MultiState([*between, *(f"{state} -> dead" for state in live)])
     boxes, arrows = drawn(model)
     assert arrows == list(model.transitions)
     frames = [box.get_bbox_patch().get_window_extent() for box in boxes]

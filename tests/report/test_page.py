@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 import pytest
 
 from msestimate.core.rounding import rounded
-from msestimate.report.executive_summary import assurance
-from msestimate.report.findings import Comparison, Refusal, Verdict
-from msestimate.report.page import render
+from msestimate.report.findings import CheckOutcome, Comparison, Refusal
+from msestimate.report.html.page import render
 from msestimate.report.terminal import print_findings
+from msestimate.report.text.executive_summary import checks_summary
 
 from studies import NO_LIFE, ODD, model, results, run
 
@@ -51,15 +51,15 @@ def test_the_opening_words_are_for_the_best_model_and_name_the_others_figure(fin
     text = text_of(page)
     assert "These words are for model ageing, which the comparison ranks first." in text
     assert (
-        f"The net premium for care is {best.estimate} a year , with a 95% band of {best.interval}. "
+        f"The net premium for care is {best.estimate} a year , with a 95% interval of {best.interval}. "
         f"The other model gives {other.estimate}."
     ) in text
 
 
 def test_a_failed_check_opens_the_report_and_ends_the_terminals_output(findings, capsys):
-    verdicts = (Verdict("One", "failed", "Too many die."), Verdict("Two", "passed", "Fine."))
-    verdicts += (Verdict("Three", "not run", "Too few."),)
-    checked = alone(findings, lives=(), checks=verdicts)
+    outcomes = (CheckOutcome("One", "failed", "Too many die."), CheckOutcome("Two", "passed", "Fine."))
+    outcomes += (CheckOutcome("Three", "not run", "Too few."),)
+    checked = alone(findings, lives=(), checks=outcomes)
     opening = text_of(render(checked).partition("<nav")[0])
     assert opening.index("Model ageing fails 1 check of fit (One). Too many die.") < opening.index("Answers")
     assert "Of 2 checks of fit, 1 found nothing wrong. 1 more could not be run" in opening
@@ -68,8 +68,10 @@ def test_a_failed_check_opens_the_report_and_ends_the_terminals_output(findings,
     assert capsys.readouterr().out.endswith(
         "Warning: Model ageing fails 1 check of fit (One). Too many die.\n"
     )
-    assert "No check of fit could be made on model ageing" in assurance(alone(findings, checks=verdicts[2:]))
-    assert "switched off for model ageing" in assurance(alone(findings, checks=None))
+    assert "No check of fit could be made on model ageing" in checks_summary(
+        alone(findings, checks=outcomes[2:])
+    )
+    assert "switched off for model ageing" in checks_summary(alone(findings, checks=None))
 
 
 def test_the_page_shows_every_number_of_the_results(findings, page):
@@ -129,7 +131,7 @@ def test_refusals_and_warnings_are_shown(findings):
 
 def test_a_study_without_lives_answers_with_its_rates(tmp_path):
     text = text_of(render(run(tmp_path, NO_LIFE + model("donor", "~ dage"))))
-    answers = text.partition("Observed moves")[0]
+    answers = text.partition("Observed transitions")[0]
     assert "1 -> 2 0.128 " in answers
     assert "The rates of model donor differ between people" in answers
     assert "3,968.80" in text

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.report.page import render
+from msestimate.report.html.page import render
 
 from studies import ROOT, command, edited, results, run, write
 
@@ -143,7 +143,7 @@ def test_a_fit_to_deaths_finds_the_truth_and_is_reused(tmp_path, deaths, truth):
     assert "trades with" in (tmp_path / "study-output" / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_life_table_needs_its_size_only_for_bands(tmp_path, deaths, truth):
+def test_a_life_table_needs_its_size_only_for_intervals(tmp_path, deaths, truth):
     table = pd.DataFrame({"age": deaths["age"], "qx": -np.expm1(-deaths["deaths"] / deaths["exposure"])})
     text = edited(FITTED, '"deaths"', '"life_table"\nclosing = "hold"').replace(
         "occurrence_exposure = false", ""

@@ -11,7 +11,7 @@ from study.test_kinds import COUNTS, DEATHS, EXPOSURES, SQUARE
 
 from msestimate import datasets
 from msestimate.study.analysis.runner import run_study
-from msestimate.study.file.reader import read_study
+from msestimate.study.check import read_study
 
 from studies import QUICK, command, edited, results, unchecked, write
 
@@ -145,8 +145,8 @@ def test_a_row_for_each_person_is_recognised_by_the_order_of_its_times(tmp_path)
     draft = tomllib.loads(drafted(tmp_path, people()).read_text("utf-8"))
     roles = ("entry", "last_healthy", "onset", "end", "fell_ill", "died")
     assert [draft["data"][role] for role in roles] == ["e", "l", "r", "t", "stroke", "dead"]
-    moves = ["healthy -> stroke", "healthy -> dead", "stroke -> dead"]
-    assert draft["models"]["first"]["transitions"] == dict.fromkeys(moves, "~ age")
+    transitions = ["healthy -> stroke", "healthy -> dead", "stroke -> dead"]
+    assert draft["models"]["first"]["transitions"] == dict.fromkeys(transitions, "~ age")
 
 
 def test_dates_of_milestones_are_recognised_by_their_headings(tmp_path):
@@ -161,7 +161,7 @@ def test_dates_of_milestones_are_recognised_by_their_headings(tmp_path):
     assert data == {"file": "my data.csv", "kind": "events", **expected}
 
 
-def test_paquid_goes_from_its_file_to_a_premium_with_a_band(tmp_path, outside_data):
+def test_paquid_goes_from_its_file_to_a_premium_with_an_interval(tmp_path, outside_data):
     data = shutil.copy(outside_data / "paquid_1000_dementia_death.csv", tmp_path)
     assert "To mend" not in command("init", data).output
     (study,) = tmp_path.glob("*.toml")

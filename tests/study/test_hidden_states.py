@@ -46,7 +46,7 @@ duration = 3
 """
 
 
-def test_the_chances_are_reported_and_records_are_written_only_on_request(tmp_path):
+def test_the_probabilities_are_reported_and_records_are_written_only_on_request(tmp_path):
     folder = tmp_path / "study-output"
     assert command("run", write(tmp_path, MISCLASSIFIED)).exit_code == 0
     assert [path.name for path in folder.glob("*.csv")] == ["results.csv"]

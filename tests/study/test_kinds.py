@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from pydantic import TypeAdapter
 
-from msestimate.report.page import render
+from msestimate.report.html.page import render
+from msestimate.study.errors import StudyError
 from msestimate.study.file import keys, models, questions, sources
 from msestimate.study.file.calls import Menu
-from msestimate.study.file.errors import StudyError
 
 from studies import ROOT, results, run
 
@@ -95,8 +95,8 @@ def test_makeham_a_models_own_family_and_crude_rates(tmp_path):
     """
     findings = run(tmp_path, text, DEATHS)
     table = results(findings)["estimate"]
-    law = table["m", "", "", "gompertz_makeham"].rename(lambda label: label.partition(": ")[2])
-    assert law.to_dict() == pytest.approx({"gamma": 0.002, "alpha": 0.04, "beta": -4.5}, rel=1e-3)
+    parameters = table["m", "", "", "gompertz_makeham"].rename(lambda label: label.partition(": ")[2])
+    assert parameters.to_dict() == pytest.approx({"gamma": 0.002, "alpha": 0.04, "beta": -4.5}, rel=1e-3)
     crude = table["", "", "", "occurrence_exposure", "by age: alive -> dead: 40"]
     assert crude == pytest.approx(DEATHS["deaths"][0] / 1e5)
     assert [model.fit.family for model in findings.models] == ["poisson", "quasi-poisson"]
@@ -115,7 +115,7 @@ def test_crude_rates_can_be_compared_without_a_model(tmp_path):
     """
     findings = run(tmp_path, text, data)
     test = results(findings)["estimate"].droplevel([0, 1, 2, 3])
-    # Given eight events, the chance of two or more in 35 of 660 years.
+    # Given eight events, the probability of two or more in 35 of 660 years.
     tail = 1 - (625 / 660) ** 8 - 8 * 35 / 660 * (625 / 660) ** 7
     assert test["equality_test first b -> c, second a -> c: p_value"] == pytest.approx(tail)
     assert render(findings).count("<img") == 2
@@ -201,7 +201,7 @@ def test_published_figures_need_no_data(tmp_path):
     assert not any("Refused" in warning for warning in findings.warnings)
     assert results(findings)["estimate"]["steps", "one", "", "rates", "well -> dead"] == pytest.approx(0.1)
     page = render(findings)
-    assert "band from the stated sample size" in page
+    assert "interval from the stated sample size" in page
     assert "likelihood" not in page
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from msestimate.core.errors import ModelError
-from msestimate.report.page import render
-from msestimate.study.file.errors import StudyError
+from msestimate.report.html.page import render
+from msestimate.study.errors import StudyError
 
 from studies import NO_CONTRACT, QUICK, edited, results, run
 
@@ -162,7 +162,7 @@ def test_a_chain_needs_no_model(table):
     assert chain["prevalence_cost", "years inf: mean"] == pytest.approx(6000)
 
 
-def test_a_portfolio_pools_chance(table):
+def test_a_portfolio_pools_process_risk(table):
     given = table["estimate"]["given"]
     assert given["portfolio book", "", "loss", "std"] == pytest.approx(
         20 * given["one", "care", "loss", "std"]
@@ -171,7 +171,7 @@ def test_a_portfolio_pools_chance(table):
     assert given["one", "care", "loaded_premium"].item() > PREMIUM
 
 
-def test_given_rates_have_no_bands_and_every_row_has_its_own_key(findings, table):
+def test_given_rates_have_no_intervals_and_every_row_has_its_own_key(findings, table):
     assert findings.warnings == ()
     assert table.index.is_unique
     assert table[["sd", "lower", "upper"]].isna().all(axis=None)
@@ -216,7 +216,7 @@ def test_a_scenarios_difference_is_paired(tmp_path):
     ("old", "new", "message"),
     [
         ("seed = 1", "seed = -1", r"\[models.constant\]: .*seed"),
-        ("seed = 1", 'family = "quasi-poisson"', r"\[models.constant\]: `family` is the law"),
+        ("seed = 1", 'family = "quasi-poisson"', r"\[models.constant\]: `family` is the"),
         ('state = "1"', 'state = "1"\nsojurn = true', r"Did you mean 'sojourn'"),
         ('state = "1"', 'state = "1"\nsojourn = { state = "2" }', r"sojourn: .*Did you mean 'states'"),
         ('state = "1"', 'state = "1"\nsojourn = "7"', r"\[lives.new_patient\] under .*`sojourn 7`.*'7'"),

@@ -1,7 +1,7 @@
 import pytest
 
-from msestimate.study.file.errors import StudyError
-from msestimate.study.file.reader import read_study
+from msestimate.study.check import read_study
+from msestimate.study.errors import StudyError
 
 from studies import EXAMPLE, QUICK, edited, write
 

@@ -17,8 +17,8 @@ CARE = np.array([0, 6000, 36000])
 
 def live_generator():
     q = np.zeros((4, 4))
-    for move, rate in MSM_RATES.items():
-        q[int(move[0]) - 1, int(move[-1]) - 1] = rate
+    for transition, rate in MSM_RATES.items():
+        q[int(transition[0]) - 1, int(transition[-1]) - 1] = rate
     return (q - np.diag(q.sum(axis=1)))[:3, :3]
 
 

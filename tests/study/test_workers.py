@@ -7,7 +7,7 @@ import pytest
 from study.test_appraisal import CELLS, TWO
 
 import msestimate as ms
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 from msestimate.study.file.models import Model
 
 from studies import command, edited, write

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from msestimate import datasets
 from msestimate.cli import app
 from msestimate.study.analysis.runner import run_study
-from msestimate.study.file.reader import read_study
+from msestimate.study.check import read_study
 from msestimate.study.output.result_files import results_table
 
 ROOT = Path(__file__).parents[2]
@@ -46,7 +46,9 @@ NO_LIFE = QUICK.partition("[lives")[0]
 
 def model(name, formula):
     """A further model, with `formula` on the two ways out of state 1."""
-    others = "".join(f'"{move}" = "~ 1"\n' for move in ("2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"))
+    others = "".join(
+        f'"{transition}" = "~ 1"\n' for transition in ("2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4")
+    )
     return f'\n[models.{name}.transitions]\n"1 -> 2" = "{formula}"\n"1 -> 4" = "{formula}"\n{others}'
 
 

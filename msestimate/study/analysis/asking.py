@@ -10,8 +10,8 @@ from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
 from msestimate.plotting.svg import image_of
 from msestimate.report.findings import Refusal, Result
-from msestimate.report.warning_log import WarningLog
-from msestimate.study.file.calls import Ask
+from msestimate.study.file.calls import Ask, called
+from msestimate.study.warning_log import WarningLog
 
 T = TypeVar("T")
 
@@ -26,9 +26,9 @@ class RestsOnRefusalError(ModelError):
 class Asker:
     """Asks about one place in a study."""
 
-    rehearsing: ClassVar[bool] = False  # if so, only what the study spells out is asked
+    is_dry_run: ClassVar[bool] = False  # if so, only what the study spells out is asked
 
-    doubts: WarningLog
+    log: WarningLog
     place: str
 
     def about(self, part: str, table: str = "") -> "Asker":
@@ -38,16 +38,16 @@ class Asker:
     def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
         # `check_study` has found the user's mistakes by now, so an error here is about the fitted rates.
         try:
-            with self.doubts.about(self.place):
+            with self.log.about(self.place):
                 return question()
         except ModelError as reason:
-            self.doubts.add(self.place, f"Refused to give {what}. {reason}")
+            self.log.add(self.place, f"Refused to give {what}. {reason}")
             return Refusal(str(reason))
 
     def unasked(self, question: Callable[[], T]) -> T | Refusal:
         """For a figure that the study did not ask for. Its refusal stands in its place, and is no warning."""
         try:
-            with self.doubts.about(self.place):
+            with self.log.about(self.place):
                 return question()
         except ModelError as reason:
             return Refusal(str(reason))
@@ -63,7 +63,7 @@ def answers(
     """A result for each question, and for each question about its answer. `within` opens their names."""
     for ask in asks:
         is_plot = "ax" in ask.question.parameters
-        if asker.rehearsing and ask.default:
+        if asker.is_dry_run and ask.default:
             continue
         result = _named(ask, within)
         what = f"`{' '.join(filter(None, (result.quantity, result.label.rstrip(':'))))}`"
@@ -88,24 +88,6 @@ def one_by_one(lives: Any) -> list[tuple[Result, Any]]:
         return [(TOP, lives)]
     names = names_of(lives.coords)
     return [(Result("", f"{who}:", f"For {who}"), life) for who, life in zip(names, lives, strict=True)]
-
-
-def called(ask: Ask, context: Mapping[str, Any], subject: Any) -> Any:
-    if isinstance(subject, Lives):
-        return subject.map(partial(called, ask, context))
-    question, name = ask.question, ask.question.function.__name__
-    arguments = {key: value for key, value in context.items() if key in question.parameters} | {
-        **ask.arguments
-    }
-    if question.of:
-        subject = question.of(subject, **context)
-    if question.parameters[0] != "self":
-        found = question.function(subject, **arguments)
-    elif hasattr(subject, name):
-        found = getattr(subject, name)(**arguments)
-    else:
-        raise ModelError(f"This kind of model has no `{name}`. Leave it out.")
-    return question.shown(found) if question.shown else found
 
 
 def _drawn(ask: Ask, context: Mapping[str, Any], subject: Any) -> str:

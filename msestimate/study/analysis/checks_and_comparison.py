@@ -1,4 +1,4 @@
-"""How well a study's models fit: the checks of each, and their comparison. Neither can sink a run."""
+"""How well a study's models fit: the checks of each, and their comparison. A failure here stops no run."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -15,8 +15,16 @@ from msestimate.inference.comparison.cross_validation import cross_validate
 from msestimate.inference.diagnostics.results import Check, Checks
 from msestimate.plotting.fitted_and_observed import plot_observed_rates
 from msestimate.plotting.svg import image_of
-from msestimate.report.findings import Answer, Comparison, ModelFindings, Refusal, Result, SideBySide, Verdict
-from msestimate.report.sentences import expectancy_name, total_of
+from msestimate.report.findings import (
+    Answer,
+    CheckOutcome,
+    Comparison,
+    ModelFindings,
+    Refusal,
+    Result,
+    SideBySide,
+)
+from msestimate.report.text.sentences import expectancy_name, total_of
 from msestimate.study.analysis.asking import Asker
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import Study
@@ -27,25 +35,25 @@ _ALWAYS_DRAWN = ("prevalence", "survival", "occupancy", "residuals", "life table
 _COUNTS = ["observed", "expected", "lower", "upper"]
 _MOST_PLOTS = 8  # of observed rates, one for each state that is left
 _BETWEEN_VISITS = (
-    "A move is counted from one sighting to the next, so it may hide others. These figures check the rates, "
-    "and differ from them."
+    "A transition is counted from one observation to the next, so it may hide others. These figures check "
+    "the rates, and differ from them."
 )
 
 
 def with_checks(model: Model, found: ModelFindings, asker: Asker) -> ModelFindings:
-    """The findings with each check's verdict, and with the observed rates beside the model's."""
+    """The findings with each check's outcome, and with the observed rates beside the model's."""
     assert model.check is not None
-    with asker.doubts.about(asker.place):
+    with asker.log.about(asker.place):
         checks = _attempt(partial(found.fit.check, model.data, results=_as_one(found), **model.check))
     if isinstance(checks, Refusal):
-        asker.doubts.add(asker.place, f"The checks of fit could not be made. {checks.reason}")
-        return replace(found, checks=(Verdict("every check", "not run", checks.reason),))
-    verdicts = [_verdict(check) for check in sorted(checks.values(), key=lambda check: check.ok)]
-    verdicts += [Verdict(name, "not run", reason) for name, reason in checks.skipped.items()]
+        asker.log.add(asker.place, f"The checks of fit could not be made. {checks.reason}")
+        return replace(found, checks=(CheckOutcome("every check", "not run", checks.reason),))
+    outcomes = [_outcome(check) for check in sorted(checks.values(), key=lambda check: check.ok)]
+    outcomes += [CheckOutcome(name, "not run", reason) for name, reason in checks.skipped.items()]
     observed = () if found.curve else _attempt(lambda: tuple(_against_observed(checks)))
     if isinstance(observed, Refusal):
         observed = (Result("", "", "The observed rates", observed),)
-    return replace(found, checks=tuple(verdicts), check_notes=checks.notes, observed_rates=observed)
+    return replace(found, checks=tuple(outcomes), check_notes=checks.notes, observed_rates=observed)
 
 
 def _as_one(found: ModelFindings) -> list[Estimate]:
@@ -58,14 +66,14 @@ def _as_one(found: ModelFindings) -> list[Estimate]:
     return [Estimate(values, ensemble, name="", coords={"result": list(known)})]
 
 
-def _verdict(check: Check) -> Verdict:
+def _outcome(check: Check) -> CheckOutcome:
     def plot(ax: Any) -> None:
         check.plot(ax).set_title("", loc="left")
 
     image = _attempt(partial(image_of, plot)) if not check.ok or check.name.startswith(_ALWAYS_DRAWN) else ""
     outcome: Any = "passed" if check.ok else "failed"
     image = "" if isinstance(image, Refusal) else image
-    return Verdict(check.name, outcome, check.message, check.advice, check.about, check.table, image)
+    return CheckOutcome(check.name, outcome, check.message, check.advice, check.about, check.table, image)
 
 
 def _against_observed(checks: Checks) -> Iterator[Result]:
@@ -83,7 +91,7 @@ def _against_observed(checks: Checks) -> Iterator[Result]:
         for check, clock in [*by_clock, *pooled][:1]:
             rates = _observed_rates(check.table, clock)
             yield Result(
-                "", "", f"Observed and expected moves for each person-year{ending}", rates, notes=notes
+                "", "", f"Observed and expected transitions for each person-year{ending}", rates, notes=notes
             )
             yield from _by_origin(rates, ending) if clock else ()
 
@@ -103,8 +111,8 @@ def _by_origin(rates: pd.DataFrame, ending: str) -> Iterator[Result]:
     origins = rates.index.get_level_values("transition").str.partition(" -> ", expand=False).str[0]
     for origin in origins.unique()[:_MOST_PLOTS]:
         title = (
-            f"Moves out of {origin}{ending}. The line is what the model expects of the same people. If it is "
-            "right, 19 points in 20 lie in the band."
+            f"Transitions out of {origin}{ending}. The line is what the model expects of the same people. If "
+            "it is right, 19 points in 20 lie in the band."
         )
         yield Result("", "", title, image=image_of(partial(plot_observed_rates, rates[origins == origin])))
 
@@ -114,27 +122,27 @@ def comparison_of(
     models: Sequence[ModelFindings],
     asker: Asker,
     announce: Callable[[str], None],
-    **effort: Any,
+    **options: Any,
 ) -> Comparison:
-    """`effort` has the executor and whether to show progress."""
+    """`options` has the executor and whether to show progress."""
     if study.compare is None and study.cross_validate is None:
         return Comparison()
     fits = {it.name: it.fit for it in models}
-    groups, rankings, notes = study.rivals, [], []
+    groups, rankings, notes = study.comparable_models, [], []
     ways: list[tuple[str, Callable[..., pd.DataFrame]]] = []
     if study.compare is not None:
         ways.append(("Comparing", partial(compare, **study.compare)))
     if study.cross_validate is not None:
-        ways.append(("Cross-validating", partial(cross_validate, **study.cross_validate, **effort)))
+        ways.append(("Cross-validating", partial(cross_validate, **study.cross_validate, **options)))
     for names in groups:
         for doing, rank in ways:
             announce(f"{doing} models {', '.join(names)}.")
-            with asker.doubts.about("The comparison"):
+            with asker.log.about("The comparison"):
                 ranking = _attempt(partial(rank, {name: fits[name] for name in names}))
             if isinstance(ranking, Refusal):
                 notes.append(f"{doing} models {quoted(names)} was not possible. {ranking.reason}")
                 if doing != "Comparing" or study.compare:  # the study asked for it
-                    asker.doubts.add("The comparison", notes[-1])
+                    asker.log.add("The comparison", notes[-1])
             else:
                 rankings.append(ranking)
     fitted = [name for name, model in study.models.items() if model.is_estimated]

@@ -16,19 +16,24 @@ from msestimate.inference.fit.base import Fit
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
-from msestimate.report.warning_log import WarningLog
-from msestimate.study.analysis.aging_facts import curve_facts
 from msestimate.study.analysis.asking import Asker, answers
 from msestimate.study.analysis.calibrated_costs import with_costs
 from msestimate.study.analysis.checks_and_comparison import comparison_of, with_checks
-from msestimate.study.analysis.fit_facts import fit_facts, priors_of, rates_vary
-from msestimate.study.analysis.projection import project
-from msestimate.study.analysis.topics import contract_topics, further_topics, life_asks, standalone_topics
-from msestimate.study.file.errors import Problems, StudyError, within
+from msestimate.study.analysis.dry_run import check_study, needs_no_fitting
+from msestimate.study.analysis.fit_exhibits import fit_facts, priors_of, rates_vary
+from msestimate.study.analysis.further_results import (
+    contract_topics,
+    further_topics,
+    life_asks,
+    standalone_topics,
+)
+from msestimate.study.analysis.mortality_curve import curve_facts
+from msestimate.study.analysis.single_life import project
+from msestimate.study.errors import Problems, StudyError, within
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import Study
-from msestimate.study.file.validation import check_study, is_the_fit
-from msestimate.study.output.saved_fits import KeptFits
+from msestimate.study.output.saved_fits import SavedFits
+from msestimate.study.warning_log import WarningLog
 
 Announce = Callable[[str], None]
 
@@ -39,11 +44,11 @@ _DIFFERENT_ROWS = (
 
 
 @dataclass(frozen=True)
-class _Means:
+class _RunOptions:
     """How a run is carried out, which changes none of its results."""
 
     announce: Announce
-    kept: KeptFits | None
+    kept: SavedFits | None
     executor: Executor
     progress: bool
 
@@ -52,38 +57,38 @@ def run_study(
     study: Study,
     *,
     announce: Announce = lambda _: None,
-    kept: KeptFits | None = None,
+    kept: SavedFits | None = None,
     executor: Executor = None,
     progress: bool = True,
 ) -> Findings:
     """Check the whole study, and only then fit it. `announce` is told of each slow step."""
     with ExitStack() as stack:
-        stand_ins = check_study(study)
+        unfitted = check_study(study)
         if executor is None and study.scheduler is not None:
             announce(f"Connecting to the scheduler at {study.scheduler}. Its workers will be sent the data.")
             with within("`scheduler`"):
                 executor = stack.enter_context(connected(study.scheduler))
-        return _findings(study, stand_ins, _Means(announce, kept, executor, progress))
+        return _findings(study, unfitted, _RunOptions(announce, kept, executor, progress))
 
 
-def _findings(study: Study, stand_ins: Mapping[str, Fit], means: _Means) -> Findings:
+def _findings(study: Study, unfitted: Mapping[str, Fit], options: _RunOptions) -> Findings:
     asker = Asker(WarningLog(), "")
     for place, warning in study.warnings:
-        asker.doubts.add(place, warning)
+        asker.log.add(place, warning)
     data = []
     for source in study.sources:
         own = asker.about(f"data {source.name}")
         data.append(
             DataFindings(source.name, source.data, source.notes, (*answers(source.data, source.asks, own),))
         )
-    fits = _fit_all(study, stand_ins, asker.doubts, means)
+    fits = _fit_all(study, unfitted, asker.log, options)
     if _rows_differ(study, fits):
-        asker.doubts.add("The models", _DIFFERENT_ROWS)
+        asker.log.add("The models", _DIFFERENT_ROWS)
     models = tuple(
-        _value(study, name, fit, asker.about(f"model {name}"), means) for name, fit in fits.items()
+        _value(study, name, fit, asker.about(f"model {name}"), options) for name, fit in fits.items()
     )
     comparison = comparison_of(
-        study, models, asker, means.announce, executor=means.executor, progress=means.progress
+        study, models, asker, options.announce, executor=options.executor, progress=options.progress
     )
     topics = tuple(standalone_topics(study, asker))
     return Findings(
@@ -95,67 +100,71 @@ def _findings(study: Study, stand_ins: Mapping[str, Fit], means: _Means) -> Find
         notes=tuple(dict.fromkeys(study.inputs.notes)),
         models=models,
         topics=topics,
-        warnings=tuple(asker.doubts),
+        warnings=tuple(asker.log),
         comparison=comparison,
     )
 
 
-def _fit_all(study: Study, stand_ins: Mapping[str, Fit], doubts: WarningLog, means: _Means) -> dict[str, Fit]:
+def _fit_all(
+    study: Study, unfitted: Mapping[str, Fit], log: WarningLog, options: _RunOptions
+) -> dict[str, Fit]:
     """A model that fails does not stop the others, which are kept for the next run."""
-    ready: dict[str, Fit | ValueError] = dict(_kept_fits(study, means))
-    if means.executor is not None:
-        ready |= _fit_on_workers(study, [name for name in study.models if name not in ready], means)
+    ready: dict[str, Fit | ValueError] = dict(_kept_fits(study, options))
+    if options.executor is not None:
+        ready |= _fit_on_workers(study, [name for name in study.models if name not in ready], options)
     fits: dict[str, Fit] = {}
     problems = Problems()
     for name, model in study.models.items():
         if not set(model.uses.values()) <= set(fits):
             continue
-        with problems.within(f"[fit] of [models.{name}]"), doubts.about(f"Model {name}"):
-            found = ready.get(name) or _fit_here(study, name, stand_ins, fits, means)
+        with problems.within(f"[fit] of [models.{name}]"), log.about(f"Model {name}"):
+            found = ready.get(name) or _fit_here(study, name, unfitted, fits, options)
             if isinstance(found, ValueError):
                 raise found
             fits[name] = model.with_data(found)
             for warning in found.warnings:
-                doubts.add(f"Model {name}", warning)
+                log.add(f"Model {name}", warning)
     problems.tell()
     return fits
 
 
-def _kept_fits(study: Study, means: _Means) -> Iterator[tuple[str, Fit]]:
+def _kept_fits(study: Study, options: _RunOptions) -> Iterator[tuple[str, Fit]]:
     for name, model in study.models.items():
-        fit = means.kept and means.kept.find(name, model.fingerprint(study.models))
+        fit = options.kept and options.kept.find(name, model.fingerprint(study.models))
         if fit and not model.is_average and not _needs_subjects(study, model, fit):
-            means.announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
+            options.announce(f"Reusing the fit of model {name}, whose inputs have not changed.")
             yield name, fit
 
 
 def _fit_here(
-    study: Study, name: str, stand_ins: Mapping[str, Fit], others: Mapping[str, Fit], means: _Means
+    study: Study, name: str, unfitted: Mapping[str, Fit], others: Mapping[str, Fit], options: _RunOptions
 ) -> Fit:
     model = study.models[name]
-    means.announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
-    if is_the_fit(model, study.models):
-        fit = stand_ins[name]
+    options.announce(f"{'Sampling' if model.method in ('bayes', 'prior') else 'Fitting'} model {name}.")
+    if needs_no_fitting(model, study.models):
+        fit = unfitted[name]
     elif model.bootstrap is None:
-        fit = _fit(model if means.progress else model.quiet(), others)
+        fit = _fit(model if options.progress else model.quiet(), others)
     else:
         with collected_warnings():  # the bootstrap keeps those that it does not settle
             plain: Any = _fit(model, others)
-        means.announce(f"Bootstrapping model {name}.")
-        fit = plain.bootstrap(**model.bootstrap, executor=means.executor, progress=means.progress)
-    _keep(study, means, (name, fit))
+        options.announce(f"Bootstrapping model {name}.")
+        fit = plain.bootstrap(**model.bootstrap, executor=options.executor, progress=options.progress)
+    _keep(study, options, (name, fit))
     return fit
 
 
-def _fit_on_workers(study: Study, names: list[str], means: _Means) -> dict[str, Fit | ValueError]:
+def _fit_on_workers(study: Study, names: list[str], options: _RunOptions) -> dict[str, Fit | ValueError]:
     """The models that are fitted to data. A bootstrap shares out its resamples instead."""
     models = {name: study.models[name] for name in names}
     tasks = [(name, it.quiet()) for name, it in models.items() if it.sources and it.bootstrap is None]
     if tasks:
-        means.announce(f"Fitting model {', '.join(name for name, _ in tasks)} on the workers.")
-    keep = partial(_keep, study, means)
+        options.announce(f"Fitting model {', '.join(name for name, _ in tasks)} on the workers.")
+    keep = partial(_keep, study, options)
     return dict(
-        run_all(_attempt, tasks, executor=means.executor, progress=means.progress, label="Models", then=keep)
+        run_all(
+            _attempt, tasks, executor=options.executor, progress=options.progress, label="Models", then=keep
+        )
     )
 
 
@@ -169,10 +178,10 @@ def _attempt(task: tuple[str, Model]) -> tuple[str, Fit | ValueError]:
         return name, mistake
 
 
-def _keep(study: Study, means: _Means, outcome: tuple[str, Fit | ValueError]) -> None:
+def _keep(study: Study, options: _RunOptions, outcome: tuple[str, Fit | ValueError]) -> None:
     name, fit = outcome
-    if means.kept and isinstance(fit, Fit):
-        means.kept.keep(name, study.models[name].fingerprint(study.models), fit)
+    if options.kept and isinstance(fit, Fit):
+        options.kept.keep(name, study.models[name].fingerprint(study.models), fit)
 
 
 def _fit(model: Model, others: Mapping[str, Fit]) -> Fit:
@@ -202,7 +211,7 @@ def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
     return any(len(fingerprints) > 1 for fingerprints in seen.values())
 
 
-def _value(study: Study, name: str, fit: Fit, asker: Asker, means: _Means) -> ModelFindings:
+def _value(study: Study, name: str, fit: Fit, asker: Asker, options: _RunOptions) -> ModelFindings:
     rates = None if rates_vary(fit) else asker.ask("the rates", fit.rates)
     facts = tuple(fit_facts(study.models[name], fit, asker))
     curve = tuple(curve_facts(study.models[name], fit, asker)) if isinstance(fit, AgingFit) else ()
@@ -210,7 +219,7 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, means: _Means) -> Mo
     study, topics = with_costs(study, fit, asker)
     lives, projections = {}, []
     for title, person in study.lives.items():
-        means.announce(f"Valuing life {title} under model {name}.")
+        options.announce(f"Valuing life {title} under model {name}.")
         own = asker.about(f"life {title}")
         life = lives[title] = own.ask("any result", partial(person.life, fit))
         if isinstance(life, Lives) or (isinstance(life, Refusal) and person.is_many):
@@ -226,5 +235,5 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, means: _Means) -> Mo
     model = study.models[name]
     if not model.is_estimated or model.check is None:
         return replace(found, checks=None if model.is_estimated else ())
-    means.announce(f"Checking the fit of model {name}.")
+    options.announce(f"Checking the fit of model {name}.")
     return with_checks(model, found, asker)

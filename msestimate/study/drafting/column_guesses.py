@@ -5,9 +5,9 @@ import pandas as pd
 
 from msestimate.observations.files.table import Table
 from msestimate.observations.tables.count_matrix import as_square
-from msestimate.study.drafting.event_time_guesses import guess_milestones
+from msestimate.study.drafting.event_time_guesses import guess_event_times
 from msestimate.study.drafting.headings import Guesses, named, words
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 
 _MOST_STATES = 10
 _LONGEST_LIFE = 125
@@ -32,17 +32,17 @@ def guess_columns(table: Table) -> Guesses:
     guesses = Guesses()
     if as_square(table, indexed=False) is not None:
         guesses.add("kind", "counts", "a square table of people, by earlier state (rows) and later state")
-        guesses.add("interval", 1, "the years between the two sightings")
+        guesses.add("interval", 1, "the years between the two observations")
         return guesses
-    milestones = guess_milestones(frame)
-    if milestones and named(frame, ["subject", "entry"]):
-        return milestones
+    event_times = guess_event_times(frame)
+    if event_times and named(frame, ["subject", "entry"]):
+        return event_times
     guesses.add("kind", "panel", "a row for each person and visit")
     try:
         _panel(frame, guesses)
     except StudyError:
-        if milestones:
-            return milestones
+        if event_times:
+            return event_times
         raise
     return guesses
 
@@ -56,7 +56,7 @@ def _cells(frame: pd.DataFrame, kind: str, found: dict[str, str]) -> Guesses:
             role, name, "in years, by its heading" if role in ("exposure", "interval") else "by its heading"
         )
     if kind == "counts" and "interval" not in guesses.values:
-        guesses.add("interval", 1, "the years between the two sightings")
+        guesses.add("interval", 1, "the years between the two observations")
     ages = frame[guesses.values["age"]] if "age" in guesses.values else None
     if ages is not None and "width" not in guesses.values and pd.api.types.is_numeric_dtype(ages):
         steps = np.diff(np.unique(ages.dropna()))

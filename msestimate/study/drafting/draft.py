@@ -16,13 +16,13 @@ from msestimate.core.errors import DataError
 from msestimate.observations.files.table import read_table
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
-from msestimate.report.warning_log import WarningLog
+from msestimate.study.analysis.dry_run import check_study
+from msestimate.study.check import read_study
 from msestimate.study.drafting.column_guesses import guess_columns
 from msestimate.study.drafting.headings import Guesses
-from msestimate.study.file.errors import StudyError, within
-from msestimate.study.file.reader import read_study
+from msestimate.study.errors import StudyError, within
 from msestimate.study.file.sources import KINDS
-from msestimate.study.file.validation import check_study
+from msestimate.study.warning_log import WarningLog
 
 _UNKNOWN_STATE = re.compile(r"-1|-9+|99+|\?|unknown|censored|lost", re.IGNORECASE)
 # Options that a reader's error may offer, and that a draft can take up.
@@ -30,7 +30,7 @@ _REMEDIES = {
     "missing": ("drop", "some rows lack a value, and are left out"),
     "ties": ("visit_first", "some visits fall at the very time of a death"),
 }
-_OVERDISPERSED = '# family = "quasi-poisson" # widens the bands, if the run warns of overdispersion'
+_OVERDISPERSED = '# family = "quasi-poisson" # widens the intervals, if the run warns of overdispersion'
 _ENOUGH_FOR_A_SLOPE = 30  # events
 
 
@@ -70,7 +70,10 @@ def _draft(path: Path, study: Path) -> str:
             data = _with_kinds_of_row(path, data, frame, guesses)
         model = _model(data, guesses)
     except DataError:  # the check will name the fault
-        model = ["[models.first]", 'transitions = ["well -> dead"] # GUESS: the moves could not be read']
+        model = [
+            "[models.first]",
+            'transitions = ["well -> dead"] # GUESS: the transitions could not be read',
+        ]
     used = {value for value in guesses.values.values() if isinstance(value, str)}
     others = [name for name in frame.columns if name not in used]
     is_square = guesses.values["kind"] == "counts" and "count" not in guesses.values
@@ -114,7 +117,7 @@ def _read(path: Path, guesses: Guesses) -> Any:
 def _with_kinds_of_row(path: Path, panel: Any, frame: pd.DataFrame, guesses: Guesses) -> Any:
     """The panel again, with its codes for an unknown state and its dated deaths."""
     unknown = [state for state in panel.states if _UNKNOWN_STATE.fullmatch(state)]
-    live = {origin for origin, _ in _moves(panel)}
+    live = {origin for origin, _ in _transition_counts(panel)}
     ends = [state for state in panel.states if state not in (*live, *unknown)]
     if unknown:
         alive = [state for state in panel.states if state not in (*ends, *unknown)]
@@ -131,12 +134,12 @@ def _with_kinds_of_row(path: Path, panel: Any, frame: pd.DataFrame, guesses: Gue
         guesses.add(
             "exact_entry", ends, "nobody leaves these, so they are taken as deaths with an exact date"
         )
-    guesses.add("exact", False, "states are seen only at visits. Write true if every move has its own row")
+    guesses.add("exact", False, "states are seen only at visits. Write true if each transition has a row")
     return _read(path, guesses)
 
 
-def _moves(data: Any) -> dict[tuple[str, str], float]:
-    """How often each move was seen. Exposures also have those that were only at risk."""
+def _transition_counts(data: Any) -> dict[tuple[str, str], float]:
+    """How often each transition was seen. Exposures also have those that were only at risk."""
     if isinstance(data, Exposures):
         return dict(
             data.to_frame().groupby(["from", "to"], sort=False, observed=True)["events"].sum().items()
@@ -155,27 +158,31 @@ def _ages(data: Any, kind: str) -> list[float]:
 
 
 def _model(data: Any, guesses: Guesses) -> list[str]:
-    moves = {move: n for move, n in _moves(data).items() if set(move) <= set(data.states)}
-    if not moves:
-        raise StudyError("Nobody moves between states in these data, so there is no model to draft.")
-    live = list(dict.fromkeys(origin for origin, _ in moves))
+    transitions = {
+        transition: n
+        for transition, n in _transition_counts(data).items()
+        if set(transition) <= set(data.states)
+    }
+    if not transitions:
+        raise StudyError("Nobody changes state in these data, so there is no model to draft.")
+    live = list(dict.fromkeys(origin for origin, _ in transitions))
     ages = _ages(data, guesses.values["kind"])
     by_age = len(ages) > 2
     lines = ['# The log of each rate, such as "~ 1" (constant), "~ age + sex" or "~ makeham(age)".']
     lines.append("[models.first.transitions]")
-    for (a, b), n in moves.items():
+    for (a, b), n in transitions.items():
         formula = "~ age" if by_age and n >= _ENOUGH_FOR_A_SLOPE else "~ 1"
         line = f"{_toml(f'{a} -> {b}')} = {_toml(formula)} # GUESS: {n:,.0f} seen"
-        # Each step of a detour is commoner than the move that it explains, so leaving moves out cuts no path.
-        detour = [c for c in live if min(moves.get((a, c), 0), moves.get((c, b), 0)) > n]
+        # Each step of a detour is commoner than the jump that it explains, so leaving that out cuts no path.
+        detour = [c for c in live if min(transitions.get((a, c), 0), transitions.get((c, b), 0)) > n]
         if detour and b in live and not isinstance(data, Exposures):
-            line = f"# {line}, perhaps by way of {_toml(detour[0])} between sightings"
+            line = f"# {line}, perhaps by way of {_toml(detour[0])} between visits"
         lines.append(line)
-    start = max(live, key=lambda state: sum(n for (a, _), n in moves.items() if a == state))
+    start = max(live, key=lambda state: sum(n for (a, _), n in transitions.items() if a == state))
     lines += ["", "[lives.first]", f"state = {_toml(start)} # GUESS: the state that is left most often"]
     if by_age:
         lines.append(f"age = {np.ceil(np.median(ages)):g} # GUESS: the middle of the ages")
-    if all(b in live for _, b in moves):
+    if all(b in live for _, b in transitions):
         lines.append("horizon = 10 # GUESS: years to count, since nobody dies in these data")
     return [
         *lines,

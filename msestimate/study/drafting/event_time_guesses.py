@@ -1,4 +1,4 @@
-"""Which column is which, in a table with one row for each person and the times of their milestones."""
+"""Which column is which, in a table with one row for each person and the times of their events."""
 
 from itertools import combinations
 
@@ -22,7 +22,7 @@ _NEARLY_ALL = 0.98  # of rows: a few faulty ones are for the reader to name
 _RELATED = 0.2  # the least correlation of two times, without which a covariate could pass for one
 
 
-def guess_milestones(frame: pd.DataFrame) -> Guesses | None:
+def guess_event_times(frame: pd.DataFrame) -> Guesses | None:
     """The keys of `Panel.from_events`, or None if the table has no such times."""
     subject = named(frame, ["subject"]).get("subject")
     if subject and not frame[subject].is_unique:

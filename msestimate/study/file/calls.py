@@ -2,7 +2,7 @@
 
 A table's keys are the arguments of one function, and the names in a `Menu` of questions about its result.
 A question is another function, so its value is again such a table. The functions are listed in
-`questions.py`, `sources.py`, `models.py` and `entries.py`.
+`questions.py`, `sources.py`, `models.py` and `sections.py`.
 """
 
 import hashlib
@@ -10,14 +10,17 @@ import inspect
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
 import pandas as pd
 
+from msestimate.actuarial.life.lives import Lives
+from msestimate.core.errors import ModelError
 from msestimate.observations.files.table import read_table
-from msestimate.study.file.errors import Problems, StudyError
+from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.keys import Keys, checked, key, keys_of, optional, shown, table_of
 
 CONTEXT = ("ax", "contract", "life", "sources")  # arguments that the study fills in
@@ -59,6 +62,13 @@ class Menu:
     questions: Mapping[str, "Question"] = field(default_factory=dict)
     defaults: Mapping[str, Any] = field(default_factory=dict)  # asked unless the study says otherwise
 
+    def defaults_beside(self, asked: Collection[str]) -> dict[str, Any]:
+        """Without those that the study asks under another key, since a method may have two."""
+        replaced = {self.questions[name].function for name in asked if name not in self.defaults}
+        return {
+            name: it for name, it in self.defaults.items() if self.questions[name].function not in replaced
+        }
+
 
 @dataclass(frozen=True)
 class Question:
@@ -88,13 +98,32 @@ class Question:
 
 @dataclass(frozen=True)
 class Ask:
-    """A question with its arguments."""
+    """A question with its arguments: one call to make."""
 
     question: Question
     arguments: Mapping[str, Any] = field(default_factory=dict)
     label: str = ""  # what tells it from the same question with other arguments
     then: tuple["Ask", ...] = ()
     default: bool = False  # the study did not ask for it
+
+
+def called(ask: Ask, context: Mapping[str, Any], subject: Any) -> Any:
+    """The answer of `subject`. `context` has the arguments that the study fills in."""
+    if isinstance(subject, Lives):
+        return subject.map(partial(called, ask, context))
+    question, name = ask.question, ask.question.function.__name__
+    arguments = {key: value for key, value in context.items() if key in question.parameters} | {
+        **ask.arguments
+    }
+    if question.of:
+        subject = question.of(subject, **context)
+    if question.parameters[0] != "self":
+        found = question.function(subject, **arguments)
+    elif hasattr(subject, name):
+        found = getattr(subject, name)(**arguments)
+    else:
+        raise ModelError(f"This kind of model has no `{name}`. Leave it out.")
+    return question.shown(found) if question.shown else found
 
 
 def read_call(
@@ -108,7 +137,7 @@ def read_call(
     asks: list[Ask] = []
     with problems.within():
         arguments = _arguments(table, keys, inputs, questions)
-    for name, value in {**menu.defaults, **asked}.items():
+    for name, value in {**menu.defaults_beside(asked), **asked}.items():
         with problems.within(name):
             asks += [replace(ask, default=name not in asked) for ask in _asks(questions[name], value, inputs)]
     problems.tell()

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from msestimate.core.errors import choices
-from msestimate.study.file.errors import Problems, StudyError
+from msestimate.study.errors import Problems, StudyError
 
 Keys = dict[str, inspect.Parameter]
 

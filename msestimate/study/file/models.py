@@ -23,8 +23,8 @@ from msestimate.models.published.known_rates import known
 from msestimate.models.published.life_tables import life_table, rate_table
 from msestimate.models.published.mortality_split import split_mortality
 from msestimate.models.published.transition_matrix import transition_matrix
+from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.calls import Ask, Inputs, Menu, read_call
-from msestimate.study.file.errors import Problems, StudyError
 from msestimate.study.file.keys import Keys, checked, chosen, keys_of, optional, switch, table_of
 from msestimate.study.file.questions import AGING_FIT, FIT
 from msestimate.study.file.sources import Source
@@ -41,8 +41,8 @@ _GIVEN = optional(given=str | dict[str, float])
 
 @dataclass(frozen=True)
 class Kind:
-    make: Callable[..., Any]  # a model; or the fit itself, if there is no `stand_in`
-    stand_in: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
+    make: Callable[..., Any]  # a model; or the fit itself, if there is no `unfitted`
+    unfitted: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
     model_class: type[MultiState | PhaseTypeAging] = MultiState  # whose methods fit it
     menu: Menu = FIT
 
@@ -186,7 +186,7 @@ def read_model(
     keys = keys_of(kind.make)
     if kind_name in AGING_KINDS and "given" in table:
         kind, keys = Kind(partial(_given, kind.make), menu=kind.menu), keys | _GIVEN
-    if kind.stand_in:
+    if kind.unfitted:
         return _to_be_fitted(kind_name, table, keys, inputs, fitting, sources)
     if kind.make is average:
         return _to_be_averaged(table, keys, inputs, earlier)
@@ -250,7 +250,7 @@ def _to_be_fitted(
 def _chosen_sources(wanted: str | list[str] | None, sources: list[Source]) -> tuple[Source, ...]:
     if not sources:
         published = ", ".join(
-            f'"{name}"' for name, kind in KINDS.items() if not kind.stand_in and kind.make is not average
+            f'"{name}"' for name, kind in KINDS.items() if not kind.unfitted and kind.make is not average
         )
         raise StudyError(
             f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}. "

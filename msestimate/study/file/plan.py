@@ -131,11 +131,11 @@ class Study:
     warnings: list[tuple[str, str]] = field(default_factory=list)  # from reading, each with its place
 
     @property
-    def rivals(self) -> list[list[str]]:
+    def comparable_models(self) -> list[list[str]]:
         """The sets of models that one table can rank."""
         groups: dict[object, list[str]] = {}
         for name, model in self.models.items():
             if model.is_estimated:
-                alike = tuple(source.name for source in model.sources), model.method == "mle"
-                groups.setdefault(alike, []).append(name)
+                key = tuple(source.name for source in model.sources), model.method == "mle"
+                groups.setdefault(key, []).append(name)
         return [names for names in groups.values() if len(names) > 1]

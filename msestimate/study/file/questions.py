@@ -27,9 +27,19 @@ from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.observations.panel.panel import Panel
 from msestimate.study.file.calls import Ask, Menu, Question
 
+# A second key for the same question. Its rows in results.csv bear the key that was used, and a question that
+# is asked by default keeps the older key, so that existing studies give the labels that they always gave.
+_OLDER_KEYS = {
+    "expected_transitions": "moves",
+    "probability_of_loss": "chance_of_loss",
+    "tail_value_at_risk": "tail_mean",
+}
+
 
 def _menu(*questions: Question, **defaults: Any) -> Menu:
-    return Menu({question.function.__name__: question for question in questions}, defaults)
+    by_key = {question.function.__name__: question for question in questions}
+    older = {old: replace(by_key[new], name=old) for new, old in _OLDER_KEYS.items() if new in by_key}
+    return Menu(by_key | older, defaults)
 
 
 def paths(simulation: Simulation) -> pd.DataFrame:
@@ -69,14 +79,14 @@ _FIGURES = (
     Question(NPVDistribution.mean, "mean"),
     Question(NPVDistribution.std, "standard deviation"),
     Question(NPVDistribution.quantile, "quantile"),
-    Question(NPVDistribution.tail_mean, "mean above the quantile"),
-    Question(NPVDistribution.cdf, "chance of at most"),
+    Question(NPVDistribution.tail_mean, "tail value at risk"),
+    Question(NPVDistribution.cdf, "probability of at most"),
 )
 _USUAL = {"mean": True, "std": True, "quantile": [{"p": 0.5}, {"p": 0.95}, {"p": 0.995}], "tail_mean": 0.995}
 DISTRIBUTION = _menu(
     *_FIGURES,
     Question(NPVDistribution.predictive, "with the draws pooled", _menu(*_FIGURES, **_USUAL)),
-    Question(NPVDistribution.variance_split, "variance from chance and from doubt about the rates"),
+    Question(NPVDistribution.variance_split, "variance from process risk and parameter risk"),
     Question(NPVDistribution.plot, "distribution"),
     **_USUAL,
     plot=True,
@@ -84,7 +94,7 @@ DISTRIBUTION = _menu(
 _MEAN = replace(DISTRIBUTION.questions["mean"], headline=True)
 _OF_COSTS = replace(DISTRIBUTION, questions={**DISTRIBUTION.questions, "mean": _MEAN})
 _SIMULATION = _menu(
-    Question(paths, "each start and move", name="", export=True),
+    Question(paths, "each start and transition", name="", export=True),
     Question(Simulation.visit_table, "as seen at visits", export=True),
     Question(Simulation.years_in_state, "years in each state", export=True, shown=pd.DataFrame.reset_index),
     paths=True,
@@ -94,8 +104,8 @@ _LIFETIME = _menu(
     Question(PhaseType.std, "standard deviation"),
     Question(PhaseType.moment, "moment"),
     Question(PhaseType.quantile, "quantile"),
-    Question(PhaseType.survival, "chance of more"),
-    Question(PhaseType.cdf, "chance of at most"),
+    Question(PhaseType.survival, "probability of more"),
+    Question(PhaseType.cdf, "probability of at most"),
     Question(PhaseType.density, "density"),
     Question(PhaseType.hazard, "hazard"),
     Question(PhaseType.plot, "distribution"),
@@ -108,14 +118,14 @@ LIFE = _menu(
     Question(Life.expectancy, "Life expectancy in years", headline=True),
     Question(Life.qalys, "Quality-adjusted life years"),
     Question(Life.probabilities, "Probability of each state"),
-    Question(Life.survival, "Chance of being alive"),
+    Question(Life.survival, "Probability of being alive"),
     Question(Life.prevalence, "Share of the survivors in each state"),
-    Question(Life.ever_reaches, "Chance of ever reaching"),
+    Question(Life.ever_reaches, "Probability of ever reaching"),
     Question(Life.age_at_onset, "Mean age at onset"),
     Question(Life.years_to_onset, "Mean years to onset"),
     Question(Life.sojourn, "Mean stay in years"),
-    Question(Life.moves, "Expected number of moves"),
-    Question(Life.causes_of_death, "Chance of each cause of death"),
+    Question(Life.expected_transitions, "Expected number of transitions"),
+    Question(Life.causes_of_death, "Probability of each cause of death"),
     Question(Life.lifetime, "Years until death", _LIFETIME),
     Question(Life.simulate, "Simulated lives", _SIMULATION),
 )
@@ -151,11 +161,9 @@ _TOTAL = replace(_OF_COSTS, defaults={**_USUAL, "predictive": True})
 PORTFOLIO = _menu(
     Question(Portfolio.npv, "NPV of all benefits", _TOTAL),
     Question(Portfolio.loss, "Loss", _TOTAL),
-    Question(Portfolio.chance_of_loss, "Chance of loss", headline=True),
+    Question(Portfolio.chance_of_loss, "Probability of loss", headline=True),
     Question(Portfolio.plot, "The distribution of the loss"),
-    Question(
-        Portfolio.plot_pooling, "Chance averages away as a portfolio grows; doubt about the rates stays"
-    ),
+    Question(Portfolio.plot_pooling, "Process risk averages away as a portfolio grows; parameter risk stays"),
     loss=True,
     chance_of_loss=[{}, {"predictive": True}],
     plot=True,
@@ -176,7 +184,7 @@ _ILLNESS_COST = _menu(
     Question(IllnessCost.std, "standard deviation"),
     Question(IllnessCost.variance, "variance"),
     Question(IllnessCost.by_item, "mean of each item"),
-    Question(IllnessCost.variance_split, "variance from chance and from doubt about the chain"),
+    Question(IllnessCost.variance_split, "variance from process risk and parameter risk"),
     **dict.fromkeys(["mean", "std", "by_item"], True),
 )
 CHAIN = Menu(

@@ -1,7 +1,8 @@
 """A study file, read into the objects that it stands for."""
 
+import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,30 +11,29 @@ from typing import Any
 from msestimate.core.errors import choices, quoted
 from msestimate.inference.comparison.compare import compare
 from msestimate.inference.comparison.cross_validation import cross_validate
-from msestimate.report.warning_log import WarningLog
+from msestimate.study.errors import Problems, StudyError, within
 from msestimate.study.file.calls import Inputs
-from msestimate.study.file.entries import SECTIONS, Context, UnreadError
-from msestimate.study.file.errors import Problems, StudyError, within
 from msestimate.study.file.keys import checked, optional, shown, switch, table_of
 from msestimate.study.file.models import FILLED_IN, read_check, read_fitting, read_model
 from msestimate.study.file.plan import Study
+from msestimate.study.file.sections import SECTIONS, Context, UnreadError
 from msestimate.study.file.sources import read_source
-from msestimate.study.file.validation import check_study
-from msestimate.study.output.file_names import check_model_names
+from msestimate.study.warning_log import WarningLog
 
 _TOP = optional(title=str, description=str, scheduler=str)
 _TOP |= optional(
     **dict.fromkeys(["data", "models", "fit", "check", "compare", "cross_validate", *SECTIONS], Any)
 )
+_SAFE = re.compile(r"\w[\w .+-]{0,49}")
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)
 
 
-def read_study(path: Path, text: str | None = None) -> Study:
-    """Read a study and its data. Each table is checked alone; `check_study` checks them together.
+def read_tables(path: Path, text: str | None, problems: Problems) -> tuple[Study, bool]:
+    """The study without any faulty tables, whose mistakes go to `problems`; and whether it has every model.
 
-    If some tables have mistakes, the error also has all that `check_study` finds in the others.
-    `text` stands in for a file that is not yet written.
+    Each table is checked alone. `text` is the content of a file that is not yet written.
     """
-    text, problems = _read_text(path) if text is None else text, Problems()
+    text = _read_text(path) if text is None else text
     with within(str(path)):
         top = _parse(text)
     with problems.within(str(path)):
@@ -45,18 +45,14 @@ def read_study(path: Path, text: str | None = None) -> Study:
     context = Context(study.inputs, top, {section: getattr(study, section) for section in SECTIONS})
     for section, read in SECTIONS.items():
         for name, table in _named(section, top, problems):
-            doubts = WarningLog()
-            with problems.within(f"[{section}.{name}]"), suppress(UnreadError), doubts.about(""):
+            log = WarningLog()
+            with problems.within(f"[{section}.{name}]"), suppress(UnreadError), log.about(""):
                 getattr(study, section)[name] = read(table, context)
             place = f"{section.removesuffix('s').capitalize()} {name}"
-            study.warnings.extend((place, warning) for warning in doubts.messages)
+            study.warnings.extend((place, warning) for warning in log.messages)
     if set(top) <= set(_TOP):  # or else what is missing may only be misspelt
         _check_is_whole(study, top, problems)
-    if problems:
-        check_study(
-            study, problems, every_model=len(study.models) == len(list(_named("models", top, problems)))
-        )
-    return study
+    return study, len(study.models) == len(list(_named("models", top, problems)))
 
 
 def _read_text(path: Path) -> str:
@@ -128,7 +124,22 @@ def _read_models(study: Study, top: dict[str, Any], problems: Problems, *, has_d
             study.models[name] = replace(model, check=None if own is None else (check or {}) | own)
         names.append(name)
     with problems.within("[models]"):
-        check_model_names(names)
+        _check_model_names(names)
+
+
+def _check_model_names(names: Iterable[str]) -> None:
+    """Each model is saved under its name, which must be a file of its own on any system."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if not _SAFE.fullmatch(name) or _WINDOWS_DEVICE.fullmatch(name):
+            raise StudyError(
+                f"The model name {name!r} is not a safe file name. Use up to 50 letters, digits, spaces and "
+                "'_.+-', starting with a letter or a digit, and no name that Windows reserves."
+            )
+        if (twin := seen.setdefault(name.casefold(), name)) != name:
+            raise StudyError(
+                f"The models {twin!r} and {name!r} would share a file where case is ignored. Rename one."
+            )
 
 
 def _with_comparisons(study: Study, top: dict[str, Any], problems: Problems) -> Study:
@@ -136,7 +147,7 @@ def _with_comparisons(study: Study, top: dict[str, Any], problems: Problems) -> 
     for name, call, usual in (("compare", compare, True), ("cross_validate", cross_validate, False)):
         with problems.within(f"[{name}]"):
             arguments = found[name] = switch(top.get(name, usual), call, ["fits", *FILLED_IN])
-            if is_whole and name in top and arguments is not None and not study.rivals:
+            if is_whole and name in top and arguments is not None and not study.comparable_models:
                 raise StudyError(
                     "This needs two or more models that are fitted to the same data by the same method. Add "
                     "one, or remove this."

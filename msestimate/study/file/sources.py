@@ -12,12 +12,11 @@ from msestimate.observations.register.register import Register
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes
-from msestimate.report.warning_log import WarningLog
-from msestimate.study.analysis.asking import called
-from msestimate.study.file.calls import Ask, Inputs, Menu, Question, read_call
-from msestimate.study.file.errors import StudyError, within
+from msestimate.study.errors import StudyError, within
+from msestimate.study.file.calls import Ask, Inputs, Menu, Question, called, read_call
 from msestimate.study.file.keys import chosen, keys_of, optional, table_of
 from msestimate.study.file.questions import EXPOSURES
+from msestimate.study.warning_log import WarningLog
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,8 @@ def read_source(given: Any, inputs: Inputs) -> Source:
     steps = [ask for ask in asks if ask.question in conversions.values()]
     if len(steps) > 1:
         raise StudyError(f"The data can be converted once. Keep one table of {' or '.join(conversions)}.")
-    doubts = WarningLog()
-    with doubts.about(""):
+    log = WarningLog()
+    with log.about(""):
         data = read = kind.read(**arguments)
         for step in steps:
             with within(step.question.title):
@@ -94,7 +93,7 @@ def read_source(given: Any, inputs: Inputs) -> Source:
         )[1]
     reading = {key: table[key] for key in sorted(table) if key not in ("name", *EXPOSURES.questions)}
     notes = tuple(dict.fromkeys([*read.notes, *data.notes]))
-    return Source(name, data, notes, doubts.messages, asks, [kind_name, inputs.digests(reading)])
+    return Source(name, data, notes, log.messages, asks, [kind_name, inputs.digests(reading)])
 
 
 def _usual_cells(exposures: Exposures) -> dict[str, Any]:

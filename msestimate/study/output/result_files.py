@@ -14,12 +14,12 @@ import pandas as pd
 from msestimate.core.atomic_write import replacing
 from msestimate.core.estimate import Estimate
 from msestimate.report.findings import NUMBERS, Findings, ModelFindings, Result
-from msestimate.report.page import render
+from msestimate.report.html.page import render
 from msestimate.report.workbook import workbook
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 from msestimate.study.file.plan import Study
 from msestimate.study.output.file_names import REPORT, RESULTS, WORKBOOK, export_file, fit_file, pending_file
-from msestimate.study.output.saved_fits import KeptFits
+from msestimate.study.output.saved_fits import SavedFits
 
 _KEYS = ["model", "life", "contract", "quantity", "label"]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -53,7 +53,7 @@ def _check_targets(study: Study, folder: Path, names: Iterable[str]) -> None:
             raise StudyError(f"The run would overwrite its own input, {target}. Give another --out.")
 
 
-def write_outputs(study: Study, findings: Findings, folder: Path, fits: KeptFits) -> list[Path]:
+def write_outputs(study: Study, findings: Findings, folder: Path, fits: SavedFits) -> list[Path]:
     """Write every file aside, and only then move them into place."""
     exports: dict[str, pd.DataFrame] = {}
     for *place, result in _results(findings):
@@ -119,7 +119,7 @@ def _of_model(model: ModelFindings) -> Iterator[tuple[str, str, Result]]:
         usual += [("expectancy_by_start", f"{state}:", it) for state, it in life.expectancy_by_start.items()]
         if isinstance(life.expectancy_by_age, Estimate):
             usual += [("expectancy_by_age", "", life.expectancy_by_age)]
-        usual += [("probabilities", f"{year}:", it) for year, it in life.milestones().items()]
+        usual += [("probabilities", f"{year}:", it) for year, it in life.tabulated_probabilities().items()]
         yield from _placed(life.name, "", usual, life.results)
         for valuation in life.valuations:
             usual = [("present_value", "", valuation.present_value), ("premium", "", valuation.premium)]

@@ -16,7 +16,7 @@ from msestimate.study.output.file_names import fit_file, pending_file
 _ATTRIBUTE = "study_inputs"
 
 
-class KeptFits:
+class SavedFits:
     def __init__(self, folder: Path, *, refit: bool = False) -> None:
         self._folder, self._refit = folder, refit
         self._in_use: dict[str, Path] = {}

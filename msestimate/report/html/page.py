@@ -4,10 +4,12 @@ import base64
 from collections.abc import Mapping
 
 import pandas as pd
+from jinja2 import Template
 
-from msestimate.report import comparison_tables, executive_summary, figures, layout
-from msestimate.report.findings import Findings
-from msestimate.report.templating import template
+from msestimate.core.display.notebook import template_environment
+from msestimate.report.findings import Findings, Refusal
+from msestimate.report.html import figures, layout
+from msestimate.report.text import comparison_tables, executive_summary, sentences, tables
 
 # Each is a file in templates/sections. One that has nothing to show is left out.
 _SECTIONS = {
@@ -25,7 +27,7 @@ _SECTIONS = {
     "priors": "Priors",
     "rerun": "To run this again",
 }
-_LARGEST_WORKBOOK = 2_000_000  # bytes, to be carried inside the page
+_LARGEST_WORKBOOK = 2_000_000  # bytes, to be embedded in the page
 
 
 def render(
@@ -38,6 +40,13 @@ def render(
         "workbook": base64.b64encode(workbook).decode() if len(workbook) <= _LARGEST_WORKBOOK else "",
         **{"figures": figures, "layout": layout, "opening": executive_summary, "rankings": comparison_tables},
     }
-    bodies = {name: template(f"sections/{name}.html").render(context).strip() for name in _SECTIONS}
+    bodies = {name: _template(f"sections/{name}.html").render(context).strip() for name in _SECTIONS}
     sections = [(name, _SECTIONS[name], body) for name, body in bodies.items() if body]
-    return template("report.html").render(context, sections=sections)
+    return _template("report.html").render(context, sections=sections)
+
+
+def _template(name: str) -> Template:
+    environment = template_environment(__package__)
+    environment.tests["refused"] = lambda answer: isinstance(answer, Refusal)
+    environment.globals.update(tables=tables, wording=sentences)
+    return environment.get_template(name)

@@ -1,4 +1,4 @@
-"""The parts of a report beyond one life's standard figures."""
+"""Results beyond one life's standard figures: many lives, scenarios, portfolios, yearly costs and chains."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -16,8 +16,8 @@ from msestimate.report.findings import Refusal, Result, Topic
 from msestimate.study.analysis.asking import Asker, RestsOnRefusalError, answers, called, one_by_one
 from msestimate.study.file import questions
 from msestimate.study.file.calls import Ask
-from msestimate.study.file.entries import USUAL
 from msestimate.study.file.plan import Cover, Entry, Person, Study
+from msestimate.study.file.sections import USUAL
 
 Subject: TypeAlias = Life | Lives | Refusal
 
@@ -146,7 +146,7 @@ def _scenario(study: Study, name: str, life: Subject, title: str, asker: Asker) 
     scenario, who = study.scenarios[title], f"{name} under {title}"
     changed = asker.ask_of(life, "any result", partial(_changed_life, scenario))
     yearly = list(_yearly_costs_under(study, name, title, (life, changed), asker))
-    if asker.rehearsing:
+    if asker.is_dry_run:
         return
     results = _paired(life_asks(study.lives[name]), asker, (life, {}), (changed, {}))
     yield Topic(f"Life {name} under scenario {title}", tuple(results), who, "", scenario.written)
@@ -164,7 +164,7 @@ def _yearly_costs_under(
     (life, changed), scenario, who = lives, study.scenarios[title], f"{name} under {title}"
     for label, entry in study.yearly_costs.items():
         own, after = asker.about(f"yearly costs {label}"), _changed_costs(scenario, label, entry)
-        if not asker.rehearsing or after is not entry:
+        if not asker.is_dry_run or after is not entry:
             moments = tuple(_paired_moments(own, (life, entry), (changed, after)))
             yield Topic(f"Life {name} under scenario {title}, yearly costs {label}", moments, who, label)
 

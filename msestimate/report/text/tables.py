@@ -1,4 +1,4 @@
-"""The report's wider tables, as text."""
+"""The report's tables of several answers, of the data, and of what a rerun needs."""
 
 import math
 import platform
@@ -16,7 +16,7 @@ from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
 from msestimate.models.published.table_fit import TableFit
 from msestimate.report.findings import NUMBERS, Answer, Findings, Refusal
-from msestimate.report.sentences import interval_name, lines, method_name
+from msestimate.report.text.sentences import interval_name, lines, method_name
 
 _DIAGNOSTICS = {"r_hat": ("R-hat", ".3f"), "ess_bulk": ("bulk ESS", ",.0f"), "ess_tail": ("tail ESS", ",.0f")}
 _GIVEN = ("known", "table", "matrix")

@@ -13,7 +13,7 @@ from msestimate.report.findings import (
     Refusal,
     Valuation,
 )
-from msestimate.report.sentences import expectancy_name, line, total_of
+from msestimate.report.text.sentences import expectancy_name, line, total_of
 
 _ESTIMATED = ("mle", "bayes", "laplace")
 
@@ -26,26 +26,26 @@ class Sentence(NamedTuple):
     after: str = ""
 
 
-def objections(findings: Findings) -> list[str]:
+def all_warnings(findings: Findings) -> list[str]:
     """Every warning, and then one for each model that fails a check."""
     found = list(findings.warnings)
     for model in findings.models:
-        if failed := [verdict for verdict in model.checks or () if verdict.outcome == "failed"]:
-            names, many = ", ".join(verdict.title for verdict in failed), counted(len(failed), "check")
-            found.append(f"Model {model.name} fails {many} of fit ({names}). {failed[0].words}")
+        if failed := [check for check in model.checks or () if check.outcome == "failed"]:
+            names, many = ", ".join(check.title for check in failed), counted(len(failed), "check")
+            found.append(f"Model {model.name} fails {many} of fit ({names}). {failed[0].message}")
     return found
 
 
-def assurance(findings: Findings) -> str:
+def checks_summary(findings: Findings) -> str:
     """What was looked at and found sound, and what was not looked at."""
-    passed = len(findings.verdicts("passed"))
+    passed = len(findings.checks_with("passed"))
     estimated = [model for model in findings.models if model.fit.method in _ESTIMATED]
     parts = []
     if estimated and all(model.fit.converged for model in estimated):
         parts.append("The fit converged." if len(estimated) == 1 else "Every fit converged.")
-    if made := passed + len(findings.verdicts("failed")):
+    if made := passed + len(findings.checks_with("failed")):
         parts.append(f"Of {counted(made, 'check')} of fit, {passed} found nothing wrong.")
-        if skipped := len(findings.verdicts("not run")):
+        if skipped := len(findings.checks_with("not run")):
             parts.append(f"{skipped} more could not be run, and the report says why.")
     if untried := [
         it.name for it in estimated if it.checks and all(v.outcome == "not run" for v in it.checks)
@@ -53,7 +53,7 @@ def assurance(findings: Findings) -> str:
         parts.append(f"No check of fit could be made on model {', '.join(untried)}.")
     if unchecked := [model.name for model in estimated if model.checks is None]:
         parts.append(f"The checks of fit were switched off for model {', '.join(unchecked)}.")
-    return " ".join([*parts, *([] if objections(findings) else ["There are no warnings."])])
+    return " ".join([*parts, *([] if all_warnings(findings) else ["There are no warnings."])])
 
 
 def leading(findings: Findings) -> tuple[ModelFindings, str] | None:
@@ -75,23 +75,23 @@ def leading(findings: Findings) -> tuple[ModelFindings, str] | None:
 
 
 def sentences(findings: Findings, life: Projection) -> Iterator[Sentence]:
-    rivals = [it for model in findings.models if model.fit.method != "prior" for it in model.lives]
-    rivals = [it for it in rivals if it.name == life.name and it is not life]
-    years = [total_of(it.expectancy) for it in rivals]
+    other_models = [it for model in findings.models if model.fit.method != "prior" for it in model.lives]
+    other_models = [it for it in other_models if it.name == life.name and it is not life]
+    years = [total_of(it.expectancy) for it in other_models]
     yield _stated(expectancy_name(life), total_of(life.expectancy), " years", years)
     for valuation in life.valuations:
-        others = [it for rival in rivals for it in rival.valuations if it.name == valuation.name]
+        others = [it for other in other_models for it in other.valuations if it.name == valuation.name]
         yield from _of_contract(valuation, others)
 
 
 def _of_contract(valuation: Valuation, others: list[Valuation]) -> Iterator[Sentence]:
-    name, rival_values = valuation.name, [it.present_value for it in others]
+    name, other_values = valuation.name, [it.present_value for it in others]
     if valuation.premium is not None:
         premiums = [it.premium for it in others if it.premium is not None]
         yield _stated(f"The net premium for {name}", valuation.premium, " a year", premiums)
-        rival_values = []
+        other_values = []
     value = _stated(
-        f"The expected present value of {name} benefits", valuation.present_value, "", rival_values
+        f"The expected present value of {name} benefits", valuation.present_value, "", other_values
     )
     worst = valuation.npv_figures.get(RESERVING_QUANTILE)
     if worst is not None and (numbers := line("", worst).numbers):
@@ -101,16 +101,16 @@ def _of_contract(valuation: Valuation, others: list[Valuation]) -> Iterator[Sent
     yield value
 
 
-def _stated(subject: str, answer: Answer, unit: str, rivals: list[Answer]) -> Sentence:
+def _stated(subject: str, answer: Answer, unit: str, other_models: list[Answer]) -> Sentence:
     numbers = line("", answer).numbers
     if numbers is None:
         return Sentence(f"{subject} cannot be given. The warnings say why.")
-    band = f", with a 95% band of {numbers.interval}." if numbers.interval else "."
-    return Sentence(f"{subject} is ", numbers.estimate + unit, band + _elsewhere(rivals))
+    ending = f", with a 95% interval of {numbers.interval}." if numbers.interval else "."
+    return Sentence(f"{subject} is ", numbers.estimate + unit, ending + _elsewhere(other_models))
 
 
-def _elsewhere(rivals: list[Answer]) -> str:
-    known = sorted((it for it in rivals if not isinstance(it, Refusal)), key=float)
+def _elsewhere(other_models: list[Answer]) -> str:
+    known = sorted((it for it in other_models if not isinstance(it, Refusal)), key=float)
     ends = dict.fromkeys(
         numbers.estimate for it in known[:1] + known[-1:] if (numbers := line("", it).numbers)
     )

@@ -12,7 +12,7 @@ from msestimate.core.ensemble import Ensemble
 
 from studies import ODD
 
-MOVE = f"{ODD} -> dead"
+DEATH = f"{ODD} -> dead"
 CELLS = pd.DataFrame({"from": ODD, "to": "dead", "events": [15, 0], "exposure": [600, 0]})
 
 
@@ -28,7 +28,7 @@ def test_data_show_their_sizes_and_what_was_dropped():
     assert "subjects 622" in text_of(panel)
     assert f"{ODD} 1,367 204 44 148" in text_of(panel)  # R's statetable.msm
     exposures = ms.Exposures(CELLS)
-    assert f"{MOVE} 1 15 600 0.025" in text_of(exposures)
+    assert f"{DEATH} 1 15 600 0.025" in text_of(exposures)
     assert exposures.notes[0] in text_of(exposures)
     counts = pd.DataFrame({"from": ODD, "to": [ODD, "dead"], "count": [80, 20]})
     assert f"{ODD} 80 20" in text_of(ms.Counts(counts))
@@ -38,20 +38,20 @@ def test_data_show_their_sizes_and_what_was_dropped():
 
 
 def test_a_model_shows_its_formulas_priors_and_states():
-    model = ms.MultiState({MOVE: "~ age"}, priors={ODD: {"mean_stay": [2, 8]}})
-    assert f"{MOVE} ~ age" in text_of(model)
+    model = ms.MultiState({DEATH: "~ age"}, priors={ODD: {"mean_stay": [2, 8]}})
+    assert f"{DEATH} ~ age" in text_of(model)
     assert "mean_stay" in text_of(model)
     assert "<img" in model._repr_html_()
     assert "200 states" in text_of(ms.PhaseTypeAging("reduced"))
 
 
 def test_a_fit_shows_its_coefficients_and_warnings():
-    fit = ms.MultiState([MOVE]).fit(ms.Exposures(CELLS))
+    fit = ms.MultiState([DEATH]).fit(ms.Exposures(CELLS))
     # log(15/600) = −3.69, give or take 1.96/√15.
-    assert f"{MOVE}: Intercept -3.69 -4.19 to -3.18" in text_of(fit)
+    assert f"{DEATH}: Intercept -3.69 -4.19 to -3.18" in text_of(fit)
     fit.warnings = ("Beware.",)
     assert text_of(fit).index("Warning. Beware.") < text_of(fit).index("Intercept")
-    assert f"{MOVE}: 0.1" in text_of(ms.known({MOVE: 0.1}))
+    assert f"{DEATH}: 0.1" in text_of(ms.known({DEATH: 0.1}))
 
 
 def test_results_are_rounded_to_their_intervals():
@@ -71,4 +71,4 @@ def test_a_contract_and_a_life_show_their_terms(amount):
     text = text_of(ms.Contract(annuity={ODD: amount}, interest=0.03))
     assert "6,000" in text
     assert "interest 0.03" in text
-    assert "at age 60" in text_of(ms.known({MOVE: 0.1}).life(state=ODD, age=60))
+    assert "at age 60" in text_of(ms.known({DEATH: 0.1}).life(state=ODD, age=60))

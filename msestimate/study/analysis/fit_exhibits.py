@@ -11,8 +11,8 @@ from msestimate.models.averaging.averaged_fit import AveragedFit
 from msestimate.models.multistate.bayes.posterior import Posterior
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.report.findings import Result
-from msestimate.study.analysis.aging_facts import aging_facts
 from msestimate.study.analysis.asking import Asker, answers
+from msestimate.study.analysis.mortality_curve import aging_facts
 from msestimate.study.file import questions
 from msestimate.study.file.calls import Ask, Question
 from msestimate.study.file.models import Model

@@ -8,10 +8,10 @@ import pandas as pd
 
 from msestimate.core.display.tables import Line, cross_table, frame_table
 from msestimate.core.estimate import Estimate
-from msestimate.report import figures
 from msestimate.report.findings import Answer, Findings, ModelFindings, Projection, Refusal, Result, Valuation
-from msestimate.report.many_states import shortened
-from msestimate.report.sentences import line, lines
+from msestimate.report.html import figures
+from msestimate.report.html.numbered_states import shortened
+from msestimate.report.text.sentences import line, lines
 
 _NARROW = 4  # the columns that fit half a page
 _SHORT_LABEL = 30
@@ -85,14 +85,14 @@ def blocks(results: Iterable[Result]) -> list[Block]:
 
 def notes(results: Iterable[Result], files: Mapping[int, str], said: Collection[str]) -> list[str]:
     """Each note once, unless it has been `said` nearby. One that only a few results carry says which."""
-    carriers: dict[str, list[str]] = {}
+    titles_by_note: dict[str, list[str]] = {}
     answered = [result for result in results if result.answer is not None]
     for result in answered:
         for note in (*result.notes, *_notes_of(result, files)):
-            carriers.setdefault(note, []).append(result.title)
+            titles_by_note.setdefault(note, []).append(result.title)
     return [
         note if len(titles) > 2 or len(titles) == len(answered) > 1 else f"{'; '.join(titles)}: {note}"
-        for note, titles in carriers.items()
+        for note, titles in titles_by_note.items()
         if note not in said
     ]
 

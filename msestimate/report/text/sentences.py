@@ -1,4 +1,4 @@
-"""Findings in plain words, for the report and the terminal alike."""
+"""Findings as sentences and rows of tables, for both the report and the terminal."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ from msestimate.report.findings import (
 )
 
 _LISTED = 12  # rows of one result, in a summary
-_STATED_SIZE = "band from the stated sample size"
+_STATED_SIZE = "interval from the stated sample size"
 _METHODS = {
     "bayes": ("Bayesian sampling", "credible interval"),
     "laplace": ("Laplace's approximation", "approximate credible interval"),
@@ -38,8 +38,8 @@ _NPV_FIGURES = {
     "std": "Standard deviation between lives",
     "quantile 0.5": "Median",
     "quantile 0.95": "Exceeded by at most 1 life in 20",
-    RESERVING_QUANTILE: "Exceeded by at most 1 life in 200",
-    "tail_mean 0.995": "Mean of the costliest 1 in 200",
+    RESERVING_QUANTILE: "Exceeded by at most 1 life in 200 (VaR)",
+    "tail_mean 0.995": "Mean of the costliest 1 in 200 (TVaR)",
 }
 
 
@@ -53,7 +53,7 @@ def model_name(model: ModelFindings) -> str:
 
 
 def interval_name(fit: Fit | None) -> str:
-    """A result that rests on no fit has bands only if it was made from counts."""
+    """A result that rests on no fit has intervals only if it was made from counts."""
     return f"95% {_METHODS.get(fit.method if fit else '', ('', 'interval'))[1]}"
 
 
@@ -70,9 +70,9 @@ def lines(answer: Answer) -> list[Line]:
     return estimate_lines(answer)
 
 
-def bands(answer: Answer) -> str:
+def with_intervals(answer: Answer) -> str:
     """The end of a figure's caption."""
-    return "" if isinstance(answer, Refusal) or answer.ensemble.certain else ", with 95% bands"
+    return "" if isinstance(answer, Refusal) or answer.ensemble.certain else ", with 95% intervals"
 
 
 def medians(answer: Answer) -> str:
@@ -118,7 +118,7 @@ def result_lines(results: Iterable[Result], *, headline: bool = False) -> list[L
 
 
 def headlines(life: Projection) -> Iterator[Line]:
-    """The few numbers that a reader came for."""
+    """The few numbers that open a report."""
     yield line(expectancy_name(life), total_of(life.expectancy), "years")
     for valuation in life.valuations:
         name = valuation.name
@@ -225,11 +225,11 @@ def notes_on(life: Projection) -> list[str]:
         answers[f"Present value of {valuation.name}"] = valuation.present_value
         answers[f"Premium for {valuation.name}"] = valuation.premium
         answers |= {f"NPV of {valuation.name} ({label})": it for label, it in valuation.npv_figures.items()}
-    carriers: dict[str, list[str]] = {}
+    names_by_note: dict[str, list[str]] = {}
     for name, answer in answers.items():
         for note in answer.notes if isinstance(answer, Estimate) else ():
-            carriers.setdefault(note, []).append(name)
+            names_by_note.setdefault(note, []).append(name)
     return [
         note if {"Life expectancy", "Probabilities"} <= set(names) else f"{'; '.join(names)}: {note}"
-        for note, names in carriers.items()
+        for note, names in names_by_note.items()
     ]

@@ -1,4 +1,4 @@
-"""Results over the many numbered states of an aging model, cut down to what a page can show."""
+"""Results over a long run of numbered states, summed or thinned to what a page can show."""
 
 import math
 
@@ -8,7 +8,7 @@ from msestimate.core.estimate import Estimate
 
 MOST_STATES = 30  # that are listed one by one
 _ROWS = 10
-_NEXT_TO_NOTHING = 1e-6  # years or chances in every draw: such a run shows as 0
+_NEXT_TO_NOTHING = 1e-6  # years or probabilities in every draw: such a run shows as 0
 _BESIDE = ("total", "dead")
 _AXES = ("state", "transition")
 _ADDITIVE = (

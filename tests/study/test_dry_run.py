@@ -2,7 +2,7 @@
 
 import pytest
 
-from msestimate.study.file.errors import StudyError
+from msestimate.study.errors import StudyError
 
 from studies import NO_LIFE, QUICK, edited, model, run
 

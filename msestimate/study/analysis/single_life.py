@@ -12,18 +12,18 @@ from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.life.life import Life
 from msestimate.core.estimate import Estimate
 from msestimate.inference.fit.base import Fit
-from msestimate.report import figures
 from msestimate.report.findings import (
-    MILESTONES,
     RESERVING_QUANTILE,
+    TABULATED_YEARS,
     Answer,
     Projection,
     Refusal,
     Result,
     Valuation,
 )
+from msestimate.report.html import figures
 from msestimate.study.analysis.asking import Asker, answers
-from msestimate.study.analysis.fit_facts import duration_asks, makeham_asks, rates_vary
+from msestimate.study.analysis.fit_exhibits import duration_asks, makeham_asks, rates_vary
 from msestimate.study.file.plan import Cover, Person, Study, has_aging
 
 _POINTS = 41  # on a curve
@@ -131,7 +131,7 @@ def _times(horizon: float | None, expectancy: Answer) -> list[float]:
     unit = 10.0 ** math.floor(math.log10(years)) if years > 0 else 1.0
     end = horizon or max(round(years / unit), 1) * unit
     grid = np.linspace(0, end, _POINTS).round(10).tolist()
-    return sorted({*grid, *(year for year in MILESTONES if year <= end)})
+    return sorted({*grid, *(year for year in TABULATED_YEARS if year <= end)})
 
 
 def _value(life: Life | Refusal, name: str, cover: Cover, last_year: float, asker: Asker) -> Valuation:
@@ -160,14 +160,14 @@ def _value(life: Life | Refusal, name: str, cover: Cover, last_year: float, aske
         RESERVING_QUANTILE: lambda it: it.quantile(0.995),
         "tail_mean 0.995": lambda it: it.tail_mean(0.995),
     }
-    spread = {
+    npv_figures = {
         label: asker.ask_of(npv, f"the NPV's {label}", question) for label, question in questions.items()
     }
     plot = asker.ask_of(npv, "the plot of the NPV", figures.npv)
     for ask in (ask for ask in cover.asks if ask.question.quantity == "npv"):
         more = [one for one in ask.then if not one.default]
         results = (*answers(npv, more, asker, Result("npv", "", ask.question.title)), *results)
-    return Valuation(name, cover.terms, present_value, premium, plot, spread, results)
+    return Valuation(name, cover.terms, present_value, premium, plot, npv_figures, results)
 
 
 def _reserves(life: Life, contract: Contract, last_year: float, asker: Asker) -> tuple[Result, ...]:

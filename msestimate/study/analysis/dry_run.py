@@ -1,4 +1,4 @@
-"""The mistakes that show only when a study's tables are put together, found before any fitting."""
+"""A dry run of a study on unfitted models, which finds the mistakes that show only across its tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,18 +15,18 @@ from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.published.known_rates import known
 from msestimate.report.findings import Refusal
-from msestimate.report.warning_log import WarningLog
 from msestimate.study.analysis.asking import Asker, RestsOnRefusalError, answers
 from msestimate.study.analysis.calibrated_costs import person_of, with_costs
-from msestimate.study.analysis.topics import (
+from msestimate.study.analysis.further_results import (
     changed_contract,
     contract_topics,
     further_topics,
     standalone_topics,
 )
-from msestimate.study.file.errors import Problems, StudyError
+from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import CALIBRATED, Person, Study, has_phases
+from msestimate.study.warning_log import WarningLog
 
 T = TypeVar("T")
 
@@ -34,10 +34,10 @@ _FEW_DRAWS = 20
 
 
 @dataclass(frozen=True)
-class _Rehearsal(Asker):
-    """Asks a stand-in, and takes an error for a mistake in the study."""
+class _DryRunAsker(Asker):
+    """Asks an unfitted model, and takes an error for a mistake in the study."""
 
-    rehearsing: ClassVar[bool] = True
+    is_dry_run: ClassVar[bool] = True
 
     problems: Problems = field(default_factory=Problems)
     model: str = ""
@@ -48,7 +48,7 @@ class _Rehearsal(Asker):
     def ask(self, what: str, question: Callable[[], T]) -> T | Refusal:
         try:
             return question()
-        except (RestsOnRefusalError, NoValueError) as fault:  # a stand-in's rates are no ground for stopping
+        except (RestsOnRefusalError, NoValueError) as fault:  # unfitted rates are no ground for stopping
             return Refusal(str(fault))
         except (ModelError, DataError) as fault:
             under = f" under {self.model}" if self.model not in ("", self.place) else ""
@@ -59,23 +59,23 @@ class _Rehearsal(Asker):
 def check_study(
     study: Study, problems: Problems | None = None, *, every_model: bool = True
 ) -> dict[str, Fit]:
-    """Raise every mistake at once, with any earlier `problems`. If there is none, give the stand-ins."""
+    """Raise every mistake at once, with any earlier `problems`. Or else give each model unfitted."""
     problems = Problems() if problems is None else problems
-    stand_ins: dict[str, Fit] = {}
+    unfitted: dict[str, Fit] = {}
     # Fitting and valuing will give the same warnings again, each in its place.
     with WarningLog().about("The checks"):
-        asker = _Rehearsal(WarningLog(), "", problems)
+        asker = _DryRunAsker(WarningLog(), "", problems)
         standalone_topics(study, asker)
         for source in study.sources:
             list(answers(source.data, source.asks, asker.about("", "[data]")))
         for name, model in study.models.items():
             with problems.within(f"[models.{name}]"):
-                if model.is_average:  # what is asked of it is rehearsed on each of its models
+                if model.is_average:  # what is asked of it is tried on each of its models
                     _check_can_be_averaged(model, study)
-                elif stand_in := _stand_in(model, stand_ins):
-                    stand_ins[name] = stand_in
+                elif fit := _before_fitting(model, unfitted):
+                    unfitted[name] = fit
         models = [
-            stand_ins[name].model if name in stand_ins else it.model
+            unfitted[name].model if name in unfitted else it.model
             for name, it in study.models.items()
             if not it.is_average
         ]
@@ -85,43 +85,25 @@ def check_study(
             _check_is_used(person, models, problems, place)
         for name, model in study.models.items():
             place = f"[models.{name}]"
-            if name in stand_ins:
-                _rehearse(study, model, stand_ins[name], replace(asker, place=place, model=place))
+            if name in unfitted:
+                _dry_run(study, model, unfitted[name], replace(asker, place=place, model=place))
             elif isinstance(model.model, MultiState):
                 _check_states(study, model.model.transitions, problems, place)
     problems.tell()
-    return stand_ins
+    return unfitted
 
 
-def remarks(study: Study) -> list[str]:
-    """Check a study, and give the notes and warnings that need no fitting."""
-    stand_ins = check_study(study)
-    notes = [f"{source.name}: {note}" for source in study.sources for note in source.notes]
-    doubts = WarningLog()
-    for place, warning in study.warnings:
-        doubts.add(place, warning)
-    for name, stand_in in stand_ins.items():
-        said = tuple(note for source in study.sources for note in source.notes)
-        notes += [f"Model {name}: {note}" for note in stand_in.notes if not note.endswith(said)]
-        for warning in stand_in.warnings:
-            doubts.add(f"Model {name}", warning)
-    return [
-        *(f"Note: {note}" for note in (*notes, *study.inputs.notes)),
-        *(f"Warning: {it}" for it in doubts),
-    ]
-
-
-def is_the_fit(model: Model, models: dict[str, Model]) -> bool:
+def needs_no_fitting(model: Model, models: dict[str, Model]) -> bool:
     """Published figures are checked by using them, with a few draws in place of all."""
     simple = model.model is None and not model.is_average and "sample_size" not in model.arguments
-    return simple and all(is_the_fit(models[name], models) for name in model.uses.values())
+    return simple and all(needs_no_fitting(models[name], models) for name in model.uses.values())
 
 
-def _stand_in(model: Model, others: dict[str, Fit]) -> Fit | None:
+def _before_fitting(model: Model, others: dict[str, Fit]) -> Fit | None:
     """None if it rests on a table with mistakes."""
-    if model.kind.stand_in:
+    if model.kind.unfitted:
         return (
-            model.kind.stand_in(model.model, model.data, model.method, model.options)
+            model.kind.unfitted(model.model, model.data, model.method, model.options)
             if model.sources
             else None
         )
@@ -138,7 +120,7 @@ def _check_can_be_averaged(model: Model, study: Study) -> None:
     if (
         "weights" not in model.arguments
         and len(names) > 1
-        and not any({*names} <= {*it} for it in study.rivals)
+        and not any({*names} <= {*it} for it in study.comparable_models)
     ):
         raise StudyError(
             "The usual weights are those of `compare`, which needs models that are fitted to the same data "
@@ -171,24 +153,22 @@ def _check_is_used(person: Person, models: list[Any], problems: Problems, place:
             problems.add(f"{place}: No model of the study has the group {name!r}. {choices(name, groups)}")
 
 
-def _rehearse(study: Study, model: Model, stand_in: Fit, asker: _Rehearsal) -> None:
-    list(answers(stand_in, model.asks, asker, sources=model.sources))
-    study = with_costs(study, stand_in, asker)[0]
-    aging = isinstance(stand_in.model, PhaseTypeAging)
+def _dry_run(study: Study, model: Model, fit: Fit, asker: _DryRunAsker) -> None:
+    list(answers(fit, model.asks, asker, sources=model.sources))
+    study = with_costs(study, fit, asker)[0]
+    aging = isinstance(fit.model, PhaseTypeAging)
     lives: dict[str, Life | Lives | Refusal] = dict.fromkeys(study.lives, Refusal("It has a mistake."))
     for name, person in study.lives.items():
         with asker.problems.within(f"[lives.{name}] under {asker.model}"):
-            life = person.life(stand_in)
-            _check_start(person, (*stand_in.model.live_states, *["alive"] * aging))
+            life = person.life(fit)
+            _check_start(person, (*fit.model.live_states, *["alive"] * aging))
             lives[name] = life
     sound = dict(study.contracts)
     people = [one for it in lives.values() if not isinstance(it, Refusal) for one in _each(it)]
     for name, cover in study.contracts.items():
         with asker.problems.within(f"[contracts.{name}] under {asker.model}"):
             del sound[name]
-            _check_contract(
-                cover.contract, people if people or aging else [_anyone(stand_in.model.transitions)]
-            )
+            _check_contract(cover.contract, people if people or aging else [_anyone(fit.model.transitions)])
             sound[name] = cover
     for name, scenario in study.scenarios.items():
         with asker.problems.within(f"[scenarios.{name}] under {asker.model}"):
@@ -199,11 +179,11 @@ def _rehearse(study: Study, model: Model, stand_in: Fit, asker: _Rehearsal) -> N
         own = asker.about("", f"[lives.{name}]")
         list(answers(valued, study.lives[name].asks, own))
         contract_topics(study, name, valued, own)
-    further_topics(study, stand_in, lives, asker)
+    further_topics(study, fit, lives, asker)
 
 
 def _check_states(study: Study, transitions: tuple[str, ...], problems: Problems, model: str) -> None:
-    """What can be said of a model that its data have not let through."""
+    """What can still be checked of a model whose data are faulty."""
     fit = known(dict.fromkeys(transitions, 1.0))
     for name, person in study.lives.items():
         with problems.within(f"[lives.{name}] under {model}"):
@@ -231,7 +211,7 @@ def _check_start(person: Person, live: tuple[str, ...]) -> None:
 
 
 def _check_contract(contract: Contract, people: list[Life]) -> None:
-    for strand in (strand for life in people for strand in life._risk_classes):
-        benefits(contract, strand.intensities)
+    for risk_class in (risk_class for life in people for risk_class in life._risk_classes):
+        benefits(contract, risk_class.intensities)
         if contract.premium_states:
-            unit_premiums(contract, strand.intensities)
+            unit_premiums(contract, risk_class.intensities)

@@ -1,4 +1,4 @@
-"""Reading the tables that say what is to be valued."""
+"""The sections of a study that say what to value: lives, contracts, scenarios, portfolios and chains."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -15,9 +15,9 @@ from msestimate.actuarial.portfolio.portfolio import Portfolio
 from msestimate.core.errors import choices
 from msestimate.core.names import name_of
 from msestimate.inference.fit.base import Fit
+from msestimate.study.errors import Problems, StudyError, within
 from msestimate.study.file import questions
 from msestimate.study.file.calls import Ask, Inputs, Menu, read_call
-from msestimate.study.file.errors import Problems, StudyError, within
 from msestimate.study.file.keys import Keys, checked, chosen, key, keys_of, optional
 from msestimate.study.file.models import AGING_KINDS
 from msestimate.study.file.plan import CALIBRATED, Cover, Entry, Person, is_calibrated
@@ -117,8 +117,8 @@ def read_cover(table: dict[str, Any], context: Context) -> Cover:
     keys = _with_calibrated(keys_of(Contract), "annuity", table, context)
     terms, asks = read_call(table, keys, context.inputs, questions.CONTRACT)
     # Calibrated costs are known only under a fit, which then makes the contract anew.
-    stand_in: dict[str, Any] = {"annuity": {"alive": 1}} if is_calibrated(terms.get("annuity")) else {}
-    contract = Contract(**terms | stand_in)
+    placeholder: dict[str, Any] = {"annuity": {"alive": 1}} if is_calibrated(terms.get("annuity")) else {}
+    contract = Contract(**terms | placeholder)
     if contract.premium_term and not contract.premium_states:
         raise StudyError("`premium_term` needs `premium_states`. Add them, or remove it.")
     return Cover(

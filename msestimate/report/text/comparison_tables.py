@@ -16,8 +16,8 @@ _CRITERIA = {
     "test": ("their score on later data", ""),
 }
 _OF_SCORES = (
-    "The score (elpd) is the log of the chance that a model gives to data that it has not seen. Higher is "
-    "better. A difference of less than two standard errors may be chance."
+    "The score (elpd) is the log of the probability that a model gives to data that it has not seen. Higher "
+    "is better. A difference of less than two standard errors may be noise."
 )
 
 

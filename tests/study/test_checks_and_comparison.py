@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import msestimate as ms
-from msestimate.report.executive_summary import objections
-from msestimate.report.page import render
-from msestimate.study.file.errors import StudyError
+from msestimate.report.html.page import render
+from msestimate.report.text.executive_summary import all_warnings
+from msestimate.study.errors import StudyError
 
 from studies import command, edited, results, run, write
 
@@ -78,9 +78,9 @@ def test_the_checks_pass_a_true_model_and_fail_one_that_lacks_a_term(tmp_path):
     cells = CELLS.assign(events=CELLS["events"] * (1 + CELLS["sex"]))
     text = edited(TWO, "check = false", 'check = { by = "sex", replicates = 40 }').partition("lives.man")[0]
     findings = run(tmp_path, text, cells, check=True)
-    assert ("flat", "events by sex") in [(name, it.title) for name, it in findings.verdicts("failed")]
-    (objection,) = (it for it in objections(findings) if " fails " in it)
-    assert objection.startswith("Model flat fails")
+    assert ("flat", "events by sex") in [(name, it.title) for name, it in findings.checks_with("failed")]
+    (warning,) = (it for it in all_warnings(findings) if " fails " in it)
+    assert warning.startswith("Model flat fails")
     (observed,) = findings.models[0].observed_rates
     rate = cells["events"].sum() / 12_000
     assert observed.answer.loc["alive -> dead", ["observed", "expected"]].tolist() == pytest.approx(
@@ -117,7 +117,7 @@ def test_a_quiet_run_still_gives_its_warnings(tmp_path):
         )
 
 
-def test_laplace_and_the_bootstrap_give_the_bands_of_the_python_calls(tmp_path):
+def test_laplace_and_the_bootstrap_give_the_intervals_of_the_python_calls(tmp_path):
     text = edited(TWO, '"~ sex" }', '"~ sex", fit = { method = "laplace", draws = 500 } }')
     text = edited(text, "draws = 200", 'bootstrap = { n = 40, kind = "parametric" }')
     study, data = write(tmp_path, text, CELLS), ms.Exposures(CELLS)

@@ -1,0 +1,1 @@
+"""The words and tables that the page, the workbook and the terminal share."""
