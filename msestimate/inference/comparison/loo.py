@@ -174,9 +174,9 @@ def _psis_loo(values: Floats) -> Floats:
     weights, pareto_k = np.zeros_like(values), np.where(constant, 0.0, np.inf)
     weights[finite] = -values[finite] - logsumexp(-values[finite], axis=1, keepdims=True)
     if smoothable.any():
-        weights[smoothable], pareto_k[smoothable] = smoothed_log_weights(values[smoothable])
+        weights[smoothable], pareto_k[smoothable] = smoothed_log_weights(-values[smoothable])
     elpd = np.where(finite, logsumexp(values + weights, axis=1), -np.inf)
-    return np.array([elpd, fitted, np.where(np.isnan(pareto_k), np.inf, pareto_k)])
+    return np.array([elpd, fitted, pareto_k])
 
 
 def _warn_of_high_k(found: Mapping[str, LeftOut]) -> None:

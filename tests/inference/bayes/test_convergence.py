@@ -1,4 +1,4 @@
-"""The diagnostics of convergence against ArviZ's."""
+"""R-hat and the effective sample sizes, also of a single chain."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,7 @@ from msestimate.inference.bayes.arviz_versions import load_arviz
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 400), (2, 101), (3, 9), (2, 4), (1, 200)])
-def test_they_are_arvizs_for_slow_antithetic_tied_and_parted_chains(chains, length, monkeypatch):
-    monkeypatch.setattr(convergence_statistics, "_VALUES_AT_ONCE", 2 * chains * length)
+def test_they_are_arvizs_for_slow_antithetic_tied_and_parted_chains(chains, length):
     noise = np.random.default_rng(0).normal(size=(chains, length))
     series = [lfilter([1], [1, -memory], noise) for memory in (0, 0.5, 0.95, 1, -0.6)]
     own = 1 + np.arange(chains)[:, None]
@@ -32,3 +31,14 @@ def test_a_stuck_or_undefined_parameter_has_no_r_hat():
     draws = np.random.default_rng(0).normal(size=(2, 50, 3))
     draws[..., 0], draws[1, 7, 1] = 2.0, np.nan
     assert np.isnan(convergence_statistics.diagnostics(draws)["r_hat"]).tolist() == [True, True, False]
+
+
+def test_a_single_chain_that_drifts_has_a_high_r_hat_and_a_very_short_one_has_none(caplog):
+    noise = np.random.default_rng(0).normal(size=(1, 401, 2))
+    noise[0, :, 1] += np.linspace(0, 3, 401)
+    steady, drifting = convergence_statistics.diagnostics(noise)["r_hat"]
+    assert steady < 1.02 < 1.2 < drifting
+    short = convergence_statistics.diagnostics(noise[:, :5])
+    assert np.isnan(short["r_hat"]).all()
+    assert np.isfinite(short["ess_bulk"]).all()
+    assert not caplog.records
