@@ -3,9 +3,10 @@
 With the initial vector α and the sub-generator T, survival is α·exp(Tt)·1 and the density α·exp(Tt)·(−T1).
 Both are found as logarithms and without subtraction, in one of two ways.
 
-Uniformization watches the process at the ticks of a Poisson clock. One pass over the ticks, which uses only
-the rates that exist, gives three numbers a tick, and any time is then a Poisson mixture of those. Where
-that would take too many ticks, the matrix is squared instead, entry by entry in logarithms.
+Uniformization writes the process as a discrete chain that takes its steps at the events of a Poisson
+process. One pass over the steps, which uses only the rates that exist, gives three numbers a step, and any
+time is then a Poisson mixture of those. Where that would take too many steps, the matrix is squared instead,
+entry by entry in logarithms.
 """
 
 import math
@@ -20,8 +21,8 @@ from msestimate.markov.compiler.jit import helper, kernel
 from msestimate.markov.phase_type.log_squaring import by_squaring
 from msestimate.markov.uniformization.resolvent import product, years_for_ever
 
-_MOST_TICKS = 200_000
-_SPARE_TICKS = 40
+_MOST_STEPS = 200_000
+_SPARE_STEPS = 40
 _RESCALE = 1e100
 _LOG_HALF = math.log(0.5)
 _LOG_RANGE = 700.0  # quantiles are sought between e to the minus and plus this
@@ -49,10 +50,10 @@ class Absorption:
 
     @cached_property
     def absorbed(self) -> Floats:
-        """The chance of ever being absorbed, by column."""
+        """The probability of ever being absorbed, by column."""
         years, leaving = self._years(self.start), self.graph.destination == len(self.start) - 1
-        chance = self.start[-1] + product(years[self.graph.origin[leaving]], self.rates[leaving]).sum(axis=0)
-        return np.where(np.isfinite(years).all(axis=0), 1.0, np.minimum(chance, 1.0))
+        later = product(years[self.graph.origin[leaving]], self.rates[leaving]).sum(axis=0)
+        return np.where(np.isfinite(years).all(axis=0), 1.0, np.minimum(self.start[-1] + later, 1.0))
 
     def quantiles(self, levels: Floats) -> Floats:
         """The least times by which the cdf reaches `levels`, which are by column. A NaN level is skipped."""
@@ -80,106 +81,108 @@ class Absorption:
             np.array(x, dtype=float, order="C") for x in (self.rates.T, self.start.T, asked)
         )
         found = np.zeros((*asked.shape, 3))
-        _answer(self.graph.origin, self.graph.destination, rates, start, asked, invert, found)
+        _evaluate(self.graph.origin, self.graph.destination, rates, start, asked, invert, found)
         return found
 
 
 @kernel
-def _answer(
+def _evaluate(
     origin: Ints, destination: Ints, rates: Floats, starts: Floats, asked: Floats, invert: bool, found: Floats
 ) -> None:
     """The three logs at each time asked or, with `invert`, the time for each level in their first place."""
     n = starts.shape[1] - 1
-    table, vectors = np.empty((_MOST_TICKS, 3)), np.empty((2, n + 1))
+    table, vectors = np.empty((_MOST_STEPS, 3)), np.empty((2, n + 1))
     for column in range(len(starts)):
         start, exits = starts[column], np.zeros(n + 1)
         for e in range(len(origin)):
             exits[origin[e]] += rates[column, e]
-        # A clock a little faster than any exit keeps the chance of standing still clear of rounding.
+        # A rate a little above every exit rate keeps the probability of staying clear of rounding.
         speed = max(1.02 * exits.max(), 1e-300)
         alive = start[:n].sum()
         for i in range(n):
             vectors[0, i] = start[i] / alive
-        # The ticks worked out so far, and the chances of being alive and absorbed after them.
+        # The steps worked out so far, and the probabilities of being alive and absorbed after them.
         progress = np.zeros(3)
         progress[1], progress[2] = alive, start[n]
-        clock = (speed, rates[column] / speed, 1.0 - exits / speed, table, vectors, progress)
+        chain = (speed, rates[column] / speed, 1.0 - exits / speed, table, vectors, progress)
         guess = math.log(n / speed)
         for i in range(asked.shape[1]):
             if not invert:
-                logs = _at(asked[column, i], origin, destination, rates[column], start, clock)
+                logs = _logs_at(asked[column, i], origin, destination, rates[column], start, chain)
                 found[column, i, 0], found[column, i, 1], found[column, i, 2] = logs
             elif not math.isnan(asked[column, i]):
-                guess = _root(asked[column, i], guess, origin, destination, rates[column], start, clock)
+                guess = _log_quantile(
+                    asked[column, i], guess, origin, destination, rates[column], start, chain
+                )
                 found[column, i, 0] = math.exp(guess)
 
 
 @helper
-def _at(
-    time: float, origin: Ints, destination: Ints, rates: Floats, start: Floats, clock: tuple
+def _logs_at(
+    time: float, origin: Ints, destination: Ints, rates: Floats, start: Floats, chain: tuple
 ) -> tuple[float, float, float]:
     """The logs of survival, the cdf and the hazard."""
-    speed, chances, stays, table, vectors, progress = clock
+    speed, probabilities, stays, table, vectors, progress = chain
     n, mean = len(start) - 1, speed * time
     alive = start[:n].sum()
     if alive == 0.0:
         return -math.inf, 0.0, math.nan
-    # The farthest phase may be n ticks away, however short the time.
-    ticks = mean + 10 * math.sqrt(mean) + _SPARE_TICKS + n
-    if ticks < min(_MOST_TICKS, 500 + 100.0 * n**3):
-        _tick(origin, destination, chances, stays, table, vectors, progress, int(ticks))
-        survival, cdf, hazard = _mixed(table[: int(ticks)], mean)
+    # The farthest phase may be n steps away, however short the time.
+    steps = mean + 10 * math.sqrt(mean) + _SPARE_STEPS + n
+    if steps < min(_MOST_STEPS, 500 + 100.0 * n**3):
+        _extend(origin, destination, probabilities, stays, table, vectors, progress, int(steps))
+        survival, cdf, hazard = _poisson_mixture(table[: int(steps)], mean)
         survival, hazard = survival + math.log(alive), hazard + math.log(speed)
     else:
         survival, cdf, hazard = by_squaring(origin, destination, rates, start, time)
-    # The smaller of the two chances is the more accurate.
+    # The smaller of the two probabilities is the more accurate.
     if cdf < _LOG_HALF:
         return math.log1p(-math.exp(cdf)), cdf, hazard
     return survival, math.log1p(-math.exp(survival)), hazard
 
 
 @helper
-def _tick(
+def _extend(
     origin: Ints,
     destination: Ints,
-    chances: Floats,
+    probabilities: Floats,
     stays: Floats,
     table: Floats,
     vectors: Floats,
     progress: Floats,
-    ticks: int,
+    steps: int,
 ) -> None:
-    """Extend the table: the survivors' chances of lasting and not lasting a tick, and the cdf before it."""
+    """Extend the table: the probabilities of surviving a step and of not doing so, and the cdf before it."""
     shares, following, n = vectors[0], vectors[1], len(stays) - 1
-    for k in range(int(progress[0]), ticks):
+    for k in range(int(progress[0]), steps):
         for i in range(n):
             following[i] = stays[i] * shares[i]
-        following[n], lasting = 0.0, 0.0
+        following[n], surviving = 0.0, 0.0
         for e in range(len(origin)):
-            following[np.uint64(destination[e])] += chances[e] * shares[np.uint64(origin[e])]
+            following[np.uint64(destination[e])] += probabilities[e] * shares[np.uint64(origin[e])]
         for i in range(n):
-            lasting += following[i]
+            surviving += following[i]
         for i in range(n):
             # Subnormal numbers would only slow the arithmetic down.
-            shares[i] = following[i] * (1.0 / lasting) if following[i] > 1e-300 else 0.0
-        table[k, 0], table[k, 1], table[k, 2] = lasting, following[n], progress[2]
+            shares[i] = following[i] * (1.0 / surviving) if following[i] > 1e-300 else 0.0
+        table[k, 0], table[k, 1], table[k, 2] = surviving, following[n], progress[2]
         progress[0], progress[1], progress[2] = (
             k + 1,
-            progress[1] * lasting,
+            progress[1] * surviving,
             progress[2] + progress[1] * following[n],
         )
 
 
 @helper
-def _mixed(table: Floats, mean: float) -> tuple[float, float, float]:
-    """Over a Poisson number of ticks: the logs of survival from the start, the cdf and the hazard a tick."""
+def _poisson_mixture(table: Floats, mean: float) -> tuple[float, float, float]:
+    """Over a Poisson number of steps: the logs of survival from the start, the cdf and the hazard a step."""
     weight, alive, dying, log_scale = 1.0, 0.0, 0.0, 0.0
     poisson, total, absorbed = 1.0, 0.0, 0.0
     for k in range(len(table)):
         alive, dying = alive + weight, dying + weight * table[k, 1]
         total, absorbed = total + poisson, absorbed + poisson * table[k, 2]
-        step = mean / (k + 1)
-        weight, poisson = weight * (step * table[k, 0]), poisson * step
+        ratio = mean / (k + 1)
+        weight, poisson = weight * (ratio * table[k, 0]), poisson * ratio
         if weight > _RESCALE:
             log_scale += math.log(_RESCALE)
             weight, alive, dying = weight / _RESCALE, alive / _RESCALE, dying / _RESCALE
@@ -189,20 +192,20 @@ def _mixed(table: Floats, mean: float) -> tuple[float, float, float]:
 
 
 @helper
-def _root(
-    level: float, guess: float, origin: Ints, destination: Ints, rates: Floats, start: Floats, clock: tuple
+def _log_quantile(
+    level: float, guess: float, origin: Ints, destination: Ints, rates: Floats, start: Floats, chain: tuple
 ) -> float:
     """The log of a quantile, by Newton's method on the log odds, kept within a shrinking bracket."""
-    target, low, high, reach = math.log(level) - math.log1p(-level), -_LOG_RANGE, _LOG_RANGE, 0.5
+    target, low, high, longest = math.log(level) - math.log1p(-level), -_LOG_RANGE, _LOG_RANGE, 0.5
     for _ in range(200):
-        survival, cdf, hazard = _at(math.exp(guess), origin, destination, rates, start, clock)
+        survival, cdf, hazard = _logs_at(math.exp(guess), origin, destination, rates, start, chain)
         gap = cdf - survival - target
         low, high = (guess, high) if gap < 0.0 else (low, guess)
         step = -gap / math.exp(guess + hazard - cdf)
         if abs(step) < 1e-10:
             return guess + step
-        if not abs(step) <= reach:
-            step, reach = -math.copysign(reach, gap), 2 * reach
+        if not abs(step) <= longest:
+            step, longest = -math.copysign(longest, gap), 2 * longest
         guess = guess + step if low < guess + step < high else (low + high) / 2
         if high - low < 1e-13:
             break

@@ -1,6 +1,6 @@
-"""Absorption under stiff rates or after a very long time, by squaring a matrix of log chances.
+"""Scaling and squaring in logarithms, for a phase-type distribution with stiff rates or at a very late time.
 
-Logarithms hold chances of any size, and each row is scaled back to a total of one after every squaring.
+Logarithms hold probabilities of any size, and each row is scaled back to a total of one after every squaring.
 So a rate of 0.1 keeps its accuracy beside one of 1e20, and survival of exp(−1e9) is no trouble.
 """
 
@@ -28,7 +28,7 @@ def by_squaring(
     for i in range(n):
         fastest, alive = max(fastest, exits[i]), alive + start[i]
     squarings, step = 0, time
-    # With many short steps, no likely path makes more than a few moves in any one of them.
+    # With many short steps, no likely path makes more than a few transitions in any one of them.
     while fastest * step > 0.125 or squarings < _FEWEST_SQUARINGS:
         squarings, step = squarings + 1, step / 2
     # A row for each phase: the log shares of its survivors, then its log survival and its log cdf. Kept
@@ -57,49 +57,49 @@ def _short_step(
     n = len(exits) - 1
     table = np.zeros((n, n + 2))
     for i in range(n):
-        chances, term, following, alive = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1), 0.0
+        probabilities, term, following, alive = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1), 0.0
         term[i] = math.exp(-fastest * step)
         for k in range(1, _TERMS + 1):
             for j in range(n + 1):
-                chances[j] += term[j]
+                probabilities[j] += term[j]
                 following[j] = (fastest - exits[j]) * step / k * term[j]
             for e in range(len(origin)):
                 following[destination[e]] += rates[e] * step / k * term[origin[e]]
             term, following = following, term
         for j in range(n):
-            alive += chances[j]
+            alive += probabilities[j]
         for j in range(n):
-            table[i, j] = math.log(chances[j] / alive)
-        table[i, n], table[i, n + 1] = math.log1p(-chances[n]), math.log(chances[n])
+            table[i, j] = math.log(probabilities[j] / alive)
+        table[i, n], table[i, n + 1] = math.log1p(-probabilities[n]), math.log(probabilities[n])
     return table
 
 
 @helper
 def _advance(mix: Floats, table: Floats, following: Floats) -> tuple[float, float]:
     """From the log shares `mix`, one step's log survival and log cdf. `following` gets the new shares."""
-    n, top, total = len(mix), -math.inf, -math.inf
+    n, largest, total = len(mix), -math.inf, -math.inf
     weights, cdf = np.zeros(n), _log_sum(mix, table, n + 1)
     for j in range(n):
         if mix[j] > -math.inf:
-            top = max(top, table[j, n])
+            largest = max(largest, table[j, n])
     for j in range(n):
-        weights[j] = mix[j] + (table[j, n] - top)
+        weights[j] = mix[j] + (table[j, n] - largest)
     for j in range(n):
         following[j] = _log_sum(weights, table, j)
         total = np.logaddexp(total, following[j])
     for j in range(n):
         following[j] -= total
-    return math.log1p(-math.exp(cdf)) if cdf < -1.0 else top + total, cdf
+    return math.log1p(-math.exp(cdf)) if cdf < -1.0 else largest + total, cdf
 
 
 @helper
 def _log_sum(weights: Floats, table: Floats, column: int) -> float:
     """log Σⱼ exp(weights[j] + table[j, column])."""
-    top, total = -math.inf, 0.0
+    largest, total = -math.inf, 0.0
     for j in range(len(weights)):
-        top = max(top, weights[j] + table[j, column])
+        largest = max(largest, weights[j] + table[j, column])
     for j in range(len(weights)):
-        gap = weights[j] + table[j, column] - top
+        gap = weights[j] + table[j, column] - largest
         if gap > -50.0:
             total += math.exp(gap)
-    return top + math.log(total) if top > -math.inf else top
+    return largest + math.log(total) if largest > -math.inf else largest

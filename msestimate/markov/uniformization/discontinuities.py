@@ -1,4 +1,4 @@
-"""Find where rates jump, when all that can be done with them is to evaluate them."""
+"""Find the discontinuities of rates that are given only as a function to evaluate."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,8 @@ _CELLS_A_STEP = 4
 def find_breaks(rates_at: Callable[[Floats], Floats], begin: float, end: float, cells: int) -> Floats:
     """Times from `begin` to `end` at which a step should end. `rates_at` gives an array by time and rate.
 
-    They are the jumps, and close points wherever a rate bends so sharply that a long step could pass over
-    it unawares. Both show as a cell whose change is out of line with its neighbours'. A pulse that fits
+    They are the jumps, and close points wherever a rate bends so sharply that a long step could miss the
+    bend. Both show as a cell whose change is out of line with its neighbours'. A pulse that fits
     inside one cell can be missed.
     """
     even = np.linspace(begin, end, cells + 1)
@@ -23,9 +23,9 @@ def find_breaks(rates_at: Callable[[Floats], Floats], begin: float, end: float, 
     grid = np.clip(even, begin + 1e-9 * (end - begin), end - 1e-9 * (end - begin))
     rates = rates_at(grid)
     change = np.diff(rates, axis=0)
-    odd = np.abs(np.diff(change, 2, axis=0)) > 2 * _SMALLEST * np.maximum(rates[1:-2], rates[2:-1])
+    irregular = np.abs(np.diff(change, 2, axis=0)) > 2 * _SMALLEST * np.maximum(rates[1:-2], rates[2:-1])
     # An end cell has one neighbour, and shows its jump only by putting that neighbour out of line.
-    cell, which = np.nonzero(np.pad(odd, ((1, 1), (0, 0)), mode="edge") & (change != 0))
+    cell, which = np.nonzero(np.pad(irregular, ((1, 1), (0, 0)), mode="edge") & (change != 0))
     if not len(cell):
         return np.empty(0)
     around = np.concatenate([change[2:3], change, change[-3:-2]])

@@ -1,9 +1,12 @@
-"""Exponentials of generators: the length of the series, and a dense path for stiff ones.
+"""Matrix exponentials of generators: the length of the series, and scaling and squaring for stiff ones.
 
 Uniformization writes exp(A) = exp(−λ)·Σ (A + λI)ᵏ/k!, where λ is the largest exit rate times the
 length of the interval. No term is negative, so even a tiny probability keeps its relative accuracy,
 and equal or complex eigenvalues need no care. The series has about λ terms. Past `STIFF` it is cheaper
 to sum it for A/2ˢ and square the result s times.
+
+Squaring comes in two forms. A likelihood needs the exponential of any block matrix, with a scale factor
+against underflow. A valuation needs its integral too, and uses the known row sums to keep its accuracy.
 """
 
 import math
@@ -29,17 +32,17 @@ def series_length(shift: float) -> int:
 
 @helper
 def _multiply(left: Floats, right: Floats, factor: float, out: Floats) -> float:
-    """Set `out` to factor·left·right, and return its largest magnitude."""
-    n, largest = len(left), 0.0
+    """Set `out` to `factor` times the leading square of `left` times `right`. Return its largest entry."""
+    (n, width), largest = right.shape, 0.0
     for i in range(n):
-        for j in range(n):
+        for j in range(width):
             out[i, j] = 0.0
         for k in range(n):
             entry = factor * left[i, k]
             if entry != 0.0:
-                for j in range(n):
+                for j in range(width):
                     out[i, j] += entry * right[k, j]
-        for j in range(n):
+        for j in range(width):
             largest = max(largest, abs(out[i, j]))
     return largest
 
@@ -75,3 +78,42 @@ def scaled_exponential(matrix: Floats) -> tuple[Floats, float]:
         largest = _multiply(result, result, 1 / largest**2, spare)
         result, spare = spare, result
     return result, log_scale
+
+
+@helper
+def exponential_and_integral(generator: Floats, decay: Floats, states: int) -> Floats:
+    """exp(A) and ∫exp(At) dt from 0 to 1, side by side. Overwrites `generator`, which is A off its diagonal.
+
+    `decay` has each state's force of interest, and then that force plus its exit rate. The states form layers
+    of `states` each, as in the equations for moments.
+    """
+    size, step = len(generator), 1.0
+    for i in range(size):
+        while (abs(decay[i, 0]) + abs(decay[i, 1])) * step > 0.125:
+            step /= 2
+    power, spare = np.zeros((size, 2 * size)), np.zeros((size, 2 * size))
+    for i in range(size):
+        generator[i, i] -= decay[i, 1]
+        for j in range(size):
+            generator[i, j] *= step
+    for k in range(15, 0, -1):
+        _multiply(generator, power, 1.0, spare)
+        for i in range(size):
+            for j in range(2 * size):
+                power[i, j] = spare[i, j] / k
+            power[i, i] += 1.0
+            power[i, size + i] += step / k
+    while 0.0 < step < 1.0:
+        step *= 2
+        _multiply(power, power, 1.0, spare)
+        for i in range(size):
+            # A layer's rows have a known sum. Restoring it stops rounding errors from doubling with each
+            # squaring, which would wipe out a rate of 0.1 beside one of 1e20.
+            low, total = i // states * states, 0.0
+            for j in range(low, low + states):
+                total += spare[i, j]
+            scale = math.exp(-decay[i, 0] * step) / total if total > 0.0 else 0.0
+            for j in range(size):
+                power[i, j] = spare[i, j] * (scale if low <= j < low + states else 1.0)
+                power[i, size + j] += spare[i, size + j]
+    return power

@@ -1,7 +1,8 @@
-"""Where a process is, and the discounted years it spends there, over pieces with constant rates.
+"""Kolmogorov's forward and backward equations with discounting, over pieces of time with constant rates.
 
 On a piece the discounted probabilities obey dx/dt = x(Q − δI). Uniformization gives x at the end of the
-piece and its integral in one series, for many sets of rates side by side.
+piece and its integral, the occupancy times, in one series. Each column is a set of rates, and a SIMD vector
+holds several columns.
 
 A system may hold several layers, each a copy of the states with its own force δ. An entry within a layer
 is a rate, and leaves its origin. An entry between layers only feeds its destination. That is the form
@@ -25,7 +26,7 @@ from msestimate.markov.compiler.simd_arrays import (
     store,
     store_first,
 )
-from msestimate.markov.uniformization.matrix_exponential import STIFF, series_length
+from msestimate.markov.uniformization.matrix_exponential import STIFF, exponential_and_integral, series_length
 
 _SPARE_TERMS = 5  # an integral, a second layer and a distant state each start late in the series
 
@@ -47,7 +48,7 @@ def march(
     `rows` has the row of each entry, if entries share them.
     """
     ends, means = np.empty((2, len(rates), len(start), rates.shape[-1]))
-    _walk(origin, destination, rows, rates, forces, lengths, start, False, False, ends, means)
+    _solve(origin, destination, rows, rates, forces, lengths, start, False, False, ends, means)
     return ends, means
 
 
@@ -65,17 +66,17 @@ def march_back(
     """The solution of −dy/dt = (Q − δI)y at the start of each piece, by piece, state and column.
 
     Pieces have length 1. `entries` is by piece, row and column, `decay` by piece and layer, and `end` by
-    state and column. With `afresh`, every piece is marched from `end`, instead of only the last.
+    state and column. With `afresh`, each piece starts from `end`, and not from the result of the next.
     """
     starts = np.empty((len(entries), len(end), entries.shape[-1])) if out is None else out
     lengths = np.ones((len(entries), 1))
-    _walk(
+    _solve(
         origin, destination, rows, entries, decay[..., None], lengths, end, True, afresh, starts, starts[:0]
     )
     return starts
 
 
-def _walk(
+def _solve(
     origin: Ints,
     destination: Ints,
     rows: Ints | None,
@@ -88,30 +89,31 @@ def _walk(
     ends: Floats,
     means: Floats,
 ) -> None:
-    """Fill `ends`, and `means` unless it is empty. Squaring mends the columns that the series passes over."""
+    """Fill `ends`, and `means` unless it is empty. Columns too stiff for the series are found by squaring."""
     (pieces, size, columns), layers = ends.shape, forces.shape[1]
     rates, states = np.require(rates, float, ["C", "W"]), size // layers
     forces = _filled((pieces, *forces.shape[1:]), forces)
     lengths, start = _filled((pieces, lengths.shape[1]), lengths), _filled((size, columns), start)
     rows = np.arange(len(origin)) if rows is None else rows
     sources, targets = (destination, origin) if backward else (origin, destination)
-    losers = np.where(origin // states == destination // states, origin, -1)
-    links = np.array([origin, destination, rows, losers], dtype=np.int64)
-    # For the series, each state's entries lie together, as positions in lanes.
+    leaves = np.where(origin // states == destination // states, origin, -1)
+    # `leaves` has the state that each entry leaves, or −1 for an entry between layers.
+    links = np.array([origin, destination, rows, leaves], dtype=np.int64)
+    # For the series, each state's entries lie together, as offsets into arrays of SIMD vectors.
     order = np.argsort(targets, kind="stable")
     firsts = np.searchsorted(targets[order], np.arange(size + 1)).astype(np.uint64)
-    feeds = (LANES * np.array([rows[order], sources[order]])).astype(np.uint64, order="C")
+    inflows = (LANES * np.array([rows[order], sources[order]])).astype(np.uint64, order="C")
     # Squaring costs the cube of the size, so a large sparse system is better off repeating the series.
-    reach = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
+    limit = STIFF * max(1, size**3 // (16 * (len(origin) + 3 * size)))
     entries, work, speeds = scratch(rates.shape[1]), scratch(6 * size), np.empty(columns)
-    series: tuple[Any, ...] = firsts, feeds, entries, work, layers if backward else _SPARE_TERMS
+    series: tuple[Any, ...] = firsts, inflows, entries, work, layers if backward else _SPARE_TERMS
     problem = links, rates, forces, lengths
     piece, step = (pieces - 1, -1) if backward else (0, 1)
     while 0 <= piece < pieces:
-        piece = _march(*problem, start, ends, means, speeds, reach, piece, step, afresh, *series)
+        piece = _march(*problem, start, ends, means, speeds, limit, piece, step, afresh, *series)
         if 0 <= piece < pieces:
             before = start if afresh or not 0 <= piece - step < pieces else ends[piece - step]
-            _square(*problem, before, ends, means, np.flatnonzero(speeds > reach), piece, backward)
+            _square(*problem, before, ends, means, np.flatnonzero(speeds > limit), piece, backward)
         piece += step
 
 
@@ -132,22 +134,25 @@ def _march(
     ends: Floats,
     means: Floats,
     speeds: Floats,
-    reach: float,
+    limit: float,
     piece: int,
     step: int,
     afresh: bool,
     firsts: Ints,
-    feeds: Ints,
+    inflows: Ints,
     entries: Floats,
     work: Floats,
     spare_terms: int,
 ) -> int:
-    """March on from `piece`. Stop after one in which some columns' `speeds` pass `reach`, and return it."""
+    """March on from `piece`. Stop after one in which some `speeds` exceed `limit`, and return its index.
+
+    A column's speed is its largest exit rate, with the force of interest, times the length of the piece.
+    """
     pieces, size, columns = ends.shape
     rows, layers, block = rates.shape[1], forces.shape[1], size * LANES
     vector, mean, losses, states = 0, block, 2 * block, size // layers
     while 0 <= piece < pieces:
-        fastest, opening = 0.0, afresh or not 0 <= piece - step < pieces
+        fastest, from_start = 0.0, afresh or not 0 <= piece - step < pieces
         for first in range(0, columns, LANES):
             used = columns - first
             span, loss, growth = _row(lengths, piece, first, used), spread(0.0), spread(0.0)
@@ -169,25 +174,25 @@ def _march(
             for i in range(size):
                 lost = load(work, losses + i * LANES)
                 loss = if_above(lost, loss, lost, loss)
-                if opening:
+                if from_start:
                     before = load_first(start, i * columns + first, used)
                 else:
                     before = load_first(ends, ((piece - step) * size + i) * columns + first, used)
                 store(work, vector + i * LANES, before)
             speed = loss + growth
             store_first(speeds, first, used, speed)
-            fastest, longest = max(fastest, largest(speed)), largest(if_above(speed, reach, 0.0, speed))
+            fastest, longest = max(fastest, largest(speed)), largest(if_above(speed, limit, 0.0, speed))
             repeats = max(1, math.ceil(longest / STIFF))
             terms = series_length(longest / repeats) + spare_terms
             _series(
-                firsts, feeds, entries, work, if_above(speed, reach, 0.0, loss), terms, repeats, len(means)
+                firsts, inflows, entries, work, if_above(speed, limit, 0.0, loss), terms, repeats, len(means)
             )
             for i in range(size):
                 at = (piece * size + i) * columns + first
                 store_first(ends, at, used, load(work, vector + i * LANES))
                 if len(means):
                     store_first(means, at, used, load(work, mean + i * LANES) * span)
-        if fastest > reach:
+        if fastest > limit:
             break
         piece += step
     return piece
@@ -195,7 +200,7 @@ def _march(
 
 @helper
 def _row(table: Floats, row: int, first: int, used: int) -> Any:
-    """Lanes from a table in which one column may stand for all."""
+    """A SIMD vector from a row of a table in which one column may stand for all."""
     if table.shape[-1] == 1:
         return spread(table.flat[row])
     return load_first(table, row * table.shape[-1] + first, used)
@@ -203,14 +208,21 @@ def _row(table: Floats, row: int, first: int, used: int) -> Any:
 
 @helper
 def _series(
-    firsts: Ints, feeds: Ints, entries: Floats, work: Floats, shift: Any, terms: int, repeats: int, means: int
+    firsts: Ints,
+    inflows: Ints,
+    entries: Floats,
+    work: Floats,
+    shift: Any,
+    terms: int,
+    repeats: int,
+    means: int,
 ) -> None:
     """Advance the vector in `work` by `repeats` equal parts of a piece, and if `means`, find its integral."""
     block = len(work) // 6
-    vector, mean, stays, areas, term, following = 0, block, 2 * block, 3 * block, 4 * block, 5 * block
+    vector, mean, diagonal, areas, term, following = 0, block, 2 * block, 3 * block, 4 * block, 5 * block
     scale = exp(shift * (-1.0 / repeats))
     for at in range(0, block, LANES):
-        store(work, stays + at, shift - load(work, stays + at))
+        store(work, diagonal + at, shift - load(work, diagonal + at))
         store(work, mean + at, spread(0.0))
     for _ in range(repeats):
         for at in range(0, block, LANES):
@@ -227,9 +239,9 @@ def _series(
             e = firsts[0]
             for i in range(1, len(firsts)):
                 at, last = (i - 1) * LANES, firsts[i]
-                flow = load(work, stays + at) * load(work, term + at)
+                flow = load(work, diagonal + at) * load(work, term + at)
                 while e < last:
-                    flow = flow + load(entries, feeds[0, e]) * load(work, term + np.int64(feeds[1, e]))
+                    flow = flow + load(entries, inflows[0, e]) * load(work, term + np.int64(inflows[1, e]))
                     e += np.uint64(1)
                 flow = flow * inverse
                 store(work, following + at, flow)
@@ -262,7 +274,7 @@ def _square(
             generator[links[0, e], links[1, e]] += entry
             if links[3, e] >= 0:
                 decay[links[3, e], 1] += entry
-        power = _exponential(generator, decay, size // layers)
+        power = exponential_and_integral(generator, decay, size // layers)
         for j in range(size):
             end, mean = 0.0, 0.0
             for i in range(size):
@@ -271,52 +283,3 @@ def _square(
             ends[piece, j, column] = end
             if len(means):
                 means[piece, j, column] = mean * span
-
-
-@helper
-def _exponential(generator: Floats, decay: Floats, states: int) -> Floats:
-    """[exp(A), ∫exp(At)], side by side. `decay` has each state's force, and that with its exits added."""
-    size, step = len(generator), 1.0
-    for i in range(size):
-        while (abs(decay[i, 0]) + abs(decay[i, 1])) * step > 0.125:
-            step /= 2
-    power, spare = np.zeros((size, 2 * size)), np.zeros((size, 2 * size))
-    for i in range(size):
-        generator[i, i] -= decay[i, 1]
-        for j in range(size):
-            generator[i, j] *= step
-    for k in range(15, 0, -1):
-        _multiply(generator, power, spare)
-        for i in range(size):
-            for j in range(2 * size):
-                power[i, j] = spare[i, j] / k
-            power[i, i] += 1.0
-            power[i, size + i] += step / k
-    while 0.0 < step < 1.0:
-        step *= 2
-        _multiply(power, power, spare)
-        for i in range(size):
-            # A layer's rows have a known sum. Restoring it stops rounding errors from doubling with each
-            # squaring, which would wipe out a rate of 0.1 beside one of 1e20.
-            low, total = i // states * states, 0.0
-            for j in range(low, low + states):
-                total += spare[i, j]
-            scale = math.exp(-decay[i, 0] * step) / total if total > 0.0 else 0.0
-            for j in range(size):
-                power[i, j] = spare[i, j] * (scale if low <= j < low + states else 1.0)
-                power[i, size + j] += spare[i, size + j]
-    return power
-
-
-@helper
-def _multiply(left: Floats, right: Floats, out: Floats) -> None:
-    """Set `out` to the leading square of `left` times `right`."""
-    size, width = right.shape
-    for i in range(size):
-        for j in range(width):
-            out[i, j] = 0.0
-        for k in range(size):
-            entry = left[i, k]
-            if entry != 0.0:
-                for j in range(width):
-                    out[i, j] += entry * right[k, j]

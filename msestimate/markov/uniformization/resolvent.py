@@ -1,4 +1,4 @@
-"""Discounted years in each state, or the value of payments, when the rates never change again.
+"""The resolvent (δI − Q)⁻¹: occupancy times and present values when the rates never change again.
 
 They are x(δI − Q)⁻¹ and (δI − Q)⁻¹c. States are eliminated one at a time, and each pivot is rebuilt as the
 sum of what leaves its state (Grassmann, Taksar and Heyman, 1985). With δ ≥ 0 nothing is subtracted, so rates
@@ -32,7 +32,9 @@ def values_for_ever(origin: Ints, destination: Ints, rates: Floats, force: float
 def leads_to(graph: Graph, rates: Floats, marked: Flags) -> Flags:
     """Whether a marked state can follow each state, by state and column."""
     reached = np.array(marked.T, order="C")
-    _spread_all(graph.destination, graph.origin, np.array(rates.T, dtype=float, order="C"), reached)
+    _mark_reachable_by_column(
+        graph.destination, graph.origin, np.array(rates.T, dtype=float, order="C"), reached
+    )
     return reached.T
 
 
@@ -56,59 +58,59 @@ def _solve(
 ) -> None:
     """Overwrite each column's vector with its solution."""
     n = vectors.shape[1]
-    moves, stay = np.empty((n, n)), np.empty(n)
+    matrix, inverses = np.empty((n, n)), np.empty(n)
     sources, targets = (destination, origin) if backward else (origin, destination)
     for column in range(len(vectors)):
         x = vectors[column]
-        moves[:] = 0.0
+        matrix[:] = 0.0
         for e in range(len(origin)):
-            moves[origin[e], destination[e]] += rates[column, e]
-        _eliminate(moves, force, stay)
+            matrix[origin[e], destination[e]] += rates[column, e]
+        _eliminate(matrix, force, inverses)
         diverges = x != 0.0
-        _spread(sources, targets, rates[column], diverges)
+        _mark_reachable(sources, targets, rates[column], diverges)
         for k in range(n):
-            diverges[k] = (diverges[k] and stay[k] == 0.0) or not math.isfinite(x[k])
-        _spread(sources, targets, rates[column], diverges)
+            diverges[k] = (diverges[k] and inverses[k] == 0.0) or not math.isfinite(x[k])
+        _mark_reachable(sources, targets, rates[column], diverges)
         for k in range(n):
-            if x[k] != 0.0 and stay[k] != 0.0 and not diverges[k]:
+            if x[k] != 0.0 and inverses[k] != 0.0 and not diverges[k]:
                 for j in range(k + 1, n):
-                    x[j] += x[k] * ((moves[j, k] if backward else moves[k, j]) * stay[k])
+                    x[j] += x[k] * ((matrix[j, k] if backward else matrix[k, j]) * inverses[k])
         for k in range(n - 1, -1, -1):
             for j in range(k + 1, n):
-                link = moves[k, j] if backward else moves[j, k]
+                link = matrix[k, j] if backward else matrix[j, k]
                 if link != 0.0:
                     x[k] += link * x[j]
-            x[k] = 0.0 if diverges[k] else x[k] * stay[k]
+            x[k] = 0.0 if diverges[k] else x[k] * inverses[k]
         for k in range(n):
             x[k] = math.inf if diverges[k] else x[k]
 
 
 @helper
-def _eliminate(moves: Floats, force: float, stay: Floats) -> None:
-    """Fold each state into the later ones. `stay` gets one over each pivot, or zero for no way out."""
-    n = len(stay)
+def _eliminate(matrix: Floats, force: float, inverses: Floats) -> None:
+    """Gaussian elimination. `inverses` gets one over each pivot, or zero for a state with no way out."""
+    n = len(inverses)
     lost = np.full(n, force)
     for k in range(n):
         pivot = lost[k]
         for j in range(k + 1, n):
-            pivot += moves[k, j]
-        endless = pivot <= max(-force * _CRITICAL, _TINY)
-        stay[k] = 0.0 if endless else 1.0 / pivot
+            pivot += matrix[k, j]
+        singular = pivot <= max(-force * _CRITICAL, _TINY)
+        inverses[k] = 0.0 if singular else 1.0 / pivot
         for i in range(k + 1, n):
-            if moves[i, k] != 0.0:
-                lost[i] += moves[i, k] * (1.0 if endless else lost[k] * stay[k])
+            if matrix[i, k] != 0.0:
+                lost[i] += matrix[i, k] * (1.0 if singular else lost[k] * inverses[k])
                 for j in range(k + 1, n):
-                    moves[i, j] += moves[i, k] * (moves[k, j] * stay[k])
+                    matrix[i, j] += matrix[i, k] * (matrix[k, j] * inverses[k])
 
 
 @kernel
-def _spread_all(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
+def _mark_reachable_by_column(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
     for column in range(len(marked)):
-        _spread(sources, targets, rates[column], marked[column])
+        _mark_reachable(sources, targets, rates[column], marked[column])
 
 
 @helper
-def _spread(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
+def _mark_reachable(sources: Ints, targets: Ints, rates: Floats, marked: Flags) -> None:
     """Mark whatever positive rates lead to. Sweeps go both ways, so a chain needs only two."""
     count, changed = len(sources), True
     while changed:

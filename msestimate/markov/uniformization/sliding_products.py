@@ -1,7 +1,8 @@
-"""Products of many overlapping runs of matrices, at a cost that does not grow with the length of a run.
+"""Products of matrices over a sliding window, at a cost that does not grow with the length of the window.
 
-A run is split at an anchor. The products from each matrix up to the anchor are stored, and the product
-from the anchor onward is extended as the runs move on. Nothing is inverted, so stiff matrices are safe.
+Each run of matrices is cut at a split point. The products from each matrix up to that point (the heads) are
+stored, and the product from there onward (the tail) is extended as the window advances. Nothing is inverted,
+so stiff matrices are safe.
 """
 
 from typing import Any
@@ -31,20 +32,20 @@ def _slide(
 ) -> None:
     _, n, _, columns = matrices.shape
     square = n * n * LANES
-    # Places in `work`. The heads follow one another, by distance from the anchor.
+    # Places in `work`. The heads follow one another, by distance from the split point.
     tail, spare, matrix, vector = 0, square, 2 * square, 3 * square
     partial, heads = vector + n * LANES, vector + 2 * n * LANES
     one: Any = np.int64(1)  # a literal would get `_multiply` compiled twice
     _identity(work, heads, n)
     for first in range(0, columns, LANES):
-        low, anchor, high = 0, -1, -1
+        low, split, high = 0, -1, -1
         for run in range(len(begins)):
             begin, end = begins[run], ends[run]
-            if not (low <= begin <= anchor and end >= high):
-                low, anchor, high = begin, end, end
+            if not (low <= begin <= split and end >= high):
+                low, split, high = begin, end, end
                 _identity(work, tail, n)
                 for distance in range(1, end - begin + 1):
-                    _fetch(matrices, anchor - distance, n * n, first, work, matrix)
+                    _fetch(matrices, split - distance, n * n, first, work, matrix)
                     head = heads + distance * square
                     _multiply(work, matrix, head - square, head, n, n)
             for position in range(high, end):
@@ -54,7 +55,7 @@ def _slide(
             high = end
             _fetch(vectors, run, n, first, work, vector)
             _multiply(work, tail, vector, partial, n, one)
-            _multiply(work, heads + (anchor - begin) * square, partial, vector, n, one)
+            _multiply(work, heads + (split - begin) * square, partial, vector, n, one)
             for i in range(n):
                 at = (run * n + i) * columns + first
                 store_first(results, at, columns - first, load(work, vector + i * LANES))
@@ -77,7 +78,7 @@ def _identity(work: Floats, to: int, n: int) -> None:
 
 @helper
 def _multiply(work: Floats, left: int, right: int, out: int, n: int, width: int) -> None:
-    """Lane by lane. Layers and chains leave many zeros, which are skipped."""
+    """A matrix product in each SIMD lane. Layers and chains leave many zeros, which are skipped."""
     for i in range(n):
         for j in range(width):
             store(work, out + (i * width + j) * LANES, spread(0.0))

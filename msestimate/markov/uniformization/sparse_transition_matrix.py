@@ -1,7 +1,7 @@
-"""Transition matrices that hold only the pairs of states that one step can join.
+"""Sparse matrices of transition probabilities, which hold only the pairs of states that a step can join.
 
-In a long chain a year's moves reach only a few states ahead. Each row is then found on that neighbourhood
-alone, so the work grows with the number of states and not with its square.
+In a long chain a year's transitions reach only a few states ahead. Each row is then found on that
+neighbourhood alone, so the work grows with the number of states and not with its square.
 """
 
 from dataclasses import dataclass
@@ -17,61 +17,75 @@ from msestimate.markov.compiler.jit import kernel
 from msestimate.markov.uniformization.occupancy import march
 
 _SMALL = 24  # states, for which all rows are best marched at once
-_NEGLECTED = 1e-15  # the chance of leaving a neighbourhood
+_NEGLECTED = 1e-15  # the probability of leaving a neighbourhood
 
 
 @dataclass(frozen=True)
-class Step:
-    """The chance of ending a step in each state, given its start: by pair of states and column."""
+class TransitionMatrix:
+    """The probability of ending a step in each state, given its start: by pair of states and column."""
 
     origin: Ints
     destination: Ints
-    chances: Floats
+    probabilities: Floats
 
-    def moved(self, mass: Floats) -> Floats:
+    def propagate(self, mass: Floats) -> Floats:
         """Rows by column and state, a step later. Zero times infinity is zero."""
         before = np.array(mass.T, dtype=float, order="C")
         after = np.zeros_like(before)
-        _move(self.origin, self.destination, self.chances, before, after)
+        _propagate(self.origin, self.destination, self.probabilities, before, after)
         return after.T
 
-    def moves(self) -> tuple[Ints, Ints, Floats]:
-        """The pairs of different states, and their chances."""
+    def off_diagonal(self) -> tuple[Ints, Ints, Floats]:
+        """The pairs of different states, and their probabilities."""
         kept = self.origin != self.destination
-        return self.origin[kept], self.destination[kept], self.chances[kept]
+        return self.origin[kept], self.destination[kept], self.probabilities[kept]
+
+    moved, moves = propagate, off_diagonal
+
+    @property
+    def chances(self) -> Floats:
+        return self.probabilities
 
     def dense(self, columns: Ints | slice = slice(None)) -> Floats:
         """By column, origin and destination."""
-        chances, states = self.chances[:, columns].T, self.origin.max() + 1
-        matrices = np.zeros((len(chances), states, states))
-        matrices[:, self.origin, self.destination] = chances
+        probabilities, states = self.probabilities[:, columns].T, self.origin.max() + 1
+        matrices = np.zeros((len(probabilities), states, states))
+        matrices[:, self.origin, self.destination] = probabilities
         return matrices
 
 
-def step_of(graph: Graph, rates: Floats, lengths: Floats) -> Step:
-    """Over pieces with these lengths, from rates by piece, transition and column."""
+def transition_matrix(graph: Graph, rates: Floats, lengths: Floats) -> TransitionMatrix:
+    """The matrix over consecutive pieces with these lengths, from rates by piece, transition and column."""
     states, columns, distances = len(graph.states), rates.shape[-1], _distances(graph)
-    still, spans = np.zeros((len(lengths), 1, 1)), lengths[:, None]
+    no_interest, spans = np.zeros((len(lengths), 1, 1)), lengths[:, None]
     if states <= _SMALL:
         origin, destination = np.nonzero(graph.reachable)
         starts = np.eye(states).repeat(columns, axis=1)
-        ends = march(graph.origin, graph.destination, np.tile(rates, states), still, spans, starts)[0][-1]
+        ends = march(graph.origin, graph.destination, np.tile(rates, states), no_interest, spans, starts)[0][
+            -1
+        ]
         ends = ends.reshape(states, states, columns)
-        return Step(origin.copy(), destination.copy(), (ends / ends.sum(axis=0))[destination, origin])
-    near, rows = distances <= _most_moves(graph, rates, lengths), []
+        return TransitionMatrix(
+            origin.copy(), destination.copy(), (ends / ends.sum(axis=0))[destination, origin]
+        )
+    near, rows = distances <= _most_transitions(graph, rates, lengths), []
     for state, within in enumerate(near):
         place, kept = np.cumsum(within) - 1, within[graph.origin] & within[graph.destination]
         start = np.zeros((place[-1] + 1, columns))
         start[place[state]] = 1.0
         links = place[graph.origin[kept]], place[graph.destination[kept]]
-        ends = march(*links, rates[:, kept], still, spans, start)[0][-1]
+        ends = march(*links, rates[:, kept], no_interest, spans, start)[0][-1]
         rows.append(ends / ends.sum(axis=0))
     origin, destination = np.nonzero(near)
-    return Step(origin.copy(), destination.copy(), np.concatenate(rows))
+    return TransitionMatrix(origin.copy(), destination.copy(), np.concatenate(rows))
 
 
-def _most_moves(graph: Graph, rates: Floats, lengths: Floats) -> int:
-    """Moves between live states are no more frequent than the events of a Poisson process."""
+Step = TransitionMatrix
+step_of = transition_matrix
+
+
+def _most_transitions(graph: Graph, rates: Floats, lengths: Floats) -> int:
+    """Transitions between live states are no more frequent than the events of a Poisson process."""
     onward = graph.exit_rates(rates * graph.live[graph.destination, None])
     mean = (lengths @ onward.max(axis=1)).max()
     return 1 + int(np.count_nonzero(pdtrc(np.arange(len(graph.states)), mean) > _NEGLECTED))
@@ -79,14 +93,14 @@ def _most_moves(graph: Graph, rates: Floats, lengths: Floats) -> int:
 
 @lru_cache(maxsize=16)
 def _distances(graph: Graph) -> Floats:
-    """The fewest moves from each state to each other."""
+    """The fewest transitions from each state to each other."""
     return np.asarray(shortest_path(graph.adjacent, unweighted=True))
 
 
 @kernel
-def _move(origin: Ints, destination: Ints, chances: Floats, before: Floats, after: Floats) -> None:
+def _propagate(origin: Ints, destination: Ints, probabilities: Floats, before: Floats, after: Floats) -> None:
     for pair in range(len(origin)):
-        source, target, chance = before[origin[pair]], after[destination[pair]], chances[pair]
+        source, target, probability = before[origin[pair]], after[destination[pair]], probabilities[pair]
         for column in range(len(source)):
-            flow = source[column] * chance[column]
+            flow = source[column] * probability[column]
             target[column] += flow if flow == flow else 0.0

@@ -1,1 +1,1 @@
-"""The grid of times on which a life's future is computed."""
+"""The time grid on which a life's future is computed, and the control of its error."""

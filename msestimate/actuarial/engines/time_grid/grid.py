@@ -1,4 +1,4 @@
-"""A life's future, cut into pieces on which the rates and the force of interest are constant."""
+"""The time grid: a life's future, cut into pieces with constant rates and a constant force of interest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,6 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError
 from msestimate.markov.uniformization import magnus
-from msestimate.markov.uniformization.magnus_kernel import scaled_halves
 from msestimate.markov.uniformization.occupancy import march
 
 _FASTEST = 1e100  # a year: instantaneous for any purpose, and far from overflow
@@ -22,7 +21,7 @@ _BLOCK = 2**20  # rates held in memory at once
 
 @dataclass(frozen=True)
 class Mesh:
-    """Steps between increasing `times`. Where rates change smoothly, a step is two pieces."""
+    """Steps between increasing `times`. Where rates change smoothly, a step is two pieces (see `magnus`)."""
 
     intensities: Intensities
     discounting: Discounting
@@ -57,7 +56,7 @@ class Mesh:
         """By piece, transition and column."""
         if self.intensities.smooth:
             at_nodes = rates_at(self.intensities, magnus.nodes(self.times), columns)
-            return scaled_halves(at_nodes, np.ones(len(at_nodes)))
+            return magnus.scaled_halves(at_nodes, np.ones(len(at_nodes)))
         return rates_at(self.intensities, self.times[:-1] + self.lengths / 2, columns)
 
     def last_rates(self, columns: Ints) -> Floats:
@@ -96,7 +95,7 @@ def rates_at(intensities: Intensities, times: Floats, columns: Ints) -> Floats:
 
 
 def probes_of(ensemble: Ensemble, most: int) -> Ints:
-    """The columns on which work is planned for all: at most so many samples, and then the delegates."""
+    """The pilot sample for planning the work: at most so many columns, then one for each averaged model."""
     samples = spread_over(np.arange(ensemble.columns), most)
     return np.append(samples, np.array(ensemble.delegates, dtype=np.int64))
 
