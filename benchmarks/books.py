@@ -23,7 +23,7 @@ def care_rate(origin: int, destination: int, age: Any) -> Any:
 
 
 def fitted(
-    moves: list[tuple[int, int]],
+    transitions: list[tuple[int, int]],
     rate: Callable[..., Any],
     formula: str,
     draws: int,
@@ -38,21 +38,21 @@ def fitted(
         cells.assign(
             **{"from": i, "to": j}, events=rng.poisson(years * rate(i, j, **middles)), exposure=years
         )
-        for i, j in moves
+        for i, j in transitions
     ]
-    model = ms.MultiState([f"{i} -> {j}" for i, j in moves], formula=formula)
+    model = ms.MultiState([f"{i} -> {j}" for i, j in transitions], formula=formula)
     return model.fit(ms.Exposures(pd.concat(parts, ignore_index=True), width=2), seed=1, draws=draws)
 
 
 def gompertz_lines(fit: Any, covariates: Mapping[str, Any] | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The log rates at age 0 and their slopes, by draw and transition. The optimum comes first."""
+    """The log rates at age 0 and their slopes, by draw and transition. The MLE comes first."""
     logs = np.log(fit.rates(age=[50, 51], covariates=covariates).values)
     slopes = logs[:, 1] - logs[:, 0]
     return logs[:, 0] - 50 * slopes, slopes
 
 
 def by_solver(
-    moves: list[tuple[int, int]],
+    transitions: list[tuple[int, int]],
     line: tuple[np.ndarray, np.ndarray],
     age: float,
     state: int,
@@ -63,11 +63,11 @@ def by_solver(
     rtol: float = 1e-10,
     dense: bool = False,
 ) -> Any:
-    """The forward equations for one draw. The solution has the discounted chances, then their integrals."""
-    origin, destination = np.transpose(moves) - 1
+    """The forward equations for one draw. The solution has discounted probabilities, then their integrals."""
+    origin, destination = np.transpose(transitions) - 1
     n, (levels, slopes) = destination.max() + 1, line
-    flows = np.zeros((2 * n, len(moves)))
-    flows[origin, np.arange(len(moves))], flows[destination, np.arange(len(moves))] = -1, 1
+    flows = np.zeros((2 * n, len(transitions)))
+    flows[origin, np.arange(len(transitions))], flows[destination, np.arange(len(transitions))] = -1, 1
     rest = np.vstack([-force * np.eye(n, 2 * n), np.eye(n, 2 * n)])
 
     def slope(t: float, y: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ PRODUCTS = {
 
 
 def policies(n: int) -> pd.DataFrame:
-    """Policies in force, no two alike: lifelong care with yearly premiums, and cover for 10 to 35 years."""
+    """Policies in force, all different: lifelong care with yearly premiums, and cover for 10 to 35 years."""
     rng = np.random.default_rng(2)
     lifelong, term = rng.random(n) < 0.5, rng.integers(10, 36, n)
     years = rng.random(n) * np.where(lifelong, 25, term)

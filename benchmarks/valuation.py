@@ -19,12 +19,12 @@ from harness import Timing, duration, finish, row, run_r, timed
 
 import msestimate as ms
 
-CAV_MOVES = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
+CAV_TRANSITIONS = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
 AGE, YEARS = 65, 60  # nobody in the five-state model outlives 125
 ACCURACY = 1e-7
 VARIANTS = {
     "Continuous": CARE,
-    "With waiting and benefit periods": CARE.replace(waiting=0.25, benefit_years=5),
+    "With elimination and benefit periods": CARE.replace(waiting=0.25, benefit_years=5),
     "Monthly and indexed": CARE.replace(frequency=12, indexation=0.02),
     "Monthly, with both periods": CARE.replace(frequency=12, waiting=0.25, benefit_years=5),
 }
@@ -37,7 +37,7 @@ def scaled_up(peer: str, run: int, wanted: int) -> str:
 def expectancy_row(peer_draws: int) -> bool:
     visits, draws = ms.datasets.cav(), min(peer_draws, 1000)
     panel = ms.Panel(visits, subject="PTNUM", time="years", exact_entry=[4])
-    fit = ms.MultiState(CAV_MOVES).fit(panel, draws=1000, seed=1)
+    fit = ms.MultiState(CAV_TRANSITIONS).fit(panel, draws=1000, seed=1)
     ours = timed(lambda: fit.life(state=1).expectancy().summary())
     with tempfile.TemporaryDirectory() as folder:
         visits.to_csv(path := Path(folder) / "cav.csv", index=False)
@@ -72,14 +72,14 @@ def premium_row(fit: ms.Fit, peer_draws: int) -> bool:
     # The peer gets the quickest solver, at the loosest tolerance that is as accurate as we are.
     truth = premiums(12, "LSODA", 1e-11)
     error = max(np.abs(ours.answer.values[:12] / truth - 1).max(), ACCURACY)
-    trials = {}
+    seconds = {}
     for method in ("LSODA", "RK45", "DOP853"):
         for rtol in 10.0 ** -np.arange(3, 11):
-            trial = timed(partial(premiums, 12, method, rtol), repeats=1, warm_up=False)
-            if np.abs(trial.answer / truth - 1).max() <= error:
-                trials[method, rtol] = trial.seconds
+            run = timed(partial(premiums, 12, method, rtol), repeats=1, warm_up=False)
+            if np.abs(run.answer / truth - 1).max() <= error:
+                seconds[method, rtol] = run.seconds
                 break
-    (method, rtol), draws = min(trials, key=trials.__getitem__), min(peer_draws, 4000)
+    (method, rtol), draws = min(seconds, key=seconds.__getitem__), min(peer_draws, 4000)
     theirs = timed(partial(premiums, draws, method, rtol), repeats=1, warm_up=False)
     gap = np.abs(theirs.answer / ours.answer.values[:draws] - 1).max()
     return row(

@@ -40,8 +40,8 @@ def life_of(rates, state=None, ensemble=None, **fields):
 def amounts(graph, annuity, lump_sum):
     """Annuities by state, and lump sums by transition."""
     on_entry = np.array([lump_sum.get(graph.states[end], 0.0) for end in graph.destination])
-    on_move = np.array([lump_sum.get(name, 0.0) for name in graph.transitions])
-    return np.array([annuity.get(state, 0.0) for state in graph.states]), on_entry + on_move
+    on_transition = np.array([lump_sum.get(name, 0.0) for name in graph.transitions])
+    return np.array([annuity.get(state, 0.0) for state in graph.states]), on_entry + on_transition
 
 
 def thiele(intensities, *, annuity=None, lump_sum=None, force=None, end, column=0):
@@ -90,9 +90,9 @@ def simulate(intensities, state, *, annuity=None, lump_sum=None, force=None, end
             time[who], who = leaves, who[leaves < end]
             if len(who):
                 odds = rates[(time[who] / step).astype(int)][:, exits].cumsum(1)
-                move = exits[(odds < rng.random((len(who), 1)) * odds[:, -1:]).sum(1)]
-                value[who] += b[move] * np.exp(np.interp(time[who], grid, log_discount))
-                now[who] = graph.destination[move]
+                transition = exits[(odds < rng.random((len(who), 1)) * odds[:, -1:]).sum(1)]
+                value[who] += b[transition] * np.exp(np.interp(time[who], grid, log_discount))
+                now[who] = graph.destination[transition]
     return value
 
 

@@ -1,1 +1,1 @@
-"""One person's future, and the results that it gives."""
+"""One person's future or several people's, and the objects that a life returns."""

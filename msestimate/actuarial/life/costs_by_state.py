@@ -52,7 +52,7 @@ class StateCosts(Estimate):
 
 
 @dataclass(frozen=True)
-class _Bands:
+class _AgeBands:
     """Ages a year apart, in bands that each have one average cost."""
 
     ages: Floats
@@ -75,25 +75,25 @@ def costs_by_state(
             "Costs by state are calibrated on one life with an age, such as fit.life(age=0), not on a mix or "
             "a life without an age."
         )
-    bands = _bands(costs, *_pair(ages, "ages", "(40, 100)"), life._risk_classes[0].intensities.age)
+    bands = _age_bands(costs, *_pair(ages, "ages", "(40, 100)"), life._risk_classes[0].intensities.age)
     lower, upper = _pair(bounds, "bounds", "(0, 50_000)")
     lower, upper = lower or 0.0, float(bands.costs.max()) if upper is None else upper
     if lower >= upper:
         raise ModelError(f"The upper bound must lie above the lower, but they are {upper:g} and {lower:g}.")
     by_state, fitted = [], []
     for shares in _shares(life, bands):
-        by_state.append(_rising(shares, bands, lower, upper))
+        by_state.append(_monotone_costs(shares, bands, lower, upper))
         fitted.append(shares @ by_state[-1])
     return _result(life, bands, np.array(by_state), np.array(fitted), (lower, upper))
 
 
-def _shares(life: RiskMixture, bands: _Bands) -> Iterator[Floats]:
+def _shares(life: RiskMixture, bands: _AgeBands) -> Iterator[Floats]:
     """For each column, the shares of the people in a band who are in each live state: by band and state."""
     (risk_class,) = life._risk_classes
-    for _, chances in state_probabilities.in_blocks(
+    for _, probabilities in state_probabilities.in_blocks(
         risk_class, bands.ages - (risk_class.intensities.age or 0.0)
     ):
-        people = life._phases.by_state(chances)[:, life._graph.live]
+        people = life._phases.by_state(probabilities)[:, life._graph.live]
         people = np.add.reduceat(people, bands.firsts) if bands.widths.max() > 1 else people
         alive = people.sum(axis=1, keepdims=True)
         if not alive.all():
@@ -104,36 +104,36 @@ def _shares(life: RiskMixture, bands: _Bands) -> Iterator[Floats]:
         yield from np.ascontiguousarray((people / alive).transpose(2, 0, 1))
 
 
-def _rising(shares: Floats, bands: _Bands, lower: float, upper: float) -> Floats:
+def _monotone_costs(shares: Floats, bands: _AgeBands, lower: float, upper: float) -> Floats:
     """The costs by state in one column."""
     # Step k costs `lower` before state k and `upper` from there. The last never rises.
     beyond = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1]
-    misses = np.pad(beyond, ((0, 0), (0, 1))) - ((bands.costs - lower) / (upper - lower))[:, None]
-    misses *= np.sqrt(bands.widths / len(bands.ages))[:, None]
+    residuals = np.pad(beyond, ((0, 0), (0, 1))) - ((bands.costs - lower) / (upper - lower))[:, None]
+    residuals *= np.sqrt(bands.widths / len(bands.ages))[:, None]
     # |Mu|² + (Σu − 1)² is least at a multiple of the mixture with the least |Mu|².
-    system = np.vstack([misses, np.ones(misses.shape[1])])
-    weights, _ = nnls(system, np.append(np.zeros(len(misses)), 1.0), maxiter=100 * misses.shape[1])
+    system = np.vstack([residuals, np.ones(residuals.shape[1])])
+    weights, _ = nnls(system, np.append(np.zeros(len(residuals)), 1.0), maxiter=100 * residuals.shape[1])
     return np.asarray(lower + (upper - lower) * np.minimum(np.cumsum(weights)[:-1] / weights.sum(), 1.0))
 
 
 def _result(
-    life: RiskMixture, bands: _Bands, by_state: Floats, fitted: Floats, bounds: tuple[float, float]
+    life: RiskMixture, bands: _AgeBands, by_state: Floats, fitted: Floats, bounds: tuple[float, float]
 ) -> StateCosts:
     ensemble, ages = life._ensemble, bands.ages[bands.firsts].tolist()
     error = Estimate((fitted - bands.costs) ** 2 @ bands.widths, ensemble, name="squared_error")
     implied = Estimate(fitted, ensemble, name="cost a year", coords={"age": ages})
     worst = int(np.abs(implied.point - bands.costs).argmax())
-    typical = math.sqrt(float(error) / len(bands.ages))
+    rms = math.sqrt(float(error) / len(bands.ages))
     note = (
         f"Costs by state rise within {readable(bounds[0])} to {readable(bounds[1])}, and miss the costs at "
-        f"ages {bands.ages[0]:g} to {bands.ages[-1]:g} by {typical:,.4g} (root mean square). The worst is at "
+        f"ages {bands.ages[0]:g} to {bands.ages[-1]:g} by {rms:,.4g} (root mean square). The worst is at "
         f"age {ages[worst]:g}: {implied.point[worst]:,.5g} for {bands.costs[worst]:,.5g}."
     )
     short = 1 - implied.point[worst] / (bands.costs[worst] or math.inf)
     if bands.costs[worst] and short > _TOO_SHORT and np.median(by_state[:, -1]) > (1 - 1e-9) * bounds[1]:
         warn(
             f"The costs by state reach their upper bound of {readable(bounds[1])}, and fall {short:.0%} "
-            f"short of the average cost at age {ages[worst]:g}. An average lies below the dearest state's "
+            f"short of the average cost at age {ages[worst]:g}. An average lies below the costliest state's "
             f"cost, so raise the bound, as in bounds=(0, {4 * bounds[1]:.0f})."
         )
     coords = {"state": life._names(life._graph.live)}
@@ -157,7 +157,7 @@ def _pair(given: Any, argument: str, example: str) -> tuple[float | None, float 
     return pair[0], pair[1]
 
 
-def _bands(costs: Any, first: float | None, last: float | None, youngest: float) -> _Bands:
+def _age_bands(costs: Any, first: float | None, last: float | None, youngest: float) -> _AgeBands:
     table = None if callable(costs) else _table(costs)
     edges = np.array(list(table or ()))
     if first is None:
@@ -172,9 +172,11 @@ def _bands(costs: Any, first: float | None, last: float | None, youngest: float)
         )
     ages = first + np.arange(math.floor(last - first + 1e-9) + 1.0)
     if table is None:
-        return _Bands(ages, np.arange(len(ages)), np.array([_cost(costs(age), age) for age in ages.tolist()]))
+        return _AgeBands(
+            ages, np.arange(len(ages)), np.array([_cost(costs(age), age) for age in ages.tolist()])
+        )
     used, firsts = np.unique(np.searchsorted(edges, ages + 1e-9) - 1, return_index=True)
-    return _Bands(ages, firsts, np.array(list(table.values()))[used])
+    return _AgeBands(ages, firsts, np.array(list(table.values()))[used])
 
 
 def _table(costs: Any) -> dict[float, float]:

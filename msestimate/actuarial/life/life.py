@@ -1,4 +1,4 @@
-"""One person's future under every draw of a fit."""
+"""`Life`: one person's future under every draw of a fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from msestimate.actuarial.contracts.amounts_by_state import table_by_state
-from msestimate.actuarial.life.contract_values import MoneyQuestions
 from msestimate.actuarial.life.costs_by_state import CostsByAge, StateCosts, costs_by_state
-from msestimate.actuarial.life.health_measures import HealthQuestions
+from msestimate.actuarial.life.measures.contract_values import ContractValues
+from msestimate.actuarial.life.measures.expectancies import Expectancies
+from msestimate.actuarial.life.measures.transitions import States, TransitionMeasures
 from msestimate.actuarial.life.phase_type_lifetime import PhaseType
 from msestimate.actuarial.life.simulation import Simulation
-from msestimate.actuarial.life.transition_measures import EventQuestions, States
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.actuarial.process.scenarios import SCENARIO, Scaling, Window
@@ -25,7 +25,7 @@ _WHO = ("This is for", SCENARIO)  # how the notes begin that say who a life is
 _LISTED = 8  # starting states in a repr
 
 
-class Life(HealthQuestions, EventQuestions, MoneyQuestions):
+class Life(Expectancies, TransitionMeasures, ContractValues):
     """A person who starts in `state`: a name, or {name: probability}. Get one from `fit.life(...)`.
 
     Times, horizons and terms are years since that start. In the formulas, pⱼ(t) is the probability of
@@ -58,11 +58,12 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         Parameters
         ----------
         scale
-            ``{"a -> b": factor}``, or ``{state: factor}`` for every move into that state, or one factor for
-            all rates. A move named both ways gets both. A factor may be an `Estimate` from the same fit.
+            ``{"a -> b": factor}``, or ``{state: factor}`` for every transition into that state, or one
+            factor for all rates. A transition named both ways gets both. A factor may be an `Estimate` from
+            the same fit.
         states
-            Scale only the moves out of these states. Here and in `scale`, "alive" stands for all live states
-            and "171..200" for a run of them, so ``{"alive": 0.9}`` slows aging by a tenth.
+            Scale only the transitions out of these states. Here and in `scale`, "alive" stands for all live
+            states and "171..200" for a run of them, so ``{"alive": 0.9}`` slows aging by a tenth.
         ages, years
             Scale only within (from, until), as ages or as years since the start. None leaves an end open.
         """
@@ -119,10 +120,10 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
     ) -> Simulation:
         """The paths of `n` independent people in continuous time, to the horizon or else the end of life.
 
-        With `rates="estimate"` everyone follows the rates at the optimum, or else at the mean of the draws'
-        log rates, so paths differ by chance alone. If the start differs by draw, as under `PhaseTypeAging`, a
-        posterior's draw of median life expectancy stands for it. With `rates="draws"` each person follows a
-        draw taken at random, which adds the doubt about the rates.
+        With `rates="estimate"` everyone follows the maximum-likelihood rates, or else the mean of the draws'
+        log rates, so paths differ by process risk alone. If the start differs by draw, as under
+        `PhaseTypeAging`, a posterior's draw of median life expectancy is used. With `rates="draws"` each
+        person follows a draw taken at random, which adds parameter risk.
         """
         one_of(rates, ("estimate", "draws"), "rates")
         return Simulation(self._risk_classes, n, seed, end_of(horizon), draws=rates == "draws")
@@ -140,7 +141,7 @@ class Life(HealthQuestions, EventQuestions, MoneyQuestions):
         if ages:
             where += f" at age {ages[0]:g}" if len(ages) == 1 else f" at ages {ages[0]:g} to {ages[-1]:g}"
         if len(self._risk_classes) > 1:
-            where += f", a mix of {len(self._risk_classes):,} kinds of person"
+            where += f", a mix of {len(self._risk_classes):,} risk classes"
         notes = [note for note in self._notes if note.startswith(_WHO)]
         return "\n".join([f"Life starting in {where.rstrip(',')} ({source_of(self._ensemble)})", *notes])
 

@@ -1,4 +1,4 @@
-"""Many lives that answer each question together."""
+"""`Lives`: several lives under one fit, whose results are found together."""
 
 import inspect
 import math
@@ -85,10 +85,10 @@ class Lives:
 
     def map(self, question: Callable[[Life], Estimate]) -> Estimate:
         """Any result of one life, for all of them: `lives.map(lambda life: life.npv(cover).std())`."""
-        answers = self._each(question)
-        if not all(isinstance(answer, Estimate) for answer in answers):
-            raise ModelError(f"The question must return an Estimate, not a {type(answers[0]).__name__}.")
-        return stacked(answers, self.coords, names_of(self.coords))
+        results = self._each(question)
+        if not all(isinstance(result, Estimate) for result in results):
+            raise ModelError(f"The function must return an Estimate, not a {type(results[0]).__name__}.")
+        return stacked(results, self.coords, names_of(self.coords))
 
     def __getitem__(self, key: object) -> "Life | Lives":
         coords, places = dict(self.coords), np.arange(len(self)).reshape(self._shape)
@@ -124,16 +124,16 @@ class Lives:
     def _shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coords.values()))
 
-    def _each(self, question: Callable[[Life], T]) -> list[T]:
-        """The answer of each life. Equal rows of a table are one life, which is asked once."""
-        answers: dict[Life, T] = {}
+    def _each(self, function: Callable[[Life], T]) -> list[T]:
+        """The result for each life. Equal rows of a table are one life, which is valued once."""
+        results: dict[Life, T] = {}
         for life, who in zip(self._lives, names_of(self.coords), strict=True):
-            if life not in answers:
+            if life not in results:
                 try:
-                    answers[life] = question(life)
-                except ModelError as fault:
-                    raise type(fault)(f"For {who}: {fault}") from None
-        return [answers[life] for life in self._lives]
+                    results[life] = function(life)
+                except ModelError as error:
+                    raise type(error)(f"For {who}: {error}") from None
+        return [results[life] for life in self._lives]
 
     def _listed(self, weights: Any) -> Floats:
         """A weight for each life, in their order."""
@@ -183,14 +183,14 @@ def names_of(coords: Coords) -> list[str]:
 
 def _for_all(name: str, method: Callable[..., Estimate]) -> Callable[..., Estimate]:
     @wraps(method)
-    def ask(self: Lives, *arguments: Any, **options: Any) -> Estimate:
+    def for_each(self: Lives, *arguments: Any, **options: Any) -> Estimate:
         return self.map(lambda life: getattr(life, name)(*arguments, **options))
 
-    ask.__qualname__ = f"Lives.{name}"
-    return ask
+    for_each.__qualname__ = f"Lives.{name}"
+    return for_each
 
 
-# Real methods, so that `help`, `dir` and completion find them, and a new question needs no line here.
+# Real methods, so that `help`, `dir` and completion find them, and a new method needs no line here.
 for _name, _method in inspect.getmembers(Life, inspect.isfunction):
     if not _name.startswith("_") and inspect.signature(_method).return_annotation in (Estimate, "Estimate"):
         setattr(Lives, _name, _for_all(_name, _method))

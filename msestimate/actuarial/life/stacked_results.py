@@ -1,4 +1,4 @@
-"""The answers of many lives to one question, as one `Estimate`."""
+"""The results of several lives stacked into one `Estimate`, with their notes merged."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,26 +14,26 @@ from msestimate.core.labels import Coords, is_numeric
 _OWN_NOTES = 6  # notes that hold for only some of the lives, beyond which the rest are counted
 
 
-def stacked(answers: Sequence[Estimate], axes: Coords, who: Sequence[str]) -> Estimate:
-    """`answers` run over `axes` with the last one fastest, and `who` says in words whose each is."""
-    first = answers[0]
-    if any(list(answer.coords) != list(first.coords) for answer in answers):
-        raise ModelError("These lives give results with different axes. Ask each of them by itself.")
-    ensemble = reduce(paired, (answer.ensemble for answer in answers))
-    inner = {dim: _union([answer.coords[dim] for answer in answers]) for dim in first.coords}
+def stacked(results: Sequence[Estimate], axes: Coords, who: Sequence[str]) -> Estimate:
+    """`results` run over `axes` with the last one fastest, and `who` says in words whose each is."""
+    first = results[0]
+    if any(list(result.coords) != list(first.coords) for result in results):
+        raise ModelError("These lives give results with different axes. Take each of them by itself.")
+    ensemble = reduce(paired, (result.ensemble for result in results))
+    inner = {dim: _union([result.coords[dim] for result in results]) for dim in first.coords}
     shape = tuple(map(len, inner.values()))
     values, beyond = (
-        np.full((len(answers), ensemble.columns, *shape), np.nan),
-        np.zeros((len(answers), *shape)),
+        np.full((len(results), ensemble.columns, *shape), np.nan),
+        np.zeros((len(results), *shape)),
     )
     places = {dim: {label: place for place, label in enumerate(labels)} for dim, labels in inner.items()}
-    for i, answer in enumerate(answers):
-        cells = np.ix_(*([places[dim][label] for label in labels] for dim, labels in answer.coords.items()))
+    for i, result in enumerate(results):
+        cells = np.ix_(*([places[dim][label] for label in labels] for dim, labels in result.coords.items()))
         own: Any = (slice(None), *cells)
-        values[i][own] = answer.values
-        beyond[i : i + 1][own] = 0.0 if answer._beyond is None else answer._beyond
-    notes = attributed([answer._notes for answer in answers], who)
-    if any(answer.values.shape[1:] != shape for answer in answers):
+        values[i][own] = result.values
+        beyond[i : i + 1][own] = 0.0 if result._beyond is None else result._beyond
+    notes = attributed([result._notes for result in results], who)
+    if any(result.values.shape[1:] != shape for result in results):
         notes.append("Not every life has a result for every label. Those that it lacks are NaN.")
     coords = {f"profile_{dim}" if dim in inner else dim: labels for dim, labels in axes.items()} | inner
     full = tuple(map(len, coords.values()))
@@ -43,7 +43,7 @@ def stacked(answers: Sequence[Estimate], axes: Coords, who: Sequence[str]) -> Es
         name=first.name,
         coords=coords,
         notes=notes,
-        beyond_data=None if all(answer._beyond is None for answer in answers) else beyond.reshape(full),
+        beyond_data=None if all(result._beyond is None for result in results) else beyond.reshape(full),
     )
 
 

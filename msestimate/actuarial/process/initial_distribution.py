@@ -1,4 +1,4 @@
-"""The chances of each state at a life's start: one row for all draws, or a row for each column."""
+"""The initial distribution over the states: one row for all draws, or a row for each column."""
 
 import numpy as np
 

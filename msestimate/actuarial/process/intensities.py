@@ -1,4 +1,7 @@
-"""What a fit hands to the actuarial core: one person's future rates, for every draw."""
+"""One person's future transition intensities, for every draw: all that valuation needs of a fit.
+
+Arrays have a column for each draw of the `Ensemble`, after one for the MLE if the fit has one.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ class Intensities:
     graph: Graph
     ensemble: Ensemble
     # From years and columns (None for all) to a new array by year, transition and column. Rates are not
-    # negative, and may be zero or, in a stray draw, huge. At a jump they take the value that follows it.
+    # negative, and may be zero or, in an outlying draw, huge. At a jump they take the value after it.
     at: Callable[[Floats, Ints | None], Floats]
     breaks: tuple[float, ...] = ()  # increasing positive years at which a rate may jump or bend
     smooth: bool = False  # whether a rate can change between breaks

@@ -1,4 +1,4 @@
-"""What a life is made of: one set of rates and starting chances, or a weighted mix of several."""
+"""Risk classes, each with its own intensities and initial distribution, and mixtures of them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +17,10 @@ ONE_SET = Ensemble("estimate", 1, certain=True)
 
 @dataclass(frozen=True)
 class RiskClass:
-    """One kind of person in a mix."""
+    """People who share their intensities and their initial distribution. `weight` is their share of a mix."""
 
     intensities: Intensities
-    start: Floats  # the chance of each state of the rates' graph, or by column and state if draws differ
+    start: Floats  # the probability of each state of the rates' graph, or by column and state if draws differ
     weight: float = 1.0
 
     def __post_init__(self) -> None:
@@ -31,7 +31,7 @@ class RiskClass:
         elif self.start.shape != (
             shape := (self.intensities.ensemble.columns, len(self.intensities.graph.states))
         ):
-            raise ValueError(f"The starting chances have shape {self.start.shape}, not {shape}.")
+            raise ValueError(f"The initial distribution has shape {self.start.shape}, not {shape}.")
 
     def in_column(self, column: int) -> "RiskClass":
         """With one column's rates and start taken as known."""
@@ -46,10 +46,10 @@ class RiskClass:
 
 
 class RiskMixture:
-    """A person drawn at random from risk_classes on one graph, whose weights add up to one.
+    """A person drawn at random from risk classes on one graph, whose weights add up to one.
 
-    Chances and expected values are weighted sums over the risk_classes, a ratio is one of such sums, and a
-    distribution is their mixture. Each holds draw by draw.
+    Probabilities and expected values are weighted sums over the risk classes, a ratio is one of such sums,
+    and a distribution is their mixture. Each holds draw by draw.
     """
 
     def __init__(self, risk_classes: Sequence[RiskClass]) -> None:
@@ -66,18 +66,21 @@ class RiskMixture:
         """The model's states, live ones first."""
         return self._graph.states
 
+    @property
+    def _present(self) -> list[RiskClass]:
+        """The risk classes whose weight is above zero."""
+        return [risk_class for risk_class in self._risk_classes if risk_class.weight]
+
     def _names(self, marked: Flags) -> list[str]:
         return [self.states[position] for position in np.flatnonzero(marked)]
 
     def _mixed(self, of: Callable[[RiskClass], Floats]) -> Floats:
-        """The weighted sum of a chance or an expected value over the risk_classes."""
+        """The weighted sum of a probability or an expected value over the risk classes."""
         if len(self._risk_classes) == 1 and self._risk_classes[0].weight == 1:
             return np.asarray(of(self._risk_classes[0]))
-        return np.asarray(
-            sum(risk_class.weight * of(risk_class) for risk_class in self._risk_classes if risk_class.weight)
-        )
+        return np.asarray(sum(risk_class.weight * of(risk_class) for risk_class in self._present))
 
     @property
     def _starting_shares(self) -> Floats:
-        """The chance of starting in each visible state, on average over the draws."""
+        """The probability of starting in each visible state, on average over the draws."""
         return self._mixed(lambda risk_class: risk_class.visible_start.mean(axis=1))

@@ -1,4 +1,4 @@
-"""Rates scaled over chosen moves, ages or years, on the same draws."""
+"""Scenarios: rates multiplied for chosen transitions, ages or years, on the same draws."""
 
 import math
 from collections.abc import Mapping
@@ -78,11 +78,11 @@ class Scaling:
         ensemble = reduce(paired, (factor.ensemble for factor in uncertain), ensemble)
         factors, words = np.ones((len(graph.pairs), ensemble.columns)), []
         for name, factor in given.items():
-            what = _moves_in_words(name)
+            what = _key_in_words(name)
             values = by_column(factor, f"The factor on {what}")
             if values.min() < 0:
                 raise ModelError(f"The factor on {what} cannot be negative. For 20% less, give 0.8.")
-            factors[_moves(graph, name, within)] *= values
+            factors[_transitions_of(graph, name, within)] *= values
             words.append(f"{what} × {factor.name if isinstance(factor, Estimate) else readable(factor)}")
         origins = "" if states is None else f", out of {_states_in_words(graph, within)},"
         note = f"{SCENARIO} {'; '.join(words)}{origins}{ages}{years}".rstrip(",")
@@ -102,7 +102,7 @@ class Scaling:
             return scaled
 
         widened = rates.ensemble.columns != self.ensemble.columns
-        # The last row is for the moves between phases of one state, which stay as they are.
+        # The last row is for the transitions between phases of one state, which stay as they are.
         by_phase = np.vstack([self.factors, np.ones(self.ensemble.columns)])[rates.phases.move]
         changed = np.flatnonzero((by_phase != 1).any(axis=1))
         # The same change made twice must show twice, though repeated notes are dropped.
@@ -117,7 +117,7 @@ class Scaling:
         )
 
 
-def _moves_in_words(name: str | None) -> str:
+def _key_in_words(name: str | None) -> str:
     if name is None:
         return "every rate"
     return repr(name) if " -> " in name else f"every rate into {name!r}"
@@ -129,7 +129,7 @@ def _states_in_words(graph: Graph, marked: Flags) -> str:
     return f"{names[0]!r} to {names[-1]!r}" if is_run else quoted(names, most=_LISTED)
 
 
-def _moves(graph: Graph, name: str | None, within: Flags) -> Flags:
+def _transitions_of(graph: Graph, name: str | None, within: Flags) -> Flags:
     """The transitions that a key of a scenario stands for, among those out of the states `within`."""
     entered = np.array(graph.states)[graph.destination]
     named = (
@@ -139,12 +139,12 @@ def _moves(graph: Graph, name: str | None, within: Flags) -> Flags:
     )
     if not named.any():
         raise ModelError(
-            f"A scenario scales a transition, or every move into a state, but {name!r} is neither. "
+            f"A scenario scales a transition, or all of those into a state, but {name!r} is neither. "
             f"{choices(name, [*graph.transitions, *entered])}"
         )
     if not (named & within[graph.origin]).any():
         raise ModelError(
-            f"Scaling {_moves_in_words(name)} changes no move out of `states`. List the states that "
-            "the moves leave, or leave `states` out."
+            f"Scaling {_key_in_words(name)} changes no transition out of `states`. List the states "
+            "that the transitions leave, or leave `states` out."
         )
     return np.asarray(named & within[graph.origin])

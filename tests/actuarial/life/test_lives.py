@@ -1,3 +1,5 @@
+"""Several lives at once: their axes, their averages as a cohort, and tables of profiles."""
+
 import inspect
 import math
 
@@ -63,12 +65,12 @@ def test_every_question_with_an_estimate_is_a_method_of_many_lives():
 
 def test_each_list_is_an_axis(fit):
     lives = fit.life(state=[1, 2], age=[40, 60], covariates={"dage": [20, 30, 40]})
-    chances = lives.probabilities([1, 2])
-    assert list(chances.coords) == ["start_state", "age", "dage", "time", "state"]
+    probabilities = lives.probabilities([1, 2])
+    assert list(probabilities.coords) == ["start_state", "age", "dage", "time", "state"]
     alone = fit.life(state=1, age=60, covariates={"dage": 30}).probabilities([1, 2])
-    np.testing.assert_array_equal(chances.sel(dage=30, start_state=1, age=60).values, alone.values)
+    np.testing.assert_array_equal(probabilities.sel(dage=30, start_state=1, age=60).values, alone.values)
     np.testing.assert_array_equal(lives["1"][60, 30].probabilities([1, 2]).values, alone.values)
-    assert (chances["1", 60, 30] - alone)[2, "4"].interval() == (0, 0)
+    assert (probabilities["1", 60, 30] - alone)[2, "4"].interval() == (0, 0)
     assert len(list(lives)) == len(lives) == 12
 
 

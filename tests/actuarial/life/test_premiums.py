@@ -1,3 +1,5 @@
+"""Present values and net premiums, against closed forms, msm and an ODE solver."""
+
 import math
 
 import numpy as np
@@ -35,8 +37,8 @@ def test_a_sickness_annuity_and_its_premium():
 
 def test_worked_solutions_for_death_while_healthy():
     rates = {"H -> S": 0.1, "H -> D": 0.01, "S -> D": 0.2, "S -> H": 0.2}
-    chances = [value(rates, state, lump_sum={"H->D": 1}, interest=0) for state in "HS"]
-    assert chances == pytest.approx([1 / 6, 1 / 12])
+    probabilities = [value(rates, state, lump_sum={"H->D": 1}, interest=0) for state in "HS"]
+    assert probabilities == pytest.approx([1 / 6, 1 / 12])
 
 
 @pytest.mark.parametrize(

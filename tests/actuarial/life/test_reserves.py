@@ -88,13 +88,13 @@ def test_every_draw_is_charged_one_premium():
         )
 
 
-def test_equal_draws_show_no_doubt_in_a_loss():
+def test_equal_draws_show_no_parameter_risk_in_a_loss():
     loss = life_of({"A -> D": np.full(20, 0.1)}).loss(ASSURANCE)
     assert float(loss.variance_split()["doubt"]) == 0
     assert np.ptp(loss.quantile(0.9).values) == 0
 
 
-def test_the_picture_of_a_loss_says_that_it_is_one():
+def test_the_plot_of_a_loss_says_that_it_is_one():
     ax = life_of({"A -> D": 0.1}).loss(ASSURANCE).plot(Figure().subplots())
     assert "less the premiums" in ax.get_xlabel()
     assert ax.get_xlim()[0] < -3
@@ -139,7 +139,7 @@ def test_a_gross_premium_pays_for_every_expense():
     assert float(life.gross_premium(INCOME)) == float(life.premium(INCOME))
 
 
-def test_a_premium_loaded_for_one_life_for_many_and_for_doubt_alone():
+def test_a_premium_loaded_for_one_life_for_many_and_for_parameter_risk_alone():
     death = np.linspace(0.05, 0.15, 21)
     life = life_of({"A -> D": death})
     lifetime = brentq(lambda t: np.mean(np.exp(-death * t)) - 0.9, 0, 50)
@@ -149,9 +149,9 @@ def test_a_premium_loaded_for_one_life_for_many_and_for_doubt_alone():
     assert float(life.loaded_premium(ASSURANCE, 0.9, lives=math.inf)) == pytest.approx(0.14)
 
     premium, single = float(life.loaded_premium(ASSURANCE, 0.9, lives=500)), death / (death + 0.03)
-    spread = (1 + premium / 0.03) * np.sqrt((death / (death + 0.06) - single**2) / 500)
-    assert norm.cdf((premium - death) / (death + 0.03) / spread).mean() == pytest.approx(0.9)
-    with pytest.raises(ModelError, match="No premium gives a chance"):
+    sd = (1 + premium / 0.03) * np.sqrt((death / (death + 0.06) - single**2) / 500)
+    assert norm.cdf((premium - death) / (death + 0.03) / sd).mean() == pytest.approx(0.9)
+    with pytest.raises(ModelError, match="No premium gives a probability"):
         life_of(SICKNESS, {"H": 0.8, "S": 0.2}).loaded_premium(INCOME, 0.9)
 
 

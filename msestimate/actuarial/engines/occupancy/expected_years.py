@@ -1,4 +1,4 @@
-"""Expected years and expected moves, for every draw."""
+"""Occupancy times (the expected years in each state) and expected numbers of transitions, for every draw."""
 
 from dataclasses import dataclass
 
@@ -16,18 +16,18 @@ class Accrual:
     """Discounted expectations. The first axis has what accrues within the data, then what does beyond."""
 
     years: Floats  # by part, state and column
-    moves: Floats  # by part, transition and column
+    transitions: Floats  # by part, transition and column
 
 
-def accrue(mesh: Mesh, start: Floats) -> Accrual:
-    graph, beyond = mesh.intensities.graph, _beyond_data(mesh)
+def accrue(grid: Mesh, start: Floats) -> Accrual:
+    graph, beyond = grid.intensities.graph, _beyond_data(grid)
     parts = []
-    for columns in mesh.blocks():
-        rates = mesh.rates(columns)
-        masses, years = mesh.march(rates, start_in(start, columns))
-        if mesh.endless:
-            last = mesh.last_rates(columns)
-            rest = years_for_ever(graph, last, mesh.last_force, masses[-1])
+    for columns in grid.blocks():
+        rates = grid.rates(columns)
+        masses, years = grid.march(rates, start_in(start, columns))
+        if grid.endless:
+            last = grid.last_rates(columns)
+            rest = years_for_ever(graph, last, grid.last_force, masses[-1])
             rates, years = np.concatenate([rates, last[None]]), np.concatenate([years, rest[None]])
         both = np.concatenate([years, product(years[:, graph.origin], rates)], axis=1)
         with np.errstate(over="ignore"):
@@ -36,7 +36,7 @@ def accrue(mesh: Mesh, start: Floats) -> Accrual:
 
 
 def share_beyond(parts: Floats, intensities: Intensities) -> Floats | None:
-    """The share that accrues beyond the data, at the optimum or else in the median draw."""
+    """The share that accrues beyond the data, at the MLE or else in the median draw."""
     if intensities.observed is None:
         return None
     with np.errstate(invalid="ignore"):
@@ -45,8 +45,8 @@ def share_beyond(parts: Floats, intensities: Intensities) -> Floats | None:
     return shares[..., 0] if intensities.ensemble.has_optimum else np.median(shares, axis=-1)
 
 
-def _beyond_data(mesh: Mesh) -> Flags:
-    """Which pieces, and then whether the endless rest, lie outside the years observed."""
-    begins = mesh.edges if mesh.endless else mesh.edges[:-1]
-    first, last = mesh.intensities.observed or (0.0, np.inf)
+def _beyond_data(grid: Mesh) -> Flags:
+    """Which pieces, and then whether the time after the last, lie outside the years observed."""
+    begins = grid.edges if grid.endless else grid.edges[:-1]
+    first, last = grid.intensities.observed or (0.0, np.inf)
     return (begins < first) | (begins >= last)

@@ -1,4 +1,4 @@
-"""What to do with a result that is infinite in some draws."""
+"""Results that are infinite in some draws: when to warn, when to refuse, and the reasons to give."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from msestimate.core.arrays import Flags, Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import NoValueError, warn
 
-_STRAY_SHARE = 0.05
+_TOLERATED_SHARE = 0.05  # of the draws
 
 NEVER_DIE = "some people never reach an absorbing state, such as death. Give a horizon, in years."
 
@@ -35,18 +35,25 @@ def why_endless(discounting: Discounting, *, indexed: bool = False) -> str:
 
 
 def are_strays(marked: Flags, ensemble: Ensemble) -> bool:
-    """Whether the marked columns are too few to decide a result: not the optimum, nor many draws."""
-    return not (ensemble.has_optimum and marked[0]) and marked.sum() <= _STRAY_SHARE * ensemble.draws
+    """Whether the marked columns are too few to decide a result: neither the MLE nor many draws."""
+    return not (ensemble.has_optimum and marked[0]) and marked.sum() <= _TOLERATED_SHARE * ensemble.draws
+
+
+def in_draws(marked: Flags, ensemble: Ensemble) -> str:
+    """Which columns something holds in, as the end of a clause."""
+    if ensemble.certain:
+        return ""
+    at_mle = " at the maximum-likelihood estimate and" if ensemble.has_optimum and marked[0] else ""
+    return f"{at_mle} in {marked[int(ensemble.has_optimum) :].sum():,} of {ensemble.draws:,} draws"
 
 
 def finite(values: Floats, ensemble: Ensemble, what: str, reason: str) -> Floats:
-    """Values by column, refused unless they are finite in all but a few stray draws."""
-    endless = np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
-    if not endless.any():
+    """Values by column, refused unless they are finite in all but a few draws."""
+    infinite = np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+    if not infinite.any():
         return values
-    draws = f"in {endless[int(ensemble.has_optimum) :].sum():,} of {ensemble.draws:,} draws"
-    if are_strays(endless, ensemble):
-        warn(f"{what} is infinite {draws}, which are kept as inf. In those draws, {reason}")
-        return np.where(np.isnan(values), np.inf, values)
-    at_optimum = "at the optimum and " if ensemble.has_optimum and endless[0] else ""
-    raise NoValueError(f"{what} is infinite{'' if ensemble.certain else f' {at_optimum}{draws}'}: {reason}")
+    where = in_draws(infinite, ensemble)
+    if not are_strays(infinite, ensemble):
+        raise NoValueError(f"{what} is infinite{where}: {reason}")
+    warn(f"{what} is infinite{where}, which are kept as inf. In those draws, {reason}")
+    return np.where(np.isnan(values), np.inf, values)

@@ -1,4 +1,4 @@
-"""Who is behind a visible state at a later time: which kind of person, and in which phase."""
+"""The weights of the risk classes and hidden phases within a visible state at a later time, for reserves."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,9 +20,9 @@ def weights_of(
     *,
     timed: bool,
 ) -> list[Floats]:
-    """For each risk_class, the share of a visible state's people in each phase: by time, phase and column.
+    """For each risk class, the share of a visible state's people in each phase: by time, phase and column.
 
-    Where nobody is in a state, risk_classes count by their weights and the state has just been entered. With
+    Where nobody is in a state, risk classes count by their weights and the state has just been entered. With
     `timed`, those in a state with an annuity have been in it for the years `in_claim`.
     """
     phases = risk_classes[0].intensities.phases
@@ -50,8 +50,8 @@ def _within_states(
 ) -> Floats:
     rates, claims = risk_class.intensities, benefits.paid_states
     shares = rates.phases.within_states(mass, first_passage.on_entry(rates, times))
-    # Waiting and benefit periods take a claim to have just begun, and its phase must agree. At the start
-    # the life's own phases are known.
+    # Elimination and benefit periods take a claim to have just begun, and its phase must agree. At the
+    # start the life's own phases are known.
     for row in np.flatnonzero(timed | ((times > 0) & (benefits.spells is not None))):
         shares[row, claims] = first_passage.after_staying(rates, times[row], in_claim[row])[claims]
     return shares

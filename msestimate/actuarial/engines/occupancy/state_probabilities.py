@@ -1,4 +1,4 @@
-"""Where one risk_class of a life is: its chances at given times, and the years it spends in each state."""
+"""State probabilities, prevalence, and complete and curtate expectancies, for one risk class of a life."""
 
 import math
 from collections.abc import Iterator
@@ -24,23 +24,22 @@ _EXTINCT = 1e-90  # survival, not far below which the planning stops following t
 
 
 def in_blocks(risk_class: RiskClass, times: Floats) -> Iterator[tuple[Ints, Floats]]:
-    """A few columns at a time, and their chances by time, phase and column."""
-    mesh = plan(
+    """A few columns at a time, and their probabilities by time, phase and column."""
+    grid = plan(
         risk_class.intensities, risk_class.start, end=times.max(), discounting=Discounting(), stops=times
     )
-    edges = np.searchsorted(mesh.edges, times)
-    for columns in mesh.blocks():
-        yield columns, mesh.march(mesh.rates(columns), start_in(risk_class.start, columns))[0][edges]
+    edges = np.searchsorted(grid.edges, times)
+    for columns in grid.blocks():
+        yield columns, grid.march(grid.rates(columns), start_in(risk_class.start, columns))[0][edges]
 
 
 def probabilities(risk_class: RiskClass, times: Floats) -> Floats:
     """By time, phase and column."""
-    chances = np.empty(
-        (len(times), len(risk_class.intensities.graph.states), risk_class.intensities.ensemble.columns)
-    )
+    rates = risk_class.intensities
+    found = np.empty((len(times), len(rates.graph.states), rates.ensemble.columns))
     for columns, block in in_blocks(risk_class, times):
-        chances[..., columns[0] : columns[-1] + 1] = block
-    return chances
+        found[..., columns[0] : columns[-1] + 1] = block
+    return found
 
 
 def survival(risk_class: RiskClass, times: Floats) -> Floats:
@@ -52,28 +51,28 @@ def survival(risk_class: RiskClass, times: Floats) -> Floats:
 def among_survivors(risk_class: RiskClass, times: Floats) -> tuple[Floats, Floats]:
     """The survivors' shares by time, live phase and column, and log survival by time and column.
 
-    The chances are rescaled as they fall, so that neither the step control nor the range of floating
-    point loses sight of the last survivors.
+    The probabilities are rescaled as they fall, so that they neither underflow nor become too small for the
+    step control to notice their errors.
     """
     live = risk_class.intensities.graph.live
     shares = probabilities(risk_class, times)[:, live]
     alive = shares.sum(axis=1)
-    # Rates that are constant between breaks need no step control, and bear far smaller chances.
+    # Rates that are constant between breaks need no step control, and stay accurate at far lower survival.
     if alive.min() >= (_FEW_SURVIVORS if risk_class.intensities.smooth else _FEW_UNDER_STEPS):
         shares /= alive[:, None]
         return shares, np.log(alive)
-    typical = alive[:, 0] if risk_class.intensities.ensemble.has_optimum else np.median(alive, axis=1)
-    extinct = typical < _EXTINCT
+    central = alive[:, 0] if risk_class.intensities.ensemble.has_optimum else np.median(alive, axis=1)
+    extinct = central < _EXTINCT
     times = np.where(extinct, 0.0, times)
-    growth = _offsetting(times, typical)
-    mesh = plan(risk_class.intensities, risk_class.start, end=times.max(), discounting=growth, stops=times)
-    # Even under constant rates, steps are kept short enough for a stray draw's survival not to underflow.
-    yearly = subdivide(mesh.times, np.clip(np.ceil(np.diff(mesh.times)), 1, _MOST_PARTS))
-    mesh = replace(mesh, discounting=Discounting(), times=yearly)
-    asked = np.searchsorted(mesh.times, times)
+    growth = _offsetting(times, central)
+    grid = plan(risk_class.intensities, risk_class.start, end=times.max(), discounting=growth, stops=times)
+    # Even under constant rates, steps are short enough for survival not to underflow in an outlying draw.
+    yearly = subdivide(grid.times, np.clip(np.ceil(np.diff(grid.times)), 1, _MOST_PARTS))
+    grid = replace(grid, discounting=Discounting(), times=yearly)
+    asked = np.searchsorted(grid.times, times)
     log_alive = np.empty_like(alive)
-    for columns in mesh.blocks():
-        found, logs = _rescaled(mesh, mesh.rates(columns), start_in(risk_class.start, columns))
+    for columns in grid.blocks():
+        found, logs = _rescaled(grid, grid.rates(columns), start_in(risk_class.start, columns))
         shares[..., columns], log_alive[:, columns] = found[asked][:, live], logs[asked]
     return shares, np.where(extinct[:, None], -np.inf, log_alive)
 
@@ -85,9 +84,9 @@ def _offsetting(times: Floats, alive: Floats) -> Discounting:
     return Discounting(tuple(starts.tolist()), (*forces.tolist(), 0.0))
 
 
-def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]:
-    """At each of the mesh's times, the survivors' shares and log survival."""
-    live, steps = mesh.intensities.graph.live[:, None], len(mesh.times) - 1
+def _rescaled(grid: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]:
+    """At each of the grid's times, the survivors' shares and log survival."""
+    live, steps = grid.intensities.graph.live[:, None], len(grid.times) - 1
     pieces, mass = len(rates) // max(steps, 1), start
     shares, logs = [], []
     for step in range(steps + 1):
@@ -96,7 +95,7 @@ def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]
             logs.append(np.log(alive))
         shares.append(mass * live / np.where(alive > 0, alive, 1.0))
         if step < steps:
-            one = replace(mesh, times=mesh.times[step : step + 2])
+            one = replace(grid, times=grid.times[step : step + 2])
             mass = one.march(rates[step * pieces : (step + 1) * pieces], shares[-1])[0][-1]
     return np.array(shares), np.cumsum(logs, axis=0)
 
@@ -104,12 +103,12 @@ def _rescaled(mesh: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]
 def years(risk_class: RiskClass, end: float, discounting: Discounting) -> Floats:
     """∫ v(t) pⱼ(t) dt, by part (within the data, then beyond), live phase and column."""
     live = risk_class.intensities.graph.live
-    mesh = plan(risk_class.intensities, risk_class.start, end=end, discounting=discounting, counted=live)
-    return accrue(mesh, risk_class.start).years[:, live]
+    grid = plan(risk_class.intensities, risk_class.start, end=end, discounting=discounting, counted=live)
+    return accrue(grid, risk_class.start).years[:, live]
 
 
 def whole_years(risk_class: RiskClass, end: float, discounting: Discounting) -> Floats:
-    """Σ v(k) pⱼ(k) over the anniversaries k = 1, 2, … up to `end`, laid out as `years` is.
+    """Σ v(k) pⱼ(k) over the anniversaries k = 1, 2, … up to `end`, laid out as in `years`.
 
     Whatever is left after 150 years changes slowly, and there Gregory's formula gives the sum from the
     integral: it adds f(k)/2 + (f(k) − f(k − 1))/12 at the upper end and takes it off at the lower.
@@ -119,15 +118,15 @@ def whole_years(risk_class: RiskClass, end: float, discounting: Discounting) -> 
     settled = math.ceil(max((*rates.breaks, *discounting.starts))) + _SETTLING
     counted = int(min(last, np.clip(settled, *_ANNIVERSARIES)))
     stops = np.append(np.arange(counted + 1.0), [last - 1, last] if counted < last < math.inf else [])
-    mesh = plan(rates, risk_class.start, end=last, discounting=discounting, counted=live, stops=stops)
-    edges = np.searchsorted(mesh.edges, stops)
+    grid = plan(rates, risk_class.start, end=last, discounting=discounting, counted=live, stops=stops)
+    edges = np.searchsorted(grid.edges, stops)
     first, final = rates.observed or (0.0, math.inf)
     anniversaries = stops[1 : counted + 1]
     beyond = (anniversaries < first) | (anniversaries > final)
     sums, early = [], []
     with np.errstate(over="ignore", invalid="ignore"):
-        for columns in mesh.blocks():
-            masses, areas = mesh.march(mesh.rates(columns), start_in(risk_class.start, columns))
+        for columns in grid.blocks():
+            masses, areas = grid.march(grid.rates(columns), start_in(risk_class.start, columns))
             at_stops = masses[edges][:, live]
             each = at_stops[1 : counted + 1]
             sums.append([each[~beyond].sum(axis=0), each[beyond].sum(axis=0)])
@@ -136,7 +135,7 @@ def whole_years(risk_class: RiskClass, end: float, discounting: Discounting) -> 
                 early.append(areas[: edges[counted], live].sum(axis=0) + _end_term(each) - upper)
         parts = np.concatenate(sums, axis=-1)
         if early:
-            whole = accrue(mesh, risk_class.start).years[:, live].sum(axis=0)
+            whole = accrue(grid, risk_class.start).years[:, live].sum(axis=0)
             rest = whole - np.concatenate(early, axis=-1)
             # Where nothing is left, the difference is only rounding.
             parts[int(counted >= final)] += np.where(np.abs(rest) < 1e-13 * whole, 0.0, rest)

@@ -1,4 +1,4 @@
-"""Questions about the years that a life spends in each state."""
+"""Life and health expectancies, QALYs, state probabilities, survival and prevalence."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,9 +8,9 @@ from msestimate.actuarial.contracts.amounts_by_state import table_by_state
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.engines.occupancy import state_probabilities
 from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
-from msestimate.actuarial.engines.occupancy.infinite_results import NEVER_DIE, finite
+from msestimate.actuarial.engines.occupancy.infinite_results import NEVER_DIE, finite, in_draws
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
-from msestimate.actuarial.life.results import Answering, in_draws
+from msestimate.actuarial.life.measures.base import Measures
 from msestimate.core.arguments import end_of, times_of
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, NoValueError
@@ -20,7 +20,9 @@ from msestimate.markov.uniformization.resolvent import product
 Rate = float | Mapping[float | str, float] | None
 
 
-class HealthQuestions(Answering):
+class Expectancies(Measures):
+    """The methods of `Life` about where it is and how many years it spends there."""
+
     def expectancy(
         self,
         horizon: float | None = None,
@@ -39,12 +41,12 @@ class HealthQuestions(Answering):
         if "total" in labels:
             raise ModelError("An expectancy keeps the label 'total' for the sum. Rename the state 'total'.")
         discounting = _discounting(interest=interest, force=force, discount=discount)
-        what, reason = "The life expectancy", _why_endless(discounting)
+        what, reason = "The life expectancy", _why_infinite(discounting)
         years = self._years(end_of(horizon), discounting, what, curtate=curtate)
         parts = np.concatenate([years, years.sum(axis=1, keepdims=True)], axis=1)
         name = f"{_prefix(discounting)}{'curtate ' if curtate else ''}expectancy"
         values = finite(parts.sum(axis=0).T, self._ensemble, what, reason)
-        return self._answer(values, name, {"state": [*labels, "total"]}, parts)
+        return self._estimate(values, name, {"state": [*labels, "total"]}, parts)
 
     def qalys(
         self,
@@ -67,7 +69,7 @@ class HealthQuestions(Answering):
         years = self._years(end_of(horizon), discounting, what, curtate=False)
         with np.errstate(invalid="ignore"):
             parts = product(years, given.values.T).sum(axis=1)
-            values = finite(parts.sum(axis=0), ensemble, what, _why_endless(discounting))
+            values = finite(parts.sum(axis=0), ensemble, what, _why_infinite(discounting))
         return Estimate(
             values,
             ensemble,
@@ -92,7 +94,7 @@ class HealthQuestions(Answering):
         """The share of the survivors in each live state, pⱼ(t) / Σₖ pₖ(t), by time and state."""
         asked = times_of(times)
         mix, log_alive = np.zeros(()), np.array(-np.inf)
-        for risk_class in (risk_class for risk_class in self._risk_classes if risk_class.weight):
+        for risk_class in self._present:
             shares, log = state_probabilities.among_survivors(risk_class, asked.ravel())
             shares = self._phases.by_live_state(shares)
             log += np.log(risk_class.weight)
@@ -122,7 +124,7 @@ class HealthQuestions(Answering):
                 self._mixed(lambda risk_class: years(risk_class, end, discounting))
             )
         except NeverEndsError:
-            raise NoValueError(f"{what} is infinite: {_why_endless(discounting)}") from None
+            raise NoValueError(f"{what} is infinite: {_why_infinite(discounting)}") from None
 
 
 def _discounting(**forms: Rate) -> Discounting:
@@ -136,7 +138,7 @@ def _prefix(discounting: Discounting) -> str:
     return "discounted " if any(discounting.forces) else ""
 
 
-def _why_endless(discounting: Discounting) -> str:
+def _why_infinite(discounting: Discounting) -> str:
     if discounting.forces[-1] >= 0:
         return NEVER_DIE
     return (

@@ -1,4 +1,4 @@
-"""Premiums above the net premium: for expenses, and for a chosen chance of no loss."""
+"""Premium loadings: the percentile premium for a chosen probability of no loss, and checks of expenses."""
 
 import math
 
@@ -31,13 +31,13 @@ def check_expenses(amounts: dict[str, float | Estimate], shares: dict[str, float
 
 def check_loading(p: float, lives: float) -> None:
     if not (is_number(p) and 0 < p < 1):
-        raise ModelError(f"p is the chance of no loss, between 0 and 1, such as 0.95, not {p!r}.")
+        raise ModelError(f"p is the probability of no loss, between 0 and 1, such as 0.95, not {p!r}.")
     if not (is_number(lives) and lives >= 1 and (math.isinf(lives) or lives % 1 == 0)):
         raise ModelError(f"lives is a whole number from 1, or math.inf, not {lives!r}.")
 
 
 def loaded(benefits: Valuation, premiums: Valuation, net: Floats, p: float, lives: float) -> Estimate:
-    """The least premium at which so many policies make no loss with the chance p. `net` is by column."""
+    """The least premium at which so many policies make no loss with probability p. `net` is by column."""
     draws, notes = slice(int(benefits.ensemble.has_optimum), None), benefits.notes
     if lives == 1:
         quantile = NPVDistribution(BreakEven(benefits, premiums, net)).predictive().quantile(p)
@@ -45,30 +45,30 @@ def loaded(benefits: Valuation, premiums: Valuation, net: Floats, p: float, live
     elif math.isinf(lives):
         premium = float(np.quantile(net[draws], p, method="inverted_cdf"))
     else:
-        premium = _by_normal_law(benefits, premiums, draws, float(np.median(net)), p, lives)
+        premium = _by_normal_approximation(benefits, premiums, draws, float(np.median(net)), p, lives)
         notes += (f"In each draw, the loss on {lives:,.0f} lives is taken to be normal.",)
     if math.isinf(premium):
         raise NoValueError(
-            f"No premium gives a chance of {p:g} of no loss: too often, benefits fall due where no premium "
-            "has been paid. Choose a lower p, or more lives."
+            f"No premium gives a probability of {p:g} of no loss: too often, benefits fall due where no "
+            "premium has been paid. Choose a lower p, or more lives."
         )
     return Estimate(np.array([premium]), POOLED, name="loaded_premium", notes=notes)
 
 
-def _by_normal_law(
+def _by_normal_approximation(
     benefits: Valuation, premiums: Valuation, draws: slice, guess: float, p: float, lives: float
 ) -> float:
     pairs = [(benefits, benefits), (benefits, premiums), (premiums, premiums)]
-    spreads = np.transpose([first.covariance(second) for first, second in pairs])
+    covariances = np.transpose([first.covariance(second) for first, second in pairs])
     reason = reason_for(benefits.payments[0], squared=True)
-    outgo, both, income = finite(spreads, benefits.ensemble, "The variance of the loss", reason)[draws].T
+    outgo, both, income = finite(covariances, benefits.ensemble, "The variance of the loss", reason)[draws].T
 
     def shortfall(premium: float) -> float:
         with np.errstate(all="ignore"):
             gain = premium * premiums.mean[draws] - benefits.mean[draws]
-            spread = np.sqrt(np.maximum(outgo - 2 * premium * both + premium**2 * income, 1e-300) / lives)
+            sd = np.sqrt(np.maximum(outgo - 2 * premium * both + premium**2 * income, 1e-300) / lives)
             # A draw with no finite value counts as a loss.
-            return p - float(np.nan_to_num(ndtr(gain / spread)).mean())
+            return p - float(np.nan_to_num(ndtr(gain / sd)).mean())
 
     if guess <= 0 or shortfall(0.0) <= 0:
         return 0.0

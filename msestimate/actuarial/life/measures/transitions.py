@@ -1,4 +1,4 @@
-"""Questions about the moves that a life makes: whether, when, how often, and how it ends."""
+"""Lifetime risk, age at onset, sojourn times, expected numbers of transitions, and causes of death."""
 
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from msestimate.actuarial.engines.occupancy import first_passage
-from msestimate.actuarial.engines.occupancy.infinite_results import finite
-from msestimate.actuarial.life.results import Answering, in_draws
+from msestimate.actuarial.engines.occupancy.infinite_results import finite, in_draws
+from msestimate.actuarial.life.measures.base import Measures
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import end_of, marked_states, one_of
 from msestimate.core.arrays import Flags, Floats
@@ -18,14 +18,18 @@ from msestimate.core.labels import Coords
 States: TypeAlias = str | int | Sequence[str | int]
 Grouping: TypeAlias = Literal["transition", "origin", "destination"]
 
-_NEVER_SETTLE = "some people never reach an absorbing state, and keep moving. Give a horizon, in years."
+_NEVER_ABSORBED = (
+    "some people never reach an absorbing state, and keep changing state. Give a horizon, in years."
+)
 _NEVER_LEAVE = "some people never leave. Give a horizon, in years."
-_TOO_SLOW = "a rate dies away too slowly for the result to settle. Give a horizon, in years."
+_TOO_SLOW = "a rate dies away too slowly for the result to converge. Give a horizon, in years."
 
 
-class EventQuestions(Answering):
+class TransitionMeasures(Measures):
+    """The methods of `Life` about its transitions: whether, when and how often they happen."""
+
     def ever_reaches(self, states: States | None = None, *, horizon: float | None = None) -> Estimate:
-        """The chance of ever being in a state, or in any of a list of states. Starting there counts.
+        """The probability of ever being in a state, or in any of a list of states. Starting there counts.
 
         Without `states`, there is a row for each state.
         """
@@ -36,8 +40,8 @@ class EventQuestions(Answering):
             target = marked_states(self._graph, states, "`states`")
             parts = self._mixed(lambda risk_class: _reaches(risk_class, target, end))
             name = f"ever_reaches[{self._either(target)}]"
-        values = np.minimum(_settled(parts).sum(axis=0).T, 1.0)
-        return self._answer(values, name, {"state": self.states} if states is None else {}, parts)
+        values = np.minimum(_converged(parts).sum(axis=0).T, 1.0)
+        return self._estimate(values, name, {"state": self.states} if states is None else {}, parts)
 
     def years_to_onset(self, states: States, *, horizon: float | None = None) -> Estimate:
         """The mean years until the first entry into a state, or into any of a list: E[T | 0 < T ≤ horizon].
@@ -75,34 +79,38 @@ class EventQuestions(Answering):
             raise ModelError(
                 f"A stay in {quoted(self._names(groups[0] & ~live))} never ends. Name live states."
             )
-        parts, stays = self._fresh_stays(groups, end) if from_now else self._stays(groups, end)
-        unseen = (stays == 0).any(axis=1)
-        if states is not None and unseen[0]:
+        parts, stays = self._stays_from_start(groups, end) if from_now else self._stays(groups, end)
+        never_entered = (stays == 0).any(axis=1)
+        if states is not None and never_entered[0]:
             raise self._never(groups[0], stays[0] == 0, "stay")
         if not np.isfinite(stays).all():
             where = in_draws(np.asarray(~np.isfinite(stays).all(axis=0)), self._ensemble)
             raise NoValueError(
-                f"The number of stays is infinite{where}: some people keep moving for ever. Give a horizon, "
-                "in years, or pass from_now=True."
+                f"The number of stays is infinite{where}: some people change state for ever. Give a "
+                "horizon, in years, or pass from_now=True."
             )
         with np.errstate(over="ignore"):
-            means = parts.sum(axis=0) / np.where(unseen[:, None], np.inf, stays)
-        values = np.where(unseen, np.nan, finite(means.T, self._ensemble, "The mean stay", _NEVER_LEAVE))
+            means = parts.sum(axis=0) / np.where(never_entered[:, None], np.inf, stays)
+        values = np.where(
+            never_entered, np.nan, finite(means.T, self._ensemble, "The mean stay", _NEVER_LEAVE)
+        )
         if states is not None:
-            return self._answer(values[:, 0], name, {}, parts[:, 0])
-        lacking = quoted(self._names(groups[unseen].any(axis=0)))
+            return self._estimate(values[:, 0], name, {}, parts[:, 0])
+        lacking = quoted(self._names(groups[never_entered].any(axis=0)))
         note = f"This life has no stay in {lacking}, hence NaN. With from_now=True every state has one."
-        return self._answer(values, name, {"state": self._names(live)}, parts, [note] if unseen.any() else [])
+        return self._estimate(
+            values, name, {"state": self._names(live)}, parts, [note] if never_entered.any() else []
+        )
 
     def expected_transitions(self, horizon: float | None = None, *, by: Grouping = "transition") -> Estimate:
         """The expected number of transitions, ∫ pⱼ(t) qⱼₖ(t) dt, up to the horizon if there is one.
 
         `by` is "transition" for each one, or "origin" or "destination" for the totals out of or into a state.
         """
-        parts, coords = self._moves(np.ones(len(self._graph.pairs), dtype=bool), end_of(horizon), by)
+        parts, coords = self._counts(np.ones(len(self._graph.pairs), dtype=bool), end_of(horizon), by)
         what = "The expected number of transitions"
-        values = finite(parts.sum(axis=0).T, self._ensemble, what, _NEVER_SETTLE)
-        return self._answer(values, "expected_transitions", coords, parts)
+        values = finite(parts.sum(axis=0).T, self._ensemble, what, _NEVER_ABSORBED)
+        return self._estimate(values, "expected_transitions", coords, parts)
 
     def moves(self, horizon: float | None = None, *, by: Grouping = "transition") -> Estimate:
         """Another name for `expected_transitions`. The result is named "moves"."""
@@ -111,25 +119,25 @@ class EventQuestions(Answering):
         return result
 
     def causes_of_death(self, horizon: float | None = None, *, by: Grouping = "destination") -> Estimate:
-        """The chance of each way of reaching an absorbing state, within the horizon if there is one.
+        """The probability of each way of reaching an absorbing state, within the horizon if there is one.
 
         `by` is "destination" for each absorbing state, "origin" for the state died from, or "transition"
-        for both. Without a horizon the chances add up to one, if everyone starts alive and dies.
+        for both. Without a horizon the probabilities add up to one, if everyone starts alive and dies.
         """
         graph = self._graph
         if graph.live.all():
             raise ModelError(
                 "The model has no absorbing state, so nobody dies. Add one, or call expected_transitions."
             )
-        parts, coords = self._moves(~graph.live[graph.destination], end_of(horizon), by)
-        values, notes = np.minimum(_settled(parts).sum(axis=0).T, 1.0), []
+        parts, coords = self._counts(~graph.live[graph.destination], end_of(horizon), by)
+        values, notes = np.minimum(_converged(parts).sum(axis=0).T, 1.0), []
         short = 1 - values.sum(axis=1) > 1e-6
         if horizon is None and short.any():
             notes = [
-                f"The chances add up to less than one{in_draws(short, self._ensemble)}, since some people "
-                "never die or start in an absorbing state."
+                f"The probabilities add up to less than one{in_draws(short, self._ensemble)}, since some "
+                "people never die or start in an absorbing state."
             ]
-        return self._answer(values, "causes_of_death", coords, parts, notes)
+        return self._estimate(values, "causes_of_death", coords, parts, notes)
 
     def _either(self, marked: Flags) -> str:
         return " or ".join(self._names(marked))
@@ -144,8 +152,8 @@ class EventQuestions(Answering):
         """By part, state and column."""
         graph = self._graph
         # A state that cannot be entered twice is reached as often as it is entered.
-        moves = first_passage.totals(risk_class, end).moves
-        parts = np.stack([moves[:, graph.destination == j].sum(axis=1) for j in range(len(graph.states))], 1)
+        counts = first_passage.totals(risk_class, end).transitions
+        parts = np.stack([counts[:, graph.destination == j].sum(axis=1) for j in range(len(graph.states))], 1)
         parts[0] += risk_class.visible_start
         for j in np.flatnonzero((graph.adjacent & graph.reachable.T).any(axis=1)):
             parts[:, j] = _reaches(risk_class, np.arange(len(graph.states)) == j, end)
@@ -159,17 +167,17 @@ class EventQuestions(Answering):
         already = start[target].sum()
 
         def arrivals(risk_class: RiskClass) -> Floats:
-            chance, years = first_passage.arrival(risk_class, target, end, timed=True)
+            probability, years = first_passage.arrival(risk_class, target, end, timed=True)
             age = risk_class.intensities.age if aged else None
-            return np.array([chance, years + (age or 0.0) * _settled(chance)])
+            return np.array([probability, years + (age or 0.0) * _converged(probability)])
 
-        chance, total = self._mixed(arrivals)
-        entered = chance.sum(axis=0)
+        probability, total = self._mixed(arrivals)
+        entered = probability.sum(axis=0)
         if not entered.all():
             raise self._never(target, entered == 0, "onset")
         values = finite(total.sum(axis=0) / entered, self._ensemble, "The mean time of onset", _TOO_SLOW)
         notes = [f"The {already:.1%} who start there have no onset, and are left out."] if already else []
-        return self._answer(values, f"{name}[{self._either(target)}]", {}, chance, notes)
+        return self._estimate(values, f"{name}[{self._either(target)}]", {}, probability, notes)
 
     def _stays(self, groups: Flags, end: float) -> tuple[Floats, Floats]:
         """Years in each group of states by part, group and column, and stays there by group and column."""
@@ -178,31 +186,31 @@ class EventQuestions(Answering):
 
         def of(risk_class: RiskClass) -> Floats:
             totals = first_passage.totals(risk_class, end)
-            entries = _sums(totals.moves, entering).sum(axis=0) + groups @ risk_class.visible_start
+            entries = _sums(totals.transitions, entering).sum(axis=0) + groups @ risk_class.visible_start
             return np.array([*_sums(totals.years, groups), entries])
 
         both = self._mixed(of)
         return both[:2], both[2]
 
-    def _fresh_stays(self, groups: Flags, end: float) -> tuple[Floats, Floats]:
+    def _stays_from_start(self, groups: Flags, end: float) -> tuple[Floats, Floats]:
         if groups[0].sum() > 1:
             raise ModelError(
                 "A stay from now in several states depends on which of them it begins in. Start the life "
                 "there and call years_to_onset with the other states, or leave out from_now."
             )
-        years = self._mixed(lambda risk_class: first_passage.fresh_stays(risk_class, end))
+        years = self._mixed(lambda risk_class: first_passage.stays_from_start(risk_class, end))
         parts = _sums(years, groups[:, self._graph.live])
         return parts, np.ones(parts.shape[1:])
 
-    def _moves(self, chosen: Flags, end: float, by: str) -> tuple[Floats, Coords]:
-        """The chosen moves by part, group and column, and the labels of the groups."""
+    def _counts(self, chosen: Flags, end: float, by: str) -> tuple[Floats, Coords]:
+        """Expected counts of the chosen transitions by part, group and column, and the groups' labels."""
         one_of(by, ("transition", "origin", "destination"), "by")
         graph = self._graph
         keys = np.arange(len(chosen)) if by == "transition" else getattr(graph, by)
         dim, names = ("transition", graph.transitions) if by == "transition" else ("state", graph.states)
         present = np.unique(keys[chosen])
-        moves = self._mixed(lambda risk_class: first_passage.totals(risk_class, end).moves)
-        return _sums(moves, (present[:, None] == keys) & chosen), {dim: [names[key] for key in present]}
+        counts = self._mixed(lambda risk_class: first_passage.totals(risk_class, end).transitions)
+        return _sums(counts, (present[:, None] == keys) & chosen), {dim: [names[key] for key in present]}
 
 
 def _reaches(risk_class: RiskClass, target: Flags, end: float) -> Floats:
@@ -216,7 +224,7 @@ def _sums(parts: Floats, groups: Flags) -> Floats:
     return np.stack([parts[:, group].sum(axis=1) for group in groups], axis=1)
 
 
-def _settled(chances: Floats) -> Floats:
-    if not np.isfinite(chances).all():
-        raise NoValueError(f"This chance cannot be found without a horizon: {_TOO_SLOW}")
-    return chances
+def _converged(probabilities: Floats) -> Floats:
+    if not np.isfinite(probabilities).all():
+        raise NoValueError(f"This probability cannot be found without a horizon: {_TOO_SLOW}")
+    return probabilities

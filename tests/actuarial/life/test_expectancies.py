@@ -1,3 +1,5 @@
+"""Expectancies and state probabilities of a life, against msm, closed forms and the matrix exponential."""
+
 import math
 
 import numpy as np
@@ -186,11 +188,11 @@ def test_a_few_infinite_draws_are_kept_and_counted():
     assert years.interval() == pytest.approx((10, 10))
 
 
-def test_many_infinite_draws_or_an_infinite_optimum_are_refused():
+def test_many_infinite_draws_or_an_infinite_mle_are_refused():
     with pytest.raises(ModelError, match="in 50 of 200 draws"):
         life_of({"A -> D": np.r_[np.full(150, 0.1), np.zeros(50)]}).expectancy()
     fitted = Ensemble("fit", 199, has_optimum=True)
-    with pytest.raises(ModelError, match="at the optimum"):
+    with pytest.raises(ModelError, match="at the maximum-likelihood estimate and in 0 of 199 draws"):
         life_of({"A -> D": np.r_[0, np.full(199, 0.1)]}, ensemble=fitted).expectancy()
 
 

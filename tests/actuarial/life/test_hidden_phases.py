@@ -23,7 +23,7 @@ def hidden(rates, **fields):
     return intensities_of(rates, visible=tuple(state.split()[0] for state in states), age=50, **fields)
 
 
-def alike():
+def equal_phases():
     """Two phases in each live state, which are left at the same rates."""
     rates = {"well 1 -> well 2": 0.3, "sick 1 -> sick 2": 2.0, "sick 2 -> sick 1": 0.5}
     for i in "12":
@@ -43,7 +43,7 @@ def markov():
 
 
 def claims(start="well"):
-    """A claim ends at the rate 2 at first, and at 0.25 after a phase that it outlasts with the chance 1/3."""
+    """A claim ends at the rate 2 at first, and at 0.25 in a second phase, reached with probability 1/3."""
     rates = {"well -> sick 1": 0.1, "sick 1 -> sick 2": 1.0, "sick 1 -> dead": 2.0, "sick 2 -> dead": 0.25}
     return ms.Life(hidden(rates), start)
 
@@ -63,13 +63,13 @@ QUESTIONS = {
     "age_at_onset": lambda life: life.age_at_onset("sick"),
     "sojourn": lambda life: life.sojourn(horizon=20),
     "sojourn from now": lambda life: life.sojourn(from_now=True),
-    "moves": lambda life: life.moves(),
+    "expected_transitions": lambda life: life.expected_transitions(),
     "causes_of_death": lambda life: life.causes_of_death(by="origin"),
     "scenario": lambda life: life.scenario(1.5, states="sick").scenario({"well -> sick": 0.5}).expectancy(),
     "lifetime": lambda life: life.lifetime().hazard([0, 4]),
     "premium": lambda life: life.premium(CARE.scaled(2, states=["sick"], ages=(60, None))),
     "gross_premium": lambda life: life.gross_premium(CARE.replace(frequency=2), yearly=5),
-    "spells": lambda life: life.loss(LIMITED).std(),
+    "limited claims": lambda life: life.loss(LIMITED).std(),
     "reserves": lambda life: mixed(life).reserves(CARE, at=[0, 4]),
     "reserves in a claim": lambda life: life.reserves(LIMITED, at=[0, 4], claim_duration=[0, 1]),
     "cash_flows": lambda life: life.cash_flows(LIMITED),
@@ -81,15 +81,13 @@ QUESTIONS = {
 
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_phases_with_equal_exit_rates_give_the_markov_answer(name):
-    found, expected = QUESTIONS[name](alike()), QUESTIONS[name](markov())
+    found, expected = QUESTIONS[name](equal_phases()), QUESTIONS[name](markov())
     assert found.coords == expected.coords
-    assert found.values == pytest.approx(
-        expected.values, rel=1e-6 if "spell" in name or "claim" in name else 1e-9
-    )
+    assert found.values == pytest.approx(expected.values, rel=1e-6 if "claim" in name else 1e-9)
 
 
-def test_distributions_ignore_moves_between_phases():
-    lives = [ms.Life._of([life._risk_classes[0].in_column(0)]) for life in (alike(), markov())]
+def test_distributions_ignore_transitions_between_phases():
+    lives = [ms.Life._of([life._risk_classes[0].in_column(0)]) for life in (equal_phases(), markov())]
     found, expected = (life.npv(LIMITED).cdf([0, 500, 2000]).point for life in lives)
     assert found == pytest.approx(expected, abs=1e-3)
     found, expected = (COSTS.npv(life).quantile([0.5, 0.99]).point for life in lives)
@@ -114,18 +112,18 @@ def test_a_stay_runs_through_its_phases():
     life, within = claims(), np.array([[-3.0, 1.0], [0.0, -0.25]])
     assert life.sojourn().point == pytest.approx([10, 5 / 3])
     assert life.sojourn(from_now=True).point == pytest.approx([10, 5 / 3])
-    assert life.moves().point == pytest.approx([1, 1])
+    assert life.expected_transitions().point == pytest.approx([1, 1])
     paid = np.linalg.solve(-within, (expm(within * 0.5) - expm(within * 2.5)).sum(axis=1))[0]
     cover = ms.Contract(annuity={"sick": 1}, lump_sum={"sick": 7}, force=0, waiting=0.5, benefit_years=2)
     assert float(life.present_value(cover)) == pytest.approx(7 + paid, rel=1e-7)
 
 
-def test_reserves_weigh_the_phases_by_their_chances_or_by_the_duration():
+def test_reserves_weigh_the_phases_by_their_probabilities_or_by_the_duration():
     life, cover, stays = claims(), ms.Contract(annuity={"sick": 1}, force=0), np.array([5 / 3, 4])
     generator = np.array([[-0.1, 0.1, 0], [0, -3.0, 1.0], [0, 0, -0.25]])
-    chances = expm(generator * 6)[0, 1:]
+    probabilities = expm(generator * 6)[0, 1:]
     assert life.reserves(cover, at=[0, 6])["sick"].point == pytest.approx(
-        [5 / 3, chances @ stays / chances.sum()]
+        [5 / 3, probabilities @ stays / probabilities.sum()]
     )
     lasting = np.array([expm(generator * years)[1, 1:] for years in (0, 0.5, 20)])
     found = life.reserves(cover, at=6, claim_duration=[0, 0.5, 20])["sick"].point

@@ -1,4 +1,4 @@
-"""Years, moves and passages of a life, against msm, closed forms and an ODE solver."""
+"""Expectancies, transitions and first passages of a life, against msm, closed forms and an ODE solver."""
 
 import math
 from dataclasses import replace
@@ -24,7 +24,7 @@ def known_life(rates, state="H", age=60):
 
 
 def forward(rates, start, times, *, stop=()):
-    """At each time: the chances, the years by state, the moves, and the moves weighted by their times.
+    """At each time: the probabilities, the years by state, the counts, and those weighted by their times.
 
     Nobody leaves the states in `stop`.
     """
@@ -145,12 +145,14 @@ def test_random_models_agree_with_an_ode_solver(seed):
     rates, _, horizon = random_case(seed)
     graph, end = rates.graph, horizon or 2000.0
     life, start = ms.Life(rates, "0"), np.eye(len(graph.states))[0]
-    (chances, _), (_, years), (_, moves), _ = forward(rates, start, [12.5, end])
+    (probabilities, _), (_, years), (_, counts), _ = forward(rates, start, [12.5, end])
     expectancy = life.expectancy(horizon).point
     assert expectancy == pytest.approx([*years[:-1], years[:-1].sum()], rel=1e-6)
-    assert life.expected_transitions(horizon).point == pytest.approx(moves, rel=1e-6)
-    assert life.prevalence(12.5).point == pytest.approx(chances[:-1] / chances[:-1].sum(), rel=1e-6)
-    stays = start + np.bincount(graph.destination, moves, len(start))
+    assert life.expected_transitions(horizon).point == pytest.approx(counts, rel=1e-6)
+    assert life.prevalence(12.5).point == pytest.approx(
+        probabilities[:-1] / probabilities[:-1].sum(), rel=1e-6
+    )
+    stays = start + np.bincount(graph.destination, counts, len(start))
     assert life.sojourn(horizon=horizon).point == pytest.approx((years / stays)[:-1], rel=1e-6)
     for by in ("origin", "destination", "transition"):
         assert life.causes_of_death(by=by).point.sum() == pytest.approx(1, rel=1e-7)
@@ -233,7 +235,7 @@ def test_a_stay_in_several_states_runs_on_between_them():
     assert float(life.sojourn(["A", "B"])) == pytest.approx(2 + 4)
 
 
-def test_chances_stay_finite_when_some_never_die():
+def test_probabilities_stay_finite_when_some_never_die():
     closed = known_life({"H -> A": 0.1, "H -> D": 0.3, "A -> B": 1, "B -> A": 1})
     assert closed.ever_reaches().point == pytest.approx([1, 0.25, 0.25, 0.75])
     assert float(closed.years_to_onset("B")) == pytest.approx(3.5)
@@ -254,7 +256,7 @@ def test_chances_stay_finite_when_some_never_die():
     )
 
 
-def test_stray_draws_are_counted():
+def test_a_few_infinite_draws_are_counted():
     life = life_of({"H -> D": np.r_[np.full(198, 0.1), 0, 0]})
     for question in (life.sojourn, lambda: life.qalys({"H": 1}), lambda: life.expectancy(curtate=True)):
         with pytest.warns(ms.FitWarning, match="infinite in 2 of 200 draws"):

@@ -1,4 +1,4 @@
-"""Questions about a contract on a life."""
+"""Present values, premiums, reserves, cash flows and loss distributions of a contract on a life."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,10 +23,9 @@ from msestimate.actuarial.engines.moments.reserves import reserves_of
 from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
 from msestimate.actuarial.engines.occupancy.infinite_results import are_strays, finite
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
+from msestimate.actuarial.life.measures.base import Measures
+from msestimate.actuarial.life.measures.premium_loadings import check_expenses, check_loading, loaded
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
-from msestimate.actuarial.life.premium_loadings import check_expenses, check_loading, loaded
-from msestimate.actuarial.life.results import Answering
-from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import is_number, numbers
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, NoValueError, collected_warnings, quoted, warn
@@ -36,7 +35,9 @@ _LONGEST = 1000  # years, of a table of cash flows or until a reserve
 _USUAL_YEARS = 120  # of cash flows, if the contract has no term
 
 
-class MoneyQuestions(Answering):
+class ContractValues(Measures):
+    """The methods of `Life` that take a contract."""
+
     def present_value(self, contract: Contract) -> Estimate:
         """The expected present value of the benefits, which is the net single premium.
 
@@ -92,7 +93,7 @@ class MoneyQuestions(Answering):
             costs += yearly * Estimate(
                 Valuation(alive, outgo.risk_classes, "The expenses' value").mean,
                 outgo.ensemble,
-                name="upkeep",
+                name="yearly expenses",
             )
         with np.errstate(all="ignore"):
             values = np.where(kept > 0, costs.values.ravel() / kept, np.inf)
@@ -105,11 +106,12 @@ class MoneyQuestions(Answering):
         )
 
     def loaded_premium(self, contract: Contract, p: float, *, lives: float = 1) -> Estimate:
-        """The least level premium a year at which `lives` such policies make no loss, with the chance p.
+        """The least level premium a year at which `lives` such policies make no loss with probability p.
 
-        The chance covers both what happens to the lives and the doubt about the rates, so the result is one
-        number. For one life it comes from the whole distribution. For more, their loss is taken to be normal
-        in each draw. With `lives=math.inf` only the doubt is left: it is the p-quantile of the net premium.
+        This is the percentile premium principle. It covers both process risk and parameter risk, so the
+        result is one number. For one life it comes from the whole distribution. For more, their loss is taken
+        to be normal in each draw. With `lives=math.inf` only parameter risk is left, and the result is the
+        p-quantile of the net premium.
         """
         check_loading(p, lives)
         outgo = self._outgo(contract)
@@ -145,11 +147,11 @@ class MoneyQuestions(Answering):
 
         It solves Thiele's equation. Every draw is charged one premium, as in `loss`, and none if the contract
         has no `premium_states`. On a date of payment, instalments in advance are still to come and those in
-        arrears have been made. `claim_duration` is the years already spent in the present spell of claim,
-        which matters with `waiting` or `benefit_years`. A list gives an axis, and one number gives none.
+        arrears have been made. `claim_duration` is the years already spent in the present claim, which
+        matters with `waiting` or `benefit_years`. A list gives an axis, and one number gives none.
 
-        The hidden phases of a state count by their chances then. If `claim_duration` is given, those of a
-        state with an annuity count as they do after that long in the state.
+        The hidden phases of a state count by their probabilities then. If `claim_duration` is given, those of
+        a state with an annuity count as they do after that long in the state.
         """
         axes = {
             "time": _years(at, "at", "since the start"),
@@ -190,7 +192,7 @@ class MoneyQuestions(Answering):
         """The expected "benefits", "premiums" and "net" (benefits less premiums) in each year, from year 1.
 
         The premium is that of `reserves`. The table runs for `years`, or else to the end of the term, or else
-        until the flows are trifling. With `discounted`, each payment is valued at the start.
+        until the flows are negligible. With `discounted`, each payment is valued at the start.
         """
         if years is not None and not (is_number(years) and 1 <= years <= _LONGEST and years % 1 == 0):
             raise ModelError(f"years is a whole number from 1 to {_LONGEST:,}, not {years!r}.")
@@ -219,10 +221,6 @@ class MoneyQuestions(Answering):
             notes=(*notes, *self._extrapolation(count)),
         )
 
-    @property
-    def _present(self) -> list[RiskClass]:
-        return [risk_class for risk_class in self._risk_classes if risk_class.weight]
-
     def _benefits(self, contract: Contract) -> list[Payments]:
         return [
             benefits(contract, widened(risk_class.intensities, self._ensemble))
@@ -230,34 +228,34 @@ class MoneyQuestions(Answering):
         ]
 
     def _outgo(self, contract: Contract) -> Valuation:
-        return self._recalled("outgo", contract, lambda: Valuation(self._benefits(contract), self._present))
+        return self._cached("outgo", contract, lambda: Valuation(self._benefits(contract), self._present))
 
     def _income(self, contract: Contract, outgo: Valuation) -> Valuation:
         due = [unit_premiums(contract, one.intensities) for one in outgo.payments]
-        return self._recalled(
+        return self._cached(
             "income", contract, lambda: Valuation(due, outgo.risk_classes, "The premiums' value")
         )
 
-    def _recalled(self, what: str, contract: Contract, value: Callable[[], Valuation]) -> Valuation:
-        """The last valuation, with its warnings, if the contract is the same. Most questions need it."""
+    def _cached(self, what: str, contract: Contract, value: Callable[[], Valuation]) -> Valuation:
+        """The last valuation, with its warnings, if the contract is the same. Most methods start from it."""
         terms = contract._snapshot() if isinstance(contract, Contract) else None
         # A user's function may answer differently next time.
         if terms is None or not all(risk_class.intensities.breaks_known for risk_class in self._risk_classes):
             return value()
-        last = self._last.get(what)
+        last = self._cache.get(what)
         if last is None or last[0] != terms:
-            with collected_warnings() as doubts:
-                last = self._last[what] = terms, value(), doubts
-        for doubt in last[2]:
-            warn(doubt)
+            with collected_warnings() as messages:
+                last = self._cache[what] = terms, value(), messages
+        for message in last[2]:
+            warn(message)
         return last[1]
 
     @cached_property
-    def _last(self) -> dict[str, tuple[Any, Valuation, list[str]]]:
+    def _cache(self) -> dict[str, tuple[Any, Valuation, list[str]]]:
         return {}
 
     def _streams(self, contract: Contract) -> tuple[list[tuple[Payments, ...]], float]:
-        """Each risk_class's benefits and any premiums of 1 a year, and the one premium that is charged."""
+        """Each risk class's benefits and any premiums of 1 a year, and the one premium that is charged."""
         paid = self._benefits(contract)
         if not contract.premium_states:
             return [(one,) for one in paid], 0.0
