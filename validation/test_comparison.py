@@ -11,7 +11,7 @@ from cohorts import ILLNESS, deaths, simulate
 
 REPEATS, LEVEL = 300, 0.05
 CONSTANT = dict.fromkeys(ILLNESS, "~ 1")
-NO_SUDDEN_DEATH = {move: rate for move, rate in ILLNESS.items() if move != "H -> D"}
+NO_SUDDEN_DEATH = {name: rate for name, rate in ILLNESS.items() if name != "H -> D"}
 
 
 def panel(rates, n, seed, **options):
@@ -66,15 +66,15 @@ def test_the_likelihood_ratio_test_holds_its_level(added):
 
 
 def test_aic_and_loo_pick_the_true_model_when_the_effect_is_large():
-    formulas = {"none": {}, "true": {"H -> S": "~ x"}, "wrong move": {"S -> H": "~ x"}}
+    formulas = {"none": {}, "true": {"H -> S": "~ x"}, "wrong transition": {"S -> H": "~ x"}}
     models = {name: ms.MultiState(CONSTANT | own) for name, own in formulas.items()}
     effort, best = {"chains": 2, "draws": 300, "tune": 150, "progress": False}, []
     with collected_warnings():
         for seed in range(10):
             data = panel(ILLNESS, 300, seed, effects={"H -> S": 1.0})
-            optima = {name: model.fit(data) for name, model in models.items()}
+            by_likelihood = {name: model.fit(data) for name, model in models.items()}
             posteriors = {name: model.sample(data, seed=seed, **effort) for name, model in models.items()}
-            best.append([ms.compare(fits).index[0] for fits in (optima, posteriors)])
+            best.append([ms.compare(fits).index[0] for fits in (by_likelihood, posteriors)])
     print(f"\nAIC and LOO picked the true model in {(np.array(best) == 'true').sum(axis=0)} of 10")
     assert (np.array(best) == "true").all()
 

@@ -5,8 +5,6 @@
 from importlib import import_module
 from typing import Any, TypeGuard
 
-import numpy as np
-
 from msestimate.inference.comparison.protocols import Nesting, PointwiseFit, UnitTerms
 
 
@@ -84,8 +82,3 @@ def holds_clocks(fit: Any) -> bool:
 
 def has_latent_states(fit: Any) -> bool:
     return getattr(fit, "_has_latent_states", _is_aging(fit))
-
-
-def members_of(panel: Any, rows: Any) -> Any:
-    subjects = panel._stated.subjects
-    return np.searchsorted(subjects[panel._first_rows()], subjects[rows])

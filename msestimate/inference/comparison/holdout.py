@@ -9,7 +9,6 @@ import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import ModelError, counted, quoted, warn
-from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.comparability import (
     named_fits,
     pointwise_fits,
@@ -53,7 +52,7 @@ class _Intervals:
         subject, states = subject_hashes(panel, earlier.row), name_hashes(panel._coding.codes)
         when = hashed(subject, earlier.time, later.time)
         what = hashed(when, states[earlier.code], states[later.code])
-        return cls(dispatch.members_of(panel, earlier.row), subject, when, what, earlier.time, later.time)
+        return cls(panel._members_of(earlier.row), subject, when, what, earlier.time, later.time)
 
 
 def score_later(fits: Mapping[str, AnyFit], test: object, data: object, by: object) -> pd.DataFrame:

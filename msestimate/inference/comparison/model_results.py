@@ -1,4 +1,4 @@
-"""What the choice of model does to a result."""
+"""`compare_results`: one result, such as a premium, under each model and under their average."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -67,7 +67,7 @@ class ModelResults:
         is_curve = len(labels) > 2 and is_numeric(labels)
         if len(long) > 1 or (not is_curve and len(labels) > _MOST_PLOTTED_LABELS):
             raise ModelError(
-                f"One picture cannot show {self.name!r} by model and by {quoted(long)} at once. Let the "
+                f"One plot cannot show {self.name!r} by model and by {quoted(long)} at once. Let the "
                 "question pick a label, as in result['total']."
             )
         results = {name: one._plotted(self._level) for name, one in self.estimates.items()}
@@ -116,11 +116,13 @@ def compare_results(
         raise ModelError("`question` is a function of a fit, as in lambda fit: fit.life(...).premium(cover).")
     tail_of(level)
     whole = average(found, weights=weights, data=data)
-    estimates = {name: _under(name, whole, question) for name in found}
-    return ModelResults(estimates | {AVERAGE: _averaged(whole, question, estimates)}, whole.weights, level)
+    estimates = {name: _under_model(name, whole, question) for name in found}
+    return ModelResults(
+        estimates | {AVERAGE: _under_average(whole, question, estimates)}, whole.weights, level
+    )
 
 
-def _under(name: str, whole: AveragedFit, question: Callable[[Any], Estimate]) -> Estimate:
+def _under_model(name: str, whole: AveragedFit, question: Callable[[Any], Estimate]) -> Estimate:
     """A fit that refuses the question is asked as an average of itself alone, which ignores others' terms."""
     try:
         answer = question(whole.fits[name])
@@ -134,10 +136,10 @@ def _under(name: str, whole: AveragedFit, question: Callable[[Any], Estimate]) -
     return answer
 
 
-def _averaged(
+def _under_average(
     whole: AveragedFit, question: Callable[[Any], Estimate], each: Mapping[str, Estimate]
 ) -> Estimate:
-    """What an average cannot answer, such as a coefficient of Gompertz's law, is pooled from its models."""
+    """What an average cannot answer, such as a Gompertz coefficient, is pooled from its models."""
     try:
         return question(whole)
     except AttributeError:
