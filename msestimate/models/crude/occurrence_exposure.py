@@ -15,8 +15,13 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.core.estimate import tail_of
 from msestimate.core.names import name_of, transition_name
-from msestimate.models.crude import two_rates
-from msestimate.models.crude.two_rates import ConfidenceRegion, EqualityTest, Pair
+from msestimate.models.crude.two_rates import (
+    ConfidenceRegion,
+    EqualityTest,
+    Pair,
+    check_method,
+    equality_test,
+)
 from msestimate.models.formula.shared_coefficients import listed_groups
 from msestimate.observations.aggregation import format_count
 from msestimate.observations.tables.exposures import Exposures
@@ -58,7 +63,7 @@ def occurrence_exposure(
             f"Occurrence–exposure rates need Exposures, not {type(exposures).__name__}. Use "
             "Exposures(table), or Exposures.from_panel for fully observed histories."
         )
-    two_rates.check_method(method, _INTERVALS)
+    check_method(method, _INTERVALS)
     if bands is not None and not isinstance(bands, Mapping):
         raise ModelError("`bands` must be a dict such as {'age': 5} or {'age': [60, 70]}.")
     cells, notes = exposures.to_frame(), list(exposures.notes)
@@ -127,7 +132,7 @@ class CrudeRates:
         "exact" takes N₁, given N₁ + N₂, as binomial with probability E₁/(E₁ + E₂). "likelihood" is the
         likelihood-ratio test. "wald" takes (r₁ − r₂)/√(se₁² + se₂²) as standard normal.
         """
-        return two_rates.equality_test(self._pair(first, second), method)
+        return equality_test(self._pair(first, second), method)
 
     def region(
         self, first: Any, second: Any, *, level: float = 0.95, method: str = "wald"

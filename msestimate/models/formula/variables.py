@@ -33,7 +33,7 @@ class Variable:
 
 def decode(name: str, parts: Sequence[Covariate], *, as_levels: bool) -> tuple[Any, Variable]:
     """A covariate over several sources. `as_levels` says that formulas use it only inside `C`."""
-    hint = next((part.doubt for part in parts if part.doubt), None)
+    hint = next((part.non_numeric for part in parts if part.non_numeric), None)
     if hint and not as_levels:
         raise DataError(
             f"Column {name!r} looks like numbers, but {hint}. Make every value a plain number, or write "

@@ -28,10 +28,10 @@ class Covariate:
 
     values: Floats
     levels: tuple[str, ...] | None = None
-    doubt: str | None = None  # if these levels look like numbers, the cell that is not one
+    non_numeric: str | None = None  # if these levels look like numbers, the cell that is not one
 
     def __getitem__(self, rows: Ints) -> "Covariate":
-        return Covariate(self.values[rows], self.levels, self.doubt)
+        return Covariate(self.values[rows], self.levels, self.non_numeric)
 
 
 def as_names(column: pd.Series) -> tuple[Ints, list[str]]:
