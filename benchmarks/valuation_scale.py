@@ -2,7 +2,7 @@
 
     python benchmarks/valuation_scale.py [portfolio] [sparse] [register] [--share 0.1]
 
-`--share` shrinks every size, for a trial. The register needs 1.5 GB in the temporary folder.
+`--share` shrinks every size, for a quick run. The register needs 1.5 GB in the temporary folder.
 """
 
 import argparse
@@ -45,7 +45,7 @@ def portfolio(n: int) -> Callable[[], Any]:
 
 
 def policy_by_solver(fit: ms.Fit, policy: pd.Series) -> tuple[float, float, float]:
-    """The net premium, the reserve and the value of future benefits, at the optimum."""
+    """The net premium, the reserve and the value of future benefits, at the MLE."""
     levels, slopes = gompertz_lines(fit, policy[["sex", "smoker", "bmi"]].to_dict())
     line, care, force = (levels[0], slopes[0]), policy["product"] == "care", math.log(1.03)
     issued, term = policy["age"] - policy["years_in_force"], 130 - policy["age"] if care else policy["term"]

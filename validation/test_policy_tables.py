@@ -13,8 +13,10 @@ CARE = ms.Contract(annuity={3: 1}, lump_sum={4: 0.5}, premium_states=[1], intere
 @pytest.fixture(scope="module")
 def fit():
     panel = ms.Panel(ms.datasets.cav(), subject="PTNUM", time="years", exact_entry=[4])
-    moves = dict.fromkeys(["2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"], "~ 1")
-    return ms.MultiState({"1 -> 2": "~ age + dage", "1 -> 4": "~ age"} | moves).fit(panel, draws=100, seed=1)
+    transitions = dict.fromkeys(["2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"], "~ 1")
+    return ms.MultiState({"1 -> 2": "~ age + dage", "1 -> 4": "~ age"} | transitions).fit(
+        panel, draws=100, seed=1
+    )
 
 
 def test_the_default_tolerance_against_a_tight_one(fit):

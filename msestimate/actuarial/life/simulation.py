@@ -22,9 +22,9 @@ _OWN_COLUMNS = ("subject", "state", "years_in_state", "draw")
 class Simulation:
     """The paths of independent people, from `life.simulate`.
 
-    `table` has a row for each start and each move: the `subject`, the `time`, the `state` entered, and the
-    `years_in_state` until the next move or the horizon, which are NaN in an absorbing state. The `age`, the
-    covariates and the `draw` follow where they are known. `time` is the life's own clock, which starts at
+    `table` has a row for each start and transition: the `subject`, the `time`, the `state` entered, and the
+    `years_in_state` until the next transition or the horizon, which are NaN in an absorbing state. The `age`,
+    the covariates and the `draw` follow where they are known. `time` is the life's own clock, which starts at
     0 unless the life was given another `time`.
     """
 
@@ -63,7 +63,7 @@ class Simulation:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each start and each move."""
+        """A row for each start and each transition."""
         table = self._rows(self._person, self._years, self._state)
         table.insert(3, "years_in_state", self._stays())
         return table
@@ -116,7 +116,7 @@ class Simulation:
         exact_deaths
             Whether entry into an absorbing state is dated. If not, it is found at the next visit.
         jitter
-            Each later visit moves by up to so many years, earlier or later, uniformly.
+            Each later visit is shifted by up to so many years, earlier or later, uniformly.
         dropout
             The rate a year at which people leave the study, whatever their health. Nothing is known of
             them after the last visit that they were due to attend, not even a death.
@@ -129,7 +129,7 @@ class Simulation:
         return Panel(table, age="age" if "age" in table else None, exact_entry=dated or None)
 
     def exact_panel(self) -> Panel:
-        """A panel in which every move is seen at its time, and survivors are last seen at the horizon."""
+        """A panel in which every transition is seen at its time, and survivors last at the horizon."""
         last = np.flatnonzero(closes_run(self._person) & self._graph.live[self._state])
         row = np.append(np.arange(len(self._person)), last)
         years = np.append(self._years, np.full(len(last), self._end))
@@ -143,11 +143,11 @@ class Simulation:
         elif self._draws:
             rates = f"one of {counted(self._ensemble.draws, 'draw')} for each person"
         else:
-            rates = "the estimated rates, without the doubt about them"
+            rates = "the estimated rates, without parameter risk"
         until = "the end of life" if self.horizon is None else f"year {self.horizon:g}"
         return (
             f"Simulation of {counted(len(self), 'path')} to {until}, with "
-            f"{counted(len(self._person) - len(self), 'move')} (seed {self.seed}; {rates})"
+            f"{counted(len(self._person) - len(self), 'transition')} (seed {self.seed}; {rates})"
         )
 
     def _stays(self) -> Floats:
@@ -169,7 +169,7 @@ class Simulation:
 
 
 def _people(risk_classes: Sequence[RiskClass]) -> pd.DataFrame:
-    """The clocks at the start and the covariates of each risk_class, where all of them have one."""
+    """The clocks at the start and the covariates of each risk class, where all of them have one."""
     everyone = [risk_class.intensities for risk_class in risk_classes]
     people = pd.DataFrame([{"time": one.time, "age": one.age, **dict(one.covariates)} for one in everyone])
     taken = [name for name in _OWN_COLUMNS if name in people]

@@ -1,1 +1,1 @@
-"""Many policies that share the draws of one fit."""
+"""Portfolios: groups of identical policies, and tables with a row for each policy."""

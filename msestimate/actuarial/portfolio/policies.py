@@ -1,4 +1,4 @@
-"""A portfolio with a row for each policy."""
+"""`Policies`: a portfolio with a row for each policy, and each row's premium and reserve."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
+from msestimate.actuarial.engines.distributions.aggregate_distribution import merged_notes
 from msestimate.actuarial.engines.moments.present_values import reason_for
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
-from msestimate.actuarial.portfolio.aggregate_distribution import gathered
-from msestimate.actuarial.portfolio.policy_distribution import PolicyLaw, shape_of, simulated, strata_of
-from msestimate.actuarial.portfolio.policy_groups import Chunk, chunks_of
-from msestimate.actuarial.portfolio.policy_interpolation import DivideError, Surface
+from msestimate.actuarial.portfolio.location_scale_total import (
+    LocationScaleTotal,
+    shape_of,
+    simulated_policy,
+    strata_of,
+)
+from msestimate.actuarial.portfolio.policy_chunks import Chunk, chunks_of
+from msestimate.actuarial.portfolio.policy_interpolation import InterpolatedValues, SplitNeededError
 from msestimate.actuarial.portfolio.policy_table import Basis, read_policies
 from msestimate.actuarial.portfolio.portfolio import Portfolio
 from msestimate.core.arguments import is_number
@@ -57,8 +62,8 @@ class Policies(Portfolio):
     level
         Of the intervals in `premiums` and `reserves`.
     tolerance
-        The relative error allowed in interpolating between like policies. By default it is 5e-5, or 1e-5 for
-        known rates.
+        The relative error allowed in interpolating between similar policies. By default it is 5e-5, or 1e-5
+        for known rates.
     executor
         A `concurrent.futures` executor or a Dask client for the chunks. It does not change any result.
     reading
@@ -121,24 +126,24 @@ class Policies(Portfolio):
 
     def _table(self, columns: slice) -> pd.DataFrame:
         table = pd.DataFrame(self._means.by_policy[:, columns], self._labels, _SUMMARY, copy=True)
-        table.attrs["notes"] = self._npv._law.notes
+        table.attrs["notes"] = merged_notes(self._means.notes)
         return table
 
     @cached_property
     def _npv(self) -> NPVDistribution:
-        return NPVDistribution(self._law(_NPV), name="npv")
+        return NPVDistribution(self._distribution(_NPV), name="npv")
 
     @cached_property
     def _loss(self) -> NPVDistribution:
-        return NPVDistribution(self._law(_LOSS), name="loss")
+        return NPVDistribution(self._distribution(_LOSS), name="loss")
 
-    def _law(self, kind: int) -> PolicyLaw:
-        return PolicyLaw(
+    def _distribution(self, kind: int) -> LocationScaleTotal:
+        return LocationScaleTotal(
             self._means.totals[kind],
             lambda: self._variances.totals[kind],
             partial(self._shape, kind),
             self._ensemble,
-            gathered(self._means.notes),
+            merged_notes(self._means.notes),
             self._reason,
         )
 
@@ -153,7 +158,7 @@ class Policies(Portfolio):
 
     @property
     def _central(self) -> int:
-        """The optimum, or the draw with the median value."""
+        """The column of the MLE, or of the draw with the median value."""
         totals = self._means.totals[_NPV]
         return 0 if self._ensemble.has_optimum else int(np.argsort(totals, kind="stable")[len(totals) // 2])
 
@@ -164,7 +169,7 @@ class Policies(Portfolio):
         premiums = (kind == _LOSS) * self._means.by_policy[rows, 8] / _sizes(self._basis, typical)
         policies = typical.assign(premium=premiums).to_dict("records")
         return shape_of(
-            strata, self._run(partial(simulated, self._basis, self._central), policies, label="Shape")
+            strata, self._run(partial(simulated_policy, self._basis, self._central), policies, label="Shape")
         )
 
     def _valued(self, work: Callable[[Chunk], Any], frame: pd.DataFrame, label: str) -> "_Valued":
@@ -189,6 +194,8 @@ class Policies(Portfolio):
 
 @dataclass(frozen=True)
 class _Valued:
+    """The results for some rows of the table."""
+
     rows: Ints
     by_policy: Floats
     totals: Floats  # of the benefits and then of the loss, by column
@@ -198,18 +205,18 @@ class _Valued:
 def _or_divided(work: Callable[[Chunk], _Valued], chunk: Chunk) -> _Valued | list[Chunk]:
     try:
         return work(chunk)
-    except DivideError as divide:
-        return divide.parts
+    except SplitNeededError as split:
+        return split.parts
 
 
 def _means(basis: Basis, ensemble: Ensemble, tail: float, chunk: Chunk) -> _Valued:
     """By policy: a summary of the net premium, one of the reserve, and the premium that is charged."""
-    surface, frame = Surface(basis, chunk, squared=False), chunk.frame
+    interpolated, frame = InterpolatedValues(basis, chunk, squared=False), chunk.frame
     sizes, counts, insured = _sizes(basis, frame), frame["count"].to_numpy(), frame["sum_insured"].to_numpy()
     found, totals = np.full((len(frame), 9), np.nan), np.zeros((2, ensemble.columns))
     paying = bool(basis.contracts[frame["product"].iloc[0]].premium_states)
     found[:, 8] = frame["premium"] if paying else 0.0
-    for who, at_issue, values in surface.batches():
+    for who, at_issue, values in interpolated.batches():
         with np.errstate(all="ignore"):
             if at_issue and paying:
                 found[who, :4] = _summary(insured[who, None] * values[:, 0] / values[:, 1], ensemble, tail)
@@ -220,7 +227,7 @@ def _means(basis: Basis, ensemble: Ensemble, tail: float, chunk: Chunk) -> _Valu
                 reserves = benefits - found[who, 8:] * values[:, 1]
                 found[who, 4:8] = _summary(reserves, ensemble, tail)
                 totals += [counts[who] @ benefits, counts[who] @ reserves]
-    return _Valued(frame.index.to_numpy(), found, totals, surface.notes)
+    return _Valued(frame.index.to_numpy(), found, totals, interpolated.notes)
 
 
 def _variances(basis: Basis, ensemble: Ensemble, column: int, chunk: Chunk) -> _Valued:
@@ -228,7 +235,7 @@ def _variances(basis: Basis, ensemble: Ensemble, column: int, chunk: Chunk) -> _
     frame = chunk.frame
     sizes, counts, premiums = _sizes(basis, frame), frame["count"].to_numpy(), frame["premium"].to_numpy()
     found, totals = np.empty((len(frame), 2)), np.zeros((2, ensemble.columns))
-    for who, _, values in Surface(basis, chunk, squared=True).batches():
+    for who, _, values in InterpolatedValues(basis, chunk, squared=True).batches():
         size, premium = sizes[who, None], premiums[who, None]
         with np.errstate(invalid="ignore", over="ignore"):
             benefits = size**2 * values[:, 0]

@@ -1,4 +1,4 @@
-"""Reading a table of policies."""
+"""Reading and checking a table of policies."""
 
 import math
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ _LONGEST = 1000.0  # years
 
 @dataclass(frozen=True)
 class Basis:
-    """What all the policies of a table are valued on."""
+    """The valuation basis: what all the policies of a table are valued on."""
 
     fit: Any
     options: Mapping[str, Any]  # of `fit.life`
@@ -36,7 +36,7 @@ class Basis:
     covariates: tuple[str, ...]
     tolerance: float | None = None  # of the interpolation between policies
     timed: bool = False  # whether the table gives the years spent in a claim
-    mixed: bool = False  # whether a state hides phases or kinds of person, whose shares depend on the issue
+    mixed: bool = False  # whether a state hides phases or risk classes, whose shares depend on the issue
 
     def life(self, state: Any, policy: Mapping[str, Any], years: float = 0.0) -> Life:
         """The holder of a policy, so many years after its issue."""
@@ -188,7 +188,7 @@ class _Reader:
             self._refuse((given == unknown).to_numpy(), rule, choices(unknown, states))
 
     def complete(self, frame: pd.DataFrame, own: Flags, basis: Basis) -> None:
-        """Fill in the states at issue and the years in claim that leave no doubt, for one product."""
+        """Fill in the states at issue and the years in claim that can be inferred, for one product."""
         first = frame.iloc[int(own.argmax())].to_dict()
         contract, life, mixed = (
             basis.contracts[first["product"]],

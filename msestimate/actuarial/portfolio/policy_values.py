@@ -1,4 +1,4 @@
-"""One pass of Thiele's equations for a policy, read at many times."""
+"""Policy values and their variances at many times, from one backward pass of Thiele's equations."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -21,8 +21,10 @@ from msestimate.markov.uniformization.resolvent import product
 _CERTAIN = 1e-9  # a covariance this small beside the product of the means is rounding error
 
 
-class Pass:
-    """With B the value of the benefits before indexation and A that of 1 a year in premiums, its layers are
+class PolicyValues:
+    """The moments of one policy's future payments, at given times and in given states.
+
+    Let B be the value of the benefits before indexation, and A that of 1 a year in premiums. The moments are
     the means of B and A or, if `squared`, the variance of B, their covariance and the variance of A.
     """
 
@@ -38,7 +40,7 @@ class Pass:
         timed: bool,
         steps: Floats | None = None,
     ) -> None:
-        """`steps` are those of a like pass, from which the planning starts."""
+        """`steps` are those of a similar pass, from which the planning starts."""
         self._life, self._in_claim, self._squared, self._timed = life, in_claim, squared, timed
         self._benefits = life._benefits(contract)
         self._times = np.minimum(times, self._benefits[0].term)
@@ -56,7 +58,7 @@ class Pass:
         return in_blocks(self.values, self.timelines[0], product=self._squared)
 
     def values(self, columns: Ints) -> Floats:
-        """By time, layer, state and column."""
+        """By time, moment, state and column."""
         with np.errstate(invalid="ignore", over="ignore"):
             found = self._mixed([self._moments(timeline, columns) for timeline in self.timelines], columns)
             if not self._squared:
@@ -78,7 +80,7 @@ class Pass:
         return timeline
 
     def _moments(self, timeline: Timeline, columns: Ints) -> Floats:
-        """B and A, and if squared B², BA and A², by time, layer, phase and column."""
+        """B and A, and if squared B², BA and A², by time, moment, phase and column."""
         (paid, *due), times = timeline.streams, self._times
 
         def of(*streams: Payments, in_claim: Floats | float = self._in_claim) -> Floats:
@@ -89,17 +91,17 @@ class Pass:
             return moments(timeline, columns, times, product=True, squares=True).asked
         found = of(paid, *due)
         if not due:
-            layers = np.zeros((len(times), 5 if self._squared else 2, *found.shape[2:]))
-            layers[:, [0, 2][: found.shape[1]]] = found
-            return layers
+            padded = np.zeros((len(times), 5 if self._squared else 2, *found.shape[2:]))
+            padded[:, [0, 2][: found.shape[1]]] = found
+            return padded
         if not self._squared:
             return found
         return np.concatenate([found[:, :2], of(paid)[:, 1:], found[:, 2:], of(*due)[:, 1:]], axis=1)
 
-    def _mixed(self, by_strand: list[Floats], columns: Ints) -> Floats:
-        if len(by_strand) == 1 and not self._life._phases.any_hidden:
-            return by_strand[0][:, :, self._states]
-        parts = zip(self._shares, by_strand, strict=True)
+    def _mixed(self, by_risk_class: list[Floats], columns: Ints) -> Floats:
+        if len(by_risk_class) == 1 and not self._life._phases.any_hidden:
+            return by_risk_class[0][:, :, self._states]
+        parts = zip(self._shares, by_risk_class, strict=True)
         total = sum(product(share[:, None][..., columns % share.shape[-1]], own) for share, own in parts)
         return self._life._phases.by_state(np.asarray(total))[:, :, self._states]
 

@@ -1,4 +1,4 @@
-"""Many policies that share the draws of one fit."""
+"""A portfolio made of groups of identical policies, which share the draws of one fit."""
 
 import math
 from collections import Counter
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.engines.distributions.by_draw import Law
+from msestimate.actuarial.engines.distributions.aggregate_distribution import AggregateDistribution
+from msestimate.actuarial.engines.distributions.on_grid import Distribution
 from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
-from msestimate.actuarial.portfolio.aggregate_distribution import PortfolioLaw
 from msestimate.core.arguments import is_number
 from msestimate.core.errors import ModelError, counted
 from msestimate.core.estimate import Estimate, paired, source_of
@@ -34,8 +34,8 @@ _FORM = "Each group is (life, contract, number of policies), as in Portfolio([(l
 class Portfolio:
     """Groups of (life, contract, number of policies). The lives are independent, once the rates are given.
 
-    Every policy is valued at the same draw, so chance averages away as the portfolio grows, and the doubt
-    about the rates does not. With nᵢ policies of mean mᵢ and variance sᵢ² in a draw, the total has the mean
+    Every policy is valued at the same draw, so process risk averages away as the portfolio grows, and
+    parameter risk does not. With nᵢ policies of mean mᵢ and variance sᵢ² in a draw, the total has the mean
     Σ nᵢmᵢ and the variance Σ nᵢsᵢ² in that draw.
 
     A life that is a mix stands for people drawn from it one by one. With `Lives`, the number is for each
@@ -73,17 +73,19 @@ class Portfolio:
         """The distribution of all benefits less all premiums. Each life pays as in `Life.loss`."""
         return self._loss
 
+    def probability_of_loss(self, *, capital: float = 0.0, predictive: bool = False) -> Estimate:
+        """The probability that the loss exceeds `capital`: in each draw, or with the draws pooled."""
+        return self._probability_of_loss(capital, "probability_of_loss", predictive=predictive)
+
     def chance_of_loss(self, *, capital: float = 0.0, predictive: bool = False) -> Estimate:
-        """The chance that the loss exceeds `capital`: in each draw, or with the draws pooled."""
-        if not is_number(capital) or math.isinf(capital):
-            raise ModelError(f"`capital` is one amount of money, not {capital!r}.")
-        covered = (self._loss.predictive() if predictive else self._loss).cdf(capital)
-        return Estimate(1 - covered.values, covered.ensemble, name="chance_of_loss", notes=covered.notes)
+        """Another name for `probability_of_loss`."""
+        return self._probability_of_loss(capital, "chance_of_loss", predictive=predictive)
 
     def summary(self, p: float = 0.995) -> pd.DataFrame:
-        """The loss's mean, std, value at risk and tail value at risk at the level p, and the chance of loss.
+        """The loss's mean, std, value at risk and tail value at risk at the level p.
 
-        The columns are those of `Estimate.summary`, and then the `predictive` figure.
+        A last row, "chance_of_loss", has `probability_of_loss()`. The columns are those of
+        `Estimate.summary`, and then the `predictive` figure.
         """
         if not is_number(p):
             raise ModelError(f"`p` is one level, such as 0.995, not {p!r}.")
@@ -94,8 +96,8 @@ class Portfolio:
                 loss.mean(),
                 loss.std(),
                 loss.quantile(p),
-                loss.tail_mean(p),
-                self.chance_of_loss(predictive=predictive),
+                loss.tail_value_at_risk(p),
+                self.probability_of_loss(predictive=predictive),
             ]
 
         rows = pd.Index(["mean", "std", "value_at_risk", "tail_value_at_risk", "chance_of_loss"], name="loss")
@@ -103,7 +105,7 @@ class Portfolio:
         return table.assign(predictive=[float(figure) for figure in figures(True)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the cdf of the loss, with its band and the predictive cdf."""
+        """Draw the cdf of the loss, with its interval and the predictive cdf."""
         from msestimate.plotting.distributions import plot_portfolio_loss
 
         # The predictive range may be far wider than that of one draw, so each gets points of its own.
@@ -115,7 +117,7 @@ class Portfolio:
         """Draw the standard deviation of the benefits per policy, as a portfolio of this make-up grows."""
         from msestimate.plotting.distributions import plot_pooling
 
-        process, parameter, _ = self._npv.variance_split().point
+        process, parameter, _ = self._npv.variance_by_risk().point
         return plot_pooling(process, parameter, self.policies, ax)
 
     def __repr__(self) -> str:
@@ -123,6 +125,12 @@ class Portfolio:
         return (
             f"Portfolio of {policies} in {counted(len(self._groups), 'group')} ({source_of(self._ensemble)})"
         )
+
+    def _probability_of_loss(self, capital: float, name: str, *, predictive: bool) -> Estimate:
+        if not is_number(capital) or math.isinf(capital):
+            raise ModelError(f"`capital` is one amount of money, not {capital!r}.")
+        covered = (self._loss.predictive() if predictive else self._loss).cdf(capital)
+        return Estimate(1 - covered.values, covered.ensemble, name=name, notes=covered.notes)
 
     @cached_property
     def _npv(self) -> NPVDistribution:
@@ -135,16 +143,17 @@ class Portfolio:
         return self._total("loss")
 
     def _total(self, name: str) -> NPVDistribution:
-        laws = self._run(partial(_law_of, name), list(self._groups))
-        groups = list(zip(laws, self._groups.values(), strict=True))
-        return NPVDistribution(laws[0] if self.policies == 1 else PortfolioLaw(groups, self._run), name=name)
+        each = self._run(partial(_distribution_of, name), list(self._groups))
+        groups = list(zip(each, self._groups.values(), strict=True))
+        total = each[0] if self.policies == 1 else AggregateDistribution(groups, self._run)
+        return NPVDistribution(total, name=name)
 
 
-def _law_of(name: str, group: tuple[Life, Cover]) -> Law:
+def _distribution_of(name: str, group: tuple[Life, Cover]) -> Distribution:
     life, cover = group
     if not isinstance(cover, Contract):
-        return cover.npv(life)._law
-    return (life.npv if name == "npv" else life.loss)(cover)._law
+        return cover.npv(life)._distribution
+    return (life.npv if name == "npv" else life.loss)(cover)._distribution
 
 
 def _members(group: Any) -> Iterator[tuple[Life, Cover, int]]:

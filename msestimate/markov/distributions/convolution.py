@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.markov.distributions.histograms import Histogram, histogram_of
 
 _OUTSIDE = 1e-9  # the most mass on either side of the window
 _LIGHTEST = 1e-12  # atom
@@ -30,30 +31,19 @@ class Summand:
     lower: Floats
     upper: Floats
     masses: Floats  # by row and bin
-    varied: Floats  # the masses, moved by their standard error
+    perturbed: Floats  # the masses, perturbed by their standard error
     shift: Floats
 
     def rows(self, rows: Ints) -> "Summand":
-        return replace(self, masses=self.masses[rows], varied=self.varied[rows], shift=self.shift[rows])
+        return replace(self, masses=self.masses[rows], perturbed=self.perturbed[rows], shift=self.shift[rows])
 
 
-@dataclass(frozen=True)
-class Total:
-    """By row: the mass spread below each edge with the error of the cdf there, and the atoms."""
-
-    edges: Floats
-    below: Floats
-    error: Floats
-    values: Floats
-    masses: Floats
-
-
-def matched(lower: Floats, upper: Floats, masses: Floats, mean: Floats, variance: Floats) -> Floats:
+def moment_matched(lower: Floats, upper: Floats, masses: Floats, mean: Floats, variance: Floats) -> Floats:
     """The masses, tilted as little as possible to have these moments. Atoms stay where they are."""
     sd = np.sqrt(np.where(variance > 0, variance, 1.0))[:, None]
     first = ((lower + upper) / 2 - mean[:, None]) / sd
     second = first**2 + ((upper - lower) / sd) ** 2 / 12 - 1
-    # An error in the mean grows fastest with the number of copies, so the mean has the last word.
+    # An error in the mean grows fastest with the number of copies, so the mean is matched last.
     for wanted in ([first, second], [first, second], [first]):
         terms = np.stack(wanted, axis=1)
         gaps = terms @ masses[..., None]
@@ -67,7 +57,7 @@ def matched(lower: Floats, upper: Floats, masses: Floats, mean: Floats, variance
     return masses
 
 
-def support(summands: Sequence[Summand]) -> tuple[Floats, Floats]:
+def _support(summands: Sequence[Summand]) -> tuple[Floats, Floats]:
     """The least and the greatest sum."""
     least = [s.copies * (np.where(s.masses > 0, s.lower, np.inf).min(axis=1) + s.shift) for s in summands]
     most = [s.copies * (np.where(s.masses > 0, s.upper, -np.inf).max(axis=1) + s.shift) for s in summands]
@@ -78,11 +68,13 @@ def window(summands: Sequence[Summand], sd: Floats) -> tuple[Floats, Floats]:
     """Bounds on all but `_OUTSIDE` of the sum, from P(X > x) ≤ E[exp(θX)]·exp(−θx). `sd` is above zero."""
     low, high = 1e-4 / sd.max(), 30 / sd.min()
     slopes = np.geomspace(low, high, min(400, math.ceil(3 * math.log(high / low))))
-    least, most = support(summands)
-    return np.maximum(least, -_reach(summands, slopes, -1)), np.minimum(most, _reach(summands, slopes, 1))
+    least, most = _support(summands)
+    return np.maximum(least, -_chernoff_bound(summands, slopes, -1)), np.minimum(
+        most, _chernoff_bound(summands, slopes, 1)
+    )
 
 
-def _reach(summands: Sequence[Summand], slopes: Floats, sign: int) -> Floats:
+def _chernoff_bound(summands: Sequence[Summand], slopes: Floats, sign: int) -> Floats:
     bounds = -math.log(_OUTSIDE) / slopes
     for one in summands:
         far = sign * (one.upper if sign > 0 else one.lower)
@@ -94,31 +86,51 @@ def _reach(summands: Sequence[Summand], slopes: Floats, sign: int) -> Floats:
     return bounds.min(axis=1)
 
 
-def convolved(summands: Sequence[Summand], low: Floats, high: Floats, *, terms: int, points: int) -> Total:
-    """The sum between `low` and `high`, from at most so many terms of the series and points of a lattice."""
+def convolved(
+    summands: Sequence[Summand], low: Floats, high: Floats, median_error: Floats, *, terms: int, points: int
+) -> list[Histogram]:
+    """The sum in each row, between `low` and `high`.
+
+    It takes at most so many `terms` of the series and `points` of a lattice. `median_error` is an error of
+    the cdf at the median that the caller knows of. It is added to the stated error, less so in the tails.
+    """
     width = float((high - low).max())
     span, exact = _lattice(summands, width / points)
     values, masses = _atoms(summands, exact, span, low, width)
     start, period = low - _MARGIN * width, (1 + 2 * _MARGIN) * width
-    whole, varied, atomic = _transforms(summands, exact, start, period, _FIRST_TERMS)
+    whole, perturbed, atomic = _transforms(summands, exact, start, period, _FIRST_TERMS)
     if np.abs(whole - atomic)[:, _FIRST_TERMS // 4 :].max() > 1e-7:
-        whole, varied, atomic = _transforms(summands, exact, start, period, terms)
+        whole, perturbed, atomic = _transforms(summands, exact, start, period, terms)
     cells = max(2 * (whole.shape[1] - 1), terms)
     below = _cdf(whole - atomic, cells)
-    error = np.abs(below - _cdf(whole - atomic, cells, blur=2.0)) + np.abs(_cdf(whole - varied, cells))
+    error = np.abs(below - _cdf(whole - atomic, cells, blur=2.0)) + np.abs(_cdf(whole - perturbed, cells))
     # What straight lines between the edges miss.
     error[:, 1:-1] += np.abs(np.diff(below, 2)) / 8
     rising = np.maximum.accumulate(np.clip(below, 0.0, np.maximum(below[:, -1:], 0.0)), axis=1)
     # Ripples are cut off from above and from below alike, so that they do not add to the mean.
     falling = np.minimum.accumulate(np.clip(below, 0.0, rising[:, -1:])[:, ::-1], axis=1)[:, ::-1]
     edges = start[:, None] + np.linspace(0, period, cells + 1)
-    return Total(edges, (rising + falling) / 2, ndimage.maximum_filter1d(error, 9, axis=1), values, masses)
+    below, error = (rising + falling) / 2, ndimage.maximum_filter1d(error, 9, axis=1)
+    found = []
+    for row, (least, most) in enumerate(zip(*_support(summands), strict=True)):
+        bounded, cdf = _within_support(edges[row], below[row], least, most)
+        added, kept = 2 * median_error[row] * np.sqrt(np.abs(cdf * (1 - cdf))), masses[row] > 0
+        stated = np.interp(bounded, edges[row], error[row]) + added
+        found.append(histogram_of(bounded, cdf, stated, values[row, kept], masses[row, kept]))
+    return found
+
+
+def _within_support(edges: Floats, below: Floats, least: float, most: float) -> tuple[Floats, Floats]:
+    """The edges and the cdf, with whatever was blurred past the least or the greatest sum put back inside."""
+    inside = (edges > least) & (edges < most)
+    bounded = np.concatenate([[max(least, edges[0])], edges[inside], [min(most, edges[-1])]])
+    return bounded, np.concatenate([[0.0], below[inside], below[-1:]]) * (below[-1] > 1e-9)
 
 
 def _transforms(
     summands: Sequence[Summand], exact: Sequence[Ints], start: Floats, period: float, terms: int
 ) -> Floats:
-    """E[exp(−iω(X − start))] for the sum, for the sum with varied masses, and for its exact atoms alone."""
+    """E[exp(−iω(X − start))] for the sum, the sum with perturbed masses, and its exact atoms alone."""
     frequencies = 2 * np.pi * np.arange(terms + 1) / period
     logs, offset = np.zeros((3, len(start), terms + 1), dtype=complex), -start
     for one, atoms in zip(summands, exact, strict=True):
@@ -127,7 +139,7 @@ def _transforms(
             np.outer(one.upper - one.lower, frequencies),
         )
         basis = (np.exp(-1j * middles) * np.sinc(widths / (2 * np.pi))).view(float)
-        parts = np.array([one.masses @ basis, one.varied @ basis, one.masses[:, atoms] @ basis[atoms]])
+        parts = np.array([one.masses @ basis, one.perturbed @ basis, one.masses[:, atoms] @ basis[atoms]])
         logs += one.copies * _log(parts.view(complex))
         offset = offset + one.copies * one.shift
     return np.exp(logs - 1j * np.outer(offset, frequencies))
@@ -184,11 +196,9 @@ def _atoms(
     points = fft.next_fast_len(int(width / span) + 3, real=True)
     logs, origin = np.zeros((len(low), points // 2 + 1), dtype=complex), np.zeros(len(low))
     for one, atoms in zip(summands, exact, strict=True):
-        base, chances = one.lower[atoms[0]], np.zeros((points, len(low)))
-        np.add.at(
-            chances, np.rint((one.lower[atoms] - base) / span).astype(int) % points, one.masses[:, atoms].T
-        )
-        logs += one.copies * _log(fft.rfft(chances.T))
+        base, pmf = one.lower[atoms[0]], np.zeros((points, len(low)))
+        np.add.at(pmf, np.rint((one.lower[atoms] - base) / span).astype(int) % points, one.masses[:, atoms].T)
+        logs += one.copies * _log(fft.rfft(pmf.T))
         origin += one.copies * (base + one.shift)
     masses = fft.irfft(np.exp(logs), points)
     if math.isinf(span):

@@ -1,14 +1,15 @@
-"""Many like distributions from a few that are worked out in full.
+"""Local regression of cdfs, which gives many similar distributions from a few that are worked out in full.
 
-Each distribution has some traits that are cheap and exact, such as its moments. At every point of a grid the
-cdfs of the few, the anchors, are regressed on their traits, and the regression then gives the cdf of all the
-others. The grid may stand still, which keeps atoms in place, or shift and stretch with each distribution.
-The grid, the traits and how local the regression is are chosen to best predict each anchor from the rest.
-What that prediction misses is part of the stated error.
+Each distribution has some features that are cheap and exact, such as its moments. At every point of a grid
+the cdfs of the few, the references, are regressed on their features, and the regression then gives the cdf of
+all the others. The grid may be fixed, which keeps atoms in place, or be shifted and scaled with each
+distribution. The grid, the features and the bandwidth are chosen by leave-one-out cross-validation among the
+references, whose residuals are part of the stated error.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.special import expit
@@ -19,46 +20,52 @@ from msestimate.markov.distributions.histograms import SAME, Histogram, Histogra
 _LEVELS = np.union1d(np.linspace(0, 1, 257), expit(np.linspace(-14, 14, 193)))
 _MOST_ATOMS, _LIGHTEST = 512, 1e-6
 _NOTICED = 1e-3  # the mass of an atom whose smearing counts as an error
-_ANCHORS_A_TRAIT = 4
-_WIDTHS = (np.inf, 0.25, 0.12, 0.06)  # of the neighbourhood in a regression, as a share of all the ranks
-_BY_CHANCE = 1.3  # residuals may exceed the anchors' own noise by this factor in variance, and show no misfit
+_REFERENCES_A_REGRESSOR = 4
+_BANDWIDTHS = (np.inf, 0.25, 0.12, 0.06)  # of the Gaussian weights in a regression, as a share of all ranks
+_NOISE_MARGIN = 1.3  # the factor by which the residual variance may exceed the noise, and show no misfit
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaling:
     """A distribution's values are `shift` + `scale` times those of the grid. Both are by column."""
 
     shift: Floats
     scale: Floats
 
 
-def axes_of(leading: Floats, traits: Floats) -> Floats:
-    """Uncorrelated traits by column: a constant, the `leading` ones, then the principal parts of the rest."""
-    axes = np.ones((len(traits), 1))
-    for block in (*np.hsplit(leading, leading.shape[1]), traits):
+def regressors_of(leading: Floats, features: Floats) -> Floats:
+    """Uncorrelated regressors: a constant, the `leading` features, then the rest's principal components."""
+    regressors = np.ones((len(features), 1))
+    for block in (*np.hsplit(leading, leading.shape[1]), features):
         varied = block[:, block.std(axis=0) > 1e-9 * np.abs(block).max(axis=0)]
         varied = (varied - varied.mean(axis=0)) / varied.std(axis=0)
-        rest = varied - axes @ (axes.T @ varied) / len(axes)
+        rest = varied - regressors @ (regressors.T @ varied) / len(regressors)
         parts, sizes, _ = np.linalg.svd(rest, full_matrices=False)
-        axes = np.hstack([axes, np.sqrt(len(axes)) * parts[:, sizes > 1e-7 * np.sqrt(len(axes))]])
-    return axes
+        size = np.sqrt(len(regressors))
+        regressors = np.hstack([regressors, size * parts[:, sizes > 1e-7 * size]])
+    return regressors
 
 
-def blended(
-    found: Sequence[Histogram], anchors: Ints, axes: Floats, frames: Sequence[Frame], *, noisy: bool
+def regressed(
+    found: Sequence[Histogram],
+    references: Ints,
+    regressors: Floats,
+    scalings: Sequence[Scaling],
+    *,
+    noisy: bool,
 ) -> list[Histogram]:
-    """A histogram for each row of `axes`. With `noisy`, the errors of the anchors are independent."""
-    table, regression = _best([_Table(found, anchors, frame) for frame in frames], anchors, axes)
-    every, unseen = np.arange(len(axes)), regression.left_out()
-    weights, near = regression.weights(every), regression.nearness(every)
+    """A histogram for each row of `regressors`. With `noisy`, the references' errors are independent."""
+    table, regression = _best([_Cdfs(found, references, one) for one in scalings], references, regressors)
+    every, left_out = np.arange(len(regressors)), regression.left_out()
+    weights, near = regression.weights(every), regression.kernel_weights(every)
     near /= near.sum(axis=1, keepdims=True)
-    # A leverage is the share of one anchor's noise that reaches a prediction.
-    leverage, usual = ((one**2).sum(axis=1, keepdims=True) for one in (weights, unseen))
-    noise, misfit = near @ table.error**2, (table.below - unseen @ table.below) ** 2 / (1 + usual)
-    misfit = np.maximum(near @ misfit - noisy * _BY_CHANCE * noise, 0.0) * (1 + leverage)
+    # A leverage is the share of one reference's noise that reaches a prediction.
+    leverage, usual = ((one**2).sum(axis=1, keepdims=True) for one in (weights, left_out))
+    noise, misfit = near @ table.error**2, (table.below - left_out @ table.below) ** 2 / (1 + usual)
+    misfit = np.maximum(near @ misfit - noisy * _NOISE_MARGIN * noise, 0.0) * (1 + leverage)
     error = np.sqrt(noise * (leverage if noisy else 1) + misfit + table.smeared**2)
-    below = _rising(weights @ table.below)
-    points = table.frame.shift[:, None] + table.frame.scale[:, None] * table.points
+    below = _monotone(weights @ table.below)
+    points = table.scaling.shift[:, None] + table.scaling.scale[:, None] * table.points
     if min(one.lower[0] for one in found) >= 0:
         np.maximum(points, 0.0, out=points)
     return [
@@ -69,49 +76,51 @@ def blended(
 
 @dataclass(frozen=True)
 class _Regression:
-    """Least squares in which an anchor counts for more, the closer its rank in the first trait."""
+    """Least squares in which a reference counts for more, the closer its rank in the first feature."""
 
-    axes: Floats
+    regressors: Floats
     ranks: Floats  # by column, from 0 to 1
-    anchors: Ints
-    width: float
+    references: Ints
+    bandwidth: float
 
-    def nearness(self, columns: Ints) -> Floats:
-        """By column and anchor."""
-        return np.exp(-(((self.ranks[columns, None] - self.ranks[self.anchors]) / self.width) ** 2) / 2)
+    def kernel_weights(self, columns: Ints) -> Floats:
+        """By column and reference."""
+        distances = (self.ranks[columns, None] - self.ranks[self.references]) / self.bandwidth
+        return np.exp(-(distances**2) / 2)
 
     def weights(self, columns: Ints, used: Flags | bool = True) -> Floats:
-        """Each column's prediction as a mix of the anchors."""
-        roots = np.sqrt(self.nearness(columns) * used)
-        inverses = np.linalg.pinv(roots[:, :, None] * self.axes[self.anchors])
-        return np.asarray(np.einsum("ct,cta->ca", self.axes[columns], inverses) * roots)
+        """Each column's prediction as a weighted sum of the references."""
+        roots = np.sqrt(self.kernel_weights(columns) * used)
+        inverses = np.linalg.pinv(roots[:, :, None] * self.regressors[self.references])
+        return np.asarray(np.einsum("ct,cta->ca", self.regressors[columns], inverses) * roots)
 
     def left_out(self) -> Floats:
-        """Each anchor's prediction as a mix of the others."""
-        return self.weights(self.anchors, ~np.eye(len(self.anchors), dtype=bool))
+        """Each reference's prediction as a weighted sum of the others."""
+        return self.weights(self.references, ~np.eye(len(self.references), dtype=bool))
 
 
-def _best(tables: Sequence["_Table"], anchors: Ints, axes: Floats) -> tuple["_Table", _Regression]:
-    ranks = np.argsort(np.argsort(axes[:, min(1, axes.shape[1] - 1)])) / len(axes)
-    counts = range(1, min(axes.shape[1], len(anchors) // _ANCHORS_A_TRAIT) + 1)
+def _best(tables: Sequence["_Cdfs"], references: Ints, regressors: Floats) -> tuple["_Cdfs", _Regression]:
+    ranks = np.argsort(np.argsort(regressors[:, min(1, regressors.shape[1] - 1)])) / len(regressors)
+    counts = range(1, min(regressors.shape[1], len(references) // _REFERENCES_A_REGRESSOR) + 1)
     choices = []
-    for regression in (_Regression(axes[:, :n], ranks, anchors, width) for n in counts for width in _WIDTHS):
-        unseen = regression.left_out()
-        choices += [(table.badness(unseen), table, regression) for table in tables]
+    for count, bandwidth in product(counts, _BANDWIDTHS):
+        regression = _Regression(regressors[:, :count], ranks, references, bandwidth)
+        left_out = regression.left_out()
+        choices += [(table.loss(left_out), table, regression) for table in tables]
     return min(choices, key=lambda choice: choice[0])[1:]
 
 
-class _Table:
-    """The anchors' cdfs and their errors, by anchor and point of one grid. An atom is two points."""
+class _Cdfs:
+    """The references' cdfs and their errors, by reference and point of one grid. An atom is two points."""
 
-    def __init__(self, found: Sequence[Histogram], anchors: Ints, frame: Frame) -> None:
-        self.frame, shift, scale = frame, frame.shift[anchors], frame.scale[anchors]
-        laws = Histograms(found, np.ones(len(found)))
-        quantiles = np.array([(laws.quantile(level) - shift) / scale for level in _LEVELS])
+    def __init__(self, found: Sequence[Histogram], references: Ints, scaling: Scaling) -> None:
+        self.scaling, shift, scale = scaling, scaling.shift[references], scaling.scale[references]
+        cdfs = Histograms(found)
+        quantiles = np.array([(cdfs.quantile(level) - shift) / scale for level in _LEVELS])
         finite = quantiles[np.isfinite(quantiles)]
-        spread = np.append(np.quantile(quantiles, 0.5, axis=1, method="lower"), [finite.min(), finite.max()])
+        medians = np.append(np.quantile(quantiles, 0.5, axis=1, method="lower"), [finite.min(), finite.max()])
         atoms = _shared_atoms(found, shift, scale)
-        points = np.unique(np.append(spread[np.isfinite(spread)], atoms))
+        points = np.unique(np.append(medians[np.isfinite(medians)], atoms))
         points = points[_is_new(points)]
         doubled = np.union1d(points[np.searchsorted(points, atoms, side="right") - 1], points[:1])
         sides = np.append(np.ones(len(points)), -np.ones(len(doubled)))
@@ -120,7 +129,7 @@ class _Table:
         self.points, sides = points[order], sides[order]
         values = shift + scale * self.points[:, None]
         read = [
-            laws.cdf(x + side * SAME * np.abs(x) + min(side, 0) * 1e-300)
+            cdfs.cdf(x + side * SAME * np.abs(x) + min(side, 0) * 1e-300)
             for x, side in zip(values, sides, strict=True)
         ]
         self.below, self.error = np.transpose(read, (1, 2, 0))
@@ -133,10 +142,10 @@ class _Table:
         self.smeared = np.zeros(len(self.points))
         self._hidden = self._hidden_atoms(found, atoms, shift, scale)
 
-    def badness(self, unseen: Floats) -> float:
-        """The mean square of what is missed, with the tails weighed as a sample would weigh them."""
+    def loss(self, left_out: Floats) -> float:
+        """The mean squared leave-one-out residual, with Anderson and Darling's weights for the tails."""
         cdf = self.below.mean(axis=0)
-        missed = ((self.below - unseen @ self.below) ** 2).mean(axis=0) / (cdf * (1 - cdf) + 1e-3)
+        missed = ((self.below - left_out @ self.below) ** 2).mean(axis=0) / (cdf * (1 - cdf) + 1e-3)
         return float(missed @ np.gradient(cdf) + self._hidden)
 
     def _hidden_atoms(self, found: Sequence[Histogram], atoms: Floats, shift: Floats, scale: Floats) -> float:
@@ -152,7 +161,7 @@ class _Table:
 
 
 def _atoms(found: Sequence[Histogram], shift: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """The places on the grid and the masses of all the anchors' atoms."""
+    """The places on the grid and the masses of all the references' atoms."""
     values, masses = [], []
     for one, by, times in zip(found, shift, scale, strict=True):
         mass = np.diff(one.below)
@@ -165,7 +174,7 @@ def _atoms(found: Sequence[Histogram], shift: Floats, scale: Floats) -> tuple[Fl
 
 
 def _shared_atoms(found: Sequence[Histogram], shift: Floats, scale: Floats) -> Floats:
-    """The heaviest of the atoms that several anchors have in one place."""
+    """The heaviest of the atoms that several references have in one place."""
     values, masses = _atoms(found, shift, scale)
     order = np.argsort(values)
     values, firsts = values[order], np.flatnonzero(_is_new(values[order]))
@@ -178,8 +187,8 @@ def _is_new(ordered: Floats) -> Flags:
     return np.asarray(np.diff(ordered, prepend=-np.inf) > SAME * np.abs(ordered))
 
 
-def _rising(cdfs: Floats) -> Floats:
-    """A regression can dip, so each row is replaced by the mean of its rising bounds from above and below."""
+def _monotone(cdfs: Floats) -> Floats:
+    """A regression can dip, so each row becomes the mean of its monotone upper and lower bounds."""
     np.clip(cdfs, 0.0, 1.0, out=cdfs)
     cdfs = (np.maximum.accumulate(cdfs, axis=1) + np.minimum.accumulate(cdfs[:, ::-1], axis=1)[:, ::-1]) / 2
     cdfs[:, 0], cdfs[:, -1] = 0.0, 1.0

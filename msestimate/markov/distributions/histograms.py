@@ -32,14 +32,14 @@ def bin_edges(ordered: Floats, weights: Floats) -> Ints:
     repeated = np.flatnonzero(np.diff(runs) > 1)
     atoms = repeated[_largest(np.diff(below)[repeated], _MOST_ATOMS)]
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    ladder = size * (1 - _WIDEST) ** np.arange(256)
+    geometric = size * (1 - _WIDEST) ** np.arange(256)
     cuts: list[Any] = [
         [0, len(values), np.searchsorted(values, -np.inf, side="right"), np.searchsorted(values, np.inf)],
         atoms,
         atoms + 1,
         _largest(np.nan_to_num(gaps[runs[1:-1] - 1]), _MOST_GAPS) + 1,
         np.searchsorted(below, _LEVELS[:-1] * below[-1]),
-        np.searchsorted(values, np.append(ladder, -ladder)),
+        np.searchsorted(values, np.append(geometric, -geometric)),
     ]
     begins = np.zeros(len(values) + 1, dtype=bool)
     begins[np.concatenate(cuts)] = True
@@ -66,7 +66,7 @@ def _split_uneven(values: Floats, below: Floats, runs: Ints, begins: Flags) -> N
         noise = 2 * mass / math.sqrt(runs[end] - runs[first])
         worst, cut = max(noise, _UNEVEN * math.sqrt(middle * (1 - middle))), first
         for i in range(first + 1, end):
-            # Between two neighbouring values the cdf is flat, while the even spread rises.
+            # Between two neighbouring values the cdf is flat, while that of a uniform bin rises.
             for value in (values[i - 1], values[i]):
                 gap = abs(below[i] - below[first] - mass * (value - values[first]) / width)
                 if gap > worst:
@@ -81,12 +81,16 @@ def _largest(values: Floats, most: int) -> Ints:
 
 @dataclass(frozen=True)
 class Histogram:
-    """One distribution. `below` is the mass under each bin and then 1; `error` is its standard error."""
+    """One distribution. `below` is the mass under each bin and then 1; `error` is its standard error.
+
+    The values are `scale` times those in `lower` and `upper`, so that many histograms can share their bins.
+    """
 
     lower: Floats
     upper: Floats
     below: Floats
     error: Floats
+    scale: float = 1.0
 
     @classmethod
     def at(cls, value: float) -> "Histogram":
@@ -94,10 +98,22 @@ class Histogram:
         return cls(np.array([value]), np.array([value]), np.array([0.0, 1.0]), np.zeros(2))
 
 
-class Histograms:
-    """A histogram for each column, with its values multiplied by that column's positive `scale`."""
+def histogram_of(edges: Floats, below: Floats, error: Floats, values: Floats, masses: Floats) -> Histogram:
+    """From the continuous mass below each edge and its error, and atoms at increasing values."""
+    changes = np.flatnonzero(np.diff(below) > 1e-15)
+    used = slice(changes[0], changes[-1] + 2) if len(changes) else slice(0)
+    points = np.sort(np.concatenate([edges[used], values, values]))
+    jumps = np.zeros(len(points))
+    jumps[np.searchsorted(points, values, side="right") - 1] = masses
+    cdf = np.interp(points, edges, below) + np.cumsum(jumps)
+    cdf = (cdf - cdf[0]) / (cdf[-1] - cdf[0])
+    return Histogram(points[:-1], points[1:], cdf, np.interp(points, edges, error).astype(np.float32))
 
-    def __init__(self, histograms: Sequence[Histogram], scale: Floats) -> None:
+
+class Histograms:
+    """A histogram for each column, all read at once."""
+
+    def __init__(self, histograms: Sequence[Histogram]) -> None:
         # Columns that were read off the same paths have the same bins, which are stored once.
         shared = {id(one.lower): one for one in histograms}
         rows = {key: row for row, key in enumerate(shared)}
@@ -107,7 +123,7 @@ class Histograms:
         self._upper = _padded([one.upper for one in shared.values()], bins + 1)
         self._below = _padded([one.below for one in histograms], bins + 2)
         self._error = _padded([one.error for one in histograms], bins + 2)
-        self._columns, self._scale = np.arange(len(histograms)), scale
+        self._columns, self._scale = np.arange(len(histograms)), np.array([one.scale for one in histograms])
 
     def cdf(self, x: Floats | float) -> tuple[Floats, Floats]:
         """The mass at or below x, and its standard error, by column."""

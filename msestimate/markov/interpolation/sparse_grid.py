@@ -1,4 +1,4 @@
-"""Polynomial interpolation in several variables, from as few values of a costly function as will do.
+"""Adaptive sparse-grid interpolation in several variables, from few values of a costly function.
 
 Along each axis the nodes are Leja points among the values that occur, so one can be added at a time and an
 axis with few values is soon exact. The degrees grow where the last change was largest (Chkifa, Cohen and
@@ -16,7 +16,7 @@ _HIGHEST_DEGREE = 22
 _MOST_NODES = 400
 
 
-class RoughError(Exception):
+class NotSmoothError(Exception):
     """The function is not smooth enough along an axis."""
 
     def __init__(self, axis: int) -> None:
@@ -42,25 +42,26 @@ class SparseGrid:
         return basis
 
     def weights(self, points: Floats) -> Floats:
-        """What each node's value counts for, by point and node."""
+        """The weight of each node's value, by point and node."""
         return np.asarray(self.basis(points) @ np.linalg.inv(self.basis(self.nodes)))
 
 
 def fitted_grid(
     points: Floats,
-    judges: Ints,
+    test_points: Ints,
     values_at: Callable[[Floats], Floats],
     error_of: Callable[[Floats, Floats], float],
     tolerance: float,
 ) -> SparseGrid:
-    """A grid for `points`, which are by point and axis. Raises `RoughError` if none is good enough.
+    """A grid for `points`, which are by point and axis. Raises `NotSmoothError` if none is good enough.
 
-    Each of the `judges` among them has a function of its own, and `values_at` gives them all at one node, by
-    judge and two more axes. `error_of` measures absolute changes against the values that they are changes to.
+    The error is estimated at the `test_points` among them. Each has a function of its own, and `values_at`
+    gives them all at one node, by test point and two more axes. `error_of` measures absolute changes against
+    the values that they are changes to.
     """
     axes = [_leja(values) for values in points.T]
     surpluses: dict[tuple[int, ...], Floats] = {}
-    changes: dict[tuple[int, ...], Floats] = {}  # at the judges' own points, from the nodes not yet taken
+    changes: dict[tuple[int, ...], Floats] = {}  # at the test points, from the nodes not yet taken
     taken: list[tuple[int, ...]] = []
 
     def add(degrees: tuple[int, ...]) -> Floats:
@@ -68,7 +69,7 @@ def fitted_grid(
         known = grid.basis(grid.nodes[-1:])[0]
         before = sum(share * one for share, one in zip(known, surpluses.values(), strict=False) if share)
         surpluses[degrees] = values_at(grid.nodes[-1]) - before
-        own = SparseGrid(axes, np.array([degrees])).basis(points[judges])
+        own = SparseGrid(axes, np.array([degrees])).basis(points[test_points])
         changes[degrees] = surpluses[degrees] * own[..., None]
         return changes[degrees]
 
@@ -81,7 +82,7 @@ def fitted_grid(
             taken.append(chosen)
             del changes[chosen]
             if max(chosen) >= _HIGHEST_DEGREE or len(surpluses) > _MOST_NODES:
-                raise RoughError(int(np.max(taken, axis=0).argmax()))
+                raise NotSmoothError(int(np.max(taken, axis=0).argmax()))
             for degrees in _above(chosen, taken, axes):
                 values = values + add(degrees)
     return SparseGrid(axes, np.array(taken))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.state_graph import Graph
 from msestimate.markov.compiler.jit import kernel
-from msestimate.markov.simulation.paths import Events, Process
+from msestimate.markov.simulation.paths import Events, states_before
 
-_NUDGE = 1e-12  # relative: a time this close to a date is on it
+_ROUNDING = 1e-12  # relative: a time this close to a date is on it
 
 
 class Annuities(NamedTuple):
@@ -20,12 +21,12 @@ class Annuities(NamedTuple):
 
     edges: Floats
     before: Floats  # by piece and state: the value of the earlier pieces
-    speeds: Floats  # by piece and state: how fast the value grows at the piece's start
+    growth: Floats  # by piece and state: how fast the value grows at the piece's start
     forces: Floats  # by piece, for each unit of the clock
     frequency: float
     arrears: bool
     pays: Flags  # by state
-    claims: Flags  # by state: whether it pays only from `waiting` until `limit` years into a spell
+    claims: Flags  # by state: whether it pays only from `waiting` until `limit` years into a claim
     waiting: float
     limit: float
 
@@ -34,25 +35,26 @@ class LumpSums(NamedTuple):
     """Amounts that are straight lines within pieces, discounted to the start from each piece's edge."""
 
     edges: Floats
-    levels: Floats  # by piece and paid move
+    levels: Floats  # by piece and paid transition
     slopes: Floats
     forces: Floats
-    ranks: Ints  # by kind of event: its place among the paid moves, or −1
+    ranks: Ints  # by kind of event: its place among the paid transitions, or −1
 
 
-class Ledger(NamedTuple):
+class PathPayments(NamedTuple):
+    """One stream of payments, as tables from which the present value of any path is read."""
+
     annuities: Annuities
     lump_sums: LumpSums
     term: float
 
-    def values(self, process: Process, events: Events) -> Floats:
-        """By path."""
+    def present_values(self, graph: Graph, lengths: Floats, events: Events) -> Floats:
+        """By path, from events on pieces of these lengths."""
         values = np.zeros(len(events.counts))
-        starts = np.append(0.0, np.cumsum(process.lengths[:-1]))
-        stayed = np.append(process.origin, np.arange(len(process.start)))
+        starts = np.append(0.0, np.cumsum(lengths[:-1]))
         if self.annuities.pays.any():
             annuities: tuple[Any, ...] = self.annuities
-            _add_annuities(*events, starts, stayed, self.term, values, *annuities)
+            _add_annuities(*events, starts, states_before(graph), self.term, values, *annuities)
         if self.lump_sums.levels.size:
             _add_lump_sums(*events, starts, *self.lump_sums, self.term, values)
         return values
@@ -69,7 +71,7 @@ def _add_annuities(
     values: Floats,
     edges: Floats,
     before: Floats,
-    speeds: Floats,
+    growth: Floats,
     forces: Floats,
     frequency: float,
     arrears: bool,
@@ -79,14 +81,14 @@ def _add_annuities(
     limit: float,
 ) -> None:
     kinds, event = np.uint32(len(stayed)), 0
-    moves = len(stayed) - len(pays)
+    transitions = len(stayed) - len(pays)
     for path in range(len(counts)):
         entered, began, value = 0.0, 0.0, 0.0
-        # One stay ends where the next begins, so the last time that was placed is kept.
-        placed, piece, span = 0.0, 0, 0.0
+        # One stay ends where the next begins, so the piece of the last time looked up is kept.
+        looked_up, piece, span = 0.0, 0, 0.0
         for _ in range(counts[path]):
             step, kind = np.uint32(codes[event]) // kinds, np.uint32(codes[event]) % kinds
-            left, state = starts[step] + offsets[event] if kind < moves else math.inf, stayed[kind]
+            left, state = starts[step] + offsets[event] if kind < transitions else math.inf, stayed[kind]
             low, high = entered, min(left, term)
             if claims[state]:
                 low, high = max(low, began + waiting), min(high, began + limit)
@@ -95,11 +97,13 @@ def _add_annuities(
             stay = 0.0
             for side in range(2 if pays[state] and high > low else 0):
                 time = high if side else low
-                if time != placed:
-                    placed = time
+                if time != looked_up:
+                    looked_up = time
                     if frequency > 0.0:
                         time *= frequency
-                        time = np.floor(time * (1 + _NUDGE)) if arrears else np.ceil(time * (1 - _NUDGE))
+                        time = (
+                            np.floor(time * (1 + _ROUNDING)) if arrears else np.ceil(time * (1 - _ROUNDING))
+                        )
                     piece, width = 0, len(edges)
                     while width > 1:
                         half = width >> 1
@@ -107,7 +111,7 @@ def _add_annuities(
                     span = time - edges[piece]
                     if forces[piece] != 0.0 and span > 0.0:
                         span = -math.expm1(-forces[piece] * span) / forces[piece]
-                so_far = before[piece, state] + (speeds[piece, state] * span if speeds[piece, state] else 0.0)
+                so_far = before[piece, state] + (growth[piece, state] * span if growth[piece, state] else 0.0)
                 stay = so_far - stay
             entered, event, value = left, event + 1, value + stay
         values[path] += value

@@ -14,7 +14,7 @@ YEARS_SICK = Contract(annuity={"S": 1}, interest=0)
 
 
 def sickness(draws, width, seed=0):
-    """Rates, and the chance of a claim and the rate at which it ends: the years sick are then exponential."""
+    """Rates, the probability of a claim and the rate at which it ends. The years sick are exponential."""
     rng = np.random.default_rng(seed)
     onset, death, end = np.array([[0.1], [0.02], [0.25]]) * np.exp(width * rng.normal(size=(3, draws)))
     return {"H -> S": onset, "H -> D": death, "S -> D": end}, onset / (onset + death), end
@@ -45,8 +45,18 @@ def test_term_insurance_has_an_atom_and_a_gap():
     assert float(npv.quantile(0.9)) == 0
     levels = np.array([0.905, 0.95, 0.995])
     assert npv.quantile(levels).point == pytest.approx(1000 * levels**3, rel=1e-4)
-    assert float(npv.tail_mean(0.95)) == pytest.approx(250 * (1 - 0.95**4) / 0.05, rel=1e-4)
-    assert float(npv.tail_mean(0.5)) == pytest.approx(2 * float(npv.mean()), rel=1e-4)
+    assert float(npv.tail_value_at_risk(0.95)) == pytest.approx(250 * (1 - 0.95**4) / 0.05, rel=1e-4)
+    assert float(npv.tail_value_at_risk(0.5)) == pytest.approx(2 * float(npv.mean()), rel=1e-4)
+
+
+def test_the_earlier_names_give_the_same_figures_under_their_own_labels():
+    npv = life_of(sickness(3, 0.1)[0]).npv(YEARS_SICK)
+    usual, earlier = npv.tail_value_at_risk(0.95), npv.tail_mean(0.95)
+    np.testing.assert_array_equal(usual.values, earlier.values)
+    assert (usual.name, earlier.name) == ("npv tail_value_at_risk 0.95", "npv tail_mean 0.95")
+    usual, earlier = npv.variance_by_risk(), npv.variance_split()
+    for label, old in [("process risk", "chance"), ("parameter risk", "doubt"), ("total", "total")]:
+        assert float(usual[label]) == float(earlier[old]) > 0
 
 
 def test_surviving_the_term_is_an_atom_whatever_the_path():
@@ -54,7 +64,9 @@ def test_surviving_the_term_is_an_atom_whatever_the_path():
     npv = life_of(rates).npv(Contract(annuity={"A": 100, "B": 100}, force=0.03, term=10))
     whole = -100 * math.expm1(-0.3) / 0.03
     assert npv.cdf([whole - 1e-6, whole]).point == pytest.approx([-math.expm1(-0.5), 1], abs=5e-4)
-    assert [float(npv.quantile(0.5)), float(npv.tail_mean(0.9))] == pytest.approx([whole, whole], rel=1e-9)
+    assert [float(npv.quantile(0.5)), float(npv.tail_value_at_risk(0.9))] == pytest.approx(
+        [whole, whole], rel=1e-9
+    )
 
 
 def test_undiscounted_lump_sums_fall_on_a_lattice():
@@ -76,7 +88,7 @@ def test_the_cdf_agrees_with_plain_simulation(seed):
     below = (values[:, None] <= amounts).mean(axis=0)
     assert np.all(np.abs(npv.cdf(amounts).point - below) <= 4 * np.sqrt(below * (1 - below) / len(values)))
     assert abs(float(npv.mean()) - values.mean()) < 4 * values.std() / math.sqrt(len(values))
-    assert float(npv.tail_mean(1e-4)) == pytest.approx(float(npv.mean()), rel=5e-4)
+    assert float(npv.tail_value_at_risk(1e-4)) == pytest.approx(float(npv.mean()), rel=5e-4)
 
 
 def test_a_perpetuity_in_a_model_that_nobody_leaves():
@@ -92,7 +104,7 @@ def test_each_draw_and_the_predictive_distribution_match_their_closed_forms(draw
     for level in (0.95, 0.995):
         exact = np.log(claim / (1 - level)) / end
         np.testing.assert_allclose(npv.quantile(level).values, exact, rtol=0.005)
-        np.testing.assert_allclose(npv.tail_mean(level).values, exact + 1 / end, rtol=0.005)
+        np.testing.assert_allclose(npv.tail_value_at_risk(level).values, exact + 1 / end, rtol=0.005)
     np.testing.assert_allclose(npv.cdf(0).values, 1 - claim, atol=0.002)
     np.testing.assert_allclose(npv.std().values, np.sqrt(claim * (2 - claim)) / end)
 
@@ -100,7 +112,7 @@ def test_each_draw_and_the_predictive_distribution_match_their_closed_forms(draw
     top = brentq(lambda x: np.mean(claim * np.exp(-end * x)) - 0.005, 0, 1e4)
     assert float(pooled.quantile(0.995)) == pytest.approx(top, rel=0.002)
     beyond = np.mean(claim * np.exp(-end * top) / end) / 0.005
-    assert float(pooled.tail_mean(0.995)) == pytest.approx(top + beyond, rel=0.002)
+    assert float(pooled.tail_value_at_risk(0.995)) == pytest.approx(top + beyond, rel=0.002)
     assert float(pooled.quantile(0.1)) == 0
     assert float(pooled.std()) ** 2 == pytest.approx(np.mean(2 * claim / end**2) - np.mean(claim / end) ** 2)
 
@@ -114,13 +126,13 @@ def test_draws_with_ageing_rates_match_their_closed_forms():
     np.testing.assert_allclose(npv.quantile(LEVELS).values, np.exp(-0.03 * lifetime), rtol=0.001)
 
 
-def test_equal_draws_leave_no_doubt_and_a_second_call_repeats_the_first():
+def test_equal_draws_leave_no_parameter_risk_and_a_second_call_repeats_the_first():
     first, second = (Life(ageing_cav(20, width=0), 1).npv(Contract(annuity={3: 1}, force=0.03)) for _ in "12")
     assert np.ptp(first.quantile(0.995).values) == 0
     np.testing.assert_array_equal(first.quantile(0.995).values, second.quantile(0.995).values)
 
 
-def test_the_optimum_is_the_estimate_but_is_not_pooled():
+def test_the_mle_is_the_estimate_but_is_not_pooled():
     fitted = Ensemble("fit", 20, has_optimum=True)
     npv = life_of({"S -> D": np.r_[0.1, np.full(20, 0.2)]}, ensemble=fitted).npv(YEARS_SICK)
     assert float(npv.quantile(0.5)) == pytest.approx(math.log(2) / 0.1, rel=0.001)
@@ -139,7 +151,7 @@ def test_an_uncertain_amount_is_paired_by_draw(fixed):
     np.testing.assert_allclose(npv.quantile(0.995).values, exact, rtol=0.005)
 
 
-def test_stray_draws_with_huge_rates_or_none():
+def test_outlying_draws_with_huge_rates_or_none():
     rates, claim, end = sickness(100, 0.1)
     rates["H -> S"][3], claim[3], end[4], end[5] = math.exp(200), 1, math.exp(200), 0
     with pytest.warns(FitWarning, match="infinite in 1 of 100 draws"):
@@ -180,15 +192,15 @@ def test_a_variance_is_refused_when_it_is_infinite_though_the_mean_is_not(rate):
 def test_a_tail_that_the_paths_cannot_reach_is_not_passed_over_in_silence():
     life = life_of({"A -> D": 0.1, "A -> B": 1e-10})
     npv = life.npv(Contract(annuity={"A": 1}, lump_sum={"B": 1e9}, interest=0))
-    with pytest.warns(FitWarning, match="tail mean .* numerical standard error"):
-        npv.tail_mean(0.995)
+    with pytest.warns(FitWarning, match="tail value at risk .* numerical standard error"):
+        npv.tail_value_at_risk(0.995)
     with pytest.warns(FitWarning, match="handful of paths"):
         npv.quantile(1 - 1e-8)
 
 
 def test_a_life_that_can_receive_nothing():
     npv = life_of({"H -> S": 0.1, "S -> D": 0.1}, "D").npv(YEARS_SICK)
-    figures = [npv.mean(), npv.std(), npv.quantile(0.995), npv.tail_mean(0.5), 1 - npv.cdf(0)]
+    figures = [npv.mean(), npv.std(), npv.quantile(0.995), npv.tail_value_at_risk(0.5), 1 - npv.cdf(0)]
     assert [float(figure) for figure in figures] == [0] * 5
 
 

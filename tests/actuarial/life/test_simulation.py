@@ -21,10 +21,10 @@ def assert_mean(sample, exact):
     np.testing.assert_array_less(np.abs(sample.mean(axis=0) - exact), 4 * error + 1e-12)
 
 
-def assert_share(happened, chance):
-    """Within four binomial standard errors, which hold even where the sample has no spread."""
-    error = np.sqrt(chance * (1 - chance) / len(happened))
-    np.testing.assert_array_less(np.abs(np.asarray(happened).mean(axis=0) - chance), 4 * error + 1e-12)
+def assert_share(happened, probability):
+    """Within four binomial standard errors, which hold even where the sample does not vary."""
+    error = np.sqrt(probability * (1 - probability) / len(happened))
+    np.testing.assert_array_less(np.abs(np.asarray(happened).mean(axis=0) - probability), 4 * error + 1e-12)
 
 
 def lifetimes(life, n, **options):
@@ -44,7 +44,7 @@ def lifetimes(life, n, **options):
     ids=["constant", "Gompertz", "exploding", "jump", "kink", "de Moivre"],
 )
 def test_each_lifetime_inverts_the_true_cumulative_hazard(rate, hazard):
-    # Under one seed, a rate of 1 lays bare the exponential variates that any other rate is given.
+    # Under one seed, a rate of 1 reveals the exponential variates that any other rate is given.
     variates = lifetimes(ms.known({"H -> D": 1}).life(state="H"), 20_000)
     assert kstest(variates, "expon").pvalue > 1e-3
     times = lifetimes(ms.known({"H -> D": rate}).life(state="H", age=0), 20_000)
@@ -134,9 +134,11 @@ def test_people_drop_out_at_the_rate_given():
 def test_a_fit_to_the_simulated_panel_recovers_the_rates(observed):
     truth = ms.known(ILLNESS | {"H -> D": lambda age: 0.05 * math.exp(0.08 * (age - 60))})
     cohort = truth.life(state={"H": 0.8, "S": 0.2}, age=[50, 60, 70]).average()
-    model = ms.MultiState({move: "~ age" if move == "H -> D" else "~ 1" for move in ILLNESS})
+    model = ms.MultiState(
+        {transition: "~ age" if transition == "H -> D" else "~ 1" for transition in ILLNESS}
+    )
     table = model.fit(observed(cohort.simulate(4000, seed=4, horizon=8)), seed=1).summary()
-    exact = pd.Series({f"{move}: Intercept": math.log(rate) for move, rate in ILLNESS.items()})
+    exact = pd.Series({f"{transition}: Intercept": math.log(rate) for transition, rate in ILLNESS.items()})
     exact["H -> D: Intercept"] -= 0.08 * 60
     exact["H -> D: age"] = 0.08
     assert ((table["estimate"] - exact) / table["sd"]).abs().max(skipna=False) < 3.5

@@ -114,7 +114,7 @@ def test_a_claim_under_way_counts_its_waiting_and_benefit_periods(fit):
     assert_as_alone(fit, table, cover, [0, *rows])
 
 
-def test_hidden_phases_count_by_their_chances_since_the_issue():
+def test_hidden_phases_count_by_their_probabilities_since_the_issue():
     class Phased:
         observed = {}  # noqa: RUF012
 
@@ -157,14 +157,14 @@ def test_premiums_of_infinite_value_leave_the_variance_of_the_benefits_finite():
 
 
 def test_the_total_keeps_its_skewness():
-    """Pensions without interest pay exponential amounts, and two sizes of them add up to two gamma laws."""
+    """Pensions without interest pay exponential amounts, and two sizes of them add up to two gammas."""
     table = pd.DataFrame({"state": "A", "sum_insured": [1.0] * 300 + [4.0] * 40})
     npv = Policies(ms.known({"A -> D": 0.1}), table, Contract(annuity={"A": 1}, interest=0)).npv()
     large = stats.gamma.ppf((np.arange(20_000) + 0.5) / 20_000, 40, scale=40)
     quantile, sd = float(npv.quantile(0.995)), 10 * math.sqrt(300 + 40 * 16)
     assert float(npv.std()) == pytest.approx(sd)
     assert stats.gamma.sf(quantile - large, 300, scale=10).mean() == pytest.approx(0.005, rel=0.02)
-    assert quantile > 4600 + 2.7 * sd  # a normal law would give 2.58
+    assert quantile > 4600 + 2.7 * sd  # a normal distribution would give 2.58
 
 
 def test_products_premiums_and_names_from_a_file(tmp_path):
@@ -207,8 +207,8 @@ def test_an_executor_changes_nothing(fit):
         there = Policies(fit, table, covers, executor=pool)
         assert there.reserves().equals(here.reserves())
         assert np.array_equal(there.loss().std().values, here.loss().std().values)
-        spread = Portfolio(groups, executor=pool).loss().std()
-    assert np.array_equal(spread.values, Portfolio(groups).loss().std().values)
+        shared_out = Portfolio(groups, executor=pool).loss().std()
+    assert np.array_equal(shared_out.values, Portfolio(groups).loss().std().values)
 
 
 @pytest.mark.parametrize(

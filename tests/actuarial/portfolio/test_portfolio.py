@@ -27,7 +27,9 @@ def test_a_binomial_number_of_exponential_claims(n):
     npv, truth, sd = Portfolio([(life, YEARS_SICK, n)]).npv(), Claims(n, 0.2, 4.0), math.sqrt(5.76 * n)
     assert [float(npv.mean()), float(npv.std())] == pytest.approx([0.8 * n, sd])
     assert npv.quantile(LEVELS).point == pytest.approx([truth.quantile(p) for p in LEVELS], abs=0.002 * sd)
-    assert npv.tail_mean(LEVELS).point == pytest.approx([truth.tail_mean(p) for p in LEVELS], abs=0.002 * sd)
+    assert npv.tail_value_at_risk(LEVELS).point == pytest.approx(
+        [truth.tail_mean(p) for p in LEVELS], abs=0.002 * sd
+    )
     assert npv.cdf([0, 0.8 * n]).point == pytest.approx([truth.cdf(0), truth.cdf(0.8 * n)], abs=1e-4)
 
 
@@ -55,18 +57,17 @@ def test_the_loss_of_two_groups_against_a_simulation(n):
     assert z_scores(book.loss().cdf, losses, LEVELS).max() < 4
     for capital in (0, 500):
         seen = np.mean(losses > capital)
-        gap = float(book.chance_of_loss(capital=capital)) - seen
+        gap = float(book.probability_of_loss(capital=capital)) - seen
         assert abs(gap) < 4 * math.sqrt(seen * (1 - seen) / size)
     excess = np.maximum(losses - (quantile := np.quantile(losses, 0.95)), 0) / 0.05
-    assert abs(float(book.loss().tail_mean(0.95)) - quantile - excess.mean()) < 4 * excess.std() / math.sqrt(
-        size
-    )
+    gap = float(book.loss().tail_value_at_risk(0.95)) - quantile - excess.mean()
+    assert abs(gap) < 4 * excess.std() / math.sqrt(size)
 
 
 def test_yearly_costs_add_up_as_a_convolution():
     rates, costs = {"H -> S": 0.15, "S -> D": 0.3}, [{0: 0.8, 1: 0.2}, {7: 0.6, 29: 0.4}, {0: 1.0}]
-    values, chances = enumerated([yearly_matrix(rates, "HSD")] * 5, [1, 0, 0], costs, np.ones(5))
-    one = np.bincount(values.astype(int), chances)
+    values, probabilities = enumerated([yearly_matrix(rates, "HSD")] * 5, [1, 0, 0], costs, np.ones(5))
+    one = np.bincount(values.astype(int), probabilities)
     cdf = np.cumsum(np.convolve(np.convolve(one, one), one))
     cover = YearlyCosts(dict(zip("HS", costs, strict=False)), discount=1, term=5)
     book = Portfolio([(ms.known(rates).life(state="H"), cover, 3)])
@@ -85,26 +86,29 @@ def uncertain():
     )
 
 
-def test_doubt_about_the_rates_does_not_average_away(uncertain):
+def test_parameter_risk_does_not_average_away(uncertain):
     rates, book = uncertain
     # One premium in all draws, and the years lived by all are gamma.
     paid = stats.gamma(10_000, scale=1000 * rates[0] / rates)
     loss, sd = book.loss(), paid.std()
     assert loss.mean().values == pytest.approx(1e7 - paid.mean(), abs=1e-3)
-    chance, doubt = paid.var()[1:].mean(), paid.mean()[1:].var()
-    assert loss.variance_split().point == pytest.approx([chance, doubt, chance + doubt])
+    process, parameter = paid.var()[1:].mean(), paid.mean()[1:].var()
+    assert loss.variance_by_risk().point == pytest.approx([process, parameter, process + parameter])
     assert np.abs((loss.quantile(0.995).values - 1e7 + paid.ppf(0.005)) / sd).max() < 0.003
-    assert book.chance_of_loss().values == pytest.approx(paid.cdf(1e7), abs=2e-4)
+    assert book.probability_of_loss().values == pytest.approx(paid.cdf(1e7), abs=2e-4)
+    earlier = book.chance_of_loss()
+    assert earlier.name == "chance_of_loss"
+    assert np.array_equal(earlier.values, book.probability_of_loss().values)
     at_risk = optimize.brentq(lambda x: paid.sf(1e7 - x)[1:].mean() - 0.995, 0, 1e7)
     table = book.summary()
     assert table.loc["value_at_risk", "predictive"] == pytest.approx(at_risk, rel=1e-3)
     assert table.loc["chance_of_loss", "predictive"] == pytest.approx(paid.cdf(1e7)[1:].mean(), abs=1e-4)
 
 
-def test_equal_draws_show_no_doubt():
+def test_equal_draws_show_no_parameter_risk():
     life = life_of({"H -> S": np.full(20, 0.1), "H -> D": 0.02, "S -> D": 0.25})
     npv = Portfolio([(life, YEARS_SICK, 300_000)]).npv()
-    assert float(npv.variance_split()["doubt"]) == 0
+    assert float(npv.variance_by_risk()["parameter risk"]) == 0
     assert np.ptp(npv.quantile(0.995).values) < 1e-6 * float(npv.std())
 
 

@@ -1,18 +1,19 @@
-"""A histogram of the present value for every draw, within a budget of work.
+"""Importance sampling of the present value, which gives a histogram for every draw within a budget of work.
 
-Draws that are alike share one set of paths, reweighted for each. Those whose error is then too large
-share a new set among themselves, and what remains is simulated draw by draw.
+Similar draws share one set of paths, reweighted for each. Those whose error is then too large share a new
+set among themselves, and what remains is simulated draw by draw.
 """
 
 import math
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from msestimate.actuarial.engines.distributions.interpolated_draws import ANCHORS, Known, from_anchors
-from msestimate.actuarial.engines.distributions.path_payments import Route
+from msestimate.actuarial.engines.distributions.interpolated_draws import REFERENCE_DRAWS, Known, from_anchors
 from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sample, Sampler
+from msestimate.actuarial.engines.distributions.risk_class_paths import RiskClassPaths
 from msestimate.actuarial.engines.occupancy.infinite_results import are_strays
 from msestimate.actuarial.engines.time_grid.grid import spread_over
 from msestimate.core.arrays import Floats, Ints
@@ -20,13 +21,14 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, NoValueError, warn
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.markov.compiler.jit import thread_count
-from msestimate.markov.distributions.histograms import Histogram, Histograms
-from msestimate.markov.simulation.importance_weights import LANES, add_weights, mixture_densities
-from msestimate.markov.simulation.paths import MOST_PATHS, Events
+from msestimate.markov.distributions.histograms import Histogram
+from msestimate.markov.simulation.importance_weights import SETS_IN_TABLE, add_weights, mixture_densities
+from msestimate.markov.simulation.paths import Events
+from msestimate.markov.simulation.sobol import MOST_POINTS
 
 _ROUNDS = 3
 _FEW = 8  # draws, which are as quick to simulate one by one
-_ENOUGH = 200_000  # a histogram must be as precise as one from so many independent lives
+_ENOUGH = 200_000  # the effective sample size that a histogram must reach
 # Budgets count events, or events times draws where paths are shared.
 _SHARED_EVENTS, _SHARED_MOST = 2**22, 2**18
 _ALONE_BUDGET, _ALONE_MOST = 2**27, 2**18
@@ -35,34 +37,38 @@ _ANCHORS_BUDGET = 2**29
 _FEWEST_PATHS = 2**12
 
 
-def tabulate(sampler: Sampler, means: Floats) -> Histograms:
-    scale, events = sampler.common_scale(), 1 + sampler.expected_moves()
-    followable = events <= _ONE_DRAW_BUDGET / _FEWEST_PATHS
-    if not are_strays(~followable, sampler.ensemble):
-        raise _too_many_moves()
-    tabulation = _Tabulation(sampler, events, means, np.flatnonzero(followable))
+def tabulate(sampler: Sampler, means: Floats) -> list[Histogram]:
+    """A histogram for every column. `means` are the exact ones."""
+    scale, events = sampler.common_scale(), 1 + sampler.expected_transitions()
+    feasible = events <= _ONE_DRAW_BUDGET / _FEWEST_PATHS
+    if not are_strays(~feasible, sampler.ensemble):
+        raise _too_many_transitions()
+    tabulation = _Tabulation(sampler, events, means, np.flatnonzero(feasible))
     with one_blas_thread(), ThreadPoolExecutor(min(thread_count(), 8)) as pool:
         for _ in range(0 if scale is None else _ROUNDS):
             if not tabulation.share(pool):
                 break
         tabulation.simulate(pool, own_amounts=scale is None)
     scale = np.ones(len(events)) if scale is None else scale
-    return Histograms(_completed(tabulation.found, sampler.ensemble, means / scale), scale)
+    found = _completed(tabulation.found, sampler.ensemble, means / scale)
+    return [replace(one, scale=factor) for one, factor in zip(found, scale, strict=True)]
 
 
-def tabulate_by_anchors(sampler: Sampler, known: Known) -> Histograms:
-    """For long chains, whose paths make too many moves to be shared. Each anchor has paths of its own."""
-    events = 1 + sampler.expected_moves()
+def tabulate_by_regression(sampler: Sampler, known: Known) -> list[Histogram]:
+    """For many states, where paths are too long to be shared. Each reference draw has its own paths."""
+    events = 1 + sampler.expected_transitions()
     if not are_strays(events > _ONE_DRAW_BUDGET / _FEWEST_PATHS, sampler.ensemble):
-        raise _too_many_moves()
-    paths = _power_of_two(_ANCHORS_BUDGET / ANCHORS / np.median(events), MOST_PATHS // (2 * ANCHORS))
+        raise _too_many_transitions()
+    paths = _power_of_two(
+        _ANCHORS_BUDGET / REFERENCE_DRAWS / np.median(events), MOST_POINTS // (2 * REFERENCE_DRAWS)
+    )
 
     def alone(place: int, column: Ints, rates: list[Floats]) -> Histogram:
         sample = sampler.sample(
-            rates, column, int(column[0]), [(1.0, paths)], first=place * paths % MOST_PATHS
+            rates, column, int(column[0]), [(1.0, paths)], first=place * paths % MOST_POINTS
         )
         if sample is None:
-            raise _too_many_moves()
+            raise _too_many_transitions()
         return sample.own_histogram()
 
     def in_full(columns: Ints) -> list[Histogram]:
@@ -71,31 +77,32 @@ def tabulate_by_anchors(sampler: Sampler, known: Known) -> Histograms:
                 pool.map(alone, range(len(columns)), columns[:, None], map(sampler.rates, columns[:, None]))
             )
 
-    return Histograms(from_anchors(known, in_full, noisy=True), np.ones(len(events)))
+    return from_anchors(known, in_full, noisy=True)
 
 
 class _Tabulation:
-    """The best histogram so far for each column, and how many independent lives it is worth."""
+    """The best histogram so far for each column, and its effective sample size."""
 
     def __init__(self, sampler: Sampler, events: Floats, means: Floats, columns: Ints) -> None:
         self.sampler, self.events, self.means, self.columns = sampler, events, means, columns
         self.found: dict[int, Histogram] = {}
-        self.worth, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
+        self.sizes, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
         if sampler.ensemble.has_optimum:
             self.enough[0] *= 10  # it is the figure that is reported
 
     @property
-    def wanting(self) -> Ints:
-        return self.columns[(self.worth < self.enough)[self.columns]]
+    def imprecise(self) -> Ints:
+        """The columns whose effective sample size is too small."""
+        return self.columns[(self.sizes < self.enough)[self.columns]]
 
     def share(self, pool: Executor) -> bool:
-        """Reweight one set of paths for the columns that want it. Say whether another round may help."""
-        columns = self.wanting
+        """Reweight one set of paths for the columns that need it. Say whether another round may help."""
+        columns = self.imprecise
         if len(columns) <= _FEW:
             return False
         columns = columns[self.events[columns] <= 8 * np.median(self.events[columns])]
-        chosen = spread_over(columns, LANES)
-        # In order of their means, neighbours in the mixture give like paths, which suits quasi-random points.
+        chosen = spread_over(columns, SETS_IN_TABLE)
+        # Sorted by mean, neighbours in the mixture give similar paths, which suits quasi-random points.
         chosen = chosen[np.argsort(self.means[chosen], kind="stable")]
         paths = _power_of_two(_SHARED_EVENTS / self.events[chosen].mean(), _SHARED_MOST)
         tiers = [(1.0, paths), (1 / 16, 4 * paths), (1 / 64, 16 * paths)]
@@ -104,19 +111,22 @@ class _Tabulation:
         if sample is None:
             return False
         baselines = [
-            mixture_densities(route.table(own, chosen), len(chosen), events) - np.log(sample.weights[members])
-            for route, own, (members, events) in zip(self.sampler.routes, rates, sample.records, strict=True)
+            mixture_densities(risk_class.densities(own, chosen), len(chosen), events)
+            - np.log(sample.weights[members])
+            for risk_class, own, (members, events) in zip(
+                self.sampler.risk_classes, rates, sample.records, strict=True
+            )
         ]
-        for block in np.array_split(columns, math.ceil(len(columns) / (8 * LANES))):
-            sums = self._weighed(sample, baselines, block, pool)
+        for block in np.array_split(columns, math.ceil(len(columns) / (8 * SETS_IN_TABLE))):
+            sums = self._weighted(sample, baselines, block, pool)
             for column, cells in zip(block, sums, strict=False):
                 if sample.accounts_for(cells):
                     self._offer(column, sample.histogram(cells))
-        return bool(np.mean(self.worth[columns] >= _ENOUGH) > 0.2)
+        return bool(np.mean(self.sizes[columns] >= _ENOUGH) > 0.2)
 
     def simulate(self, pool: Executor, *, own_amounts: bool) -> None:
-        """Follow paths of their own for the columns that still want them."""
-        columns = self.wanting
+        """Simulate paths of their own for the columns that are still too imprecise."""
+        columns = self.imprecise
         budget = min(_ALONE_BUDGET * (4 if own_amounts else 1) / max(len(columns), 1), _ONE_DRAW_BUDGET)
         jobs, few = [], len(self.events) <= _FEW
         for column in columns:
@@ -125,7 +135,7 @@ class _Tabulation:
             else:
                 paths = _power_of_two(budget / self.events[column], _ALONE_MOST * (4 if few else 1))
             # Quasi-random paths are worth a few times their number, so fewer than this would be no gain.
-            if 2 * paths > self.worth[column]:
+            if 2 * paths > self.sizes[column]:
                 jobs.append((column, paths))
 
         def alone(
@@ -135,50 +145,60 @@ class _Tabulation:
             sample = self.sampler.sample(rates, np.array(job[:1]), job[0] if own_amounts else 0, tiers, pool)
             return None if sample is None else sample.own_histogram()
 
-        width = max(8, 256 // len(self.sampler.routes))
+        width = max(8, 256 // len(self.sampler.risk_classes))
         for first in range(0, len(jobs), width):
             block = jobs[first : first + width]
-            by_route = self.sampler.rates(np.array([column for column, _ in block]))
-            rates = [[own[..., i : i + 1] for own in by_route] for i in range(len(block))]
+            by_risk_class = self.sampler.rates(np.array([column for column, _ in block]))
+            rates = [[own[..., i : i + 1] for own in by_risk_class] for i in range(len(block))]
             found = [alone(block[0], rates[0], pool)] if len(block) == 1 else pool.map(alone, block, rates)
             for (column, _), histogram in zip(block, found, strict=True):
                 if histogram is not None:
                     self._offer(column, histogram)
 
-    def _weighed(self, sample: Sample, baselines: list[Floats], columns: Ints, pool: Executor) -> Floats:
+    def _weighted(self, sample: Sample, baselines: list[Floats], columns: Ints, pool: Executor) -> Floats:
         """The weight in each cell of the sample, by column (and then some spare rows) and cell."""
-        sums = np.zeros((math.ceil(len(columns) / LANES), sample.size, LANES))
-        for route, baseline, (members, events) in zip(
-            self.sampler.routes, baselines, sample.records, strict=True
+        sums = np.zeros((math.ceil(len(columns) / SETS_IN_TABLE), sample.size, SETS_IN_TABLE))
+        for risk_class, baseline, (members, events) in zip(
+            self.sampler.risk_classes, baselines, sample.records, strict=True
         ):
-            rates = route.rates(columns)
+            rates = risk_class.rates(columns)
             tiles = [
-                (rates[..., i : i + LANES], columns[i : i + LANES]) for i in range(0, len(columns), LANES)
+                (rates[..., i : i + SETS_IN_TABLE], columns[i : i + SETS_IN_TABLE])
+                for i in range(0, len(columns), SETS_IN_TABLE)
             ]
-            list(pool.map(partial(_weigh, route, events, baseline, sample.cells[members]), tiles, sums))
+            list(
+                pool.map(
+                    partial(_add_weights, risk_class, events, baseline, sample.cells[members]), tiles, sums
+                )
+            )
         return sums.transpose(0, 2, 1).reshape(-1, sample.size)
 
     def _offer(self, column: int, histogram: Histogram) -> None:
-        worth = _lives_worth(histogram)
-        if worth > self.worth[column]:
-            self.found[column], self.worth[column] = histogram, worth
+        size = _effective_size(histogram)
+        if size > self.sizes[column]:
+            self.found[column], self.sizes[column] = histogram, size
 
 
-def _weigh(
-    route: Route, events: Events, baseline: Floats, cells: Ints, tile: tuple[Floats, Ints], sums: Floats
+def _add_weights(
+    risk_class: RiskClassPaths,
+    events: Events,
+    baseline: Floats,
+    cells: Ints,
+    tile: tuple[Floats, Ints],
+    sums: Floats,
 ) -> None:
-    add_weights(route.table(*tile), events, baseline, cells, sums)
+    add_weights(risk_class.densities(*tile), events, baseline, cells, sums)
 
 
-def _lives_worth(histogram: Histogram) -> float:
-    """How many independent lives would be as precise, in the body and in the upper tail."""
-    below, worth = histogram.below, math.inf
+def _effective_size(histogram: Histogram) -> float:
+    """The number of independent lives that would be as precise, in the body and in the upper tail."""
+    below, size = histogram.below, math.inf
     for low, high in [(1e-4, 0.98), (0.98, 0.998)]:
         among = (below > low) & (below <= high)
         noise = np.sum(histogram.error[among].astype(float) ** 2)
         if noise > 0:
-            worth = min(worth, np.sum(below[among] * (1 - below[among])) / noise)
-    return worth
+            size = min(size, np.sum(below[among] * (1 - below[among])) / noise)
+    return size
 
 
 def _power_of_two(allowed: float, most: int) -> int:
@@ -186,21 +206,22 @@ def _power_of_two(allowed: float, most: int) -> int:
 
 
 def _completed(found: dict[int, Histogram], ensemble: Ensemble, means: Floats) -> list[Histogram]:
-    """A histogram for every column. A stray draw that could not be followed stands at its mean."""
+    """A histogram for every column. An outlying draw that could not be simulated is put at its mean."""
     missing = np.array([column not in found for column in range(len(means))])
     if not are_strays(missing, ensemble):
-        raise _too_many_moves()
+        raise _too_many_transitions()
     if missing.any():
         warn(
-            f"In {missing.sum():,} of {ensemble.draws:,} draws a life makes too many moves to be "
-            "followed, so the distribution in each of them is replaced by its mean. Look for rates that "
+            f"In {missing.sum():,} of {ensemble.draws:,} draws a life makes too many transitions to be "
+            "simulated, so the distribution in each of them is replaced by its mean. Look for rates that "
             "the data barely determine."
         )
     return [found.get(column) or Histogram.at(means[column]) for column in range(len(means))]
 
 
-def _too_many_moves() -> ModelError:
+def _too_many_transitions() -> ModelError:
     return NoValueError(
-        f"A life makes more than {_ONE_DRAW_BUDGET // _FEWEST_PATHS:,} moves on average, too many to follow "
-        "for quantiles. Merge states that swap so fast, or set a term. mean() and std() are still exact."
+        f"A life makes more than {_ONE_DRAW_BUDGET // _FEWEST_PATHS:,} transitions on average, too many to "
+        "follow for quantiles. Merge states that swap so fast, or set a term. mean() and std() are still "
+        "exact."
     )

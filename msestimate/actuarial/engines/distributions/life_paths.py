@@ -1,4 +1,4 @@
-"""Draw the paths of people who follow one risk_class of a life."""
+"""Random paths of the people in one risk class, for `Life.simulate`."""
 
 import math
 from dataclasses import replace
@@ -14,24 +14,25 @@ from msestimate.actuarial.process.intensities import Intensities
 from msestimate.actuarial.process.risk_classes import ONE_SET, RiskClass
 from msestimate.core.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.core.errors import ModelError, NoValueError
-from msestimate.markov.simulation.linear_rate_paths import walk
+from msestimate.markov.simulation.paths import Process, TooManyTransitionsError, random_transitions
 from msestimate.markov.uniformization import magnus
 
 _CELLS_A_STEP = 8
 _BLOCK = 2**21  # rates held in memory at once
-_MOST_MOVES = 1000  # for the average life
+_MOST_TRANSITIONS = 1000  # for the average life
+_SPARE_LIVES = 100  # added to the number of lives in that average, so that a few long paths pass
 _CENTURY = 100.0
 
 
 def one_set_of_rates(risk_class: RiskClass) -> RiskClass:
-    """The risk_class without the doubt about its rates."""
+    """The risk class without parameter risk."""
     rates = risk_class.intensities
     # In an average of models, a rate may be zero in some draws only, and its mean log would be for all.
     zero = rates_at(rates, np.zeros(1), np.arange(rates.ensemble.columns))[0] == 0
     if risk_class.start.ndim == 1 and (
         rates.ensemble.has_optimum or (zero.all(axis=1) == zero.any(axis=1)).all()
     ):
-        return replace(risk_class, intensities=at_estimate(rates))
+        return replace(risk_class, intensities=_at_estimate(rates))
     if rates.ensemble.has_optimum:
         return risk_class.in_column(0)
     # A start belongs to its own draw's rates, so averaging the two apart would describe nobody.
@@ -39,8 +40,8 @@ def one_set_of_rates(risk_class: RiskClass) -> RiskClass:
     return risk_class.in_column(int(np.argsort(years, kind="stable")[len(years) // 2]))
 
 
-def at_estimate(rates: Intensities) -> Intensities:
-    """One set of rates: those at the optimum, or else at the mean of the draws' log rates."""
+def _at_estimate(rates: Intensities) -> Intensities:
+    """One set of rates: those at the MLE, or else at the mean of the draws' log rates."""
     ensemble = rates.ensemble
     if ensemble.columns == 1:
         return rates
@@ -62,7 +63,10 @@ def at_estimate(rates: Intensities) -> Intensities:
 def paths_of(
     risk_class: RiskClass, columns: Ints, end: float, rng: np.random.Generator
 ) -> tuple[Ints, Floats, Ints]:
-    """The person, time and visible state of each start and move. Person i has the rates in `columns[i]`."""
+    """The person, time and visible state of each start and transition.
+
+    Person i has the rates in `columns[i]`.
+    """
     graph = risk_class.intensities.graph
     endless = ModelError(f"These paths have no end: {NEVER_DIE}")
     try:
@@ -76,24 +80,20 @@ def paths_of(
     except NeverEndsError:
         raise endless from None
     times = _cells(mesh)
-    edges = np.append(times, math.inf) if mesh.endless else times
-    order = np.argsort(graph.origin, kind="stable")
-    first_move = np.searchsorted(graph.origin[order], np.arange(len(graph.states) + 1))
     starts = _first_states(risk_class.start, columns, rng)
     used, found = np.unique(columns), []
-    for block in np.array_split(used, min(len(used), 1 + 2 * len(used) * len(edges) * len(order) // _BLOCK)):
-        who, sides = np.flatnonzero(np.isin(columns, block)), _sides(mesh, times, block)
-        rates, exits = (
-            np.ascontiguousarray(table.transpose(3, 2, 0, 1))
-            for table in (sides[:, :, order], graph.exit_rates(sides))
-        )
-        moves, lanes = (first_move, graph.destination[order]), np.searchsorted(block, columns[who])
-        person, time, state = walk(edges, rates, exits, *moves, starts[who], lanes, _MOST_MOVES, rng)
-        if not len(person):
-            raise NoValueError(
-                f"These lives average over {_MOST_MOVES:,} moves without reaching an absorbing state, such "
-                "as death. Give a horizon, in years, or a shorter one."
+    blocks = 1 + 2 * len(used) * (len(times) + mesh.endless) * len(graph.pairs) // _BLOCK
+    for block in np.array_split(used, min(len(used), blocks)):
+        who = np.flatnonzero(np.isin(columns, block))
+        try:
+            person, time, state = _paths(
+                mesh, times, block, np.searchsorted(block, columns[who]), starts[who], rng
             )
+        except TooManyTransitionsError:
+            raise NoValueError(
+                f"These lives average over {_MOST_TRANSITIONS:,} transitions without reaching an absorbing "
+                "state, such as death. Give a horizon, in years, or a shorter one."
+            ) from None
         if mesh.endless and graph.live[state[closes_run(person)]].any():
             raise endless
         found.append((who[person], time, state))
@@ -103,13 +103,38 @@ def paths_of(
     return person[seen], time[seen], state[seen]
 
 
+def _paths(
+    mesh: Mesh, times: Floats, columns: Ints, sets: Ints, starts: Ints, rng: np.random.Generator
+) -> tuple[Ints, Floats, Ints]:
+    """As `paths_of`, with hidden phases. Person i has the rates in `columns[sets[i]]`."""
+    graph, edges = mesh.intensities.graph, np.append(times, math.inf) if mesh.endless else times
+    lengths, (first, last) = np.diff(edges), _linear_rates(mesh, times, columns)
+    process = Process.of(
+        graph,
+        len(lengths) * np.arange(len(columns) + 1),
+        np.tile(lengths, len(columns)),
+        first.reshape(-1, len(graph.pairs)),
+        slopes=((last - first) / lengths[:, None]).reshape(-1, len(graph.pairs)),
+        stopping=~graph.live,
+    )
+    found, count = [(np.arange(len(starts)), np.zeros(len(starts)), starts)], 0
+    for batch in random_transitions(process, np.tile(edges[:-1], len(columns)), sets, starts, rng):
+        found.append((batch.path, batch.time, graph.destination[batch.transition]))
+        count += len(batch.path)
+        if len(batch.path) and count > _MOST_TRANSITIONS * (batch.path[-1] + _SPARE_LIVES):
+            raise TooManyTransitionsError
+    person, time, state = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(person, kind="stable")
+    return person[order], time[order], state[order]
+
+
 def _first_states(start: Floats, columns: Ints, rng: np.random.Generator) -> Ints:
     if start.ndim == 1:
         return rng.choice(len(start), len(columns), p=start)
     uniforms, states = rng.random(len(columns)), np.zeros(len(columns), dtype=np.int64)
     below = np.cumsum(start, axis=1)
-    for chances in (below / below[:, -1:]).T:
-        states += chances[columns] <= uniforms
+    for bounds in (below / below[:, -1:]).T:
+        states += bounds[columns] <= uniforms
     return states
 
 
@@ -120,14 +145,14 @@ def _cells(mesh: Mesh) -> Floats:
     return magnus.subdivide(mesh.times, np.full(len(mesh.times) - 1, _CELLS_A_STEP))
 
 
-def _sides(mesh: Mesh, times: Floats, columns: Ints) -> Floats:
-    """By cell, side, transition and column: the ends of the line through the rates at two Gauss nodes."""
+def _linear_rates(mesh: Mesh, times: Floats, columns: Ints) -> Floats:
+    """The ends of the line through the rates at two Gauss nodes, by end, column, cell and transition."""
     at_nodes = rates_at(mesh.intensities, magnus.nodes(times), columns)
     early, late = at_nodes[0::2], at_nodes[1::2]
     mean = (early + late) / 2
     # A line that would dip below zero is tilted less, which keeps its integral.
     rise = np.clip((late - early) * math.sqrt(3) / 2, -mean, mean)
-    sides = np.stack([mean - rise, mean + rise], axis=1)
-    if not mesh.endless:
-        return sides
-    return np.concatenate([sides, np.stack([mesh.last_rates(columns)] * 2)[None]])
+    ends = np.stack([mean - rise, mean + rise], axis=1)
+    if mesh.endless:
+        ends = np.concatenate([ends, np.stack([mesh.last_rates(columns)] * 2)[None]])
+    return ends.transpose(1, 3, 0, 2)

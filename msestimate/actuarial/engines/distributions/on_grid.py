@@ -1,16 +1,60 @@
-"""A distribution that is worked out on a grid, with its atoms beside the grid."""
+"""What every distribution of a present value provides, and the part of that which histograms give.
+
+Arrays are by column: one for each draw, or one for all draws pooled. A numerical figure comes with its
+standard error.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-
-import numpy as np
+from typing import Protocol
 
 from msestimate.core.arrays import Floats
-from msestimate.markov.distributions.histograms import Histogram, Histograms
+from msestimate.core.ensemble import Ensemble
+from msestimate.markov.distributions.histograms import Histogram, Histograms, histogram_of
+
+__all__ = ["Distribution", "Tabulated", "histogram_of"]
+
+
+class Distribution(Protocol):
+    """What `NPVDistribution` needs to know about an amount Y. Arrays are by column of the ensemble."""
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What should be said beside every figure."""
+
+    @property
+    def beyond_data(self) -> Floats | None:
+        """The share of the mean that accrues beyond the data, as one number, if that is known."""
+
+    @property
+    def reason(self) -> str:
+        """Why a figure would be infinite, and the remedy: the end of a sentence."""
+
+    @property
+    def mean(self) -> Floats: ...
+
+    @property
+    def variance(self) -> Floats:
+        """Refused with a `ModelError` if it is infinite in more than a few draws."""
+
+    def cdf(self, x: float) -> tuple[Floats, Floats]:
+        """P(Y ≤ x), and its standard error."""
+
+    def quantile(self, p: Floats | float) -> Floats:
+        """The least x with P(Y ≤ x) ≥ p. A level may be given for each column, and may pass 0 or 1."""
+
+    def error_at(self, p: float) -> Floats:
+        """The standard error of the cdf where it passes p."""
+
+    def excess(self, x: Floats | float) -> tuple[Floats, Floats]:
+        """E[max(Y − x, 0)], and its standard error. An x may be given for each column."""
 
 
 class Tabulated(ABC):
-    """The numerical half of a `Law`."""
+    """The cdf, quantiles and stop-loss transform of a `Distribution`, from a histogram for each column."""
 
     @abstractmethod
     def _tabulate(self) -> list[Histogram]:
@@ -18,8 +62,7 @@ class Tabulated(ABC):
 
     @cached_property
     def _histograms(self) -> Histograms:
-        found = self._tabulate()
-        return Histograms(found, np.ones(len(found)))
+        return Histograms(self._tabulate())
 
     def cdf(self, x: float) -> tuple[Floats, Floats]:
         return self._histograms.cdf(x)
@@ -32,15 +75,3 @@ class Tabulated(ABC):
 
     def excess(self, x: Floats | float) -> tuple[Floats, Floats]:
         return self._histograms.excess(x)
-
-
-def histogram_of(edges: Floats, below: Floats, error: Floats, values: Floats, masses: Floats) -> Histogram:
-    """From the mass spread below each edge and its error, and atoms at increasing values."""
-    changes = np.flatnonzero(np.diff(below) > 1e-15)
-    used = slice(changes[0], changes[-1] + 2) if len(changes) else slice(0)
-    points = np.sort(np.concatenate([edges[used], values, values]))
-    jumps = np.zeros(len(points))
-    jumps[np.searchsorted(points, values, side="right") - 1] = masses
-    cdf = np.interp(points, edges, below) + np.cumsum(jumps)
-    cdf = (cdf - cdf[0]) / (cdf[-1] - cdf[0])
-    return Histogram(points[:-1], points[1:], cdf, np.interp(points, edges, error).astype(np.float32))

@@ -34,6 +34,7 @@ class Chunk:
 
     @cached_property
     def shift(self) -> Floats:
+        """By policy: the years from the issue of its longer policy to its own."""
         horizon, ages = _horizon(self.frame), self.frame["issue_age"].to_numpy()
         if self.cycle is None:
             return np.zeros(len(ages))
@@ -48,7 +49,7 @@ class Chunk:
         points = self.frame[["issue_age", "issue_time", *numeric]].astype(float)
         points["issue_age"] = (points["issue_age"] - self.shift).clip(lower=0.0)
         for clock in ("issue_age", "issue_time"):
-            # Readings that differ by rounding become one, without moving any off a birthday.
+            # Values that differ by rounding become one, without taking any off a birthday.
             points[clock] = points[clock].groupby(points[clock].round(_DIGITS)).transform("first")
         return points.dropna(axis=1)
 
@@ -60,6 +61,7 @@ class Chunk:
         return policy | ends | node | whole
 
     def divided(self, by: Any, halvings: int = 0) -> list["Chunk"]:
+        """A chunk for each value of `by`."""
         parts = self.frame.groupby(by, sort=True)
         return [replace(self, frame=part, halvings=self.halvings + halvings) for _, part in parts]
 
@@ -77,25 +79,27 @@ class Chunk:
         return self.divided(labels) if 0 < labels.max() < _FEW_POINTS else []
 
     def unshifted(self) -> list["Chunk"]:
+        """A chunk for each pair of terms, in which no policy is valued as the tail of another."""
         terms = [self.frame[name].round(_DIGITS) for name in ("term", "premium_term")]
         return replace(self, cycle=None).divided(terms)
 
 
 def chunks_of(frame: pd.DataFrame, basis: Basis) -> Iterator[Chunk]:
-    levelled = [
+    """The policies by product and by the levels of their factors, and then by their terms."""
+    factors = [
         name
         for name in basis.covariates
         if frame[name].dtype.kind not in "iuf" or frame[name].nunique() <= _FEW_LEVELS
     ]
     timeless = "time" not in basis.fit.observed
     frame = frame.assign(issue_time=0.0) if timeless else frame
-    for _, alike in frame.groupby(["product", *levelled, *["issue_state"] * basis.mixed], sort=True):
-        contract = basis.contracts[alike["product"].iloc[0]]
+    for _, similar in frame.groupby(["product", *factors, *["issue_state"] * basis.mixed], sort=True):
+        contract = basis.contracts[similar["product"].iloc[0]]
         level = len(contract.discounting.starts) == len(contract._growth.starts) == 1
         if timeless and level and not basis.mixed:
-            yield from _shifted(alike, _cycle(contract))
+            yield from _shifted(similar, _cycle(contract))
         else:
-            yield from Chunk(alike, None).unshifted()
+            yield from Chunk(similar, None).unshifted()
 
 
 def _shifted(frame: pd.DataFrame, cycle: float) -> Iterator[Chunk]:

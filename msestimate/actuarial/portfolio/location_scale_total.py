@@ -1,4 +1,8 @@
-"""The law of the total over a table of policies: each draw's own mean and variance, and one shape."""
+"""The total over a table of policies as a location–scale family: one shape, with each draw's mean and sd.
+
+An `AggregateDistribution` needs each group's distribution in every draw, which takes seconds for each group.
+Here the shape comes from the same convolution in one central draw, with a typical policy for each stratum.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,21 +16,22 @@ from msestimate.actuarial.engines.distributions.on_grid import Tabulated
 from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sampler
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.actuarial.life.life import Life
-from msestimate.actuarial.portfolio.aggregate_distribution import histogram_in
 from msestimate.actuarial.portfolio.policy_table import Basis
 from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import NoValueError
-from msestimate.markov.distributions.convolution import Summand, convolved, support, window
+from msestimate.markov.distributions.convolution import Summand, convolved, window
 from msestimate.markov.distributions.histograms import Histogram
 
 _STRATA = 16  # of policies, each of which takes its shape from one of them
 _PATHS = 2**18
 _SIZES_AN_OCTAVE, _OCTAVES = 1.5, 5  # of standard deviations within a stratum
-_DOUBT = 0.1  # the standard error of the shape, as a share of its gap from the normal cdf
+_SHAPE_ERROR = 0.1  # the standard error of the shape, as a share of its gap from the normal cdf
 
 
-class PolicyLaw(Tabulated):
+class LocationScaleTotal(Tabulated):
+    """The variance and the standardised shape are costly, so they are given as functions."""
+
     beyond_data = None
 
     def __init__(
@@ -59,7 +64,7 @@ class PolicyLaw(Tabulated):
 
 
 def strata_of(frame: pd.DataFrame, sd: Floats) -> list[tuple[int, Floats, Floats]]:
-    """Like policies, each time as the row of a typical one, and the standard deviations and counts of all.
+    """Strata of similar policies: the row of a typical one, and the sds and counts of all.
 
     Skewness grows with the cube of a standard deviation, so the strata have equal sums of cubes.
     """
@@ -77,7 +82,7 @@ def strata_of(frame: pd.DataFrame, sd: Floats) -> list[tuple[int, Floats, Floats
     return strata
 
 
-def simulated(basis: Basis, column: int, policy: dict[str, Any]) -> Histogram:
+def simulated_policy(basis: Basis, column: int, policy: dict[str, Any]) -> Histogram:
     """The future benefits of one policy less its `premium`, for a sum insured of 1, in one column."""
     years = policy["years_in_force"]
     life, contract = basis.life(policy["state"], policy, years), basis.contract(policy, years)
@@ -88,7 +93,7 @@ def simulated(basis: Basis, column: int, policy: dict[str, Any]) -> Histogram:
     columns %= outgo.ensemble.columns
     sample = sampler.sample(sampler.rates(columns), columns, int(columns[0]), [(1.0, _PATHS)])
     if sample is None:
-        raise NoValueError("A life makes too many moves to follow for quantiles. Use mean() and std().")
+        raise NoValueError("A life makes too many transitions to follow for quantiles. Use mean() and std().")
     return sample.own_histogram()
 
 
@@ -100,15 +105,16 @@ def shape_of(strata: list[tuple[int, Floats, Floats]], shapes: list[Histogram]) 
     for (_, sds, counts), one in zip(strata, shapes, strict=True):
         lower, upper, masses = _standardised(one)
         sizes = np.floor(_SIZES_AN_OCTAVE * np.minimum(np.log2(sds.max() / sds), _OCTAVES))
-        for alike in (sizes == size for size in np.unique(sizes)):
-            copies = counts[alike].sum()
-            scale = np.sqrt(counts[alike] @ sds[alike] ** 2 / copies) / whole
+        for similar in (sizes == size for size in np.unique(sizes)):
+            copies = counts[similar].sum()
+            scale = np.sqrt(counts[similar] @ sds[similar] ** 2 / copies) / whole
             summands.append(Summand(int(copies), scale * lower, scale * upper, masses, masses, np.zeros(1)))
     low, high = window(summands, np.ones(1))
-    total, (least, most) = convolved(summands, low, high, terms=512, points=1024), support(summands)
-    found = histogram_in(total, 0, least[0], most[0], 0.0)
+    (found,) = convolved(summands, low, high, np.zeros(1), terms=512, points=1024)
     gaps = np.abs(found.below - ndtr(np.append(found.lower, found.upper[-1])))
-    return Histogram(found.lower, found.upper, found.below, (found.error + _DOUBT * gaps).astype(np.float32))
+    return Histogram(
+        found.lower, found.upper, found.below, (found.error + _SHAPE_ERROR * gaps).astype(np.float32)
+    )
 
 
 def _standardised(one: Histogram) -> tuple[Floats, Floats, Floats]:
@@ -118,6 +124,6 @@ def _standardised(one: Histogram) -> tuple[Floats, Floats, Floats]:
     if not sd > 1e-9 * abs(mean):
         raise NoValueError(
             "Much of the policies' variance comes from outcomes too rare in one life to be tabulated, so "
-            "quantiles and chances would be off. Use mean() and std()."
+            "quantiles and probabilities would be off. Use mean() and std()."
         )
     return (one.lower - mean) / sd, (one.upper - mean) / sd, masses[None]

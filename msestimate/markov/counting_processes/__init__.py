@@ -1,0 +1,1 @@
+"""Counting processes of observed transitions: what a model expects of them, and what they estimate."""
