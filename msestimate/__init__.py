@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from msestimate.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from msestimate import datasets
     from msestimate.actuarial.contracts.contract import Contract
@@ -43,7 +45,6 @@ if TYPE_CHECKING:
     from msestimate.storage.loading import load
     from msestimate.study.run import run
 
-__version__ = "0.1.0"
 __all__ = [
     "Chain",
     "Check",

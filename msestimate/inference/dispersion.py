@@ -3,19 +3,16 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc
 
 from msestimate.core.arrays import Floats
-from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.core.errors import ModelError, choices
 
 POISSON, QUASI, NEGATIVE_BINOMIAL = "poisson", "quasi-poisson", "negative-binomial"
 _FAMILIES = {"fit": (POISSON, QUASI, NEGATIVE_BINOMIAL), "sample": (POISSON, NEGATIVE_BINOMIAL)}
 SPARSE = 0.2  # expected events, below which one event in a cell would swamp Pearson's statistic
 _NOTABLE = 1.2  # a dispersion that makes bands a tenth too narrow
 _UNLIKELY = 0.002
-_LARGEST_ALPHA = 1e4
 
 
 def family_named(given: object, method: str) -> str:
@@ -24,54 +21,6 @@ def family_named(given: object, method: str) -> str:
     if family not in _FAMILIES[method]:
         raise ModelError(f"`{method}` has no family {given!r}. {choices(given, _FAMILIES[method])}")
     return family
-
-
-def read_family(given: object, likelihood: Likelihood, method: str) -> str:
-    family = family_named(given, method)
-    if family != POISSON and likelihood.tallies is None:
-        raise ModelError(
-            "`family` is the law of the events in Exposures, and the data have none. Leave it out."
-        )
-    return family
-
-
-def parameters_used(likelihood: Likelihood) -> Floats:
-    """By kind of cell, its share of the coefficients."""
-    tallies, design = likelihood.tallies, likelihood.design
-    assert tallies is not None
-    covers = np.zeros((len(tallies.kinds), len(design.graph.pairs)))
-    covers[tallies.kind[tallies.cell], tallies.transition] = 1.0
-    touches = covers @ (design.placement.any(axis=1) @ design.fold).T > 0
-    return np.asarray((touches / np.maximum(touches.sum(axis=0), 1)).sum(axis=1))
-
-
-def effective_parameters(likelihood: Likelihood, draws: Floats) -> Floats:
-    """The same under a posterior, in which pooled effects count for less: the sum of the cells' leverages."""
-    assert likelihood.tallies is not None
-    logs = np.log([np.maximum(likelihood.expected_events(draw), 1e-300) for draw in draws])
-    means, kind = np.exp(logs.mean(axis=0)), likelihood.tallies.kind
-    return np.bincount(kind, logs.var(axis=0, ddof=1) * means / (1 + likelihood.alpha[kind] * means))
-
-
-def dispersion_table(likelihood: Likelihood, coefficients: Floats, used: Floats) -> dict[str, dict[str, Any]]:
-    """By kind of cell, as plain JSON. `used` is each kind's share of the coefficients."""
-    tallies = likelihood.tallies
-    assert tallies is not None
-    means, table = np.maximum(likelihood.expected_events(coefficients), 1e-300), {}
-    for k, (name, alpha) in enumerate(zip(tallies.kinds, likelihood.alpha.tolist(), strict=True)):
-        y, mean = tallies.events[tallies.kind == k], means[tallies.kind == k]
-        squares, left = (y - mean) ** 2 / (mean + alpha * mean**2), len(y) - float(used[k])
-        excess = (y + 1 / alpha) * (np.log1p(alpha * y) - np.log1p(alpha * mean)) if alpha else y - mean
-        table[name] = {
-            "cells": len(y),
-            "df": left,
-            "deviance": 2 * float((xlogy(y, y) - y * np.log(mean) - excess).sum()),
-            "dispersion": float(squares.sum() / left) if left >= 1 else np.nan,
-            "alpha": alpha,
-            "overdispersed": not alpha
-            and too_scattered(squares[mean > SPARSE], mean[mean > SPARSE], used[k]),
-        }
-    return table
 
 
 def too_scattered(squares: Floats, means: Floats, used: float) -> bool:
@@ -93,38 +42,3 @@ def overdispersion_warnings(table: dict[str, dict[str, Any]], method: str) -> li
         f"{', '.join(found)}, where Poisson's law has 1. Pass {options} to widen them, or add terms that the "
         "rates lack."
     ]
-
-
-def refitted(likelihood: Likelihood, coefficients: Floats, family: str) -> Likelihood:
-    """The likelihood with the dispersion that suits these coefficients."""
-    if family == NEGATIVE_BINOMIAL:
-        rates = likelihood.rates(coefficients).ravel()
-        return likelihood.dispersed(
-            alpha=np.array([_best_alpha(likelihood, rates, k) for k in range(len(likelihood.kinds))])
-        )
-    table = dispersion_table(likelihood, coefficients, parameters_used(likelihood))
-    full = [name for name, row in table.items() if row["df"] < 1]
-    if full:
-        raise ModelError(
-            f"{quoted(full)} has no more cells than coefficients, so its dispersion cannot be estimated. Use "
-            "finer cells, fewer terms or the Poisson family."
-        )
-    return likelihood.dispersed(
-        cell_weights=1 / np.maximum([row["dispersion"] for row in table.values()], 1.0)
-    )
-
-
-def _best_alpha(likelihood: Likelihood, rates: Floats, kind: int) -> float:
-    tallies = likelihood.tallies
-    assert tallies is not None
-
-    def slope(log_alpha: float) -> float:
-        alpha = np.where(np.arange(len(tallies.kinds)) == kind, np.exp(log_alpha), 0.0)
-        return float(
-            tallies.evaluate(rates, likelihood.entry_places, alpha, likelihood.cell_weights)[2][kind]
-        )
-
-    low, high = -40.0, np.log(_LARGEST_ALPHA)
-    if not tallies.events[tallies.kind == kind].any() or slope(low) <= 0:
-        return 0.0
-    return _LARGEST_ALPHA if slope(high) >= 0 else float(np.exp(brentq(slope, low, high, xtol=1e-10)))

@@ -80,5 +80,14 @@ class Settings:
         """Refuse a run whose draws of so many values would not fit in memory."""
         check_limit("drawn_values", self.chains * self.draws * values, "Ask for fewer draws.")
 
-    def more_careful(self) -> "Settings":
-        return replace(self, draws=2 * self.draws, tune=1000, target_accept=0.99, automatic=False)
+    def more_careful(self, target_accept: float) -> "Settings":
+        return replace(self, draws=2 * self.draws, tune=1000, target_accept=target_accept, automatic=False)
+
+
+def check_options(method: str, options: Mapping[str, Any], most_draws: int) -> None:
+    """Raise what `fit` ("mle") or `sample` would raise over the seed and the numbers of draws."""
+    if method == "mle":
+        whole_number(options.get("seed"), "seed", 0, 0, LARGEST_SEED)
+        whole_number(options.get("draws"), "draws", 2, 2, most_draws)
+    else:
+        Settings.of(*(options.get(name) for name in ("seed", "draws", "tune", "chains", "target_accept")))

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -28,6 +28,7 @@ from pytensor.link.c.type import Generic
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
+from msestimate.inference.bayes.protocols import Target
 from msestimate.inference.bayes.pytensor_op import LogDensity
 from msestimate.inference.mle.optimiser import Objective
 from msestimate.inference.settings import Settings
@@ -46,18 +47,6 @@ _STATISTICS = {
 _WORTH_A_THREAD = 150e-6  # seconds a gradient. Quicker chains would only queue for the interpreter.
 _LOCK_WAS_HELD = 0  # PyGILState_LOCKED
 _COMPILING = threading.Lock()
-
-
-class Target(Protocol):
-    """A log density with its gradient. Chains start within `start_spreads` of its `mode`."""
-
-    @property
-    def mode(self) -> Floats: ...
-
-    @property
-    def start_spreads(self) -> Floats: ...
-
-    def __call__(self, point: Floats, /) -> tuple[float, Floats]: ...
 
 
 @cache

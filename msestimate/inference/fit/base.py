@@ -3,9 +3,9 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,14 @@ from msestimate.core.arguments import finite_number, starting_mix
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
 from msestimate.core.notebook import repr_html
+from msestimate.core.phases import Phases, phases_of
 from msestimate.inference.fit.check_methods import Checking
 from msestimate.inference.fit.covariate_profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.fit.interval_methods import Intervals
 from msestimate.inference.fit.phase_durations import by_duration, duration_notes, phase_shares, read_duration
+from msestimate.inference.fit.protocols import Model, Rates
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of, write
 from msestimate.inference.refitting import Origin
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.rates import Rates
 from msestimate.observations.sources import Data
 
 if TYPE_CHECKING:
@@ -33,10 +34,10 @@ if TYPE_CHECKING:
 
 
 class Fit(Checking, Intervals, ABC):
-    """Rates with their draws: from `MultiState.fit`, `MultiState.sample`, `known` or `load`."""
+    """Rates with their draws: from a model's `fit` or `sample`, from published figures, or from `load`."""
 
-    method: ClassVar[str]  # such as "mle", "bayes" or "known"
-    model: MultiState
+    method: str  # such as "mle", "bayes" or "known"
+    model: Model
     loglik: float  # at the optimum, or at the posterior mean of the coefficients
     converged: bool
     seed: int | None
@@ -67,6 +68,11 @@ class Fit(Checking, Intervals, ABC):
     @abstractmethod
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         """One person's rates."""
+
+    @property
+    def _phases(self) -> Phases:
+        """The states that results speak of, and any hidden phases behind them."""
+        return phases_of(self.model._graph, None)
 
     def _members(
         self, covariates: object, holds: Mapping[str, object], groups: object
@@ -104,7 +110,7 @@ class Fit(Checking, Intervals, ABC):
             )
         )
         coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
-        phases, tables = self.model._structure.phases, [member.table(grid) for _, member in members]
+        phases, tables = self._phases, [member.table(grid) for _, member in members]
         each, notes = [table for table, _ in tables], tables[0][1]
         if duration is not None:
             durations = [
@@ -226,8 +232,10 @@ class Fit(Checking, Intervals, ABC):
     ) -> Life:
         members = self._members(covariates, holds, groups)
         rates = members[0][1]
-        start = {clock: _reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()}
-        phases = self.model._structure.phases
+        start = {
+            clock: clock_reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()
+        }
+        phases = self._phases
         chances, graph = starting_mix(phases.visible, state), phases.hidden
         needed = ((chances > 0)[phases.state] @ graph.reachable)[graph.origin]
         known = () if covariates is None else tuple((str(name), value) for name, value in covariates.items())
@@ -265,9 +273,29 @@ class Fit(Checking, Intervals, ABC):
 
         The only individual records in a fit are the subjects' names and frailties. They need `records`.
         """
-        from msestimate.storage.loading import save
+        write(path, *self._contents(records))
 
-        save(self, path, records=records)
+    def _contents(self, records: bool) -> tuple[Description, Datasets]:
+        """All that a saved file holds of this fit."""
+        description, groups = self._stored(records)
+        resamples = {"resamples": asdict(self.resamples)} if self.resamples else {}
+        return {"method": self.method, **description, **resamples}, groups
+
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        """What the family needs to make this fit again."""
+        if self.method == "average":  # TEMPORARY
+            s: Any = self
+            descriptions, groups = {}, {"mixture": dataset_of(model=s._sources[0], column=s._sources[1])}
+            for number, (name, member) in enumerate(s.fits.items()):
+                descriptions[name], own = member._contents(records)
+                groups |= {f"{number}.{key}": group for key, group in own.items()}
+            return {"average": {"fits": descriptions, "weights": s.weights.tolist(), "seed": s.seed}}, groups
+        raise ModelError("A fit of this family cannot be saved.")
+
+    def _with_remarks(self, *lines: str) -> str:
+        """These lines of the fit's text, and then its notes and warnings."""
+        remarks = [*(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
+        return "\n".join([*lines, *remarks])
 
 
 def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:
@@ -276,7 +304,7 @@ def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:
     return {"time": time} if age is None else {"age": age, "time": time}
 
 
-def _reading(clock: str, value: object) -> float:
+def clock_reading(clock: str, value: object) -> float:
     number = finite_number(value, f"`{clock}`")
     if clock == "age" and number < 0:
         raise ModelError(f"`age` is in years and cannot be negative, but it is {number:g}.")
@@ -287,4 +315,7 @@ def _readings(clock: str, given: Any) -> Any:
     values = list(given) if np.ndim(given) else [given]
     if not values:
         raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
-    return np.array([_reading(clock, value) for value in values])
+    return np.array([clock_reading(clock, value) for value in values])
+
+
+_reading = clock_reading  # TEMPORARY

@@ -33,6 +33,13 @@ def is_table(value: object) -> bool:
     return isinstance(value, pd.DataFrame)
 
 
+def has_states(table: Any) -> bool:
+    """Whether this is a table of profiles that gives their starting states."""
+    if not is_table(table):
+        return False
+    return "state" in table if isinstance(table, pd.DataFrame) else any("state" in row for row in table)
+
+
 def many_lives(
     life_of: Callable[..., Life], shared: Start, covariates: Any, table: Any = None, weight: str | None = None
 ) -> Lives:

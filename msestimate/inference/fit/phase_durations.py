@@ -12,7 +12,7 @@ from msestimate.core.arguments import finite_number
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.phases import Phases
-from msestimate.models.multistate.prediction.rates import Clocks, Rates
+from msestimate.inference.fit.protocols import Clocks, Rates
 
 
 def read_duration(duration: object, phases: Phases, age: float | None) -> float:

@@ -1,7 +1,6 @@
 """The bootstrap: refits to resampled or simulated data take the place of a fit's normal draws."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -12,12 +11,10 @@ from msestimate.core.parallel import Executor, check_executor, run_all, task_rng
 from msestimate.inference.diagnostics.replication.replicated_data import Replicas
 from msestimate.inference.intervals.bootstrap_record import PARAMETRIC, SUBJECTS, Resamples
 from msestimate.inference.intervals.likelihood_surface import check_likelihood_fit
+from msestimate.inference.intervals.protocols import Refit, Refittable, Refitter
 from msestimate.inference.refitting import data_of, made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.aging.refits import AgingRefits
-from msestimate.models.multistate.mle.refits import Refit, Refits
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import Resampler, sources_of
 
@@ -32,7 +29,7 @@ class _Maker(Protocol):
 @dataclass(frozen=True)
 class _Job:
     maker: _Maker
-    refit: Callable[[Any, np.random.Generator], Refit | None]
+    refit: Refitter
     seed: int
 
     def __call__(self, numbers: range) -> list[Refit | str]:
@@ -58,7 +55,7 @@ def bootstrap(
     executor: Executor,
     progress: bool,
 ) -> Any:
-    check_likelihood_fit(fit, "A bootstrap")
+    check_likelihood_fit(fit, "A bootstrap", Refittable)
     if fit.resamples:
         raise ModelError("This fit is already a bootstrap. Start again from the one that `model.fit` gave.")
     check_executor(executor)
@@ -67,9 +64,9 @@ def bootstrap(
     data = data_of(fit, data, "A bootstrap")
     with one_blas_thread(), collected_warnings():
         maker = _maker(fit, data, kind, by, chosen_seed)
-        refits = AgingRefits.of(fit, data) if isinstance(fit, AgingFit) else Refits.of(fit, data)
+        refitter = fit._refitter(data)
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
-    job = _Job(maker, refits, chosen_seed)
+    job = _Job(maker, refitter, chosen_seed)
     done = run_all(job, batches, executor=executor, progress=progress, label="Bootstrap")
     outcomes = [outcome for batch in done for outcome in batch]
     kept = [outcome for outcome in outcomes if isinstance(outcome, Refit)]
@@ -85,7 +82,7 @@ def bootstrap(
     for warning in warnings:
         warn(warning)
     with one_blas_thread():
-        result = refits.gathered(fit, np.array([refit.point for refit in kept]), resamples, warnings)
+        result = fit._with_refits(refitter, np.array([refit.point for refit in kept]), resamples, warnings)
     result.resamples = resamples
     return made_from(result, data, **(fit._origin.options if fit._origin else {}))
 

@@ -1,6 +1,5 @@
 """A fit's likelihood about its optimum, from which bootstraps and profiles set out."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,49 +7,37 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError
-from msestimate.inference.dispersion import QUASI
-from msestimate.inference.mle.optimiser import Maximum, curvature, standardised
-from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
-from msestimate.models.multistate.prediction.fit import Record
-from msestimate.models.multistate.priors.default_prior import Prior, default_prior
-from msestimate.observations.sources import Data
+from msestimate.inference.mle.optimiser import Maximum, Objective, curvature
 
 
 @dataclass(frozen=True)
-class Peak:
-    likelihood: Likelihood
-    prior: Prior  # only its coordinates matter
-    summit: Maximum
+class LikelihoodSurface:
+    """A log-likelihood of points, for which coefficients = centre + scale · point. One unit is a large effect."""
+
+    objective: Objective
+    centre: Floats
+    scale: Floats
+    maximum: Maximum
 
     @classmethod
-    def of(cls, fit: LikelihoodFit, data: Data) -> "Peak":
-        optimum = fit._centre
-        likelihood = with_dispersion(Likelihood.under(fit._design, data), fit._record).refined(optimum)[0]
-        unweighted = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds)))
-        check_own_data(fit.loglik, unweighted.value(optimum))
-        prior = default_prior(likelihood)
-        point, objective = (
-            np.linalg.solve(prior.scale, optimum - prior.centre),
-            standardised(likelihood, prior),
+    def around(
+        cls, estimate: Floats, objective: Objective, centre: Floats, scale: Floats
+    ) -> "LikelihoodSurface":
+        point = np.linalg.solve(scale, estimate - centre)
+        return cls(
+            objective, centre, scale, Maximum(point, objective(point)[0], *curvature(objective, point), True)
         )
-        return cls(likelihood, prior, Maximum(point, objective(point)[0], *curvature(objective, point), True))
+
+    def coefficients(self, points: Floats) -> Floats:
+        return np.asarray(self.centre + points @ self.scale.T)
 
     @property
-    def optimum(self) -> Floats:
-        return self.prior.coefficients(self.summit.point)
+    def estimate(self) -> Floats:
+        return self.coefficients(self.maximum.point)
 
 
-def with_dispersion(likelihood: Likelihood, record: Record) -> Likelihood:
-    """With the dispersion held as it was fitted. To first order it is independent of the coefficients."""
-    rows: list[Mapping[str, Any]] = [record.cells.get(kind, {}) for kind in likelihood.kinds]
-    scales = [max(row.get("dispersion", 1.0), 1.0) if record.family == QUASI else 1.0 for row in rows]
-    alpha = np.array([row.get("alpha", 0.0) for row in rows])
-    return likelihood.dispersed(alpha=alpha, cell_weights=1 / np.array(scales))
-
-
-def check_likelihood_fit(fit: Any, purpose: str) -> None:
-    """`purpose` is as in "A bootstrap"."""
+def check_likelihood_fit(fit: Any, purpose: str, capability: type) -> None:
+    """`purpose` is as in "A bootstrap", and `capability` is the protocol that it needs."""
     if fit.method != "mle":
         remedy = (
             "A posterior's intervals need no normal approximation, so use them as they are."
@@ -58,6 +45,8 @@ def check_likelihood_fit(fit: Any, purpose: str) -> None:
             else "Make one with `model.fit(data)`."
         )
         raise ModelError(f"{purpose} is for a maximum-likelihood fit. {remedy}")
+    if not isinstance(fit, capability):
+        raise ModelError(f"{purpose} is not offered for this family of models. Use `sample`.")
     if not fit.converged:
         raise ModelError(
             f"{purpose} starts from the optimum, but the fit has not converged. Simplify the model, or use "

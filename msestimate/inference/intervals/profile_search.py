@@ -14,8 +14,8 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq, minimize
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.intervals.likelihood_surface import Peak
-from msestimate.inference.mle.optimiser import Objective, is_flat, newton, polish, standardised
+from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface
+from msestimate.inference.mle.optimiser import Objective, is_flat, newton, polish
 
 Result: TypeAlias = Callable[[Floats], Floats]  # from rows of coefficients to a value for each
 
@@ -40,14 +40,14 @@ class Path:
     trusted: bool = True  # whether every search converged, and none found a higher optimum
 
 
-def coefficient_path(peak: Peak, parameter: int, way: int, target: float) -> Path:
+def coefficient_path(surface: LikelihoodSurface, parameter: int, way: int, target: float) -> Path:
     """March one coefficient down (−1) or up (1) until the root reaches `target`, maximising over the rest."""
-    row = peak.prior.scale[parameter]
+    row = surface.scale[parameter]
     unit = float(np.linalg.norm(row))
-    held = _Held(peak, way * row / unit)
-    path, start = Path(), float(peak.optimum[parameter])
+    held = _Held(surface, way * row / unit)
+    path, start = Path(), float(surface.estimate[parameter])
     stride = min(_STRIDE * target * held.error, 0.5)
-    near, offset = 0.0, float(held.axis @ peak.summit.point)  # from the prior's centre
+    near, offset = 0.0, float(held.axis @ surface.maximum.point)  # from the prior's centre
     while held.root(far := near + stride) < target and min(far, offset + far) < _FAR:
         change = abs(held.root(far) ** 2 - held.root(near) ** 2) / 2
         if offset + near > _OUT and stride >= 1 and change < _LEVEL:
@@ -67,9 +67,9 @@ def coefficient_path(peak: Peak, parameter: int, way: int, target: float) -> Pat
 class _Held:
     """The top of the likelihood among the points at each distance along an axis."""
 
-    def __init__(self, peak: Peak, axis: Floats) -> None:
-        summit = peak.summit
-        self.axis, self._summit, self._whole = axis, summit, standardised(peak.likelihood, peak.prior)
+    def __init__(self, surface: LikelihoodSurface, axis: Floats) -> None:
+        summit = surface.maximum
+        self.axis, self._summit, self._whole = axis, summit, surface.objective
         self._free = null_space(axis[None])
         information = np.where(is_flat(summit.information), _LEAST_INFORMATION, summit.information)
         hessian = summit.directions * information @ summit.directions.T
@@ -121,19 +121,19 @@ class _Held:
         return (point, height) if summit is None else (summit.point, summit.value)
 
 
-def result_path(peak: Peak, result: Result, way: int, target: float) -> Path:
+def result_path(surface: LikelihoodSurface, result: Result, way: int, target: float) -> Path:
     """The least (−1) or greatest (1) result among the coefficients whose root is at most `target`.
 
     That is the end of its profile interval. The search widens in stages, in units of standard errors.
     """
-    summit, whole = peak.summit, standardised(peak.likelihood, peak.prior)
+    summit, whole = surface.maximum, surface.objective
     axes = summit.directions / np.sqrt(summit.information) @ summit.directions.T
     reach = np.maximum(_FAR / np.linalg.norm(axes, axis=0), 2 * target)
 
     def value_and_slope(point: Floats) -> tuple[float, Floats]:
         steps = _NUDGE * np.eye(len(point))
         points = np.vstack([point, point + steps, point - steps])
-        values = way * result(peak.prior.coefficients(summit.point + points @ axes))
+        values = way * result(surface.coefficients(summit.point + points @ axes))
         return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _NUDGE)
 
     def fall(point: Floats) -> tuple[float, Floats]:

@@ -7,7 +7,6 @@ gradients for each coefficient, so both stages start from a cheap estimate of it
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -15,9 +14,6 @@ from scipy.optimize import minimize
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import ModelError
-from msestimate.models.multistate.design.phase_order import Ordering
-from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.priors.default_prior import Prior
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
 
@@ -47,14 +43,6 @@ class Maximum:
 def is_flat(information: Floats) -> Flags:
     # Differencing leaves an error in proportion to the largest eigenvalue.
     return np.asarray(information < min(max(1e-8 * information.max(), _FLAT), 1.0))
-
-
-def standardised(likelihood: Likelihood, prior: Prior, added: Floats | None = None) -> Objective:
-    def objective(point: Floats) -> tuple[float, Floats]:
-        value, gradient = likelihood.value_and_gradient(prior.coefficients(point), added)
-        return value, gradient @ prior.scale
-
-    return objective
 
 
 def climb(
@@ -89,18 +77,6 @@ def scaled_climb(objective: Objective, start: Floats, information: Floats, *, pe
         return value - penalty * float(point @ point) / 2, (gradient - penalty * point) @ axes
 
     return np.asarray(start + axes @ climb(scaled, np.zeros(len(start)), penalty=0.0, level=_NEAR_THE_TOP))
-
-
-def starting_points(prior: Prior, orderings: Sequence[Ordering]) -> list[Floats]:
-    """The prior's centre. Phases have several maxima, so they add short, long, safe and risky first ones."""
-    starts = [np.zeros(prior.scale.shape[1])]
-    for ordering, tilt, pace in product(orderings, (-1.5, 1.0), (-1.0, 1.5)):
-        slope = np.linspace(1, -1, len(ordering.levels))
-        change = tilt * slope @ ordering.levels[:, :-1].sum(axis=1) + pace * ordering.levels[:, -1].sum(
-            axis=0
-        )
-        starts.append(np.linalg.lstsq(prior.scale, change)[0])
-    return starts
 
 
 def best_climb(objective: Objective, starts: Sequence[Floats], *, penalty: float) -> Floats:

@@ -3,9 +3,9 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,21 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, choices
 from msestimate.core.estimate import Estimate
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.fit.base import Fit, _reading
-from msestimate.inference.fit.covariate_profiles import Table, is_table
+from msestimate.inference.fit.base import clock_reading
+from msestimate.inference.fit.covariate_profiles import Table, has_states
+from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.fit.protocols import Rates
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of
+from msestimate.inference.intervals.bootstrap_record import Resamples
+from msestimate.inference.intervals.likelihood_surface import check_own_data
+from msestimate.inference.summary import summarised
 from msestimate.markov.phase_type.coxian import remaining_years, walk
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
-from msestimate.models.aging.model import AgingData, PhaseTypeAging
-from msestimate.models.aging.mortality_data import read_mortality
+from msestimate.models.aging.mortality_data import AgingData, read_mortality
 from msestimate.models.aging.record import AgingRecord
+from msestimate.models.aging.refits import AgingRefits
+from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.formula.variables import Variable, profile
-from msestimate.models.multistate.prediction.rates import Rates
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Ages: TypeAlias = float | Sequence[float]
 Covariates: TypeAlias = Mapping[str, Any] | None
@@ -43,47 +46,31 @@ _SHOWN_AGES = (0, 20, 40, 65, 80)
 _SHOWN_GROUPS = 6
 
 
-class AgingFit(Fit):
+class AgingFit(ParametricFit):
     """From `PhaseTypeAging.fit`, `.sample` or `.given`.
 
     With groups, every method takes the group as ``covariates={"cohort": 1911}``, or ``groups="new"`` for
     one that was not seen.
     """
 
-    model: PhaseTypeAging  # type: ignore[assignment]
+    model: AgingSpecification
+    _record: AgingRecord
 
-    def __init__(self, model: PhaseTypeAging, record: AgingRecord, parameters: Floats, best: Floats) -> None:
-        """`parameters` are by column, group (then a new group) and name. `best` is the optimum, by group."""
-        self.model, self._record, self._parameters, self._best = model, record, parameters, best
-        self.method = record.method  # type: ignore[misc]
-        self.loglik, self.converged, self.seed = record.loglik, record.converged, record.seed
-        self.notes, self.warnings, self.family = (
-            (*record.notes, *record.caveats),
-            record.warnings,
-            record.family,
-        )
+    def __init__(
+        self, model: AgingSpecification, record: AgingRecord, parameters: Floats, best: Floats
+    ) -> None:
+        """`parameters` are by column, group (then a new group) and name. `best` is the MLE or mode, by group."""
+        super().__init__(model, record)
+        self._parameters, self._best = parameters, best
+        self.method, self.notes = record.method, (*record.notes, *record.caveats)
 
     @property
-    def aic(self) -> float:
-        """It is NaN for a hierarchical model, whose pooled parameters are no whole number."""
-        return math.nan if self.model.group else 2 * (self._record.estimated - self.loglik)
+    def _estimated(self) -> float:
+        return math.nan if self.model.group else self._record.estimated
 
     @property
     def observed(self) -> dict[str, tuple[float, float]]:
         return {} if self._record.ages is None else {"age": self._record.ages}
-
-    @property
-    def deviance(self) -> float:
-        """Poisson's deviance of the exposures, whatever the family."""
-        return float(self.dispersion()["deviance"].sum())
-
-    def dispersion(self) -> pd.DataFrame:
-        """By any group: cells, degrees of freedom, Poisson's deviance and Pearson's dispersion."""
-        if not self._record.cells:
-            raise ModelError(
-                "Deviance and dispersion are those of a fit to Exposures, and this fit had none."
-            )
-        return pd.DataFrame.from_dict(self._record.cells, orient="index").rename_axis("transition")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter, under the name that `given` takes.
@@ -92,7 +79,9 @@ class AgingFit(Fit):
         factor of two or more. Its interval then rests on the prior, or after `fit` is too narrow, and
         `trades_with` names the parameters that can make up for it. The curve does not share that doubt.
         """
-        return self._summarised(self.model.parameters, self._parameters[:, 0], level)
+        return self._with_status(
+            summarised(self._parameters[:, 0], self._ensemble, self.model.parameters, level)
+        )
 
     def score(self, data: AgingData, *, size: float | None = None) -> float:  # type: ignore[override]
         """The log-likelihood of any data, at the parameters of `loglik`. A life table needs `size`."""
@@ -128,7 +117,7 @@ class AgingFit(Fit):
         """The force of mortality f(x)/S(x) at these exact ages, as the transition "alive -> dead"."""
         _refuse_holds({"age": hold_age_from, "time": hold_time_from})
         _refuse_duration(duration)
-        _reading("time", time)
+        clock_reading("time", time)
         if age is None:
             raise ModelError("Mortality depends on age, so give one, as in age=65. Or see `state_rates`.")
         ages = _ages(age)
@@ -139,7 +128,7 @@ class AgingFit(Fit):
         self, ages: Ages, *, from_age: float = 0, covariates: Covariates = None, groups: Groups = None
     ) -> Estimate:
         """The chance S(x)/S(from_age) of living to each age x."""
-        ages_, start = _ages(ages), _ages(_reading("age", from_age))
+        ages_, start = _ages(ages), _ages(clock_reading("age", from_age))
         if ages_.min() < start:
             raise ModelError(f"Survival from age {start:g} cannot be to the earlier age {ages_.min():g}.")
         logs = _walked(self._bidiagonal(covariates, groups), np.append(start, ages_))[0]
@@ -172,12 +161,12 @@ class AgingFit(Fit):
 
         The future depends on the state alone. Beside a state, an age only sets the clock.
         """
-        stated = state is not None or _has_states(start.get("covariates"))
+        stated = state is not None or has_states(start.get("covariates"))
         return super().life(state=state if stated else ALIVE, **start)
 
     def lives(self, profiles: Table, *, state: Any = None, **shared: Any) -> Lives:
         """A life for each row, as `Fit.lives`. A row needs an age or a state."""
-        stated = state is not None or _has_states(profiles)
+        stated = state is not None or has_states(profiles)
         return super().lives(profiles, state=state if stated else ALIVE, **shared)
 
     def _life(
@@ -193,7 +182,7 @@ class AgingFit(Fit):
         _refuse_holds(holds)
         _refuse_duration(duration)
         onward, death = self._bidiagonal(covariates, groups)
-        years = None if age is None else _reading("age", age)
+        years = None if age is None else clock_reading("age", age)
         if not (isinstance(state, str) and state == ALIVE):
             start = starting_mix(self.model._graph, state)
         elif years is None:
@@ -211,7 +200,7 @@ class AgingFit(Fit):
             at,
             notes=self._said(groups, *(() if years is None else (years, math.inf))),
             age=years,
-            time=_reading("time", time),
+            time=clock_reading("time", time),
             covariates=() if covariates is None else tuple((str(k), v) for k, v in covariates.items()),
         )
         return Life._of([RiskClass(intensities, start)])
@@ -279,51 +268,51 @@ class AgingFit(Fit):
         shaped = values.reshape(len(values), *map(len, coords.values()))
         return Estimate(shaped, self._ensemble, name=name, coords=coords, notes=notes)
 
-    def _summarised(self, labels: Sequence[str], values: Floats, level: float) -> pd.DataFrame:
-        table = Estimate(values, self._ensemble, name="parameters", coords={"parameter": labels}).summary(
-            level
+    def _with_status(self, table: pd.DataFrame) -> pd.DataFrame:
+        usual = ["ok" if self._record.data else "held"]
+        found = [self._record.verdicts.get(label, usual) for label in table.index]
+        return table.assign(
+            status=[one[0] for one in found], trades_with=[", ".join(one[1:]) for one in found]
         )
-        verdicts = [
-            self._record.verdicts.get(label, ["ok" if self._record.data else "held"]) for label in labels
-        ]
-        return table.assign(status=[v[0] for v in verdicts], trades_with=[", ".join(v[1:]) for v in verdicts])
 
-    def _groups(self) -> "dict[str, xr.Dataset]":
-        """What ArviZ should find in a saved file."""
-        return {}
+    def _surface(self, data: AgingData) -> NoReturn:
+        raise ModelError(
+            "An aging model's parameters make up for one another, so their profiles are flat. Use "
+            "`bootstrap` or `sample`."
+        )
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+    def _refitter(self, data: AgingData) -> AgingRefits:
+        check_own_data(self.loglik, self.score(data))
+        return AgingRefits.of(self.model, self.family, data)
+
+    def _with_refits(
+        self, refits: AgingRefits, points: Floats, resamples: Resamples, warnings: list[str]
+    ) -> "AgingFit":
+        parameters = np.concatenate([self._best[None], refits.search.coordinates.parameters(points)[:, None]])
+        notes = (*self._record.notes, *resamples.notes())
+        record = replace(self._record, notes=notes, warnings=(*self.warnings, *warnings))
+        return AgingFit(self.model, record, parameters, self._best)
+
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
         names = list(self.model.parameters)
         description = {"model": self.model._arguments(), "parameters": names, "record": asdict(self._record)}
-        return description, {"parameters": self._parameters, "best": self._best}
+        return {"aging": description}, {"arrays": dataset_of(parameters=self._parameters, best=self._best)}
 
     def __repr__(self) -> str:
         record, certain = self._record, self._ensemble.certain
-        lines = [repr(self.model)]
-        if record.data is not None:
-            title = "Posterior" if self.method == "bayes" else "Maximum likelihood"
-            lines.append(
-                f"{title} on {record.data.describe()}: {'converged' if self.converged else 'NOT CONVERGED'}"
-            )
-        figures = {
-            "-2 log L": -2 * self.loglik,
-            "AIC": self.aic,
-            "deviance": self.deviance if record.cells else math.nan,
-        }
-        lines += filter(None, [", ".join(f"{k} = {v:.3f}" for k, v in figures.items() if not math.isnan(v))])
+        title = "Posterior" if self.method == "bayes" else "Maximum likelihood"
+        lines = [
+            repr(self.model),
+            *self._heading(title, deviance=self.deviance if record.cells else math.nan),
+        ]
         for level in record.levels[:_SHOWN_GROUPS]:
             whose = f" of {self.model.group} {level}" if level else ""
             lines += [f"The curve{whose}{'' if certain else ', with 95% intervals'}:", self._curve(level)]
         table = self.summary().drop(columns=["sd", "lower", "upper"] if certain else ["sd"])
         if record.data is None:
             table = table[["estimate"]]
-        lines += [
-            "Parameters:",
-            table.to_string(float_format="{:.5g}".format, na_rep="", index_names=False, max_rows=60),
-        ]
-        return "\n".join(
-            [*lines, *(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
-        )
+        text = table.to_string(float_format="{:.5g}".format, na_rep="", index_names=False, max_rows=60)
+        return self._with_remarks(*lines, "Parameters:", text)
 
     def _curve(self, level: str) -> str:
         first, last = self._record.ages or (0, math.inf)
@@ -352,12 +341,6 @@ def _walked(rates: tuple[Floats, Floats], ages: Floats, *, mixes: bool = False) 
     return [part[:, position] for part in walk(*rates, distinct, mixes)]
 
 
-def _has_states(table: Any) -> bool:
-    if not is_table(table):
-        return False
-    return "state" in table if isinstance(table, pd.DataFrame) else any("state" in row for row in table)
-
-
 def _refuse_duration(duration: object) -> None:
     if duration is not None:
         raise ModelError("An aging model's rates depend on the state alone. Leave `duration` out.")
@@ -369,3 +352,6 @@ def _refuse_holds(holds: Mapping[str, object]) -> None:
             raise ModelError(
                 f"An aging model's rates depend on the state alone. Leave `hold_{clock}_from` out."
             )
+
+
+_has_states = has_states  # TEMPORARY

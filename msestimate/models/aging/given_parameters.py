@@ -7,15 +7,15 @@ import numpy as np
 from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.models.aging.fit import AgingFit
-from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.aging.parameters import SWEDEN_1911, SWEDEN_1911_CAVEAT, LinLiu
 from msestimate.models.aging.record import AgingRecord
+from msestimate.models.aging.specification import AgingSpecification
 
 _PUBLISHED = "sweden-1911"
 _FASTEST = 1e4  # a year. The work of following a chain grows with its fastest rate.
 
 
-def given(model: PhaseTypeAging, parameters: object) -> AgingFit:
+def given(model: AgingSpecification, parameters: object) -> AgingFit:
     law, caveats = model._law, []
     if model.group:
         raise ModelError("Given parameters are those of one population. Make the model without `group`.")

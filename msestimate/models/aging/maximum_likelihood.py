@@ -15,16 +15,15 @@ from scipy.optimize import minimize_scalar
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
-from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.models.aging.fisher_scoring import Local, Search, Top, ascend
-from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.aging.problem import Task, pearson
 from msestimate.models.aging.record import AgingRecord
+from msestimate.models.aging.specification import AgingSpecification
 
+MOST_DRAWS = 100_000
 _DRAWS = 1000
 _FAINT = 1e-3  # of the prior's pull: enough to pick one point of a ridge, too little to show in the deviance
 _ANCHOR = 0.25  # of the prior's pull, so anchors scatter twice as widely as the prior
@@ -36,8 +35,9 @@ _NOT_CONVERGED = (
 
 
 def maximise(
-    model: PhaseTypeAging, data: object, *, seed: object, draws: object, family: object, size: object
-) -> AgingFit:
+    model: AgingSpecification, data: object, *, seed: object, draws: object, family: object, size: object
+) -> tuple[AgingSpecification, AgingRecord, Floats, Floats]:
+    """The arguments of an `AgingFit`."""
     if model.group:
         raise ModelError(
             f"`group` makes the model hierarchical, which `fit` cannot estimate. Use `sample`, or fit each "
@@ -45,7 +45,7 @@ def maximise(
         )
     chosen_seed, count = (
         whole_number(seed, "seed", 0, 0, LARGEST_SEED),
-        whole_number(draws, "draws", _DRAWS, 2, 100_000),
+        whole_number(draws, "draws", _DRAWS, 2, MOST_DRAWS),
     )
     task = Task.of(model, data, size)
     family = task.family(family, "fit")
@@ -58,7 +58,7 @@ def maximise(
             points += _draws(search, top.point, count, np.random.default_rng(chosen_seed))
         used = int(search.free.sum())
         start = AgingRecord(
-            "mle",
+            method="mle",
             estimated=used + (family == NEGATIVE_BINOMIAL),
             converged=top.converged,
             seed=chosen_seed,
@@ -69,7 +69,7 @@ def maximise(
         )
         record = task.record([search], top.point[None], [used], start)
     parameters = search.coordinates.parameters(np.array(points))[:, None]
-    return made_from(AgingFit(task.model, record, parameters, parameters[0]), data, draws=draws, size=size)
+    return task.model, record, parameters, parameters[0]
 
 
 def find_top(task: Task, family: str) -> tuple[Search, Top]:

@@ -1,24 +1,25 @@
 """From exposures, lifetimes, panels and life tables to each group's deaths."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+import pandas as pd
 from scipy.special import exprel
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run
 from msestimate.core.errors import DataError, ModelError, counted, quoted
 from msestimate.models.aging.likelihood.deaths import AgeCells, Deaths, Spells
 from msestimate.models.multistate.likelihood.source_data import members_of
-from msestimate.models.published.table_fit import TableFit
 from msestimate.observations import digests
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import NO_CLOSING_ROWS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import SNAPSHOT
 from msestimate.observations.provenance import Provenance
-from msestimate.observations.published.age_tables import positive
+from msestimate.observations.published.age_tables import Bands, positive
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes
@@ -26,6 +27,18 @@ from msestimate.observations.tables.lifetimes import Lifetimes
 _RADIX = 100_000.0  # weights a table's ages when no size is stated
 _OLDEST = 200.0
 _NO_CELLS, _NO_SPELLS = AgeCells.joined([]), Spells.joined([])
+
+
+@runtime_checkable
+class LifeTable(Protocol):
+    """Rates that are constant within age bands, as `life_table` gives them."""
+
+    def _banded_rates(self) -> tuple[Bands | None, pd.DataFrame]:
+        """The bands, or None if there is one rate for all ages, and the rates by band and transition."""
+
+
+Source: TypeAlias = Exposures | Lifetimes | Panel | LifeTable
+AgingData: TypeAlias = Source | Sequence[Source]
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ def read_mortality(data: object, group: str | None, size: object) -> Mortality:
     sources = sources_of(data)
     if not sources:
         raise DataError("The list of data is empty. Give at least one source.")
-    tables = any(isinstance(source, TableFit) for source in sources)
+    tables = any(isinstance(source, LifeTable) for source in sources)
     if size is not None and not tables:
         raise ModelError(
             "`size` is the number of people behind a life table, and there is none. Leave it out."
@@ -111,7 +124,7 @@ def _read(source: object, people: float) -> _Source:
         return _Source(Deaths(_NO_CELLS, spells), source._row, round(source._weight.sum()), source.notes)
     if isinstance(source, Panel):
         return _from_panel(source)
-    if isinstance(source, TableFit):
+    if isinstance(source, LifeTable):
         return _from_table(source, people)
     raise DataError(
         f"An aging model is fitted to Exposures, Lifetimes, a Panel, a life_table or a list of them, not to "
@@ -177,14 +190,14 @@ def _from_panel(panel: Panel) -> _Source:
     return _Source(Deaths(_NO_CELLS, spells), earlier.row, subjects, panel.notes + notes, warnings)
 
 
-def _from_table(table: TableFit, people: float) -> _Source:
+def _from_table(table: LifeTable, people: float) -> _Source:
     """The deaths and years of a cohort that starts at the table's first age. Its closing rule is no data."""
-    _one_transition(table.model.transitions)
-    bands = table._steps.bands
+    bands, rates = table._banded_rates()
+    _one_transition(rates.columns)
     if bands is None:
         raise DataError("The table has one rate for all ages, so it says nothing of aging.")
     closed = np.isfinite(bands.widths)
-    start, width, rate = bands.starts[closed], bands.widths[closed], table.table().to_numpy()[closed, 0]
+    start, width, rate = bands.starts[closed], bands.widths[closed], rates.to_numpy()[closed, 0]
     alive = people * np.exp(-np.r_[0, np.cumsum(rate * width)][:-1])
     years = alive * width * exprel(-rate * width)
     notes = () if closed.all() else ("Left out the table's open last band.",)
@@ -204,7 +217,7 @@ def _complete(source: Any, rows: Any, lacking: Flags, name: str) -> tuple[Flags,
 
 
 def _members(source: Any, read: _Source) -> Ints:
-    if isinstance(source, TableFit):
+    if isinstance(source, LifeTable):
         return np.arange(len(read.deaths.cells.start))
     return (
         members_of(source, read.rows)
@@ -220,7 +233,7 @@ def _some(deaths: Deaths, rows: Flags) -> Deaths:
 
 def _split(source: Any, read: _Source, group: str) -> tuple[dict[str, Flags], tuple[str, ...]]:
     """Each group's cells or spells."""
-    if isinstance(source, TableFit):
+    if isinstance(source, LifeTable):
         raise DataError(f"A life table has no column {group!r}. Give deaths and exposures, or drop `group`.")
     column: Covariate = source._levels(group)
     codes = column.values[read.rows if isinstance(source, Panel) else _members(source, read)]
@@ -232,7 +245,7 @@ def _split(source: Any, read: _Source, group: str) -> tuple[dict[str, Flags], tu
 def _identified(account: Provenance, source: Any, read: _Source, kept: Flags) -> Provenance:
     """With the digests that a multi-state model of the same rows would have."""
     account, cells = replace(account, units=account.subjects + account.cells), read.deaths.cells
-    if isinstance(source, TableFit):
+    if isinstance(source, LifeTable):
         return replace(account, observations=digests.of_figures(cells.start, cells.deaths, cells.exposure))
     if not isinstance(source, Panel):
         return replace(account, observations=digests.of_cells(source, np.isin(source._row, read.rows[kept])))

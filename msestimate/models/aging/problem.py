@@ -14,9 +14,9 @@ from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.models.aging.fisher_scoring import Search
 from msestimate.models.aging.identifiability import misfit, verdicts
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
-from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.aging.mortality_data import Mortality, read_mortality
 from msestimate.models.aging.record import AgingRecord, label_of
+from msestimate.models.aging.specification import AgingSpecification
 
 TRANSITION = "alive -> dead"
 _END_OF_CHILDHOOD = 10.0
@@ -26,13 +26,13 @@ _FEWEST_AGES = 5
 
 @dataclass(frozen=True)
 class Task:
-    model: PhaseTypeAging  # with its number of developmental states settled
+    model: AgingSpecification  # with its number of developmental states settled
     data: Mortality
     searches: list[Search]  # by group
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: PhaseTypeAging, given: object, size: object) -> "Task":
+    def of(cls, model: AgingSpecification, given: object, size: object) -> "Task":
         data, notes = read_mortality(given, model.group, size), []
         if model.group and len(data.groups) < 2:
             raise DataError(f"Column {model.group!r} has only one group, so there is nothing to pool.")
@@ -44,7 +44,7 @@ class Task:
             )
         if model._developmental is None and model._law.developmental and data.ages[0] >= _END_OF_CHILDHOOD:
             arguments: dict[str, Any] = model._arguments() | {"developmental": 0}
-            model = PhaseTypeAging(**arguments)
+            model = type(model)(**arguments)
             notes.append(f"The data start at age {data.ages[0]:g}, so the model has no developmental states.")
         coordinates = model._coordinates
         held = coordinates.holding(model._fixed)

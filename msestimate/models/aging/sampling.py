@@ -1,6 +1,5 @@
 """Sampling the posterior of an aging model."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
-from msestimate.inference.bayes import convergence, convergence_statistics
+from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import Settings
@@ -18,12 +17,11 @@ from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.models.aging.fisher_scoring import Search
 from msestimate.models.aging.likelihood.coordinates import overshoot
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.model import PhaseTypeAging
-from msestimate.models.aging.posterior import AgingPosterior, Run, labelled
+from msestimate.models.aging.posterior import AgingPosterior
 from msestimate.models.aging.posterior_density import AgingDensity
 from msestimate.models.aging.problem import Task, pearson
-from msestimate.models.aging.record import AgingRecord
-from msestimate.models.multistate.bayes import sampling
+from msestimate.models.aging.record import AgingRecord, label_of
+from msestimate.models.aging.specification import AgingSpecification
 
 # The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.
 _THINNING = {"lin-liu": 3, "reduced": 1}
@@ -32,7 +30,7 @@ _MOST_TRIES = 1000
 
 
 def sample(
-    model: PhaseTypeAging,
+    model: AgingSpecification,
     data: object,
     family: object,
     size: object,
@@ -51,26 +49,25 @@ def sample(
         searches, starts = _starts(task, family == NEGATIVE_BINOMIAL)
         _, spreads, excess = model._sampled_axes()
         density = AgingDensity(searches, starts, spreads, excess if family == NEGATIVE_BINOMIAL else None)
-        notes = _notes(task)
-        while True:
-            points, run = _run(task, density, settings, progress)
-            faults = run.faults()
-            if not (faults and settings.automatic):
-                break
-            settings = replace(settings.more_careful(), target_accept=_CAREFUL_ACCEPT)
-            notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
-            if progress:
-                print(notes[-1], file=sys.stderr)
-        dispersion = float(np.median(run.others[..., -1])) if family == NEGATIVE_BINOMIAL else 1.0
+        points = np.empty(0)
+
+        def run(settings: Settings) -> Trace:
+            nonlocal points
+            points, trace = _run(task, density, settings, progress)
+            return trace
+
+        trace, retried = sample_until_converged(run, settings, progress, careful_accept=_CAREFUL_ACCEPT)
+        notes = [*_notes(task), *retried]
+        dispersion = float(np.median(trace.draws[..., -1])) if family == NEGATIVE_BINOMIAL else 1.0
         if family == NEGATIVE_BINOMIAL:
             notes.append(f"Deaths are negative binomial, with a variance of {dispersion:.3g} times the mean.")
         start = AgingRecord(
-            "bayes",
+            method="bayes",
             estimated=int(task.searches[0].free.sum()) + (family == NEGATIVE_BINOMIAL),
-            converged=not faults,
+            converged=not trace.faults,
             seed=settings.seed,
             notes=tuple(notes),
-            warnings=(convergence.warning(faults, settings, run.divergences),) if faults else (),
+            warnings=tuple(trace.warnings),
             family=family,
             dispersion=dispersion,
         )
@@ -79,7 +76,7 @@ def sample(
             searches, mode, [start.estimated - (family == NEGATIVE_BINOMIAL)] * len(mode), start
         )
     coordinates = searches[0].coordinates
-    fit = AgingPosterior(model, record, coordinates.parameters(points), coordinates.parameters(mode), run)
+    fit = AgingPosterior(model, record, coordinates.parameters(points), coordinates.parameters(mode), trace)
     return made_from(fit, data, size=size, **effort)
 
 
@@ -106,10 +103,10 @@ def _notes(task: Task) -> list[str]:
     ]
 
 
-def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Run]:
-    """Points by draw and group, with a new group last if there are groups, and the run's account."""
+def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Trace]:
+    """Points by draw and group, with a new group last if there are groups, and the trace."""
     model, every = task.model, _THINNING[task.model.kind]
-    vectors, statistics = sampling.nuts(density, replace(settings, draws=settings.draws * every), progress)
+    vectors, statistics = nuts(density, replace(settings, draws=settings.draws * every), progress)
     kept = vectors[:, every - 1 :: every].reshape(-1, vectors.shape[-1])
     points, centres, hyper = map(np.array, zip(*map(density.unpack, kept), strict=True))
     free, spreads, _ = model._sampled_axes()
@@ -119,18 +116,15 @@ def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) 
     shape = settings.chains, settings.draws, -1
     more = np.array(list(others.values())).T.reshape(*shape[:2], len(others))
     parameters = model._coordinates.parameters(points).reshape(shape)
-    labels = [*labelled(model, list(task.data.groups)), *others]
-    run = Run(
-        labels,
-        more,
-        _thinned(statistics, every),
-        _diagnostics(np.concatenate([parameters, more], -1)),
-        settings,
+    labels = [*(label_of(name, level) for level in task.data.groups for name in model.parameters), *others]
+    draws = np.concatenate([parameters, more], axis=-1)
+    trace = Trace.diagnosed(
+        labels, draws, _thinned(statistics, every), settings, held=np.ptp(draws, axis=(0, 1)) == 0
     )
     if spreads:
         new = _new_group(model, points, centres, hyper[:, : len(spreads)], settings.seed)
         points = np.concatenate([points, new[:, None]], axis=1)
-    return points, run
+    return points, trace
 
 
 def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:
@@ -142,19 +136,9 @@ def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:
     return kept
 
 
-def _diagnostics(draws: Floats) -> dict[str, Floats]:
-    """NaN for a parameter that is held."""
-    moving = np.ptp(draws, axis=(0, 1)) > 0
-    found = convergence_statistics.diagnostics(
-        draws[..., moving] / np.abs(draws[..., moving]).max(axis=(0, 1))
-    )
-    table = {name: np.full(len(moving), np.nan) for name in found}
-    for name, values in found.items():
-        table[name][moving] = values
-    return table
-
-
-def _new_group(model: PhaseTypeAging, points: Floats, centres: Floats, spreads: Floats, seed: int) -> Floats:
+def _new_group(
+    model: AgingSpecification, points: Floats, centres: Floats, spreads: Floats, seed: int
+) -> Floats:
     """In each draw, a group from the population. It takes the window of a known group, chosen at random."""
     rng, coordinates = np.random.default_rng(seed), model._coordinates
     new = points[np.arange(len(points)), rng.integers(points.shape[1], size=len(points))]

@@ -11,13 +11,14 @@ import pandas as pd
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import ModelError
+from msestimate.core.errors import ModelError, quoted
 from msestimate.core.estimate import tail_of
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.protocols import Clocks, Rates
+from msestimate.inference.fit.saving import Datasets, Description
 from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.rates import Clocks, Rates
 from msestimate.models.published.scoring import score_given
 from msestimate.observations.sources import Data
 
@@ -39,6 +40,8 @@ class KnownFit(Fit):
     """Given rates. There were no data, so `loglik` and `aic` are NaN; `score` takes any."""
 
     method = "known"
+    model: MultiState
+    _ensemble = Ensemble("known", 1, certain=True)
 
     def __init__(self, rates: Mapping[str, Rate]) -> None:
         self.model = MultiState(list(rates))
@@ -73,6 +76,14 @@ class KnownFit(Fit):
             )
         return _GivenRates(self)
 
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        if functions := [name for name, rate in self._given.items() if callable(rate)]:
+            raise ModelError(
+                f"A saved fit holds no code, but the rate of {quoted(functions)} is a function. Keep the "
+                "script that calls `known` instead."
+            )
+        return {"rates": self._given}, {}
+
     def __repr__(self) -> str:
         shown = {
             name: "a function of age" if callable(rate) else f"{rate:g}" for name, rate in self._given.items()
@@ -81,9 +92,8 @@ class KnownFit(Fit):
 
 
 class _GivenRates:
-    ensemble = Ensemble("known", 1, certain=True)
-
     def __init__(self, fit: KnownFit) -> None:
+        self.ensemble = fit._ensemble
         self._given, self._graph = fit._given, fit.model._structure.graph
         self.clocks: tuple[str, ...] = ("age",) if any(map(callable, fit._given.values())) else ()
 

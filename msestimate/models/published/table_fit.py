@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -14,12 +15,14 @@ from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, counted, warn
-from msestimate.core.estimate import Estimate, readable
+from msestimate.core.estimate import readable
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.protocols import Clocks, Rates
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of
+from msestimate.inference.summary import summarised
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import HOLD_AGE
 from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.rates import Clocks, Rates
 from msestimate.models.published.scoring import score_given
 from msestimate.models.published.table_closure import Closure
 from msestimate.observations.published.age_tables import Bands
@@ -43,6 +46,8 @@ class Account:
 class PublishedFit(Fit):
     """Rates from published figures. There were no data, so `loglik` and `aic` are NaN; `score` takes any."""
 
+    model: MultiState
+
     def __init__(self, model: MultiState, account: Account) -> None:
         self.model, self._account = model, account
         self.loglik, self.converged, self.seed = math.nan, account.converged, account.seed
@@ -52,14 +57,18 @@ class PublishedFit(Fit):
     def aic(self) -> float:
         return math.nan
 
+    @abstractmethod
+    def _figures(self) -> tuple[Description, dict[str, Floats]]:
+        """What its `_restored` takes."""
+
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        description, arrays = self._figures()
+        return {"published": description}, {"arrays": dataset_of(**arrays)}
+
     def _announced(self) -> Self:
         for warning in self.warnings:
             warn(warning)
         return self
-
-    def _shown(self, *lines: str) -> str:
-        remarks = [*(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
-        return "\n".join([*lines, *remarks])
 
 
 def ensemble_of(values: Floats, columns: int) -> Ensemble:
@@ -67,11 +76,6 @@ def ensemble_of(values: Floats, columns: int) -> Ensemble:
     if columns == 1:
         return Ensemble("known", 1, certain=True)
     return Ensemble(hashlib.sha256(values.tobytes()).hexdigest(), columns - 1, has_optimum=True)
-
-
-def summarised(values: Floats, ensemble: Ensemble, labels: Sequence[str], level: float) -> pd.DataFrame:
-    """The usual summary of values by column and parameter."""
-    return Estimate(values, ensemble, name="parameters", coords={"parameter": list(labels)}).summary(level)
 
 
 @dataclass(frozen=True)
@@ -151,6 +155,9 @@ class TableFit(PublishedFit):
         bands = self._steps.bands
         return pd.Index(["all"] if bands is None else bands.starts, name="age")
 
+    def _banded_rates(self) -> tuple[Bands | None, pd.DataFrame]:
+        return self._steps.bands, self.table()
+
     def _refuse_earlier(self, ages: Floats, error: type[ValueError], remedy: str) -> None:
         first = self._steps.starts[0]
         if self._steps.bands is not None and len(ages) and ages.min() < first - 1e-9:
@@ -164,7 +171,7 @@ class TableFit(PublishedFit):
             )
         return _StepRates(self)
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+    def _figures(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         steps = self._steps
         description = {"transitions": list(self.model.transitions), "account": asdict(self._account)}
         arrays = {"starts": steps.starts, "rates": steps.rates, "limit": np.array([steps.limit])}
@@ -181,7 +188,9 @@ class TableFit(PublishedFit):
         shown = table.rename(index=lambda age: f"{age:g}").to_string(
             float_format=readable, max_rows=12, min_rows=8, max_cols=6
         )
-        return self._shown(f"{self._account.title}: rates a year in {counted(len(table), 'age band')}", shown)
+        return self._with_remarks(
+            f"{self._account.title}: rates a year in {counted(len(table), 'age band')}", shown
+        )
 
 
 class _StepRates:

@@ -13,7 +13,7 @@ from msestimate.core.estimate import readable
 from msestimate.core.state_graph import Graph, closure
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.markov.embedding.generator import EXACT, Embedding, embed, generators, nearest
-from msestimate.models.multistate.model import graph_of
+from msestimate.models.multistate.specification import graph_of
 from msestimate.models.published.matrix_uncertainty import SampleSize, resample
 from msestimate.models.published.table_closure import Closing, close
 from msestimate.models.published.table_fit import Account, Steps, TableFit, coverage
@@ -234,8 +234,8 @@ class MatrixFit(TableFit):
         matrices = self._published.matrices[:, order][:, :, order]
         return Matrices(tuple(states[i] for i in order), matrices, self._steps.bands)
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
-        (description, arrays), published = super()._stored(), self._published
+    def _figures(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        (description, arrays), published = super()._figures(), self._published
         description |= {"interval": published.interval, "printed_order": list(published.printed_order)}
         return description, arrays | {"matrices": published.matrices, "errors": published.errors}
 
@@ -251,7 +251,7 @@ class MatrixFit(TableFit):
         years, bands = self._published.interval, self._steps.bands
         span = counted(int(years), "year") if years.is_integer() else f"{years:.4g} years"
         first = None if bands is None else float(bands.edges[0])
-        return self._shown(
+        return self._with_remarks(
             f"{self._account.title} over {span}, between {quoted(self.model.states)}",
             "Rates a year:" if bands is None else f"Rates a year at ages {bands.name(0)}:",
             self.generator(first).to_string(float_format=readable, index_names=False),

@@ -11,7 +11,6 @@ from scipy.linalg import expm, logm
 from scipy.optimize import minimize
 
 import msestimate as ms
-from msestimate.models.published.stored_kinds import STORED_KINDS
 
 import esquivel
 
@@ -200,7 +199,7 @@ def test_bad_calibrations_are_refused(source, arguments, message):
 def test_a_saved_fit_gives_the_same_results_and_pairs_with_the_original(make, tmp_path):
     fit = make()
     assert type(fit) in STORED_KINDS
-    json.dumps(fit._stored()[0], allow_nan=False)
+    json.dumps(fit._contents(records=False)[0], allow_nan=False)
     fit.save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")
     before, after = (one.life(state=fit.model.states[0], age=61).expectancy() for one in (fit, loaded))

@@ -6,9 +6,10 @@ import xarray as xr
 from msestimate.core import progress as bars
 from msestimate.inference.bayes import convergence
 from msestimate.inference.bayes.pareto_smoothing import Weights
+from msestimate.inference.bayes.sampler import Trace
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.laplace import Laplace
-from msestimate.models.multistate.bayes.posterior import Chains, Posterior
+from msestimate.models.multistate.bayes.posterior import Posterior, every_label
 from msestimate.models.multistate.bayes.posterior_density import Density
 
 
@@ -22,17 +23,17 @@ class ApproximatePosterior(Posterior):
     @property
     def pareto_k(self) -> float:
         """How heavy the tail of the importance weights is. Above 0.7, uneven ones cannot be relied on."""
-        return float(self._chains.statistics.attrs["pareto_k"])
+        return float(self._trace.statistics.attrs["pareto_k"])
 
     @property
     def effective_draws(self) -> float:
         """The number of draws from the exact posterior that the weighted ones are worth."""
-        return float(self._chains.statistics.attrs["effective_draws"])
+        return float(self._trace.statistics.attrs["effective_draws"])
 
 
 def approximate(
     density: Density, laplace: Laplace, settings: Settings, progress: bool
-) -> tuple[Chains, list[str], list[str]]:
+) -> tuple[Trace, list[str], list[str]]:
     """The draws, their notes, and a warning if the weights show them to be poor."""
     rng, count = np.random.default_rng(settings.seed), settings.draws
     points, proposed = laplace.propose(count, rng)
@@ -44,7 +45,6 @@ def approximate(
     weights = Weights.smoothed(heights - proposed)
     k, size, usable = weights.pareto_k, weights.effective_size, weights.usable
     points = points[weights.resample(rng)] if usable else laplace.draw(count, rng)
-    coefficients, spreads = np.split(density.draws(points[None]), [density.likelihood.size], axis=-1)
     statistics = xr.Dataset(attrs={"pareto_k": k, "effective_draws": size})
     shape = "nearly even" if weights.even else f"Pareto k {k:.2f}, limit {weights.largest_k:.2f}"
     figures = f"{shape}; {int(size):,} effective draws of {count:,}"
@@ -64,4 +64,5 @@ def approximate(
             f"The approximate posterior has only {int(size)} effective draws (need {needed}), so its "
             f"intervals cannot be trusted. Sample again with draws={enough}, or with method='nuts'."
         )
-    return Chains(coefficients, spreads, statistics, {}, settings), notes, warnings
+    labels = every_label(density.likelihood.design, density.hierarchy)
+    return Trace(labels, density.draws(points[None]), statistics, settings), notes, warnings

@@ -1,100 +1,83 @@
 """A posterior, as draws from NUTS."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from functools import cached_property
+from itertools import compress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtri
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, tail_of
-from msestimate.inference.bayes import arviz_versions, convergence
+from msestimate.inference.bayes import arviz_versions
+from msestimate.inference.bayes.sampler import Trace
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.settings import Settings
+from msestimate.inference.fit.posterior import SampledFit
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of
+from msestimate.inference.record import Record
 from msestimate.models.formula.group_terms import grouping_name
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.random_effects import LEFT_OUT
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Fitted, Record
+from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.group_rates import GroupDraws
 from msestimate.models.multistate.prediction.rates import Draws
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SpreadPrior
+from msestimate.models.multistate.specification import Specification
 
 
-@dataclass(frozen=True)
-class Chains:
-    """One run of the sampler. Arrays are by chain and draw."""
-
-    coefficients: Floats  # the design's parameters, then the groups' effects
-    spreads: Floats  # and correlations
-    statistics: xr.Dataset
-    diagnostics: Mapping[str, Floats]  # in the order of `every_label`
-    settings: Settings
-
-    @property
-    def divergences(self) -> int:
-        return int(self.statistics["diverging"].sum()) if "diverging" in self.statistics else 0
-
-    def faults(self, labels: Sequence[str]) -> list[str]:
-        return convergence.faults(labels, self.diagnostics, self.divergences)
+def hierarchy_of(design: Design, record: Record) -> Hierarchy:
+    return Hierarchy(design, list(record.cells) if record.family == NEGATIVE_BINOMIAL else ())
 
 
 def every_label(design: Design, hierarchy: Hierarchy) -> list[str]:
     return [*design.labels, *design.groups.effect_labels(), *hierarchy.labels]
 
 
-class Posterior(Fitted):
-    """`converged` means R-hat at most 1.01, bulk and tail ESS at least 400, and no divergences."""
+class Posterior(Fitted, SampledFit):
+    """`converged` means R-hat at most 1.01, bulk and tail ESS at least 400, and no divergences.
+
+    `idata.posterior` has `coefficient` by `parameter`, and `rate` by `transition` for those whose rate is
+    constant. A hierarchical model adds the random effects: their standard deviations as `spread` by `term`,
+    `correlation` by `pair`, and `effect` by `group`.
+    """
 
     method = "bayes"
     _title = "Posterior"
 
     def __init__(
         self,
-        model: MultiState,
+        model: Specification,
         design: Design,
         record: Record,
-        chains: Chains,
+        trace: Trace,
         prior: Prior | None,
         spread_prior: SpreadPrior,
     ) -> None:
         """Draws from a user's own model have no `prior`."""
         super().__init__(model, design, record)
-        self._chains, self._prior, self._spread_prior = chains, prior, spread_prior
-        self._hierarchy = Hierarchy(design, list(record.cells) if record.family == NEGATIVE_BINOMIAL else ())
-
-    @cached_property
-    def idata(self) -> Any:
-        """ArviZ's container, in the units of the data.
-
-        It has `coefficient` by `parameter`, and `rate` by `transition` for those whose rate is constant. A
-        hierarchical model adds `spread` by `term`, `correlation` by `pair` and `effect` by `group`. While
-        the fit holds its data, the group `log_likelihood` has `pointwise`, worked out when first read.
-        """
-        from msestimate.inference.comparison.pointwise import log_likelihood_group
-
-        return arviz_versions.container(self._groups() | log_likelihood_group(self))
+        self._trace, self._prior, self._spread_prior = trace, prior, spread_prior
+        # By chain and draw: the coefficients and the random effects, and then their sds and correlations.
+        size = len(design.parameters) + design.groups.size
+        self._coefficients, self._hyperparameters = np.split(trace.draws, [size], axis=-1)
+        self._chains: Any = SimpleNamespace(
+            coefficients=self._coefficients, spreads=self._hyperparameters, settings=trace.settings
+        )  # TEMPORARY
+        self._hierarchy = hierarchy_of(design, record)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each coefficient, spread and correlation: its median, sd, interval, R-hat and ESS.
+        """A row for each coefficient and hyperparameter: its median, sd, interval, R-hat and ESS.
 
-        The groups' own effects are in `group_effects`, and a smooth's bends show in `rates`.
+        The random effects themselves are in `group_effects`, and a smooth's shape shows in `rates`.
         """
-        chains, fixed = self._chains, np.flatnonzero(~self._design.penalised)
-        shown = np.append(fixed, chains.coefficients.shape[-1] + np.arange(chains.spreads.shape[-1]))
-        draws = np.concatenate([chains.coefficients[..., fixed], chains.spreads], axis=-1).reshape(
-            -1, len(shown)
-        )
-        median, lower, upper = np.quantile(draws, [0.5, tail_of(level), 1 - tail_of(level)], axis=0)
-        columns = {"estimate": median, "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-        columns |= {name: values[shown] for name, values in chains.diagnostics.items()}
-        return pd.DataFrame(columns, index=self._index(self._hierarchy.labels))
+        shown = np.arange(len(self._trace.labels)) >= self._coefficients.shape[-1]
+        shown[np.flatnonzero(~self._design.penalised)] = True
+        return self._trace.summary(level, shown)
 
     def prior_summary(self, level: float = 0.95) -> pd.DataFrame:
         """The prior of each coefficient and spread on its own: its mean (`estimate`), sd and interval."""
@@ -106,7 +89,9 @@ class Posterior(Fitted):
         positive = *spreads.moments(), spreads.quantile(tail), spreads.quantile(1 - tail)
         return pd.DataFrame(
             np.hstack([normal, positive]).T,
-            index=self._index(self._hierarchy.spread_labels),
+            index=pd.Index(
+                [*compress(self._design.labels, fixed), *self._hierarchy.spread_labels], name="parameter"
+            ),
             columns=["estimate", "sd", "lower", "upper"],
         )
 
@@ -133,72 +118,68 @@ class Posterior(Fitted):
 
     @property
     def _centre(self) -> Floats:
-        return np.asarray(self._chains.coefficients.mean(axis=(0, 1)))
+        return np.asarray(self._coefficients.mean(axis=(0, 1)))
 
     @cached_property
     def _draws(self) -> Draws:
         n = len(self._design.parameters)
-        return Draws(self._chains.coefficients[..., :n].reshape(-1, n))
+        return Draws(self._coefficients[..., :n].reshape(-1, n))
 
     @cached_property
     def _group_draws(self) -> GroupDraws:
-        chains, n = self._chains, len(self._design.groups.components)
+        n = len(self._design.groups.components)
         draws = self._draws.ensemble.draws
-        effects = chains.coefficients[..., len(self._design.parameters) :].reshape(
+        effects = self._coefficients[..., len(self._design.parameters) :].reshape(
             draws, self._design.groups.size
         )
-        covariance = self._hierarchy.covariance(chains.spreads.reshape(draws, -1))
-        return GroupDraws(effects, covariance[:, :n, :n], self._record.seed)
+        covariance = self._hierarchy.covariance(self._hyperparameters.reshape(draws, -1))
+        return GroupDraws(effects, covariance[:, :n, :n], self._trace.settings.seed)
 
     def _without_subjects(self) -> "Posterior":
         """The same without the subjects' names and frailties, which are individual records."""
-        design, chains, columns = self._design, self._chains, set(self._record.data.subject_columns)
+        design, trace, columns = self._design, self._trace, set(self._data.subject_columns)
         private: dict[str, list[str]] = {
             grouping_name(g): [] for g in design.structure.groupings if columns.intersection(g)
         }
         if not private:
             return self
-        state, size = design.state(), chains.coefficients.shape[-1]
-        kept = np.ones(size + chains.spreads.shape[-1], dtype=bool)
+        state, kept = design.state(), np.ones(len(trace.labels), dtype=bool)
         for component, own in zip(design.groups.components, design.groups.slices, strict=True):
             kept[len(design.parameters) :][own] = component.grouping not in private
-        diagnostics = {name: values[kept] for name, values in chains.diagnostics.items()}
-        trimmed = replace(chains, coefficients=chains.coefficients[..., kept[:size]], diagnostics=diagnostics)
         design = Design.restore(design.structure, state | {"groups": state["groups"] | private})
+        trimmed = replace(
+            trace,
+            labels=every_label(design, self._hierarchy),
+            draws=trace.draws[..., kept],
+            diagnostics={name: values[kept] for name, values in trace.diagnostics.items()},
+        )
         return type(self)(self.model, design, self._record, trimmed, self._prior, self._spread_prior)
 
-    def _index(self, more: Sequence[str]) -> pd.Index:
-        fixed = [parameter.label for parameter in self._design.parameters if parameter.smooth is None]
-        return pd.Index([*fixed, *more], name="parameter")
-
-    def _groups(self) -> dict[str, xr.Dataset]:
-        """Copies, so that nothing a user does to `idata` can change a result."""
-        chains, design, hierarchy = self._chains, self._design, self._hierarchy
-        coefficients, effects = np.split(chains.coefficients, [len(design.parameters)], axis=-1)
-        spreads, correlations = np.split(chains.spreads, [hierarchy.n_spreads], axis=-1)
-        structure = design.structure
+    def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
+        design, hierarchy, structure = self._design, self._hierarchy, self._design.structure
+        coefficients, effects = np.split(self._coefficients, [len(design.parameters)], axis=-1)
+        sds, correlations = np.split(self._hyperparameters, [hierarchy.n_spreads], axis=-1)
         constant = [
             t for t, terms in structure.terms.items() if terms == ((),) and not structure.group_terms[t]
         ]
         own = [next(i for i, p in enumerate(design.parameters) if t in p.transitions) for t in constant]
-        variables = {
+        return {
             "coefficient": ("parameter", design.labels, coefficients),
             "rate": ("transition", constant, np.exp(coefficients[..., own])),
-            "spread": ("term", hierarchy.spread_labels, spreads),
+            "spread": ("term", hierarchy.spread_labels, sds),
             "correlation": ("pair", hierarchy.labels[hierarchy.n_spreads :], correlations),
             "effect": ("group", design.groups.effect_labels(), effects),
         }
-        counts = {"chain": np.arange(coefficients.shape[0]), "draw": np.arange(coefficients.shape[1])}
-        posterior = xr.Dataset(coords=counts)
-        for name, (dim, labels, values) in variables.items():
-            if labels:
-                posterior[name] = xr.DataArray(
-                    values.copy(), dims=("chain", "draw", dim), coords={dim: labels}
-                )
-        return {
-            "posterior": posterior,
-            "sample_stats": chains.statistics.copy(deep=True).assign_coords(counts),
+
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        if not records and (trimmed := self._without_subjects()) is not self:
+            return trimmed._stored(records=True)
+        groups = self._arviz_groups() | {
+            "normal_prior": dataset_of(**(asdict(self._prior) if self._prior else {})),
+            "spread_prior": dataset_of(**asdict(self._spread_prior)),
+            "diagnostics": dataset_of(**self._trace.diagnostics),
         }
+        return super()._stored(records)[0] | {"settings": asdict(self._trace.settings)}, groups
 
 
 class PriorPredictive(Posterior):
@@ -211,4 +192,4 @@ class PriorPredictive(Posterior):
     @cached_property
     def idata(self) -> Any:
         """ArviZ's container, with the variables of a posterior in its group `prior`."""
-        return arviz_versions.container({"prior": self._groups()["posterior"]})
+        return arviz_versions.container({"prior": self._arviz_groups()["posterior"]})

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.mle.optimiser import Objective, best_climb, climb, starting_points
+from msestimate.inference.mle.optimiser import Objective, best_climb, climb
 from msestimate.models.multistate.bayes.quadratic_expansion import Layout, Quadratic, expand_at
 from msestimate.models.multistate.bayes.reparameterisation import Frame
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
+from msestimate.models.multistate.mle.objective import starting_points
 from msestimate.models.multistate.priors.joint_prior import JointPrior
 
 _MOST_ROUNDS = 8

@@ -6,22 +6,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msestimate.inference.bayes.sampler import Trace
 from msestimate.inference.dispersion import POISSON
+from msestimate.inference.record import Record
 from msestimate.inference.settings import Settings
-from msestimate.models.multistate.bayes.posterior import Chains, PriorPredictive
+from msestimate.models.multistate.bayes.posterior import PriorPredictive, every_label
 from msestimate.models.multistate.bayes.sampling import prepare
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Record
 from msestimate.models.multistate.priors.prior_table import draw_prior, prior_table
+from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
 
 
-def tabulate_priors(model: MultiState, data: Data, family: str) -> pd.DataFrame:
+def tabulate_priors(model: Specification, data: Data, family: str) -> pd.DataFrame:
     likelihood, beliefs, _ = prepare(model, data, family)
     return prior_table(likelihood.design, beliefs)
 
 
-def sample_prior(model: MultiState, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:
+def sample_prior(model: Specification, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:
     settings = Settings.of(seed, draws, None, 1, None)
     likelihood, beliefs, _ = prepare(model, data, POISSON)
     settings.check_size(likelihood.size)
@@ -29,7 +30,12 @@ def sample_prior(model: MultiState, data: Data, seed: int | None, draws: int | N
     coefficients, spreads = draw_prior(
         beliefs, likelihood.size, settings.draws, np.random.default_rng(settings.seed)
     )
-    chains = Chains(coefficients[None], spreads[None], xr.Dataset(), {}, settings)
+    trace = Trace(
+        every_label(design, beliefs.hierarchy),
+        np.hstack([coefficients, spreads])[None],
+        xr.Dataset(),
+        settings,
+    )
     notes = (*PriorPredictive._remarks, *design.groups.notes())
     record = Record(math.nan, True, settings.seed, notes, (), provenance)
-    return PriorPredictive(model, design, record, chains, beliefs.normal, beliefs.spreads)
+    return PriorPredictive(model, design, record, trace, beliefs.normal, beliefs.spreads)

@@ -7,11 +7,12 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.inference.bayes import arviz_versions, convergence, convergence_statistics
+from msestimate.inference.bayes import arviz_versions
+from msestimate.inference.bayes.sampler import Trace
 from msestimate.inference.dispersion import POISSON
-from msestimate.inference.mle.optimiser import climb, standardised
+from msestimate.inference.mle.optimiser import climb
 from msestimate.inference.settings import Settings
-from msestimate.models.multistate.bayes.posterior import Chains, Posterior
+from msestimate.models.multistate.bayes.posterior import Posterior
 from msestimate.models.multistate.bayes.sampling import (
     STEPS_TOO_LONG,
     recorded,
@@ -19,9 +20,10 @@ from msestimate.models.multistate.bayes.sampling import (
     refuse_surveys,
 )
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.priors.default_prior import default_prior
 from msestimate.models.multistate.priors.random_effect_priors import SpreadPrior
+from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
 
 _RECORDED = "coefficient"
@@ -34,7 +36,7 @@ class PyMCLikelihood:
     ``~ 0 + C(region) + C(district)``, since your priors can tell them apart.
     """
 
-    def __init__(self, model: MultiState, data: Data) -> None:
+    def __init__(self, model: Specification, data: Data) -> None:
         if model._structure.pooled_terms or model._statements:
             raise ModelError(
                 "Your model gives all the priors, so this one can have no `priors`, group term or s(...). "
@@ -92,16 +94,14 @@ class PyMCLikelihood:
         statistics = xr.Dataset()
         if hasattr(idata, "sample_stats") and "diverging" in idata.sample_stats.data_vars:
             statistics["diverging"] = ("chain", "draw"), idata.sample_stats["diverging"].to_numpy()
-        run = Chains(
-            values, values[..., :0], statistics, convergence_statistics.diagnostics(values), settings
-        )
-        faults = run.faults(self.parameters)
-        warnings = [convergence.warning(faults, settings, run.divergences)] if faults else []
+        trace = Trace.diagnosed(self.parameters, values, statistics, settings)
         finer, stepping = refined_at_draws(self._likelihood, values)
         stepping = stepping or ([] if finer is self._likelihood else [STEPS_TOO_LONG])
         notes = ["The draws come from the user's own PyMC model, with its priors."]
-        record = recorded(finer, run, 0, POISSON, not faults, notes, [*warnings, *stepping])
-        return Posterior(self._model, finer.design, record, run, None, SpreadPrior(np.zeros(0), np.zeros(0)))
+        record = recorded(finer, trace, POISSON, not trace.faults, notes, [*trace.warnings, *stepping])
+        return Posterior(
+            self._model, finer.design, record, trace, None, SpreadPrior(np.zeros(0), np.zeros(0))
+        )
 
     def __repr__(self) -> str:
         heading = f"Likelihood of {self._likelihood.evidence.provenance.describe()}, with the coefficients"

@@ -1,33 +1,30 @@
 """Sampling the posterior of a multi-state model."""
 
 import sys
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, quoted, warn
-from msestimate.inference import dispersion
-from msestimate.inference.bayes import arviz_versions, convergence, convergence_statistics
+from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, overdispersion_warnings
+from msestimate.inference.record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LAPLACE, NUTS, Settings
 from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.multistate import dispersion
 from msestimate.models.multistate.bayes.approximate_posterior import ApproximatePosterior, approximate
 from msestimate.models.multistate.bayes.laplace import Laplace
-from msestimate.models.multistate.bayes.posterior import Chains, Posterior, every_label
+from msestimate.models.multistate.bayes.posterior import Posterior, every_label
 from msestimate.models.multistate.bayes.posterior_density import Density
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.sandwich import is_surveyed
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Record
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.models.multistate.priors.joint_prior import JointPrior, joint_prior_of
+from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
-
-if TYPE_CHECKING:
-    from msestimate.inference.bayes.nuts import Target
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02
@@ -40,18 +37,18 @@ STEPS_TOO_LONG = (
 
 
 class _Outcome(NamedTuple):
-    run: Chains
+    trace: Trace
     notes: list[str]
     failures: list[str]  # the warnings that deny convergence
     stepping_warnings: list[str]
 
 
-def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
+def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
     """The likelihood, the prior and the family's name, if the model can be sampled on these data."""
     likelihood = Likelihood.of(model._structure, data)
     refuse_surveys(likelihood)
     family = dispersion.read_family(family, likelihood, "sample")
-    kinds = likelihood.kinds if family == dispersion.NEGATIVE_BINOMIAL else ()
+    kinds = likelihood.kinds if family == NEGATIVE_BINOMIAL else ()
     return likelihood, joint_prior_of(likelihood, model._statements, kinds), family
 
 
@@ -64,7 +61,7 @@ def refuse_surveys(likelihood: Likelihood) -> None:
 
 
 def sample(
-    model: MultiState, data: Data, method: str, family: str, progress: bool, **effort: int | float | None
+    model: Specification, data: Data, method: str, family: str, progress: bool, **effort: int | float | None
 ) -> Posterior:
     settings = Settings.for_method(method, **effort)
     draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
@@ -74,40 +71,40 @@ def sample(
         if method == NUTS:
             settings = settings.suited_to(likelihood.size, beliefs.plain, effort)
         settings.check_size(likelihood.size)
-        run, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
+        trace, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
+        coefficients, hyperparameters = np.split(trace.draws, [likelihood.size], axis=-1)
         n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
         if hierarchy.kinds:
-            cell_spreads = run.spreads[..., n_blocks : hierarchy.n_spreads]
+            cell_spreads = hyperparameters[..., n_blocks : hierarchy.n_spreads]
             likelihood = likelihood.dispersed(alpha=(cell_spreads**2).mean(axis=(0, 1)))
         warnings = [
             *failures,
             *stepping_warnings,
-            *_prior_warnings(design, beliefs.default, run.coefficients),
+            *_prior_warnings(design, beliefs.default, coefficients),
         ]
-        record = recorded(likelihood, run, settings.seed, family, not failures, notes, warnings)
-    fit = kind(model, design, record, run, beliefs.normal, beliefs.spreads)
+        record = recorded(likelihood, trace, family, not failures, notes, warnings)
+    fit = kind(model, design, record, trace, beliefs.normal, beliefs.spreads)
     return made_from(fit, data, method=method, **effort)
 
 
 def recorded(
-    likelihood: Likelihood, run: Chains, seed: int, family: str, converged: bool, notes: list[str],
-    warnings: list[str],
-) -> Record:  # fmt: skip
+    likelihood: Likelihood, trace: Trace, family: str, converged: bool, notes: list[str], warnings: list[str]
+) -> Record:
     """The record of a run, at its mean. Its warnings are issued."""
     design, provenance = likelihood.design, likelihood.evidence.provenance
-    draws, table = run.coefficients.reshape(-1, likelihood.size), {}
+    draws, table = trace.draws[..., : likelihood.size].reshape(-1, likelihood.size), {}
     mean = draws.mean(axis=0)
     if likelihood.tallies is not None:
         used = dispersion.parameters_used(likelihood)
         if design.structure.pooled_terms:
             used = dispersion.effective_parameters(likelihood, draws[:: max(1, len(draws) // 200)])
         table = dispersion.dispersion_table(likelihood, mean, used)
-    found = (*provenance.warnings, *warnings, *dispersion.overdispersion_warnings(table, "sample"))
+    found = (*provenance.warnings, *warnings, *overdispersion_warnings(table, "sample"))
     for warning in found:
         warn(warning)
     every_note = (*provenance.notes, *design.groups.notes(), *notes)
     loglik = likelihood.refined(mean)[0].value(mean)
-    return Record(loglik, converged, seed, every_note, found, provenance, family, table)
+    return Record(loglik, converged, trace.settings.seed, every_note, found, provenance, family, table)
 
 
 def _stepped(likelihood: Likelihood, beliefs: JointPrior) -> Density:
@@ -132,39 +129,25 @@ def _approximate(density: Density, settings: Settings, progress: bool) -> _Outco
 
 
 def _sample(density: Density, settings: Settings, progress: bool) -> _Outcome:
-    """A run is repeated if its steps or the default effort fall short."""
-    likelihood = density.likelihood
-    labels = every_label(likelihood.design, density.hierarchy)
-    notes: list[str] = []
-    may_refine = True
-    while True:
-        points, statistics = nuts(density.on(likelihood), settings, progress)
-        draws = density.draws(points)
-        coefficients, spreads = np.split(draws, [likelihood.size], axis=-1)
-        run = Chains(coefficients, spreads, statistics, convergence_statistics.diagnostics(draws), settings)
-        finer, warnings = refined_at_draws(likelihood, coefficients)
-        faults = run.faults(labels)
-        if faults and settings.automatic:
-            settings = settings.more_careful()
-            notes.append(f"A first run fell short ({'; '.join(faults)}), so a longer one took its place.")
-        elif finer is not likelihood and may_refine:
-            notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
-        else:
-            failures = [convergence.warning(faults, settings, run.divergences)] if faults else []
-            return _Outcome(
-                run, notes, failures, warnings or ([] if finer is likelihood else [STEPS_TOO_LONG])
-            )
-        likelihood, may_refine = finer, finer is likelihood and may_refine
+    """Each run takes the steps that suit the draws of the one before. One run may be repeated just for that."""
+    labels = every_label(density.likelihood.design, density.hierarchy)
+    used, suited, warnings = density.likelihood, density.likelihood, list[str]()
+
+    def run(settings: Settings) -> Trace:
+        nonlocal used, suited, warnings
+        points, statistics = nuts(density.on(used := suited), settings, progress)
+        trace = Trace.diagnosed(labels, density.draws(points), statistics, settings)
+        suited, warnings = refined_at_draws(used, trace.draws[..., : used.size])
+        return trace
+
+    trace, notes = sample_until_converged(run, settings, progress)
+    if suited is not used and used is density.likelihood:
+        notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
         if progress:
             print(notes[-1], file=sys.stderr)
-
-
-def nuts(target: "Target", settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:
-    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
-    arviz_versions.load_arviz()
-    from msestimate.inference.bayes.nuts import run_nuts
-
-    return run_nuts(target, settings, progress=progress)
+        trace, more = sample_until_converged(run, trace.settings, progress)
+        notes += more
+    return _Outcome(trace, notes, trace.warnings, warnings or ([] if suited is used else [STEPS_TOO_LONG]))
 
 
 def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from msestimate.core.arrays import Floats
-from msestimate.models.multistate.mle.identifiability import DROP, PULL_SHARES, Flatness
+from msestimate.inference.mle.normal_draws import normal_deviations, sobol_points
+from msestimate.models.multistate.mle.flat_directions import DROP, PULL_SHARES
+from msestimate.models.multistate.prediction.identifiability import Flatness
 
 DEFAULT_DRAWS = 4096
 ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the optimum, on the log scale
@@ -37,9 +38,9 @@ class AsymptoticNormal:
     def sample(self) -> tuple[Floats, Floats]:
         """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part."""
         n = len(self.optimum)
-        uniform = _even_points(self.draws, n + len(self.bounds), self.seed)
+        uniform = sobol_points(self.draws, n + len(self.bounds), self.seed)
         pulled, stand_ins = zero_rate_draws(uniform[:, n:], self.bounds, self.pulls)
-        deviations = self._with_constants(_balanced(ndtri(uniform[:, :n]), self.root) @ self.root.T)
+        deviations = self._with_constants(normal_deviations(uniform[:, :n], self.root))
         return self.optimum + (deviations + pulled), stand_ins
 
     def _with_constants(self, deviations: Floats) -> Floats:
@@ -68,27 +69,3 @@ def zero_rate_draws(uniform: Floats, bounds: Floats, pulls: Mapping[int, Floats]
     shares = np.maximum(-np.log(uniform) - math.log(2), 0) / DROP
     pulled = (make_interp_spline(PULL_SHARES, pull, k=1)(shares[:, part]) for part, pull in pulls.items())
     return sum(pulled), shares * bounds
-
-
-def _even_points(n: int, dimensions: int, seed: int) -> Floats:
-    """Scrambled Sobol points inside the unit cube. Their quantiles err far less than random ones."""
-    from scipy.stats import qmc  # slow to load, and a fit that is only summarised needs no draws
-
-    points = qmc.Sobol(dimensions, bits=30, rng=seed).random_base2(math.ceil(math.log2(n)))
-    return np.asarray(points[:n] + 2.0**-31)
-
-
-def _balanced(normal: Floats, root: Floats) -> Floats:
-    """Nudge standard normal points so that each coefficient has nearly exact quantiles, and exact moments."""
-    n = len(normal)
-    if n < 10 * normal.shape[1]:
-        return normal
-    quantiles, lengths = ndtri((np.arange(n) + 0.5) / n), np.linalg.norm(root, axis=1)
-    for _ in range(3):
-        for axis in root[lengths > 0] / lengths[lengths > 0, None]:
-            along = normal @ axis
-            normal = normal + np.outer(quantiles[along.argsort().argsort()] - along, axis)
-        centred = normal - normal.mean(axis=0)
-        variances, axes = np.linalg.eigh(centred.T @ centred / (n - 1))
-        normal = centred @ (axes / np.sqrt(variances)) @ axes.T
-    return normal

@@ -1,6 +1,7 @@
 """A maximum-likelihood fit."""
 
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +13,23 @@ from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, warn
 from msestimate.core.estimate import Estimate, tail_of
+from msestimate.inference.fit.protocols import Rates
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of
+from msestimate.inference.intervals.bootstrap_record import Resamples
+from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface
+from msestimate.inference.record import Record
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal
-from msestimate.models.multistate.mle.identifiability_warnings import BOUNDARY, OK, UNBOUNDED, statuses
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Fitted, Record
-from msestimate.models.multistate.prediction.rates import Draws, FittedRates, Rates
+from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal, zero_rate_draws
+from msestimate.models.multistate.mle.normal_approximation import after_bootstrap
+from msestimate.models.multistate.mle.objective import likelihood_at
+from msestimate.models.multistate.mle.refits import Refits
+from msestimate.models.multistate.mle.sandwich import is_surveyed
+from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.multistate.prediction.identifiability import BOUNDARY, OK, UNBOUNDED, statuses
+from msestimate.models.multistate.prediction.rates import Draws, FittedRates
+from msestimate.models.multistate.specification import Specification
+from msestimate.observations.sources import Data
 
 
 class LikelihoodFit(Fitted):
@@ -29,7 +40,7 @@ class LikelihoodFit(Fitted):
 
     def __init__(
         self,
-        model: MultiState,
+        model: Specification,
         design: Design,
         record: Record,
         law: AsymptoticNormal,
@@ -129,9 +140,44 @@ class LikelihoodFit(Fitted):
         )
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
-        other = likelihood.evidence.provenance.fingerprint != self._record.data.fingerprint
+        other = likelihood.evidence.provenance.fingerprint != self._data.fingerprint
         if self._law.flatness is not None and other:
             warn(
                 "The fit has rates at zero or coefficients that its data left open, so its score on other "
                 "data depends on where the optimiser stopped. Simplify the model, or use `sample`."
             )
+
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        law, (draws, stand_ins) = self._law, self._sample
+        groups = {
+            "asymptotic": dataset_of(optimum=law.optimum, root=law.root, draws=draws, stand_ins=stand_ins)
+        }
+        if law.flatness:
+            groups["flatness"] = dataset_of(**asdict(law.flatness))
+        return super()._stored(records)[0], groups
+
+    def _surface(self, data: Data) -> LikelihoodSurface:
+        likelihood, surface = likelihood_at(self._design, self._record, self._centre, data)
+        if is_surveyed(likelihood):
+            raise ModelError("Survey weights give no likelihood to profile. Use `bootstrap`.")
+        return surface
+
+    def _with_draws(self, coefficients: Floats) -> "LikelihoodFit":
+        """The estimate stays, so that a reserve is charged the same premium at all coefficients."""
+        sample = coefficients, np.zeros((len(coefficients), 0))
+        return LikelihoodFit(self.model, self._design, self._record, self._law, sample)
+
+    def _refitter(self, data: Data) -> Refits:
+        return Refits.of(self._design, self._record, self._law, data)
+
+    def _with_refits(
+        self, refits: Refits, points: Floats, resamples: Resamples, warnings: list[str]
+    ) -> "LikelihoodFit":
+        uniform = np.random.default_rng(resamples.seed).random((len(points), len(self._law.bounds)))
+        deviations, stand_ins = zero_rate_draws(uniform, self._law.bounds, refits.pulls)
+        law = replace(self._law, draws=len(points))
+        notes, kept = after_bootstrap(self.notes, self.warnings)
+        record = replace(self._record, notes=(*notes, *resamples.notes()), warnings=(*kept, *warnings))
+        return LikelihoodFit(
+            self.model, self._design, record, law, (points + deviations, stand_ins), self._glms
+        )

@@ -7,47 +7,47 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.core.limits import check_limit
-from msestimate.inference import dispersion
-from msestimate.inference.mle.optimiser import (
-    Maximum,
-    Objective,
-    best_climb,
-    newton,
-    scaled_climb,
-    standardised,
-    starting_points,
-)
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI, overdispersion_warnings
+from msestimate.inference.mle.optimiser import Maximum, best_climb, newton, scaled_climb
+from msestimate.inference.record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
-from msestimate.models.multistate.design.phase_order import Ordering, orderings
+from msestimate.models.multistate import dispersion
+from msestimate.models.multistate.design.phase_order import Ordering
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
-from msestimate.models.multistate.mle import identifiability_warnings
 from msestimate.models.multistate.mle.asymptotic_normal import DEFAULT_DRAWS, AsymptoticNormal
+from msestimate.models.multistate.mle.flat_directions import examine
 from msestimate.models.multistate.mle.glm import fit_glms
-from msestimate.models.multistate.mle.identifiability import Flatness, examine
 from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
 from msestimate.models.multistate.mle.normal_approximation import poor_warnings
+from msestimate.models.multistate.mle.objective import (
+    orderings_of,
+    standardised,
+    starting_points,
+    with_phases_in_order,
+)
 from msestimate.models.multistate.mle.sandwich import is_surveyed, sandwich_root
-from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Record
+from msestimate.models.multistate.prediction import identifiability
+from msestimate.models.multistate.prediction.identifiability import Flatness
 from msestimate.models.multistate.priors.default_prior import Prior, average_log_parts, default_prior
+from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
 
+MOST_DRAWS = 1_000_000
 _GUIDING_PENALTY = 0.25
-_AS_GOOD = 1e-4
 _MOST_REFITS = 50
 _NOTES = {
-    dispersion.QUASI: "Variances are Poisson's times each transition's dispersion, where that is above 1. "
+    QUASI: "Variances are Poisson's times each transition's dispersion, where that is above 1. "
     "The log-likelihood and AIC are Poisson's.",
-    dispersion.NEGATIVE_BINOMIAL: "Events are negative binomial, with variance μ + αμ². See `dispersion()`.",
+    NEGATIVE_BINOMIAL: "Events are negative binomial, with variance μ + αμ². See `dispersion()`.",
     "survey": "Standard errors are sandwich errors, for subjects drawn independently. The log-likelihood is "
     "weighted, so neither it nor AIC can compare models.",
 }
 
 
-def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, Prior, str]:
+def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, Prior, str]:
     """The likelihood, its coordinates and the family's name, if the model can be fitted to these data."""
     if model._structure.pooled_terms:
         raise ModelError(
@@ -59,14 +59,14 @@ def prepare(model: MultiState, data: Data, family: str) -> tuple[Likelihood, Pri
 
 
 def maximise(
-    model: MultiState, data: Data, *, seed: int | None, draws: int | None, family: str
+    model: Specification, data: Data, *, seed: int | None, draws: int | None, family: str
 ) -> LikelihoodFit:
     seed = whole_number(seed, "seed", 0, 0, LARGEST_SEED)
-    draws = whole_number(draws, "draws", DEFAULT_DRAWS, 2, 1_000_000)
+    draws = whole_number(draws, "draws", DEFAULT_DRAWS, 2, MOST_DRAWS)
     with one_blas_thread():
         likelihood, prior, family = prepare(model, data, family)
         check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
-        ordered = _orderings(likelihood)
+        ordered = orderings_of(likelihood)
         point = _near_summit(likelihood, prior, starting_points(prior, ordered))
         likelihood, _ = likelihood.refined(prior.coefficients(point))  # here, so that the coarse one is freed
         likelihood, summit, stepping_warnings = _find_summit(likelihood, prior, ordered, point)
@@ -79,7 +79,7 @@ def maximise(
             root = sandwich_root(likelihood, prior, summit.point, root)
         converged, sound = (
             summit.converged and settled,
-            np.array(identifiability_warnings.statuses(design, flatness)) == identifiability_warnings.OK,
+            np.array(identifiability.statuses(design, flatness)) == identifiability.OK,
         )
         optimum, glms = fit_glms(likelihood, prior.coefficients(summit.point), sound & converged)
         loglik, table = summit.value, {}
@@ -90,11 +90,11 @@ def maximise(
     provenance = likelihood.evidence.provenance
     warnings = (
         *provenance.warnings,
-        *([] if converged else [identifiability_warnings.NOT_CONVERGED]),
+        *([] if converged else [identifiability.NOT_CONVERGED]),
         *stepping_warnings,
-        *identifiability_warnings.flatness_warnings(design, flatness),
+        *identifiability.flatness_warnings(design, flatness),
         *poor_warnings(likelihood, prior, summit, flatness, root),
-        *(dispersion.overdispersion_warnings(table, "fit") if family == dispersion.POISSON else []),
+        *(overdispersion_warnings(table, "fit") if family == POISSON else []),
     )
     for warning in warnings:
         warn(warning)
@@ -122,19 +122,13 @@ def _find_summit(
     while True:
         objective = standardised(likelihood, prior)
         summit = newton(objective, point, _rough_information(likelihood, prior, point))
-        summit = _in_order(objective, prior, ordered, summit)
+        summit = with_phases_in_order(objective, prior, ordered, summit)
         if not summit.converged:
             return likelihood, summit, []
         finer, warnings = likelihood.refined(prior.coefficients(summit.point))
         if finer is likelihood:
             return likelihood, summit, warnings
         likelihood, point = finer, summit.point
-
-
-def _orderings(likelihood: Likelihood) -> Sequence[Ordering]:
-    if not likelihood.design.structure.hidden.counts:
-        return ()
-    return orderings(likelihood.design, average_log_parts(likelihood, AtRisk.of(likelihood)))
 
 
 def _near_summit(likelihood: Likelihood, prior: Prior, starts: Sequence[Floats]) -> Floats:
@@ -155,21 +149,11 @@ def _rough_information(likelihood: Likelihood, prior: Prior, point: Floats) -> F
     return product + _GUIDING_PENALTY * np.eye(len(point)) if np.isfinite(product).all() else None
 
 
-def _in_order(objective: Objective, prior: Prior, ordered: Sequence[Ordering], summit: Maximum) -> Maximum:
-    """The summit, or its twin with phases in order, unless covariates make that fit worse."""
-    for ordering in ordered:
-        coefficients = prior.coefficients(summit.point)
-        if not ordering.holds(coefficients):
-            twin = newton(objective, np.linalg.solve(prior.scale, ordering.twin(coefficients) - prior.centre))
-            summit = twin if twin.value > summit.value - _AS_GOOD and twin.converged else summit
-    return summit
-
-
 def _with_family(
     likelihood: Likelihood, prior: Prior, summit: Maximum, family: str
 ) -> tuple[Likelihood, Maximum, bool]:
     """Estimate the dispersion and the coefficients in turn. Also say whether they settled."""
-    if family == dispersion.POISSON:
+    if family == POISSON:
         return likelihood, summit, True
     for _ in range(_MOST_REFITS):
         before, likelihood = (
@@ -190,9 +174,9 @@ def _constants(likelihood: Likelihood, flatness: Flatness | None) -> dict[int, F
     if not design.structure.makeham:
         return {}
     averages = average_log_parts(likelihood, AtRisk.of(likelihood))
-    each = enumerate(zip(design.parameters, identifiability_warnings.statuses(design, flatness), strict=True))
+    each = enumerate(zip(design.parameters, identifiability.statuses(design, flatness), strict=True))
     return {
         i: averages[list(p.parts)].mean(axis=0)
         for i, (p, status) in each
-        if p.is_makeham and status == identifiability_warnings.OK
+        if p.is_makeham and status == identifiability.OK
     }

@@ -4,39 +4,35 @@ What the fit itself left open is held where it was, since its resamples would le
 was zero keeps its one-sided bound.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.intervals.bootstrap_record import Resamples
-from msestimate.inference.intervals.likelihood_surface import Peak, with_dispersion
-from msestimate.inference.mle.optimiser import Maximum, Objective, newton, polish, standardised
+from msestimate.inference.intervals.protocols import Refit
+from msestimate.inference.mle.optimiser import Maximum, Objective, newton, polish
+from msestimate.inference.record import Record
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.design.phase_order import Ordering, orderings
+from msestimate.models.multistate.design.phase_order import Ordering
+from msestimate.models.multistate.dispersion import with_dispersion
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
-from msestimate.models.multistate.mle import normal_approximation
-from msestimate.models.multistate.mle.asymptotic_normal import zero_rate_draws
-from msestimate.models.multistate.mle.identifiability import Flatness, examine
-from msestimate.models.multistate.mle.identifiability_warnings import OK, statuses
-from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
-from msestimate.models.multistate.prediction.fit import Record
-from msestimate.models.multistate.priors.default_prior import Prior, average_log_parts
+from msestimate.models.multistate.mle.asymptotic_normal import AsymptoticNormal
+from msestimate.models.multistate.mle.flat_directions import examine
+from msestimate.models.multistate.mle.objective import (
+    AS_GOOD,
+    likelihood_at,
+    orderings_of,
+    standardised,
+    with_phases_in_order,
+)
+from msestimate.models.multistate.prediction.identifiability import OK, Flatness, statuses
+from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.observations.sources import Data
 
 _SETTLED = 1e-10
-_AS_GOOD = 1e-4
 _ALONG = 0.3  # the cosine between a coefficient and the flat directions
-
-
-@dataclass(frozen=True)
-class Refit:
-    point: Floats
-    fell: tuple[str, ...] = ()  # the coefficients that ran to minus infinity...
-    rose: tuple[str, ...] = ()  # ...to plus infinity...
-    undetermined: tuple[str, ...] = ()  # ...or could be anything
 
 
 @dataclass(frozen=True)
@@ -46,19 +42,19 @@ class Refits:
     frame: Prior  # from the optimum, along the axes that the fit's data determine
     information: Floats  # along each of them
     firm: tuple[str, ...]  # the coefficients whose status is "ok"
-    orderings: tuple[Ordering, ...]
+    orderings: Sequence[Ordering]
     pulls: dict[int, Floats]  # see `flatness.examine`
 
     @classmethod
-    def of(cls, fit: LikelihoodFit, data: Data) -> "Refits":
-        peak, design = Peak.of(fit, data), fit._design
-        summit, likelihood = peak.summit, peak.likelihood
-        frame = Prior(fit._centre, peak.prior.scale @ summit.directions[:, ~summit.flat])
-        each = zip(design.labels, statuses(design, fit._law.flatness), strict=True)
+    def of(cls, design: Design, record: Record, law: AsymptoticNormal, data: Data) -> "Refits":
+        likelihood, surface = likelihood_at(design, record, law.optimum, data)
+        summit, prior = surface.maximum, Prior(surface.centre, surface.scale)
+        frame = Prior(law.optimum, prior.scale @ summit.directions[:, ~summit.flat])
+        each = zip(design.labels, statuses(design, law.flatness), strict=True)
         firm = tuple(label for label, status in each if status == OK)
-        ordered = orderings(design, average_log_parts(likelihood, AtRisk.of(likelihood)))
-        pulls = examine(likelihood, peak.prior, summit)[1] if fit._law.flatness else {}
-        return cls(design, fit._record, frame, summit.information[~summit.flat], firm, ordered, pulls)
+        ordered = orderings_of(likelihood)
+        pulls = examine(likelihood, prior, summit)[1] if law.flatness else {}
+        return cls(design, record, frame, summit.information[~summit.flat], firm, ordered, pulls)
 
     def __call__(self, data: Data, rng: np.random.Generator) -> Refit | None:
         if not len(self.information):
@@ -73,19 +69,8 @@ class Refits:
         flat = summit.directions[:, summit.flat]
         normal = rng.standard_normal(len(self.information)) / np.sqrt(self.information)
         moved = newton(objective, summit.point + flat @ (normal @ flat))
-        point = moved.point if moved.value > summit.value - _AS_GOOD else summit.point
+        point = moved.point if moved.value > summit.value - AS_GOOD else summit.point
         return Refit(self.frame.coefficients(point), *self._left_open(summit))
-
-    def gathered(
-        self, fit: LikelihoodFit, points: Floats, resamples: Resamples, warnings: list[str]
-    ) -> LikelihoodFit:
-        """The fit with these refits for its draws."""
-        uniform = np.random.default_rng(resamples.seed).random((len(points), len(fit._law.bounds)))
-        deviations, stand_ins = zero_rate_draws(uniform, fit._law.bounds, self.pulls)
-        law = replace(fit._law, draws=len(points))
-        notes, kept = normal_approximation.after_bootstrap(fit.notes, fit.warnings)
-        record = replace(fit._record, notes=(*notes, *resamples.notes()), warnings=(*kept, *warnings))
-        return LikelihoodFit(fit.model, self.design, record, law, (points + deviations, stand_ins), fit._glms)
 
     def _climbed(self, likelihood: Likelihood) -> tuple[Objective, Maximum]:
         """The summit, on steps that are short enough there."""
@@ -96,13 +81,9 @@ class Refits:
         if finer is not likelihood:
             objective = standardised(finer, self.frame)
             point = polish(objective, point, self.information, np.eye(n), _SETTLED)[0]
-        summit = newton(objective, point)
-        for ordering in self.orderings:
-            if not ordering.holds(coefficients := self.frame.coefficients(summit.point)):
-                shift = ordering.twin(coefficients) - self.frame.centre
-                twin = newton(objective, np.linalg.lstsq(self.frame.scale, shift)[0])
-                summit = twin if twin.converged and twin.value > summit.value - _AS_GOOD else summit
-        return objective, summit
+        return objective, with_phases_in_order(
+            objective, self.frame, self.orderings, newton(objective, point)
+        )
 
     def _left_open(self, summit: Maximum) -> list[Any]:
         """The coefficients that fell without end, those that rose, and those that could be anything."""

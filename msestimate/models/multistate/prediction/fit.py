@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -12,45 +12,55 @@ import pandas as pd
 
 from msestimate.core.arguments import finite_number
 from msestimate.core.arrays import Floats
+from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.core.estimate import Estimate, readable
-from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
-from msestimate.inference.fit.base import Fit
+from msestimate.core.phases import Phases
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.fit.protocols import Rates
+from msestimate.inference.fit.saving import Datasets, Description
+from msestimate.inference.record import Record
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.model import MultiState
 from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
 from msestimate.models.multistate.prediction.group_rates import GroupDraws, membership
-from msestimate.models.multistate.prediction.rates import NOT_CONVERGED, Draws, FittedRates, Rates
+from msestimate.models.multistate.prediction.rates import NOT_CONVERGED, Draws, FittedRates
 from msestimate.models.multistate.prediction.true_states import true_states
+from msestimate.models.multistate.specification import Specification
 from msestimate.observations.panel.follow_up import NO_CLOSING_ROWS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.provenance import Provenance
 from msestimate.observations.sources import Data
 
 
-@dataclass(frozen=True)
-class Record:
-    """How the fitting went."""
-
-    loglik: float
-    converged: bool
-    seed: int
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    data: Provenance
-    family: str = POISSON
-    cells: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `dispersion_table`
-
-
-class Fitted(Fit):
+class Fitted(ParametricFit):
+    model: Specification
     _title: str
     _remarks: tuple[str, ...] = ()  # what to say beside every result
 
-    def __init__(self, model: MultiState, design: Design, record: Record) -> None:
-        self.model, self._design, self._record = model, design, record
-        self.loglik, self.converged, self.seed = record.loglik, record.converged, record.seed
-        self.notes, self.warnings = record.notes, record.warnings
+    def __init__(self, model: Specification, design: Design, record: Record) -> None:
+        super().__init__(model, record)
+        self._design = design
+
+    @property
+    def _data(self) -> Provenance:
+        assert self._record.data is not None  # only given parameters have none
+        return self._record.data
+
+    @property
+    def _phases(self) -> Phases:
+        return self._design.structure.phases
+
+    @property
+    def _ensemble(self) -> Ensemble:
+        return self._draws.ensemble
+
+    @property
+    def _estimated(self) -> float:
+        if self._design.structure.pooled_terms:
+            return math.nan
+        return len(self._design.parameters) + len(self._record.cells) * (self.family == NEGATIVE_BINOMIAL)
 
     @property
     @abstractmethod
@@ -64,36 +74,6 @@ class Fitted(Fit):
     @property
     def _group_draws(self) -> GroupDraws:
         raise NotImplementedError  # only a fit that can be hierarchical is asked
-
-    @property
-    def aic(self) -> float:
-        """It is NaN for a hierarchical model, whose pooled effects are no whole number of parameters."""
-        if self.model._structure.pooled_terms:
-            return math.nan
-        dispersions = len(self._record.cells) if self.family == NEGATIVE_BINOMIAL else 0
-        return 2 * (len(self._design.parameters) + dispersions - self.loglik)
-
-    @property
-    def family(self) -> str:
-        """The law of the events in any exposures."""
-        return self._record.family
-
-    @property
-    def deviance(self) -> float:
-        """The deviance of the exposures, summed over transitions."""
-        return float(self.dispersion()["deviance"].sum())
-
-    def dispersion(self) -> pd.DataFrame:
-        """For each transition of the exposures: cells, degrees of freedom, deviance, Pearson's dispersion, α.
-
-        The variance of a cell's events is μ + αμ², so α is zero except in the negative binomial family.
-        """
-        if not self._record.cells:
-            raise ModelError(
-                "Deviance and dispersion are those of a fit to Exposures, and this fit had none."
-            )
-        table = pd.DataFrame.from_dict(self._record.cells, orient="index")
-        return table.drop(columns="overdispersed").rename_axis("transition")
 
     def gompertz_makeham(
         self,
@@ -182,19 +162,21 @@ class Fitted(Fit):
         notes = (*self._remarks, *person.notes)
         return [(weight, rates(effects=effects, notes=notes)) for weight, effects in person.shifts]
 
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        description = {
+            "model": self.model._arguments(),
+            "design": self._design.state(),
+            "parameters": self._design.labels,
+            "record": asdict(self._record),
+        }
+        return description, {}
+
     def __repr__(self) -> str:
-        figures = {"-2 log L": -2 * self.loglik, "AIC": self.aic}
-        measures = [f"{name} = {value:.3f}" for name, value in figures.items() if not math.isnan(value)]
-        verdict = "" if self._remarks else ": converged" if self.converged else ": NOT CONVERGED"
-        lines = [
-            f"{self._title} on {self._record.data.describe()}{verdict}",
-            *([", ".join(measures)] if measures else []),
+        return self._with_remarks(
+            *self._heading(self._title, judged=not self._remarks),
             "Coefficients of the log rates, with 95% intervals:",
             self.summary().to_string(float_format=readable, index_names=False),
             *gompertz.lines(self._design, self._draws),
-        ]
-        return "\n".join(
-            [*lines, *(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
         )
 
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -13,31 +13,16 @@ from msestimate.core.arguments import finite_number
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
+from msestimate.inference.fit.protocols import Clocks
 from msestimate.markov.compiler.simd_arrays import exponentiate
 from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.mle.identifiability import Flatness
-from msestimate.models.multistate.mle.identifiability_warnings import OK, statuses
 from msestimate.models.multistate.prediction.group_rates import effect_tables
+from msestimate.models.multistate.prediction.identifiability import OK, Flatness, statuses
 
-Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given
 NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
 _LONGEST_HOLD = 1000.0  # years past the data
-
-
-class Rates(Protocol):
-    @property
-    def clocks(self) -> tuple[str, ...]: ...
-
-    @property
-    def ensemble(self) -> Ensemble: ...
-
-    def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
-        """Rates by reading, transition and column, with their notes."""
-
-    def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
-        """Rates as the clocks run on. `needed` marks the transitions that the life can take."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.markov.embedding.generator import embed
 from msestimate.markov.embedding.product_integral import Course
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.model import MultiState
+from msestimate.models.multistate.model import MultiState, as_multistate
 from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
 from msestimate.models.published.calibration.loss import Problem, Span
 from msestimate.models.published.calibration.rate_families import Family, Formulas, Scheme, design_over
@@ -108,10 +108,10 @@ def _printed(source: MatrixFit | MatrixSource) -> tuple[Matrices, float, Sequenc
 def _model(
     family: object, printed: Matrices, transitions: Sequence[str] | None, usual: Sequence[str] | None
 ) -> MultiState:
-    if isinstance(family, MultiState | Mapping):
+    if (model := as_multistate(family)) is not None:
         if transitions is not None:
             raise ModelError("This `family` lists its own transitions, so leave `transitions` out.")
-        return family if isinstance(family, MultiState) else MultiState(family)
+        return model
     if not isinstance(family, str) or not (family in _FORMULAS or family.lstrip().startswith("~")):
         raise ModelError(
             f"`family` is a name, a formula such as '~ age', or a model, not {family!r}. "

@@ -11,13 +11,15 @@ import pandas as pd
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.estimate import Estimate, readable
+from msestimate.inference.fit.protocols import Clocks, Rates
+from msestimate.inference.summary import summarised
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
-from msestimate.models.multistate.prediction.rates import Clocks, Draws, FittedRates, Rates
+from msestimate.models.multistate.prediction.rates import Draws, FittedRates
 from msestimate.models.published.calibration.rate_families import Calibrated, columns_at
 from msestimate.models.published.scoring import score_given
-from msestimate.models.published.table_fit import Account, PublishedFit, ensemble_of, summarised
+from msestimate.models.published.table_fit import Account, PublishedFit, ensemble_of
 from msestimate.observations.sources import Data
 
 
@@ -82,7 +84,7 @@ class CalibratedFit(PublishedFit):
         draws = Draws(coefficients, has_optimum=len(coefficients) > 1)
         return FittedRates(self._design, draws, covariates, holds, converged=self.converged)
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+    def _figures(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         description = {
             "model": self.model._structure.arguments(),
             "log_linear": self._design.structure.arguments(),
@@ -106,7 +108,7 @@ class CalibratedFit(PublishedFit):
 
     def __repr__(self) -> str:
         table = self.summary()[["estimate"]] if self._ensemble.certain else self.summary()
-        return self._shown(
+        return self._with_remarks(
             f"{self._account.title}: error {self.error:.3%} over {self._compared:,} probabilities",
             table.to_string(float_format=readable, index_names=False),
         )

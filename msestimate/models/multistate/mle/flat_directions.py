@@ -6,65 +6,24 @@ zero and gets a one-sided bound. Otherwise nothing can be said of it.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from msestimate.core.arrays import Flags, Floats
-from msestimate.inference.mle.optimiser import Maximum, polish, standardised
-from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.inference.mle.optimiser import Maximum, polish
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
+from msestimate.models.multistate.mle.objective import standardised
+from msestimate.models.multistate.prediction.identifiability import Flatness
 from msestimate.models.multistate.priors.default_prior import Prior
 
 # No event in T years bounds a rate by DROP/T, with 95% confidence. The log-likelihood there is −DROP.
 DROP = -math.log(0.05)
 # They stop short of the bound, near which another log rate may plunge.
 PULL_SHARES = (0.0, 0.3, 0.6, 0.85)
-_SHARE = 1e-2  # of a log rate's prior spread that must lie along flat directions
-_FALLEN = -3.0
 _NO_LOSS = 1e-2
-
-
-@dataclass(frozen=True)
-class Flatness:
-    scale: Floats  # (parameter, coordinate): the prior's
-    directions: Floats  # (parameter, flat direction)
-    drift: Floats  # how far each coefficient went along them from the prior's centre
-    bounds: Floats  # by part: the upper bound of its rate where that is zero, or NaN
-    vanished: Flags  # by part: whether it is zero everywhere
-
-    @property
-    def open_parameters(self) -> Flags:
-        return np.asarray(_length(self.directions) > _SHARE * _length(self.scale))
-
-    @property
-    def unbounded(self) -> Flags:
-        """By parameter. Along a ridge, the optimiser stays at the point nearest the prior's centre."""
-        return np.asarray(self.open_parameters & (np.abs(self.drift) > 0.25 * _length(self.scale)))
-
-    def open_rates(self, design: Design, matrix: Floats) -> Flags:
-        """By row of the design's matrix and part, whether the log rate has no standard error."""
-
-        def spread(vectors: Floats) -> Floats:
-            tables = design.table(vectors.T)
-            return np.column_stack([_length(matrix @ tables[:, t]) for t in range(tables.shape[1])])
-
-        return np.asarray(spread(self.directions) > _SHARE * spread(self.scale))
-
-    def fallen_rates(self, design: Design, matrix: Floats) -> Flags:
-        # A Makeham constant starts out small, so it need not fall far to count for nothing.
-        low = design.makeham_parts | (matrix @ design.table(self.drift) < _FALLEN)
-        return np.asarray(self.open_rates(design, matrix) & low)
-
-    def zero_rates(self, design: Design, matrix: Floats) -> Flags:
-        """By row and part, whether the rate is zero, with a bound."""
-        return np.asarray(self.vanished | (self.fallen_rates(design, matrix) & ~np.isnan(self.bounds)))
-
-
-def _length(rows: Floats) -> Floats:
-    return np.asarray(np.linalg.norm(rows, axis=1))
 
 
 def examine(

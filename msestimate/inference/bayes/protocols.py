@@ -1,0 +1,17 @@
+"""What the sampler needs of a model."""
+
+from typing import Protocol
+
+from msestimate.core.arrays import Floats
+
+
+class Target(Protocol):
+    """A log density with its gradient. Chains start within `start_spreads` of its `mode`."""
+
+    @property
+    def mode(self) -> Floats: ...
+
+    @property
+    def start_spreads(self) -> Floats: ...
+
+    def __call__(self, point: Floats, /) -> tuple[float, Floats]: ...

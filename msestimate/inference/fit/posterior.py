@@ -1,0 +1,50 @@
+"""A fit whose draws are those of a posterior."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msestimate.core.arrays import Floats
+from msestimate.inference.bayes import arviz_versions
+from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.fit.saving import Datasets
+
+
+class SampledFit(ParametricFit):
+    """`converged` means R-hat at most 1.01, bulk and tail ESS at least 400, and no divergences."""
+
+    _trace: Trace
+
+    @cached_property
+    def idata(self) -> Any:
+        """ArviZ's container, in the units of the data.
+
+        While the fit holds its data, the group `log_likelihood` has `pointwise`, worked out when first read.
+        """
+        from msestimate.inference.comparison.pointwise import log_likelihood_group
+
+        return arviz_versions.container(self._arviz_groups() | log_likelihood_group(self))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter: its median, sd, interval, R-hat and ESS."""
+        return self._trace.summary(level)
+
+    def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
+        """Those of `idata.posterior`, each with its dimension, its labels, and its values by chain and draw."""
+        return {"coefficient": ("parameter", self._trace.labels, self._trace.draws)}
+
+    def _arviz_groups(self) -> Datasets:
+        """Copies, so that nothing a user does to `idata` can change a result."""
+        chains, draws, _ = self._trace.draws.shape
+        counts = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        posterior = xr.Dataset(coords=counts)
+        for name, (dim, labels, values) in self._variables().items():
+            if labels:
+                posterior[name] = xr.DataArray(values.copy(), dims=(*counts, dim), coords={dim: list(labels)})
+        statistics = self._trace.statistics.copy(deep=True).assign_coords(counts)
+        return {"posterior": posterior, "sample_stats": statistics}

@@ -1,0 +1,40 @@
+"""An aging model before it is fitted, which finds fault with a question exactly as the fit will."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from msestimate.core.errors import ModelError
+from msestimate.inference.dispersion import POISSON
+from msestimate.inference.fit.base import Fit
+from msestimate.inference.settings import check_options
+from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.maximum_likelihood import MOST_DRAWS
+from msestimate.models.aging.mortality_data import AgingData
+from msestimate.models.aging.problem import Task
+from msestimate.models.aging.record import AgingRecord
+from msestimate.models.aging.specification import AgingSpecification
+
+
+def unfitted(model: AgingSpecification, data: AgingData, method: str, options: Mapping[str, Any]) -> Fit:
+    """Every group at the centre of the prior."""
+    check_options(method, options, MOST_DRAWS)
+    task = Task.of(model, data, options.get("size"))
+    task.family(options.get("family", POISSON), "fit" if method == "mle" else "sample")
+    if model.group and method == "mle":
+        raise ModelError('`group` makes the model hierarchical. Set method = "bayes", or remove it.')
+    if not task.data.sized and (method != "mle" or "draws" in options):
+        raise ModelError(
+            "A bare life table gives one curve and no draws. State its `size`, or use "
+            'method = "mle" without `draws`.'
+        )
+    coordinates, provenance, levels = task.model._coordinates, task.data.provenance, tuple(task.data.groups)
+    centre = np.tile(coordinates.parameters(coordinates.centre), (len(levels) + 1, 1))
+    record = AgingRecord(
+        notes=(*provenance.notes, *task.notes),
+        warnings=provenance.warnings,
+        ages=task.data.ages,
+        levels=levels,
+    )
+    return AgingFit(task.model, record, centre[None], centre)

@@ -1,0 +1,118 @@
+"""What a multi-state model assumes: its transitions, their formulas and its priors."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import ModelError, quoted
+from msestimate.core.limits import check_limit
+from msestimate.core.names import parse_transition
+from msestimate.core.state_graph import Graph
+from msestimate.models.multistate.design.hidden_states import Hidden
+from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.priors.user_priors import read_statements
+
+
+def graph_of(transitions: Iterable[object]) -> Graph:
+    """The graph of transitions written as ``"a -> b"``, in their order."""
+    listed = list(transitions)
+    check_limit("transitions", len(listed), "Remove those that cannot happen.")
+    moves = [parse_transition(text) for text in listed]
+    check_limit("states", len({state for move in moves for state in move}), "Merge states.")
+    if not moves:
+        raise ModelError("A model needs at least one transition, such as 'healthy -> dead'.")
+    repeated = [" -> ".join(move) for move, times in Counter(moves).items() if times > 1]
+    if repeated:
+        raise ModelError(f"Each transition may appear once, but {quoted(repeated)} repeats. Remove one.")
+    graph = Graph.of(moves)
+    if "total" in graph.states:
+        raise ModelError(
+            "Results use the label 'total' for a sum, so no state may have it. Rename that state."
+        )
+    return graph
+
+
+class Specification:
+    """`MultiState` without its ways of being fitted, which is all that its fits need of it."""
+
+    def __init__(
+        self,
+        transitions: Mapping[str, str] | Sequence[str],
+        *,
+        formula: str | None = None,
+        shared: Mapping[str, Any] | None = None,
+        shared_rates: Sequence[Any] | None = None,
+        correlated: bool | Sequence[str] = False,
+        priors: Mapping[str, Mapping[str, Any]] | None = None,
+        phases: Mapping[Any, int] | None = None,
+        first_phase: str = "entry",
+        misclassified: Sequence[str] | Mapping[str, float | str] | None = None,
+        first_state: str | Mapping[Any, float] | None = None,
+    ) -> None:
+        if isinstance(transitions, str) or not isinstance(transitions, Iterable):
+            raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
+        listed = list(transitions)
+        if not isinstance(transitions, Mapping):
+            formulas = ["~ 1" if formula is None else formula] * len(listed)
+        elif formula is None:
+            formulas = list(transitions.values())
+        else:
+            raise ModelError("`formula` goes with a list of transitions. A dict gives each its own.")
+        hidden = Hidden.read(graph_of(listed), phases, first_phase, misclassified, first_state)
+        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated)
+        self._statements = read_statements(priors)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of all states, live and absorbing."""
+        return self._structure.graph.states
+
+    @property
+    def live_states(self) -> tuple[str, ...]:
+        """The states that can be left."""
+        return tuple(state for state in self.states if state not in self._structure.absorbing)
+
+    @property
+    def transitions(self) -> tuple[str, ...]:
+        """Each written as ``"a -> b"``, in the order given."""
+        return self._structure.graph.transitions
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The formula of each transition's log rate."""
+        return dict(self._structure.formulas)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns and clocks that the formulas use."""
+        return self._structure.variables
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the formulas use."""
+        return tuple(name for name in self.variables if name not in CLOCKS)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that group terms, such as ``(1 | county)``, take their groups from."""
+        return self._structure.group_columns
+
+    @property
+    def _graph(self) -> Graph:
+        return self._structure.graph
+
+    def _arguments(self) -> dict[str, Any]:
+        """The arguments of an equal model, as plain JSON."""
+        return self._structure.arguments() | {"priors": {s.key: s.plain() for s in self._statements}}
+
+    def __repr__(self) -> str:
+        structure = self._structure
+        width = max(map(len, self.transitions))
+        lines = [f"MultiState with states {', '.join(self.states)}"]
+        lines += [f"  {name:<{width}}  {formula}" for name, formula in structure.formulas.items()]
+        lines += [f"  {term.name} is shared by {', '.join(group)}" for term, group in structure.shared()]
+        lines += [f"  effects of {name} are correlated across transitions" for name in structure.correlated]
+        lines += [f"  {name}: {value}" for name, value in structure.hidden.arguments().items()]
+        lines += [f"  prior of {statement.key}: {statement.plain()}" for statement in self._statements]
+        return "\n".join(lines)

@@ -1,0 +1,22 @@
+"""Bringing the contents of a saved fit from an earlier format to the present one."""
+
+from collections.abc import Callable
+
+from msestimate.inference.fit.saving import FORMAT, Datasets, Description
+
+
+def migrate(header: Description, groups: Datasets) -> None:
+    """Change them in place, one format at a time."""
+    for number in range(header["format"], FORMAT):
+        _TO_THE_NEXT[number](header, groups)
+
+
+def _from_format_1(header: Description, groups: Datasets) -> None:
+    """It had neither random effects nor hidden states. Its records' missing fields take their defaults."""
+    if "design" in header:
+        header["design"] |= {"groups": {}, "centres": [], "openings": [[], []]}
+    if "default_prior" in groups:
+        groups["normal_prior"] = groups.pop("default_prior")
+
+
+_TO_THE_NEXT: dict[int, Callable[[Description, Datasets], None]] = {1: _from_format_1}
