@@ -2,18 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from msestimate.core.errors import ModelError
 from msestimate.inference.settings import LAPLACE
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.cells import Cells
-
-if TYPE_CHECKING:
-    from msestimate.inference.fit.base import Fit
-
-AnyFit = TypeVar("AnyFit", bound="Fit")
 
 
 @dataclass(frozen=True)
@@ -24,12 +19,19 @@ class Origin:
     options: Mapping[str, Any]  # of `fit` or `sample`, as the user gave them
 
 
-def made_from(fit: AnyFit, data: object, **options: Any) -> AnyFit:
+class HasOrigin(Protocol):
+    _origin: Origin | None
+
+
+_Fit = TypeVar("_Fit", bound=HasOrigin)
+
+
+def made_from(fit: _Fit, data: object, **options: Any) -> _Fit:
     fit._origin = Origin(data, options)
     return fit
 
 
-def data_of(fit: "Fit", data: object, purpose: str) -> Any:
+def data_of(fit: HasOrigin, data: object, purpose: str) -> Any:
     """The `data` that the user gave, or else the fit's own. `purpose` is as in "A bootstrap"."""
     if data is not None:
         return data
@@ -38,15 +40,15 @@ def data_of(fit: "Fit", data: object, purpose: str) -> Any:
     return fit._origin.data
 
 
-def options_of(fit: "Fit") -> dict[str, Any]:
+def options_of(fit: Any) -> dict[str, Any]:
     """The options that would make this fit again."""
     kept = {} if fit._origin is None else fit._origin.options
     if fit.method == LAPLACE:  # a loaded fit has lost its options, but it is still approximate
         kept = {**kept, "method": LAPLACE}
-    return {**kept, "seed": fit.seed, "family": fit.family}  # type: ignore[attr-defined]
+    return {**kept, "seed": fit.seed, "family": fit.family}
 
 
-def refit(fit: "Fit", data: object, **changes: Any) -> Any:
+def refit(fit: Any, data: object, **changes: Any) -> Any:
     """The same model, method and options on other data. `changes` replace options, as in ``seed=2``.
 
     Levels and knots are learnt afresh, and a sampler shows no progress.
@@ -57,5 +59,5 @@ def refit(fit: "Fit", data: object, **changes: Any) -> Any:
     if all(isinstance(source, Panel | Cells) for source in sources_of(data)):
         options.pop("size", None)  # that of a life table
     if fit.method == "mle":
-        return fit.model.fit(data, **(options | changes))  # type: ignore[arg-type]
-    return fit.model.sample(data, **(options | {"progress": False} | changes))  # type: ignore[arg-type]
+        return fit.model.fit(data, **(options | changes))
+    return fit.model.sample(data, **(options | {"progress": False} | changes))

@@ -68,7 +68,7 @@ class Trace:
 def sample_until_converged(
     run: Callable[[Settings], Trace], settings: Settings, progress: bool, *, careful_accept: float = 0.99
 ) -> tuple[Trace, list[str]]:
-    """The trace, and a note if it replaced a first one. A run whose effort the user chose is never repeated."""
+    """The trace, and a note if it replaced a first one. A user's own settings are never overruled."""
     trace = run(settings)
     if not (trace.faults and settings.automatic):
         return trace, []

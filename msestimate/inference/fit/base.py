@@ -4,33 +4,33 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, overload
+from functools import cached_property, partial
+from typing import Any, ClassVar, overload
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import finite_number, starting_mix
+from msestimate.core.display.state_diagram import StateDiagram
+from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.core.notebook import repr_html
 from msestimate.core.phases import Phases, phases_of
+from msestimate.inference.comparison.loo import LeftOut, loo
+from msestimate.inference.comparison.pointwise import pointwise
 from msestimate.inference.fit.check_methods import Checking
 from msestimate.inference.fit.covariate_profiles import Table, is_list, is_table, many_lives
+from msestimate.inference.fit.description import FitDescription, ModelDescription, fit_card
 from msestimate.inference.fit.interval_methods import Intervals
 from msestimate.inference.fit.phase_durations import by_duration, duration_notes, phase_shares, read_duration
 from msestimate.inference.fit.protocols import Model, Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of, write
 from msestimate.inference.refitting import Origin
 from msestimate.observations.sources import Data
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from msestimate.inference.comparison.loo import LeftOut
 
 
 class Fit(Checking, Intervals, ABC):
@@ -44,8 +44,12 @@ class Fit(Checking, Intervals, ABC):
     notes: tuple[str, ...]  # what was dropped or assumed
     warnings: tuple[str, ...]  # every `FitWarning` that fitting gave
     _origin: Origin | None = None
-    _left_out: "tuple[LeftOut, ...]" = ()  # the last LOO, which comparing and averaging both ask for
-    _repr_html_ = repr_html
+    _left_out: tuple[LeftOut, ...] = ()  # the last LOO, which comparing and averaging both ask for
+    _can_refit = True  # false for draws from a user's own PyMC model
+    _holds_clocks: ClassVar[bool] = False  # whether predictions take `hold_age_from` and `hold_time_from`
+    _has_latent_states: ClassVar[bool] = (
+        False  # only life and death are seen, and `rates` is the force of mortality
+    )
 
     @property
     @abstractmethod
@@ -73,6 +77,16 @@ class Fit(Checking, Intervals, ABC):
     def _phases(self) -> Phases:
         """The states that results speak of, and any hidden phases behind them."""
         return phases_of(self.model._graph, None)
+
+    @property
+    def _phase_counts(self) -> dict[str, int]:
+        """Of the states that have several phases."""
+        counts = zip(self._phases.visible.states, np.bincount(self._phases.state).tolist(), strict=True)
+        return {state: count for state, count in counts if count > 1}
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        return self._rates(None, {}).ensemble
 
     def _members(
         self, covariates: object, holds: Mapping[str, object], groups: object
@@ -252,20 +266,16 @@ class Fit(Checking, Intervals, ABC):
             risk_classes.append(RiskClass(future, shares * chances[phases.state], weight))
         return Life._of(risk_classes)
 
-    def pointwise(self, data: Any = None, *, by: str | None = None) -> "xr.DataArray":
+    def pointwise(self, data: Any = None, *, by: str | None = None) -> xr.DataArray:
         """The log-likelihood of each subject or cell, or of each group `by` a column, along the axis "unit".
 
         A posterior's is by chain and draw, with a unit's own effects integrated out. `data` are the fit's
         own, which a loaded fit does not hold.
         """
-        from msestimate.inference.comparison.pointwise import pointwise
-
         return pointwise(self, data, by)
 
     def loo(self, data: Any = None, *, by: str | None = None) -> pd.DataFrame:
         """A posterior's PSIS-LOO for each unit of `pointwise`. They add up to the figures of `compare`."""
-        from msestimate.inference.comparison.loo import loo
-
         return loo(self, data, by)
 
     def save(self, path: str | os.PathLike[str], *, records: bool = False) -> None:
@@ -291,6 +301,14 @@ class Fit(Checking, Intervals, ABC):
                 groups |= {f"{number}.{key}": group for key, group in own.items()}
             return {"average": {"fits": descriptions, "weights": s.weights.tolist(), "seed": s.seed}}, groups
         raise ModelError("A fit of this family cannot be saved.")
+
+    def _description(self) -> FitDescription:
+        """What a notebook and a report show of this fit. A family replaces the fields that it can improve."""
+        variables = (*self.observed, *self.model.covariates)
+        return FitDescription(ModelDescription(StateDiagram.of_graph(self.model._graph), variables))
+
+    def _repr_html_(self) -> str:
+        return fit_card(self)
 
     def _with_remarks(self, *lines: str) -> str:
         """These lines of the fit's text, and then its notes and warnings."""

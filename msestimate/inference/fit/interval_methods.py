@@ -1,14 +1,13 @@
 """A fit's ways to intervals that do not lean on the normal approximation."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from msestimate.core.estimate import Estimate
+from msestimate.core.parallel import Executor
+from msestimate.inference.intervals.bootstrap import bootstrap
 from msestimate.inference.intervals.bootstrap_record import SUBJECTS, Resamples
-
-if TYPE_CHECKING:
-    from msestimate.core.estimate import Estimate
-    from msestimate.core.parallel import Executor
-    from msestimate.inference.intervals.profile_likelihood import ProfileLikelihood
+from msestimate.inference.intervals.profile_likelihood import ProfileLikelihood, profile
 
 
 class Intervals:
@@ -22,7 +21,7 @@ class Intervals:
         by: str | None = None,
         seed: int | None = None,
         data: Any = None,
-        executor: "Executor" = None,
+        executor: Executor = None,
         progress: bool = True,
     ) -> Self:
         """This maximum-likelihood fit, with `n` refits for its draws. `resamples` counts any that failed.
@@ -41,24 +40,20 @@ class Intervals:
         executor
             A `concurrent.futures` executor or a Dask client. It does not change the result.
         """
-        from msestimate.inference.intervals.bootstrap import bootstrap
-
         return bootstrap(self, n, kind, by, seed, data, executor, progress)
 
     def profile(
         self,
-        of: "str | Sequence[str] | Callable[[Any], Estimate] | None" = None,
+        of: str | Sequence[str] | Callable[[Any], Estimate] | None = None,
         *,
         level: float = 0.95,
         data: Any = None,
-        executor: "Executor" = None,
+        executor: Executor = None,
         progress: bool = True,
-    ) -> "ProfileLikelihood":
+    ) -> ProfileLikelihood:
         """Profile-likelihood intervals: the values that a likelihood-ratio test would not reject.
 
         `of` names coefficients as `summary` does, and by default all. Or it is a function from a fit to a
         result, as ``lambda fit: fit.life(state="well").premium(cover)``. The rest is as in `bootstrap`.
         """
-        from msestimate.inference.intervals.profile_likelihood import profile
-
         return profile(self, of, level, data, executor, progress)

@@ -2,11 +2,13 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import pandas as pd
 
 from msestimate.core.errors import ModelError
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.inference.fit.protocols import Model
 from msestimate.inference.record import Record
 
@@ -24,7 +26,7 @@ class ParametricFit(Fit):
 
     @property
     def aic(self) -> float:
-        """−2·loglik + 2·(number of parameters). It is NaN for a hierarchical model, which has no such number."""
+        """−2·loglik + 2·(number of parameters). It is NaN for a hierarchical model."""
         return 2 * (self._estimated - self.loglik)
 
     @property
@@ -49,6 +51,14 @@ class ParametricFit(Fit):
             )
         table = pd.DataFrame.from_dict(self._record.cells, orient="index")
         return table.drop(columns="overdispersed", errors="ignore").rename_axis("transition")
+
+    def _description(self) -> FitDescription:
+        usual = replace(super()._description(), data=self._record.data)
+        if not self._record.cells:
+            return usual
+        return replace(
+            usual, family=self.family, exhibits=(Exhibit("Deviance and dispersion", self.dispersion),)
+        )
 
     def _heading(self, title: str, *, judged: bool = True, **figures: float) -> list[str]:
         """The first lines of the fit's text: what was fitted to what, and those `figures` that exist."""

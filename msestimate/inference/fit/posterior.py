@@ -11,6 +11,7 @@ import xarray as xr
 from msestimate.core.arrays import Floats
 from msestimate.inference.bayes import arviz_versions
 from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.comparison.pointwise import log_likelihood_group
 from msestimate.inference.fit.parametric import ParametricFit
 from msestimate.inference.fit.saving import Datasets
 
@@ -26,8 +27,6 @@ class SampledFit(ParametricFit):
 
         While the fit holds its data, the group `log_likelihood` has `pointwise`, worked out when first read.
         """
-        from msestimate.inference.comparison.pointwise import log_likelihood_group
-
         return arviz_versions.container(self._arviz_groups() | log_likelihood_group(self))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -35,7 +34,7 @@ class SampledFit(ParametricFit):
         return self._trace.summary(level)
 
     def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
-        """Those of `idata.posterior`, each with its dimension, its labels, and its values by chain and draw."""
+        """Those of `idata.posterior`, each with its dimension, labels, and values by chain and draw."""
         return {"coefficient": ("parameter", self._trace.labels, self._trace.draws)}
 
     def _arviz_groups(self) -> Datasets:

@@ -12,7 +12,7 @@ from msestimate.inference.mle.optimiser import Maximum, Objective, curvature
 
 @dataclass(frozen=True)
 class LikelihoodSurface:
-    """A log-likelihood of points, for which coefficients = centre + scale · point. One unit is a large effect."""
+    """A log-likelihood of points whose unit is a large effect: coefficients = centre + scale · point."""
 
     objective: Objective
     centre: Floats

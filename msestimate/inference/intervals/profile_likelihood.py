@@ -21,12 +21,11 @@ from msestimate.core.estimate import Estimate, readable, tail_of
 from msestimate.core.labels import shown
 from msestimate.core.parallel import Executor, check_executor, run_all
 from msestimate.inference.dispersion import POISSON
-from msestimate.inference.intervals.likelihood_surface import Peak, check_likelihood_fit
+from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface, check_likelihood_fit
 from msestimate.inference.intervals.profile_search import Path, coefficient_path, result_path
+from msestimate.inference.intervals.protocols import Profilable
 from msestimate.inference.refitting import data_of
 from msestimate.markov.compiler.blas_threads import one_blas_thread
-from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
-from msestimate.models.multistate.mle.sandwich import is_surveyed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,30 +96,23 @@ class ProfileLikelihood:
 def profile(
     fit: Any, of: object, level: float, data: Any, executor: Executor, progress: bool
 ) -> ProfileLikelihood:
-    check_likelihood_fit(fit, "A profile")
-    if not isinstance(fit, LikelihoodFit):
-        raise ModelError(
-            "An aging model's parameters make up for one another, so their profiles are flat. Use "
-            "`bootstrap` or `sample`."
-        )
+    check_likelihood_fit(fit, "A profile", Profilable)
     check_executor(executor)
     target = -float(ndtri(tail_of(level)))
     with one_blas_thread():
-        peak = Peak.of(fit, data_of(fit, data, "A profile"))
-    if is_surveyed(peak.likelihood):
-        raise ModelError("Survey weights give no likelihood to profile. Use `bootstrap`.")
+        surface = fit._surface(data_of(fit, data, "A profile"))
     tasks: list[tuple[int, int, float]]
     if callable(of):
-        usual, notes = _asked(fit, of, level)
+        usual, notes = _asked(fit, surface, of, level)
         tasks = [(row, way, target) for row in range(len(usual)) for way in _WAYS]
-        follow = partial(_follow_result, peak, _with_draws(fit, fit._centre[None]), of)
+        follow = partial(_follow_result, surface, fit._with_draws(surface.estimate[None]), of)
     else:
-        rows = _rows(fit._design.labels, of)
+        rows = _rows(list(fit.summary().index), of)
         usual, notes = fit.summary(level).iloc[rows], []
         # As in `summary`, an estimate at infinity has the one-sided bound of a Poisson count of zero.
         targets = np.where(np.isinf(usual["estimate"]), math.sqrt(-2 * math.log(1 - level)), target)
         tasks = [(row, way, own) for row, own in zip(rows, targets.tolist(), strict=True) for way in _WAYS]
-        follow = partial(_follow_coefficient, peak)
+        follow = partial(_follow_coefficient, surface)
     found = run_all(follow, tasks, executor=executor, progress=progress, label="Profile")
     paths = list(zip(found[::2], found[1::2], strict=True))
     return ProfileLikelihood(level, (*notes, *_notes(fit, usual.index, paths)), usual, paths)
@@ -139,17 +131,19 @@ def _rows(labels: Sequence[str], of: Any) -> list[int]:
     return [labels.index(name) for name in dict.fromkeys(names)]
 
 
-def _asked(fit: LikelihoodFit, question: Question, level: float) -> tuple[pd.DataFrame, list[str]]:
+def _asked(
+    fit: Any, surface: LikelihoodSurface, question: Question, level: float
+) -> tuple[pd.DataFrame, list[str]]:
     """The fit's own answer and its notes, if that answer can be profiled."""
-    if fit._law.flatness is not None:
+    if (fit.summary()["status"] != "ok").any():
         raise ModelError(
             "A result can be profiled only if every coefficient's status is 'ok'. Remove the rates at zero "
             "and the terms that the data leave open, or use `bootstrap` or `sample`."
         )
-    probe = _with_draws(fit, fit._centre[None])
+    probe = fit._with_draws(surface.estimate[None])
     with collected_warnings():
         answer = question(probe)
-    if not isinstance(answer, Estimate) or answer.ensemble != probe._draws.ensemble:
+    if not isinstance(answer, Estimate) or answer.ensemble != probe._ensemble:
         raise ModelError(
             "The function must return an Estimate made from the fit that it is given, with its draws, as in "
             "lambda fit: fit.life(state='well').premium(cover)."
@@ -158,32 +152,28 @@ def _asked(fit: LikelihoodFit, question: Question, level: float) -> tuple[pd.Dat
     return answer.summary(level), list(answer.notes)
 
 
-def _with_draws(fit: LikelihoodFit, coefficients: Floats) -> LikelihoodFit:
-    """The optimum stays, so that a reserve is charged the same premium at all coefficients."""
-    sample = coefficients, np.zeros((len(coefficients), 0))
-    return LikelihoodFit(fit.model, fit._design, fit._record, fit._law, sample)
-
-
-def _follow_coefficient(peak: Peak, task: tuple[int, int, float]) -> Path:
+def _follow_coefficient(surface: LikelihoodSurface, task: tuple[int, int, float]) -> Path:
     with one_blas_thread():
-        return coefficient_path(peak, *task)
+        return coefficient_path(surface, *task)
 
 
-def _follow_result(peak: Peak, fit: LikelihoodFit, question: Question, task: tuple[int, int, float]) -> Path:
+def _follow_result(
+    surface: LikelihoodSurface, fit: Any, question: Question, task: tuple[int, int, float]
+) -> Path:
     row, way, target = task
 
     def result(coefficients: Floats) -> Floats:
         try:
-            values = question(_with_draws(fit, coefficients)).values
+            values = question(fit._with_draws(coefficients)).values
         except ModelError:  # the search has strayed to where the result is infinite
             return np.full(len(coefficients), np.nan)
         return values[1:].reshape(len(coefficients), -1)[:, row]
 
     with one_blas_thread(), collected_warnings(), np.errstate(all="ignore"):
-        return result_path(peak, result, way, target)
+        return result_path(surface, result, way, target)
 
 
-def _notes(fit: LikelihoodFit, names: pd.Index, paths: list[tuple[Path, Path]]) -> list[str]:
+def _notes(fit: Any, names: pd.Index, paths: list[tuple[Path, Path]]) -> list[str]:
     def named(test: Callable[[Path], bool]) -> list[str]:
         return [shown(name) for name, pair in zip(names, paths, strict=True) if any(map(test, pair))]
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
-import pandas as pd
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.intervals.bootstrap_record import Resamples
@@ -36,12 +35,10 @@ class Refittable(Protocol):
 
 @runtime_checkable
 class Profilable(Protocol):
-    """Its `summary` has a row for each coefficient, in order, with a `status`."""
+    """Its `summary` has a row for each coefficient, in order, with the `status` "ok" if it is identified.
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
+    To profile a result, it also needs `_with_draws(coefficients)`: itself, with those rows for its draws.
+    """
 
     def _surface(self, data: Any) -> LikelihoodSurface:
         """The log-likelihood of the fit's own data."""
-
-    def _with_draws(self, coefficients: Floats) -> Any:
-        """The fit with these rows of coefficients for its draws."""

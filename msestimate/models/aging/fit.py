@@ -19,9 +19,13 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, choices
 from msestimate.core.estimate import Estimate
+from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, Relation, UnitTerms
+from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.fit.base import clock_reading
 from msestimate.inference.fit.covariate_profiles import Table, has_states
+from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.parametric import ParametricFit
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
@@ -29,10 +33,14 @@ from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.inference.intervals.likelihood_surface import check_own_data
 from msestimate.inference.summary import summarised
 from msestimate.markov.phase_type.coxian import remaining_years, walk
+from msestimate.models.aging.description import describe_fit
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import AgingData, read_mortality
+from msestimate.models.aging.nesting import nesting
+from msestimate.models.aging.pointwise import AgingDraws, AgingTerms
 from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.refits import AgingRefits
+from msestimate.models.aging.replication import AgingGeneratingModel
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.formula.variables import Variable, profile
 
@@ -55,11 +63,13 @@ class AgingFit(ParametricFit):
 
     model: AgingSpecification
     _record: AgingRecord
+    _has_latent_states = True
+    _posterior_draws: AgingDraws | None = None
 
     def __init__(
         self, model: AgingSpecification, record: AgingRecord, parameters: Floats, best: Floats
     ) -> None:
-        """`parameters` are by column, group (then a new group) and name. `best` is the MLE or mode, by group."""
+        """`parameters` are by column, group (a new one last) and name. `best` is the maximum, by group."""
         super().__init__(model, record)
         self._parameters, self._best = parameters, best
         self.method, self.notes = record.method, (*record.notes, *record.caveats)
@@ -292,6 +302,43 @@ class AgingFit(ParametricFit):
         notes = (*self._record.notes, *resamples.notes())
         record = replace(self._record, notes=notes, warnings=(*self.warnings, *warnings))
         return AgingFit(self.model, record, parameters, self._best)
+
+    def _generating_model(self, source: Any) -> GeneratingModel:
+        ensemble = self._ensemble
+        return AgingGeneratingModel(
+            source,
+            self.model._law.rates,
+            self._best,
+            self._parameters[:0] if ensemble.certain else self._parameters[int(ensemble.has_optimum) :],
+            group=self.model.group,
+            levels=self._record.levels,
+            dispersion=self._record.dispersion,
+        )
+
+    def _unit_terms(self, partition: Partition, relation: Relation) -> UnitTerms:
+        record, model = self._record, self.model
+        dispersion = record.dispersion if self.family == NEGATIVE_BINOMIAL else None
+        return AgingTerms(
+            model._law.rates,
+            model.group,
+            record.levels,
+            self._best,
+            dispersion,
+            partition,
+            self._posterior_draws,
+        )
+
+    def _nesting(self, smaller: EstimatedFit) -> Nesting | None:
+        if not isinstance(smaller, AgingFit):
+            return None
+        return nesting(
+            smaller.model, self.model, {name: one[0] for name, one in self._record.verdicts.items()}
+        )
+
+    def _description(self) -> FitDescription:
+        return describe_fit(
+            super()._description(), self.model._description(), self.model.group, self._record.levels
+        )
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         names = list(self.model.parameters)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from msestimate.core.notebook import repr_html
+from msestimate.core.display.notebook import text_card
 from msestimate.inference.refitting import made_from
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.given_parameters import given
@@ -110,13 +110,11 @@ class PhaseTypeAging(AgingSpecification):
         They do not depend on the data, which only decide whether there are developmental states. Beyond
         these, a last state whose death rate is above λ + 2 a year is made unlikely.
         """
-        axes = (self if data is None else Task.of(self, data, size).model)._prior_axes()
-        rows = {axis.name: (axis.lower, axis.upper, axis.scale, axis.meaning) for axis in axes}
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "scale", "meaning"])
-        return table.rename_axis("quantity")
+        return (self if data is None else Task.of(self, data, size).model)._prior_table()
 
     def _unfitted(self, data: AgingData, method: str, options: Mapping[str, Any]) -> AgingFit:
         """A fit with nothing estimated. It raises what fitting, or a question to the fit, would raise."""
         return unfitted(self, data, method, options)
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        return text_card(repr(self))

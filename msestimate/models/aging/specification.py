@@ -6,10 +6,14 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
 
+import pandas as pd
+
 from msestimate.core.arguments import finite_number
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.state_graph import Graph
+from msestimate.inference.fit.description import ModelDescription
+from msestimate.models.aging.description import describe_model
 from msestimate.models.aging.likelihood.coordinates import EXCESS, Axis, Coordinates, coordinates_of
 from msestimate.models.aging.parameters import WINDOW, Law, LinLiu, Reduced
 
@@ -109,6 +113,14 @@ class AgingSpecification:
     def _prior_axes(self) -> list[Axis]:
         free, spreads, excess = self._sampled_axes()
         return [*free, *spreads, excess]
+
+    def _prior_table(self) -> pd.DataFrame:
+        rows = {axis.name: (axis.lower, axis.upper, axis.scale, axis.meaning) for axis in self._prior_axes()}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "scale", "meaning"])
+        return table.rename_axis("quantity")
+
+    def _description(self) -> ModelDescription:
+        return describe_model(self._arguments(), self.live_states)
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from msestimate.core.notebook import repr_html
+from msestimate.core.display.notebook import card
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.settings import check_options
-from msestimate.models.multistate.bayes import sampling
+from msestimate.models.multistate.bayes import problem, sampling
 from msestimate.models.multistate.bayes.posterior import Posterior, PriorPredictive
-from msestimate.models.multistate.bayes.prior_predictive import sample_prior, tabulate_priors
+from msestimate.models.multistate.bayes.prior_predictive import sample_prior
+from msestimate.models.multistate.bayes.problem import tabulate_priors
 from msestimate.models.multistate.bayes.pymc_likelihood import PyMCLikelihood
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle import maximum_likelihood
@@ -109,7 +110,7 @@ class MultiState(Specification):
         )
 
     def priors(self, data: Data, *, family: str = "poisson") -> pd.DataFrame:
-        """The priors of `sample`, as 95% ranges of rates, mean stays, hazard ratios and spreads."""
+        """The priors of `sample`, as 95% ranges of rates, mean stays, hazard ratios and sds."""
         return tabulate_priors(self, data, family)
 
     def sample_prior(
@@ -124,17 +125,20 @@ class MultiState(Specification):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the states, with an arrow for each transition."""
-        from msestimate.plotting.state_diagram import plot_states
-
-        return plot_states(self, ax)
+        return self._description().diagram.plot(ax)
 
     def _unfitted(self, data: Data, method: str, options: Mapping[str, Any]) -> Fit:
         """A fit with nothing estimated. It raises what fitting, or a question to the fit, would raise."""
         check_options(method, options, MOST_DRAWS)
-        prepare = maximum_likelihood.prepare if method == "mle" else sampling.prepare
+        prepare = maximum_likelihood.prepare if method == "mle" else problem.prepare
         return Unfitted(self, prepare(self, data, options.get("family", POISSON))[0])
 
-    _repr_html_ = repr_html
+    def _repr_html_(self) -> str:
+        (title, *rest), model = repr(self).splitlines(), self._description()
+        formulas = {model.assumptions_caption: model.assumptions}
+        return card(
+            title, captioned=formulas, image=model.diagram.image(), notes=rest[len(self.transitions) :]
+        )
 
 
 def as_multistate(given: object) -> MultiState | None:

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from msestimate.core.clocks import CLOCKS
+from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.limits import check_limit
 from msestimate.core.names import parse_transition
 from msestimate.core.state_graph import Graph
+from msestimate.inference.fit.description import ModelDescription
 from msestimate.models.multistate.design.hidden_states import Hidden
 from msestimate.models.multistate.design.structure import Structure
 from msestimate.models.multistate.priors.user_priors import read_statements
@@ -105,6 +107,13 @@ class Specification:
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""
         return self._structure.arguments() | {"priors": {s.key: s.plain() for s in self._statements}}
+
+    def _description(self) -> ModelDescription:
+        counts = self._structure.hidden.counts
+        phased = tuple(counts) if self._structure.phases.any_hidden else ()
+        return ModelDescription(
+            StateDiagram.of_graph(self._graph, counts), self.variables, self.formulas, phased_states=phased
+        )
 
     def __repr__(self) -> str:
         structure = self._structure

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -13,12 +14,15 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.estimate import tail_of
+from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Clocks, Rates
 from msestimate.inference.fit.saving import Datasets, Description
 from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.model import MultiState
+from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given
 from msestimate.observations.sources import Data
 
@@ -41,7 +45,6 @@ class KnownFit(Fit):
 
     method = "known"
     model: MultiState
-    _ensemble = Ensemble("known", 1, certain=True)
 
     def __init__(self, rates: Mapping[str, Rate]) -> None:
         self.model = MultiState(list(rates))
@@ -76,6 +79,12 @@ class KnownFit(Fit):
             )
         return _GivenRates(self)
 
+    def _generating_model(self, source: Any) -> GeneratingModel:
+        return GivenGeneratingModel(self.model._structure.graph, self._rates(None, {}))
+
+    def _description(self) -> FitDescription:
+        return replace(super()._description(), row_name="")
+
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         if functions := [name for name, rate in self._given.items() if callable(rate)]:
             raise ModelError(
@@ -92,8 +101,9 @@ class KnownFit(Fit):
 
 
 class _GivenRates:
+    ensemble = Ensemble("known", 1, certain=True)
+
     def __init__(self, fit: KnownFit) -> None:
-        self.ensemble = fit._ensemble
         self._given, self._graph = fit._given, fit.model._structure.graph
         self.clocks: tuple[str, ...] = ("age",) if any(map(callable, fit._given.values())) else ()
 

@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,13 +16,16 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, counted, warn
 from msestimate.core.estimate import readable
+from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.inference.fit.protocols import Clocks, Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.summary import summarised
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import HOLD_AGE
 from msestimate.models.multistate.model import MultiState
+from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given
 from msestimate.models.published.table_closure import Closure
 from msestimate.observations.published.age_tables import Bands
@@ -64,6 +67,9 @@ class PublishedFit(Fit):
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         description, arrays = self._figures()
         return {"published": description}, {"arrays": dataset_of(**arrays)}
+
+    def _generating_model(self, source: Any) -> GeneratingModel:
+        return GivenGeneratingModel(self.model._structure.graph, self._rates(None, {}))
 
     def _announced(self) -> Self:
         for warning in self.warnings:
@@ -170,6 +176,17 @@ class TableFit(PublishedFit):
                 "A table is not held like a fitted curve. Choose its `closing` when you make it."
             )
         return _StepRates(self)
+
+    def _generating_model(self, source: Any) -> GeneratingModel:
+        return GivenGeneratingModel(self.model._structure.graph, self._rates(None, {}), self._steps.starts)
+
+    def _life_table_ages(self) -> Floats | None:
+        bands = self._steps.bands
+        return None if bands is None or len(self.model.transitions) != 1 else bands.edges
+
+    def _description(self) -> FitDescription:
+        rates = Exhibit("Rates a year, by the age at which each band starts", self.table)
+        return replace(super()._description(), row_name="", exhibits=(rates,))
 
     def _figures(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         steps = self._steps

@@ -1,7 +1,7 @@
 """A printed transition matrix, or one for each age band, as a fit with the rates that reproduce it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.core.estimate import readable
 from msestimate.core.state_graph import Graph, closure
+from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.markov.embedding.generator import EXACT, Embedding, embed, generators, nearest
 from msestimate.models.multistate.specification import graph_of
@@ -238,6 +239,12 @@ class MatrixFit(TableFit):
         (description, arrays), published = super()._figures(), self._published
         description |= {"interval": published.interval, "printed_order": list(published.printed_order)}
         return description, arrays | {"matrices": published.matrices, "errors": published.errors}
+
+    def _description(self) -> FitDescription:
+        usual = super()._description()
+        return replace(
+            usual, exhibits=(*usual.exhibits, Exhibit("Distance from each matrix", self.distances))
+        )
 
     @classmethod
     def _restored(cls, description: Mapping[str, Any], arrays: Mapping[str, Floats]) -> "MatrixFit":

@@ -198,10 +198,10 @@ def test_bad_calibrations_are_refused(source, arguments, message):
 )
 def test_a_saved_fit_gives_the_same_results_and_pairs_with_the_original(make, tmp_path):
     fit = make()
-    assert type(fit) in STORED_KINDS
     json.dumps(fit._contents(records=False)[0], allow_nan=False)
     fit.save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")
+    assert type(loaded) is type(fit)
     before, after = (one.life(state=fit.model.states[0], age=61).expectancy() for one in (fit, loaded))
     assert not (before - after).values.any()
     assert (after.notes, repr(loaded), loaded.seed) == (before.notes, repr(fit), fit.seed)

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,19 @@ from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, tail_of
 from msestimate.inference.bayes import arviz_versions
 from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.comparison.protocols import Relation, UnitTerms
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.fit.description import Exhibit, FitDescription, PriorTable
 from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.record import Record
 from msestimate.models.formula.group_terms import grouping_name
+from msestimate.models.multistate.bayes.log_prior import MultiStateLogDensities
+from msestimate.models.multistate.bayes.problem import tabulate_priors
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.random_effects import LEFT_OUT
+from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms, PosteriorDraws
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.group_rates import GroupDraws
 from msestimate.models.multistate.prediction.rates import Draws
@@ -65,9 +70,7 @@ class Posterior(Fitted, SampledFit):
         # By chain and draw: the coefficients and the random effects, and then their sds and correlations.
         size = len(design.parameters) + design.groups.size
         self._coefficients, self._hyperparameters = np.split(trace.draws, [size], axis=-1)
-        self._chains: Any = SimpleNamespace(
-            coefficients=self._coefficients, spreads=self._hyperparameters, settings=trace.settings
-        )  # TEMPORARY
+        self._can_refit = prior is not None
         self._hierarchy = hierarchy_of(design, record)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -135,12 +138,56 @@ class Posterior(Fitted, SampledFit):
         covariance = self._hierarchy.covariance(self._hyperparameters.reshape(draws, -1))
         return GroupDraws(effects, covariance[:, :n, :n], self._trace.settings.seed)
 
+    def _log_densities(self) -> MultiStateLogDensities:
+        ensemble = self._draws.ensemble
+        return MultiStateLogDensities(
+            ensemble,
+            self._design,
+            self._hierarchy,
+            self._coefficients.reshape(ensemble.draws, -1),
+            self._hyperparameters.reshape(ensemble.draws, -1),
+            self._prior,
+            self._spread_prior,
+            self.model._statements,
+            self._data.fingerprint,
+        )
+
+    def _default_result(self) -> Estimate:
+        return self._log_densities().parameters()
+
+    def _unit_terms(self, partition: Partition, relation: Relation) -> UnitTerms:
+        sds = self._hyperparameters[..., len(self._hierarchy.blocks) :]
+        draws = PosteriorDraws(self._coefficients, sds, self._group_draws.covariance)
+        return MultiStateTerms(
+            self._design, self._centre, self._dispersed_cells, partition, relation, draws=draws
+        )
+
+    def _description(self) -> FitDescription:
+        usual, private = super()._description(), self._subject_groupings
+        effects = [
+            Exhibit(
+                "What each group adds to the log rate",
+                partial(self.group_effects, name),
+                "group_effects",
+                name,
+            )
+            for name, levels in self._design.groups.levels.items()
+            if len(levels) and name not in private
+        ]
+        priors = PriorTable(
+            "Priors, as medians and 95% ranges", partial(tabulate_priors, self.model, family=self.family)
+        )
+        return replace(usual, exhibits=(*usual.exhibits, *effects), priors=priors)
+
+    @property
+    def _subject_groupings(self) -> list[str]:
+        """Those whose levels are subjects. Their names and frailties are individual records."""
+        columns = set(self._data.subject_columns)
+        return [grouping_name(g) for g in self._design.structure.groupings if columns.intersection(g)]
+
     def _without_subjects(self) -> "Posterior":
-        """The same without the subjects' names and frailties, which are individual records."""
-        design, trace, columns = self._design, self._trace, set(self._data.subject_columns)
-        private: dict[str, list[str]] = {
-            grouping_name(g): [] for g in design.structure.groupings if columns.intersection(g)
-        }
+        design, trace = self._design, self._trace
+        private: dict[str, list[str]] = {name: [] for name in self._subject_groupings}
         if not private:
             return self
         state, kept = design.state(), np.ones(len(trace.labels), dtype=bool)

@@ -1,9 +1,8 @@
-"""A model's prior, as a table and as a fit."""
+"""Draws from a model's prior, as a fit."""
 
 import math
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from msestimate.inference.bayes.sampler import Trace
@@ -11,15 +10,10 @@ from msestimate.inference.dispersion import POISSON
 from msestimate.inference.record import Record
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.posterior import PriorPredictive, every_label
-from msestimate.models.multistate.bayes.sampling import prepare
-from msestimate.models.multistate.priors.prior_table import draw_prior, prior_table
+from msestimate.models.multistate.bayes.problem import prepare
+from msestimate.models.multistate.priors.prior_table import draw_prior
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
-
-
-def tabulate_priors(model: Specification, data: Data, family: str) -> pd.DataFrame:
-    likelihood, beliefs, _ = prepare(model, data, family)
-    return prior_table(likelihood.design, beliefs)
 
 
 def sample_prior(model: Specification, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:

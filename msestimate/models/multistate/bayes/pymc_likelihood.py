@@ -13,12 +13,8 @@ from msestimate.inference.dispersion import POISSON
 from msestimate.inference.mle.optimiser import climb
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.posterior import Posterior
-from msestimate.models.multistate.bayes.sampling import (
-    STEPS_TOO_LONG,
-    recorded,
-    refined_at_draws,
-    refuse_surveys,
-)
+from msestimate.models.multistate.bayes.problem import refuse_surveys
+from msestimate.models.multistate.bayes.sampling import STEPS_TOO_LONG, recorded, refined_at_draws
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.priors.default_prior import default_prior

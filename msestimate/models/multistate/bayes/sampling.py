@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.core.errors import ModelError, quoted, warn
+from msestimate.core.errors import quoted, warn
 from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
-from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, overdispersion_warnings
+from msestimate.inference.dispersion import overdispersion_warnings
 from msestimate.inference.record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LAPLACE, NUTS, Settings
@@ -18,11 +18,11 @@ from msestimate.models.multistate.bayes.approximate_posterior import Approximate
 from msestimate.models.multistate.bayes.laplace import Laplace
 from msestimate.models.multistate.bayes.posterior import Posterior, every_label
 from msestimate.models.multistate.bayes.posterior_density import Density
+from msestimate.models.multistate.bayes.problem import prepare
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.mle.sandwich import is_surveyed
 from msestimate.models.multistate.priors.default_prior import Prior
-from msestimate.models.multistate.priors.joint_prior import JointPrior, joint_prior_of
+from msestimate.models.multistate.priors.joint_prior import JointPrior
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
 
@@ -41,23 +41,6 @@ class _Outcome(NamedTuple):
     notes: list[str]
     failures: list[str]  # the warnings that deny convergence
     stepping_warnings: list[str]
-
-
-def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
-    """The likelihood, the prior and the family's name, if the model can be sampled on these data."""
-    likelihood = Likelihood.of(model._structure, data)
-    refuse_surveys(likelihood)
-    family = dispersion.read_family(family, likelihood, "sample")
-    kinds = likelihood.kinds if family == NEGATIVE_BINOMIAL else ()
-    return likelihood, joint_prior_of(likelihood, model._statements, kinds), family
-
-
-def refuse_surveys(likelihood: Likelihood) -> None:
-    if is_surveyed(likelihood):
-        raise ModelError(
-            "Survey weights give no likelihood, so a posterior's bands would be wrong. Use `fit`, which has "
-            "sandwich errors, or put what the weights depend on into the formulas and leave them out."
-        )
 
 
 def sample(
@@ -129,7 +112,7 @@ def _approximate(density: Density, settings: Settings, progress: bool) -> _Outco
 
 
 def _sample(density: Density, settings: Settings, progress: bool) -> _Outcome:
-    """Each run takes the steps that suit the draws of the one before. One run may be repeated just for that."""
+    """Each run takes the steps that suit the draws of the one before. One may be repeated just for that."""
     labels = every_label(density.likelihood.design, density.hierarchy)
     used, suited, warnings = density.likelihood, density.likelihood, list[str]()
 

@@ -13,6 +13,9 @@ from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, warn
 from msestimate.core.estimate import Estimate, tail_of
+from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, Relation, UnitTerms
+from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.intervals.bootstrap_record import Resamples
@@ -21,10 +24,12 @@ from msestimate.inference.record import Record
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal, zero_rate_draws
+from msestimate.models.multistate.mle.nesting import nesting
 from msestimate.models.multistate.mle.normal_approximation import after_bootstrap
 from msestimate.models.multistate.mle.objective import likelihood_at
 from msestimate.models.multistate.mle.refits import Refits
 from msestimate.models.multistate.mle.sandwich import is_surveyed
+from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.identifiability import BOUNDARY, OK, UNBOUNDED, statuses
 from msestimate.models.multistate.prediction.rates import Draws, FittedRates
@@ -146,6 +151,20 @@ class LikelihoodFit(Fitted):
                 "The fit has rates at zero or coefficients that its data left open, so its score on other "
                 "data depends on where the optimiser stopped. Simplify the model, or use `sample`."
             )
+
+    def _unit_terms(self, partition: Partition, relation: Relation) -> UnitTerms:
+        identified = self._law.flatness is None
+        return MultiStateTerms(
+            self._design, self._centre, self._dispersed_cells, partition, relation, identified=identified
+        )
+
+    def _nesting(self, smaller: EstimatedFit) -> Nesting | None:
+        if not isinstance(smaller, LikelihoodFit):
+            return None
+        return nesting(smaller._design, self._design, self._law.flatness)
+
+    def _description(self) -> FitDescription:
+        return replace(super()._description(), bootstrapped=bool(self.resamples))
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         law, (draws, stand_ins) = self._law, self._sample

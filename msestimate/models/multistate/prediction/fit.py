@@ -3,8 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.core.estimate import Estimate, readable
 from msestimate.core.phases import Phases
+from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
+from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.inference.fit.parametric import ParametricFit
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description
@@ -27,15 +29,19 @@ from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
 from msestimate.models.multistate.prediction.group_rates import GroupDraws, membership
 from msestimate.models.multistate.prediction.rates import NOT_CONVERGED, Draws, FittedRates
 from msestimate.models.multistate.prediction.true_states import true_states
+from msestimate.models.multistate.replication.fitted import FittedGeneratingModel
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.panel.follow_up import NO_CLOSING_ROWS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.provenance import Provenance
 from msestimate.observations.sources import Data
 
+COEFFICIENTS_CAPTION = "Coefficients of the log rates, in the data's own units"
+
 
 class Fitted(ParametricFit):
     model: Specification
+    _holds_clocks = True
     _title: str
     _remarks: tuple[str, ...] = ()  # what to say beside every result
 
@@ -52,15 +58,20 @@ class Fitted(ParametricFit):
     def _phases(self) -> Phases:
         return self._design.structure.phases
 
-    @property
+    @cached_property
     def _ensemble(self) -> Ensemble:
         return self._draws.ensemble
+
+    @property
+    def _dispersed_cells(self) -> Mapping[str, Mapping[str, Any]] | None:
+        """The rows of `dispersion`, if their α is part of the likelihood."""
+        return self._record.cells if self.family == NEGATIVE_BINOMIAL else None
 
     @property
     def _estimated(self) -> float:
         if self._design.structure.pooled_terms:
             return math.nan
-        return len(self._design.parameters) + len(self._record.cells) * (self.family == NEGATIVE_BINOMIAL)
+        return len(self._design.parameters) + len(self._dispersed_cells or ())
 
     @property
     @abstractmethod
@@ -161,6 +172,36 @@ class Fitted(ParametricFit):
         )
         notes = (*self._remarks, *person.notes)
         return [(weight, rates(effects=effects, notes=notes)) for weight, effects in person.shifts]
+
+    def _generating_model(self, source: Any) -> GeneratingModel:
+        return FittedGeneratingModel(
+            self._design,
+            self._centre,
+            self._draws.coefficients[int(self._draws.has_optimum) :],
+            self._group_draws.effects if self._design.groups.size else None,
+            family=self._record.family,
+            cells=self._record.cells,
+            fingerprint=self._data.fingerprint,
+        )
+
+    def _description(self) -> FitDescription:
+        usual, hidden = super()._description(), []
+        if self._design.structure.hidden.errors:
+            hidden.append(
+                Exhibit("Misclassification (true -> recorded)", self.misclassification, "misclassification")
+            )
+            if self._design.openings[0]:
+                hidden.append(
+                    Exhibit("True state at an uncertain first row", self.first_states, "first_states")
+                )
+        return replace(
+            usual,
+            model=self.model._description(),
+            row_name="coefficient",
+            summary_caption=COEFFICIENTS_CAPTION,
+            exhibits=(*hidden, *usual.exhibits),
+            gompertz_makeham=any("makeham" in text for text in self.model.formulas.values()),
+        )
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         description = {

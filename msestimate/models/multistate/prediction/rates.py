@@ -14,8 +14,8 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.inference.fit.protocols import Clocks
-from msestimate.markov.compiler.simd_arrays import exponentiate
-from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE
+from msestimate.inference.fit.protocols import Rates as Rates  # TEMPORARY
+from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.prediction.group_rates import effect_tables
@@ -109,7 +109,7 @@ class FittedRates:
     def parts(self, clocks: Clocks, columns: Ints | None = None) -> Floats:
         """The parts of the rates, by reading, part and column."""
         matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
-        parts = exponentiate(np.tensordot(matrix, self._tables[:, :, chosen], axes=1), LARGEST_LOG_RATE)
+        parts = capped_exp(np.tensordot(matrix, self._tables[:, :, chosen], axes=1))
         flatness, stand_ins = self._draws.flatness, self._draws.stand_ins
         if flatness is not None and stand_ins is not None:
             row, part = np.nonzero(flatness.zero_rates(self._design, matrix))

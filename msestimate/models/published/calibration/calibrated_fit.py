@@ -11,11 +11,14 @@ import pandas as pd
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.estimate import Estimate, readable
+from msestimate.core.rounding import trimmed
+from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Clocks, Rates
 from msestimate.inference.summary import summarised
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
+from msestimate.models.multistate.prediction.fit import COEFFICIENTS_CAPTION
 from msestimate.models.multistate.prediction.rates import Draws, FittedRates
 from msestimate.models.published.calibration.rate_families import Calibrated, columns_at
 from msestimate.models.published.scoring import score_given
@@ -30,6 +33,7 @@ class CalibratedFit(PublishedFit):
     """
 
     method = "calibration"
+    _holds_clocks = True
 
     def __init__(
         self,
@@ -83,6 +87,21 @@ class CalibratedFit(PublishedFit):
         coefficients = self._members_found.coefficients
         draws = Draws(coefficients, has_optimum=len(coefficients) > 1)
         return FittedRates(self._design, draws, covariates, holds, converged=self.converged)
+
+    def _description(self) -> FitDescription:
+        return replace(
+            super()._description(),
+            model=self.model._description(),
+            facts={
+                "loss": trimmed(self.loss, 4),
+                "root mean square error in a probability": trimmed(self.error, 3),
+            },
+            row_name="coefficient",
+            summary_caption=COEFFICIENTS_CAPTION,
+            gompertz_makeham=any(
+                text == "~ age" or "makeham" in text for text in self.model.formulas.values()
+            ),
+        )
 
     def _figures(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         description = {

@@ -1,0 +1,1 @@
+from msestimate.models.multistate.prediction.identifiability import Flatness as Flatness  # TEMPORARY
