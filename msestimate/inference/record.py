@@ -26,7 +26,7 @@ class Record:
     def restored(cls, values: Mapping[str, Any]) -> Self:
         """From JSON. Fields that an earlier format lacks take their defaults."""
         data = values["data"] and Provenance(**_fields_of(Provenance, values["data"]))
-        return cls(**_fields_of(cls, values) | {"data": data})
+        return cls(**_fields_of(cls, {**values, "data": data}))
 
 
 def _fields_of(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:

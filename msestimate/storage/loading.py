@@ -78,5 +78,6 @@ def restore_average(
     return AveragedFit(fits, description["weights"], mixture["model"], mixture["column"], description["seed"])
 
 
-def save(fit: Fit, path: Any, **marks: str) -> None:  # TEMPORARY
-    write(path, *fit._contents(False), **marks)
+def save(fit: Fit, path: Any, records: bool = False, **marks: str) -> None:  # TEMPORARY
+    description, groups = fit._contents(records)
+    write(path, description, groups, **marks)

@@ -45,7 +45,7 @@ def check_likelihood_fit(fit: Any, purpose: str, capability: type) -> None:
             else "Make one with `model.fit(data)`."
         )
         raise ModelError(f"{purpose} is for a maximum-likelihood fit. {remedy}")
-    if not isinstance(fit, capability):
+    if not issubclass(type(fit), capability):
         raise ModelError(f"{purpose} is not offered for this family of models. Use `sample`.")
     if not fit.converged:
         raise ModelError(

@@ -3,11 +3,11 @@
 import numpy as np
 
 from msestimate.core.arrays import Floats
+from msestimate.inference.summary import OK, UNIDENTIFIED
 from msestimate.markov.phase_type.coxian_derivatives import Curve
 from msestimate.models.aging.fisher_scoring import Search
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood
 from msestimate.models.aging.parameters import WINDOW, Law, LinLiu
-from msestimate.models.multistate.mle.identifiability_warnings import OK, UNIDENTIFIED
 
 HELD = "held"
 _VAGUE = 0.35  # a standard error of a logarithm, at which the 95% interval spans a factor of two each way

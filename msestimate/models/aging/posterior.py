@@ -38,7 +38,7 @@ class AgingPosterior(AgingFit, SampledFit):
         self._posterior_draws = AgingDraws(parameters, self._hyperparameters)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """As for `fit`, with R-hat and ESS, the dispersion, and the means and sds of any groups' parameters."""
+        """As for `fit`, with R-hat and ESS, the dispersion, and any groups' means and sds."""
         return self._with_status(self._trace.summary(level))
 
     def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:

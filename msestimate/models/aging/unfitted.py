@@ -7,7 +7,6 @@ import numpy as np
 
 from msestimate.core.errors import ModelError
 from msestimate.inference.dispersion import POISSON
-from msestimate.inference.fit.base import Fit
 from msestimate.inference.settings import check_options
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.maximum_likelihood import MOST_DRAWS
@@ -17,7 +16,7 @@ from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.specification import AgingSpecification
 
 
-def unfitted(model: AgingSpecification, data: AgingData, method: str, options: Mapping[str, Any]) -> Fit:
+def unfitted(model: AgingSpecification, data: AgingData, method: str, options: Mapping[str, Any]) -> AgingFit:
     """Every group at the centre of the prior."""
     check_options(method, options, MOST_DRAWS)
     task = Task.of(model, data, options.get("size"))

@@ -149,7 +149,7 @@ class Posterior(Fitted, SampledFit):
             self._prior,
             self._spread_prior,
             self.model._statements,
-            self._data.fingerprint,
+            self._provenance.fingerprint,
         )
 
     def _default_result(self) -> Estimate:
@@ -182,7 +182,7 @@ class Posterior(Fitted, SampledFit):
     @property
     def _subject_groupings(self) -> list[str]:
         """Those whose levels are subjects. Their names and frailties are individual records."""
-        columns = set(self._data.subject_columns)
+        columns = set(self._provenance.subject_columns)
         return [grouping_name(g) for g in self._design.structure.groupings if columns.intersection(g)]
 
     def _without_subjects(self) -> "Posterior":

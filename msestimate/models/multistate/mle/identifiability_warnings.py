@@ -1,2 +1,2 @@
-from msestimate.models.multistate.prediction.identifiability import UNIDENTIFIED as UNIDENTIFIED  # TEMPORARY
+from msestimate.inference.summary import UNIDENTIFIED as UNIDENTIFIED  # TEMPORARY
 from msestimate.models.multistate.prediction.identifiability import statuses as statuses

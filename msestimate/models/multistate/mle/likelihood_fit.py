@@ -21,6 +21,7 @@ from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface
 from msestimate.inference.record import Record
+from msestimate.inference.summary import BOUNDARY, OK, UNBOUNDED
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal, zero_rate_draws
@@ -31,7 +32,7 @@ from msestimate.models.multistate.mle.refits import Refits
 from msestimate.models.multistate.mle.sandwich import is_surveyed
 from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms
 from msestimate.models.multistate.prediction.fit import Fitted
-from msestimate.models.multistate.prediction.identifiability import BOUNDARY, OK, UNBOUNDED, statuses
+from msestimate.models.multistate.prediction.identifiability import statuses
 from msestimate.models.multistate.prediction.rates import Draws, FittedRates
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
@@ -145,7 +146,7 @@ class LikelihoodFit(Fitted):
         )
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
-        other = likelihood.evidence.provenance.fingerprint != self._data.fingerprint
+        other = likelihood.evidence.provenance.fingerprint != self._provenance.fingerprint
         if self._law.flatness is not None and other:
             warn(
                 "The fit has rates at zero or coefficients that its data left open, so its score on other "

@@ -12,6 +12,7 @@ from msestimate.inference.mle.optimiser import Maximum, best_climb, newton, scal
 from msestimate.inference.record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
+from msestimate.inference.summary import OK
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.models.multistate import dispersion
 from msestimate.models.multistate.design.phase_order import Ordering
@@ -79,7 +80,7 @@ def maximise(
             root = sandwich_root(likelihood, prior, summit.point, root)
         converged, sound = (
             summit.converged and settled,
-            np.array(identifiability.statuses(design, flatness)) == identifiability.OK,
+            np.array(identifiability.statuses(design, flatness)) == OK,
         )
         optimum, glms = fit_glms(likelihood, prior.coefficients(summit.point), sound & converged)
         loglik, table = summit.value, {}
@@ -176,7 +177,5 @@ def _constants(likelihood: Likelihood, flatness: Flatness | None) -> dict[int, F
     averages = average_log_parts(likelihood, AtRisk.of(likelihood))
     each = enumerate(zip(design.parameters, identifiability.statuses(design, flatness), strict=True))
     return {
-        i: averages[list(p.parts)].mean(axis=0)
-        for i, (p, status) in each
-        if p.is_makeham and status == identifiability.OK
+        i: averages[list(p.parts)].mean(axis=0) for i, (p, status) in each if p.is_makeham and status == OK
     }

@@ -13,11 +13,12 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import counted, quoted
 from msestimate.inference.mle.optimiser import Maximum, polish
+from msestimate.inference.summary import OK
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
 from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.mle.sandwich import is_surveyed
-from msestimate.models.multistate.prediction.identifiability import OK, Flatness, statuses
+from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 from msestimate.models.multistate.priors.default_prior import Prior
 
 _VAGUE = 1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way

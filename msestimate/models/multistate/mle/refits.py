@@ -14,6 +14,7 @@ from msestimate.core.arrays import Floats
 from msestimate.inference.intervals.protocols import Refit
 from msestimate.inference.mle.optimiser import Maximum, Objective, newton, polish
 from msestimate.inference.record import Record
+from msestimate.inference.summary import OK
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.phase_order import Ordering
 from msestimate.models.multistate.dispersion import with_dispersion
@@ -27,7 +28,7 @@ from msestimate.models.multistate.mle.objective import (
     standardised,
     with_phases_in_order,
 )
-from msestimate.models.multistate.prediction.identifiability import OK, Flatness, statuses
+from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.observations.sources import Data
 

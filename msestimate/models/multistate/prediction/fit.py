@@ -50,7 +50,7 @@ class Fitted(ParametricFit):
         self._design = design
 
     @property
-    def _data(self) -> Provenance:
+    def _provenance(self) -> Provenance:
         assert self._record.data is not None  # only given parameters have none
         return self._record.data
 
@@ -181,7 +181,7 @@ class Fitted(ParametricFit):
             self._group_draws.effects if self._design.groups.size else None,
             family=self._record.family,
             cells=self._record.cells,
-            fingerprint=self._data.fingerprint,
+            fingerprint=self._provenance.fingerprint,
         )
 
     def _description(self) -> FitDescription:

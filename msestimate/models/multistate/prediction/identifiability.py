@@ -6,10 +6,10 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import quoted
+from msestimate.inference.summary import BOUNDARY, OK, UNBOUNDED, UNIDENTIFIED
 from msestimate.models.formula.terms import INTERCEPT
 from msestimate.models.multistate.design.design_matrix import Design, Parameter
 
-OK, BOUNDARY, UNBOUNDED, UNIDENTIFIED = "ok", "boundary", "unbounded", "unidentified"
 NOT_CONVERGED = (
     "The optimiser has not converged, so neither the estimates nor their intervals can be trusted. Simplify "
     "the model, or use `sample`."

@@ -15,11 +15,12 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.inference.fit.protocols import Clocks
 from msestimate.inference.fit.protocols import Rates as Rates  # TEMPORARY
+from msestimate.inference.summary import OK
 from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.prediction.group_rates import effect_tables
-from msestimate.models.multistate.prediction.identifiability import OK, Flatness, statuses
+from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 
 NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
 _LONGEST_HOLD = 1000.0  # years past the data
