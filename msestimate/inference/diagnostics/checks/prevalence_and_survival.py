@@ -25,7 +25,7 @@ from msestimate.inference.diagnostics.monte_carlo_test import (
 )
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
 from msestimate.inference.diagnostics.results import Picture
-from msestimate.markov.simulation.cohort_paths import product_limit
+from msestimate.markov.counting_processes.aalen_johansen import aalen_johansen
 
 SCALES = {"time": "Time, in years", "age": "Age", "follow-up": "Years since the first row"}
 _POINTS = 15
@@ -57,7 +57,7 @@ class Stays:
         return np.asarray(passed[0] - passed[1])
 
 
-def aalen_johansen(stays: Stays, states: int, start: float, times: Floats) -> Floats:
+def _state_probabilities(stays: Stays, states: int, start: float, times: Floats) -> Floats:
     """By time and state, from the states of those at risk just after `start`. Entry may be late."""
     stays = stays[stays.stop > np.maximum(stays.start, start)]
     first = np.bincount(stays.origin, stays.weight * (stays.start <= start), states)
@@ -67,7 +67,7 @@ def aalen_johansen(stays: Stays, states: int, start: float, times: Floats) -> Fl
     for state in np.unique(transitions.origin):
         own = transitions.origin == state
         at_risk[own] = stays[stays.origin == state].at_risk(transitions.stop[own])
-    probabilities = product_limit(
+    probabilities = aalen_johansen(
         first / max(first.sum(), 1e-300),
         transitions.stop,
         transitions.origin,
@@ -182,7 +182,7 @@ def survival(
 
     def curves(realisation: Realisation) -> Floats:
         each = axis.stays(realisation.outcome, lives=True)
-        return np.array([aalen_johansen(own, 2, since, times).T[:1] for own in each])
+        return np.array([_state_probabilities(own, 2, since, times).T[:1] for own in each])
 
     texts = (
         f"The Kaplan–Meier curve from {scale} {since:.4g}, with late entry, against the same in replicates.",
@@ -210,7 +210,7 @@ def occupancy(
 
     def curves(realisation: Realisation) -> Floats:
         each = axis.stays(realisation.outcome, lives=False)
-        return np.array([aalen_johansen(own, len(states), since, times).T for own in each])
+        return np.array([_state_probabilities(own, len(states), since, times).T for own in each])
 
     texts = (
         f"The Aalen–Johansen probability of each state from {scale} {since:.4g}, with late entry, against "

@@ -5,7 +5,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
 from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates
-from msestimate.markov.simulation.cohort_paths import PAUSE, forecasts
+from msestimate.markov.counting_processes.forward_filter import UNOBSERVED, forward_filter
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.tables.counts import Counts
 
@@ -27,9 +27,9 @@ class CountsSimulator:
         """By cell and later state."""
         graph, pieces, n = self.graph, self._pieces, len(self.length)
         opening, times = np.eye(len(self.codes))[self.origin], np.column_stack([np.zeros(n), self.length])
-        probabilities = forecasts(
+        probabilities = forward_filter(
             pieces.rates(draw), pieces.stops, graph.origin, graph.destination, pieces.ranges, times,
-            np.zeros((n, len(graph.pairs)), dtype=bool), np.full(n, PAUSE), opening, opening,
+            np.zeros((n, len(graph.pairs)), dtype=bool), np.full(n, UNOBSERVED), opening, opening,
         )[1]  # fmt: skip
         return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))
 

@@ -15,7 +15,7 @@ from msestimate.inference.diagnostics.protocols import Draw
 from msestimate.inference.diagnostics.replication.counts import CountsSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
 from msestimate.inference.diagnostics.replication.piecewise_rates import split
-from msestimate.markov.simulation.cohort_paths import JUMP, LOOK, PAUSE, forecasts
+from msestimate.markov.counting_processes.forward_filter import TRANSITION, UNOBSERVED, VISIT, forward_filter
 from msestimate.observations.files.columns import MISSING
 from msestimate.observations.panel.records import ENTRY, JUMPED
 
@@ -61,8 +61,8 @@ def of_history(
     }
     owner, begin, end = split(length, [(readings[scale], own) for scale, own in cuts.items()])
     row, origin, place = row[owner], history.code[record][owner], history.row[row][owner]
-    ending = np.where(np.isin(history.kind[row], (ENTRY, JUMPED)), JUMP, LOOK)
-    ending[~closes_run(owner) | ~stated[row]] = PAUSE
+    ending = np.where(np.isin(history.kind[row], (ENTRY, JUMPED)), TRANSITION, VISIT)
+    ending[~closes_run(owner) | ~stated[row]] = UNOBSERVED
 
     phases, graph, exact = cohort.phases, cohort.phases.hidden, cohort.schedule.exact[place]
     records, first_states, first_phases = cohort.model.hidden_probabilities(draw)
@@ -72,17 +72,17 @@ def of_history(
     weights = likelihood[firsts] * np.where(history.error_prone[firsts, None], first_states, 1.0)
     opening[opens_run(history.subject[row])] = weights[:, phases.state] * first_phases
     dated = (phases.move >= 0) & (exact[:, None] | (cohort.dated[target] & (target != origin[:, None])))
-    flows, prior, posterior = forecasts(
+    flows, prior, posterior = forward_filter(
         cohort.pieces.rates(draw), cohort.pieces.stops, graph.origin, graph.destination,
         cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,
         np.ascontiguousarray(likelihood[row][:, phases.state]), opening,
     )  # fmt: skip
 
-    shown, ended = np.zeros((len(history), len(states))), ending != PAUSE
+    shown, ended = np.zeros((len(history), len(states))), ending != UNOBSERVED
     shown[row[ended]] = posterior[ended] @ states[phases.state]
     named = stated & (history.code < len(states))
     shown[named] = states[history.code[named]]
-    visited, error_prone = (ending == LOOK) & ~exact, history.error_prone[row]
+    visited, error_prone = (ending == VISIT) & ~exact, history.error_prone[row]
     at_visit = prior @ states[phases.state] * visited[:, None]
     at_visit[error_prone] = at_visit[error_prone] @ records
     dated_expected, weight = flows @ states[target], cohort.weight[history.subject[row], None]
@@ -94,7 +94,7 @@ def of_history(
         weight[:, 0],
         visited,
         {scale: reading[owner] + end for scale, reading in readings.items()},
-        weight * shown[row] * (visited | (ending == JUMP))[:, None],
+        weight * shown[row] * (visited | (ending == TRANSITION))[:, None],
         weight * (dated_expected + at_visit),
         weight**2 * (dated_expected + at_visit * (1 - at_visit)),
         shown,

@@ -12,7 +12,8 @@ from msestimate.core.errors import DataError, ModelError
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
 from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates, later
 from msestimate.inference.diagnostics.replication.visit_schedule import Schedule, completed
-from msestimate.markov.simulation.cohort_paths import paths
+from msestimate.markov.simulation.cohort_paths import simulate_cohort
+from msestimate.markov.simulation.paths import TooManyTransitionsError
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING, Covariate
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
@@ -152,14 +153,15 @@ class PanelSimulator:
         opening = np.full(len(pieces.stops), -1)
         opening[pieces.ranges[self.opens, 0]] = _drawn(first_phases * (visible == state[:, None]), rng)
         dated = (self.phases.move >= 0) & (schedule.exact[:, None] | self.dated[visible[graph.destination]])
-        ends, piece, time, entered = paths(
-            pieces.rates(draw), pieces.starts, pieces.stops, opening, graph.origin, graph.destination,
-            dated[pieces.interval], _MOST_TRANSITIONS, rng,
-        )  # fmt: skip
-        if len(time) >= _MOST_TRANSITIONS:
+        rates, dated = pieces.rates(draw), dated[pieces.interval]
+        try:
+            ends, piece, time, entered = simulate_cohort(
+                graph, rates, pieces.starts, pieces.stops, opening, dated, _MOST_TRANSITIONS, rng
+            )
+        except TooManyTransitionsError:
             raise ModelError(
                 f"The rates are so fast that a replicate has over {_MOST_TRANSITIONS:,} transitions."
-            )
+            ) from None
         state[first_error_prone] = _drawn(records[state[first_error_prone]], rng)
 
         true, interval = visible[ends[pieces.ranges[:, 1]]], pieces.interval[piece]
