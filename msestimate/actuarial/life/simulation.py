@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.actuarial.engines.distributions.life_paths import one_set_of_rates, paths_of
+from msestimate.actuarial.engines.distributions.random_paths import one_set_of_rates, paths_of
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import is_number, times_of, whole
 from msestimate.core.arrays import Floats, Ints, closes_run, opens_run

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.engines.distributions.aggregate_distribution import merged_notes
+from msestimate.actuarial.engines.distributions.aggregate_distribution import distinct_notes
 from msestimate.actuarial.engines.moments.present_values import reason_for
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
 from msestimate.actuarial.portfolio.location_scale_total import (
@@ -126,7 +126,7 @@ class Policies(Portfolio):
 
     def _table(self, columns: slice) -> pd.DataFrame:
         table = pd.DataFrame(self._means.by_policy[:, columns], self._labels, _SUMMARY, copy=True)
-        table.attrs["notes"] = merged_notes(self._means.notes)
+        table.attrs["notes"] = distinct_notes(self._means.notes)
         return table
 
     @cached_property
@@ -143,7 +143,7 @@ class Policies(Portfolio):
             lambda: self._variances.totals[kind],
             partial(self._shape, kind),
             self._ensemble,
-            merged_notes(self._means.notes),
+            distinct_notes(self._means.notes),
             self._reason,
         )
 

@@ -210,8 +210,8 @@ class _Reader:
             "A 'premium' needs the states in which it is paid.",
             "Give the contract premium_states.",
         )
-        spells = basis.benefits(first).spells
-        claims = life._names(life._phases.by_state(spells.states[:, None])[:, 0] > 0) if spells else []
+        periods = basis.benefits(first).spells
+        claims = life._names(life._phases.by_state(periods.states[:, None])[:, 0] > 0) if periods else []
         claiming, years = own & frame["state"].isin(claims).to_numpy(), frame["claim_duration"].to_numpy()
         self._refuse(
             claiming & ~new & np.isnan(years),
@@ -219,7 +219,7 @@ class _Reader:
             "Give them in a column 'claim_duration'.",
         )
         # Past the last lag, the years in claim make no difference.
-        most = math.inf if mixed else claiming * max(spells.lags if spells else [0.0])
+        most = math.inf if mixed else claiming * max(periods.lags if periods else [0.0])
         frame.loc[own, "claim_duration"] = np.minimum(np.nan_to_num(years), most)[own]
 
     def _numbers(self, name: str, default: Any, most: float = math.inf, *, least: float = 0.0) -> Floats:

@@ -80,7 +80,7 @@ def test_an_instant_state_keeps_its_place_and_its_odds():
     table = paths.table
     assert (table["years_in_state"].dropna() > 0).all()
     assert_mean(table["state"][2::3] == "B", 0.75)
-    assert paths.exact_panel().moves().loc["H", "S"] == 5000
+    assert paths.exact_panel().transition_counts().loc["H", "S"] == 5000
 
 
 def test_paths_follow_the_estimate_or_a_draw_each():

@@ -1,1 +1,1 @@
-"""Distributions of present values in continuous time, by simulation."""
+"""Distributions of present values: of one life by simulation, of many lives, and over the draws."""

@@ -41,7 +41,7 @@ class AggregateDistribution(Tabulated):
         """`run` applies a function to each of some tasks, here or on an executor."""
         self._groups, self._run = groups, run
         self.ensemble = reduce(paired, (one.ensemble for one, _ in groups))
-        self.notes = merged_notes([one.notes for one, _ in groups])
+        self.notes = distinct_notes([one.notes for one, _ in groups])
         self.reason = next((one for one, _ in groups if not np.isfinite(one.mean).all()), groups[0][0]).reason
         self.mean = self._total([one.mean for one, _ in groups])
         self.beyond_data = None
@@ -109,7 +109,7 @@ class AggregateDistribution(Tabulated):
             yield from ((batch, _QUICK) for batch in np.array_split(similar, len(similar) // _BLOCK + 1))
 
 
-def merged_notes(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
+def distinct_notes(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
     """Each note once. Hundreds of groups would otherwise each state their premium."""
     found = tuple(dict.fromkeys(note for own in notes for note in own))
     if len(found) <= _MOST_NOTES:

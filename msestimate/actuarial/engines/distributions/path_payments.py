@@ -34,18 +34,20 @@ def _annuities(stream: Payments, edges: Floats, columns: Ints) -> Annuities:
         count = len(stream.dates(edges[-1])) + 1
         times = ((np.arange(count) + stream.arrears) / stream.frequency).round(DIGITS)
         edges, forces = np.arange(float(count)), stream.discounting.force(times) / stream.frequency
-        # The speed at which one unit of the clock, discounted as it runs, adds up to the instalment.
+        # The rate of payment at which one unit of the clock, discounted as it runs, equals the instalment.
         scale = stream.discounting.factor(times) / stream.frequency / exprel(-forces)
     else:
         times = edges + np.diff(edges, append=edges[-1] + 1) / 2
         forces, scale = stream.discounting.force(times), stream.discounting.factor(edges)
-    speeds, spans = product(stream.annuities(times, columns)[..., 0], scale[:, None]), np.diff(edges)
-    before = np.zeros_like(speeds)
-    np.cumsum(product(speeds[:-1], (spans * exprel(-forces[:-1] * spans))[:, None]), axis=0, out=before[1:])
-    pays, spells = np.asarray(speeds.any(axis=0)), stream.spells
-    claims = (spells.states, spells.waiting, spells.limit) if spells else (np.zeros_like(pays), 0.0, math.inf)
+    growth, spans = product(stream.annuities(times, columns)[..., 0], scale[:, None]), np.diff(edges)
+    before = np.zeros_like(growth)
+    np.cumsum(product(growth[:-1], (spans * exprel(-forces[:-1] * spans))[:, None]), axis=0, out=before[1:])
+    pays, periods = np.asarray(growth.any(axis=0)), stream.spells
+    claims = (
+        (periods.states, periods.waiting, periods.limit) if periods else (np.zeros_like(pays), 0.0, math.inf)
+    )
     return Annuities(
-        edges, before, speeds, forces, float(stream.frequency or 0), stream.arrears, pays, *claims
+        edges, before, growth, forces, float(stream.frequency or 0), stream.arrears, pays, *claims
     )
 
 
