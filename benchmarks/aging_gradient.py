@@ -9,7 +9,7 @@ from scipy.stats import poisson
 import msestimate as ms
 from msestimate.core.arrays import Floats
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.problem import Task
+from msestimate.models.aging.problem import Problem
 
 AGES, EXPOSURE = 100, 20_000.0
 MODEL = ms.PhaseTypeAging("lin-liu", states=200)
@@ -32,7 +32,7 @@ def main() -> None:
     deaths = rng.poisson(mean_deaths(coordinates.centre))
     point = coordinates.centre + 0.05 * coordinates.sd * rng.standard_normal(len(coordinates.sd))
     cells = pd.DataFrame({"age": np.arange(AGES), "deaths": deaths, "exposure": EXPOSURE})
-    likelihood = Task.of(MODEL, ms.Exposures.from_deaths(cells, age="age"), None).searches[0].likelihood
+    likelihood = Problem.of(MODEL, ms.Exposures.from_deaths(cells, age="age"), None).searches[0].likelihood
 
     def compiled() -> tuple[float, Floats]:
         rates, slopes = coordinates.rates(point)

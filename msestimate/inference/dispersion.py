@@ -11,7 +11,7 @@ from msestimate.core.errors import ModelError, choices
 POISSON, QUASI, NEGATIVE_BINOMIAL = "poisson", "quasi-poisson", "negative-binomial"
 _FAMILIES = {"fit": (POISSON, QUASI, NEGATIVE_BINOMIAL), "sample": (POISSON, NEGATIVE_BINOMIAL)}
 SPARSE = 0.2  # expected events, below which one event in a cell would swamp Pearson's statistic
-_NOTABLE = 1.2  # a dispersion that makes bands a tenth too narrow
+_NOTABLE = 1.2  # a dispersion that makes intervals a tenth too narrow
 _UNLIKELY = 0.002
 
 
@@ -24,7 +24,7 @@ def family_named(given: object, method: str) -> str:
 
 
 def too_scattered(squares: Floats, means: Floats, used: float) -> bool:
-    """Pearson's test, with the chi-squared law stretched to the statistic's variance in small cells."""
+    """Pearson's test, with the chi-squared distribution scaled to the statistic's variance in small cells."""
     left = len(squares) - used
     if left < 1 or squares.sum() < _NOTABLE * left:
         return False
@@ -38,7 +38,7 @@ def overdispersion_warnings(table: dict[str, dict[str, Any]], method: str) -> li
         return []
     options = " or ".join(f"family={family!r}" for family in _FAMILIES[method][1:])
     return [
-        f"The events are overdispersed, so the bands are too narrow: Pearson's dispersion is "
-        f"{', '.join(found)}, where Poisson's law has 1. Pass {options} to widen them, or add terms that the "
-        "rates lack."
+        f"The events are overdispersed, so the intervals are too narrow: Pearson's dispersion is "
+        f"{', '.join(found)}, where a Poisson count has 1. Pass {options} to widen them, or add terms that "
+        "the rates lack."
     ]

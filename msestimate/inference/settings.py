@@ -65,7 +65,7 @@ class Settings:
     def suited_to(self, values: int, plain: bool, given: Mapping[str, object]) -> "Settings":
         """With defaults for a posterior of so many values, where none is `given`.
 
-        A `plain` one has neither spreads nor bends, so its coordinates already have the right shape.
+        A `plain` one has neither random effects nor phases, so its coordinates already have the right shape.
         """
         defaults: dict[str, Any] = {}
         if plain:

@@ -111,7 +111,7 @@ def _recorder(length: int) -> Callable[[Floats], dict[str, Floats]]:
 
 def run_nuts(target: Target, settings: Settings, *, progress: bool) -> tuple[Floats, xr.Dataset]:
     """The target's vector by chain and draw, and the sampler's statistics."""
-    mode, spreads = target.mode, target.start_spreads
+    mode, radius = target.mode, target.start_radius
     stops: list[BaseException] = []
     with _COMPILING:
         _compiled_graph()
@@ -122,7 +122,7 @@ def run_nuts(target: Target, settings: Settings, *, progress: bool) -> tuple[Flo
         [np.dtype(np.float64)],
         [mode.shape],
         ["z"],
-        make_initial_point_fn=lambda seed: mode + np.random.default_rng(seed).uniform(-spreads, spreads),
+        make_initial_point_fn=lambda seed: mode + np.random.default_rng(seed).uniform(-radius, radius),
     )
     sampler = nutpie.sample(
         model,

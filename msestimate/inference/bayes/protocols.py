@@ -6,12 +6,12 @@ from msestimate.core.arrays import Floats
 
 
 class Target(Protocol):
-    """A log density with its gradient. Chains start within `start_spreads` of its `mode`."""
+    """A log density with its gradient. Chains start within `start_radius` of its `mode`."""
 
     @property
     def mode(self) -> Floats: ...
 
     @property
-    def start_spreads(self) -> Floats: ...
+    def start_radius(self) -> Floats: ...
 
     def __call__(self, point: Floats, /) -> tuple[float, Floats]: ...

@@ -1,4 +1,4 @@
-"""A log-likelihood as a PyTensor operation, so that PyMC samples the very function that `fit` climbs.
+"""A log-likelihood as a PyTensor operation, so that PyMC samples the very function that `fit` maximises.
 
 The compiled graph calls back into Python, which costs some microseconds, and the kernel then releases the
 interpreter's lock. Linking the kernel into the graph instead makes LLVM optimise it again at each level of

@@ -38,7 +38,7 @@ class Fit(Checking, Intervals, ABC):
 
     method: str  # such as "mle", "bayes" or "known"
     model: Model
-    loglik: float  # at the optimum, or at the posterior mean of the coefficients
+    loglik: float  # at the MLE, or at the posterior mean of the coefficients
     converged: bool
     seed: int | None
     notes: tuple[str, ...]  # what was dropped or assumed

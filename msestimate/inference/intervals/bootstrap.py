@@ -75,7 +75,7 @@ def bootstrap(
     if len(kept) < max(2, count / 2):
         raise ModelError(
             f"{resamples.failed:,} of {count:,} resamples failed ({resamples.reasons()}), so the rest give "
-            "no honest interval. Simplify the model, or use `sample`."
+            "no reliable interval. Simplify the model, or use `sample`."
         )
     resamples = _with_limits(resamples, kept)
     warnings = resamples.warnings(maker.size if isinstance(maker, Resampler) else None)

@@ -46,7 +46,7 @@ class Resamples:
                 notes.append(f"Refits that ran to {end} infinity count as results: {_listed(ran)}.")
         if self.undetermined:
             notes.append(
-                "Where a resample says nothing of a coefficient, it is drawn from the normal law: "
+                "Where a resample says nothing of a coefficient, it is drawn from the normal distribution: "
                 f"{_listed(self.undetermined)}."
             )
         if self.kept < _ENOUGH:

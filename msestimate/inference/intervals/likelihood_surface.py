@@ -1,4 +1,4 @@
-"""A fit's likelihood about its optimum, from which bootstraps and profiles set out."""
+"""A fit's likelihood about its maximum, from which bootstraps and profiles set out."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -49,13 +49,13 @@ def check_likelihood_fit(fit: Any, purpose: str, capability: type) -> None:
         raise ModelError(f"{purpose} is not offered for this family of models. Use `sample`.")
     if not fit.converged:
         raise ModelError(
-            f"{purpose} starts from the optimum, but the fit has not converged. Simplify the model, or use "
-            "`sample`."
+            f"{purpose} starts from the maximum-likelihood estimate, but the fit has not converged. Simplify "
+            "the model, or use `sample`."
         )
 
 
 def check_own_data(fitted: float, found: float) -> None:
-    """Compare two log-likelihoods at the optimum. They differ a little if time was cut into other steps."""
+    """Compare two log-likelihoods at the MLE. They differ a little if time was cut into other steps."""
     if not abs(found - fitted) < 0.02 + 1e-6 * abs(fitted):
         raise DataError(
             f"These are not the data of the fit: their log-likelihood is {found:,.3f}, and the fit's is "

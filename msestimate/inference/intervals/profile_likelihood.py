@@ -1,7 +1,7 @@
 """Profile-likelihood intervals, for coefficients and for results.
 
-A value lies in the interval if some coefficients give it while the log-likelihood is within χ²₁/2 of its top.
-No normal law is assumed, so the interval is the same on every scale.
+A value lies in the interval if some coefficients give it while the log-likelihood is within χ²₁/2 of its
+maximum. No normal distribution is assumed, so the interval is the same on every scale.
 """
 
 import math
@@ -22,7 +22,7 @@ from msestimate.core.labels import shown
 from msestimate.core.parallel import Executor, check_executor, run_all
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface, check_likelihood_fit
-from msestimate.inference.intervals.profile_search import Path, coefficient_path, result_path
+from msestimate.inference.intervals.profile_search import ProfileSide, coefficient_path, result_path
 from msestimate.inference.intervals.protocols import Profilable
 from msestimate.inference.refitting import data_of
 from msestimate.markov.compiler.blas_threads import one_blas_thread
@@ -41,7 +41,7 @@ class ProfileLikelihood:
     level: float
     notes: tuple[str, ...]
     _usual: pd.DataFrame  # the fit's own summary of the same rows
-    _paths: list[tuple[Path, Path]]  # by row: down and up
+    _paths: list[tuple[ProfileSide, ProfileSide]]  # by row: down and up
 
     def summary(self) -> pd.DataFrame:
         """The estimate and the ends, with those of the fit's own interval beside them for comparison.
@@ -58,13 +58,13 @@ class ProfileLikelihood:
         return down.end, up.end
 
     def curve(self, name: Any = None) -> pd.DataFrame:
-        """The values that were tried, and how far below its top the log-likelihood is at each."""
+        """The values that were tried, and how far below its maximum the log-likelihood is at each."""
         down, up = self._paths[self._row(name)]
         roots = np.array([*down.roots[:0:-1], *up.roots])
         return pd.DataFrame({"value": [*down.values[:0:-1], *up.values], "fall": roots**2 / 2})
 
     def plot(self, ax: "Axes | None" = None, *, name: Any = None) -> "Axes":
-        """Draw one profile, or several in standard errors, against the parabola of the normal law."""
+        """Draw one profile, or several in standard errors, against the normal approximation's parabola."""
         from msestimate.plotting.profile_likelihood import least_normal, plot_profiles
 
         rows = self.summary().assign(sd=self._usual["sd"])
@@ -152,20 +152,20 @@ def _asked(
     return answer.summary(level), list(answer.notes)
 
 
-def _follow_coefficient(surface: LikelihoodSurface, task: tuple[int, int, float]) -> Path:
+def _follow_coefficient(surface: LikelihoodSurface, task: tuple[int, int, float]) -> ProfileSide:
     with one_blas_thread():
         return coefficient_path(surface, *task)
 
 
 def _follow_result(
     surface: LikelihoodSurface, fit: Any, question: Question, task: tuple[int, int, float]
-) -> Path:
+) -> ProfileSide:
     row, way, target = task
 
     def result(coefficients: Floats) -> Floats:
         try:
             values = question(fit._with_draws(coefficients)).values
-        except ModelError:  # the search has strayed to where the result is infinite
+        except ModelError:  # the search has gone to where the result is infinite
             return np.full(len(coefficients), np.nan)
         return values[1:].reshape(len(coefficients), -1)[:, row]
 
@@ -173,17 +173,17 @@ def _follow_result(
         return result_path(surface, result, way, target)
 
 
-def _notes(fit: Any, names: pd.Index, paths: list[tuple[Path, Path]]) -> list[str]:
-    def named(test: Callable[[Path], bool]) -> list[str]:
+def _notes(fit: Any, names: pd.Index, paths: list[tuple[ProfileSide, ProfileSide]]) -> list[str]:
+    def named(test: Callable[[ProfileSide], bool]) -> list[str]:
         return [shown(name) for name, pair in zip(names, paths, strict=True) if any(map(test, pair))]
 
     notes = []
     if endless := named(lambda path: math.isinf(path.end)):
         notes.append(f"The likelihood levels off, so the data set no bound on a side of {quoted(endless)}.")
-    if doubted := named(lambda path: not path.trusted):
+    if unsettled := named(lambda path: not path.trusted):
         notes.append(
-            f"The search did not settle for {quoted(doubted)}, so the interval may be too short. The "
-            "likelihood may have several peaks, or the result may not be smooth. Use `bootstrap` or `sample`."
+            f"The search did not settle for {quoted(unsettled)}, so the interval may be too short. The "
+            "likelihood may have several maxima, or the result may be rough. Use `bootstrap` or `sample`."
         )
         warn(notes[-1])
     if fit.family != POISSON:

@@ -1,4 +1,4 @@
-"""Following a likelihood away from its optimum, until it has fallen as far as an interval allows.
+"""Following a likelihood away from its maximum, until it has fallen as far as an interval allows.
 
 Distance is measured by the root of the likelihood-ratio statistic, r = √(2 · fall). Under the normal
 approximation, r is the number of standard errors.
@@ -31,21 +31,21 @@ _NUDGE = 0.01  # standard errors
 
 
 @dataclass
-class Path:
+class ProfileSide:
     """One side of a profile."""
 
     values: list[float] = field(default_factory=list)
     roots: list[float] = field(default_factory=list)
     end: float = math.nan
-    trusted: bool = True  # whether every search converged, and none found a higher optimum
+    trusted: bool = True  # whether every search converged, and none found a higher maximum
 
 
-def coefficient_path(surface: LikelihoodSurface, parameter: int, way: int, target: float) -> Path:
+def coefficient_path(surface: LikelihoodSurface, parameter: int, way: int, target: float) -> ProfileSide:
     """March one coefficient down (−1) or up (1) until the root reaches `target`, maximising over the rest."""
     row = surface.scale[parameter]
     unit = float(np.linalg.norm(row))
-    held = _Held(surface, way * row / unit)
-    path, start = Path(), float(surface.estimate[parameter])
+    held = _ConstrainedMaximum(surface, way * row / unit)
+    path, start = ProfileSide(), float(surface.estimate[parameter])
     stride = min(_STRIDE * target * held.error, 0.5)
     near, offset = 0.0, float(held.axis @ surface.maximum.point)  # from the prior's centre
     while held.root(far := near + stride) < target and min(far, offset + far) < _FAR:
@@ -64,27 +64,27 @@ def coefficient_path(surface: LikelihoodSurface, parameter: int, way: int, targe
     return path
 
 
-class _Held:
-    """The top of the likelihood among the points at each distance along an axis."""
+class _ConstrainedMaximum:
+    """The maximum of the likelihood among the points at each distance along an axis."""
 
     def __init__(self, surface: LikelihoodSurface, axis: Floats) -> None:
-        summit = surface.maximum
-        self.axis, self._summit, self._whole = axis, summit, surface.objective
+        maximum = surface.maximum
+        self.axis, self._maximum, self._whole = axis, maximum, surface.objective
         self._free = null_space(axis[None])
-        information = np.where(is_flat(summit.information), _LEAST_INFORMATION, summit.information)
-        hessian = summit.directions * information @ summit.directions.T
+        information = np.where(is_flat(maximum.information), _LEAST_INFORMATION, maximum.information)
+        hessian = maximum.directions * information @ maximum.directions.T
         self._curvature = np.linalg.eigh(self._free.T @ hessian @ self._free)
         along = np.linalg.solve(hessian, axis)
         self.error, self._trend = math.sqrt(axis @ along), self._free.T @ along / (axis @ along)
-        self.solved: dict[float, tuple[Floats, float]] = {0.0: (np.zeros(len(axis) - 1), summit.value)}
+        self.solved: dict[float, tuple[Floats, float]] = {0.0: (np.zeros(len(axis) - 1), maximum.value)}
 
     def root(self, distance: float) -> float:
         if distance not in self.solved:
-            self.solved[distance] = self._top(distance)
-        return math.sqrt(2 * max(self._summit.value - self.solved[distance][1], 0.0))
+            self.solved[distance] = self._maximise(distance)
+        return math.sqrt(2 * max(self._maximum.value - self.solved[distance][1], 0.0))
 
     def trusted(self, end: float) -> bool:
-        if max(height for _, height in self.solved.values()) > self._summit.value + _HIGHER:
+        if max(height for _, height in self.solved.values()) > self._maximum.value + _HIGHER:
             return False
         if math.isinf(end) or not self._free.size:
             return True  # a likelihood that has not fallen could only be higher
@@ -93,12 +93,12 @@ class _Held:
 
     def _objective(self, distance: float) -> Objective:
         def objective(free: Floats) -> tuple[float, Floats]:
-            value, gradient = self._whole(self._summit.point + distance * self.axis + self._free @ free)
+            value, gradient = self._whole(self._maximum.point + distance * self.axis + self._free @ free)
             return value, gradient @ self._free
 
         return objective
 
-    def _top(self, distance: float) -> tuple[Floats, float]:
+    def _maximise(self, distance: float) -> tuple[Floats, float]:
         objective = self._objective(distance)
         if not self._free.size:
             return np.zeros(0), objective(np.zeros(0))[0]
@@ -108,40 +108,40 @@ class _Held:
         if before:
             trend = (point - self.solved[before[-1]][0]) / (last - before[-1])
         starts = [max(point, point + (distance - last) * trend, key=lambda start: objective(start)[0])]
-        if self._summit.flat.any():  # and one that is zero at the optimum must be given the chance
-            flat = self._summit.directions[:, self._summit.flat]
-            starts.append(point - self._free.T @ flat @ (self._summit.point @ flat))
-        return max((self._climbed(objective, start) for start in starts), key=lambda top: top[1])
+        if self._maximum.flat.any():  # and one that is zero at the MLE must be free to rise
+            flat = self._maximum.directions[:, self._maximum.flat]
+            starts.append(point - self._free.T @ flat @ (self._maximum.point @ flat))
+        return max((self._maximised(objective, start) for start in starts), key=lambda found: found[1])
 
-    def _climbed(self, objective: Objective, point: Floats) -> tuple[Floats, float]:
+    def _maximised(self, objective: Objective, point: Floats) -> tuple[Floats, float]:
         point, height = polish(objective, point, *self._curvature, _SETTLED)
-        if height > self._summit.value - 8 and np.abs(objective(point)[1]).max() < 1e-2:
+        if height > self._maximum.value - 8 and np.abs(objective(point)[1]).max() < 1e-2:
             return point, height
-        summit = newton(objective, point) if np.isfinite(height) else None
-        return (point, height) if summit is None else (summit.point, summit.value)
+        maximum = newton(objective, point) if np.isfinite(height) else None
+        return (point, height) if maximum is None else (maximum.point, maximum.value)
 
 
-def result_path(surface: LikelihoodSurface, result: Result, way: int, target: float) -> Path:
+def result_path(surface: LikelihoodSurface, result: Result, way: int, target: float) -> ProfileSide:
     """The least (−1) or greatest (1) result among the coefficients whose root is at most `target`.
 
     That is the end of its profile interval. The search widens in stages, in units of standard errors.
     """
-    summit, whole = surface.maximum, surface.objective
-    axes = summit.directions / np.sqrt(summit.information) @ summit.directions.T
+    maximum, whole = surface.maximum, surface.objective
+    axes = maximum.directions / np.sqrt(maximum.information) @ maximum.directions.T
     reach = np.maximum(_FAR / np.linalg.norm(axes, axis=0), 2 * target)
 
     def value_and_slope(point: Floats) -> tuple[float, Floats]:
         steps = _NUDGE * np.eye(len(point))
         points = np.vstack([point, point + steps, point - steps])
-        values = way * result(surface.coefficients(summit.point + points @ axes))
+        values = way * result(surface.coefficients(maximum.point + points @ axes))
         return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _NUDGE)
 
     def fall(point: Floats) -> tuple[float, Floats]:
-        value, gradient = whole(summit.point + axes @ point)
-        return min(summit.value - value, 1e6), -gradient @ axes
+        value, gradient = whole(maximum.point + axes @ point)
+        return min(maximum.value - value, 1e6), -gradient @ axes
 
     centre, slope = value_and_slope(np.zeros(len(axes)))
-    path = Path([way * centre], [0.0], way * centre)
+    path = ProfileSide([way * centre], [0.0], way * centre)
     if not (error := float(np.linalg.norm(slope))) > 1e-10 * abs(centre):
         return path  # the result does not depend on the coefficients
     point, reached = slope / error, 1.0
@@ -180,7 +180,7 @@ def _extreme(
     found = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, constraints=room, options=options)
     point, (height, push), pull = found.x, fall(found.x), -loss(found.x)[1]
     inside, at_edge = height < root**2 / 2 + 1e-3, np.abs(point) > 0.999 * reach
-    # At the top, whatever would raise the result must also lower the likelihood.
+    # At the solution, whatever would raise the result must also lower the likelihood.
     price = max(pull[~at_edge] @ push[~at_edge] / max(push[~at_edge] @ push[~at_edge], 1e-12), 0.0)
     left = pull - price * push * (height > root**2 / 2 - 1e-3)
     if inside and (left * np.sign(point))[at_edge].max(initial=0) > 0.01:

@@ -1,7 +1,7 @@
-"""Climbing a log-likelihood in the prior's standard coordinates, where one unit is a large effect.
+"""Maximising a log-likelihood in the prior's standard coordinates, where one unit is a large effect.
 
-A quasi-Newton climb with a penalty stays away from the plateaus on which a rate is zero or infinite. Newton's
-method then removes the penalty, and its last Hessian gives the standard errors. A Hessian costs two
+A quasi-Newton search with a penalty stays away from the plateaus on which a rate is zero or infinite.
+Newton's method then removes the penalty, and its last Hessian gives the standard errors. A Hessian costs two
 gradients for each coefficient, so both stages start from a cheap estimate of it, where there is one.
 """
 
@@ -21,7 +21,7 @@ MOST_ROUNDS = 25
 _DIFFERENCE = 3e-5
 _LONGEST_STEP = 1.0
 _FLAT = 1e-2  # less information than this is a standard error of ten prior standard deviations
-_NEAR_THE_TOP = 1e-2  # standard errors
+_NEAR_THE_MAXIMUM = 1e-2  # standard errors
 _SETTLED_GAIN = 1e-9
 _SETTLED_SLOPE = 1e-5
 _ROUNDING = 4e-14  # of the value: a gain that a line search can only just see
@@ -45,7 +45,7 @@ def is_flat(information: Floats) -> Flags:
     return np.asarray(information < min(max(1e-8 * information.max(), _FLAT), 1.0))
 
 
-def climb(
+def quasi_newton(
     objective: Objective, start: Floats, *, penalty: float, most_steps: int = 1000, level: float = 1e-4
 ) -> Floats:
     """Roughly maximise the objective less penalty·|point|²/2. A slope below `level` counts as none."""
@@ -66,8 +66,10 @@ def climb(
     return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
 
 
-def scaled_climb(objective: Objective, start: Floats, information: Floats, *, penalty: float) -> Floats:
-    """`climb` in coordinates in which a rough `information` is the identity, which takes far fewer steps."""
+def preconditioned_quasi_newton(
+    objective: Objective, start: Floats, information: Floats, *, penalty: float
+) -> Floats:
+    """`quasi_newton` in coordinates in which a rough `information` is the identity, to save steps."""
     values, vectors = np.linalg.eigh(information)
     axes = vectors / np.sqrt(np.maximum(values, penalty))
 
@@ -76,13 +78,17 @@ def scaled_climb(objective: Objective, start: Floats, information: Floats, *, pe
         value, gradient = objective(point)
         return value - penalty * float(point @ point) / 2, (gradient - penalty * point) @ axes
 
-    return np.asarray(start + axes @ climb(scaled, np.zeros(len(start)), penalty=0.0, level=_NEAR_THE_TOP))
+    return np.asarray(
+        start + axes @ quasi_newton(scaled, np.zeros(len(start)), penalty=0.0, level=_NEAR_THE_MAXIMUM)
+    )
 
 
-def best_climb(objective: Objective, starts: Sequence[Floats], *, penalty: float) -> Floats:
-    tops = [climb(objective, start, penalty=penalty) for start in starts]
+def best_of_starts(objective: Objective, starts: Sequence[Floats], *, penalty: float) -> Floats:
+    maxima = [quasi_newton(objective, start, penalty=penalty) for start in starts]
     return (
-        tops[0] if len(tops) == 1 else max(tops, key=lambda top: objective(top)[0] - penalty * top @ top / 2)
+        maxima[0]
+        if len(maxima) == 1
+        else max(maxima, key=lambda found: objective(found)[0] - penalty * found @ found / 2)
     )
 
 
@@ -95,7 +101,7 @@ def curvature(objective: Objective, point: Floats) -> tuple[Floats, Floats]:
 
 
 def newton(objective: Objective, point: Floats, rough: Floats | None = None) -> Maximum:
-    """Climb until nothing is left to gain, also along directions in which the top is at infinity.
+    """Iterate until nothing is left to gain, also along directions in which the maximum is at infinity.
 
     With a `rough` information to steer the first round, one Hessian is usually enough.
     """

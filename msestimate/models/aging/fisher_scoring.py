@@ -1,4 +1,4 @@
-"""Finding the optimum of an aging model, from starting values of its own.
+"""Maximising the likelihood of an aging model, from starting values of its own.
 
 Fisher scoring with Levenberg and Marquardt's damping follows the thin ridges on which quasi-Newton methods
 crawl. A window's ends are continuous at first, a state being partly inside, and are then made whole.
@@ -28,55 +28,55 @@ _LIFESPANS = (85.0, 100.0, 125.0)
 _WINDOWS = ((15, 30), (15, 50), (4, 20), (35, 60), (25, 75), (55, 80))  # as ages
 _FINALISTS = 4
 _LEVEL = 0.01  # a gain in log-likelihood, within the prior's reach, that leaves a search converged
-_FENCE = 4.0  # standard deviations of the prior, beyond which a search is pushed back
+_BOUND = 4.0  # standard deviations of the prior, beyond which a search is pushed back
 _LONGEST_STEP = 1.5  # in standard deviations of the prior
 
 
 @dataclass(frozen=True)
-class Top:
+class Maximum:
     point: Floats
     value: float
     converged: bool
 
 
-def ascend(surface: Surface, start: Floats, free: Flags, unit: Floats, steps: int, enough: float) -> Top:
-    """Climb until an undamped step promises less than `enough`, or no step gains anything."""
+def ascend(surface: Surface, start: Floats, free: Flags, unit: Floats, steps: int, enough: float) -> Maximum:
+    """Iterate until an undamped step promises less than `enough`, or no step gains anything."""
     point, here, damping, size = start, surface(start), 1.0, unit[free]
     if here is None:
-        return Top(start, -math.inf, False)
+        return Maximum(start, -math.inf, False)
     level = False
     for _ in range(steps):
         gradient, curvature = here[1]()
         if not np.isfinite(curvature).all():
-            return Top(point, here[0], False)
-        bends, axes = np.linalg.eigh(curvature[np.ix_(free, free)] * np.outer(size, size))
-        bends, slopes = np.maximum(bends, 1e-12), (gradient[free] * size) @ axes
-        if slopes**2 @ (0.5 / bends) < enough:
-            return Top(point, here[0], True)
-        level = bool(slopes**2 @ (0.5 / (bends + 1)) < _LEVEL)
+            return Maximum(point, here[0], False)
+        curvatures, axes = np.linalg.eigh(curvature[np.ix_(free, free)] * np.outer(size, size))
+        curvatures, slopes = np.maximum(curvatures, 1e-12), (gradient[free] * size) @ axes
+        if slopes**2 @ (0.5 / curvatures) < enough:
+            return Maximum(point, here[0], True)
+        level = bool(slopes**2 @ (0.5 / (curvatures + 1)) < _LEVEL)
         while True:
-            step, trial = axes @ (slopes / (bends + damping)), point.copy()
+            step, trial = axes @ (slopes / (curvatures + damping)), point.copy()
             trial[free] += size * step
             there = surface(trial) if np.abs(step).max() <= _LONGEST_STEP else None
             if there is not None and there[0] > here[0]:
                 break
-            if not slopes**2 @ (1 / (bends + damping)) > 1e-3 * enough:
-                return Top(point, here[0], level)
+            if not slopes**2 @ (1 / (curvatures + damping)) > 1e-3 * enough:
+                return Maximum(point, here[0], level)
             damping *= 3
         point, here, damping = trial, there, damping / 4
-    return Top(point, here[0], level)
+    return Maximum(point, here[0], level)
 
 
 @dataclass(frozen=True)
 class Search:
-    """The log-likelihood plus `pull` times the log prior."""
+    """The log-likelihood plus `prior_weight` times the log prior."""
 
     coordinates: Coordinates
     likelihood: AgingLikelihood
     held: Mapping[int, float]
     noise: Noise = field(default_factory=Noise)
-    pull: float = 1.0
-    fenced: bool = False  # whether to keep a flat direction from running off to rates too fast to follow
+    prior_weight: float = 1.0
+    bounded: bool = False  # whether to keep a flat direction from running off to rates too fast to follow
 
     @cached_property
     def free(self) -> Flags:
@@ -92,25 +92,27 @@ class Search:
         reading = self.likelihood.read(rates, self.noise)
         if reading is None:
             return None
-        penalty, push, stiffness = self.restraint(point, self.coordinates.centre, rates, slopes)
+        penalty, penalty_slope, penalty_curvature = self.penalty(
+            point, self.coordinates.centre, rates, slopes
+        )
 
         def shape() -> tuple[Floats, Floats]:
             gradient = slopes.reshape(len(point), -1) @ reading.by_rates
-            return gradient + push, self._information(reading.curve, slopes) + stiffness
+            return gradient + penalty_slope, self._information(reading.curve, slopes) + penalty_curvature
 
         return reading.value + penalty, shape
 
-    def restraint(
-        self, point: Floats, anchor: Floats, rates: Floats, slopes: Floats
+    def penalty(
+        self, point: Floats, centre: Floats, rates: Floats, slopes: Floats
     ) -> tuple[float, Floats, Floats]:
-        """The pull toward `anchor`, the fence and the ceiling: their value, gradient and curvature."""
+        """The penalties for leaving `centre`, the bounds and the ceiling: value, gradient and curvature."""
         unit = self.free / self.coordinates.sd
-        offset, standard = (point - anchor) * unit, (point - self.coordinates.centre) * unit
-        beyond = (standard - np.clip(standard, -_FENCE, _FENCE)) * self.fenced
-        over, rising = overshoot(rates, slopes, CEILING * (10 if self.fenced else 1))
-        value = -0.5 * (self.pull * offset @ offset + beyond @ beyond + over**2)
-        curvature = np.diag((self.pull + (beyond != 0)) * unit**2) + np.outer(rising, rising)
-        return value, -(self.pull * offset + beyond) * unit - over * rising, curvature
+        offset, standard = (point - centre) * unit, (point - self.coordinates.centre) * unit
+        beyond = (standard - np.clip(standard, -_BOUND, _BOUND)) * self.bounded
+        over, rising = overshoot(rates, slopes, CEILING * (10 if self.bounded else 1))
+        value = -0.5 * (self.prior_weight * offset @ offset + beyond @ beyond + over**2)
+        curvature = np.diag((self.prior_weight + (beyond != 0)) * unit**2) + np.outer(rising, rising)
+        return value, -(self.prior_weight * offset + beyond) * unit - over * rising, curvature
 
     def information(self, point: Floats) -> Floats:
         """Fisher's, from the data alone."""
@@ -123,39 +125,39 @@ class Search:
         by_band = self.likelihood.band_slopes(curve, slopes)
         return np.asarray(by_band.T * self.likelihood.band_weights(curve, self.noise) @ by_band)
 
-    def climb(self, start: Floats, steps: int = 300, enough: float = 1e-4) -> Top:
+    def maximise_from(self, start: Floats, steps: int = 300, enough: float = 1e-4) -> Maximum:
         start = start.copy()
         start[list(self.held)] = list(self.held.values())
         return ascend(self.surface, start, self.free, self.coordinates.sd, steps, enough)
 
-    def explore(self) -> list[Top]:
-        """The best few of short climbs from many starts."""
+    def explore(self) -> list[Maximum]:
+        """The best few of short searches from many starts."""
         starts = _starts(self.coordinates, self.likelihood.bands, self.held)
-        tops = sorted((self.climb(start, 20, 0.05) for start in starts), key=lambda top: -top.value)
-        if not math.isfinite(tops[0].value):
+        maxima = sorted((self.maximise_from(start, 20, 0.05) for start in starts), key=lambda one: -one.value)
+        if not math.isfinite(maxima[0].value):
             raise ModelError(
                 "No starting values make these data possible. The aging models are for human lives, so check "
                 "that ages and exposure are in years, and check any `fixed` values."
             )
-        return tops[:_FINALISTS]
+        return maxima[:_FINALISTS]
 
-    def finish(self, tops: list[Top]) -> Top:
-        """The best optimum from these points, with whole ends to its window."""
-        top = max((self.climb(top.point, 60, 1e-2) for top in tops), key=lambda top: top.value)
+    def finish(self, maxima: list[Maximum]) -> Maximum:
+        """The best maximum from these points, with whole ends to its window."""
+        maximum = max((self.maximise_from(one.point, 60, 1e-2) for one in maxima), key=lambda one: one.value)
         ends, law = self.open_ends, self.coordinates.law
         if not ends:
-            return self.climb(top.point)
-        tried: dict[tuple[float, ...], Top] = {}
-        centre = tuple(np.clip(np.round(top.point[ends]), 0, law.states).tolist())
+            return self.maximise_from(maximum.point)
+        tried: dict[tuple[float, ...], Maximum] = {}
+        centre = tuple(np.clip(np.round(maximum.point[ends]), 0, law.states).tolist())
         while True:
             for shift in itertools.product((0, -1, 1), repeat=len(ends)):
                 window = tuple(np.add(centre, shift).tolist())
                 if window not in tried and 0 <= min(window) <= max(window) <= law.states:
-                    tried[window] = self.holding(window).climb(top.point, 25, 1e-2)
+                    tried[window] = self.holding(window).maximise_from(maximum.point, 25, 1e-2)
             best = max(tried, key=lambda window: tried[window].value)
             if tried[best].value < tried[centre].value + 0.02:
-                return self.holding(best).climb(tried[best].point)
-            centre, top = best, tried[best]
+                return self.holding(best).maximise_from(tried[best].point)
+            centre, maximum = best, tried[best]
 
     def holding(self, ends: tuple[float, ...] | Floats) -> "Search":
         """The same search with the open ends of the window held."""

@@ -87,7 +87,7 @@ class AgingFit(ParametricFit):
 
         The `status` is "ok", "held", or "unidentified" if the data alone leave the parameter open by a
         factor of two or more. Its interval then rests on the prior, or after `fit` is too narrow, and
-        `trades_with` names the parameters that can make up for it. The curve does not share that doubt.
+        `trades_with` names the parameters that can make up for it. The curve is well determined even so.
         """
         return self._with_status(
             summarised(self._parameters[:, 0], self._ensemble, self.model.parameters, level)
@@ -137,7 +137,7 @@ class AgingFit(ParametricFit):
     def survival(
         self, ages: Ages, *, from_age: float = 0, covariates: Covariates = None, groups: Groups = None
     ) -> Estimate:
-        """The chance S(x)/S(from_age) of living to each age x."""
+        """The probability S(x)/S(from_age) of living to each age x."""
         ages_, start = _ages(ages), _ages(clock_reading("age", from_age))
         if ages_.min() < start:
             raise ModelError(f"Survival from age {start:g} cannot be to the earlier age {ages_.min():g}.")
@@ -153,7 +153,7 @@ class AgingFit(ParametricFit):
     def health_distribution(
         self, age: Ages, *, covariates: Covariates = None, groups: Groups = None
     ) -> Estimate:
-        """The chance of each physiological state among those alive at an age, or at each of a list."""
+        """The probability of each physiological state among those alive at an age, or at each of a list."""
         ages = _ages(age)
         mixes = _walked(self._bidiagonal(covariates, groups), ages, mixes=True)[2]
         return self._by_age("health distribution", mixes, ages, groups, state=self.model.live_states)
@@ -163,7 +163,7 @@ class AgingFit(ParametricFit):
         values = np.stack(self._bidiagonal(covariates, groups), axis=-1)
         coords = {"state": self.model.live_states, "rate": ["onward", "death"]}
         return Estimate(
-            values, self._ensemble, name="rates by state", coords=coords, notes=self._said(groups)
+            values, self._ensemble, name="rates by state", coords=coords, notes=self._notes_for(groups)
         )
 
     def life(self, *, state: Any = None, **start: Any) -> Any:
@@ -208,7 +208,7 @@ class AgingFit(ParametricFit):
             self.model._graph,
             self._ensemble,
             at,
-            notes=self._said(groups, *(() if years is None else (years, math.inf))),
+            notes=self._notes_for(groups, *(() if years is None else (years, math.inf))),
             age=years,
             time=clock_reading("time", time),
             covariates=() if covariates is None else tuple((str(k), v) for k, v in covariates.items()),
@@ -245,12 +245,12 @@ class AgingFit(ParametricFit):
 
     @cached_property
     def _ensemble(self) -> Ensemble:
-        columns, optimum = len(self._parameters), self.method == "mle"
+        columns, mle = len(self._parameters), self.method == "mle"
         if columns == 1:
             return Ensemble("known", 1, certain=True)
-        return Ensemble(hashlib.sha256(self._parameters.tobytes()).hexdigest(), columns - optimum, optimum)
+        return Ensemble(hashlib.sha256(self._parameters.tobytes()).hexdigest(), columns - mle, mle)
 
-    def _said(self, groups: object, youngest: float = math.inf, oldest: float = 0) -> tuple[str, ...]:
+    def _notes_for(self, groups: object, youngest: float = math.inf, oldest: float = 0) -> tuple[str, ...]:
         """The notes beside a result that rests on these ages."""
         notes, seen = [*self._record.caveats, *self.warnings], self._record.ages
         if groups is not None:
@@ -274,7 +274,7 @@ class AgingFit(ParametricFit):
         **more: Sequence[str],
     ) -> Estimate:
         coords = ({"age": ages.tolist()} if ages.ndim else {}) | more
-        notes = self._said(groups, min(since, ages.min()), max(until, ages.max()))
+        notes = self._notes_for(groups, min(since, ages.min()), max(until, ages.max()))
         shaped = values.reshape(len(values), *map(len, coords.values()))
         return Estimate(shaped, self._ensemble, name=name, coords=coords, notes=notes)
 

@@ -14,18 +14,18 @@ _VAGUE = 0.35  # a standard error of a logarithm, at which the 95% interval span
 _TIED = 0.9  # a correlation
 _MOST_PARTNERS = 3
 _NUDGE = 1e-5
-_WIDE_OF_THE_MARK = 0.03  # in survival
+_POOR_FIT = 0.03  # in survival
 _KOLMOGOROV = 1.95  # times 1/√deaths, the gap that chance passes once in a thousand
 
 
-def verdicts(search: Search, point: Floats) -> dict[str, list[str]]:
+def parameter_statuses(search: Search, point: Floats) -> dict[str, list[str]]:
     """By parameter, its status and then those it trades against, from the data's information alone."""
     coordinates, free, law = search.coordinates, search.free, search.coordinates.law
     nudges = _NUDGE * np.diag(coordinates.sd)[free]
     above, below = (_scaled(law, coordinates.parameters(point + side * nudges)) for side in (1, -1))
     slopes, sd = (above - below) / (2 * _NUDGE), coordinates.sd[free]
-    bends, axes = np.linalg.eigh(search.information(point)[np.ix_(free, free)] * np.outer(sd, sd))
-    root = slopes.T @ axes / np.sqrt(np.maximum(bends, 1e-8))
+    curvatures, axes = np.linalg.eigh(search.information(point)[np.ix_(free, free)] * np.outer(sd, sd))
+    root = slopes.T @ axes / np.sqrt(np.maximum(curvatures, 1e-8))
     errors = np.linalg.norm(root, axis=1)
     unit = root / np.maximum(errors, 1e-300)[:, None]
     held = {coordinates.names[place] for place in search.held}
@@ -40,7 +40,7 @@ def verdicts(search: Search, point: Floats) -> dict[str, list[str]]:
 
 
 def _scaled(law: Law, parameters: Floats) -> Floats:
-    """On scales where `_VAGUE` is a wide doubt: logarithms, but for what may be zero."""
+    """On scales where `_VAGUE` is a large standard error: logarithms, but for what may be zero."""
     units = {"shape": 0.25, **dict.fromkeys(WINDOW, law.states / 8)}
     columns = zip(law.names, parameters.T, strict=True)
     return np.stack(
@@ -63,12 +63,12 @@ def misfit(likelihood: AgingLikelihood, curve: Curve, level: str, law: Law) -> l
     # Few at risk, as under late entry, make the crude curve wander.
     variance = np.cumsum(np.diff(fitted, prepend=0) / years) * np.exp(-2 * fitted)
     gaps[gaps < 2 * _KOLMOGOROV * np.sqrt(variance)] = 0.0
-    if not gaps.max() > _WIDE_OF_THE_MARK:
+    if not gaps.max() > _POOR_FIT:
         return []
     remedy = "Try more `states`, or fewer ages."
     if not isinstance(law, LinLiu):
         remedy = "The reduced model's rates only rise, so leave out young ages, or try more `states`."
     return [
         f"The model does not suit the data{f' of {level!r}' if level else ''}: its survival to age "
-        f"{edges[1 + gaps.argmax()]:g} is off by {gaps.max():.3f}, which its bands may not show. {remedy}"
+        f"{edges[1 + gaps.argmax()]:g} is off by {gaps.max():.3f}, which its intervals may not show. {remedy}"
     ]

@@ -12,7 +12,7 @@ from msestimate.models.aging.given_parameters import given
 from msestimate.models.aging.maximum_likelihood import maximise
 from msestimate.models.aging.mortality_data import AgingData
 from msestimate.models.aging.posterior import AgingPosterior
-from msestimate.models.aging.problem import Task
+from msestimate.models.aging.problem import Problem
 from msestimate.models.aging.sampling import sample
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.aging.unfitted import unfitted
@@ -56,7 +56,7 @@ class PhaseTypeAging(AgingSpecification):
 
     def check(self, data: AgingData, *, size: float | None = None) -> None:
         """Raise the error that fitting would raise over these data, without fitting."""
-        Task.of(self, data, size)
+        Problem.of(self, data, size)
 
     def fit(
         self,
@@ -69,9 +69,10 @@ class PhaseTypeAging(AgingSpecification):
     ) -> AgingFit:
         """Fit by maximum likelihood. Each of the 1,000 `draws` is a refit to the curve with noise added.
 
-        `family` is the law of the deaths in `Exposures`. "quasi-poisson" keeps Poisson's optimum and scales
-        the noise by the dispersion, "poisson" does not, and "negative-binomial" has a variance proportional
-        to its mean. A life table gives bands only with `size`, the number of people at its first age.
+        `family` is the distribution of the deaths in `Exposures`. "quasi-poisson" keeps Poisson's estimate
+        and scales the noise by the dispersion, "poisson" does not, and "negative-binomial" has a variance
+        proportional to its mean. A life table gives intervals only with `size`, the number of people at its
+        first age.
         """
         fit = AgingFit(*maximise(self, data, seed=seed, draws=draws, family=family, size=size))
         return made_from(fit, data, draws=draws, size=size)
@@ -110,7 +111,7 @@ class PhaseTypeAging(AgingSpecification):
         They do not depend on the data, which only decide whether there are developmental states. Beyond
         these, a last state whose death rate is above λ + 2 a year is made unlikely.
         """
-        return (self if data is None else Task.of(self, data, size).model)._prior_table()
+        return (self if data is None else Problem.of(self, data, size).model)._prior_table()
 
     def _unfitted(self, data: AgingData, method: str, options: Mapping[str, Any]) -> AgingFit:
         """A fit with nothing estimated. It raises what fitting, or a question to the fit, would raise."""

@@ -108,7 +108,7 @@ def read_mortality(data: object, group: str | None, size: object) -> Mortality:
     groups = {
         level: Deaths.joined([part.deaths for part in parts if part.level == level]) for level in levels
     }
-    caveats = [f"The bands rest on a stated size of {people:,.0f} people, and not on records."] * (
+    caveats = [f"The intervals rest on a stated size of {people:,.0f} people, and not on records."] * (
         size is not None
     )
     return Mortality(
@@ -135,8 +135,8 @@ def _read(source: object, people: float) -> _Source:
 def _one_transition(transitions: Any) -> None:
     if len(transitions) != 1:
         raise DataError(
-            f"An aging model describes one move, from life to death, but these have {quoted(transitions)}. "
-            "Merge the live states, and add up the causes of death."
+            f"An aging model describes one transition, from life to death, but these have "
+            f"{quoted(transitions)}. Merge the live states, and add up the causes of death."
         )
 
 
@@ -162,16 +162,16 @@ def _from_panel(panel: Panel) -> _Source:
         raise DataError(panel._age_fault)
     earlier, later = panel._records.steps()
     names, moved = panel._coding.codes, earlier.code != later.code
-    moves = np.unique(np.c_[earlier.code, later.code][moved], axis=0)
-    if not len(moves):
+    changes = np.unique(np.c_[earlier.code, later.code][moved], axis=0)
+    if not len(changes):
         raise DataError("Nobody in the panel dies, so it says nothing of when people do. Check its states.")
-    _one_transition([f"{names[origin]} -> {names[end]}" for origin, end in moves])
-    if len(panel.states) != 2 or not np.isin(moves, [names.index(state) for state in panel.states]).all():
+    _one_transition([f"{names[origin]} -> {names[end]}" for origin, end in changes])
+    if len(panel.states) != 2 or not np.isin(changes, [names.index(state) for state in panel.states]).all():
         raise DataError(f"An aging model needs one live state and death, but the panel has {quoted(names)}.")
     rule, remedy = "Each row must say whether the subject is alive.", "Remove these rows."
-    if (unsure := ~np.isin(later.code, moves)).any():
+    if (unsure := ~np.isin(later.code, changes)).any():
         raise panel._where.error(rule, later.row[unsure], remedy)
-    earlier, later = (side[earlier.code == moves[0, 0]] for side in (earlier, later))
+    earlier, later = (side[earlier.code == changes[0, 0]] for side in (earlier, later))
     kept, notes = _complete(panel, earlier.row, np.isnan(earlier.age + later.age), "age")
     earlier, later = earlier[kept], later[kept]
     died, dated = later.code != earlier.code, later.kind != SNAPSHOT
@@ -180,7 +180,7 @@ def _from_panel(panel: Panel) -> _Source:
     if undated := int((died & ~dated).sum()):
         notes += (
             f"{counted(undated, 'death')} happened at an unknown time since the row before. If the rows give "
-            f"the very times, pass exact_entry=[{names[moves[0, 1]]!r}] to Panel.",
+            f"the very times, pass exact_entry=[{names[changes[0, 1]]!r}] to Panel.",
         )
     last = closes_run(later.subject)
     warnings = (

@@ -1,4 +1,4 @@
-"""The two laws of aging: from named parameters to each state's rates of moving on and of dying."""
+"""The two kinds of aging model: from named parameters to each state's rates of aging and of death."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

@@ -12,7 +12,7 @@ from msestimate.core.errors import DataError, warn
 from msestimate.inference import dispersion
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.models.aging.fisher_scoring import Search
-from msestimate.models.aging.identifiability import misfit, verdicts
+from msestimate.models.aging.identifiability import misfit, parameter_statuses
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import Mortality, read_mortality
 from msestimate.models.aging.record import AgingRecord, label_of
@@ -25,14 +25,14 @@ _FEWEST_AGES = 5
 
 
 @dataclass(frozen=True)
-class Task:
+class Problem:
     model: AgingSpecification  # with its number of developmental states settled
     data: Mortality
     searches: list[Search]  # by group
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: AgingSpecification, given: object, size: object) -> "Task":
+    def of(cls, model: AgingSpecification, given: object, size: object) -> "Problem":
         data, notes = read_mortality(given, model.group, size), []
         if model.group and len(data.groups) < 2:
             raise DataError(f"Column {model.group!r} has only one group, so there is nothing to pool.")
@@ -67,17 +67,19 @@ class Task:
         data, law = self.data, self.model._law
         noise = Noise(start.dispersion, True) if start.family == NEGATIVE_BINOMIAL else Noise()
         loglik, cells = 0.0, {}
-        judged: dict[str, list[str]] = {}
+        statuses: dict[str, list[str]] = {}
         warnings = [*data.provenance.warnings, *start.warnings]
         for level, search, point, count in zip(data.groups, searches, points, used, strict=True):
             reading = search.likelihood.read(search.coordinates.rates(point)[0], noise)
             assert reading is not None
             loglik += reading.value
-            judged |= {label_of(name, level): found for name, found in verdicts(search, point).items()}
+            statuses |= {
+                label_of(name, level): found for name, found in parameter_statuses(search, point).items()
+            }
             warnings += misfit(search.likelihood, reading.curve, level, law)
             deaths, means = search.likelihood.deaths.cells.deaths, search.likelihood.expected(reading.curve)
             if len(deaths) and data.sized:
-                cells[name := label_of(TRANSITION, level)] = scatter(deaths, means, count)
+                cells[name := label_of(TRANSITION, level)] = dispersion_row(deaths, means, count)
                 if start.family == POISSON and dispersion.too_scattered(*_squares(deaths, means), count):
                     found = {name: cells[name] | {"overdispersed": True}}
                     warnings += dispersion.overdispersion_warnings(
@@ -95,11 +97,11 @@ class Task:
             ages=data.ages,
             levels=tuple(data.groups),
             cells=cells,
-            verdicts=judged,
+            verdicts=statuses,
         )
 
 
-def scatter(deaths: Floats, means: Floats, used: float) -> dict[str, float]:
+def dispersion_row(deaths: Floats, means: Floats, used: float) -> dict[str, float]:
     """Poisson's deviance and Pearson's dispersion, which is NaN if no degree of freedom is left for it."""
     squares, _ = _squares(deaths, means)
     left = len(squares) - used
@@ -114,7 +116,7 @@ def scatter(deaths: Floats, means: Floats, used: float) -> dict[str, float]:
 def pearson(search: Search, point: Floats, used: float) -> float:
     curve = search.likelihood.curve(search.coordinates.rates(point)[0])
     assert curve is not None
-    return scatter(search.likelihood.deaths.cells.deaths, search.likelihood.expected(curve), used)[
+    return dispersion_row(search.likelihood.deaths.cells.deaths, search.likelihood.expected(curve), used)[
         "dispersion"
     ]
 

@@ -19,7 +19,7 @@ from msestimate.models.aging.likelihood.coordinates import overshoot
 from msestimate.models.aging.likelihood.likelihood import Noise
 from msestimate.models.aging.posterior import AgingPosterior
 from msestimate.models.aging.posterior_density import AgingDensity
-from msestimate.models.aging.problem import Task, pearson
+from msestimate.models.aging.problem import Problem, pearson
 from msestimate.models.aging.record import AgingRecord, label_of
 from msestimate.models.aging.specification import AgingSpecification
 
@@ -41,29 +41,29 @@ def sample(
     if effort["target_accept"] is None:
         settings = replace(settings, target_accept=_TARGET_ACCEPT)
     settings.check_size(2 * len(model.live_states))  # each draw is valued as two rates a state
-    task = Task.of(model, data, size)
-    family, model = task.family(family, "sample"), task.model
-    if not task.data.sized:
+    problem = Problem.of(model, data, size)
+    family, model = problem.family(family, "sample"), problem.model
+    if not problem.data.sized:
         raise ModelError("A bare life table gives no posterior. State its `size`, or use `fit`.")
     with one_blas_thread(), np.errstate(all="ignore"):
-        searches, starts = _starts(task, family == NEGATIVE_BINOMIAL)
-        _, spreads, excess = model._sampled_axes()
-        density = AgingDensity(searches, starts, spreads, excess if family == NEGATIVE_BINOMIAL else None)
+        searches, starts = _starts(problem, family == NEGATIVE_BINOMIAL)
+        _, sds, excess = model._sampled_axes()
+        density = AgingDensity(searches, starts, sds, excess if family == NEGATIVE_BINOMIAL else None)
         points = np.empty(0)
 
         def run(settings: Settings) -> Trace:
             nonlocal points
-            points, trace = _run(task, density, settings, progress)
+            points, trace = _run(problem, density, settings, progress)
             return trace
 
         trace, retried = sample_until_converged(run, settings, progress, careful_accept=_CAREFUL_ACCEPT)
-        notes = [*_notes(task), *retried]
+        notes = [*_notes(problem), *retried]
         dispersion = float(np.median(trace.draws[..., -1])) if family == NEGATIVE_BINOMIAL else 1.0
         if family == NEGATIVE_BINOMIAL:
             notes.append(f"Deaths are negative binomial, with a variance of {dispersion:.3g} times the mean.")
         start = AgingRecord(
             method="bayes",
-            estimated=int(task.searches[0].free.sum()) + (family == NEGATIVE_BINOMIAL),
+            estimated=int(problem.searches[0].free.sum()) + (family == NEGATIVE_BINOMIAL),
             converged=not trace.faults,
             seed=settings.seed,
             notes=tuple(notes),
@@ -72,7 +72,7 @@ def sample(
             dispersion=dispersion,
         )
         mode = density.unpack(density.mode)[0]
-        record = task.record(
+        record = problem.record(
             searches, mode, [start.estimated - (family == NEGATIVE_BINOMIAL)] * len(mode), start
         )
     coordinates = searches[0].coordinates
@@ -80,49 +80,52 @@ def sample(
     return made_from(fit, data, size=size, **effort)
 
 
-def _starts(task: Task, mixed: bool) -> tuple[list[Search], Floats]:
+def _starts(problem: Problem, mixed: bool) -> tuple[list[Search], Floats]:
     """Each group's search with its window held, and its own mode."""
-    finalists = [search.explore() for search in task.searches]
+    finalists = [search.explore() for search in problem.searches]
     noise = Noise()
     if mixed:
         found = [
-            pearson(s, tops[0].point, s.free.sum()) for s, tops in zip(task.searches, finalists, strict=True)
+            pearson(s, maxima[0].point, s.free.sum())
+            for s, maxima in zip(problem.searches, finalists, strict=True)
         ]
         noise = Noise(float(np.mean([value if value > 1 else 1.0 for value in found])))
-    searches = [replace(search, noise=noise) for search in task.searches]
-    points = np.array([search.finish(tops).point for search, tops in zip(searches, finalists, strict=True)])
+    searches = [replace(search, noise=noise) for search in problem.searches]
+    points = np.array(
+        [search.finish(maxima).point for search, maxima in zip(searches, finalists, strict=True)]
+    )
     return [s.holding(point[s.open_ends]) for s, point in zip(searches, points, strict=True)], points
 
 
-def _notes(task: Task) -> list[str]:
-    if not task.searches[0].open_ends:
+def _notes(problem: Problem) -> list[str]:
+    if not problem.searches[0].open_ends:
         return []
     return [
-        "The ends of the window of extra mortality are held at their best values, so the bands leave out "
-        "the doubt about them."
+        "The ends of the window of extra mortality are held at their best values, so the intervals leave out "
+        "the uncertainty about them."
     ]
 
 
-def _run(task: Task, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Trace]:
+def _run(problem: Problem, density: AgingDensity, settings: Settings, progress: bool) -> tuple[Floats, Trace]:
     """Points by draw and group, with a new group last if there are groups, and the trace."""
-    model, every = task.model, _THINNING[task.model.kind]
+    model, every = problem.model, _THINNING[problem.model.kind]
     vectors, statistics = nuts(density, replace(settings, draws=settings.draws * every), progress)
     kept = vectors[:, every - 1 :: every].reshape(-1, vectors.shape[-1])
     points, centres, hyper = map(np.array, zip(*map(density.unpack, kept), strict=True))
-    free, spreads, _ = model._sampled_axes()
-    others = {f"centre({axis.name})": axis.value(centres[:, j]) for j, axis in enumerate(free) if spreads}
-    others |= {axis.name: hyper[:, j] for j, axis in enumerate(spreads)}
-    others |= {"dispersion": 1 + hyper[:, -1]} if hyper.shape[1] > len(spreads) else {}
+    free, sds, _ = model._sampled_axes()
+    others = {f"centre({axis.name})": axis.value(centres[:, j]) for j, axis in enumerate(free) if sds}
+    others |= {axis.name: hyper[:, j] for j, axis in enumerate(sds)}
+    others |= {"dispersion": 1 + hyper[:, -1]} if hyper.shape[1] > len(sds) else {}
     shape = settings.chains, settings.draws, -1
     more = np.array(list(others.values())).T.reshape(*shape[:2], len(others))
     parameters = model._coordinates.parameters(points).reshape(shape)
-    labels = [*(label_of(name, level) for level in task.data.groups for name in model.parameters), *others]
+    labels = [*(label_of(name, level) for level in problem.data.groups for name in model.parameters), *others]
     draws = np.concatenate([parameters, more], axis=-1)
     trace = Trace.diagnosed(
         labels, draws, _thinned(statistics, every), settings, held=np.ptp(draws, axis=(0, 1)) == 0
     )
-    if spreads:
-        new = _new_group(model, points, centres, hyper[:, : len(spreads)], settings.seed)
+    if sds:
+        new = _new_group(model, points, centres, hyper[:, : len(sds)], settings.seed)
         points = np.concatenate([points, new[:, None]], axis=1)
     return points, trace
 
@@ -136,17 +139,15 @@ def _thinned(statistics: xr.Dataset, every: int) -> xr.Dataset:
     return kept
 
 
-def _new_group(
-    model: AgingSpecification, points: Floats, centres: Floats, spreads: Floats, seed: int
-) -> Floats:
+def _new_group(model: AgingSpecification, points: Floats, centres: Floats, sds: Floats, seed: int) -> Floats:
     """In each draw, a group from the population. It takes the window of a known group, chosen at random."""
     rng, coordinates = np.random.default_rng(seed), model._coordinates
     new = points[np.arange(len(points)), rng.integers(points.shape[1], size=len(points))]
     free = [coordinates.names.index(axis.name) for axis in model._sampled_axes()[0]]
-    for point, centre, spread in zip(new, centres, spreads, strict=True):
+    for point, centre, sd in zip(new, centres, sds, strict=True):
         trial = point.copy()
         for _ in range(_MOST_TRIES):  # the ceiling on the last state's death rate, by rejection
-            trial[free] = centre + spread * rng.standard_normal(len(free))
+            trial[free] = centre + sd * rng.standard_normal(len(free))
             rates, slopes = coordinates.rates(trial)
             if np.isfinite(rates).all() and overshoot(rates, slopes)[0] ** 2 / 2 <= rng.exponential():
                 point[:] = trial

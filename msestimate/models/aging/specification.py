@@ -79,7 +79,7 @@ class AgingSpecification:
 
     @property
     def transitions(self) -> tuple[str, ...]:
-        """Every move on, then every death."""
+        """Every transition to the next state, then every death."""
         return self._graph.transitions
 
     @cached_property
@@ -103,16 +103,16 @@ class AgingSpecification:
         return coordinates_of(self._law, self._ranges)
 
     def _sampled_axes(self) -> tuple[list[Axis], list[Axis], Axis]:
-        """The axes that `sample` leaves free, their spreads between any groups, and the dispersion's."""
+        """The axes that `sample` leaves free, their sds between any groups, and the dispersion's."""
         coordinates = self._coordinates
         held = coordinates.holding(self._fixed)
         free = [axis for i, axis in enumerate(coordinates.axes) if i not in held and axis.name not in WINDOW]
-        spreads = [axis.between_groups().stated(self._ranges) for axis in free if self.group]
-        return free, spreads, EXCESS.stated(self._ranges)
+        sds = [axis.between_groups().stated(self._ranges) for axis in free if self.group]
+        return free, sds, EXCESS.stated(self._ranges)
 
     def _prior_axes(self) -> list[Axis]:
-        free, spreads, excess = self._sampled_axes()
-        return [*free, *spreads, excess]
+        free, sds, excess = self._sampled_axes()
+        return [*free, *sds, excess]
 
     def _prior_table(self) -> pd.DataFrame:
         rows = {axis.name: (axis.lower, axis.upper, axis.scale, axis.meaning) for axis in self._prior_axes()}

@@ -11,7 +11,7 @@ from msestimate.inference.settings import check_options
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.maximum_likelihood import MOST_DRAWS
 from msestimate.models.aging.mortality_data import AgingData
-from msestimate.models.aging.problem import Task
+from msestimate.models.aging.problem import Problem
 from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.specification import AgingSpecification
 
@@ -19,21 +19,25 @@ from msestimate.models.aging.specification import AgingSpecification
 def unfitted(model: AgingSpecification, data: AgingData, method: str, options: Mapping[str, Any]) -> AgingFit:
     """Every group at the centre of the prior."""
     check_options(method, options, MOST_DRAWS)
-    task = Task.of(model, data, options.get("size"))
-    task.family(options.get("family", POISSON), "fit" if method == "mle" else "sample")
+    problem = Problem.of(model, data, options.get("size"))
+    problem.family(options.get("family", POISSON), "fit" if method == "mle" else "sample")
     if model.group and method == "mle":
         raise ModelError('`group` makes the model hierarchical. Set method = "bayes", or remove it.')
-    if not task.data.sized and (method != "mle" or "draws" in options):
+    if not problem.data.sized and (method != "mle" or "draws" in options):
         raise ModelError(
             "A bare life table gives one curve and no draws. State its `size`, or use "
             'method = "mle" without `draws`.'
         )
-    coordinates, provenance, levels = task.model._coordinates, task.data.provenance, tuple(task.data.groups)
+    coordinates, provenance, levels = (
+        problem.model._coordinates,
+        problem.data.provenance,
+        tuple(problem.data.groups),
+    )
     centre = np.tile(coordinates.parameters(coordinates.centre), (len(levels) + 1, 1))
     record = AgingRecord(
-        notes=(*provenance.notes, *task.notes),
+        notes=(*provenance.notes, *problem.notes),
         warnings=provenance.warnings,
-        ages=task.data.ages,
+        ages=problem.data.ages,
         levels=levels,
     )
-    return AgingFit(task.model, record, centre[None], centre)
+    return AgingFit(problem.model, record, centre[None], centre)

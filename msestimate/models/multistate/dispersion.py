@@ -27,7 +27,7 @@ def read_family(given: object, likelihood: Likelihood, method: str) -> str:
     family = family_named(given, method)
     if family != POISSON and likelihood.tallies is None:
         raise ModelError(
-            "`family` is the law of the events in Exposures, and the data have none. Leave it out."
+            "`family` is the distribution of the events in Exposures, and the data have none. Leave it out."
         )
     return family
 

@@ -56,7 +56,7 @@ class MultiState(Specification):
         estimates the share of each phase.
     misclassified
         The errors that a record can have, as ``["mild -> well"]`` for "true -> recorded". A dict gives each
-        its chance, or "estimated".
+        its probability, or "estimated".
     first_state
         The true state at a first row that is not marked certain: "estimated" (the default), a dict of
         shares, or "observed" to take every first row as certain.
@@ -69,9 +69,10 @@ class MultiState(Specification):
     def fit(
         self, data: Data, *, seed: int | None = None, draws: int | None = None, family: str = "poisson"
     ) -> LikelihoodFit:
-        """Fit by maximum likelihood. `draws` (4,096) come from the asymptotic normal law.
+        """Fit by maximum likelihood. `draws` (4,096) come from the asymptotic normal distribution.
 
-        `family` is the law of the events in `Exposures`: "poisson", "quasi-poisson" or "negative-binomial".
+        `family` is the distribution of the events in `Exposures`: "poisson", "quasi-poisson" or
+        "negative-binomial".
         """
         return maximum_likelihood.maximise(self, data, seed=seed, draws=draws, family=family)
 
@@ -91,7 +92,7 @@ class MultiState(Specification):
         """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 200 or 400 steps of `tune`.
 
         If no setting is given and the run has not converged, it is repeated once, longer and with care.
-        `family` is the law of the events in `Exposures`: "poisson" or "negative-binomial".
+        `family` is the distribution of the events in `Exposures`: "poisson" or "negative-binomial".
 
         For data too large for NUTS, ``method="laplace"`` gives 2,000 `draws` of an approximate posterior. It
         warns if their importance weights show it to be poor.

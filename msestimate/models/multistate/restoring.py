@@ -45,9 +45,9 @@ def _likelihood_fit(model: MultiState, design: Design, record: Record, groups: D
     arrays = arrays_of(groups["asymptotic"])
     draws = arrays["draws"]
     flatness = Flatness(**arrays_of(groups["flatness"])) if "flatness" in groups else None
-    law = AsymptoticNormal(arrays["optimum"], arrays["root"], flatness, len(draws), record.seed or 0)
-    stand_ins = arrays["stand_ins"] if flatness else np.zeros((len(draws), 0))
-    return LikelihoodFit(model, design, record, law, (draws, stand_ins))
+    asymptotic = AsymptoticNormal(arrays["optimum"], arrays["root"], flatness, len(draws), record.seed or 0)
+    boundary_rates = arrays["stand_ins"] if flatness else np.zeros((len(draws), 0))
+    return LikelihoodFit(model, design, record, asymptotic, (draws, boundary_rates))
 
 
 def _priors(groups: Datasets) -> tuple[Prior | None, SpreadPrior]:

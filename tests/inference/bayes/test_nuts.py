@@ -27,7 +27,7 @@ def nuts():
 
 class Normal:
     def __init__(self, mean, size, each_call=lambda calls: None):
-        self.mode, self.start_spreads = np.full(size, mean), np.ones(size)
+        self.mode, self.start_radius = np.full(size, mean), np.ones(size)
         self.calls, self._each_call = 0, each_call
 
     def __call__(self, point):

@@ -126,7 +126,7 @@ def test_failures_are_counted_and_reported(monkeypatch):
     assert (boot.resamples.failed, boot.resamples.kept, len(boot.rates().draws)) == (4, 16, 16)
     assert "4 of 20 resamples failed" in repr(boot.rates())
     monkeypatch.setattr(Refits, "__call__", lambda *given: None)
-    with pytest.raises(ms.ModelError, match="no honest interval"):
+    with pytest.raises(ms.ModelError, match="no reliable interval"):
         fit.bootstrap(10)
 
 

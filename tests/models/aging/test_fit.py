@@ -9,7 +9,7 @@ import msestimate as ms
 from msestimate.markov.phase_type.coxian_derivatives import Series
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import read_mortality
-from msestimate.models.aging.problem import Task
+from msestimate.models.aging.problem import Problem
 
 import aging_twins as twins
 from aging_twins import ADULTS
@@ -107,7 +107,7 @@ def test_cells_take_their_average_rate_under_both_laws_of_counts():
     data = ms.Exposures.from_deaths(frame, age="age", width="w")
     means = 1000 * np.log(twins.survival(RATES, frame.age) / twins.survival(RATES, frame.age + frame.w))
     assert TRUTH.score([data, data]) == pytest.approx(2 * stats.poisson.logpmf(frame.deaths, means).sum())
-    found = Task.of(MODEL, data, None).searches[0].likelihood.read(np.array(RATES), Noise(3.0, True))
+    found = Problem.of(MODEL, data, None).searches[0].likelihood.read(np.array(RATES), Noise(3.0, True))
     assert found.value == pytest.approx(stats.nbinom.logpmf(frame.deaths, means / 2, 1 / 3).sum())
 
 
@@ -120,7 +120,7 @@ def test_the_gradient_of_the_search_matches_differences(kind, last_state):
         ms.Lifetimes(people(60)),
         panel_of(people(30)),
     ]
-    search = Task.of(model, data, None).searches[0]
+    search = Problem.of(model, data, None).searches[0]
     coordinates = search.coordinates
     point = coordinates.centre + 0.2 * coordinates.sd * np.random.default_rng(1).normal(
         size=len(coordinates.sd)

@@ -7,7 +7,7 @@ import pytest
 import msestimate as ms
 from msestimate.inference.bayes import arviz_versions
 from msestimate.models.aging.posterior_density import AgingDensity
-from msestimate.models.aging.problem import Task
+from msestimate.models.aging.problem import Problem
 
 import aging_twins as twins
 from aging_twins import ADULTS
@@ -32,7 +32,7 @@ def regions():
 @pytest.mark.parametrize("last_death", [(0.01, 0.4), (0.9, 1.0)])  # the second presses on the ceiling
 def test_the_gradient_of_the_density_matches_differences(group, last_death):
     model = ms.PhaseTypeAging("reduced", states=STATES, group=group, priors={"death_at_80": last_death})
-    searches = Task.of(model, regions(), None).searches
+    searches = Problem.of(model, regions(), None).searches
     starts = np.array([search.coordinates.centre for search in searches])
     with np.errstate(all="ignore"):
         density = AgingDensity(searches, starts, *model._sampled_axes()[1:])

@@ -1,8 +1,8 @@
 """Coordinates in which an aging model is estimated, each with a normal prior.
 
-The laws' own parameters lie on thin, bent ridges: a change in the speed of aging is undone by the scale and
-the exponent. These coordinates describe what the data see instead, such as the death rate in the state that
-is usual at 70, and the priors are stated for them.
+The models' own parameters lie on thin, curved ridges: a change in the speed of aging is undone by the scale
+and the exponent. These coordinates describe what the data see instead, such as the death rate in the state
+that is usual at 70, and the priors are stated for them.
 """
 
 import math
@@ -32,7 +32,7 @@ class Axis:
     lower: float
     upper: float
     scale: Literal["log", "logit", "plain"] = "log"
-    spread: float = 0.3  # between groups, on that scale: the median of its prior
+    group_sd: float = 0.3  # between groups, on that scale: the median of its prior
 
     def coordinate(self, value: float) -> float:
         return float({"log": math.log, "logit": logit, "plain": float}[self.scale](value))
@@ -49,14 +49,14 @@ class Axis:
 
     def between_groups(self) -> "Axis":
         meaning = f"standard deviation between groups, on the {self.scale} scale"
-        return Axis(f"sd({self.name})", meaning, self.spread / 5, self.spread * 5)
+        return Axis(f"sd({self.name})", meaning, self.group_sd / 5, self.group_sd * 5)
 
     def value(self, coordinate: Floats) -> Floats:
         return np.asarray({"log": np.exp, "logit": expit, "plain": np.asarray}[self.scale](coordinate))
 
 
 EXCESS = Axis("excess_dispersion", "a cell's variance over its mean, less one", 0.03, 30)
-_LIFESPAN = Axis("lifespan", "years to age through all the states", 75, 150, spread=0.05)
+_LIFESPAN = Axis("lifespan", "years to age through all the states", 75, 150, group_sd=0.05)
 
 
 class Coordinates(ABC):
@@ -73,7 +73,7 @@ class Coordinates(ABC):
 
     @abstractmethod
     def parameters(self, points: Floats) -> Floats:
-        """The law's parameters, for any stack of points."""
+        """The model's parameters, for any stack of points."""
 
     @abstractmethod
     def _table(self, point: Floats) -> Floats:
@@ -102,7 +102,7 @@ class LinLiuCoordinates(Coordinates):
     """The developmental states are put in order of their mean stay, shortest first.
 
     Any other order has an equivalent in this one, with the same lifetime (the canonical form of a Coxian
-    distribution), so nothing is lost but copies of each optimum.
+    distribution), so nothing is lost but copies of each maximum.
     """
 
     def __init__(self, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
@@ -117,17 +117,19 @@ class LinLiuCoordinates(Coordinates):
             for i in range(2, k + 1)
         ]
         meaning = "share of state {} in the hazard of it and the later developmental states"
-        risks = [Axis("childhood", "hazard accumulated in the developmental states", 0.003, 0.8, spread=0.5)]
+        risks = [
+            Axis("childhood", "hazard accumulated in the developmental states", 0.003, 0.8, group_sd=0.5)
+        ]
         risks += [Axis("share_1", meaning.format(1), 0.3, 0.9, "logit")]
         risks += [Axis(f"share_{i}", meaning.format(i), 0.1, 0.8, "logit") for i in range(2, k)]
         return [
             *stays[:k],
             *risks[:k],
             _LIFESPAN,
-            Axis("background", "death rate in every later state", 5e-5, 0.02, spread=0.5),
-            Axis("extra", "death rate added in the window", 1e-4, 0.02, spread=0.5),
+            Axis("background", "death rate in every later state", 5e-5, 0.02, group_sd=0.5),
+            Axis("extra", "death rate added in the window", 1e-4, 0.02, group_sd=0.5),
             Axis("senescence", "death rate q·iᵖ in the state i = 70·λ", 0.002, 0.15),
-            Axis("exponent", "p", 2.5, 12, spread=0.15),
+            Axis("exponent", "p", 2.5, 12, group_sd=0.15),
             Axis(WINDOW[0], "last state before the window", -0.3 * n, 0.7 * n, "plain"),
             Axis(WINDOW[1], "last state in the window", -0.1 * n, 0.9 * n, "plain"),
         ]
@@ -155,7 +157,7 @@ class ReducedCoordinates(Coordinates):
         return [
             _LIFESPAN,
             Axis("death_at_80", "death rate in the state that is usual at 80", 0.01, 0.4),
-            Axis("rise", "logarithm of that rate over the one for 50", 1, 6, spread=0.15),
+            Axis("rise", "logarithm of that rate over the one for 50", 1, 6, group_sd=0.15),
             Axis("bend", "s·ln(hₘ/h₁), which is 0 if the rates rise geometrically", -4, 3, "plain", 0.5),
         ]
 

@@ -1,4 +1,4 @@
-"""What an aging model needs of any data: cells of deaths and exposure, and spells of single lives."""
+"""What an aging model needs of any data: cells of deaths and exposure, and the follow-up of single lives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields

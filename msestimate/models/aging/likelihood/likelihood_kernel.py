@@ -1,6 +1,6 @@
 """The log-likelihood of deaths under a bidiagonal chain, and its gradient, in one compiled call.
 
-`models.aging_likelihood` gives the terms. A span is a row of the sparse matrix of `starts`, `nodes` and
+`likelihood.py` gives the terms. A span is a row of the sparse matrix of `starts`, `nodes` and
 `entries`, and turns ln S at the ages into the mean deaths of a cell or, after the cells, into the hazard of a
 spell with an undated death.
 """

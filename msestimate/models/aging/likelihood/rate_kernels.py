@@ -1,7 +1,7 @@
 """The rates of the two aging models at a point of their coordinates, with their slopes along each axis.
 
 A table holds the rates and then the slopes, each by kind of rate (onward, death) and state. The last state is
-left like any other. `models.aging_coordinates` says what the axes are.
+left like any other. `coordinates.py` says what the axes are.
 """
 
 import math

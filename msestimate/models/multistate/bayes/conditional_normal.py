@@ -4,10 +4,10 @@ A block is its prior mean plus τ·ε. Along an axis with curvature d and slope 
 
     ε = τ·p / (1 + τ²d) + z / √(1 + τ²d),
 
-where p falls linearly with the earlier blocks and with the prior mean. A point is z, then the free values of
-`spreads`. Block b lies between bounds[b] and bounds[b + 1]. The first values each have a row of `head`, which
-holds how the slope falls with the earlier blocks, and then the axis within its own block. The others are
-their own axes, and the fall of their slopes is the sparse matrix of `starts`, `columns` and `entries`.
+where p falls linearly with the earlier blocks and with the prior mean. A point is z, then the unconstrained
+hyperparameters. Block b lies between bounds[b] and bounds[b + 1]. The first values each have a row of `head`,
+which holds how the slope falls with the earlier blocks, and then the axis within its own block. The others
+are their own axes, and the fall of their slopes is the sparse matrix of `starts`, `columns` and `entries`.
 """
 
 import math

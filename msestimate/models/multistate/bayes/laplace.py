@@ -1,8 +1,9 @@
 """Laplace's approximation to a posterior, in the sampler's coordinates.
 
-Given the spreads, the frame has already made the coefficients about standard normal. What is left is to move
-their centre from the mode toward the mean, and to find the law of the spreads with the coefficients averaged
-out. That law is skewed, so each of its axes has a scale for either side.
+Given the random effects' sds, the reparameterisation has already made the coefficients about standard normal.
+What is left is to move their centre from the mode toward the mean, and to find the distribution of the sds
+with the coefficients averaged out. That distribution is skewed, so each of its axes has a scale for either
+side.
 """
 
 from dataclasses import dataclass
@@ -10,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.mle.optimiser import Objective, climb
+from msestimate.inference.mle.optimiser import Objective, quasi_newton
 from msestimate.models.multistate.bayes.posterior_density import Density
 
 _PAIRS = 8  # of opposite points, over which the coefficients are averaged
 _DIFFERENCE = 1e-4
 _ROUNDS = 6
-_SPREAD_DF = 6.0
+_HYPERPARAMETER_DF = 6.0
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,18 @@ class Laplace:
     @classmethod
     def of(cls, density: Density) -> "Laplace":
         averaged, n = density.averaged(density.sides(_PAIRS)), density.n_coefficients
-        centre = climb(averaged, density.mode, penalty=0.0, most_steps=30)
+        centre = quasi_newton(averaged, density.mode, penalty=0.0, most_steps=30)
         height, gradient = averaged(centre)
         units = np.eye(len(centre) - n, len(centre), n)
         rows = [(gradient - averaged(centre + _DIFFERENCE * unit)[1])[n:] / _DIFFERENCE for unit in units]
         matrix = np.reshape(rows, (len(units), len(units)))
-        bends, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+        curvatures, axes = np.linalg.eigh((matrix + matrix.T) / 2)
         scales = [
             [
-                _scale(averaged, centre, height, side * axis @ units, max(bend, 0.25) ** -0.5)
+                _scale(averaged, centre, height, side * axis @ units, max(curvature, 0.25) ** -0.5)
                 for side in (-1, 1)
             ]
-            for bend, axis in zip(bends, axes.T, strict=True)
+            for curvature, axis in zip(curvatures, axes.T, strict=True)
         ]
         return cls(centre, axes, np.reshape(scales, (-1, 2)))
 
@@ -52,9 +53,9 @@ class Laplace:
         n = len(self.centre) - len(self.axes)
         df = 2 * n + 8  # in any dimension, this wastes about a twentieth of the draws on a normal posterior
         z = rng.standard_normal((count, n)) * np.sqrt(df / rng.chisquare(df, (count, 1)))
-        free = rng.standard_t(_SPREAD_DF, (count, len(self.axes)))
+        free = rng.standard_t(_HYPERPARAMETER_DF, (count, len(self.axes)))
         logs = -(df + n) / 2 * np.log1p(np.einsum("ij,ij->i", z, z) / df)
-        logs -= (_SPREAD_DF + 1) / 2 * np.log1p(free**2 / _SPREAD_DF).sum(axis=1)
+        logs -= (_HYPERPARAMETER_DF + 1) / 2 * np.log1p(free**2 / _HYPERPARAMETER_DF).sum(axis=1)
         return self._placed(np.hstack([z, free]), rng), logs
 
     def _placed(self, standard: Floats, rng: np.random.Generator) -> Floats:
@@ -67,7 +68,7 @@ class Laplace:
 
 
 def _scale(objective: Objective, centre: Floats, height: float, direction: Floats, guess: float) -> float:
-    """Half the distance at which the objective has fallen by two, as a normal law's has at two sd."""
+    """Half the distance at which the objective has fallen by two, as a normal density's has at two sd."""
     for _ in range(_ROUNDS):
         fall = height - objective(centre + 2 * guess * direction)[0]
         change = float(np.sqrt(2 / np.clip(np.nan_to_num(fall, nan=np.inf), 0.5, 8.0)))

@@ -83,7 +83,7 @@ class Posterior(Fitted, SampledFit):
         return self._trace.summary(level, shown)
 
     def prior_summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The prior of each coefficient and spread on its own: its mean (`estimate`), sd and interval."""
+        """The prior of each coefficient and sd on its own: its mean (`estimate`), sd and interval."""
         if self._prior is None:
             raise ModelError("These draws come from your own PyMC model, so their prior is not known here.")
         fixed, tail, spreads = ~self._design.penalised, tail_of(level), self._spread_prior

@@ -6,31 +6,31 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.mle.optimiser import Objective, best_climb, climb
+from msestimate.inference.mle.optimiser import Objective, best_of_starts, quasi_newton
 from msestimate.models.multistate.bayes.quadratic_expansion import Layout, Quadratic, expand_at
-from msestimate.models.multistate.bayes.reparameterisation import Frame
+from msestimate.models.multistate.bayes.reparameterisation import Reparameterisation
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.objective import starting_points
 from msestimate.models.multistate.priors.joint_prior import JointPrior
 
 _MOST_ROUNDS = 8
 _PLAIN_PAIRS = 4
-_SETTLED = 0.1  # in the log of a spread, and in standard deviations
-_FARTHEST = 60.0  # in a log spread or an inverse tanh: past this the density counts as zero
+_SETTLED = 0.1  # in the log of an sd, and in standard deviations
+_FARTHEST = 60.0  # in a log sd or an inverse tanh: past this the density counts as zero
 
 
 class Density:
-    """The vector is the frame's z, then the hierarchy's free values."""
+    """The vector is the reparameterisation's z, then the hierarchy's free values."""
 
-    def __init__(self, likelihood: Likelihood, beliefs: JointPrior) -> None:
-        self.likelihood, self._beliefs, self.hierarchy = likelihood, beliefs, beliefs.hierarchy
-        self._layout = layout = Layout(beliefs.hierarchy, beliefs.normal.scale.shape[1])
-        blocks, own = beliefs.hierarchy.blocks, dict(zip(layout.order, layout.slices, strict=True))
+    def __init__(self, likelihood: Likelihood, joint_prior: JointPrior) -> None:
+        self.likelihood, self._joint_prior, self.hierarchy = likelihood, joint_prior, joint_prior.hierarchy
+        self._layout = layout = Layout(joint_prior.hierarchy, joint_prior.normal.scale.shape[1])
+        blocks, own = joint_prior.hierarchy.blocks, dict(zip(layout.order, layout.slices, strict=True))
         none = np.zeros(0, dtype=np.int64)
         self._pooled = np.concatenate([none, *(block.indices for block in blocks)])
         self._places = np.concatenate([none, *(np.arange(layout.size)[own[b]] for b in range(len(blocks)))])
-        self._to_standard = np.linalg.pinv(beliefs.normal.scale) if beliefs.orderings else np.zeros(0)
-        self._is_linear = beliefs.plain
+        self._to_standard = np.linalg.pinv(joint_prior.normal.scale) if joint_prior.orderings else np.zeros(0)
+        self._is_linear = joint_prior.plain
         self._settle()
 
     def on(self, likelihood: Likelihood) -> "Density":
@@ -41,19 +41,19 @@ class Density:
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         if self._is_linear:
-            return self._without_spreads_or_bends(point)
+            return self._linear_density(point)
         hierarchy, free = self.hierarchy, point[self._layout.size :]
         if not len(free):
-            origin, axes = self._linear_frame
+            origin, axes = self._linear_values
             standard = origin + axes @ point
             value, gradient, _ = self._fit_of(standard, self.likelihood.alpha)
             return value - standard @ standard / 2, (gradient - standard) @ axes
         if not max(map(abs, free.tolist())) < _FARTHEST:
             return -np.inf, np.zeros_like(point)
-        placed, alpha = self._frame.place(point), self._alpha(free)
+        placed, alpha = self._reparameterisation.place(point), self._alpha(free)
         value, by_value, by_alpha = self._fit_of(placed.values, alpha)
-        prior, gradient = self._frame.pull_back(
-            point, placed, by_value, self._beliefs.spreads, hierarchy.shapes
+        prior, gradient = self._reparameterisation.pull_back(
+            point, placed, by_value, self._joint_prior.spreads, hierarchy.shapes
         )
         if hierarchy.kinds:
             gradient[self._layout.size :][len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
@@ -67,7 +67,7 @@ class Density:
         coefficients, standard = np.split(origin + axes @ point, [self.likelihood.size])
         return float(self.likelihood.value(coefficients) - standard @ standard / 2)
 
-    def _without_spreads_or_bends(self, point: Floats) -> tuple[float, Floats]:
+    def _linear_density(self, point: Floats) -> tuple[float, Floats]:
         """All but the likelihood is then one fixed linear map, which is much quicker to apply as such."""
         origin, axes = self._linear_map
         mapped, size = origin + axes @ point, self.likelihood.size
@@ -77,13 +77,13 @@ class Density:
         return value, -mapped @ axes
 
     @cached_property
-    def _linear_frame(self) -> tuple[Floats, Floats]:
-        return self._frame.linear()
+    def _linear_values(self) -> tuple[Floats, Floats]:
+        return self._reparameterisation.linear()
 
     @cached_property
     def _linear_map(self) -> tuple[Floats, Floats]:
         """From a point to the coefficients, followed by the prior's standard coordinates."""
-        (origin, axes), normal = self._linear_frame, self._beliefs.normal
+        (origin, axes), normal = self._linear_values, self._joint_prior.normal
         return np.append(normal.coefficients(origin), origin), np.vstack([normal.scale @ axes, axes])
 
     def draws(self, points: Floats) -> Floats:
@@ -94,13 +94,13 @@ class Density:
         return np.apply_along_axis(lambda point: np.concatenate(self.unpack(point)), -1, points)
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
-        """All coefficients, and the spreads and correlations."""
+        """All coefficients, and the random effects' sds and correlations."""
         return self._coefficients(self._values(point))[0], self.hierarchy.natural(point[self._layout.size :])
 
     def _values(self, point: Floats) -> Floats:
         if len(point) > self._layout.size:
-            return self._frame.place(point).values
-        origin, axes = self._linear_frame
+            return self._reparameterisation.place(point).values
+        origin, axes = self._linear_values
         return np.asarray(origin + axes @ point)
 
     @property
@@ -125,29 +125,29 @@ class Density:
         return objective
 
     def _settle(self) -> None:
-        """Fit the frame where the spreads are likeliest. Each rests on the other, so it takes a few rounds.
+        """Reparameterise where the sds are likeliest. Each rests on the other, so it takes a few rounds.
 
-        A joint mode would favour huge spreads that fit each small group exactly. So the density is averaged
+        A joint mode would favour huge sds that fit each small group exactly. So the density is averaged
         over two points one standard deviation either side, which is how the sampler will meet it.
         """
         hierarchy = self.hierarchy
-        free = np.append(np.log(self._beliefs.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
+        free = np.append(np.log(self._joint_prior.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
         values = self._without_groups(free)
-        self._fit_frame(values, [values], free)
-        if self._is_linear:  # one round, since a skewed posterior's bulk is shaped unlike its top
+        self._reparameterise(values, [values], free)
+        if self._is_linear:  # one round, since a skewed posterior's bulk is shaped unlike its mode
             sides = self.sides(_PLAIN_PAIRS)
             if np.isfinite(self.averaged(sides)(self.mode)[0]):
-                self._move_frame(sides, most_steps=10)
+                self._recentre(sides, most_steps=10)
         for _ in range(_MOST_ROUNDS if len(free) else 0):
-            if self._move_frame(self.sides(1), most_steps=100) < _SETTLED:
+            if self._recentre(self.sides(1), most_steps=100) < _SETTLED:
                 return
 
-    def _move_frame(self, sides: Floats, most_steps: int) -> float:
-        """Fit it about the top of the averaged density, and say how far that was."""
-        found = climb(self.averaged(sides), self.mode, penalty=0.0, most_steps=most_steps)
+    def _recentre(self, sides: Floats, most_steps: int) -> float:
+        """Reparameterise about the mode of the averaged density, and say how far that was."""
+        found = quasi_newton(self.averaged(sides), self.mode, penalty=0.0, most_steps=most_steps)
         distance = float(np.abs(found - self.mode).max())
         values, *around = map(self._values, (found, *found + sides))
-        self._fit_frame(values, around, found[self._layout.size :])
+        self._reparameterise(values, around, found[self._layout.size :])
         return distance
 
     def _without_groups(self, free: Floats) -> Floats:
@@ -159,14 +159,14 @@ class Density:
             value, gradient, _ = self._fit_of(values, self._alpha(free))
             return value, gradient[fixed]
 
-        starts = starting_points(self._beliefs.normal, self._beliefs.orderings)
-        values[fixed] = best_climb(objective, starts, penalty=1.0)
+        starts = starting_points(self._joint_prior.normal, self._joint_prior.orderings)
+        values[fixed] = best_of_starts(objective, starts, penalty=1.0)
         return values
 
-    def _fit_frame(self, values: Floats, around: list[Floats], free: Floats) -> None:
+    def _reparameterise(self, values: Floats, around: list[Floats], free: Floats) -> None:
         """Centre on these values, with the quadratic's average over the points `around` them."""
         root, alpha = self._layout.root(free), self._alpha(free)
-        scales = np.append(self._beliefs.spreads.scale[: len(self.hierarchy.blocks)], 1.0)
+        scales = np.append(self._joint_prior.spreads.scale[: len(self.hierarchy.blocks)], 1.0)
         scales = scales[self._layout.order]
         each = [
             expand_at(lambda y: self._fit_of(y, alpha)[:2], point, self._layout, scales) for point in around
@@ -174,10 +174,10 @@ class Density:
         quadratic = Quadratic(
             sum(q.information for q in each) / len(each), np.mean([q.slope for q in each], axis=0)
         )
-        self._frame = Frame(self._layout, quadratic, np.linalg.norm(root, axis=1))
-        for stale in ("_linear_frame", "_linear_map"):
+        self._reparameterisation = Reparameterisation(self._layout, quadratic, np.linalg.norm(root, axis=1))
+        for stale in ("_linear_values", "_linear_map"):
             self.__dict__.pop(stale, None)
-        self.mode = np.append(self._frame.residuals(values, root), free)
+        self.mode = np.append(self._reparameterisation.residuals(values, root), free)
 
     def _alpha(self, free: Floats) -> Floats:
         hierarchy = self.hierarchy
@@ -186,34 +186,36 @@ class Density:
         return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_spreads])
 
     def _coefficients(self, values: Floats) -> tuple[Floats, list[tuple[Floats, float, Floats, Floats]]]:
-        """With each state's phases in order. Also what each of those bends did."""
-        coefficients, normal = np.zeros(self.likelihood.size), self._beliefs.normal
+        """With each state's phases in order. Also what each of those transformations did."""
+        coefficients, normal = np.zeros(self.likelihood.size), self._joint_prior.normal
         coefficients[: len(normal.centre)] = normal.coefficients(values[self._layout.fixed])
         coefficients[self._pooled] = values[self._places]
-        if not self._beliefs.orderings:
+        if not self._joint_prior.orderings:
             return coefficients, []
-        bends = [ordering.bend(coefficients[: len(normal.centre)]) for ordering in self._beliefs.orderings]
-        for ordering, (rises, *_) in zip(self._beliefs.orderings, bends, strict=True):
+        bends = [
+            ordering.bend(coefficients[: len(normal.centre)]) for ordering in self._joint_prior.orderings
+        ]
+        for ordering, (rises, *_) in zip(self._joint_prior.orderings, bends, strict=True):
             coefficients[ordering.onward] += rises
         return coefficients, bends
 
     def _fit_of(self, values: Floats, alpha: Floats) -> tuple[float, Floats, Floats]:
-        """The log-likelihood plus what the frame's normal prior lacks, and its two gradients."""
-        (coefficients, bends), scale = self._coefficients(values), self._beliefs.normal.scale
+        """The log-likelihood plus what the standard normal prior lacks, and its two gradients."""
+        (coefficients, bends), scale = self._coefficients(values), self._joint_prior.normal.scale
         value, by_coefficient, by_alpha = self.likelihood.evaluate(coefficients, alpha)
         by_parameter = by_coefficient[: len(scale)]
-        for stay in self._beliefs.stays:
+        for stay in self._joint_prior.stays:
             tilt, slope = stay.tilt(coefficients[: len(scale)])
             value += tilt
             by_parameter += slope
         standard, by_standard = values[self._layout.fixed], np.zeros(1)
         if bends:
-            # The normal prior is that of the bent coefficients, where the frame has that of the free ones.
-            bent = self._to_standard @ (coefficients[: len(scale)] - self._beliefs.normal.centre)
+            # The normal prior is that of the ordered coefficients, where z has that of the free ones.
+            bent = self._to_standard @ (coefficients[: len(scale)] - self._joint_prior.normal.centre)
             value, by_standard = value + (standard @ standard - bent @ bent) / 2, standard
             by_parameter -= bent @ self._to_standard
             for ordering, (_, log_jacobian, by_rise, by_jacobian) in zip(
-                self._beliefs.orderings, bends, strict=True
+                self._joint_prior.orderings, bends, strict=True
             ):
                 value += log_jacobian
                 by_parameter += by_parameter[ordering.onward] @ by_rise + by_jacobian
@@ -223,6 +225,6 @@ class Density:
         return value, by_value, by_alpha
 
     @property
-    def start_spreads(self) -> Floats:
+    def start_radius(self) -> Floats:
         """How far from the mode chains may start: two standard deviations, so that R-hat means something."""
         return np.where(np.arange(len(self.mode)) < self._layout.size, 2.0, 0.5)

@@ -18,18 +18,18 @@ from msestimate.observations.sources import Data
 
 def sample_prior(model: Specification, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:
     settings = Settings.of(seed, draws, None, 1, None)
-    likelihood, beliefs, _ = prepare(model, data, POISSON)
+    likelihood, joint_prior, _ = prepare(model, data, POISSON)
     settings.check_size(likelihood.size)
     design, provenance = likelihood.design, likelihood.evidence.provenance
-    coefficients, spreads = draw_prior(
-        beliefs, likelihood.size, settings.draws, np.random.default_rng(settings.seed)
+    coefficients, sds = draw_prior(
+        joint_prior, likelihood.size, settings.draws, np.random.default_rng(settings.seed)
     )
     trace = Trace(
-        every_label(design, beliefs.hierarchy),
-        np.hstack([coefficients, spreads])[None],
+        every_label(design, joint_prior.hierarchy),
+        np.hstack([coefficients, sds])[None],
         xr.Dataset(),
         settings,
     )
     notes = (*PriorPredictive._remarks, *design.groups.notes())
     record = Record(math.nan, True, settings.seed, notes, (), provenance)
-    return PriorPredictive(model, design, record, trace, beliefs.normal, beliefs.spreads)
+    return PriorPredictive(model, design, record, trace, joint_prior.normal, joint_prior.spreads)

@@ -25,8 +25,8 @@ def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, 
 def refuse_surveys(likelihood: Likelihood) -> None:
     if is_surveyed(likelihood):
         raise ModelError(
-            "Survey weights give no likelihood, so a posterior's bands would be wrong. Use `fit`, which has "
-            "sandwich errors, or put what the weights depend on into the formulas and leave them out."
+            "Survey weights give no likelihood, so a posterior's intervals would be wrong. Use `fit`, which "
+            "has sandwich errors, or put what the weights depend on into the formulas and leave them out."
         )
 
 

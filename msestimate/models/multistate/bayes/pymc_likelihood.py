@@ -10,7 +10,7 @@ from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.inference.bayes import arviz_versions
 from msestimate.inference.bayes.sampler import Trace
 from msestimate.inference.dispersion import POISSON
-from msestimate.inference.mle.optimiser import climb
+from msestimate.inference.mle.optimiser import quasi_newton
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.posterior import Posterior
 from msestimate.models.multistate.bayes.problem import refuse_surveys
@@ -41,7 +41,7 @@ class PyMCLikelihood:
         self._model, self._likelihood = model, Likelihood.of(model._structure, data)
         refuse_surveys(self._likelihood)
         prior = default_prior(self._likelihood, collinear=True)
-        mode = climb(standardised(self._likelihood, prior), np.zeros(len(prior.centre)), penalty=1.0)
+        mode = quasi_newton(standardised(self._likelihood, prior), np.zeros(len(prior.centre)), penalty=1.0)
         self._start = prior.coefficients(mode)
         self._likelihood, _ = self._likelihood.refined(self._start)
 

@@ -17,7 +17,7 @@ _DIFFERENCE = 1e-6  # in prior standard deviations
 
 
 class Layout:
-    """Blocks with few levels come first, since their spreads are the least sure, and then the fixed block.
+    """Blocks with few levels come first, since their sds are the least sure, and then the fixed block.
 
     The grouping with the most levels comes last if they are many. Its levels hardly interact, so its blocks
     need no dense matrix.
@@ -58,10 +58,10 @@ class Quadratic:
     slope: Floats
 
 
-def expand_at(objective: Objective, point: Floats, layout: Layout, spreads: Floats) -> Quadratic:
-    """The objective to second order, from differences of its gradient. `spreads` are by block."""
+def expand_at(objective: Objective, point: Floats, layout: Layout, sds: Floats) -> Quadratic:
+    """The objective to second order, from differences of its gradient. `sds` are by block."""
     gradient, n = objective(point)[1], layout.fixed.stop
-    steps = _DIFFERENCE * np.repeat(spreads, [own.stop - own.start for own in layout.slices])
+    steps = _DIFFERENCE * np.repeat(sds, [own.stop - own.start for own in layout.slices])
 
     def response(moved: int | slice) -> Floats:
         nudged = point.copy()

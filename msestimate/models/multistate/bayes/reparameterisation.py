@@ -1,10 +1,10 @@
-"""Coordinates in which a posterior is nearly standard normal, whatever its spreads turn out to be.
+"""Coordinates in which a posterior is nearly standard normal, whatever the sds of its random effects.
 
-Effects that the data pin down sample well as they are, and others only when divided by their spread. Here
+Effects that the data pin down sample well as they are, and others only when divided by their sd. Here
 nobody has to choose. Near the mode the log-likelihood is a quadratic, which makes each block of coefficients
-normal given the spreads and the blocks before it. The sampler moves the standardised residuals z of those
-laws, as `markov.conditional` describes. The change of variables is exact for any quadratic, so a poor one
-costs time and never accuracy.
+normal given the sds and the blocks before it. The sampler moves the standardised residuals z of those
+distributions, as `conditional_normal.py` describes. The change of variables is exact for any quadratic, so a
+poor one costs time and never accuracy.
 """
 
 from typing import NamedTuple
@@ -25,11 +25,11 @@ class Placed(NamedTuple):
     tape: Floats
 
 
-class Frame:
+class Reparameterisation:
     """A point is z and then the hierarchy's free values. A `root` is as `Layout.root` gives it."""
 
-    def __init__(self, layout: Layout, quadratic: Quadratic, spreads: Floats) -> None:
-        """Each block takes its part of the quadratic, with later ones integrated out at these `spreads`."""
+    def __init__(self, layout: Layout, quadratic: Quadratic, sds: Floats) -> None:
+        """Each block takes its part of the quadratic, with later ones integrated out at these `sds`."""
         self._layout, n = layout, layout.fixed.stop
         self._head, self._curvature, self._slope = np.zeros((n, n)), *np.zeros((2, layout.size))
         matrix, slope, tails = quadratic.information, quadratic.slope, []
@@ -50,7 +50,7 @@ class Frame:
                 tails[-1].resize((len(pull), layout.size))
             else:
                 self._head[own, before], self._head[own, own] = coupling, turn.T
-            variance = sparse.diags_array(1 / (curvature + spreads[b] ** -2))
+            variance = sparse.diags_array(1 / (curvature + sds[b] ** -2))
             matrix = matrix[before, before] - coupling.T @ (variance @ coupling)
             slope = slope[before] - coupling.T @ (variance @ pull)
         self._tail = tail = sparse.vstack([sparse.csr_array((0, layout.size)), *tails[::-1]], format="csr")

@@ -49,24 +49,26 @@ def sample(
     settings = Settings.for_method(method, **effort)
     draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
     with one_blas_thread():
-        likelihood, beliefs, family = prepare(model, data, family)
+        likelihood, joint_prior, family = prepare(model, data, family)
         design = likelihood.design
         if method == NUTS:
-            settings = settings.suited_to(likelihood.size, beliefs.plain, effort)
+            settings = settings.suited_to(likelihood.size, joint_prior.plain, effort)
         settings.check_size(likelihood.size)
-        trace, notes, failures, stepping_warnings = draw(_stepped(likelihood, beliefs), settings, progress)
+        trace, notes, failures, stepping_warnings = draw(
+            _stepped(likelihood, joint_prior), settings, progress
+        )
         coefficients, hyperparameters = np.split(trace.draws, [likelihood.size], axis=-1)
-        n_blocks, hierarchy = len(beliefs.hierarchy.blocks), beliefs.hierarchy
+        n_blocks, hierarchy = len(joint_prior.hierarchy.blocks), joint_prior.hierarchy
         if hierarchy.kinds:
-            cell_spreads = hyperparameters[..., n_blocks : hierarchy.n_spreads]
-            likelihood = likelihood.dispersed(alpha=(cell_spreads**2).mean(axis=(0, 1)))
+            cell_sds = hyperparameters[..., n_blocks : hierarchy.n_spreads]
+            likelihood = likelihood.dispersed(alpha=(cell_sds**2).mean(axis=(0, 1)))
         warnings = [
             *failures,
             *stepping_warnings,
-            *_prior_warnings(design, beliefs.default, coefficients),
+            *_prior_warnings(design, joint_prior.default, coefficients),
         ]
         record = recorded(likelihood, trace, family, not failures, notes, warnings)
-    fit = kind(model, design, record, trace, beliefs.normal, beliefs.spreads)
+    fit = kind(model, design, record, trace, joint_prior.normal, joint_prior.spreads)
     return made_from(fit, data, method=method, **effort)
 
 
@@ -90,14 +92,14 @@ def recorded(
     return Record(loglik, converged, trace.settings.seed, every_note, found, provenance, family, table)
 
 
-def _stepped(likelihood: Likelihood, beliefs: JointPrior) -> Density:
+def _stepped(likelihood: Likelihood, joint_prior: JointPrior) -> Density:
     """The density, on steps that are likely to suit its draws."""
-    density = Density(likelihood, beliefs)
+    density = Density(likelihood, joint_prior)
     likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
-    if beliefs.hierarchy.blocks:  # pooled effects spread far wider in a draw than at the mode
+    if joint_prior.hierarchy.blocks:  # pooled effects range far wider in a draw than at the mode
         typical = (
             density.mode
-            + np.random.default_rng(0).standard_normal((4, len(density.mode))) * density.start_spreads / 2
+            + np.random.default_rng(0).standard_normal((4, len(density.mode))) * density.start_radius / 2
         )
         for point in typical:
             likelihood, _ = likelihood.refined(density.unpack(point)[0], _ALLOWED_AT_DRAWS / 3)

@@ -1,4 +1,4 @@
-"""The asymptotic law of a likelihood fit, and draws from it."""
+"""The asymptotic normal distribution of a likelihood fit, and draws from it."""
 
 import math
 from collections.abc import Mapping
@@ -13,14 +13,14 @@ from msestimate.models.multistate.mle.flat_directions import DROP, PULL_SHARES
 from msestimate.models.multistate.prediction.identifiability import Flatness
 
 DEFAULT_DRAWS = 4096
-ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the optimum, on the log scale
+ZERO = -200.0  # how far a drawn Makeham constant of zero lies below the MLE, on the log scale
 
 
 @dataclass(frozen=True)
 class AsymptoticNormal:
-    """coefficients = optimum + root · z, where z is standard normal. Flat directions are left out."""
+    """coefficients = mle + root · z, where z is standard normal. Flat directions are left out."""
 
-    optimum: Floats
+    mle: Floats
     root: Floats
     flatness: Flatness | None
     draws: int
@@ -28,7 +28,7 @@ class AsymptoticNormal:
     constants: Mapping[int, Floats] = field(
         default_factory=dict
     )  # by Makeham parameter: its part's average log
-    pulls: Mapping[int, Floats] = field(default_factory=dict)  # see `flatness.examine`
+    pulls: Mapping[int, Floats] = field(default_factory=dict)  # see `flat_directions.examine`
 
     @property
     def bounds(self) -> Floats:
@@ -36,12 +36,12 @@ class AsymptoticNormal:
         return np.zeros(0) if self.flatness is None else np.nan_to_num(self.flatness.bounds)
 
     def sample(self) -> tuple[Floats, Floats]:
-        """Coefficients by draw and parameter, and stand-ins for zero rates by draw and part."""
-        n = len(self.optimum)
+        """Coefficients by draw and parameter, and the values of boundary rates by draw and part."""
+        n = len(self.mle)
         uniform = sobol_points(self.draws, n + len(self.bounds), self.seed)
-        pulled, stand_ins = zero_rate_draws(uniform[:, n:], self.bounds, self.pulls)
+        pulled, boundary_rates = zero_rate_draws(uniform[:, n:], self.bounds, self.pulls)
         deviations = self._with_constants(normal_deviations(uniform[:, :n], self.root))
-        return self.optimum + (deviations + pulled), stand_ins
+        return self.mle + (deviations + pulled), boundary_rates
 
     def _with_constants(self, deviations: Floats) -> Floats:
         """Make each Makeham constant normal on its own scale, where the likelihood is nearly quadratic.
@@ -59,9 +59,9 @@ class AsymptoticNormal:
 
 
 def zero_rate_draws(uniform: Floats, bounds: Floats, pulls: Mapping[int, Floats]) -> tuple[Any, Floats]:
-    """By draw, how far the coefficients give way to the stand-ins for zero rates, and those stand-ins.
+    """By draw, how far the coefficients give way to the rates that are estimated as zero, and those rates.
 
-    A stand-in is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The usual
+    Such a rate is zero in half of the draws, and its 97.5% quantile is the rate's one-sided bound. The usual
     equal-tailed interval of the rate then runs from zero to that bound.
     """
     from scipy.interpolate import make_interp_spline

@@ -1,6 +1,6 @@
 """What a likelihood leaves open: rates at zero, coefficients without bound, and ridges.
 
-All three show as directions without curvature at the optimum. A log rate that moves along such a direction
+All three show as directions without curvature at the maximum. A log rate that moves along such a direction
 has no standard error. If the optimiser drove it far down, and the data are as likely without it, the rate is
 zero and gets a one-sided bound. Otherwise nothing can be said of it.
 """
@@ -27,26 +27,26 @@ _NO_LOSS = 1e-2
 
 
 def examine(
-    likelihood: Likelihood, prior: Prior, summit: Maximum
+    likelihood: Likelihood, prior: Prior, maximum: Maximum
 ) -> tuple[Flatness | None, dict[int, Floats]]:
     """Find the flat directions, if there are any, and bound each rate that is zero.
 
     Also give, for each such part, how far the coefficients give way at each of `PULL_SHARES` of its bound.
     """
     pulls: dict[int, Floats] = {}
-    if not summit.flat.any():
+    if not maximum.flat.any():
         return None, pulls
     design, matrix = likelihood.design, likelihood.points.matrix
-    flat, n = summit.directions[:, summit.flat], len(design.parts)
+    flat, n = maximum.directions[:, maximum.flat], len(design.parts)
     directions = prior.scale @ flat
     found = Flatness(
-        prior.scale, directions, directions @ (summit.point @ flat), np.zeros(n), np.zeros(n, bool)
+        prior.scale, directions, directions @ (maximum.point @ flat), np.zeros(n), np.zeros(n, bool)
     )
-    coefficients = prior.coefficients(summit.point)
+    coefficients = prior.coefficients(maximum.point)
     rates = likelihood.parts(coefficients)
 
     def needless(cells: Flags) -> bool:
-        return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > summit.value - _NO_LOSS
+        return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > maximum.value - _NO_LOSS
 
     opened, fallen = found.open_rates(design, matrix), found.fallen_rates(design, matrix)
     bounds, vanished = np.full(n, np.nan), np.zeros(n, dtype=bool)
@@ -55,32 +55,34 @@ def examine(
         whole = opened[:, part].all() and needless(opened & own)
         cells = (opened if whole else fallen) & own
         if whole or needless(cells):
-            bounds[part] = _upper_bound(likelihood, prior, summit, cells)
+            bounds[part] = _upper_bound(likelihood, prior, maximum, cells)
             vanished[part] = whole and not np.isnan(bounds[part])
         if not np.isnan(bounds[part]):
-            tops = [_profile(likelihood, prior, summit, cells * bounds[part] * s)[0] for s in PULL_SHARES[1:]]
-            moved = np.array([summit.point, *tops]) - summit.point
+            maxima = [
+                _profile(likelihood, prior, maximum, cells * bounds[part] * s)[0] for s in PULL_SHARES[1:]
+            ]
+            moved = np.array([maximum.point, *maxima]) - maximum.point
             pulls[part] = (moved - moved @ flat @ flat.T) @ prior.scale.T
     return replace(found, bounds=bounds, vanished=vanished), pulls
 
 
-def _profile(likelihood: Likelihood, prior: Prior, summit: Maximum, added: Floats) -> tuple[Floats, float]:
-    """The top with these rates added to the parts, and its height."""
-    objective, point, height = standardised(likelihood, prior, added), summit.point, -math.inf
+def _profile(likelihood: Likelihood, prior: Prior, maximum: Maximum, added: Floats) -> tuple[Floats, float]:
+    """The maximum with these rates added to the parts, and its log-likelihood."""
+    objective, point, height = standardised(likelihood, prior, added), maximum.point, -math.inf
     for _ in range(20):
         before = height
-        point, height = polish(objective, point, summit.information, summit.directions, 1e-5)
+        point, height = polish(objective, point, maximum.information, maximum.directions, 1e-5)
         if not height > before + 1e-3:
             break
     return point, height
 
 
-def _upper_bound(likelihood: Likelihood, prior: Prior, summit: Maximum, cells: Flags) -> float:
+def _upper_bound(likelihood: Likelihood, prior: Prior, maximum: Maximum, cells: Flags) -> float:
     """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
 
     def excess(log_rate: float) -> float:
-        height = _profile(likelihood, prior, summit, cells * math.exp(log_rate))[1]
-        return min(summit.value - height - DROP, 1e6)
+        height = _profile(likelihood, prior, maximum, cells * math.exp(log_rate))[1]
+        return min(maximum.value - height - DROP, 1e6)
 
     at_risk = AtRisk.of(likelihood)
     low = math.log(0.1 / at_risk.anywhere.sum())  # too small to cost even a tenth

@@ -16,11 +16,11 @@ from msestimate.models.multistate.likelihood.likelihood import Likelihood
 _WORST_CONDITION = 1e7  # statsmodels squares it, in columns that are not centred
 
 
-def fit_glms(likelihood: Likelihood, start: Floats, firm: Flags) -> tuple[Floats, dict[str, Any]]:
+def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[Floats, dict[str, Any]]:
     """The coefficients as statsmodels leaves them, and its results by transition.
 
     Transitions that share coefficients are fitted as one. Any that are no GLM, or have a coefficient that is
-    not `firm`, keep their start and have no result.
+    not `identified`, keep their start and have no result.
     """
     design, tallies = likelihood.design, likelihood.tallies
     if tallies is None or likelihood.segments is not None or (tallies.entries > 1).any():
@@ -31,7 +31,7 @@ def fit_glms(likelihood: Likelihood, start: Floats, firm: Flags) -> tuple[Floats
     count, linked = connected_components(touches.T @ touches)
     for members in (np.flatnonzero(linked == group) for group in range(count)):
         own = np.flatnonzero(touches[:, members].any(axis=1))
-        if firm[own].all() and not any(design.parameters[p].is_makeham for p in own):
+        if identified[own].all() and not any(design.parameters[p].is_makeham for p in own):
             result = _fit(likelihood, np.flatnonzero(np.isin(tallies.transition, members)), own, start[own])
             if result is not None:
                 coefficients[own] = result.params

@@ -39,7 +39,7 @@ from msestimate.observations.sources import Data
 
 
 class LikelihoodFit(Fitted):
-    """The optimum, and draws from its asymptotic normal law or from a bootstrap."""
+    """The estimate, with draws from its asymptotic normal distribution or from a bootstrap."""
 
     method = "mle"
     _title = "Maximum-likelihood fit"
@@ -49,13 +49,13 @@ class LikelihoodFit(Fitted):
         model: Specification,
         design: Design,
         record: Record,
-        law: AsymptoticNormal,
+        asymptotic: AsymptoticNormal,
         sample: tuple[Floats, Floats] | None = None,
         glms: Mapping[str, Any] | None = None,
     ) -> None:
         """A bootstrap brings its `sample`. So does a loaded fit, so as not to depend on SciPy's generator."""
         super().__init__(model, design, record)
-        self._law, self._stored_sample, self._glms = law, sample, glms
+        self._asymptotic, self._stored_sample, self._glms = asymptotic, sample, glms
 
     @property
     def glm(self) -> dict[str, Any]:
@@ -78,11 +78,11 @@ class LikelihoodFit(Fitted):
         "unbounded" or "unidentified". What the data do not determine is NaN. After `bootstrap`, the sd and
         the interval are those of the refits.
         """
-        flatness, parameters = self._law.flatness, self._design.parameters
+        flatness, parameters = self._asymptotic.flatness, self._design.parameters
         status = np.array(statuses(self._design, flatness))
-        estimate = np.where(status == OK, self._law.optimum, np.nan)
-        spread = self._bootstrap_spread(level) if self.resamples else self._normal_spread(level)
-        sd, lower, upper = np.where(status == OK, spread, np.nan)
+        estimate = np.where(status == OK, self._asymptotic.mle, np.nan)
+        interval = self._bootstrap_interval(level) if self.resamples else self._normal_interval(level)
+        sd, lower, upper = np.where(status == OK, interval, np.nan)
         if flatness is not None:
             estimate = np.where(status == UNBOUNDED, np.copysign(np.inf, flatness.drift), estimate)
             for i in np.flatnonzero(status == BOUNDARY).tolist():
@@ -96,25 +96,28 @@ class LikelihoodFit(Fitted):
 
         It is NaN for coefficients whose status is not "ok", and for those that ran to infinity in a refit.
         """
-        firm, root = np.array(statuses(self._design, self._law.flatness)) == OK, self._law.root
+        identified, root = (
+            np.array(statuses(self._design, self._asymptotic.flatness)) == OK,
+            self._asymptotic.root,
+        )
         if self.resamples:
             refits = self._sample[0]
             root = (refits - refits.mean(axis=0)).T / np.sqrt(len(refits) - 1)
-            firm &= [label not in self.resamples.limits for label in self._design.labels]
-        root = np.where(firm[:, None], root, np.nan)
+            identified &= [label not in self.resamples.limits for label in self._design.labels]
+        root = np.where(identified[:, None], root, np.nan)
         return pd.DataFrame(root @ root.T, index=self._design.labels, columns=self._design.labels)
 
-    def _normal_spread(self, level: float) -> Floats:
+    def _normal_interval(self, level: float) -> Floats:
         """The standard errors, the lower ends and the upper ends."""
-        optimum, sd, tail = self._law.optimum, np.sqrt(np.diag(self.covariance())), tail_of(level)
-        lower, upper = optimum + np.outer([1, -1], ndtri(tail) * sd)
+        mle, sd, tail = self._asymptotic.mle, np.sqrt(np.diag(self.covariance())), tail_of(level)
+        lower, upper = mle + np.outer([1, -1], ndtri(tail) * sd)
         for i, parameter in enumerate(self._design.parameters):
             if parameter.is_makeham and not np.isnan(sd[i]):
                 lower[i], upper[i] = np.quantile(self._sample[0][:, i], [tail, 1 - tail])
-                lower[i] = lower[i] if lower[i] > optimum[i] + ZERO / 2 else -np.inf
+                lower[i] = lower[i] if lower[i] > mle[i] + ZERO / 2 else -np.inf
         return np.array([sd, lower, upper])
 
-    def _bootstrap_spread(self, level: float) -> Floats:
+    def _bootstrap_interval(self, level: float) -> Floats:
         """The same from the refits. Those that ran to infinity stopped somewhere on the way."""
         assert self.resamples is not None
         labels, ordered = self._design.labels, np.sort(self._sample[0], axis=0)
@@ -126,18 +129,18 @@ class LikelihoodFit(Fitted):
 
     @property
     def _centre(self) -> Floats:
-        return self._law.optimum
+        return self._asymptotic.mle
 
     @cached_property
     def _sample(self) -> tuple[Floats, Floats]:
-        return self._stored_sample or self._law.sample()
+        return self._stored_sample or self._asymptotic.sample()
 
     @cached_property
     def _draws(self) -> Draws:
-        coefficients, stand_ins = self._sample
-        at_optimum = np.zeros((1, stand_ins.shape[1]))
-        every = np.vstack([self._law.optimum, coefficients])
-        return Draws(every, True, self._law.flatness, np.vstack([at_optimum, stand_ins]))
+        coefficients, boundary_rates = self._sample
+        at_mle = np.zeros((1, boundary_rates.shape[1]))
+        every = np.vstack([self._asymptotic.mle, coefficients])
+        return Draws(every, True, self._asymptotic.flatness, np.vstack([at_mle, boundary_rates]))
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         notes = (*self._remarks, *(self.resamples.remarks() if self.resamples else ()))
@@ -147,14 +150,14 @@ class LikelihoodFit(Fitted):
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
         other = likelihood.evidence.provenance.fingerprint != self._provenance.fingerprint
-        if self._law.flatness is not None and other:
+        if self._asymptotic.flatness is not None and other:
             warn(
                 "The fit has rates at zero or coefficients that its data left open, so its score on other "
                 "data depends on where the optimiser stopped. Simplify the model, or use `sample`."
             )
 
     def _unit_terms(self, partition: Partition, relation: Relation) -> UnitTerms:
-        identified = self._law.flatness is None
+        identified = self._asymptotic.flatness is None
         return MultiStateTerms(
             self._design, self._centre, self._dispersed_cells, partition, relation, identified=identified
         )
@@ -162,18 +165,20 @@ class LikelihoodFit(Fitted):
     def _nesting(self, smaller: EstimatedFit) -> Nesting | None:
         if not isinstance(smaller, LikelihoodFit):
             return None
-        return nesting(smaller._design, self._design, self._law.flatness)
+        return nesting(smaller._design, self._design, self._asymptotic.flatness)
 
     def _description(self) -> FitDescription:
         return replace(super()._description(), bootstrapped=bool(self.resamples))
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
-        law, (draws, stand_ins) = self._law, self._sample
+        asymptotic, (draws, boundary_rates) = self._asymptotic, self._sample
         groups = {
-            "asymptotic": dataset_of(optimum=law.optimum, root=law.root, draws=draws, stand_ins=stand_ins)
+            "asymptotic": dataset_of(
+                optimum=asymptotic.mle, root=asymptotic.root, draws=draws, stand_ins=boundary_rates
+            )
         }
-        if law.flatness:
-            groups["flatness"] = dataset_of(**asdict(law.flatness))
+        if asymptotic.flatness:
+            groups["flatness"] = dataset_of(**asdict(asymptotic.flatness))
         return super()._stored(records)[0], groups
 
     def _surface(self, data: Data) -> LikelihoodSurface:
@@ -185,19 +190,19 @@ class LikelihoodFit(Fitted):
     def _with_draws(self, coefficients: Floats) -> "LikelihoodFit":
         """The estimate stays, so that a reserve is charged the same premium at all coefficients."""
         sample = coefficients, np.zeros((len(coefficients), 0))
-        return LikelihoodFit(self.model, self._design, self._record, self._law, sample)
+        return LikelihoodFit(self.model, self._design, self._record, self._asymptotic, sample)
 
     def _refitter(self, data: Data) -> Refits:
-        return Refits.of(self._design, self._record, self._law, data)
+        return Refits.of(self._design, self._record, self._asymptotic, data)
 
     def _with_refits(
         self, refits: Refits, points: Floats, resamples: Resamples, warnings: list[str]
     ) -> "LikelihoodFit":
-        uniform = np.random.default_rng(resamples.seed).random((len(points), len(self._law.bounds)))
-        deviations, stand_ins = zero_rate_draws(uniform, self._law.bounds, refits.pulls)
-        law = replace(self._law, draws=len(points))
+        uniform = np.random.default_rng(resamples.seed).random((len(points), len(self._asymptotic.bounds)))
+        deviations, boundary_rates = zero_rate_draws(uniform, self._asymptotic.bounds, refits.pulls)
+        asymptotic = replace(self._asymptotic, draws=len(points))
         notes, kept = after_bootstrap(self.notes, self.warnings)
         record = replace(self._record, notes=(*notes, *resamples.notes()), warnings=(*kept, *warnings))
         return LikelihoodFit(
-            self.model, self._design, record, law, (points + deviations, stand_ins), self._glms
+            self.model, self._design, record, asymptotic, (points + deviations, boundary_rates), self._glms
         )

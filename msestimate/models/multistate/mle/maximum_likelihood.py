@@ -8,7 +8,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.core.limits import check_limit
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI, overdispersion_warnings
-from msestimate.inference.mle.optimiser import Maximum, best_climb, newton, scaled_climb
+from msestimate.inference.mle.optimiser import Maximum, best_of_starts, newton, preconditioned_quasi_newton
 from msestimate.inference.record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
@@ -22,7 +22,7 @@ from msestimate.models.multistate.mle.asymptotic_normal import DEFAULT_DRAWS, As
 from msestimate.models.multistate.mle.flat_directions import examine
 from msestimate.models.multistate.mle.glm import fit_glms
 from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
-from msestimate.models.multistate.mle.normal_approximation import poor_warnings
+from msestimate.models.multistate.mle.normal_approximation import approximation_warnings
 from msestimate.models.multistate.mle.objective import (
     orderings_of,
     standardised,
@@ -68,25 +68,25 @@ def maximise(
         likelihood, prior, family = prepare(model, data, family)
         check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
         ordered = orderings_of(likelihood)
-        point = _near_summit(likelihood, prior, starting_points(prior, ordered))
+        point = _near_maximum(likelihood, prior, starting_points(prior, ordered))
         likelihood, _ = likelihood.refined(prior.coefficients(point))  # here, so that the coarse one is freed
-        likelihood, summit, stepping_warnings = _find_summit(likelihood, prior, ordered, point)
-        likelihood, summit, settled = _with_family(likelihood, prior, summit, family)
-        design, (flatness, pulls) = likelihood.design, examine(likelihood, prior, summit)
+        likelihood, maximum, stepping_warnings = _find_maximum(likelihood, prior, ordered, point)
+        likelihood, maximum, settled = _with_family(likelihood, prior, maximum, family)
+        design, (flatness, pulls) = likelihood.design, examine(likelihood, prior, maximum)
         # The symmetric root does not depend on the signs of the eigenvectors, so neither do the draws.
-        firm = summit.directions[:, ~summit.flat]
-        root = firm / np.sqrt(summit.information[~summit.flat]) @ firm.T
+        identified = maximum.directions[:, ~maximum.flat]
+        root = identified / np.sqrt(maximum.information[~maximum.flat]) @ identified.T
         if is_surveyed(likelihood):
-            root = sandwich_root(likelihood, prior, summit.point, root)
+            root = sandwich_root(likelihood, prior, maximum.point, root)
         converged, sound = (
-            summit.converged and settled,
+            maximum.converged and settled,
             np.array(identifiability.statuses(design, flatness)) == OK,
         )
-        optimum, glms = fit_glms(likelihood, prior.coefficients(summit.point), sound & converged)
-        loglik, table = summit.value, {}
+        mle, glms = fit_glms(likelihood, prior.coefficients(maximum.point), sound & converged)
+        loglik, table = maximum.value, {}
         if likelihood.tallies is not None:
-            loglik = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds))).value(optimum)
-            table = dispersion.dispersion_table(likelihood, optimum, dispersion.parameters_used(likelihood))
+            loglik = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds))).value(mle)
+            table = dispersion.dispersion_table(likelihood, mle, dispersion.parameters_used(likelihood))
 
     provenance = likelihood.evidence.provenance
     warnings = (
@@ -94,7 +94,7 @@ def maximise(
         *([] if converged else [identifiability.NOT_CONVERGED]),
         *stepping_warnings,
         *identifiability.flatness_warnings(design, flatness),
-        *poor_warnings(likelihood, prior, summit, flatness, root),
+        *approximation_warnings(likelihood, prior, maximum, flatness, root),
         *(overdispersion_warnings(table, "fit") if family == POISSON else []),
     )
     for warning in warnings:
@@ -110,33 +110,33 @@ def maximise(
         *([f"Intervals of results rest on only {draws} draws, so they are rough."] if draws < 1000 else []),
     )
     record = Record(loglik, converged, seed, notes, warnings, provenance, family, table)
-    law = AsymptoticNormal(
-        optimum, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness), pulls
+    asymptotic = AsymptoticNormal(
+        mle, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness), pulls
     )
-    return made_from(LikelihoodFit(model, design, record, law, glms=glms), data, draws=draws)
+    return made_from(LikelihoodFit(model, design, record, asymptotic, glms=glms), data, draws=draws)
 
 
-def _find_summit(
+def _find_maximum(
     likelihood: Likelihood, prior: Prior, ordered: Sequence[Ordering], point: Floats
 ) -> tuple[Likelihood, Maximum, list[str]]:
-    """The optimum near this point, on steps that are short enough there."""
+    """The maximum near this point, on steps that are short enough there."""
     while True:
         objective = standardised(likelihood, prior)
-        summit = newton(objective, point, _rough_information(likelihood, prior, point))
-        summit = with_phases_in_order(objective, prior, ordered, summit)
-        if not summit.converged:
-            return likelihood, summit, []
-        finer, warnings = likelihood.refined(prior.coefficients(summit.point))
+        maximum = newton(objective, point, _rough_information(likelihood, prior, point))
+        maximum = with_phases_in_order(objective, prior, ordered, maximum)
+        if not maximum.converged:
+            return likelihood, maximum, []
+        finer, warnings = likelihood.refined(prior.coefficients(maximum.point))
         if finer is likelihood:
-            return likelihood, summit, warnings
-        likelihood, point = finer, summit.point
+            return likelihood, maximum, warnings
+        likelihood, point = finer, maximum.point
 
 
-def _near_summit(likelihood: Likelihood, prior: Prior, starts: Sequence[Floats]) -> Floats:
+def _near_maximum(likelihood: Likelihood, prior: Prior, starts: Sequence[Floats]) -> Floats:
     objective, rough = standardised(likelihood, prior), _rough_information(likelihood, prior, starts[0])
     if rough is None:
-        return best_climb(objective, starts, penalty=_GUIDING_PENALTY)
-    return scaled_climb(objective, starts[0], rough, penalty=_GUIDING_PENALTY)
+        return best_of_starts(objective, starts, penalty=_GUIDING_PENALTY)
+    return preconditioned_quasi_newton(objective, starts[0], rough, penalty=_GUIDING_PENALTY)
 
 
 def _rough_information(likelihood: Likelihood, prior: Prior, point: Floats) -> Floats | None:
@@ -151,22 +151,22 @@ def _rough_information(likelihood: Likelihood, prior: Prior, point: Floats) -> F
 
 
 def _with_family(
-    likelihood: Likelihood, prior: Prior, summit: Maximum, family: str
+    likelihood: Likelihood, prior: Prior, maximum: Maximum, family: str
 ) -> tuple[Likelihood, Maximum, bool]:
     """Estimate the dispersion and the coefficients in turn. Also say whether they settled."""
     if family == POISSON:
-        return likelihood, summit, True
+        return likelihood, maximum, True
     for _ in range(_MOST_REFITS):
         before, likelihood = (
             likelihood,
-            dispersion.refitted(likelihood, prior.coefficients(summit.point), family),
+            dispersion.refitted(likelihood, prior.coefficients(maximum.point), family),
         )
-        summit = newton(standardised(likelihood, prior), summit.point)
+        maximum = newton(standardised(likelihood, prior), maximum.point)
         if np.allclose(
             [before.alpha, before.cell_weights], [likelihood.alpha, likelihood.cell_weights], 1e-6, 1e-12
         ):
-            return likelihood, summit, True
-    return likelihood, summit, False
+            return likelihood, maximum, True
+    return likelihood, maximum, False
 
 
 def _constants(likelihood: Likelihood, flatness: Flatness | None) -> dict[int, Floats]:

@@ -21,7 +21,9 @@ from msestimate.models.multistate.mle.sandwich import is_surveyed
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 from msestimate.models.multistate.priors.default_prior import Prior
 
-_VAGUE = 1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way
+_WIDE_AS_THE_PRIOR = (
+    1.25  # prior standard deviations: for a log rate, a 95% interval of a factor 130 each way
+)
 _HANDFUL = 5.5  # events
 _WIDE = 0.4  # the standard error of a log rate from a handful of events is above this
 _LOOSE = 0.5  # prior standard deviations
@@ -34,19 +36,19 @@ _POOR = (
 )
 
 
-def poor_warnings(
-    likelihood: Likelihood, prior: Prior, summit: Maximum, flatness: Flatness | None, root: Floats
+def approximation_warnings(
+    likelihood: Likelihood, prior: Prior, maximum: Maximum, flatness: Flatness | None, root: Floats
 ) -> list[str]:
     """`root` is a root of the covariance in the prior's coordinates."""
     design, errors = likelihood.design, np.linalg.norm(root, axis=1)
     # A Makeham constant is drawn on its own scale, where a standard error as large as itself is no trouble.
     judged = (np.array(statuses(design, flatness)) == OK) & [not p.is_makeham for p in design.parameters]
-    vague = judged & (errors > _VAGUE)
+    vague = judged & (errors > _WIDE_AS_THE_PRIOR)
     wide = judged & ~vague & (np.linalg.norm(prior.scale @ root, axis=1) > _WIDE)
-    events = _events_behind(likelihood, prior.coefficients(summit.point), wide)
+    events = _events_behind(likelihood, prior.coefficients(maximum.point), wide)
     few = events < _HANDFUL
     # This takes some evaluations of the likelihood, which are wasted if there is already a warning.
-    level = _level(likelihood, prior, summit, root, judged & (errors > _LOOSE) & ~(vague | few).any())
+    level = _nearly_flat(likelihood, prior, maximum, root, judged & (errors > _LOOSE) & ~(vague | few).any())
     labels, reasons = np.array(design.labels), []
     if vague.any():
         reasons.append(f"the data say very little about {quoted(labels[vague])}")
@@ -61,14 +63,14 @@ def poor_warnings(
 
 
 def after_bootstrap(notes: Sequence[str], warnings: Sequence[str]) -> tuple[list[str], list[str]]:
-    """A fit's notes and warnings, once its draws no longer come from the normal law."""
+    """A fit's notes and warnings, once its draws no longer come from the normal distribution."""
     caution = "so even the bootstrap's intervals may be too short on one side. Compare those of `profile`."
     softened = [warning.replace(_POOR, caution) for warning in warnings if warning.endswith(_POOR)]
     kept = [note for note in notes if not note.startswith("Intervals of results rest")]
     return [*kept, *softened], [warning for warning in warnings if not warning.endswith(_POOR)]
 
 
-def _events_behind(likelihood: Likelihood, optimum: Floats, wanted: Flags) -> Floats:
+def _events_behind(likelihood: Likelihood, mle: Floats, wanted: Flags) -> Floats:
     """For each coefficient of a transition or a level, the fitted events on its thinner side.
 
     It is infinite for other coefficients. Between visits the time at risk is only roughly known.
@@ -78,7 +80,7 @@ def _events_behind(likelihood: Likelihood, optimum: Floats, wanted: Flags) -> Fl
         return events
     matrix = likelihood.points.matrix
     years = AtRisk.of(likelihood).years @ design.fold.T
-    moves, low, high = years * likelihood.parts(optimum), matrix.min(axis=0), matrix.max(axis=0)
+    fitted, low, high = years * likelihood.parts(mle), matrix.min(axis=0), matrix.max(axis=0)
     terms = [(re.sub(r"\[.*?\]", "", p.name), p.parts) for p in design.parameters]
     for i in np.flatnonzero(wanted).tolist():
         own = design.parameters[i]
@@ -89,11 +91,13 @@ def _events_behind(likelihood: Likelihood, optimum: Floats, wanted: Flags) -> Fl
         reference = (matrix[:, levels] == low[levels]).all(axis=1) & ~marked
         parts = list(design.parts_of(own.transitions))
         sides = [side for side in (marked, reference) if years[side][:, parts].any()]
-        events[i] = min((moves[side][:, parts].sum() for side in sides), default=np.inf)
+        events[i] = min((fitted[side][:, parts].sum() for side in sides), default=np.inf)
     return events
 
 
-def _level(likelihood: Likelihood, prior: Prior, summit: Maximum, root: Floats, wanted: Flags) -> Flags:
+def _nearly_flat(
+    likelihood: Likelihood, prior: Prior, maximum: Maximum, root: Floats, wanted: Flags
+) -> Flags:
     """Whether the profile is nearly level out to an end of each wanted coordinate's interval."""
     found, design = np.zeros(len(wanted), dtype=bool), likelihood.design
     if is_surveyed(likelihood):  # a sandwich is not the curvature of this function
@@ -102,12 +106,12 @@ def _level(likelihood: Likelihood, prior: Prior, summit: Maximum, root: Floats, 
 
     def stays_high(axis: Floats) -> bool:
         def held(errors: Floats) -> tuple[float, Floats]:
-            value, gradient = objective(summit.point + root @ (errors + axis * (_END - axis @ errors)))
+            value, gradient = objective(maximum.point + root @ (errors + axis * (_END - axis @ errors)))
             slope = gradient @ root
             return value, slope - axis * (axis @ slope)
 
         height = polish(held, np.zeros(len(axis)), np.ones(len(axis)), np.eye(len(axis)), _ROUGHLY)[1]
-        return height > summit.value - _LEAST_FALL
+        return height > maximum.value - _LEAST_FALL
 
     for i in np.flatnonzero(wanted).tolist():
         if set(design.parameters[i].transitions).isdisjoint(design.structure.makeham):

@@ -1,6 +1,6 @@
-"""Sandwich standard errors, for subjects drawn with unequal chances.
+"""Sandwich standard errors, for subjects drawn with unequal probabilities.
 
-The covariance is H⁻¹·M·H⁻¹, where H is the information. For surveyed subjects, M is the spread of their
+The covariance is H⁻¹·M·H⁻¹, where H is the information. For surveyed subjects, M is the covariance of their
 weighted scores. Every other source adds its own information to M.
 """
 

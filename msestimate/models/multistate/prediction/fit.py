@@ -104,7 +104,7 @@ class Fitted(ParametricFit):
         return gompertz.estimate(self._design, members[0][1], finite_number(time, "`time`"))
 
     def misclassification(self) -> Estimate:
-        """The chance of each record in each true state, labelled as in "mild -> well"."""
+        """The probability of each record in each true state, labelled as in "mild -> well"."""
         errors, states = self.model._structure.hidden.errors, self.model.states
         if not errors:
             raise ModelError("The model has no `misclassified`, so every record is taken as true.")
@@ -113,14 +113,16 @@ class Fitted(ParametricFit):
         )
         table = self._design.chances.records(self._draws.coefficients[:, self._design.odds])
         labels = [f"{states[true]} -> {states[recorded]}" for true, recorded in pairs]
-        return self._chance(table[:, *np.transpose(pairs)], "misclassification", {"true -> recorded": labels})
+        return self._probabilities(
+            table[:, *np.transpose(pairs)], "misclassification", {"true -> recorded": labels}
+        )
 
     def first_states(self) -> Estimate:
-        """The chance of each true state at a first row that is not marked certain."""
+        """The probability of each true state at a first row that is not marked certain."""
         if not self._design.openings[0]:
             raise ModelError("Every first row was certain, so the fit has no distribution of first states.")
         table = self._design.chances.first_states(self._draws.coefficients[:, self._design.odds])
-        return self._chance(
+        return self._probabilities(
             table[:, self.model._structure.graph.live],
             "first_states",
             {"state": list(self.model.live_states)},
@@ -133,10 +135,10 @@ class Fitted(ParametricFit):
         """
         return true_states(self._design, self._centre, panel)
 
-    def _chance(self, values: Floats, name: str, coords: dict[str, list[str]]) -> Estimate:
-        doubts = [w for w in self.warnings if "odds" in w] + ([] if self.converged else [NOT_CONVERGED])
+    def _probabilities(self, values: Floats, name: str, coords: dict[str, list[str]]) -> Estimate:
+        cautions = [w for w in self.warnings if "odds" in w] + ([] if self.converged else [NOT_CONVERGED])
         return Estimate(
-            values, self._draws.ensemble, name=name, coords=coords, notes=(*self._remarks, *doubts)
+            values, self._draws.ensemble, name=name, coords=coords, notes=(*self._remarks, *cautions)
         )
 
     @property

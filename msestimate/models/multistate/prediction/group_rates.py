@@ -140,40 +140,38 @@ def _phrase(grouping: str, rule: str | None, level: str | None) -> str:
 
 
 def covariance_root(covariance: Floats) -> Floats:
-    """Cholesky factors, which hold up when one spread is tiny beside another."""
-    spreads = np.sqrt(np.einsum("daa->da", covariance))
-    correlation = covariance / spreads[:, :, None] / spreads[:, None, :]
-    return np.asarray(
-        spreads[:, :, None] * np.linalg.cholesky(correlation + 1e-12 * np.eye(spreads.shape[1]))
-    )
+    """Cholesky factors, which hold up when one sd is tiny beside another."""
+    sds = np.sqrt(np.einsum("daa->da", covariance))
+    correlation = covariance / sds[:, :, None] / sds[:, None, :]
+    return np.asarray(sds[:, :, None] * np.linalg.cholesky(correlation + 1e-12 * np.eye(sds.shape[1])))
 
 
 def _mixture(design: Design, covariance: Floats, mixed: Floats) -> tuple[list[tuple[float, Any]], list[str]]:
-    """Weights and effects that stand for the normal law of the mixed components, and any note on them."""
+    """Weights and effects that stand for the mixed components' normal distribution, and any note."""
     if not mixed.any():
         return [(1.0, 0.0)], []
-    # Components that act alike, such as a region's intercept and a district's, matter only in sum.
+    # Components that act in the same way, such as a region's intercept and a district's, matter only in sum.
     groups = design.groups
     acts = [
         (c.column, c.transitions, centre) for c, centre in zip(groups.components, groups.centres, strict=True)
     ]
     distinct = list(dict.fromkeys(act for act, chosen in zip(acts, mixed, strict=True) if chosen))
     merge = np.array([[act == one for act in acts] for one in distinct]) * mixed * 1.0
-    carrier = np.eye(len(acts))[merge.argmax(axis=1)]
+    first = np.eye(len(acts))[merge.argmax(axis=1)]
     root = covariance_root(merge @ covariance @ merge.T)
     nodes, weights = normal_nodes(
         len(distinct), _NODES.get(len(distinct), 0), _EVEN_POINTS, lightest=_LIGHTEST
     )
     rough = (
         f"The mixture has {len(distinct)} effects, so it is taken at {len(weights)} points, which can be off "
-        "by a percent or so where spreads are near 1, and by more where they are larger."
+        "by a percent or so where the effects' sds are near 1, and by more where they are larger."
     )
-    shifts = [(float(weight), root @ node @ carrier) for weight, node in zip(weights, nodes, strict=True)]
+    shifts = [(float(weight), root @ node @ first) for weight, node in zip(weights, nodes, strict=True)]
     return shifts, [] if len(distinct) in _NODES else [rough]
 
 
 def normal_nodes(dimensions: int, an_axis: int, in_all: int, *, lightest: float) -> tuple[Floats, Floats]:
-    """Points and weights for the standard normal law. They serve every draw, so they add no noise.
+    """Points and weights for the standard normal distribution. They serve every draw, so they add no noise.
 
     Up to three dimensions take Gauss–Hermite's points on each axis, and more take evenly spread ones.
     """

@@ -38,11 +38,11 @@ class Flatness:
     def open_rates(self, design: Design, matrix: Floats) -> Flags:
         """By row of the design's matrix and part, whether the log rate has no standard error."""
 
-        def spread(vectors: Floats) -> Floats:
+        def sd(vectors: Floats) -> Floats:
             tables = design.table(vectors.T)
             return np.column_stack([_length(matrix @ tables[:, t]) for t in range(tables.shape[1])])
 
-        return np.asarray(spread(self.directions) > _SHARE * spread(self.scale))
+        return np.asarray(sd(self.directions) > _SHARE * sd(self.scale))
 
     def fallen_rates(self, design: Design, matrix: Floats) -> Flags:
         # A Makeham constant starts out small, so it need not fall far to count for nothing.

@@ -33,7 +33,7 @@ class Draws:
     coefficients: Floats
     has_optimum: bool = False
     flatness: Flatness | None = None
-    stand_ins: Floats | None = None  # by row and part: what a rate estimated as zero may be
+    boundary_rates: Floats | None = None  # by row and part: what a rate estimated as zero may be
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -54,7 +54,7 @@ class FittedRates:
         notes: Sequence[str] = (),
     ) -> None:
         """`effects` are those of the person's groups, by column of the ensemble and component."""
-        self._doubts = [*notes, *([] if converged else [NOT_CONVERGED])]
+        self._cautions = [*notes, *([] if converged else [NOT_CONVERGED])]
         self.clocks, self.ensemble = design.clocks, draws.ensemble
         self._design, self._draws = design, draws
         self._profile = profile(covariates, design.variables)
@@ -64,7 +64,7 @@ class FittedRates:
             self._tables += effect_tables(design, effects)
 
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
-        notes = self._vet(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
+        notes = self._check(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
         for clock in self.clocks:
             seen, readings = self._design.variables[clock], clocks[clock]
             if readings.min() < seen.low or readings.max() > min(seen.high, self._holds[clock]):
@@ -80,7 +80,7 @@ class FittedRates:
         years = {reading - start[clock] for clock in self.clocks for reading in self._corners(clock)}
         breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
         last = breaks[-1] if breaks else 0.0
-        notes = self._vet(clocks_after(np.append(np.linspace(0, last, 500), breaks)), needed)
+        notes = self._check(clocks_after(np.append(np.linspace(0, last, 500), breaks)), needed)
         ranges = [
             (design.variables[c].low - start[c], design.variables[c].high - start[c]) for c in self.clocks
         ]
@@ -111,14 +111,14 @@ class FittedRates:
         """The parts of the rates, by reading, part and column."""
         matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
         parts = capped_exp(np.tensordot(matrix, self._tables[:, :, chosen], axes=1))
-        flatness, stand_ins = self._draws.flatness, self._draws.stand_ins
-        if flatness is not None and stand_ins is not None:
+        flatness, boundary_rates = self._draws.flatness, self._draws.boundary_rates
+        if flatness is not None and boundary_rates is not None:
             row, part = np.nonzero(flatness.zero_rates(self._design, matrix))
-            parts[row, part] = stand_ins[chosen].T[part]
+            parts[row, part] = boundary_rates[chosen].T[part]
         return parts
 
     def _corners(self, clock: str) -> list[float]:
-        """Readings at which a rate jumps or changes its law. The last is where it stops changing."""
+        """Readings at which a rate jumps or changes its form. The last is where it stops changing."""
         seen, hold = self._design.variables[clock], self._holds[clock]
         edges = [seen.low, seen.high, hold] if clock in self._design.smooth_clocks else []
         return [reading for reading in (*self._design.breaks(clock), *edges) if reading <= hold]
@@ -138,9 +138,9 @@ class FittedRates:
             f"held from {clock} {_short(hold)}."
         )
 
-    def _vet(self, clocks: Clocks, needed: Flags) -> list[str]:
+    def _check(self, clocks: Clocks, needed: Flags) -> list[str]:
         """Refuse rates that the fit does not determine, and say where it is stretched."""
-        matrix, notes = self._matrix(clocks), list(self._doubts)
+        matrix, notes = self._matrix(clocks), list(self._cautions)
         for name, (value,) in self._profile.items():
             seen = self._design.variables[name]
             if not seen.levels and not seen.low <= value <= seen.high:
@@ -155,7 +155,7 @@ class FittedRates:
                     f"to {seen.high:g}. Pass `time` on the scale of the data's time column, in years."
                 )
         if self._draws.flatness is not None:
-            notes += _vet_flat_rates(self._design, self._draws.flatness, matrix, needed)
+            notes += _check_flat_rates(self._design, self._draws.flatness, matrix, needed)
         return notes
 
 
@@ -163,7 +163,7 @@ def _short(reading: float) -> str:
     return f"{round(reading, 2):g}"
 
 
-def _vet_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:
+def _check_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:
     zero, needed = flatness.zero_rates(design, matrix), design.fold @ needed > 0
     undetermined = (flatness.open_rates(design, matrix) & ~zero).any(axis=0) & needed
     lost = list(dict.fromkeys(design.parts[part] for part in np.flatnonzero(undetermined)))

@@ -40,7 +40,7 @@ def true_states(design: Design, coefficients: Floats, panel: Panel) -> pd.DataFr
     lost = np.isnan(smoothed).any(axis=1)
     if lost.any():
         raise DataError(
-            f"The fit gives no chance to the history of {source.where.describe([by_row('row')[lost][0]])}."
+            f"The fit rules out the history of {source.where.describe([by_row('row')[lost][0]])}."
         )
     columns = {
         "subject": source.where.subjects[by_row("row")],
@@ -48,13 +48,16 @@ def true_states(design: Design, coefficients: Floats, panel: Panel) -> pd.DataFr
         "recorded": np.array(source.coding.codes)[by_row("code")],
         "likeliest": np.array(phases.visible.states)[phases.state[path]],
     }
-    chances = phases.by_state(smoothed.T)
-    columns |= {f"p({state})": chance for state, chance in zip(phases.visible.states, chances, strict=True)}
+    probabilities = phases.by_state(smoothed.T)
+    columns |= {
+        f"p({state})": probability
+        for state, probability in zip(phases.visible.states, probabilities, strict=True)
+    }
     return pd.DataFrame(columns, index=pd.Index(source.where.rows[by_row("row")], name="row"))
 
 
 def _span_matrices(likelihood: Likelihood, coefficients: Floats, patterns: Floats) -> Floats:
-    """By span: from the state at its first row to that at its last, times the chance of that row's record."""
+    """By span: from the state at its first row to that at its last, times that record's probability."""
     segments, mesh, graph = likelihood.segments, likelihood.mesh, likelihood.design.graph
     assert segments is not None
     assert mesh is not None
