@@ -1,4 +1,4 @@
-"""Keeping linear algebra on one thread.
+"""Limiting BLAS to one thread.
 
 The matrices here are small or thin, so BLAS threads only compete with the sampler's chains or with the
 threads that share out draws, and their number could change the last digits of a seeded result.

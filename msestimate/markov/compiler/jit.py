@@ -1,4 +1,4 @@
-"""The compiler settings of every kernel, and where compiled code is kept."""
+"""Just-in-time compilation with numba: the settings of every kernel, and where compiled code is cached."""
 
 import hashlib
 import os
@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _IMPORTED = re.compile(r"^from msestimate\.((?:markov|models)[\w.]*) import", re.MULTILINE)
 _PACKAGE = Path(__file__).parents[2]
-_KNOWN_INSIDE = ((0, 65), (0, 68))  # the first and last numba on which `_ForLinking` has been tested
+_TESTED_NUMBA = ((0, 65), (0, 68))  # the first and last numba on which `_ForLinking` has been tested
 
 
 def kernel(function: Function) -> Function:
@@ -51,7 +51,9 @@ def thread_count() -> int:
 class _ForLinking(JITCodeLibrary):
     """A helper's code, which is left for the kernel that links it to optimise.
 
-    numba would otherwise optimise it, with all that it calls, and make machine code that never runs.
+    numba would otherwise optimise it, with all that it calls, and make machine code that never runs. That
+    slows the first compilation. This class overrides a private method of numba, so versions outside
+    `_TESTED_NUMBA` do without it.
     """
 
     def _optimize_final_module(self) -> None:
@@ -70,7 +72,7 @@ class _HelperCompiler(Compiler):
 
 
 _FOR_HELPERS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-if _KNOWN_INSIDE[0] <= numba.version_info.short <= _KNOWN_INSIDE[1]:
+if _TESTED_NUMBA[0] <= numba.version_info.short <= _TESTED_NUMBA[1]:
     _FOR_HELPERS["pipeline_class"] = _HelperCompiler
 
 

@@ -1,9 +1,9 @@
-"""Many arrays as one argument of a kernel.
+"""Packing many arrays into one argument of a kernel.
 
-numba spends a quarter of a microsecond on each array of each call, and compiles code to unpack it. So the
-arrays that a kernel only reads travel as one bundle, and its working memory as one block. Either is described
-by a NamedTuple whose fields are `Rows`, `Indices` or `int`, and the kernel gets that NamedTuple back, with
-pointers for the arrays.
+numba spends about a third of a microsecond on each array of each call, and compiles code to unpack it. So the
+arrays that a kernel only reads are packed into one, and its workspace is one more. Either is described by a
+record: a NamedTuple whose fields are `Rows`, `Indices` or `int`. The kernel gets that record back, with
+pointers in place of the arrays.
 """
 
 from collections.abc import Sequence
@@ -18,12 +18,12 @@ from numba.extending import intrinsic
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.compiler.simd import LANES, Numbers, Rows
 
-_LINE = 8  # numbers in a cache line
+_CACHE_LINE = 8  # numbers in a cache line
 _INT64 = ir.IntType(64)
 
 
-def bundle(record: Any) -> Floats:
-    """The record's arrays end to end, after a table of where each starts. An `int` stands in the table."""
+def pack_record(record: Any) -> Floats:
+    """The record's arrays end to end, after a table of where each starts. An `int` is held in the table."""
     kinds = type(record).__annotations__.values()
     stored = [_stored(value, kind) for value, kind in zip(record, kinds, strict=True)]
     starts = accumulate(map(len, stored), initial=len(record))
@@ -43,17 +43,17 @@ def _stored(value: Any, kind: Any) -> Ints:
     return indices.view(np.int64)
 
 
-class Plan(NamedTuple):
-    """How a block of working memory is shared out."""
+class WorkspaceLayout(NamedTuple):
+    """How a block of working memory is divided."""
 
-    table: Floats
+    offsets: Floats  # integers, viewed as floats like every packed argument
     size: int
 
     @classmethod
-    def of(cls, rows: Sequence[int]) -> "Plan":
+    def of(cls, rows: Sequence[int]) -> "WorkspaceLayout":
         """From a NamedTuple that holds the number of rows of each field."""
         starts = LANES * np.array([0, *accumulate(rows)], dtype=np.int64)
-        return cls(starts.view(np.float64), int(starts[-1]) + _LINE)
+        return cls(starts.view(np.float64), int(starts[-1]) + _CACHE_LINE)
 
 
 def _machine_type(kind: Any) -> Any:
@@ -64,7 +64,7 @@ def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
-def _opening(record: Any, *arrays: Any) -> Any:
+def _unpacking(record: Any, *arrays: Any) -> Any:
     """Code that reads the table in the first array, and points into the last."""
     kinds = [_machine_type(kind) for kind in record.instance_class.__annotations__.values()]
     result = types.BaseTuple.from_types(kinds, record.instance_class)
@@ -73,7 +73,7 @@ def _opening(record: Any, *arrays: Any) -> Any:
         table = builder.bitcast(_data(context, builder, arrays[0], values[1]), _INT64.as_pointer())
         base = _data(context, builder, arrays[-1], values[-1])
         if len(arrays) > 1:  # start on a cache line, so that no vector straddles two
-            short = builder.and_(builder.neg(builder.ptrtoint(base, _INT64)), _INT64(8 * _LINE - 1))
+            short = builder.and_(builder.neg(builder.ptrtoint(base, _INT64)), _INT64(8 * _CACHE_LINE - 1))
             base = builder.gep(base, [builder.lshr(short, _INT64(3))])
         entries = [builder.load(builder.gep(table, [_INT64(i)])) for i in range(len(kinds))]
         fields = [
@@ -87,7 +87,7 @@ def _opening(record: Any, *arrays: Any) -> Any:
     return result(record, *arrays), emit
 
 
-def _pointing(kind: Any, array: Any) -> Any:
+def _pointer_to(kind: Any, array: Any) -> Any:
     if array.dtype != types.float64 or array.layout != "C":
         return None
     return _machine_type(kind)(array), lambda context, builder, _, values: _data(
@@ -96,24 +96,24 @@ def _pointing(kind: Any, array: Any) -> Any:
 
 
 @intrinsic
-def unbundle(_: Any, record: Any, bundled: Any) -> Any:
-    """In a kernel, `unbundle(Record, bundled)` gives back what went into `bundle`."""
-    return _opening(record, bundled)
+def unpack_record(_: Any, record: Any, packed: Any) -> Any:
+    """In a kernel, `unpack_record(Record, packed)` gives back what went into `pack_record`."""
+    return _unpacking(record, packed)
 
 
 @intrinsic
-def share_out(_: Any, record: Any, table: Any, room: Any) -> Any:
-    """In a kernel, `share_out(Record, plan.table, room)` divides `room`, which holds `plan.size` numbers."""
-    return _opening(record, table, room)
+def split_workspace(_: Any, record: Any, offsets: Any, workspace: Any) -> Any:
+    """In a kernel, divide a workspace of `WorkspaceLayout.size` floats among the record's fields."""
+    return _unpacking(record, offsets, workspace)
 
 
 @intrinsic
 def rows_of(_: Any, array: Any) -> Any:
     """In a kernel, an argument whose last axis is the lane, as `Rows`."""
-    return _pointing(Rows, array)
+    return _pointer_to(Rows, array)
 
 
 @intrinsic
 def numbers_of(_: Any, array: Any) -> Any:
     """In a kernel, an argument as flat `Numbers`."""
-    return _pointing(Numbers, array)
+    return _pointer_to(Numbers, array)

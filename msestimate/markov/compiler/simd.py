@@ -1,6 +1,6 @@
-"""A numba type for sixteen numbers side by side, on which arithmetic is vector instructions.
+"""SIMD vectors for numba: sixteen floats, one in each lane, on which arithmetic is vector instructions.
 
-A kernel written with `Lanes` reads like scalar code, and keeps its running sums in registers. Loops over
+A kernel written with `SimdVector` reads like scalar code, and keeps its running sums in registers. Loops over
 arrays would leave both to the compiler, which stores every partial sum and checks each pair of arrays for
 overlap. `Rows`, `Indices` and `Numbers` are bare pointers. They check nothing and keep nothing alive, so they
 may point only into a kernel's own arguments.
@@ -24,7 +24,7 @@ from numba.extending import lower_builtin, models, register_model
 LANES = 16  # four AVX2 registers, which is enough to hide the latency of a multiply-add
 
 
-class _Machine(types.Type):
+class _LLVMType(types.Type):
     """A numba type that is one LLVM value."""
 
     def __init__(self, name: str) -> None:
@@ -33,45 +33,46 @@ class _Machine(types.Type):
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INT64, LANES)
-LANES_TYPE, _MASK, _ROWS, _INDICES = map(_Machine, ("lanes", "mask", "rows", "indices"))
+VECTOR_TYPE, _MASK, _ROWS, _INDICES = map(_LLVMType, ("lanes", "mask", "rows", "indices"))
 _NUMBERS, _FLOAT, _INT = types.CPointer(types.float64), types.float64, types.int64
 _CELL = types.UniTuple(_INT, 2)
 _IN_LLVM = {
-    LANES_TYPE: VECTOR,
+    VECTOR_TYPE: VECTOR,
     _MASK: ir.VectorType(ir.IntType(1), LANES),
     _ROWS: _DOUBLE.as_pointer(),
     _INDICES: _INT32.as_pointer(),
 }
 
-Lanes: TypeAlias = Annotated[Any, LANES_TYPE]
-Rows: TypeAlias = Annotated[Any, _ROWS]  # rows[i] is a `Lanes`, rows[i, lane] a number, rows + i a later row
+SimdVector: TypeAlias = Annotated[Any, VECTOR_TYPE]
+# rows[i] is a `SimdVector`, rows[i, lane] is a number, and rows + i points to a later row.
+Rows: TypeAlias = Annotated[Any, _ROWS]
 Indices: TypeAlias = Annotated[Any, _INDICES]  # of 32 bits
 Numbers: TypeAlias = Annotated[Any, _NUMBERS]
 
 
-@register_model(_Machine)
+@register_model(_LLVMType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Machine) -> None:
+    def __init__(self, manager: Any, kind: _LLVMType) -> None:
         super().__init__(manager, kind, _IN_LLVM[kind])
 
 
 def _define(name: Any, result: Any, arguments: Sequence[Any], emit: Callable[..., Any]) -> None:
-    """Give `name` a meaning in kernels. A number may stand for any `Lanes`, but not for all arguments."""
-    forms = product(*([kind, _FLOAT] if kind == LANES_TYPE else [kind] for kind in arguments))
-    cases = [signature(result, *form) for form in forms if form == tuple(arguments) or _has_lanes(form)]
-    infer_global(name, types.Function(type("Lanes", (ConcreteTemplate,), {"key": name, "cases": cases})))
+    """Give `name` a meaning in kernels. A number may replace any vector, but not all of them at once."""
+    forms = product(*([kind, _FLOAT] if kind == VECTOR_TYPE else [kind] for kind in arguments))
+    cases = [signature(result, *form) for form in forms if form == tuple(arguments) or _has_vector(form)]
+    infer_global(name, types.Function(type("SimdVector", (ConcreteTemplate,), {"key": name, "cases": cases})))
 
     def lower(context: Any, builder: Any, case: Any, values: Sequence[Any]) -> Any:
         each = zip(values, case.args, arguments, strict=True)
-        made = emit(builder, *(v if given == wanted else _spread(builder, v) for v, given, wanted in each))
+        made = emit(builder, *(v if given == wanted else _broadcast(builder, v) for v, given, wanted in each))
         return context.get_dummy_value() if result == types.none else made
 
     for case in cases:
         lower_builtin(name, *case.args)(lower)
 
 
-def _has_lanes(form: Sequence[Any]) -> bool:
-    return LANES_TYPE in form or _MASK in form
+def _has_vector(form: Sequence[Any]) -> bool:
+    return VECTOR_TYPE in form or _MASK in form
 
 
 def operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -88,7 +89,7 @@ def _constant(value: float, kind: Any = VECTOR) -> Any:
     return ir.Constant(kind, [value] * LANES)
 
 
-def _spread(builder: Any, number: Any) -> Any:
+def _broadcast(builder: Any, number: Any) -> Any:
     one = builder.insert_element(_constant(0.0), number, _INT32(0))
     return builder.shuffle_vector(one, one, _constant(0, ir.VectorType(_INT32, LANES)))
 
@@ -112,55 +113,55 @@ for _names, _emit in (
     ((operator.truediv,), ir.IRBuilder.fdiv),
 ):
     for _name in _names:
-        _define(_name, LANES_TYPE, (LANES_TYPE, LANES_TYPE), _emit)
-_define(operator.lt, _MASK, (LANES_TYPE, LANES_TYPE), lambda b, x, y: b.fcmp_ordered("<", x, y))
-_define(operator.gt, _MASK, (LANES_TYPE, LANES_TYPE), lambda b, x, y: b.fcmp_ordered(">", x, y))
+        _define(_name, VECTOR_TYPE, (VECTOR_TYPE, VECTOR_TYPE), _emit)
+_define(operator.lt, _MASK, (VECTOR_TYPE, VECTOR_TYPE), lambda b, x, y: b.fcmp_ordered("<", x, y))
+_define(operator.gt, _MASK, (VECTOR_TYPE, VECTOR_TYPE), lambda b, x, y: b.fcmp_ordered(">", x, y))
 _define(operator.and_, _MASK, (_MASK, _MASK), ir.IRBuilder.and_)
 _define(operator.add, _ROWS, (_ROWS, _INT), _row)
 _define(operator.add, _INDICES, (_INDICES, _INT), lambda b, p, i: b.gep(p, [i]))
 _define(operator.getitem, _INT, (_INDICES, _INT), lambda b, p, i: b.sext(b.load(b.gep(p, [i])), _INT64))
-_define(operator.getitem, LANES_TYPE, (_ROWS, _INT), lambda b, p, i: b.load(_whole_row(b, p, i), align=8))
+_define(operator.getitem, VECTOR_TYPE, (_ROWS, _INT), lambda b, p, i: b.load(_whole_row(b, p, i), align=8))
 _define(operator.getitem, _FLOAT, (_ROWS, _CELL), lambda b, p, at: b.load(_cell(b, p, at)))
 _define(operator.setitem, types.none, (_ROWS, _CELL, _FLOAT), lambda b, p, at, x: b.store(x, _cell(b, p, at)))
 _define(
     operator.setitem,
     types.none,
-    (_ROWS, _INT, LANES_TYPE),
+    (_ROWS, _INT, VECTOR_TYPE),
     lambda b, p, i, x: b.store(x, _whole_row(b, p, i), 8),
 )
 
 
-@operation(LANES_TYPE, _FLOAT)
+@operation(VECTOR_TYPE, _FLOAT)
 def spread(builder: Any, number: Any) -> Any:
     """The number in every lane."""
-    return _spread(builder, number)
+    return _broadcast(builder, number)
 
 
 @operation(types.none, _ROWS, _INT, _FLOAT)
 def fill(builder: Any, rows: Any, count: Any, number: Any) -> None:
     """Put the number in every lane of so many rows."""
     with cgutils.for_range(builder, count) as loop:
-        builder.store(_spread(builder, number), _whole_row(builder, rows, loop.index), align=8)
+        builder.store(_broadcast(builder, number), _whole_row(builder, rows, loop.index), align=8)
 
 
-@operation(LANES_TYPE, _MASK, LANES_TYPE, LANES_TYPE)
+@operation(VECTOR_TYPE, _MASK, VECTOR_TYPE, VECTOR_TYPE)
 def where(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     return builder.select(mask, chosen, otherwise)
 
 
-@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
+@operation(VECTOR_TYPE, VECTOR_TYPE, VECTOR_TYPE)
 def at_least(builder: Any, x: Any, low: Any) -> Any:
     """A NaN in x stays."""
     return builder.select(builder.fcmp_ordered("<", x, low), low, x)
 
 
-@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
+@operation(VECTOR_TYPE, VECTOR_TYPE, VECTOR_TYPE)
 def at_most(builder: Any, x: Any, high: Any) -> Any:
     """A NaN in x stays."""
     return builder.select(builder.fcmp_ordered(">", x, high), high, x)
 
 
-def _fold(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
+def _reduce(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
     """Combine the lanes in pairs, in an order that is the same on every processor."""
     for level in range(LANES.bit_length() - 1):
         partners = ir.Constant(ir.VectorType(_INT32, LANES), [i ^ (LANES >> level + 1) for i in range(LANES)])
@@ -168,14 +169,16 @@ def _fold(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
-@operation(_FLOAT, LANES_TYPE)
+@operation(_FLOAT, VECTOR_TYPE)
 def total(builder: Any, x: Any) -> Any:
-    return _fold(builder, x, ir.IRBuilder.fadd)
+    """The sum of the lanes."""
+    return _reduce(builder, x, ir.IRBuilder.fadd)
 
 
-@operation(_FLOAT, LANES_TYPE)
+@operation(_FLOAT, VECTOR_TYPE)
 def largest(builder: Any, x: Any) -> Any:
-    return _fold(builder, x, at_least)
+    """The maximum of the lanes."""
+    return _reduce(builder, x, at_least)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
@@ -190,9 +193,12 @@ _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the lowes
 _MANTISSA, _BIAS = _constant(52, _BITS), _constant(1023, _BITS)
 
 
-@operation(LANES_TYPE, LANES_TYPE)
+@operation(VECTOR_TYPE, VECTOR_TYPE)
 def exp(builder: Any, x: Any) -> Any:
-    """For x up to 709, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2. It is zero below −708. libm takes a lane a call."""
+    """For x up to 709, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2. It is zero below −708.
+
+    The exponential of libm would need a call for each lane.
+    """
     shifted = builder.fadd(builder.fmul(x, _constant(1 / math.log(2))), _constant(_ROUNDER))
     k, r = builder.fsub(shifted, _constant(_ROUNDER)), x
     for part in _LOG_2:
@@ -204,7 +210,7 @@ def exp(builder: Any, x: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", x, _constant(-708.0)), _constant(0.0), value)
 
 
-@operation(LANES_TYPE, LANES_TYPE)
+@operation(VECTOR_TYPE, VECTOR_TYPE)
 def log(builder: Any, x: Any) -> Any:
     """For finite x above 1e-307, as k·ln(2) + 2·artanh((m − 1)/(m + 1)) with m between √½ and √2."""
     bits, one = builder.bitcast(x, _BITS), _constant(1.0)

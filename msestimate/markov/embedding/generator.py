@@ -1,4 +1,4 @@
-"""From a transition matrix P to rates: the generator Q whose exponential is P, or is nearest to it.
+"""The generator Q of a transition matrix P: that whose exponential is P, or is nearest to it.
 
 An exact generator is a real logarithm of P with no negative rate. There may be none, or several (Kingman's
 embedding problem). The nearest minimises the sum of squares of exp(Q) − P over rates that are not negative.
@@ -15,11 +15,11 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.state_graph import Graph
 from msestimate.markov.embedding.least_squares import Solution, minimise
 
-FASTEST = 40.0  # a stay this much shorter than the interval leaves no trace in P
+_MAX_RATE = 40.0  # a stay this much shorter than the interval leaves no trace in P
 EXACT = 1e-9
 _TERMS = np.arange(13)  # enough for double precision at norm 1/4
 _TAYLOR, _PAIRS = 1 / factorial(_TERMS), 1 / factorial(_TERMS[:, None] + _TERMS + 1)
-_MOST_BRANCHES = 243
+_MAX_BRANCHES = 243
 
 
 def generators(graph: Graph, rates: Floats) -> Floats:
@@ -67,7 +67,7 @@ class Embedding:
 def embed(graph: Graph, matrix: Floats) -> Embedding:
     """The exact generator on the graph, the slowest if there are several, or else the nearest."""
     logarithms = _logarithms(matrix)[:, graph.origin, graph.destination]
-    # The loss can have several minima when P is far from any exponential, so start at many speeds.
+    # The loss can have several minima when P is far from any exponential, so start at several scales.
     rough = np.multiply.outer([1.0, 3.0, 10.0], matrix[graph.origin, graph.destination])
     closest = logarithms[np.argsort(-np.minimum(logarithms, 0).sum(axis=1), kind="stable")[:8]]
     found = nearest(graph, matrix[None], np.vstack([closest, rough]))
@@ -88,7 +88,13 @@ def nearest(graph: Graph, matrices: Floats, starts: Floats, tolerance: float = 1
 
     batch = max(1, 300_000 // len(graph.states) ** 4)
     return minimise(
-        residuals, starts, (0.0, FASTEST), tolerance=tolerance, negligible=1e-26, iterations=300, batch=batch
+        residuals,
+        starts,
+        (0.0, _MAX_RATE),
+        tolerance=tolerance,
+        negligible=1e-26,
+        iterations=300,
+        batch=batch,
     )
 
 
@@ -100,11 +106,11 @@ def _logarithms(matrix: Floats) -> Floats:
     """
     values, vectors = np.linalg.eig(matrix)
     logs = np.log(np.where(np.abs(values) < 1e-15, 1e-15, values).astype(complex))
-    reach = min(int((np.pi - logs.real.sum()) // (2 * np.pi)), 2)
+    widest = min(int((np.pi - logs.real.sum()) // (2 * np.pi)), 2)
     upper = np.flatnonzero(values.imag > 1e-9)  # each is followed by its conjugate
-    turns = sorted(range(-reach, reach + 1), key=abs)
+    windings = sorted(range(-widest, widest + 1), key=abs)
     inverse, found = np.linalg.pinv(vectors), []
-    for branch in islice(product(turns, repeat=len(upper)), _MOST_BRANCHES):
+    for branch in islice(product(windings, repeat=len(upper)), _MAX_BRANCHES):
         shifted = logs.copy()
         shifted[upper] += 2j * np.pi * np.array(branch)
         shifted[upper + 1] -= 2j * np.pi * np.array(branch)

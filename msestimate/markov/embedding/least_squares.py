@@ -1,7 +1,7 @@
-"""Many small least-squares problems within bounds, solved side by side.
+"""The Levenberg–Marquardt method for many small bounded least-squares problems at once.
 
-SciPy's solver takes one problem at a time, which is too slow for a problem in every draw. This is the
-Levenberg–Marquardt method, with the coordinates that press on a bound left out of each step.
+SciPy's solver takes one problem at a time, which is too slow for a problem in every draw. Coordinates
+whose bound is active are left out of each step.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from msestimate.core.arrays import Flags, Floats, Ints
 # From points, and which problem each belongs to, to the residuals by problem and their derivatives by
 # problem, coordinate and residual.
 Residuals = Callable[[Floats, Ints], tuple[Floats, Floats]]
-_MOST_DAMPING = 1e8
+_MAX_DAMPING = 1e8
 
 
 @dataclass(frozen=True)
@@ -43,18 +43,18 @@ def minimise(
         damping = np.full(len(which), 1e-4)
         for _ in range(iterations):
             here, before = points[which], losses[which]
-            pressed = ((here <= bounds[0]) & (gradient > 0)) | ((here >= bounds[1]) & (gradient < 0))
-            step = _step(gradient, curvature, ~pressed, damping)
+            active = ((here <= bounds[0]) & (gradient > 0)) | ((here >= bounds[1]) & (gradient < 0))
+            step = _step(gradient, curvature, ~active, damping)
             step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / longest_step)
-            trial = np.clip(here + step, *bounds)
-            after, new_gradient, new_curvature = _quadratic(residuals, trial, which)
+            proposal = np.clip(here + step, *bounds)
+            after, new_gradient, new_curvature = _quadratic(residuals, proposal, which)
             better = after < before
-            points[which[better]], losses[which[better]] = trial[better], after[better]
+            points[which[better]], losses[which[better]] = proposal[better], after[better]
             gradient[better], curvature[better] = new_gradient[better], new_curvature[better]
-            # A damped step gains little even far from the optimum, so what it promised must be small too.
-            promised = -(gradient * step).sum(axis=1) * np.maximum(1, damping * 1e3)
-            small = np.maximum(np.abs(before - after), np.abs(promised)) <= tolerance * before + negligible
-            done = small | (damping > _MOST_DAMPING)
+            # A damped step gains little even far from the minimum, so its predicted gain must be small too.
+            predicted = -(gradient * step).sum(axis=1) * np.maximum(1, damping * 1e3)
+            small = np.maximum(np.abs(before - after), np.abs(predicted)) <= tolerance * before + negligible
+            done = small | (damping > _MAX_DAMPING)
             converged[which[done]] = np.isfinite(losses[which[done]])
             damping = np.where(better, np.maximum(damping / 5, 1e-12), damping * 8)
             which, gradient, curvature, damping = (a[~done] for a in (which, gradient, curvature, damping))

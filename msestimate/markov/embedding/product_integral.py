@@ -21,18 +21,20 @@ _MIX = 0.25 + _OFFSET * np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 @dataclass(frozen=True)
 class Course:
-    """The ages at which intervals meet, and those of the steps that make them up."""
+    """A grid of ages: whole intervals, divided into Magnus steps."""
 
-    marks: Floats
-    edges: Floats
+    interval_ends: Floats
+    edges: Floats  # of the steps
 
     @classmethod
-    def of(cls, marks: Floats, breaks: Sequence[float], longest: float) -> "Course":
-        cuts = np.union1d(marks, [age for age in breaks if marks[0] < age < marks[-1]])
-        return cls(marks, subdivide(cuts, np.ceil(np.diff(cuts) / longest - 1e-9).clip(1)))
+    def of(cls, interval_ends: Floats, breaks: Sequence[float], longest: float) -> "Course":
+        cuts = np.union1d(
+            interval_ends, [age for age in breaks if interval_ends[0] < age < interval_ends[-1]]
+        )
+        return cls(interval_ends, subdivide(cuts, np.ceil(np.diff(cuts) / longest - 1e-9).clip(1)))
 
     def halved(self) -> "Course":
-        return Course(self.marks, np.union1d(self.edges, (self.edges[1:] + self.edges[:-1]) / 2))
+        return Course(self.interval_ends, np.union1d(self.edges, (self.edges[1:] + self.edges[:-1]) / 2))
 
     @cached_property
     def ages(self) -> Floats:
@@ -41,8 +43,8 @@ class Course:
 
     @cached_property
     def first_factors(self) -> Ints:
-        """The number of exponentials before each mark."""
-        return 2 * np.searchsorted(self.edges, self.marks - 1e-9)
+        """The number of exponentials before each of `interval_ends`."""
+        return 2 * np.searchsorted(self.edges, self.interval_ends - 1e-9)
 
     def mixed(self, values: Floats) -> Floats:
         """From values by problem and age to their weighted sums by problem and exponential."""
@@ -66,13 +68,18 @@ def probabilities(
     changes = (course.mixed(slopes) @ by_rate).reshape(problems, factors, parameters, n, n)
     found, derivatives = [], []
     for run in runs:
-        rows, moved = np.tile(np.eye(live, n), (problems, 1, 1)), np.zeros((problems, parameters * live, n))
+        rows, by_parameter = (
+            np.tile(np.eye(live, n), (problems, 1, 1)),
+            np.zeros((problems, parameters * live, n)),
+        )
         for k in run:
             for f in range(*course.first_factors[k : k + 2]):
-                moved = moved @ values[:, f] + (rows[:, None] @ changes[:, f]).reshape(moved.shape)
+                by_parameter = by_parameter @ values[:, f] + (rows[:, None] @ changes[:, f]).reshape(
+                    by_parameter.shape
+                )
                 rows = rows @ values[:, f]
             found.append(rows.reshape(problems, live * n))
-            derivatives.append(moved.reshape(problems, parameters, live * n))
+            derivatives.append(by_parameter.reshape(problems, parameters, live * n))
     return np.concatenate(found, axis=1), np.concatenate(derivatives, axis=2)
 
 

@@ -1,8 +1,8 @@
-"""Chains of constant-rate pieces, packed side by side for the forward kernel.
+"""The memory layout of the forward algorithm: chains side by side in SIMD vectors.
 
-A chain runs from one fully known state to the next. Like chains share a block of `LANES` lanes, and the
-block's nth slot holds the nth piece of each. Short chains are padded with pieces that change nothing.
-Blocks are grouped into batches, which depend only on the data, so that sums do not depend on who adds them.
+Similar chains share a block of `LANES` lanes, and the block's nth piece is the nth piece of each. Short
+chains are padded with pieces that change nothing. Blocks are grouped into batches, which depend only on the
+data, so that sums do not depend on the number of threads.
 """
 
 from dataclasses import dataclass
@@ -13,160 +13,157 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, expand, opens_run
 from msestimate.core.phases import Phases
-from msestimate.markov.compiler.packed_arguments import Plan, bundle
+from msestimate.markov.compiler.packed_arguments import WorkspaceLayout, pack_record
 from msestimate.markov.compiler.simd import LANES, Indices, Rows
-from msestimate.markov.likelihood.log_linear_rates import Predictor
-from msestimate.markov.likelihood.uniformization_series import MOST_TERMS, bundled_edges
+from msestimate.markov.likelihood.log_linear_rates import LinearPredictor
+from msestimate.markov.likelihood.uniformization_series import MAX_TERMS, pack_edges
 
 ANY_STATE = 0  # the row of `patterns` that rules nothing out
 NO_JUMP = -1
-_BATCH = 2048  # slots of a small model: a few milliseconds of work
+_BATCH = 2048  # pieces of a small model: a few milliseconds of work
 _SMALL_MODEL = 250  # entries of B times terms of a typical series
-_FEWEST_MEMBERS = 4  # of a kind, on average, for pooling to pay
-_KEPT_ROWS = 30_000  # of series that are kept for the reverse sweep: 4 MB
+_FEWEST_MEMBERS = 4  # of a kind, on average, for `constant_rates` to be faster
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """What happens in each piece, in order of chain and time.
-
-    A point is a row of the table of rates. A pattern is a row of a table of weights by state.
-    """
+    """What happens in each piece, in order of chain and time. A jump is a transition at an exact time."""
 
     chain: Ints
-    points: Ints  # (piece, 2): the rates times the length are those at two points...
+    points: Ints  # (piece, 2): the cumulative hazard is the rates at two points...
     spans: Floats  # (piece, 2): ...times these years, added up
-    moves: Flags  # false if the state is known to have been kept
-    passed: Ints  # the pattern of states that can have been visited
+    moves: Flags  # false if the subject is known to have stayed in the state
+    visitable: Ints  # the pattern of states that can have been visited
     jump: Ints  # the point whose rates give a jump at the very end, or NO_JUMP
     seen: Ints  # the pattern observed at the end
 
 
 class Blocks(NamedTuple):
-    """A batch as the kernel reads it. Sites count from the block's first."""
+    """A batch as the kernel reads it. Point sets are numbered from the block's first."""
 
-    bounds: Indices  # block b owns slots bounds[b] to bounds[b + 1]...
-    site_bounds: Indices  # ...and these sites
+    bounds: Indices  # block b owns pieces bounds[b] to bounds[b + 1]...
+    point_set_bounds: Indices  # ...and these point sets
     start: Indices  # (block, lane): the pattern that the chain starts from
-    sites: Indices  # (slot, 3): those of the two spans and of the jumps, or NO_JUMP
-    spans: Rows  # (slot, 2)
-    moves: Rows  # by slot: one or zero
+    point_sets: Indices  # (piece, 3): of the two points of `Pieces`, and of the jumps or NO_JUMP
+    spans: Rows  # (piece, 2)
+    moves: Rows  # by piece: one or zero
     jumps: Rows
-    passed: Indices  # (slot, lane)
+    visitable: Indices  # (piece, lane)
     seen: Indices
-    visited: Indices  # (slot, state): whether any lane can have passed it
+    visited: Indices  # (piece, state): whether any lane can have visited it
     n_blocks: int
-    n_kept: int  # how many slots' series are kept for the reverse sweep, which sums the others again
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """The kernel's working memory for one block."""
 
     sums: Rows  # by parameter: the gradient
-    parts: Rows  # (site, part)
-    rates: Rows  # (site, transition)
+    parts: Rows  # (point set, part)
+    rates: Rows  # (point set, transition)
     by_rate: Rows
-    flow: Rows  # (slot, transition): B off the diagonal
-    diagonal: Rows  # (slot, state)
-    passed: Rows
-    arrived: Rows  # (slot, state): the vector before the slot's jump and observation...
-    kept: Rows  # ...and what those multiply it by
-    vectors: Rows  # (slot, state), and once more for the end
-    shift: Rows  # by slot: λ
-    log_scale: Rows  # by slot: vector·exp(A) is exp(log_scale) times `arrived`
-    terms: Rows  # by slot: the length of its series
-    adjoint: Rows  # by state
-    pulled: Rows
+    off_diagonal: Rows  # (piece, transition): of the shifted generator B
+    diagonal: Rows  # (piece, state)
+    visitable: Rows
+    propagated: Rows  # (piece, state): the forward vector before the piece's jump and observation
+    observation: Rows  # (piece, state): the pattern observed, divided by the next vector's scale
+    vectors: Rows  # (piece, state): the forward vector at each start, and at the end
+    shift: Rows  # by piece: the uniformization rate λ, times the length
+    log_scale: Rows  # by piece: vector·exp(A) is exp(log_scale) times `propagated`
+    terms: Rows  # by piece: the length of its series
+    adjoint: Rows  # by state: the derivative by the forward vector
+    by_propagated: Rows
     by_diagonal: Rows
-    by_flow: Rows  # by transition
-    spare: Rows  # (2, state)
-    horner: Rows  # (kept slot, term, state)
-    polynomial: Rows  # by term, for `pooled`
+    by_off_diagonal: Rows  # by transition
+    scratch: Rows  # (2, state)
+    horner: Rows  # (term, state): the series of one piece at a time
+    polynomial: Rows  # by term, for `constant_rates`
     moments: Rows
     moment_sums: Rows
 
 
 class Members(NamedTuple):
-    """The intervals of each kind in rows, the longest first."""
+    """The intervals of each kind in SIMD vectors, the longest first."""
 
     bounds: Indices  # kind k owns rows bounds[k] to bounds[k + 1]
     place: Indices  # (row, lane): among the batch's lanes, or −1
     share: Rows  # by row: the length, over that of the kind's longest
 
 
-class Pool(NamedTuple):
-    """A batch of single pieces again, as a few kinds whose members differ only in length."""
+class ConstantRateBatch(NamedTuple):
+    """A batch of one-piece chains, grouped into a few kinds whose members differ only in length."""
 
-    kinds: Floats  # bundled `Blocks`, with the longest of each kind
-    sites: Floats
-    plan: Plan
-    members: Floats
+    kinds: Floats  # packed `Blocks`, with the longest of each kind
+    design: Floats  # packed
+    workspace: WorkspaceLayout
+    members: Floats  # packed
 
 
 class Batch(NamedTuple):
     own: slice  # its blocks
-    blocks: Floats  # bundled
-    sites: Floats  # bundled
-    plan: Plan  # of its `Room`
-    pool: Pool | None
+    blocks: Floats  # packed
+    design: Floats  # packed
+    workspace: WorkspaceLayout
+    constant_rates: ConstantRateBatch | None  # the same chains for the faster kernel, if they suit it
 
 
 @dataclass(frozen=True)
 class Layout:
-    edges: Floats  # bundled
+    """All chains of a likelihood."""
+
+    edges: Floats  # packed
     patterns: Floats  # (pattern, state)
     start: Ints  # (block, lane): the pattern that the chain starts from
     batches: tuple[Batch, ...]
     n_parameters: int
 
-    def by_lane(self, place: Ints, weights: Floats) -> Floats:
+    def packed_weights(self, place: Ints, weights: Floats) -> Floats:
         """From the chains' weights to those by block and lane."""
         return np.bincount(place, weights, self.start.size).reshape(self.start.shape)
 
 
-def pack(
-    phases: Phases, predictor: Predictor, patterns: Floats, start: Ints, pieces: Pieces, same_as: Ints
+def lay_out_chains(
+    phases: Phases, predictor: LinearPredictor, patterns: Floats, start: Ints, pieces: Pieces, same_as: Ints
 ) -> tuple[Layout, Ints]:
-    """Lay out the chains that are the `same_as` themselves. Also return each chain's place in the lanes."""
+    """The layout, and each chain's place in it. Of identical chains, only `same_as[chain]` is laid out."""
     n_pieces = np.bincount(pieces.chain, minlength=len(start))
     first = np.cumsum(n_pieces) - n_pieces
     years = np.bincount(pieces.chain, pieces.spans[:, 0] + pieces.spans[:, 1])
     jumps = pieces.jump[first + n_pieces - 1] != NO_JUMP
     chosen = np.flatnonzero(same_as == np.arange(len(start)))
     single = (n_pieces == 1) & (pieces.spans[first, 1] == 0) & (years > 0)
-    pooled, kind = _kinds(chosen[single[chosen]], pieces, first, start)
+    grouped, kind = _kinds(chosen[single[chosen]], pieces, first, start)
     others = chosen[kind[chosen] < 0]
-    keys = -years[others], pieces.passed[first[others]], jumps[others], -n_pieces[others]
-    order = np.append(others[np.lexsort(keys)], pooled)
+    keys = -years[others], pieces.visitable[first[others]], jumps[others], -n_pieces[others]
+    order = np.append(others[np.lexsort(keys)], grouped)
     place = np.zeros(len(start), dtype=np.int64)
     place[order] = np.arange(len(order))
 
-    lengths, first_pooled = n_pieces[order[::LANES]], -(-len(others) // LANES)
-    work = max(1.0, (patterns.shape[1] + predictor.n_transitions) * (patterns.shape[1] + 16) / _SMALL_MODEL)
-    opens = opens_run((np.cumsum(lengths) - lengths) * work // _BATCH)
-    opens[first_pooled : first_pooled + 1] = True
+    lengths, first_grouped = n_pieces[order[::LANES]], -(-len(others) // LANES)
+    cost = max(1.0, (patterns.shape[1] + predictor.n_transitions) * (patterns.shape[1] + 16) / _SMALL_MODEL)
+    opens = opens_run((np.cumsum(lengths) - lengths) * cost // _BATCH)
+    opens[first_grouped : first_grouped + 1] = True
 
-    def packed(chains: Ints) -> tuple[Floats, Floats, Plan]:
+    def packed(chains: Ints) -> tuple[Floats, Floats, WorkspaceLayout]:
         return _packed(predictor, patterns, pieces, first[chains], n_pieces[chains], start[chains])
 
     batches = []
     for low, high in pairwise([*np.flatnonzero(opens).tolist(), len(lengths)]):
-        chains, pool = order[low * LANES : high * LANES], None
-        if low >= first_pooled:
+        chains, constant_rates = order[low * LANES : high * LANES], None
+        if low >= first_grouped:
             heads = np.flatnonzero(opens_run(kind[chains]))
-            pool = Pool(*packed(chains[heads]), _members(heads, years[chains]))
-        batches.append(Batch(slice(low, high), *packed(chains), pool))
+            constant_rates = ConstantRateBatch(*packed(chains[heads]), _members(heads, years[chains]))
+        batches.append(Batch(slice(low, high), *packed(chains), constant_rates))
     starts = _in_rows(start[order])
-    layout = Layout(bundled_edges(phases), patterns, starts, tuple(batches), predictor.n_parameters)
+    layout = Layout(pack_edges(phases), patterns, starts, tuple(batches), predictor.n_parameters)
     return layout, place[same_as]
 
 
 def _kinds(single: Ints, pieces: Pieces, first: Ints, start: Ints) -> tuple[Ints, Ints]:
-    """The chains to pool, by kind and falling length, and every chain's kind, or −1."""
+    """The chains for `constant_rates`, by kind and falling length, and every chain's kind, or −1."""
     kind, piece, most = np.full(len(start), -1), first[single], len(single) / _FEWEST_MEMBERS
     if not 0 < np.count_nonzero(np.bincount(pieces.points[piece, 0])) <= most:
         return single[:0], kind
-    codes = pieces.points[:, 0], pieces.moves, pieces.passed, pieces.jump, pieces.seen
+    codes = pieces.points[:, 0], pieces.moves, pieces.visitable, pieces.jump, pieces.seen
     keys = [start[single], *(code[piece] for code in codes)]
     order = np.lexsort([-pieces.spans[piece, 0], *keys])
     opens = np.any([opens_run(key[order]) for key in keys], axis=0)
@@ -184,7 +181,7 @@ def _members(heads: Ints, years: Floats) -> Floats:
     place, share = np.full(bounds[-1] * LANES, -1), np.zeros(bounds[-1] * LANES)
     at = bounds[kind] * LANES + position
     place[at], share[at] = np.arange(len(years)), years / years[heads][kind]
-    return bundle(Members(bounds, place, share))
+    return pack_record(Members(bounds, place, share))
 
 
 def _in_rows(values: Ints) -> Ints:
@@ -193,7 +190,7 @@ def _in_rows(values: Ints) -> Ints:
 
 
 def _piece_table(first: Ints, n_pieces: Ints) -> Ints:
-    """By slot and lane, the piece, or −1."""
+    """By piece of a block and lane, the position in `Pieces`, or −1."""
     lengths = n_pieces[::LANES]
     chain, position = expand(n_pieces)
     table = np.full((lengths.sum(), LANES), -1)
@@ -202,51 +199,54 @@ def _piece_table(first: Ints, n_pieces: Ints) -> Ints:
 
 
 def _packed(
-    predictor: Predictor, patterns: Floats, pieces: Pieces, first: Ints, n_pieces: Ints, start: Ints
-) -> tuple[Floats, Floats, Plan]:
-    """The blocks, sites and plan of some chains, which come with the most pieces first."""
+    predictor: LinearPredictor, patterns: Floats, pieces: Pieces, first: Ints, n_pieces: Ints, start: Ints
+) -> tuple[Floats, Floats, WorkspaceLayout]:
+    """The blocks, design and workspace of some chains, which come with the most pieces first."""
     table, lengths = _piece_table(first, n_pieces), n_pieces[::LANES]
     real, bounds = table >= 0, np.append(0, np.cumsum(lengths))
     jump = np.where(real, pieces.jump[table], NO_JUMP)
-    sites, site_bounds, points = _sites(pieces.points[table], jump, bounds)
-    passed, seen = (np.where(real, codes[table], ANY_STATE) for codes in (pieces.passed, pieces.seen))
+    point_sets, point_set_bounds, points = _point_sets(pieces.points[table], jump, bounds)
+    visitable, seen = (np.where(real, codes[table], ANY_STATE) for codes in (pieces.visitable, pieces.seen))
     spans = (pieces.spans[table] * real[:, :, None]).transpose(0, 2, 1)
-    n, slots, most_sites = patterns.shape[1], int(lengths.max()), int(np.diff(site_bounds).max())
-    series = (MOST_TERMS + n) * n
-    n_kept = max(1, min(slots, _KEPT_ROWS // series))
-    codes = pieces.moves[table], jump != NO_JUMP, passed, seen, (patterns > 0)[passed].any(axis=1)
-    blocks = Blocks(bounds, site_bounds, _in_rows(start), sites, spans, *codes, len(lengths), n_kept)
+    n = patterns.shape[1]
+    most_pieces = int(lengths.max())
+    most_point_sets = int(np.diff(point_set_bounds).max())
+    codes = pieces.moves[table], jump != NO_JUMP, visitable, seen, (patterns > 0)[visitable].any(axis=1)
+    blocks = Blocks(bounds, point_set_bounds, _in_rows(start), point_sets, spans, *codes, len(lengths))
     width = predictor.n_transitions
-    rows = Room(
+    rows = Workspace(
         sums=predictor.n_parameters,
-        parts=most_sites * predictor.n_parts,
-        **dict.fromkeys(("rates", "by_rate"), most_sites * width),
-        flow=slots * width,
-        **dict.fromkeys(("diagonal", "passed", "arrived", "kept", "vectors"), (slots + 1) * n),
-        **dict.fromkeys(("shift", "log_scale", "terms"), slots),
-        **dict.fromkeys(("adjoint", "pulled", "by_diagonal"), n),
-        by_flow=width,
-        spare=2 * n,
-        horner=n_kept * series,
-        **dict.fromkeys(("polynomial", "moments", "moment_sums"), MOST_TERMS + n),
+        parts=most_point_sets * predictor.n_parts,
+        **dict.fromkeys(("rates", "by_rate"), most_point_sets * width),
+        off_diagonal=most_pieces * width,
+        **dict.fromkeys(
+            ("diagonal", "visitable", "propagated", "observation", "vectors"), (most_pieces + 1) * n
+        ),
+        **dict.fromkeys(("shift", "log_scale", "terms"), most_pieces),
+        **dict.fromkeys(("adjoint", "by_propagated", "by_diagonal"), n),
+        by_off_diagonal=width,
+        scratch=2 * n,
+        horner=(MAX_TERMS + n) * n,
+        **dict.fromkeys(("polynomial", "moments", "moment_sums"), MAX_TERMS + n),
     )
-    return bundle(blocks), predictor.at(points), Plan.of(rows)
+    return pack_record(blocks), predictor.at(points), WorkspaceLayout.of(rows)
 
 
-def _sites(points: Ints, jump: Ints, bounds: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each slot's three sites, where each block's begin, and every site's points.
+def _point_sets(points: Ints, jump: Ints, bounds: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each piece's three point sets, where each block's sets begin, and the points of every set.
 
-    The two halves of a step share their sites, and a constant piece needs only one, also for its jump.
+    The halves of a Magnus step share their sets, and a constant piece needs only one, also for its jump.
     """
     first, second, jumping = points[:, :, 0], points[:, :, 1], jump != NO_JUMP
-    fresh = np.append(True, (points[1:] != points[:-1]).any(axis=(1, 2)))
-    fresh[bounds[:-1]] = True
+    changed = np.append(True, (points[1:] != points[:-1]).any(axis=(1, 2)))
+    changed[bounds[:-1]] = True
     two, apart = (second != first).any(axis=1), (jumping & (jump != first)).any(axis=1)
-    made = np.column_stack([fresh, fresh & two, apart])
+    made = np.column_stack([changed, changed & two, apart])
     number = (np.cumsum(made) - 1).reshape(made.shape)
-    own = np.maximum.accumulate(np.where(fresh, number[:, 0], 0))
-    site_bounds = np.append(own[bounds[:-1]], made.sum())
-    sites = np.column_stack([own, own + two, np.where(apart, number[:, 2], own)])
-    sites -= np.repeat(site_bounds[:-1], np.diff(bounds))[:, None]
-    sites[~jumping.any(axis=1), 2] = NO_JUMP
-    return sites, site_bounds, np.stack([first, second, np.where(jumping, jump, first)], axis=1)[made]
+    own = np.maximum.accumulate(np.where(changed, number[:, 0], 0))
+    point_set_bounds = np.append(own[bounds[:-1]], made.sum())
+    point_sets = np.column_stack([own, own + two, np.where(apart, number[:, 2], own)])
+    point_sets -= np.repeat(point_set_bounds[:-1], np.diff(bounds))[:, None]
+    point_sets[~jumping.any(axis=1), 2] = NO_JUMP
+    members = np.stack([first, second, np.where(jumping, jump, first)], axis=1)[made]
+    return point_sets, point_set_bounds, members

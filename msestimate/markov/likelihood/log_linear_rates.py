@@ -1,7 +1,8 @@
-"""Log-linear rates inside the kernels: from coefficients to rates, and from a gradient by rates back.
+"""Log-linear rates in the kernels: from coefficients to rates, and the chain rule back to coefficients.
 
-A rate is a sum of parts, and a part's log is a sum of terms, each a coefficient times a column. Groups add
-effects, whose coefficient differs from point to point. A site is one point for each lane.
+A rate is a sum of parts, and a part's log is a sum of terms, each a coefficient times a column of the design
+matrix. A random effect is a term whose coefficient differs from point to point. The forward algorithm calls
+these functions for each point set, and `CellRates` does so for the cells of exposures.
 """
 
 from dataclasses import dataclass
@@ -10,24 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
-from msestimate.markov.compiler.jit import helper
-from msestimate.markov.compiler.packed_arguments import bundle
-from msestimate.markov.compiler.simd import LANES, Indices, Numbers, Rows, at_most, exp, fill
+from msestimate.markov.compiler.jit import helper, kernel
+from msestimate.markov.compiler.packed_arguments import numbers_of, pack_record, rows_of, unpack_record
+from msestimate.markov.compiler.simd import LANES, Indices, Numbers, Rows, at_most, exp, fill, total
 from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE, capped_exp
 
 
-class Sites(NamedTuple):
-    point: Indices  # (site, lane)
-    bounds: Indices  # site s owns entries bounds[s] to bounds[s + 1]: its columns that are not all zero
+class PackedDesign(NamedTuple):
+    """The design matrix at some point sets, in compressed sparse rows, and the terms that use each column."""
+
+    point: Indices  # (point set, lane)
+    bounds: Indices  # point set s owns entries bounds[s] to bounds[s + 1]: its columns that are not zero
     column: Indices  # by entry
     values: Rows  # by entry
-    effect: Indices  # (site, component, lane): a position among the coefficients...
-    loads: Rows  # (site, component): ...and what it is multiplied by
-    reach: Indices  # column c owns terms reach[c] to reach[c + 1]. The groups' components follow the columns.
+    effect: Indices  # (point set, component, lane): a position among the coefficients...
+    loadings: Rows  # (point set, component): ...and what it is multiplied by
+    term_bounds: Indices  # as `bounds`, for the terms of each column and then of each component
     part: Indices  # by term
     coefficient: Indices  # by term
     transition: Indices  # by part
-    n_sites: int
+    n_point_sets: int
     n_columns: int
     n_components: int
     n_parameters: int  # the coefficients before the groups' effects
@@ -36,12 +39,12 @@ class Sites(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """The rates at every point."""
+class LinearPredictor:
+    """The design matrix at every point, and the terms that turn it into log rates."""
 
     matrix: Floats  # (point, column)
     effects: Ints  # (point, component): a position among the coefficients...
-    loads: Floats  # (point, component): ...and what it is multiplied by
+    loadings: Floats  # (point, component): ...and what it is multiplied by
     terms: Ints  # (3, term): column or component, part and coefficient, in order of the first
     transition: Ints  # by part
     n_parameters: int
@@ -55,70 +58,123 @@ class Predictor:
         return int(self.transition.max()) + 1
 
     def parts(self, coefficients: Floats) -> Floats:
-        """By point and part, for those who need the table itself."""
+        """By point and part, computed with NumPy for use outside the kernels."""
         (source, part, coefficient), n_columns = self.terms, self.matrix.shape[1]
-        table = np.zeros((n_columns + self.loads.shape[1], self.n_parts))
+        table = np.zeros((n_columns + self.loadings.shape[1], self.n_parts))
         np.add.at(table, (source, part), np.where(source < n_columns, coefficients[coefficient], 1.0))
         logs = self.matrix @ table[:n_columns]
-        if self.loads.size:
-            logs += (self.loads * coefficients[self.effects]) @ table[n_columns:]
+        if self.loadings.size:
+            logs += (self.loadings * coefficients[self.effects]) @ table[n_columns:]
         return capped_exp(logs)
 
     def at(self, points: Ints) -> Floats:
-        """Bundled `Sites`, from points by site and lane."""
-        columns, effects, loads = (
-            table[points].transpose(0, 2, 1) for table in (self.matrix, self.effects, self.loads)
+        """The `PackedDesign` as one array, from points by point set and lane."""
+        columns, effects, loadings = (
+            table[points].transpose(0, 2, 1) for table in (self.matrix, self.effects, self.loadings)
         )
-        used, (n_columns, n_components) = columns.any(axis=2), (columns.shape[1], loads.shape[1])
+        used, (n_columns, n_components) = columns.any(axis=2), (columns.shape[1], loadings.shape[1])
         entries = np.append(0, np.cumsum(used.sum(axis=1))), np.nonzero(used)[1], columns[used]
-        reach = np.searchsorted(self.terms[0], np.arange(n_columns + n_components + 1))
-        terms = reach, self.terms[1], self.terms[2], self.transition
+        term_bounds = np.searchsorted(self.terms[0], np.arange(n_columns + n_components + 1))
+        terms = term_bounds, self.terms[1], self.terms[2], self.transition
         sizes = len(points), n_columns, n_components, self.n_parameters, self.n_parts, self.n_transitions
-        return bundle(Sites(points, *entries, effects, loads, *terms, *sizes))
+        return pack_record(PackedDesign(points, *entries, effects, loadings, *terms, *sizes))
 
 
 @helper
 def fill_rates(
-    sites: Sites, site: int, coefficients: Numbers, fitted: bool, added: Numbers, adds: bool, parts: Rows,
-    rates: Rows,
+    design: PackedDesign, point_set: int, coefficients: Numbers, fitted: bool, added: Numbers, adds: bool,
+    parts: Rows, rates: Rows,
 ) -> None:  # fmt: skip
-    """A site's parts, which are zero unless `fitted`, and its rates. `added` is by point and part."""
-    reach, part = sites.reach, sites.part
-    fill(parts, sites.n_parts, 0.0)
+    """A point set's parts, which are zero unless `fitted`, and its rates. `added` is by point and part."""
+    term_bounds, part = design.term_bounds, design.part
+    fill(parts, design.n_parts, 0.0)
     if fitted:
-        for entry in range(sites.bounds[site], sites.bounds[site + 1]):
-            column, values = sites.column[entry], sites.values[entry]
-            for term in range(reach[column], reach[column + 1]):
-                parts[part[term]] += values * coefficients[sites.coefficient[term]]
-        for component in range(sites.n_components):
-            row, column = site * sites.n_components + component, sites.n_columns + component
-            for term in range(reach[column], reach[column + 1]):
+        for entry in range(design.bounds[point_set], design.bounds[point_set + 1]):
+            column, values = design.column[entry], design.values[entry]
+            for term in range(term_bounds[column], term_bounds[column + 1]):
+                parts[part[term]] += values * coefficients[design.coefficient[term]]
+        for component in range(design.n_components):
+            row, column = point_set * design.n_components + component, design.n_columns + component
+            for term in range(term_bounds[column], term_bounds[column + 1]):
                 for lane in range(LANES):
-                    effect = coefficients[sites.effect[row * LANES + lane]]
-                    parts[part[term], lane] += sites.loads[row, lane] * effect
-        for p in range(sites.n_parts):
+                    effect = coefficients[design.effect[row * LANES + lane]]
+                    parts[part[term], lane] += design.loadings[row, lane] * effect
+        for p in range(design.n_parts):
             parts[p] = exp(at_most(parts[p], LARGEST_LOG_RATE))
-    fill(rates, sites.n_transitions, 0.0)
-    for p in range(sites.n_parts):
-        t = sites.transition[p]
+    fill(rates, design.n_transitions, 0.0)
+    for p in range(design.n_parts):
+        t = design.transition[p]
         rates[t] += parts[p]
         if adds:
             for lane in range(LANES):
-                rates[t, lane] += added[sites.point[site * LANES + lane] * sites.n_parts + p]
+                rates[t, lane] += added[design.point[point_set * LANES + lane] * design.n_parts + p]
 
 
 @helper
-def pull_back(sites: Sites, site: int, parts: Rows, by_rate: Rows, sums: Rows, gradient: Numbers) -> None:
-    """Add a site's share to `sums`, by parameter and lane, and to the effects' `gradient`. Spoils `parts`."""
-    reach, part = sites.reach, sites.part
-    for p in range(sites.n_parts):
-        parts[p] *= by_rate[sites.transition[p]]
-    for entry in range(sites.bounds[site], sites.bounds[site + 1]):
-        column, values = sites.column[entry], sites.values[entry]
-        for term in range(reach[column], reach[column + 1]):
-            sums[sites.coefficient[term]] += values * parts[part[term]]
-    for component in range(sites.n_components):
-        row, column = site * sites.n_components + component, sites.n_columns + component
-        for term in range(reach[column], reach[column + 1]):
+def fill_rates_adjoint(
+    design: PackedDesign, point_set: int, parts: Rows, by_rate: Rows, sums: Rows, gradient: Numbers
+) -> None:
+    """Add a point set's share to `sums`, by parameter, and to the effects' `gradient`. Overwrites `parts`."""
+    term_bounds, part = design.term_bounds, design.part
+    for p in range(design.n_parts):
+        parts[p] *= by_rate[design.transition[p]]
+    for entry in range(design.bounds[point_set], design.bounds[point_set + 1]):
+        column, values = design.column[entry], design.values[entry]
+        for term in range(term_bounds[column], term_bounds[column + 1]):
+            sums[design.coefficient[term]] += values * parts[part[term]]
+    for component in range(design.n_components):
+        row, column = point_set * design.n_components + component, design.n_columns + component
+        for term in range(term_bounds[column], term_bounds[column + 1]):
             for lane in range(LANES):
-                gradient[sites.effect[row * LANES + lane]] += sites.loads[row, lane] * parts[part[term], lane]
+                effect = design.effect[row * LANES + lane]
+                gradient[effect] += design.loadings[row, lane] * parts[part[term], lane]
+
+
+class CellRates(NamedTuple):
+    """The rates of the cells of exposures, and the chain rule from them back to the coefficients."""
+
+    design: Floats  # packed
+    places: Ints  # by entry: its position among the rates, which are flat by point set, transition, lane
+    n_parts: int  # over all point sets and lanes
+    n_rates: int
+    n_parameters: int
+
+    @classmethod
+    def of(cls, predictor: LinearPredictor, point: Ints, transition: Ints) -> "CellRates":
+        """From each entry's point and transition."""
+        n, width = len(predictor.matrix), predictor.n_transitions
+        points = np.minimum(np.arange(n + -n % LANES), n - 1)
+        places = (point // LANES * width + transition) * LANES + point % LANES
+        sizes = len(points) * predictor.n_parts, len(points) * width, predictor.n_parameters
+        return cls(predictor.at(points.reshape(-1, LANES)), places, *sizes)
+
+    def rates(self, coefficients: Floats, added: Floats) -> tuple[Floats, Floats]:
+        """The rates, and the parts that `gradient` needs. The arguments are as in the forward algorithm."""
+        rates, parts = np.empty(self.n_rates), np.empty(self.n_parts)
+        _cell_rates(self.design, coefficients, added, parts, rates)
+        return rates, parts
+
+    def gradient(self, parts: Floats, by_rate: Floats, size: int) -> Floats:
+        gradient = np.zeros(size)
+        _cell_gradient(self.design, parts, by_rate, np.zeros(self.n_parameters * LANES), gradient)
+        return gradient
+
+
+@kernel
+def _cell_rates(packed: Floats, coefficients: Floats, added: Floats, parts: Floats, rates: Floats) -> None:
+    design, fitted, adds = unpack_record(PackedDesign, packed), len(coefficients) > 0, len(added) > 0
+    for point_set in range(design.n_point_sets):
+        own = rows_of(parts) + point_set * design.n_parts
+        sums = rows_of(rates) + point_set * design.n_transitions
+        fill_rates(design, point_set, numbers_of(coefficients), fitted, numbers_of(added), adds, own, sums)
+
+
+@kernel
+def _cell_gradient(packed: Floats, parts: Floats, by_rate: Floats, sums: Floats, gradient: Floats) -> None:
+    design = unpack_record(PackedDesign, packed)
+    for point_set in range(design.n_point_sets):
+        own = rows_of(parts) + point_set * design.n_parts
+        slopes = rows_of(by_rate) + point_set * design.n_transitions
+        fill_rates_adjoint(design, point_set, own, slopes, rows_of(sums), numbers_of(gradient))
+    for p in range(design.n_parameters):
+        numbers_of(gradient)[p] = total(rows_of(sums)[p])

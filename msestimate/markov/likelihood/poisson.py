@@ -5,7 +5,7 @@ A cell with y events, mean μ and variance μ + αμ² adds
     [y ln(μ/y) + y − (y + 1/α) ln(1 + αμ)]  +  [ln Γ(y + 1/α) − ln Γ(1/α) + y ln α]  +  [y ln y − y − ln y!].
 
 These are `event_pass`, `mixing` and `saturated`. Near a good fit the first is small, so rounding does not
-hide the optimiser's last steps. Each goes over into Poisson's as α goes to zero, and y need not be whole.
+hide the optimiser's last steps. Each tends to its Poisson form as α goes to zero, and y need not be whole.
 """
 
 import math
@@ -40,11 +40,11 @@ def event_pass(
             value, slope = value - mean, slope - 1.0
         else:
             x = alpha[k] * mean
-            grown = math.log1p(x)
-            value -= (y + 1.0 / alpha[k]) * grown
+            log_term = math.log1p(x)
+            value -= (y + 1.0 / alpha[k]) * log_term
             slope -= (1.0 + alpha[k] * y) / (1.0 + x)
-            bend = 0.5 - x * (2 / 3 - 0.75 * x) if x < _SMALL else (grown - x / (1.0 + x)) / x / x
-            by_alpha[k] += weight[k] * mean * (mean * bend - y / (1.0 + x))
+            ratio = 0.5 - x * (2 / 3 - 0.75 * x) if x < _SMALL else (log_term - x / (1.0 + x)) / x / x
+            by_alpha[k] += weight[k] * mean * (mean * ratio - y / (1.0 + x))
         loglik[cell] = weight[k] * value
         for entry in range(bounds[cell], bounds[cell + 1]):
             by_rate[place[entry]] += weight[k] * slope * exposure[entry]
@@ -58,11 +58,11 @@ def mixing(y: Floats, alpha: float) -> tuple[Floats, Floats]:
     r, u = 1 / alpha, y * alpha
     if r < _STIRLING:
         return gammaln(y + r) - gammaln(r) - y * math.log(r), r * y - r * r * (digamma(y + r) - digamma(r))
-    grown, q = np.log1p(u), 1 / (1 + u)
-    tails = alpha * (q - 1) / 12 - alpha**3 * (q**3 - 1) / 360 + alpha**5 * (q**5 - 1) / 1260
-    lead = np.where(u < _SMALL, y * y * (0.5 - u * (1 / 3 - u / 4)), r * r * (u - grown))
+    log_term, q = np.log1p(u), 1 / (1 + u)
+    stirling_terms = alpha * (q - 1) / 12 - alpha**3 * (q**3 - 1) / 360 + alpha**5 * (q**5 - 1) / 1260
+    lead = np.where(u < _SMALL, y * y * (0.5 - u * (1 / 3 - u / 4)), r * r * (u - log_term))
     slope = lead - y * q / 2 - (1 - q * q) / 12 + alpha**2 * (1 - q**4) / 120 - alpha**4 * (1 - q**6) / 252
-    return (y + r - 0.5) * grown - y + tails, slope
+    return (y + r - 0.5) * log_term - y + stirling_terms, slope
 
 
 def saturated(y: Floats) -> Floats:

@@ -1,7 +1,7 @@
-"""Which hidden states lie behind a record: each one's probability, and the likeliest sequence.
+"""Decoding hidden states: their probabilities by forward–backward smoothing, and Viterbi's likeliest path.
 
 A sequence is a first row and the steps that follow it. A first row has a weight for each state. A step has a
-matrix from the state at one row to that at the next, times the chance of what the next row shows.
+matrix from the state at one row to that at the next, times the probability of what the next row shows.
 """
 
 import numpy as np
@@ -19,16 +19,16 @@ def decode(weights: Floats, opens: Flags) -> tuple[Floats, Ints]:
     depth = np.arange(n) - latest(opens)
     layers = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
     forward, best, backward = np.zeros((n, states)), np.zeros((n, states)), np.ones((n, states))
-    came_from = np.zeros((n, states), dtype=np.int64)
+    backpointers = np.zeros((n, states), dtype=np.int64)
     forward[opens] = best[opens] = _scaled(weights[opens, 0])
     for rows in layers[1:]:
         forward[rows] = _scaled(np.einsum("ri,rij->rj", forward[rows - 1], weights[rows]))
         ways = best[rows - 1, :, None] * weights[rows]
-        best[rows], came_from[rows] = _scaled(ways.max(axis=1)), ways.argmax(axis=1)
+        best[rows], backpointers[rows] = _scaled(ways.max(axis=1)), ways.argmax(axis=1)
     path = best.argmax(axis=1)
     for rows in reversed(layers[1:]):
         backward[rows - 1] = _scaled(np.einsum("rij,rj->ri", weights[rows], backward[rows]))
-        path[rows - 1] = came_from[rows, path[rows]]
+        path[rows - 1] = backpointers[rows, path[rows]]
     return _scaled(forward * backward), path
 
 

@@ -11,7 +11,7 @@ from scipy.stats import poisson
 
 from msestimate.markov.compiler import jit, simd
 from msestimate.markov.compiler.packed_arguments import rows_of
-from msestimate.markov.likelihood.uniformization_series import MOST_TERMS, STEEP
+from msestimate.markov.likelihood.uniformization_series import MAX_TERMS, STIFF
 
 
 @jit.kernel
@@ -34,7 +34,7 @@ def test_vector_exp_and_log_are_right_to_the_last_bits():
 
 
 def test_the_longest_series_fits_its_memory():
-    assert poisson.pmf(MOST_TERMS - 1, STEEP) < 1e-14
+    assert poisson.pmf(MAX_TERMS - 1, STIFF) < 1e-14
 
 
 def test_a_kernel_is_cached_where_neither_its_folder_nor_the_home_can_be_written(tmp_path):

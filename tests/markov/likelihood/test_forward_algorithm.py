@@ -6,16 +6,16 @@ import pytest
 
 from msestimate.core.phases import phases_of
 from msestimate.core.state_graph import Graph
-from msestimate.markov.likelihood.block_layout import NO_JUMP, Pieces, pack
-from msestimate.markov.likelihood.forward_algorithm import NOTHING, Inputs, loglik_and_gradient
-from msestimate.markov.likelihood.log_linear_rates import Predictor
+from msestimate.markov.likelihood.block_layout import NO_JUMP, Pieces, lay_out_chains
+from msestimate.markov.likelihood.forward_algorithm import EMPTY, Inputs, loglik_and_gradient
+from msestimate.markov.likelihood.log_linear_rates import LinearPredictor
 
 import twins
 
 
 def compiled(histories, rates):
     """The kernel's log-likelihood, and its gradient by log rate, for histories as the twin takes them."""
-    graph = Graph.of([tuple(move.split(" -> ")) for move in rates])
+    graph = Graph.of([tuple(transition.split(" -> ")) for transition in rates])
     patterns, starts, rows = [np.ones(len(graph.states), dtype=bool)], [], []
 
     def pattern(flags):
@@ -27,36 +27,44 @@ def compiled(histories, rates):
         starts.append(pattern(before))
         for length, allowed, kind in steps:
             after = np.isin(graph.states, allowed)
-            moves, jumps = kind in ("snapshot", "entry"), kind in ("entry", "jumped")
+            may_change, jumps = kind in ("snapshot", "entry"), kind in ("entry", "jumped")
             last = after @ graph.adjacent.T if jumps else after
-            passed = (before @ graph.reachable) & (last @ graph.reachable.T) if moves else before & last
-            rows.append((chain, length, moves, pattern(passed), 0 if jumps else NO_JUMP, pattern(after)))
+            visitable = (
+                (before @ graph.reachable) & (last @ graph.reachable.T) if may_change else before & last
+            )
+            rows.append(
+                (chain, length, may_change, pattern(visitable), 0 if jumps else NO_JUMP, pattern(after))
+            )
             before = after
     chain, length, *codes = map(np.array, zip(*rows, strict=True))
     pieces = Pieces(
         chain, np.zeros((len(chain), 2), dtype=int), np.column_stack([length, 0 * length]), *codes
     )
     own, none, chains = np.arange(len(rates)), np.zeros((1, 0), dtype=int), np.arange(len(starts))
-    constant = Predictor(np.ones((1, 1)), none, none, np.array([0 * own, own, own]), own, len(own))
+    constant = LinearPredictor(np.ones((1, 1)), none, none, np.array([0 * own, own, own]), own, len(own))
     patterns = np.array(patterns, dtype=float)
-    layout, place = pack(phases_of(graph, None), constant, patterns, np.array(starts), pieces, chains)
-    inputs = Inputs(np.log(list(rates.values())), NOTHING, patterns, layout.by_lane(place, 1.0 + 0 * chains))
+    layout, place = lay_out_chains(
+        phases_of(graph, None), constant, patterns, np.array(starts), pieces, chains
+    )
+    inputs = Inputs(
+        np.log(list(rates.values())), EMPTY, patterns, layout.packed_weights(place, 1.0 + 0 * chains)
+    )
     return loglik_and_gradient(layout, inputs, False)[:2]
 
 
 def states_of(rates):
-    return sorted({state for move in rates for state in move.split(" -> ")})
+    return sorted({state for transition in rates for state in transition.split(" -> ")})
 
 
-def random_moves(rng):
+def random_transitions(rng):
     n = rng.integers(2, 7)
     extra = [(a, b) for a in range(n - rng.integers(2)) for b in range(n) if a != b and rng.random() < 0.4]
     return [f"{a} -> {b}" for a, b in dict.fromkeys([*((a, a + 1) for a in range(n - 1)), *extra])]
 
 
-def random_history(rng, moves, n_steps, kinds, lengths):
+def random_history(rng, transitions, n_steps, kinds, lengths):
     """A possible history, some of whose states are censored."""
-    graph = Graph.of([tuple(move.split(" -> ")) for move in moves])
+    graph = Graph.of([tuple(transition.split(" -> ")) for transition in transitions])
     state = rng.choice(np.flatnonzero(graph.live))
     history = [[graph.states[state]]]
     while len(history) <= n_steps and graph.live[state]:
@@ -75,13 +83,16 @@ def random_history(rng, moves, n_steps, kinds, lengths):
 @pytest.mark.parametrize("seed", range(20))
 def test_random_graphs_and_histories_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
-    moves = random_moves(rng)
-    rates = dict(zip(moves, np.exp(rng.uniform(-3, 0, len(moves))), strict=True))
+    transitions = random_transitions(rng)
+    rates = dict(zip(transitions, np.exp(rng.uniform(-3, 0, len(transitions))), strict=True))
     if seed % 4 == 0:
-        rates = dict.fromkeys(moves, 0.3)  # equal rates: the generator may have no basis of eigenvectors
+        rates = dict.fromkeys(
+            transitions, 0.3
+        )  # equal rates: the generator may have no basis of eigenvectors
     kinds = ["snapshot", "snapshot", "entry", "kept", "jumped"]
     histories = [
-        random_history(rng, moves, rng.integers(1, 5), kinds, lambda: rng.uniform(0.3, 3)) for _ in range(70)
+        random_history(rng, transitions, rng.integers(1, 5), kinds, lambda: rng.uniform(0.3, 3))
+        for _ in range(70)
     ]
     value, gradient = compiled(histories, rates)
     expected_value, expected_gradient = twins.constant_loglik(histories, states_of(rates), rates)
@@ -108,9 +119,9 @@ def precise(history, rates, nudged=None):
     (first,), (length, (last,), kind) = history
     states = states_of(rates)
     q = mpmath.zeros(len(states))
-    for move, rate in rates.items():
-        a, b = (states.index(name) for name in move.split(" -> "))
-        q[a, b] = mpmath.mpf(rate) * (1 + mpmath.mpf("1e-25") * (move == nudged))
+    for transition, rate in rates.items():
+        a, b = (states.index(name) for name in transition.split(" -> "))
+        q[a, b] = mpmath.mpf(rate) * (1 + mpmath.mpf("1e-25") * (transition == nudged))
         q[a, a] -= q[a, b]
     stay = mpmath.diag([q[i, i] for i in range(len(states))])
     matrix = mpmath.expm((q if kind in ("snapshot", "entry") else stay) * length)
@@ -121,13 +132,16 @@ def precise(history, rates, nudged=None):
 @pytest.mark.parametrize("seed", range(40))
 def test_rates_from_1e_minus_8_to_1e4_and_tiny_intervals_keep_their_relative_accuracy(seed):
     rng = np.random.default_rng(1000 + seed)
-    moves = random_moves(rng)[:8]
-    rates = dict(zip(moves, 10.0 ** rng.choice([-8, -5, -2, 0, 2, 4], len(moves)), strict=True))
+    transitions = random_transitions(rng)[:8]
+    rates = dict(zip(transitions, 10.0 ** rng.choice([-8, -5, -2, 0, 2, 4], len(transitions)), strict=True))
     kinds = ["snapshot", "snapshot", "entry", "jumped"]
-    history = random_history(rng, moves, 1, kinds, lambda: rng.choice([1e-9, 1e-3, 1.0, 10.0]))
+    history = random_history(rng, transitions, 1, kinds, lambda: rng.choice([1e-9, 1e-3, 1.0, 10.0]))
     with mpmath.workdps(120):
         expected = precise(history, rates)
-        slopes = [float((precise(history, rates, move) - expected) * mpmath.mpf("1e25")) for move in moves]
+        slopes = [
+            float((precise(history, rates, transition) - expected) * mpmath.mpf("1e25"))
+            for transition in transitions
+        ]
     value, gradient = compiled([history], rates)
     assert value == pytest.approx(float(expected), rel=1e-9, abs=1e-9)
     assert gradient == pytest.approx(slopes, rel=1e-7, abs=1e-7)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
-from msestimate.markov.likelihood.log_linear_rates import Predictor
+from msestimate.markov.likelihood.log_linear_rates import LinearPredictor
 from msestimate.models.formula.variables import Values
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows
@@ -23,18 +23,21 @@ class Points:
             return parts[0]
         return cls(np.vstack([part.matrix for part in parts]), np.vstack([part.levels for part in parts]))
 
-    def predictor(self, design: Design) -> Predictor:
+    def predictor(self, design: Design) -> LinearPredictor:
         """The linear predictor at these points, in the arrays that the kernels take."""
         groups, (n, n_columns) = design.groups, self.matrix.shape
         terms = [(p.column, part, i) for i, p in enumerate(design.parameters) for part in p.parts]
-        effects, loads = np.zeros((n, len(groups.slices)), dtype=np.int64), np.zeros((n, len(groups.slices)))
+        effects, loadings = (
+            np.zeros((n, len(groups.slices)), dtype=np.int64),
+            np.zeros((n, len(groups.slices))),
+        )
         for c, component in enumerate(groups.components):
             terms += [(n_columns + c, part, 0) for part in design.parts_of(component.transitions)]
             level = self.levels[:, list(groups.levels).index(component.grouping)]
             effects[:, c] = len(design.parameters) + groups.slices[c].start + level
-            loads[:, c] = self.matrix[:, component.column] - groups.centres[c]
+            loadings[:, c] = self.matrix[:, component.column] - groups.centres[c]
         table, transition = np.array(sorted(terms)).T, design.fold.argmax(axis=1)
-        return Predictor(self.matrix, effects, loads, table, transition, len(design.parameters))
+        return LinearPredictor(self.matrix, effects, loadings, table, transition, len(design.parameters))
 
 
 def locate(design: Design, table: Values, row: Ints, later: Floats | None = None) -> tuple[Points, Ints]:

@@ -5,9 +5,6 @@ object, so threads can share a likelihood.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from copy import copy
 from dataclasses import fields
 from typing import Any
@@ -17,8 +14,8 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats, Ints, expand
 from msestimate.core.errors import DataError, quoted
 from msestimate.markov.likelihood import forward_algorithm
-from msestimate.markov.likelihood.cell_rates import Cells
-from msestimate.markov.likelihood.forward_algorithm import NOTHING, Inputs
+from msestimate.markov.likelihood.forward_algorithm import EMPTY, Inputs
+from msestimate.markov.likelihood.log_linear_rates import CellRates
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_states import ESTIMATED
 from msestimate.models.multistate.design.structure import Structure
@@ -27,23 +24,11 @@ from msestimate.models.multistate.likelihood.model_data import ModelData, read_m
 from msestimate.models.multistate.likelihood.segments import Segments
 from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
 from msestimate.observations.sources import Data
-from msestimate.observations.subsets import sources_of
 
 _MAX_HALVINGS = 6
 _NEGLIGIBLE_ERROR = 0.01  # in the log-likelihood
 _REFINED_AT_ONCE = 2**14  # chains on finer steps, which bounds the memory of the error estimate
 _ODDS_STEP = 1e-5
-_rehearsed: ContextVar[dict[tuple[int, ...], tuple[Any, ...]] | None] = ContextVar("rehearsed", default=None)
-
-
-@contextmanager
-def reusing_likelihoods() -> Iterator[None]:
-    """Within the block, what `Likelihood.of` builds also serves its next call with the same objects."""
-    token = _rehearsed.set({})
-    try:
-        yield
-    finally:
-        _rehearsed.reset(token)
 
 
 class Likelihood:
@@ -64,21 +49,16 @@ class Likelihood:
         if tallies:
             self._cell_points, position = locate(design, tallies.values, np.arange(len(tallies.events)))
             self._cell_point = position[tallies.cell]
-            self._cells = Cells.of(self._cell_points.predictor(design), self._cell_point, tallies.transition)
+            self._cells = CellRates.of(
+                self._cell_points.predictor(design), self._cell_point, tallies.transition
+            )
         self._lay_out(np.zeros(len(self.chain_weights), dtype=np.int64))
 
     @classmethod
     def of(cls, structure: Structure, data: Data) -> "Likelihood":
         """For fitting: the design learns its levels and knots from these data."""
-        kept, objects = _rehearsed.get(), (structure, *sources_of(data))
-        key = tuple(map(id, objects))
-        if kept and key in kept:
-            return kept.pop(key)[0]
         evidence = read_model_data(structure, data)
-        likelihood = cls(evidence.learn(structure), evidence)
-        if kept is not None:
-            kept[key] = likelihood, objects  # they are held so that their ids stay theirs
-        return likelihood
+        return cls(evidence.learn(structure), evidence)
 
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
@@ -116,7 +96,7 @@ class Likelihood:
         assert self.mesh is not None
         other = copy(self)
         other.chain_weights = chain_weights
-        other._packed_weights = self.mesh.layout.by_lane(self.mesh.place, chain_weights)
+        other._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, chain_weights)
         return other
 
     def without_chains(self, chains: Flags) -> "Likelihood":
@@ -132,7 +112,7 @@ class Likelihood:
         return parts @ self.design.fold if self.design.structure.makeham else parts
 
     def patterns(self, coefficients: Floats) -> Floats:
-        """The weight vectors: the probability of each kind of row in each state."""
+        """The probability of each kind of row in each state."""
         assert self.mesh is not None
         if not self._hidden:
             return self.mesh.layout.patterns
@@ -153,8 +133,8 @@ class Likelihood:
         assert self.mesh is not None
         inputs = self._inputs(*self._checked(coefficients))
         alone = inputs._replace(weight=1.0 * (inputs.weight > 0))
-        by_lane = np.vstack(list(forward_algorithm.scores(self.mesh.layout, alone, lambda scores: scores)))
-        scores = by_lane[self.mesh.place] * self.chain_weights[:, None]
+        by_place = np.vstack(list(forward_algorithm.scores(self.mesh.layout, alone, lambda scores: scores)))
+        scores = by_place[self.mesh.place] * self.chain_weights[:, None]
         for p in range(self.design.odds.start, self.design.odds.stop):
             step = _ODDS_STEP * np.eye(1, self.size, p)[0]
             higher, lower = self.by_chain(coefficients + step), self.by_chain(coefficients - step)
@@ -197,15 +177,15 @@ class Likelihood:
     ) -> tuple[float, Floats, Floats]:
         """The log-likelihood, which is −∞ where it underflows, and its gradients by both arguments."""
         coefficients, added = self._checked(coefficients, added)
-        value, gradient, by_alpha = 0.0, NOTHING, alpha
+        value, gradient, by_alpha = 0.0, EMPTY, alpha
         if self.mesh:
             inputs = self._inputs(coefficients, added)
-            value, gradient, by_pattern = forward_algorithm.loglik_and_gradient(
+            value, gradient, by_log_weight = forward_algorithm.loglik_and_gradient(
                 self.mesh.layout, inputs, self._estimates_odds
             )
             if self._estimates_odds and math.isfinite(value):
-                odds, chances = self.design.odds, self.design.chances
-                gradient[odds] = chances.pull_back(coefficients[odds], self.mesh.places, by_pattern)
+                odds, table = self.design.odds, self.design.chances
+                gradient[odds] = table.pull_back(coefficients[odds], self.mesh.places, by_log_weight)
         if self.tallies:
             rates, parts = self._cell_rates(coefficients, added)
             more, by_rate, by_alpha = self.tallies.evaluate(
@@ -267,7 +247,7 @@ class Likelihood:
         self._halvings, self.mesh, points = halvings, None, []
         if self.segments:
             self.mesh = build_mesh(self.design, self.segments, halvings)
-            self._packed_weights = self.mesh.layout.by_lane(self.mesh.place, self.chain_weights)
+            self._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, self.chain_weights)
             points.append(self.mesh.points)
         if self.tallies:
             before = sum(len(part.matrix) for part in points)
@@ -285,7 +265,7 @@ class Likelihood:
                 raise ValueError(f"The likelihood takes {self.size} coefficients, not {own.shape}.")
             added = self.rates(own)
         if added is None:
-            return own, NOTHING
+            return own, EMPTY
         if added.shape != (len(self.points.matrix), len(self.design.parts)):
             raise ValueError(f"Added rates go by point and part, so cannot have the shape {added.shape}.")
         return own, np.require(added, float, ["C", "W"]).ravel()

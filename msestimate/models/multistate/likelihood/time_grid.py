@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
-from msestimate.markov.likelihood.block_layout import ANY_STATE, NO_JUMP, Layout, Pieces, pack
+from msestimate.markov.likelihood.block_layout import ANY_STATE, NO_JUMP, Layout, Pieces, lay_out_chains
 from msestimate.markov.uniformization.magnus import FAR, NEAR, NODES
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
@@ -28,7 +28,7 @@ class Mesh:
     points: Points
     layout: Layout
     pieces: Pieces
-    places: Ints  # by weight vector and state: where its factors are in the table of hidden probabilities
+    places: Ints  # by pattern and state: where its weight's factors are in the table of hidden probabilities
     place: Ints  # by chain: its position in the layout, which identical chains share
     point: Ints  # by piece: a point in it...
     segment: Ints  # ...its segment...
@@ -54,9 +54,9 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     seen = np.where(last, arrival[segment], ANY_STATE)
     pieces = Pieces(chain[segment], points, spans, segments.moves[segment], visitable[segment], jump, seen)
     starts = origin[segments.opens_chain]
-    codes = pieces.moves, pieces.passed, jump, seen, starts[pieces.chain]
+    codes = pieces.moves, pieces.visitable, jump, seen, starts[pieces.chain]
     same_as = first_identical_chain(pieces.chain, [*points.T, *spans.T, *codes])
-    layout, place = pack(phases, located.predictor(design), patterns, starts, pieces, same_as)
+    layout, place = lay_out_chains(phases, located.predictor(design), patterns, starts, pieces, same_as)
     places, years = design.chances.places(*tags.T), spans[:, 0] + spans[:, 1]
     return Mesh(located, layout, pieces, places, place, point, segment, years)
 
@@ -67,7 +67,7 @@ def _narrow(positions: Ints) -> Ints:
 
 
 def _steps(design: Design, segments: Segments, halvings: Ints) -> tuple[Ints, Floats, Floats]:
-    """Each piece's segment, the years from that segment's start to the piece's own point, and its spans."""
+    """Each piece's segment, the years from that segment's start to its own point, and its spans."""
     segment, start, length = _cut_at_breaks(design, segments)
     if not design.smooth_clocks:
         return _narrow(segment), start + length / 2, np.column_stack([length, np.zeros_like(length)])

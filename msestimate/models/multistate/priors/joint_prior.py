@@ -110,13 +110,13 @@ def keys_by_quantity(design: Design, hierarchy: Hierarchy) -> dict[str, list[str
     graph, two_parts = design.graph, design.structure.makeham
     with_makeham = {graph.states[graph.origin[graph.transitions.index(name)]] for name in two_parts}
     live = [state for state, alive in zip(graph.states, graph.live, strict=True) if alive]
-    plain = (
+    slopes = (
         p for p in design.parameters if p.parts and not (p.smooth or p.is_makeham or p.name == INTERCEPT)
     )
     return {
         "rate": part_keys(design),
         "mean_stay": [state for state in live if state not in with_makeham],
-        "hazard_ratio": [parameter.label for parameter in plain],
+        "hazard_ratio": [parameter.label for parameter in slopes],
         "odds": [parameter.owner for parameter in design.parameters[design.odds]],
         SD: hierarchy.spread_labels,
     }

@@ -41,7 +41,7 @@ class Statement:
         return sign * (low + high) / 2 / self.per, (high - low) / (2 * Z95 * self.per)
 
     def plain(self) -> dict[str, Any]:
-        """As `priors` spells it, in plain JSON."""
+        """As `priors` takes it, ready for JSON."""
         options = ({} if self.at is None else {"at": self.at}) | ({} if self.per == 1 else {"per": self.per})
         return {self.quantity: [self.lower, self.upper], **options}
 

@@ -1,4 +1,4 @@
-"""The likelihood's short cuts give what the long way gives: pooling, merging, batches, threads and scores."""
+"""The likelihood's fast paths agree with plain ones: constant rates, duplicates, batches, threads, scores."""
 
 import pickle
 from itertools import pairwise
@@ -47,13 +47,12 @@ def differences(function, point):
     return np.array([function(point + s) - function(point - s) for s in 1e-6 * np.eye(len(point))]).T / 2e-6
 
 
-@pytest.mark.parametrize(
-    "speed", [1e-7, 1, 40, 400]
-)  # at the last, the longest intervals are too stiff to pool
-def test_pooled_intervals_beside_longer_chains_agree_with_scipy(speed):
+# At the last speed, the longest intervals are too stiff for the constant-rate kernel.
+@pytest.mark.parametrize("speed", [1e-7, 1, 40, 400])
+def test_constant_rate_intervals_beside_longer_chains_agree_with_scipy(speed):
     frame = visits(60, seed=1)
     found = likelihood_of(frame, "~ 1")
-    assert [batch.pool is not None for batch in found.mesh.layout.batches] == [False, True]
+    assert [batch.constant_rates is not None for batch in found.mesh.layout.batches] == [False, True]
     rates = {
         transition: rate * (1 if transition.endswith("D") else speed) for transition, rate in ILLNESS.items()
     }
@@ -91,7 +90,7 @@ def test_scores_cover_the_odds_of_wrong_records():
     assert found.scores(point) == pytest.approx(differences(found.by_chain, point), rel=1e-5, abs=1e-7)
 
 
-def test_identical_chains_share_a_lane_and_keep_their_own_values():
+def test_identical_chains_are_computed_once_and_keep_their_own_values():
     frame = visits(300, seed=4, regular=True)
     found = likelihood_of(frame, "~ age + x")
     point = near_illness(found)
