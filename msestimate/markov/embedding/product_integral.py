@@ -13,10 +13,9 @@ import numpy as np
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.state_graph import Graph
 from msestimate.markov.embedding.generator import exponentials
-from msestimate.markov.uniformization.magnus import subdivide
+from msestimate.markov.uniformization.magnus import FAR, NEAR, nodes, subdivide
 
-_OFFSET = np.sqrt(3) / 6
-_MIX = 0.25 + _OFFSET * np.array([[1.0, -1.0], [-1.0, 1.0]])
+_MIX = np.array([[NEAR, FAR], [FAR, NEAR]]) / 2
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Course:
     @cached_property
     def ages(self) -> Floats:
         """Where the rates are read: two ages in each step."""
-        return (self.edges[:-1, None] + np.outer(np.diff(self.edges), [0.5 - _OFFSET, 0.5 + _OFFSET])).ravel()
+        return nodes(self.edges)
 
     @cached_property
     def first_factors(self) -> Ints:

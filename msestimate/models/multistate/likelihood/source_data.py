@@ -137,13 +137,12 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
         ),
         columns=identity.of_panel_columns(panel, begin, variables),
     )
-    return SourceData(members_of(panel, begin.row), fields, variables, groups, provenance)
+    return SourceData(panel._members_of(begin.row), fields, variables, groups, provenance)
 
 
 def members_of(panel: Panel, rows: Ints) -> Ints:
     """The position of each row's subject among all the panel's subjects."""
-    subjects = panel._stated.subjects
-    return np.searchsorted(subjects[panel._first_rows()], subjects[rows])
+    return panel._members_of(rows)
 
 
 def from_counts(structure: Structure, counts: Counts) -> SourceData:
