@@ -44,13 +44,6 @@ def plot_state_diagram(
     return ax
 
 
-def plot_states(model: Any, ax: Axes | None = None) -> Axes:
-    """Temporary: until `MultiState.plot` calls `StateDiagram.plot`."""
-    phases, graph = model._structure.hidden.counts, model._graph
-    names = [f"{name} ({phases[name]} phases)" if name in phases else name for name in graph.states]
-    return plot_state_diagram(names, graph.pairs, ax)
-
-
 def _rows(live: int, absorbing: int, has_arches: bool) -> list[tuple[float, float]]:
     if live == absorbing == 1:
         return [(0.25, 0.5), (0.75, 0.5)]

@@ -7,9 +7,10 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
-from msestimate.core.display.tables import cell_labels, index_labels
+from msestimate.core.display.tables import Table, cell_labels, index_labels
 from msestimate.core.estimate import Estimate
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.description import FitDescription
 
 TABULATED_YEARS = (1.0, 5.0, 10.0, 20.0, 50.0)  # the years at which state probabilities are tabulated
 RESERVING_QUANTILE = "quantile 0.995"
@@ -148,17 +149,23 @@ class ModelFindings:
     lives: tuple[Projection, ...]
     results: tuple[Result, ...] = ()  # about the fit itself
     topics: tuple[Topic, ...] = ()
-    curve: tuple[Result, ...] = ()  # an aging model's, which comes before its parameters
+    curve: tuple[Result, ...] = ()  # any mortality curve, which comes before the parameters
     observed_rates: tuple[Result, ...] = ()  # beside the model's
     checks: tuple[CheckOutcome, ...] | None = ()  # None if they were switched off
     check_notes: tuple[str, ...] = ()
     priors: Result | None = None
+
+    @property
+    def description(self) -> FitDescription:
+        return self.fit._description()
 
 
 @dataclass(frozen=True)
 class DataFindings:
     name: str
     data: Any
+    overview: Mapping[str, str] | Table
+    transition_counts: pd.DataFrame | None
     notes: tuple[str, ...]  # what was guessed, dropped or merged in reading
     results: tuple[Result, ...]
 
@@ -183,7 +190,7 @@ class Findings:
 
     def data_notes(self, model: ModelFindings) -> list[str]:
         """Those of its own notes that say which data this model left out."""
-        provenance = getattr(getattr(model.fit, "_record", None), "data", None)
+        provenance = model.description.data
         return [note for note in self.own_notes(model) if provenance and note in provenance.notes]
 
     def checks_with(self, outcome: str) -> list[tuple[str, CheckOutcome]]:

@@ -10,6 +10,7 @@ from rich.table import Table
 
 from msestimate.core.display.tables import Line
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.description import method_name
 from msestimate.report.findings import Findings
 from msestimate.report.text import comparison_tables
 from msestimate.report.text.executive_summary import all_warnings, checks_summary
@@ -20,7 +21,6 @@ from msestimate.report.text.sentences import (
     headlines,
     interval_name,
     lines,
-    method_name,
     result_lines,
     start_of,
 )

@@ -48,14 +48,14 @@ def workbook(findings: Findings, results: pd.DataFrame) -> bytes:
 def _data(findings: Findings) -> Iterator[Captioned]:
     for source in findings.data:
         yield source.name, _flat(pd.DataFrame(source.data.summary()))
-        if hasattr(source.data, "moves"):
-            yield f"{source.name}: observed transitions", _flat(source.data.moves().add_prefix("to "))
+        if source.transition_counts is not None:
+            yield f"{source.name}: observed transitions", _flat(source.transition_counts.add_prefix("to "))
         yield f"{source.name}: dropped, merged or assumed", pd.DataFrame({"note": source.notes})
 
 
 def _models(findings: Findings) -> Iterator[Captioned]:
     for model in findings.models:
-        if tables.coefficients(model.fit):
+        if model.description.row_name:
             yield f"Model {model.name}: coefficients", _flat(model.fit.summary())
         yield from _frames(f"Model {model.name}", *model.results)
 

@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 
 import msestimate as ms
-from msestimate.report.notebook import diagram_of
 
 from studies import ODD
 
@@ -14,7 +13,7 @@ from studies import ODD
 def drawn(model):
     figure = Figure(figsize=(5.2, 2.9), layout="constrained")
     ax = figure.subplots()
-    assert diagram_of(model).plot(ax) is ax
+    assert model._description().diagram.plot(ax) is ax
     figure.savefig(io.BytesIO(), format="svg")
     boxes = [text for text in ax.texts if not isinstance(text, Annotation)]
     names = {box.get_position(): " ".join(box.get_text().replace("\\$", "$").split()) for box in boxes}

@@ -14,7 +14,6 @@ from msestimate.inference.comparison.model_results import ModelResults
 from msestimate.plotting.style import label
 from msestimate.plotting.svg import LABEL_WIDTH, SIZE, data_url, image_of, svg_axes
 from msestimate.report.findings import ModelFindings, SideBySide
-from msestimate.report.notebook import diagram_of
 
 _FEW = 6  # figures, which a table shows well enough
 
@@ -23,7 +22,7 @@ def diagrams(models: Sequence[ModelFindings]) -> dict[str, str]:
     """One for each graph that can be drawn legibly, by the names of the models that have it."""
     same: dict[object, tuple[StateDiagram, list[str]]] = {}
     for it in models:
-        diagram = diagram_of(it.fit.model)
+        diagram = it.description.model.diagram
         arrows = frozenset((diagram.names[origin], diagram.names[end]) for origin, end in diagram.pairs)
         same.setdefault(arrows, (diagram, []))[1].append(it.name)
     images = {", ".join(names): diagram.image() for diagram, names in same.values()}

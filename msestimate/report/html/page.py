@@ -7,6 +7,8 @@ import pandas as pd
 from jinja2 import Template
 
 from msestimate.core.display.notebook import template_environment
+from msestimate.core.display.tables import transition_table
+from msestimate.inference.fit.description import fit_facts, parameter_table
 from msestimate.report.findings import Findings, Refusal
 from msestimate.report.html import figures, layout
 from msestimate.report.text import comparison_tables, executive_summary, sentences, tables
@@ -49,4 +51,7 @@ def _template(name: str) -> Template:
     environment = template_environment(__package__)
     environment.tests["refused"] = lambda answer: isinstance(answer, Refusal)
     environment.globals.update(tables=tables, wording=sentences)
+    environment.globals.update(
+        fit_facts=fit_facts, parameter_table=parameter_table, transition_table=transition_table
+    )
     return environment.get_template(name)

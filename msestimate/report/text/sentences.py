@@ -8,6 +8,7 @@ import numpy as np
 
 from msestimate.core.display.tables import Line, argument_text, estimate_lines
 from msestimate.core.estimate import Estimate
+from msestimate.inference.fit import description
 from msestimate.inference.fit.base import Fit
 from msestimate.report.findings import (
     RESERVING_QUANTILE,
@@ -22,18 +23,6 @@ from msestimate.report.findings import (
 )
 
 _LISTED = 12  # rows of one result, in a summary
-_STATED_SIZE = "interval from the stated sample size"
-_METHODS = {
-    "bayes": ("Bayesian sampling", "credible interval"),
-    "laplace": ("Laplace's approximation", "approximate credible interval"),
-    "average": ("an average of models", "interval"),
-    "mle": ("maximum likelihood", "confidence interval"),
-    "prior": ("draws from the prior alone", "prior range"),
-    "known": ("rates as given", "interval"),
-    "table": ("a published table", "interval"),
-    "matrix": ("a published transition matrix", _STATED_SIZE),
-    "calibration": ("calibration to a transition matrix", _STATED_SIZE),
-}
 _NPV_FIGURES = {
     "std": "Standard deviation between lives",
     "quantile 0.5": "Median",
@@ -43,18 +32,13 @@ _NPV_FIGURES = {
 }
 
 
-def method_name(fit: Fit) -> str:
-    resampled = " with a bootstrap" if getattr(fit, "resamples", None) else ""
-    return _METHODS.get(fit.method, (fit.method, ""))[0] + resampled
-
-
 def model_name(model: ModelFindings) -> str:
     return f"Model {model.name}" + (" (prior alone: no estimate)" if model.fit.method == "prior" else "")
 
 
 def interval_name(fit: Fit | None) -> str:
     """A result that rests on no fit has intervals only if it was made from counts."""
-    return f"95% {_METHODS.get(fit.method if fit else '', ('', 'interval'))[1]}"
+    return description.interval_name(fit.method if fit else "")
 
 
 def line(label: str, answer: Answer, unit: str = "") -> Line:

@@ -11,8 +11,6 @@ from msestimate.actuarial.life.lives import Lives
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, ModelError, NoValueError, choices, quoted
 from msestimate.inference.fit.base import Fit
-from msestimate.models.aging.model import PhaseTypeAging
-from msestimate.models.multistate.model import MultiState
 from msestimate.models.published.known_rates import known
 from msestimate.report.findings import Refusal
 from msestimate.study.analysis.asking import Asker, RestsOnRefusalError, answers
@@ -25,7 +23,7 @@ from msestimate.study.analysis.further_results import (
 )
 from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.models import Model
-from msestimate.study.file.plan import CALIBRATED, Person, Study, has_phases
+from msestimate.study.file.plan import CALIBRATED, Person, Study
 from msestimate.study.warning_log import WarningLog
 
 T = TypeVar("T")
@@ -74,20 +72,13 @@ def check_study(
                     _check_can_be_averaged(model, study)
                 elif fit := _before_fitting(model, unfitted):
                     unfitted[name] = fit
-        models = [
-            unfitted[name].model if name in unfitted else it.model
-            for name, it in study.models.items()
-            if not it.is_average
-        ]
-        people = {f"[lives.{name}]": person for name, person in study.lives.items()}
-        people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
-        for place, person in people.items() if every_model and models and all(models) else ():
-            _check_is_used(person, models, problems, place)
+        if every_model:
+            _check_people(study, unfitted, problems)
         for name, model in study.models.items():
             place = f"[models.{name}]"
             if name in unfitted:
                 _dry_run(study, model, unfitted[name], replace(asker, place=place, model=place))
-            elif isinstance(model.model, MultiState):
+            elif model.model is not None and not model.model._description().latent_states:
                 _check_states(study, model.model.transitions, problems, place)
     problems.tell()
     return unfitted
@@ -128,7 +119,24 @@ def _check_can_be_averaged(model: Model, study: Study) -> None:
         )
 
 
-def _check_is_used(person: Person, models: list[Any], problems: Problems, place: str) -> None:
+def _check_people(study: Study, unfitted: dict[str, Fit], problems: Problems) -> None:
+    """Whatever is said of a person must matter to some model. That can be told only if all are known."""
+    fits = list(unfitted.values())
+    faulty = [it.model for name, it in study.models.items() if name not in unfitted and not it.is_average]
+    models = [*(fit.model for fit in fits), *faulty]
+    if not models or not all(models):
+        return
+    descriptions = [*(fit._description().model for fit in fits), *(model._description() for model in faulty)]
+    has_phases = any(it.phased_states for it in descriptions)
+    people = {f"[lives.{name}]": person for name, person in study.lives.items()}
+    people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
+    for place, person in people.items():
+        _check_is_used(person, models, has_phases, problems, place)
+
+
+def _check_is_used(
+    person: Person, models: list[Any], has_phases: bool, problems: Problems, place: str
+) -> None:
     groups = dict.fromkeys(name for model in models for name in model.groups)
     used = dict.fromkeys(name for model in models for name in model.covariates) | groups
     for name in person.covariates:
@@ -139,7 +147,7 @@ def _check_is_used(person: Person, models: list[Any], problems: Problems, place:
         elif name not in used:
             remedy = choices(name, used) if used else "Put it in a formula, or remove it."
             problems.add(f"{place}: No model of the study uses the covariate {name!r}. {remedy}")
-    if "duration" in person.start and not any(map(has_phases, models)):
+    if "duration" in person.start and not has_phases:
         problems.add(
             f"{place}: No model of the study has `phases`, so no rate depends on `duration`. Remove it."
         )
@@ -156,19 +164,19 @@ def _check_is_used(person: Person, models: list[Any], problems: Problems, place:
 def _dry_run(study: Study, model: Model, fit: Fit, asker: _DryRunAsker) -> None:
     list(answers(fit, model.asks, asker, sources=model.sources))
     study = with_costs(study, fit, asker)[0]
-    aging = isinstance(fit.model, PhaseTypeAging)
+    latent = fit._description().model.latent_states
     lives: dict[str, Life | Lives | Refusal] = dict.fromkeys(study.lives, Refusal("It has a mistake."))
     for name, person in study.lives.items():
         with asker.problems.within(f"[lives.{name}] under {asker.model}"):
             life = person.life(fit)
-            _check_start(person, (*fit.model.live_states, *["alive"] * aging))
+            _check_start(person, (*fit.model.live_states, *["alive"] * latent))
             lives[name] = life
     sound = dict(study.contracts)
     people = [one for it in lives.values() if not isinstance(it, Refusal) for one in _each(it)]
     for name, cover in study.contracts.items():
         with asker.problems.within(f"[contracts.{name}] under {asker.model}"):
             del sound[name]
-            _check_contract(cover.contract, people if people or aging else [_anyone(fit.model.transitions)])
+            _check_contract(cover.contract, people if people or latent else [_anyone(fit.model.transitions)])
             sound[name] = cover
     for name, scenario in study.scenarios.items():
         with asker.problems.within(f"[scenarios.{name}] under {asker.model}"):

@@ -13,21 +13,19 @@ from msestimate.core.errors import DataError, ModelError, collected_warnings
 from msestimate.core.parallel import Executor, connected, run_all
 from msestimate.core.progress import track
 from msestimate.inference.fit.base import Fit
-from msestimate.models.aging.fit import AgingFit
-from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.report.findings import DataFindings, Findings, ModelFindings, Refusal, Topic
 from msestimate.study.analysis.asking import Asker, answers
 from msestimate.study.analysis.calibrated_costs import with_costs
 from msestimate.study.analysis.checks_and_comparison import comparison_of, with_checks
 from msestimate.study.analysis.dry_run import check_study, needs_no_fitting
-from msestimate.study.analysis.fit_exhibits import fit_facts, priors_of, rates_vary
+from msestimate.study.analysis.fit_exhibits import fit_results, priors_of, rates_vary
 from msestimate.study.analysis.further_results import (
     contract_topics,
     further_topics,
     life_asks,
     standalone_topics,
 )
-from msestimate.study.analysis.mortality_curve import curve_facts
+from msestimate.study.analysis.mortality_curve import curve_results
 from msestimate.study.analysis.single_life import project
 from msestimate.study.errors import Problems, StudyError, within
 from msestimate.study.file.models import Model
@@ -78,8 +76,11 @@ def _findings(study: Study, unfitted: Mapping[str, Fit], options: _RunOptions) -
     data = []
     for source in study.sources:
         own = asker.about(f"data {source.name}")
+        results = tuple(answers(source.data, source.asks, own))
         data.append(
-            DataFindings(source.name, source.data, source.notes, (*answers(source.data, source.asks, own),))
+            DataFindings(
+                source.name, source.data, source.overview(), source.transition_counts(), source.notes, results
+            )
         )
     fits = _fit_all(study, unfitted, asker.log, options)
     if _rows_differ(study, fits):
@@ -198,23 +199,26 @@ def _needs_subjects(study: Study, model: Model, fit: Fit) -> bool:
     tables = [*(ask.arguments for ask in model.asks), *(chain.arguments for chain in study.chains.values())]
     named = {name for table in tables for name in table.get("covariates", ())}
     named |= {name for person in study.lives.values() for name in person.covariates}
-    return isinstance(fit, Fitted) and bool(named & {*fit.model.groups} & {*fit._record.data.subject_columns})
+    data = fit._description().data
+    return data is not None and bool(named & {*fit.model.groups} & {*data.subject_columns})
 
 
 def _rows_differ(study: Study, fits: Mapping[str, Fit]) -> bool:
     """Whether models of the same sources saw different parts of them."""
     seen: dict[tuple[str, ...], set[str]] = {}
     for name, fit in fits.items():
-        if isinstance(fit, Fitted) and fit.method != "prior":
+        description = fit._description()
+        # A mortality curve is fitted to pooled deaths, whose rows are not those of the other models.
+        if description.data is not None and description.curve is None and fit.method != "prior":
             sources = tuple(source.name for source in study.models[name].sources)
-            seen.setdefault(sources, set()).add(fit._record.data.fingerprint)
+            seen.setdefault(sources, set()).add(description.data.fingerprint)
     return any(len(fingerprints) > 1 for fingerprints in seen.values())
 
 
 def _value(study: Study, name: str, fit: Fit, asker: Asker, options: _RunOptions) -> ModelFindings:
     rates = None if rates_vary(fit) else asker.ask("the rates", fit.rates)
-    facts = tuple(fit_facts(study.models[name], fit, asker))
-    curve = tuple(curve_facts(study.models[name], fit, asker)) if isinstance(fit, AgingFit) else ()
+    results_of_fit = tuple(fit_results(study.models[name], fit, asker))
+    curve = tuple(curve_results(study.models[name], fit, asker))
     priors = priors_of(study.models[name], fit, asker)
     study, topics = with_costs(study, fit, asker)
     lives, projections = {}, []
@@ -231,7 +235,9 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, options: _RunOptions
             with track(1 + len(study.contracts), "Valuing") as advance:
                 projections.append(project(fit, title, life, study, own, advance))
     topics += further_topics(study, fit, lives, asker)
-    found = ModelFindings(name, fit, rates, tuple(projections), facts, tuple(topics), curve, priors=priors)
+    found = ModelFindings(
+        name, fit, rates, tuple(projections), results_of_fit, tuple(topics), curve, priors=priors
+    )
     model = study.models[name]
     if not model.is_estimated or model.check is None:
         return replace(found, checks=None if model.is_estimated else ())

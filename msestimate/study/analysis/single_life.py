@@ -24,7 +24,7 @@ from msestimate.report.findings import (
 from msestimate.report.html import figures
 from msestimate.study.analysis.asking import Asker, answers
 from msestimate.study.analysis.fit_exhibits import duration_asks, makeham_asks, rates_vary
-from msestimate.study.file.plan import Cover, Person, Study, has_aging
+from msestimate.study.file.plan import Cover, Person, Study
 
 _POINTS = 41  # on a curve
 _LONGEST = 100.0  # years on a plot of probabilities
@@ -37,14 +37,15 @@ def project(
 ) -> Projection:
     """`advance` is called as each contract is begun."""
     person = study.lives[name]
-    start = person.start_for(fit)
+    start, model = person.start_for(fit), fit._description().model
     expectancy = asker.ask_of(life, "the life expectancy", lambda it: it.expectancy(horizon=person.horizon))
     times = _times(person.horizon, expectancy)
-    aging = has_aging(fit)
-    alone = person.average is False and not aging  # a cohort has no rates of its own, and aging has too many
+    latent = model.latent_states
+    # A cohort has no rates of its own, and latent states have too many.
+    alone = person.average is False and not latent
     profile = {key: start[key] for key in start if key != "state"}
     varies = alone and rates_vary(fit)
-    is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in fit.model.variables)
+    is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in model.variables)
     usual = Projection(
         name=name,
         start=start if person.average is False else {**start, "average": person.average},
@@ -56,7 +57,7 @@ def project(
             state: expectancy if state == start["state"] else _expectancy_from(state, fit, person, asker)
             for state in (fit.model.live_states if alone else ())
         },
-        probabilities=asker.ask_of(life, "the state probabilities", partial(_probabilities, times, aging)),
+        probabilities=asker.ask_of(life, "the state probabilities", partial(_probabilities, times, latent)),
         results=(
             *answers(fit, makeham_asks(fit, profile) if is_personal else (), asker),
             *answers(fit, duration_asks(fit, profile) if varies else (), asker),
@@ -73,7 +74,7 @@ def project(
     for title, cover in study.contracts.items():
         advance()
         valuations.append(
-            _value(life, title, cover, 0 if aging else times[-1], asker.about(f"contract {title}"))
+            _value(life, title, cover, 0 if latent else times[-1], asker.about(f"contract {title}"))
         )
     return replace(usual, valuations=tuple(valuations))
 
@@ -99,9 +100,9 @@ def _expectancy_by_age(fit: Fit, person: Person, asker: Asker) -> Answer | None:
     return asker.unasked(lambda: fit.life(**start).expectancy(horizon=person.horizon))
 
 
-def _probabilities(times: list[float], aging: bool, life: Life) -> Estimate:
-    """An aging model's live states count as one."""
-    if not aging:
+def _probabilities(times: list[float], latent: bool, life: Life) -> Estimate:
+    """Latent states count as one, which is being alive."""
+    if not latent:
         return life.probabilities(times)
     alive = life.survival(times)
     values = np.stack([alive.values, 1 - alive.values], -1)
@@ -135,7 +136,7 @@ def _times(horizon: float | None, expectancy: Answer) -> list[float]:
 
 
 def _value(life: Life | Refusal, name: str, cover: Cover, last_year: float, asker: Asker) -> Valuation:
-    """Reserves are given unasked up to `last_year`: under an aging model, whose states are unseen, none."""
+    """Reserves are given unasked up to `last_year`: none if the states are latent."""
     contract, has_premium = cover.contract, bool(cover.contract.premium_states)
     present_value = asker.ask_of(life, "the present value", lambda it: it.present_value(contract))
     if isinstance(present_value, Refusal):

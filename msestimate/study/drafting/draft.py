@@ -144,7 +144,7 @@ def _transition_counts(data: Any) -> dict[tuple[str, str], float]:
         return dict(
             data.to_frame().groupby(["from", "to"], sort=False, observed=True)["events"].sum().items()
         )
-    seen = data.moves()
+    seen = data.transition_counts()
     return {(a, b): seen.loc[a, b] for a in seen.index for b in seen.columns if a != b and seen.loc[a, b]}
 
 

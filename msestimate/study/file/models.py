@@ -26,7 +26,7 @@ from msestimate.models.published.transition_matrix import transition_matrix
 from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.calls import Ask, Inputs, Menu, read_call
 from msestimate.study.file.keys import Keys, checked, chosen, keys_of, optional, switch, table_of
-from msestimate.study.file.questions import AGING_FIT, FIT
+from msestimate.study.file.questions import FIT, MORTALITY_CURVE
 from msestimate.study.file.sources import Source
 from msestimate.study.file.unfitted import aging_stand_in, multistate_stand_in
 
@@ -49,8 +49,8 @@ class Kind:
 
 KINDS: dict[str, Kind] = {
     "multistate": Kind(MultiState, multistate_stand_in),
-    "lin-liu": Kind(partial(PhaseTypeAging, "lin-liu"), aging_stand_in, PhaseTypeAging, AGING_FIT),
-    "reduced": Kind(partial(PhaseTypeAging, "reduced"), aging_stand_in, PhaseTypeAging, AGING_FIT),
+    "lin-liu": Kind(partial(PhaseTypeAging, "lin-liu"), aging_stand_in, PhaseTypeAging, MORTALITY_CURVE),
+    "reduced": Kind(partial(PhaseTypeAging, "reduced"), aging_stand_in, PhaseTypeAging, MORTALITY_CURVE),
     "known": Kind(known),
     "life_table": Kind(life_table),
     "rate_table": Kind(rate_table),

@@ -12,8 +12,6 @@ from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import PROFILE, Lives
 from msestimate.core.errors import ModelError
 from msestimate.inference.fit.base import Fit
-from msestimate.models.aging.model import PhaseTypeAging
-from msestimate.models.averaging.averaged_fit import AveragedFit
 from msestimate.study.file.calls import Ask, Inputs
 from msestimate.study.file.models import Model
 from msestimate.study.file.sources import Source
@@ -23,19 +21,6 @@ CALIBRATED = "costs_by_state"  # a section, and the key by which amounts name on
 
 def is_calibrated(amounts: Any) -> bool:
     return isinstance(amounts, dict) and isinstance(amounts.get(CALIBRATED), str)
-
-
-def has_phases(model: Any) -> bool:
-    return not isinstance(model, PhaseTypeAging) and bool(model._structure.phases.any_hidden)
-
-
-def models_in(fit: Fit) -> list[Any]:
-    """A fit's model, or each one of an average."""
-    return [it.model for it in fit.fits.values()] if isinstance(fit, AveragedFit) else [fit.model]
-
-
-def has_aging(fit: Fit) -> bool:
-    return any(isinstance(model, PhaseTypeAging) for model in models_in(fit))
 
 
 @dataclass(frozen=True)
@@ -67,7 +52,7 @@ class Person:
         start = {**self.start, "covariates": {name: given[name] for name in given if name not in unused}}
         if isinstance(start.get("profiles"), pd.DataFrame):
             start["profiles"] = start["profiles"].drop(columns=unused, errors="ignore")
-        if not any(map(has_phases, models_in(fit))):
+        if not fit._description().model.phased_states:
             start.pop("duration", None)
         groups = start.pop("groups", None)
         if isinstance(groups, Mapping):
@@ -76,7 +61,7 @@ class Person:
 
     def life(self, fit: Fit) -> Life | Lives:
         start = self.start_for(fit)
-        if not ({"state", "profiles"} & set(start) or has_aging(fit)):
+        if not ({"state", "profiles"} & set(start) or fit._description().model.latent_states):
             raise ModelError(
                 "The key 'state' is missing, and only an aging model needs none. Add it: under an aging "
                 'model, state = "alive" is the health distribution at that age.'

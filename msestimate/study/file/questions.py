@@ -201,7 +201,7 @@ FIT = _menu(
     Question(Fitted.gompertz_makeham, "Rates as γ + 10^(α·age + β)"),
     Question(decode, "Each row's likeliest true state", export=True),
 )
-AGING_FIT = _menu(
+MORTALITY_CURVE = _menu(
     Question(AgingFit.rates, "Force of mortality a year"),
     Question(AgingFit.survival, "Survival"),
     Question(AgingFit.expectancy, "Life expectancy in years"),

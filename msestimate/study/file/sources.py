@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
+from msestimate.core.display.tables import Table, summary_part
 from msestimate.core.errors import DataError, ModelError
 from msestimate.models.crude.occurrence_exposure import occurrence_exposure
 from msestimate.models.published.life_tables import life_table
@@ -19,11 +22,21 @@ from msestimate.study.file.questions import EXPOSURES
 from msestimate.study.warning_log import WarningLog
 
 
+def _summary(data: Any) -> dict[str, str] | Table:
+    return summary_part(data.summary())
+
+
+def _ages_of_table(table: Any) -> dict[str, str]:
+    starts = table.table().index
+    return {"rows": f"{len(starts):,}", "first age": str(starts[0]), "last age": str(starts[-1])}
+
+
 @dataclass(frozen=True)
 class Kind:
     read: Callable[..., Any]
     conversions: dict[str, Callable[..., Any]] | None = None  # each is a table within [data]
     usual: str | None = None  # the conversion, if the data cannot be fitted as they are
+    overview: Callable[[Any], dict[str, str] | Table] = _summary
 
 
 _OF_PANELS: dict[str, Callable[..., Any]] = {
@@ -43,7 +56,7 @@ KINDS = {
     "deaths": Kind(Exposures.from_deaths),
     "hmd": Kind(Exposures.from_hmd),
     "lifetimes": Kind(Lifetimes),
-    "life_table": Kind(life_table),
+    "life_table": Kind(life_table, overview=_ages_of_table),
     "counts": Kind(Counts),
     "count_matrix": Kind(Counts.from_matrix),
     "register": Kind(Register, _OF_REGISTERS, "to_counts"),
@@ -56,11 +69,20 @@ class Source:
     """A table of `data`."""
 
     name: str
+    kind: str  # a key of `KINDS`
     data: Any  # what a model is fitted to
     notes: tuple[str, ...]  # what was guessed, dropped or merged, in reading and in any conversion
     warnings: tuple[str, ...]
     asks: tuple[Ask, ...]
     identity: Any  # all that `data` depends on, as plain JSON
+
+    def overview(self) -> dict[str, str] | Table:
+        """The size of the data, for the report."""
+        return KINDS[self.kind].overview(self.data)
+
+    def transition_counts(self) -> pd.DataFrame | None:
+        """None for data that have no pairs of observations."""
+        return self.data.transition_counts() if isinstance(self.data, Panel | Counts) else None
 
 
 def read_source(given: Any, inputs: Inputs) -> Source:
@@ -93,7 +115,7 @@ def read_source(given: Any, inputs: Inputs) -> Source:
         )[1]
     reading = {key: table[key] for key in sorted(table) if key not in ("name", *EXPOSURES.questions)}
     notes = tuple(dict.fromkeys([*read.notes, *data.notes]))
-    return Source(name, data, notes, log.messages, asks, [kind_name, inputs.digests(reading)])
+    return Source(name, kind_name, data, notes, log.messages, asks, [kind_name, inputs.digests(reading)])
 
 
 def _usual_cells(exposures: Exposures) -> dict[str, Any]:
