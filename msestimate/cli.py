@@ -8,8 +8,8 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from msestimate import __version__
 from msestimate.core.errors import DataError, ModelError
+from msestimate.core.version import __version__
 from msestimate.study.errors import StudyError
 from msestimate.study.output.file_names import REPORT, RESULTS, output_folder, pending_file
 

@@ -108,11 +108,11 @@ def _curves(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
 
 
 def _ratios(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
-    """The bands of each transition side by side."""
-    transition, band = plot.columns
+    """The cells of each transition side by side, as observed over expected."""
+    transition, cell = plot.columns
     notable = table[table[["observed", "expected"]].max(axis=1) >= _FEW]
     table = notable if len(notable) else table
-    order = (table.sort_values("start", kind="stable") if "start" in table else table)[band].unique()
+    order = (table.sort_values("start", kind="stable") if "start" in table else table)[cell].unique()
     colours, (group, transitions) = (
         dict(zip(order, _colours(len(order)), strict=True)),
         table[transition].factorize(),
@@ -122,7 +122,7 @@ def _ratios(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
         table[name] / table["expected"].clip(1e-9) for name in ("observed", "lower", "upper")
     )
     top = min(max(ratio.max(), upper.max()), max(_HIGHEST_RATIO, ratio.median() * 2))
-    each = np.array([colours[name] if len(transitions) > 1 else COLOURS[0] for name in table[band]])
+    each = np.array([colours[name] if len(transitions) > 1 else COLOURS[0] for name in table[cell]])
     ax.bar(x, upper - lower, 0.8, lower, color=each, alpha=0.25, lw=0)
     inside = (ratio <= top).to_numpy()
     ax.scatter(x[inside], ratio[inside], 16, each[inside], zorder=3)
@@ -135,11 +135,11 @@ def _ratios(table: pd.DataFrame, plot: CheckPlot, ax: Axes) -> None:
         places, names = np.bincount(group, x) / np.bincount(group), transitions
     else:
         every = math.ceil(len(x) / _MOST_NAMED)
-        places, names, colours = x[::every], table[band][::every], {}
-        ax.set_xlabel(f"{label(band)} ({label(transitions[0])})")
+        places, names, colours = x[::every], table[cell][::every], {}
+        ax.set_xlabel(f"{label(cell)} ({label(transitions[0])})")
     ax.set_xticks(places, [label(name) for name in names], rotation=35, ha="right", rotation_mode="anchor")
     _legend(
-        ax, colours, [_dot("Observed"), _band(), *[_dot("Off the scale", "^")] * (not inside.all())], band
+        ax, colours, [_dot("Observed"), _band(), *[_dot("Off the scale", "^")] * (not inside.all())], cell
     )
 
 

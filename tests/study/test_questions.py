@@ -155,6 +155,29 @@ def test_a_question_has_its_closed_form(table, life, contract, quantity, label, 
     assert found == pytest.approx(truth, rel=1e-3, abs=1e-6)
 
 
+def test_the_usual_names_give_the_figures_of_the_older_keys_under_their_own_labels(tmp_path, table):
+    text = edited(KNOWN.partition("[yearly_costs")[0], "moves = true", "expected_transitions = true")
+    text = edited(text, "variance_split", "variance_by_risk")
+    text = edited(text, "loss = { plot = false }", "loss = { plot = false, tail_value_at_risk = 0.995 }")
+    text += """
+        [portfolios.book]
+        groups = [{ life = "one", contract = "care", policies = 400 }]
+        loss = false
+        plot = false
+        probability_of_loss = true
+    """
+    new, old = results(run(tmp_path, text))["estimate"]["given"], table["estimate"]["given"]
+    pairs = {
+        ("one", "", "expected_transitions", "healthy -> dead"): ("moves", "healthy -> dead"),
+        ("one", "care", "npv", "variance_by_risk process risk"): ("npv", "variance_split chance"),
+        ("one", "care", "loss", "tail_value_at_risk 0.995"): ("loss", "tail_mean 0.995"),
+        ("portfolio book", "", "probability_of_loss", ""): ("chance_of_loss", ""),
+    }
+    for key, older in pairs.items():
+        assert new[key] == pytest.approx(old[*key[:2], *older])
+        assert (*key[:2], *older) not in new.index
+
+
 def test_a_chain_needs_no_model(table):
     chain = table["estimate"]["", "chain monthly", ""]
     assert chain["probabilities", "0.25, state well: well"] == pytest.approx(0.9**3)

@@ -4,9 +4,9 @@ import platform
 from collections.abc import Mapping
 from importlib.metadata import version
 
-from msestimate import __version__
 from msestimate.core.display.tables import Grid
 from msestimate.core.estimate import Estimate
+from msestimate.core.version import __version__
 from msestimate.report.findings import Answer, Findings, Refusal
 from msestimate.report.text.sentences import lines
 

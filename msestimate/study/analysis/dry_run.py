@@ -92,12 +92,8 @@ def needs_no_fitting(model: Model, models: dict[str, Model]) -> bool:
 
 def _before_fitting(model: Model, others: dict[str, Fit]) -> Fit | None:
     """None if it rests on a table with mistakes."""
-    if model.kind.unfitted:
-        return (
-            model.kind.unfitted(model.model, model.data, model.method, model.options)
-            if model.sources
-            else None
-        )
+    if model.model is not None:
+        return model.model._unfitted(model.data, model.method, model.options) if model.sources else None
     if not set(model.uses.values()) <= set(others):
         return None
     few = min(model.arguments.get("draws", _FEW_DRAWS), _FEW_DRAWS)

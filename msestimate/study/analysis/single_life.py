@@ -159,7 +159,7 @@ def _value(life: Life | Refusal, name: str, cover: Cover, last_year: float, aske
         "quantile 0.5": lambda it: it.quantile(0.5),
         "quantile 0.95": lambda it: it.quantile(0.95),
         RESERVING_QUANTILE: lambda it: it.quantile(0.995),
-        "tail_mean 0.995": lambda it: it.tail_mean(0.995),
+        "tail_mean 0.995": lambda it: it.tail_value_at_risk(0.995),
     }
     npv_figures = {
         label: asker.ask_of(npv, f"the NPV's {label}", question) for label, question in questions.items()

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from msestimate import __version__
 from msestimate.core.errors import choices
+from msestimate.core.version import __version__
 from msestimate.inference.diagnostics.runner import Effort
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.intervals.bootstrap_record import PARAMETRIC, SUBJECTS
@@ -28,7 +28,6 @@ from msestimate.study.file.calls import Ask, Inputs, Menu, read_call
 from msestimate.study.file.keys import Keys, checked, chosen, keys_of, optional, switch, table_of
 from msestimate.study.file.questions import FIT, MORTALITY_CURVE
 from msestimate.study.file.sources import Source
-from msestimate.study.file.unfitted import aging_stand_in, multistate_stand_in
 
 # Each is a method of the model.
 METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior", "laplace": "sample"}
@@ -41,16 +40,16 @@ _GIVEN = optional(given=str | dict[str, float])
 
 @dataclass(frozen=True)
 class Kind:
-    make: Callable[..., Any]  # a model; or the fit itself, if there is no `unfitted`
-    unfitted: Callable[..., Fit] | None = None  # from a model, its data, the method and its options
-    model_class: type[MultiState | PhaseTypeAging] = MultiState  # whose methods fit it
+    make: Callable[..., Any]  # a model; or the fit itself, if there is no `model_class`
+    # Its methods fit it to data. `_unfitted(data, method, options)` raises what they would, without fitting.
+    model_class: Any = None
     menu: Menu = FIT
 
 
 KINDS: dict[str, Kind] = {
-    "multistate": Kind(MultiState, multistate_stand_in),
-    "lin-liu": Kind(partial(PhaseTypeAging, "lin-liu"), aging_stand_in, PhaseTypeAging, MORTALITY_CURVE),
-    "reduced": Kind(partial(PhaseTypeAging, "reduced"), aging_stand_in, PhaseTypeAging, MORTALITY_CURVE),
+    "multistate": Kind(MultiState, MultiState),
+    "lin-liu": Kind(partial(PhaseTypeAging, "lin-liu"), PhaseTypeAging, MORTALITY_CURVE),
+    "reduced": Kind(partial(PhaseTypeAging, "reduced"), PhaseTypeAging, MORTALITY_CURVE),
     "known": Kind(known),
     "life_table": Kind(life_table),
     "rate_table": Kind(rate_table),
@@ -186,7 +185,7 @@ def read_model(
     keys = keys_of(kind.make)
     if kind_name in AGING_KINDS and "given" in table:
         kind, keys = Kind(partial(_given, kind.make), menu=kind.menu), keys | _GIVEN
-    if kind.unfitted:
+    if kind.model_class:
         return _to_be_fitted(kind_name, table, keys, inputs, fitting, sources)
     if kind.make is average:
         return _to_be_averaged(table, keys, inputs, earlier)
@@ -250,7 +249,7 @@ def _to_be_fitted(
 def _chosen_sources(wanted: str | list[str] | None, sources: list[Source]) -> tuple[Source, ...]:
     if not sources:
         published = ", ".join(
-            f'"{name}"' for name, kind in KINDS.items() if not kind.unfitted and kind.make is not average
+            f'"{name}"' for name, kind in KINDS.items() if not kind.model_class and kind.make is not average
         )
         raise StudyError(
             f"This model is fitted to data. Add [data], or give it a `kind` that needs none: {published}. "

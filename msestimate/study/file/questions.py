@@ -75,18 +75,20 @@ def _test_figures(test: Any) -> pd.DataFrame:
     )
 
 
+_BY_RISK = "variance from process risk and parameter risk"
 _FIGURES = (
     Question(NPVDistribution.mean, "mean"),
     Question(NPVDistribution.std, "standard deviation"),
     Question(NPVDistribution.quantile, "quantile"),
-    Question(NPVDistribution.tail_mean, "tail value at risk"),
+    Question(NPVDistribution.tail_value_at_risk, "tail value at risk"),
     Question(NPVDistribution.cdf, "probability of at most"),
 )
 _USUAL = {"mean": True, "std": True, "quantile": [{"p": 0.5}, {"p": 0.95}, {"p": 0.995}], "tail_mean": 0.995}
 DISTRIBUTION = _menu(
     *_FIGURES,
     Question(NPVDistribution.predictive, "with the draws pooled", _menu(*_FIGURES, **_USUAL)),
-    Question(NPVDistribution.variance_split, "variance from process risk and parameter risk"),
+    Question(NPVDistribution.variance_by_risk, _BY_RISK),
+    Question(NPVDistribution.variance_split, _BY_RISK),
     Question(NPVDistribution.plot, "distribution"),
     **_USUAL,
     plot=True,
@@ -161,7 +163,7 @@ _TOTAL = replace(_OF_COSTS, defaults={**_USUAL, "predictive": True})
 PORTFOLIO = _menu(
     Question(Portfolio.npv, "NPV of all benefits", _TOTAL),
     Question(Portfolio.loss, "Loss", _TOTAL),
-    Question(Portfolio.chance_of_loss, "Probability of loss", headline=True),
+    Question(Portfolio.probability_of_loss, "Probability of loss", headline=True),
     Question(Portfolio.plot, "The distribution of the loss"),
     Question(Portfolio.plot_pooling, "Process risk averages away as a portfolio grows; parameter risk stays"),
     loss=True,

@@ -10,7 +10,8 @@ import h5netcdf  # type: ignore[import-untyped]
 
 from msestimate.core.errors import DataError
 from msestimate.inference.fit.base import Fit
-from msestimate.storage.loading import load, save
+from msestimate.inference.fit.saving import write
+from msestimate.storage.loading import load
 from msestimate.study.output.file_names import fit_file, pending_file
 
 _ATTRIBUTE = "study_inputs"
@@ -37,7 +38,8 @@ class SavedFits:
 
     def keep(self, name: str, fingerprint: str, fit: Fit) -> None:
         self._in_use[name] = self._folder / pending_file(name)
-        save(fit, self._in_use[name], records=False, **{_ATTRIBUTE: fingerprint})
+        description, groups = fit._contents(records=False)
+        write(self._in_use[name], description, groups, **{_ATTRIBUTE: fingerprint})
 
     def publish(self) -> list[Path]:
         """Give the run's fits their final names."""
