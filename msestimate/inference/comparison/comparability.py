@@ -6,7 +6,6 @@ from itertools import combinations
 from typing import TypeVar
 
 from msestimate.core.errors import ModelError, quoted, warn
-from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.protocols import AnyFit, EstimatedFit, PointwiseFit
 from msestimate.observations import digests
 from msestimate.observations.provenance import Provenance
@@ -67,7 +66,7 @@ def estimated(fit: AnyFit, name: str = "This fit") -> EstimatedFit:
 def pointwise_fit(fit: AnyFit, name: str = "This fit") -> PointwiseFit:
     """As `estimated`, for a purpose that needs the log-likelihood by unit."""
     found = estimated(fit, name)
-    if not dispatch.is_pointwise(found):
+    if not isinstance(found, PointwiseFit):
         raise ModelError(f"{name} gives no log-likelihood by subject or cell, so none can be left out.")
     return found
 

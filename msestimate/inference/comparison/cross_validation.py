@@ -11,7 +11,6 @@ import pandas as pd
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import DataError, ModelError, collected_warnings, warn
 from msestimate.core.parallel import Executor, check_executor, run_all
-from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.comparability import comparable_fits, is_likelihood_fit, pointwise_fits
 from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
 from msestimate.inference.comparison.holdout import score_later
@@ -23,7 +22,7 @@ from msestimate.inference.comparison.pointwise import (
     log_predictive_density,
     terms_of,
 )
-from msestimate.inference.comparison.protocols import AnyFit
+from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
 from msestimate.inference.refitting import refit
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 
@@ -78,7 +77,7 @@ def cross_validate(
             raise ModelError("With `test` nothing is refitted, so leave `folds` out.")
         return score_later(fits, test, data, by)
     found = pointwise_fits(comparable_fits(fits, least=1))
-    if own := next((name for name, fit in found.items() if not dispatch.can_refit(fit)), None):
+    if own := next((name for name, fit in found.items() if not fit._can_refit), None):
         raise ModelError(
             f"{own!r} comes from your own PyMC model, which cannot be refitted here. Use `test`."
         )
@@ -121,7 +120,7 @@ def _assigned_to_folds(partition: Partition, used: Flags, folds: object, seed: i
 
 
 def _scored(
-    fits: Mapping[str, Any], each: Mapping[str, Partition], shares: Floats, task: tuple[str, int]
+    fits: Mapping[str, PointwiseFit], each: Mapping[str, Partition], shares: Floats, task: tuple[str, int]
 ) -> _Fold:
     name, fold = task
     fit, partition, held = fits[name], each[name], shares[fold]

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import chdtrc, comb, fdtrc
 
 from msestimate.core.errors import warn
-from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.comparability import provenance_of
-from msestimate.inference.comparison.protocols import EstimatedFit, Nesting
+from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, NestingFit
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, QUASI
 from msestimate.observations.digests import differing
 
@@ -85,7 +84,7 @@ def _nesting(small: EstimatedFit, large: EstimatedFit) -> Nesting | None:
     in_small, in_large = (fit.family == NEGATIVE_BINOMIAL for fit in (small, large))
     if in_small > in_large or differing(provenance_of(small).columns, provenance_of(large).columns):
         return None
-    found = dispatch.nesting(small, large)
+    found = large._nesting(small) if isinstance(large, NestingFit) else None
     return found and replace(found, dispersions=len(large._record.cells) * (in_large - in_small))
 
 

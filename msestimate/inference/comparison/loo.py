@@ -21,7 +21,7 @@ from msestimate.inference.comparison.pointwise import (
     log_predictive_density,
     terms_of,
 )
-from msestimate.inference.comparison.protocols import PointwiseFit
+from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.refitting import data_of
 from msestimate.observations.digests import cell_hashes
@@ -61,12 +61,13 @@ class LeftOut:
         return pd.DataFrame(columns | {"pareto_k": self.pareto_k, "copies": copies}, index)[self.used]
 
 
-def loo(fit: Any, data: object, by: object) -> pd.DataFrame:
+def loo(fit: AnyFit, data: object, by: object) -> pd.DataFrame:
     """See `Fit.loo`."""
     posterior = pointwise_fit(fit)
     if is_likelihood_fit(posterior):
         raise ModelError("Leaving one out needs a posterior. Use `sample`, or `cross_validate`.")
-    found = left_out(posterior, Partition.of(data_of(fit, data, "Leaving one out"), by, columns_of([fit])))
+    own = data_of(posterior, data, "Leaving one out")
+    found = left_out(posterior, Partition.of(own, by, columns_of([posterior])))
     _warn_of_high_k({"the posterior": found})
     return found.table()
 
@@ -120,7 +121,7 @@ def left_out(posterior: PointwiseFit, partition: Partition) -> LeftOut:
     return found
 
 
-def partitions(fits: Mapping[str, Any], data: object, by: object) -> dict[str, Partition]:
+def partitions(fits: Mapping[str, PointwiseFit], data: object, by: object) -> dict[str, Partition]:
     """Each fit's data, in units that match by position."""
     own = {name: data_of(fit, data, f"Cross-validating {name!r}") for name, fit in fits.items()}
     used, made = columns_of(fits.values()), {}

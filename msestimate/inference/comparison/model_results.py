@@ -15,7 +15,7 @@ from msestimate.core.labels import is_numeric
 from msestimate.inference.comparison.comparability import named_fits
 from msestimate.inference.fit.base import Fit
 from msestimate.models.averaging.average import average, mixed
-from msestimate.models.averaging.averaged_fit import AveragedFit, ensemble_of
+from msestimate.models.averaging.averaged_fit import AveragedFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,9 +144,7 @@ def _under_average(
         return question(whole)
     except AttributeError:
         own = [each[name] for name in whole._drawn]
-        paired = (
-            one.ensemble == ensemble_of(fit) for one, fit in zip(own, whole._drawn.values(), strict=True)
-        )
+        paired = (one.ensemble == fit._ensemble for one, fit in zip(own, whole._drawn.values(), strict=True))
         if not all(paired) or any(one.coords != own[0].coords for one in own):
             raise
     values, notes = (

@@ -12,13 +12,12 @@ from xarray.core import indexing
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.limits import check_limit
-from msestimate.inference.comparison import dispatch
 from msestimate.inference.comparison.comparability import (
     check_own_data,
     pointwise_fit,
 )
 from msestimate.inference.comparison.partition import Partition, columns_of
-from msestimate.inference.comparison.protocols import PointwiseFit, Relation, UnitTerms
+from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, Relation, UnitTerms
 from msestimate.inference.refitting import data_of
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 
@@ -29,7 +28,7 @@ _FEWEST_DRAWS = 400
 
 def terms_of(fit: PointwiseFit, partition: Partition, relation: Relation) -> UnitTerms:
     """The fit's terms on these units. Data that are said to be its own are checked to be so."""
-    terms = dispatch.unit_terms(fit, partition, relation)
+    terms = fit._unit_terms(partition, relation)
     if relation == "own":
         check_own_data(fit, terms.provenance)
     return terms
@@ -58,11 +57,10 @@ def log_predictive_density(values: Floats) -> Floats:
     return np.asarray(logsumexp(values, axis=0) - np.log(len(values)))
 
 
-def pointwise(fit: Any, data: object, by: object) -> xr.DataArray:
+def pointwise(fit: AnyFit, data: object, by: object) -> xr.DataArray:
     """See `Fit.pointwise`."""
-    return (
-        _LazyTerms(pointwise_fit(fit), data_of(fit, data, "The log-likelihood by unit"), by).labelled().load()
-    )
+    found = pointwise_fit(fit)
+    return _LazyTerms(found, data_of(found, data, "The log-likelihood by unit"), by).labelled().load()
 
 
 def log_likelihood_group(posterior: Any) -> dict[str, xr.Dataset]:

@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.refitting import HasOrigin
 from msestimate.observations.provenance import Provenance
 
 # What data are to a fit: those it was made from, a fold that was held out of it, or later observations,
@@ -108,10 +109,13 @@ class UnitTerms(Protocol):
 
 
 @runtime_checkable
-class PointwiseFit(EstimatedFit, Protocol):
-    """A fit whose log-likelihood is a sum over subjects, cells or groups."""
+class PointwiseFit(EstimatedFit, HasOrigin, Protocol):
+    """A fit whose log-likelihood is a sum over subjects, cells or groups.
 
-    _origin: Any  # see `made_from`
+    A subclass of `Fit` has all of this but `_unit_terms`.
+    """
+
+    _can_refit: bool  # whether `refit` can make it again from other data, as K-fold needs
     _left_out: Any  # the last LOO, which comparing and averaging both ask for
 
     @property

@@ -15,7 +15,7 @@ from msestimate.inference.comparison.comparability import is_likelihood_fit, nam
 from msestimate.inference.comparison.compare import compare
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.models.averaging.averaged_fit import AveragedFit, ensemble_of
+from msestimate.models.averaging.averaged_fit import AveragedFit
 
 _DRAWS_OF_KNOWN_RATES = 1000
 
@@ -51,7 +51,7 @@ def mixed(fits: Mapping[str, Fit], weights: Floats, seed: int) -> AveragedFit:
         raise ModelError(
             f"{quoted(nested)} is an average itself. Average its `fits` with the others instead."
         )
-    ensembles = [ensemble_of(fit) for fit in fits.values()]
+    ensembles = [fit._ensemble for fit in fits.values()]
     counts = _counts(ensembles, weights)
     if np.count_nonzero(counts) == 1:  # that fit as it stands, so that results pair with its own
         counts[counts.argmax()] = ensembles[counts.argmax()].draws
@@ -87,7 +87,7 @@ def read_weights(names: list[str], given: Any) -> Floats:
 
 def _columns(fit: Fit, count: int) -> Ints:
     """Which draws to take: the first of a likelihood fit, which are quasi-random, or a thinned chain."""
-    own = ensemble_of(fit)
+    own = fit._ensemble
     leading = is_likelihood_fit(fit) and count <= own.draws
     return own.has_optimum + (np.arange(count) if leading else np.arange(count) * own.draws // max(count, 1))
 

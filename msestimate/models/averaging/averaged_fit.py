@@ -22,11 +22,12 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.estimate import Estimate
 from msestimate.core.state_graph import Graph
-from msestimate.inference.comparison import dispatch
-from msestimate.inference.fit.base import Fit, _reading
-from msestimate.inference.fit.covariate_profiles import Table, is_table
+from msestimate.inference.fit.base import Fit, clock_reading
+from msestimate.inference.fit.covariate_profiles import Table, has_states
+from msestimate.inference.fit.description import Exhibit, FitDescription
+from msestimate.inference.fit.protocols import Rates
+from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.models.averaging.mixed_life import ForceOfMortality, Mixture, mixed_life
-from msestimate.models.multistate.prediction.rates import Rates
 
 _ALIVE, _DEAD = "alive", "dead"  # all that is observed of a model with latent states
 _CURVES_KEPT = 8
@@ -42,7 +43,7 @@ class Models:
 
     @classmethod
     def of(cls, fits: Mapping[str, Fit]) -> "Models":
-        latent = {name: fit.model._graph for name, fit in fits.items() if dispatch.has_latent_states(fit)}
+        latent = {name: fit.model._graph for name, fit in fits.items() if fit._has_latent_states}
         graphs = {name: fit.model._graph for name, fit in fits.items() if name not in latent}
         if not graphs:
             graphs = latent if len(set(latent.values())) == 1 else {"": Graph.of([(_ALIVE, _DEAD)])}
@@ -59,7 +60,7 @@ class Models:
                 f"{quoted(latent)} is an aging model, which can be averaged only with models of one "
                 "transition, from life to death."
             )
-        used = (("age",) if name in latent else fit.model.variables for name, fit in fits.items())
+        used = (fit._description().model.variables for fit in fits.values())
         return cls(
             next(iter(latent.values())) if graphs is latent else Graph.of(list(dict.fromkeys(transitions))),
             tuple(dict.fromkeys(name for own in used for name in own)),
@@ -87,7 +88,7 @@ class AveragedFit(Fit):
     """From `average`. A prediction takes the covariates of all the models, and each uses its own."""
 
     method = "average"
-    model: Models  # type: ignore[assignment]
+    model: Models
 
     def __init__(
         self, fits: Mapping[str, Fit], weights: Sequence[float], model: Ints, column: Ints, seed: int
@@ -146,13 +147,13 @@ class AveragedFit(Fit):
         options = self._options(covariates, groups, duration, {"age": hold_age_from, "time": hold_time_from})
         if (
             duration is None
-            and len({repr(sorted(dispatch.phase_counts(fit).items())) for fit in self._drawn.values()}) > 1
+            and len({repr(sorted(fit._phase_counts.items())) for fit in self._drawn.values()}) > 1
         ):
             raise ModelError(
                 "The models differ in their phases, so give the `duration` that the rates are for."
             )
         each = [
-            fit.rates(age=age, time=0 if dispatch.has_latent_states(fit) else time, **options[name])
+            fit.rates(age=age, time=0 if fit._has_latent_states else time, **options[name])
             for name, fit in self._drawn.items()
         ]
         if self._is_life_and_death:
@@ -192,14 +193,14 @@ class AveragedFit(Fit):
             raise ModelError(f"Say which state the life starts in, as in state={self.model.states[0]!r}.")
         options, lives = self._options(covariates, groups, duration, holds), []
         for name, fit in self._drawn.items():
-            if not (dispatch.has_latent_states(fit) and self._is_life_and_death):
+            if not (fit._has_latent_states and self._is_life_and_death):
                 lives.append(fit.life(state=state, age=age, time=time, **options[name]))
             elif age is None:
                 raise ModelError("Mortality depends on age, so give one, as in age=65.")
             else:
-                years = _reading("age", age)
+                years = clock_reading("age", age)
                 rates = self._curve(name, fit, options[name]).from_age(years)
-                lives.append(Life(replace(rates, age=years, time=_reading("time", time)), state))
+                lives.append(Life(replace(rates, age=years, time=clock_reading("time", time)), state))
         return mixed_life(
             lives, self.model.states, self._mixture, self._notes_of([life._notes for life in lives])
         )
@@ -227,7 +228,7 @@ class AveragedFit(Fit):
                 raise ModelError(f"No model has the group {name!r}. {choices(name, self.model.groups)}")
         if isinstance(groups, str) and not set(self.model.groups) - set(given):
             raise ModelError("No model has a group that `covariates` does not name, so leave `groups` out.")
-        if duration is not None and not any(map(dispatch.phase_counts, self.fits.values())):
+        if duration is not None and not any(fit._phase_counts for fit in self.fits.values()):
             raise ModelError("No model has `phases`, so no rate depends on a duration. Leave `duration` out.")
         options = {}
         for name, fit in self._drawn.items():
@@ -239,9 +240,9 @@ class AveragedFit(Fit):
                 own["groups"] = {c: rule for c, rule in groups.items() if c in fit.model.groups} or None
             elif set(fit.model.groups) - set(given):
                 own["groups"] = groups
-            if dispatch.holds_clocks(fit):
+            if fit._holds_clocks:
                 own |= {f"hold_{clock}_from": hold for clock, hold in holds.items()}
-            options[name] = own | ({"duration": duration} if dispatch.phase_counts(fit) else {})
+            options[name] = own | ({"duration": duration} if fit._phase_counts else {})
         return options
 
     def _curve(self, name: str, fit: Fit, who: Mapping[str, Any]) -> ForceOfMortality:
@@ -252,17 +253,15 @@ class AveragedFit(Fit):
         return self._curves[key]
 
     def _default_state(self, state: Any, profiles: Any) -> Any:
-        any_latent = any(dispatch.has_latent_states(fit) for fit in self.fits.values())
-        if state is not None or not any_latent or _has_states(profiles):
+        any_latent = any(fit._has_latent_states for fit in self.fits.values())
+        if state is not None or not any_latent or has_states(profiles):
             return state
         return self.model.states[0] if self._is_life_and_death else _ALIVE
 
     @property
     def _is_life_and_death(self) -> bool:
         """Whether models with latent states are seen only through their force of mortality."""
-        return len(self.model.transitions) == 1 and any(
-            dispatch.has_latent_states(fit) for fit in self.fits.values()
-        )
+        return len(self.model.transitions) == 1 and any(fit._has_latent_states for fit in self.fits.values())
 
     @property
     def _ensemble(self) -> Ensemble:
@@ -270,7 +269,7 @@ class AveragedFit(Fit):
 
     def _mixed(self, model: Ints, column: Ints, weights: Floats) -> Mixture:
         """Of the models that have draws. It has an MLE if each of them has one, or is certain."""
-        own = [ensemble_of(fit) for fit in self._drawn.values()]
+        own = [fit._ensemble for fit in self._drawn.values()]
         has_mle = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
         content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
         key = hashlib.sha256(content + weights.tobytes()).hexdigest()
@@ -304,6 +303,27 @@ class AveragedFit(Fit):
     def _notes_of(self, notes: Sequence[Sequence[str]]) -> list[str]:
         return [self._heading, *self._attributed(notes)]
 
+    def _stored(self, records: bool) -> tuple[Description, Datasets]:
+        """The groups of its nth fit have names that begin with "n."."""
+        model, column = self._sources
+        descriptions, groups = {}, {"mixture": dataset_of(model=model, column=column)}
+        for number, (name, fit) in enumerate(self.fits.items()):
+            descriptions[name], own = fit._contents(records)
+            groups |= {f"{number}.{key}": group for key, group in own.items()}
+        average = {"fits": descriptions, "weights": self.weights.tolist(), "seed": self.seed}
+        return {"average": average}, groups
+
+    def _description(self) -> FitDescription:
+        usual, each = super()._description(), [fit._description().model for fit in self.fits.values()]
+        model = replace(
+            usual.model,
+            variables=self.model.variables,
+            latent_states=any(one.latent_states for one in each),
+            phased_states=tuple(dict.fromkeys(state for one in each for state in one.phased_states)),
+        )
+        weights = Exhibit("The models that are averaged", self.weights.to_frame)
+        return replace(usual, model=model, row_name="", exhibits=(weights,))
+
     def __repr__(self) -> str:
         draws = np.bincount(self._sources[0], minlength=len(self.fits))
         table = self.weights.to_frame().assign(
@@ -312,20 +332,6 @@ class AveragedFit(Fit):
         text = table.to_string(float_format="{:.4f}".format, index_names=False)
         remarks = *(f"Note: {n}" for n in self.notes[1:]), *(f"Warning: {w}" for w in self.warnings)
         return "\n".join([f"Average of {len(table)} models", text, *remarks])
-
-
-def ensemble_of(fit: Any) -> Ensemble:
-    ensemble: Ensemble = dispatch.ensemble(fit)
-    return ensemble
-
-
-def _has_states(profiles: Any) -> bool:
-    """Whether these are a table of profiles with a column of starting states."""
-    if not is_table(profiles):
-        return False
-    if isinstance(profiles, pd.DataFrame):
-        return "state" in profiles
-    return any("state" in row for row in profiles)
 
 
 def _relabelled(rates: Estimate, transitions: Sequence[str]) -> Estimate:

@@ -42,3 +42,9 @@ def test_a_single_chain_that_drifts_has_a_high_r_hat_and_a_very_short_one_has_no
     assert np.isnan(short["r_hat"]).all()
     assert np.isfinite(short["ess_bulk"]).all()
     assert not caplog.records
+
+
+def test_the_scale_of_a_parameter_changes_nothing():
+    draws = np.random.default_rng(0).lognormal(size=(2, 100, 1)) * [1, 2.0**-1000, 2.0**1000]
+    for values in convergence_statistics.diagnostics(draws).values():
+        assert values == pytest.approx(values[0])

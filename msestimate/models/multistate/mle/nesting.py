@@ -14,9 +14,9 @@ from scipy.linalg import orth
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.inference.comparison.protocols import Nesting
+from msestimate.inference.summary import UNIDENTIFIED
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.mle.identifiability import Flatness
-from msestimate.models.multistate.mle.identifiability_warnings import UNIDENTIFIED, statuses
+from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 
 _FEWER_PHASES = "with fewer phases, the rates of the others are undefined"
 _UNDEFINED = "a rate of zero leaves its other coefficients undefined"
