@@ -25,36 +25,38 @@ def yearly_costs():
     for draws, v in itertools.product((1, 9), (0.9, 1.0, 1.05)):
         life = life_of(RATES | {"S -> D": np.full(draws, 0.3)})
         npv = ms.YearlyCosts(dict(zip("HSD", COSTS, strict=True)), discount=v, term=10).npv(life)
-        values, chances = enumerated([yearly_matrix(RATES, "HSD")] * 10, [1, 0, 0], COSTS, v ** np.arange(10))
-        quantiles = values[np.searchsorted(np.cumsum(chances), LEVELS)]
-        tails = quantiles + np.maximum(values - quantiles[:, None], 0) @ chances / (1 - LEVELS)
-        size = np.maximum(quantiles, values @ chances)
+        values, probabilities = enumerated(
+            [yearly_matrix(RATES, "HSD")] * 10, [1, 0, 0], COSTS, v ** np.arange(10)
+        )
+        quantiles = values[np.searchsorted(np.cumsum(probabilities), LEVELS)]
+        tails = quantiles + np.maximum(values - quantiles[:, None], 0) @ probabilities / (1 - LEVELS)
+        size = np.maximum(quantiles, values @ probabilities)
         worst = np.abs((npv.quantile(LEVELS).point - quantiles) / size).max()
-        worst_tail = np.abs(npv.tail_mean(LEVELS).point / tails - 1).max()
-        print(f"  {draws} draws, v = {v}: quantile {worst:.3%}, tail mean {worst_tail:.3%}")
+        worst_tail = np.abs(npv.tail_value_at_risk(LEVELS).point / tails - 1).max()
+        print(f"  {draws} draws, v = {v}: quantile {worst:.3%}, TVaR {worst_tail:.3%}")
 
 
 def portfolios():
     print("Portfolios of exponential claims, against the closed form: worst error")
-    for chance, n in [
+    for probability, n in [
         *((0.2, n) for n in (2, 30, 1000, 500_000)),
         (1e-3, 1000),
         (1e-3, 500_000),
         (1e-4, 50_000),
     ]:
-        life = ms.known({"H -> S": chance, "H -> D": 1 - chance, "S -> D": 0.25}).life(state="H")
+        life = ms.known({"H -> S": probability, "H -> D": 1 - probability, "S -> D": 0.25}).life(state="H")
         npv = ms.Portfolio([(life, ms.Contract(annuity={"S": 1}, interest=0), n)]).npv()
-        truth, sd = Claims(n, chance, 4.0), float(npv.std())
+        truth, sd = Claims(n, probability, 4.0), float(npv.std())
         quantiles = np.array([truth.quantile(p) for p in LEVELS])
         amounts = np.union1d(quantiles, [0.0])
         errors = [
             np.abs(npv.quantile(LEVELS).point - quantiles).max() / sd,
-            np.abs(npv.tail_mean(LEVELS).point - [truth.tail_mean(p) for p in LEVELS]).max() / sd,
+            np.abs(npv.tail_value_at_risk(LEVELS).point - [truth.tail_mean(p) for p in LEVELS]).max() / sd,
             np.abs(npv.cdf(amounts).point - [truth.cdf(x) for x in amounts]).max(),
         ]
         print(
-            "  chance {}, {} policies: quantile {:.1g} sd, tail mean {:.1g} sd, cdf {:.1g}".format(
-                chance, n, *errors
+            "  probability {}, {} policies: quantile {:.1g} sd, TVaR {:.1g} sd, cdf {:.1g}".format(
+                probability, n, *errors
             )
         )
 

@@ -1,4 +1,4 @@
-"""Slow, plain valuations of contracts with instalments, waiting periods and amounts that change."""
+"""Slow, plain valuations of contracts with instalments, elimination periods and amounts that change."""
 
 import math
 from itertools import pairwise
@@ -48,9 +48,9 @@ def renewal_moments(*, force, waiting, benefit_years, lump_sum, premium):
 
 
 def dated_moments(*, force, frequency, waited, paid, arrears, premium, dates, growth=0.0):
-    """The same with instalments, from H and from S, by a chain that counts the dates a spell has passed.
+    """The same with instalments, from H and from S, by a chain that counts the dates a claim has passed.
 
-    A spell pays on `paid` dates after the first `waited`. The life in S has its first date at the start.
+    A claim pays on `paid` dates after the first `waited`. The life in S has its first date at the start.
     """
     exits, counts = RECOVERY + SICK_DEATH, waited + paid + 1
     year = expm(np.array([[-ONSET - DEATH, ONSET], [RECOVERY, -exits]]) / frequency)
@@ -118,10 +118,10 @@ def simulated_losses(intensities, state, terms, *, end, lives, seed):
             time[who], who = leaves, who[leaves < end]
             if len(who):
                 odds = rates[(time[who] / grid[1]).astype(int)][:, exits].cumsum(1)
-                moves = exits[(odds < rng.random((len(who), 1)) * odds[:, -1:]).sum(1)]
-                now[who] = graph.destination[moves]
+                transitions = exits[(odds < rng.random((len(who), 1)) * odds[:, -1:]).sum(1)]
+                now[who] = graph.destination[transitions]
                 for event, amount in terms["lump_sum"].items():
-                    named = (np.array(graph.transitions)[moves] == event) | (
+                    named = (np.array(graph.transitions)[transitions] == event) | (
                         np.array(graph.states)[now[who]] == event
                     )
                     outgo[who] += worth(amount, time[who]) * (named & (time[who] < term))

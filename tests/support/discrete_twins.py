@@ -11,20 +11,23 @@ import msestimate as ms
 
 def yearly_matrix(rates, states):
     generator = np.zeros((len(states), len(states)))
-    for move, rate in rates.items():
-        generator[tuple(map(states.index, move.split(" -> ")))] = rate
+    for transition, rate in rates.items():
+        generator[tuple(map(states.index, transition.split(" -> ")))] = rate
     return expm(generator - np.diag(generator.sum(axis=1)))
 
 
 def enumerated(matrices, start, costs, factors):
-    """Every value of the discounted sum, in order, with its chance. `costs` has {amount: chance} by state."""
-    now = {(state, 0.0): chance for state, chance in enumerate(start) if chance}
+    """Every value of the discounted sum, in order, with its probability.
+
+    `costs` has {amount: probability} by state.
+    """
+    now = {(state, 0.0): probability for state, probability in enumerate(start) if probability}
     for matrix, factor in zip(matrices, factors, strict=True):
         later = defaultdict(float)
-        for (state, total), chance in now.items():
+        for (state, total), probability in now.items():
             for amount, share in costs[state].items():
                 for to in np.flatnonzero(matrix[state] > 0):
-                    later[to, total + factor * amount] += chance * share * matrix[state, to]
+                    later[to, total + factor * amount] += probability * share * matrix[state, to]
         now = later
     values, which = np.unique([round(total, 9) for _, total in now], return_inverse=True)
     return values, np.bincount(which, list(now.values()))
@@ -43,14 +46,14 @@ def simulated_yearly(matrix, start, costs, v, lives, seed):
 
 
 class Claims:
-    """The total of n lives, each of which claims with the chance p, for an exponential amount."""
+    """The total of n lives, each of which claims with the probability p, for an exponential amount."""
 
     def __init__(self, n, p, mean):
         self.counts = np.arange(max(1, stats.binom.ppf(1e-14, n, p)), stats.binom.isf(1e-14, n, p) + 1)
-        self.chances, self.none, self.mean = stats.binom.pmf(self.counts, n, p), (1 - p) ** n, mean
+        self.probabilities, self.none, self.mean = stats.binom.pmf(self.counts, n, p), (1 - p) ** n, mean
 
     def cdf(self, x):
-        return self.none + self.chances @ stats.gamma.cdf(x, self.counts, scale=self.mean)
+        return self.none + self.probabilities @ stats.gamma.cdf(x, self.counts, scale=self.mean)
 
     def quantile(self, p):
         top = self.mean * (2 * self.counts[-1] + 50)
@@ -59,7 +62,7 @@ class Claims:
     def tail_mean(self, p):
         x, k = self.quantile(p), self.counts
         above = [stats.gamma.sf(x, shape, scale=self.mean) for shape in (k + 1, k)]
-        return x + self.chances @ (k * self.mean * above[0] - x * above[1]) / (1 - p)
+        return x + self.probabilities @ (k * self.mean * above[0] - x * above[1]) / (1 - p)
 
 
 def z_scores(cdf, sample, levels):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arguments import by_name, named_states
+from msestimate.core.arrays import Flags
 from msestimate.core.errors import ModelError, counted, quoted
 from msestimate.core.estimate import NUMBER, Estimate, by_column, paired
 from msestimate.core.state_graph import Graph
@@ -38,17 +39,17 @@ def keyed(given: Any, argument: str) -> dict[str, Any] | None:
     return None
 
 
-def on_graph(figures: Mapping[str, Any], graph: Graph, argument: str) -> Mapping[str, Any]:
-    """The same figures, with those of a list under the names of the live states."""
+def states_of(figures: Mapping[str, Any], key: str, argument: str, graph: Graph) -> Flags:
+    """The states that one key of the figures stands for."""
     if not isinstance(figures, InOrder):
-        return figures
-    live = [name for name, is_live in zip(graph.states, graph.live, strict=True) if is_live]
+        return named_states(graph, key, argument)
+    live = np.flatnonzero(graph.live)
     if len(figures) != len(live):
         raise ModelError(
             f"As a list, {argument} has an entry for each of the {counted(len(live), 'live state')}, not "
             f"{len(figures):,}. To leave states out, give {{state: amount}}."
         )
-    return dict(zip(live, figures.values(), strict=True))
+    return np.asarray(np.arange(len(graph.states)) == live[int(key) - 1])
 
 
 def table_by_state(given: Any, graph: Graph, argument: str, *, complete: bool = False) -> Estimate:
@@ -59,8 +60,11 @@ def table_by_state(given: Any, graph: Graph, argument: str, *, complete: bool = 
     uncertain = [figure for figure in figures.values() if isinstance(figure, Estimate)]
     ensemble = reduce(paired, (figure.ensemble for figure in uncertain), NUMBER)
     table, named = np.zeros((len(graph.states), ensemble.columns)), np.zeros(len(graph.states), dtype=int)
-    for name, figure in on_graph(figures, graph, argument).items():
-        states, values = named_states(graph, name, argument), by_column(figure, f"In {argument}, {name!r}")
+    for name, figure in figures.items():
+        states, values = (
+            states_of(figures, name, argument, graph),
+            by_column(figure, f"In {argument}, {name!r}"),
+        )
         if (states & ~graph.live).any() and values.any():
             raise ModelError(
                 "No years are lived in the absorbing state "

@@ -1,18 +1,24 @@
-"""What is paid, in which states, and for how long."""
+"""The contract: what is paid, in which states, and for how long."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
-from msestimate.actuarial.contracts.amounts import Amounts, one_amount, read_amounts
-from msestimate.actuarial.contracts.amounts_by_state import InOrder
+import numpy as np
+
+from msestimate.actuarial.contracts.amounts import Amounts, amount_schedule, one_amount, read_amounts
+from msestimate.actuarial.contracts.amounts_by_state import InOrder, states_of
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.core.arguments import is_number
+from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules, Scaling, on_event
+from msestimate.actuarial.contracts.schedules import Schedule
+from msestimate.core.arguments import is_number, named_states
+from msestimate.core.arrays import Flags
 from msestimate.core.display.notebook import card
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, readable
 from msestimate.core.labels import spelt
+from msestimate.core.state_graph import Graph
 
 Steps: TypeAlias = float | Mapping[float | str, float]
 
@@ -21,27 +27,13 @@ _INTEREST = ("interest", "force", "discount")
 _MOST_OFTEN = 366
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """A change of costs: the benefits of some states, between two ages, times a factor."""
-
-    factor: float | Estimate
-    states: tuple[str, ...] | None
-    ages: tuple[float, float] | None
-
-    def __repr__(self) -> str:
-        states = "" if self.states is None else f", states={list(self.states)!r}"
-        ages = "" if self.ages is None else f", ages={self.ages!r}"
-        return f".scaled({self.factor!r}{states}{ages})"
-
-
 class Contract:
     """Benefits that depend on a life's path through the states, and the premiums that pay for them.
 
     `annuity` is {state: amount a year}. `lump_sum` is {state: amount}, paid on each entry, or
-    {"a -> b": amount}, paid on each such move; a move named both ways pays both. "alive" stands for all
-    live states, unless a state has that name. An amount is a number, a table {from_age: amount}, a function
-    of age, or an `Estimate` from the same fit, which is paired with the rates draw by draw.
+    {"a -> b": amount}, paid on each such transition; one that is named both ways pays both. "alive" stands
+    for all live states, unless a state has that name. An amount is a number, a table {from_age: amount}, a
+    function of age, or an `Estimate` from the same fit, which is paired with the rates draw by draw.
     "1..100" stands for a run of states, and a state that is named twice pays both. `annuity` may also be an
     `Estimate` by state, or a list with an amount for each live state.
 
@@ -52,10 +44,11 @@ class Contract:
     Annuities and premiums are continuous, unless `frequency` gives their instalments a year. An instalment
     goes to whoever is in the state on its date, counted from the start. `timing` puts those of annuities
     in "advance" or in "arrears". Premiums are always in advance, and `premium_frequency` gives them dates
-    of their own. A lump sum is paid at the moment of the move.
+    of their own. A lump sum is paid at the moment of the transition.
 
-    A spell of claim is an unbroken stay in the states with an annuity. Each spell pays after `waiting`
-    years, and then for at most `benefit_years`. A life that starts in such a state starts a spell.
+    A claim is an unbroken stay in the states with an annuity. Each claim pays after an elimination period of
+    `waiting` years, and then for a benefit period of at most `benefit_years`. A life that starts in such a
+    state starts a claim.
 
     Every benefit stops after `term` years, a running annuity too. Without a term the contract never ends.
     Premiums are due in `premium_states` for `premium_term` years, by default the whole term. `premium` is
@@ -116,10 +109,10 @@ class Contract:
         states: Sequence[str | int] | None = None,
         ages: Sequence[float | None] | None = None,
     ) -> "Contract":
-        """A copy with benefits multiplied by `factor`. Premiums and spells of claim stay as they are.
+        """A copy with benefits multiplied by `factor`. Premiums and claims stay as they are.
 
         `states` picks the annuities in those states and the lump sums on entering them, and may also name
-        moves. `ages` is (from, until), without the second age itself; None leaves an end open.
+        transitions. `ages` is (from, until), without the second age itself; None leaves an end open.
         """
         if float(one_amount(factor, "The factor")) < 0:
             raise ModelError(f"The factor must be 0 or more, not {factor!r}. For 10% less, write 0.9.")
@@ -137,6 +130,41 @@ class Contract:
     def _repr_html_(self) -> str:
         terms = {name: _displayed(value) for name, value in self._arguments().items()}
         return card("Contract", terms, notes=[f"Then {scaling!r}" for scaling in self._scalings])
+
+    def _benefits(self) -> list[PaymentRule]:
+        """A rule for each benefit. A new kind of benefit adds its rule here."""
+        rules = []
+        for state, amount in self.annuity.items():
+            label, where = f"annuity[{state!r}]", partial(states_of, self.annuity, state, "annuity")
+            rules.append(PaymentRule(label, Due.IN_STATE, where, amount_schedule(amount, label)))
+        for event, amount in self.lump_sum.items():
+            label, where = f"lump_sum[{event!r}]", partial(on_event, event)
+            rules.append(PaymentRule(label, Due.ON_TRANSITION, where, amount_schedule(amount, label)))
+        return rules
+
+    def _benefit_rules(self) -> PaymentRules:
+        """All that the engines know of the benefits."""
+        return PaymentRules(
+            tuple(self._benefits()),
+            self.discounting,
+            self.term or math.inf,
+            growth=self._growth,
+            frequency=self.frequency,
+            arrears=self.timing == "arrears",
+            waiting=self.waiting,
+            benefit_years=self.benefit_years or math.inf,
+            scalings=self._scalings,
+        )
+
+    def _unit_rules(self, states: Sequence[str]) -> PaymentRules:
+        """1 a year in some states, on the dates of the premiums, for the whole term."""
+
+        def where(graph: Graph) -> Flags:
+            return np.any([named_states(graph, state, "premium_states") for state in states], axis=0)
+
+        rule = PaymentRule("The premium", Due.IN_STATE, where, Schedule.of(1.0))
+        frequency = self.premium_frequency or self.frequency
+        return PaymentRules((rule,), self.discounting, self.term or math.inf, frequency=frequency)
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {
@@ -170,7 +198,7 @@ class Contract:
         return None if functions else frozen(vars(self))
 
     def _check_benefits(self) -> None:
-        if not self.annuity and not self.lump_sum:
+        if not self._benefits():
             raise ModelError(
                 "A contract needs a benefit. Give annuity={state: amount a year} or lump_sum={state: amount}."
             )
@@ -178,7 +206,7 @@ class Contract:
         if (self.waiting or self.benefit_years) and not self.annuity:
             raise ModelError(
                 "waiting and benefit_years limit annuities, and this contract has none. A lump sum is paid "
-                "at the moment of the move, so leave them out."
+                "at the moment of the transition, so leave them out."
             )
 
     def _check_premiums(self) -> None:

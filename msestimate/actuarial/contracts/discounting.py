@@ -46,9 +46,13 @@ class Discounting:
 
     def factor(self, times: Floats) -> Floats:
         """What 1 at each time is worth at the start."""
-        spans = np.clip(times[..., None] - self.starts, 0, np.diff(self.starts, append=math.inf))
         with np.errstate(over="ignore"):
-            return np.exp(-spans @ self.forces)
+            return np.exp(-self.integral(times))
+
+    def integral(self, times: Floats) -> Floats:
+        """The integral of the force from the start until each time."""
+        spans = np.clip(times[..., None] - self.starts, 0, np.diff(self.starts, append=math.inf))
+        return np.asarray(spans @ self.forces)
 
     def combined(self, other: "Discounting", how: Callable[[Floats, Floats], Floats]) -> "Discounting":
         """The discounting whose force is `how(this force, the other's)` at every time."""

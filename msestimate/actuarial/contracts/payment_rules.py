@@ -1,31 +1,59 @@
-"""A contract laid out on the states and transitions of one model, for every draw."""
+"""Payment rules bound to one life's transition intensities: what the engines of continuous time value."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
-from msestimate.actuarial.contracts.amounts import DIGITS, Term, estimates_in, sizes_of, terms_of, years_until
-from msestimate.actuarial.contracts.amounts_by_state import on_graph
-from msestimate.actuarial.contracts.contract import Contract, Scaling
+from msestimate.actuarial.contracts.amounts import DIGITS
+from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.contracts.discounting import Discounting
+from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules
+from msestimate.actuarial.contracts.schedules import Schedule
 from msestimate.actuarial.process.intensities import Intensities
-from msestimate.core.arguments import named_states, named_transitions
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import ModelError, NoValueError, choices
+from msestimate.core.errors import ModelError, NoValueError
 from msestimate.core.estimate import paired
-from msestimate.core.phases import Phases
 from msestimate.core.state_graph import Graph
 
 _MOST_DATES = 200_000
+_CACHED_AGES = 2**17
 
 
 @dataclass(frozen=True)
-class Spells:
-    """The annuities in `states` are paid from `waiting` until `limit` years into an unbroken stay."""
+class Term:
+    """One band of ages of a rule: `size` times `shape(t)`, paid on some items from `begin` until `end`.
+
+    Times are in years since the start. The items are the states, for annuities, followed by the transitions,
+    for lump sums.
+    """
+
+    items: Flags
+    size: Floats  # by column, or one for all
+    begin: float = -math.inf
+    end: float = math.inf
+    shape: Callable[[Floats], Floats] | None = None
+
+    def profile(self, times: Floats, held_from: float = math.inf) -> Floats:
+        """The multiple of `size` that is due at each time."""
+        due = (times >= self.begin) & (times < self.end)
+        profile = due.astype(float)
+        if self.shape is not None:
+            profile[due] = self.shape(np.minimum(times[due], held_from))
+        return profile
+
+
+@dataclass(frozen=True)
+class ClaimPeriods:
+    """The annuities in `states` are paid from `waiting` until `limit` years into a claim.
+
+    A claim is an unbroken stay in those states. `waiting` is the elimination period, and the benefit period
+    runs from then until `limit`.
+    """
 
     states: Flags
     waiting: float
@@ -33,7 +61,7 @@ class Spells:
 
     @property
     def lags(self) -> list[float]:
-        """The years into a spell at which payments start or stop."""
+        """The years into a claim at which payments start or stop."""
         return [lag for lag in (self.waiting, self.limit) if math.isfinite(lag)]
 
 
@@ -51,7 +79,7 @@ class Payments:
     growth: Discounting = field(default_factory=Discounting)
     frequency: float | None = None
     arrears: bool = False
-    spells: Spells | None = None
+    spells: ClaimPeriods | None = None
     held_from: float = math.inf  # a function of age is not asked about later times
 
     @cached_property
@@ -130,39 +158,27 @@ class Payments:
         return amounts
 
 
+def bound(rules: PaymentRules, intensities: Intensities) -> Payments:
+    """The payments that the rules make to a life with these intensities."""
+    graph = intensities.phases.visible
+    notes = tuple(dict.fromkeys([*intensities.notes, *rules.notes]))
+    terms = [term for rule, marked in rules.placed(graph) for term in _terms(rule, marked, intensities)]
+    return Payments(
+        replace(widened(intensities, paired(intensities.ensemble, rules.ensemble)), notes=notes),
+        tuple(terms),
+        rules.net_discounting,
+        rules.term,
+        rules.growth,
+        rules.frequency,
+        rules.arrears,
+        _claim_periods(rules, intensities),
+    )
+
+
 def benefits(contract: Contract, intensities: Intensities) -> Payments:
     if not isinstance(contract, Contract):
         raise ModelError(f"Expected a Contract, not {contract!r}. Build one with msestimate.Contract(...).")
-    phases, age = intensities.phases, intensities.age
-    graph = phases.visible
-    amounts = [
-        *contract.annuity.values(),
-        *contract.lump_sum.values(),
-        *(s.factor for s in contract._scalings),
-    ]
-    uncertain = [estimate for amount in amounts for estimate in estimates_in(amount)]
-    ensemble = reduce(paired, (amount.ensemble for amount in uncertain), intensities.ensemble)
-    notes = tuple(
-        dict.fromkeys([*intensities.notes, *(note for amount in uncertain for note in amount.notes)])
-    )
-    terms: list[Term] = []
-    for state, amount in on_graph(contract.annuity, graph, "annuity").items():
-        terms += terms_of(amount, _in_states(graph, [state], "annuity"), age, f"annuity[{state!r}]")
-    spells = _spells(contract, intensities.graph, _by_phase(terms, phases))
-    for event, amount in contract.lump_sum.items():
-        terms += terms_of(amount, _on_event(graph, event), age, f"lump_sum[{event!r}]")
-    for scaling in contract._scalings:
-        terms = _scaled(terms, scaling, intensities)
-    return Payments(
-        replace(widened(intensities, ensemble), notes=notes),
-        _by_phase(terms, phases),
-        contract.discounting.combined(contract._growth, np.subtract),
-        contract.term or math.inf,
-        contract._growth,
-        contract.frequency,
-        contract.timing == "arrears",
-        spells,
-    )
+    return bound(contract._benefit_rules(), intensities)
 
 
 def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
@@ -179,12 +195,7 @@ def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
 
 def unit_annuity(contract: Contract, intensities: Intensities, states: Sequence[str]) -> Payments:
     """1 a year in some states, on the dates of the premiums, for the whole term."""
-    terms = _by_phase(
-        [Term(_in_states(intensities.phases.visible, states, "premium_states"), np.ones(1))],
-        intensities.phases,
-    )
-    frequency = contract.premium_frequency or contract.frequency
-    return Payments(intensities, terms, contract.discounting, contract.term or math.inf, frequency=frequency)
+    return bound(contract._unit_rules(states), intensities)
 
 
 def notes_of(payments: Sequence[Payments]) -> tuple[str, ...]:
@@ -207,59 +218,66 @@ def _no_items(graph: Graph) -> Flags:
     return np.zeros(len(graph.states) + len(graph.pairs), dtype=bool)
 
 
-def _by_phase(terms: Sequence[Term], phases: Phases) -> tuple[Term, ...]:
-    """Terms on the visible states and moves, spread to the phases behind them."""
-    n = len(phases.visible.states)
-    return tuple(
-        replace(
-            term, items=np.append(phases.in_states(term.items[:n]), phases.on_transitions(term.items[n:]))
-        )
-        for term in terms
-    )
-
-
-def _in_states(graph: Graph, states: Sequence[str], argument: str) -> Flags:
-    items = _no_items(graph)
-    items[: len(graph.states)] = np.any([named_states(graph, state, argument) for state in states], axis=0)
-    return items
-
-
-def _on_event(graph: Graph, event: str) -> Flags:
-    """The transitions on which a lump sum falls due."""
-    moves = named_transitions(graph, event, "lump_sum")
-    if not moves.any():
-        entered = [graph.states[position] for position in np.unique(graph.destination)]
+def _terms(rule: PaymentRule, marked: Flags, intensities: Intensities) -> Iterator[Term]:
+    """A term for each band of ages that the life has yet to pass, on the phases behind what is `marked`."""
+    amount, phases = rule.amount, intensities.phases
+    if rule.due is Due.ON_STAYING or rule.severity or amount.durations > 1 or amount.by_sex:
         raise ModelError(
-            f"A lump sum is paid on a move, but {event!r} is neither a transition of the model nor a state "
-            f"that one leads to. {choices(event, [*entered, *graph.transitions])}"
+            f"{rule.label} is random, or depends on sex or on steps of time, so it can be paid only in "
+            "discrete time."
         )
-    return np.append(np.zeros(len(graph.states), dtype=bool), moves)
-
-
-def _spells(contract: Contract, graph: Graph, annuities: Sequence[Term]) -> Spells | None:
-    """An amount of zero is no claim, and a negative one is a payment by the insured."""
-    claims = [term.items[: len(graph.states)] for term in annuities if np.median(term.size) > 0]
-    if not claims or not (contract.waiting or contract.benefit_years):
-        return None
-    limit = contract.waiting + (contract.benefit_years or math.inf)
-    return Spells(np.any(claims, axis=0), contract.waiting, limit)
-
-
-def _scaled(terms: Sequence[Term], scaling: Scaling, intensities: Intensities) -> list[Term]:
-    graph = intensities.phases.visible
-    items = _no_items(graph) | (scaling.states is None)
-    for name in scaling.states or ():
-        if " -> " in name:
-            items |= _on_event(graph, name)
+    items, states = _no_items(phases.hidden), len(phases.hidden.states)
+    if rule.due is Due.IN_STATE:
+        items[:states] = phases.in_states(marked)
+    else:
+        items[states:] = phases.on_transitions(marked)
+    age = rule.starting_age(intensities.age)
+    if amount.ages and round(amount.ages[0] - age, DIGITS) > 0:
+        raise ModelError(
+            f"{rule.label} starts at age {amount.ages[0]:g}, but the life starts at {age:g}. Say what is "
+            f"paid before then, as in {{0: 0, {amount.ages[0]:g}: ...}}."
+        )
+    for first, last in pairwise([*(amount.ages or [-math.inf]), math.inf]):
+        begin, end = (
+            round(max(first, rule.ages[0]) - age, DIGITS),
+            round(min(last, rule.ages[1]) - age, DIGITS),
+        )
+        if max(begin, 0) >= end:
+            continue
+        if amount.smooth:
+            yield Term(items, rule.factor, begin, end, _Shape(amount, age))
         else:
-            states = named_states(graph, name, "states")
-            items |= np.append(states, states[graph.destination])
-    if not any((term.items & items).any() for term in terms):
-        raise ModelError(
-            f"The contract pays nothing in {list(scaling.states or ())}, so scaling would change nothing. "
-            "Name states or moves that have a benefit."
-        )
-    begin, end = -math.inf, math.inf
-    if scaling.ages is not None:
-        begin, end = (years_until(age, intensities.age, "The scaled contract") for age in scaling.ages)
-    return [part for term in terms for part in term.scaled(sizes_of(scaling.factor), items, begin, end)]
+            yield Term(items, rule.factor * amount.at(first, None)[0], begin, end)
+
+
+def _claim_periods(rules: PaymentRules, intensities: Intensities) -> ClaimPeriods | None:
+    """An amount of zero is no claim, and a negative one is a payment by the insured. Scaling has no say."""
+    if not rules.limits_claims:
+        return None
+    claims = [
+        term.items[: len(intensities.graph.states)]
+        for rule in rules.rules
+        if rule.due is Due.IN_STATE
+        for term in _terms(rule, rule.where(intensities.phases.visible), intensities)
+        if np.median(term.size) > 0
+    ]
+    if not claims:
+        return None
+    return ClaimPeriods(np.any(claims, axis=0), rules.waiting, rules.waiting + rules.benefit_years)
+
+
+class _Shape:
+    """A function of age, by years since the start. A user's function is slow, so its answers are cached."""
+
+    def __init__(self, amount: Schedule, start: float) -> None:
+        self._amount, self._start = amount, start
+        self._seen = {start: amount.at(start, None).item()}
+
+    def __call__(self, times: Floats) -> Floats:
+        # Rounding puts a date that should fall on a birthday exactly on it.
+        ages = np.round(self._start + times, DIGITS).tolist()
+        seen = self._seen = self._seen if len(self._seen) < _CACHED_AGES else {}
+        for age in ages:
+            if age not in seen:
+                seen[age] = self._amount.at(age, None).item()
+        return np.array([seen[age] for age in ages])

@@ -1,10 +1,14 @@
-"""A number that may depend on sex, on age and on the steps since a state was entered."""
+"""Schedules: amounts or probabilities that may depend on sex, age and the duration in a state.
+
+A schedule is the one description of an amount. Contracts, yearly costs and costs of illness each read what
+the user gives into schedules, and the engines see nothing else.
+"""
 
 import math
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -12,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arguments import is_number
-from msestimate.core.arrays import Floats
+from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, paired
@@ -34,6 +38,21 @@ class Schedule:
     ensemble: Ensemble = CERTAIN
     durations: int = 1
     by_sex: bool = False
+    ages: tuple[float, ...] = ()  # increasing: those at which a band begins
+    smooth: bool = False  # whether it changes within a band, as a function of age does
+    notes: tuple[str, ...] = ()  # of the estimates behind it
+
+    @classmethod
+    def of(cls, value: float | Estimate) -> "Schedule":
+        """One value at all ages. An `Estimate` may be infinite in some draws."""
+        if not isinstance(value, Estimate):
+            return cls.fixed(np.array([[float(value)]]))
+        return replace(cls.fixed(value.values.reshape(1, -1), value.ensemble), notes=value.notes)
+
+    @classmethod
+    def function(cls, of_age: Callable[[float], Floats | float], name: str) -> "Schedule":
+        """From a function of age that gives one value, or one for each column."""
+        return cls(lambda age, sex: np.array(of_age(_needed(age, name)), ndmin=2), smooth=True)
 
     @classmethod
     def fixed(cls, values: Floats, ensemble: Ensemble = CERTAIN) -> "Schedule":
@@ -45,13 +64,25 @@ class Schedule:
         cls, parts: Sequence["Schedule"], at: Callable[[float | None, str | None], Floats]
     ) -> "Schedule":
         """A schedule that depends on whatever its parts do."""
-        ensemble = reduce(paired, (part.ensemble for part in parts), CERTAIN)
-        return cls(at, ensemble, max(part.durations for part in parts), any(part.by_sex for part in parts))
+        return cls(
+            at,
+            reduce(paired, (part.ensemble for part in parts), CERTAIN),
+            max(part.durations for part in parts),
+            any(part.by_sex for part in parts),
+            tuple(sorted({age for part in parts for age in part.ages})),
+            any(part.smooth for part in parts),
+            tuple(note for part in parts for note in part.notes),
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the same at all ages."""
+        return not (self.ages or self.smooth)
 
 
 @dataclass(frozen=True)
-class Rule:
-    """What a schedule is called in messages, and the range of its values."""
+class ValueRange:
+    """The range of the values that a figure may take, and what it is called in messages."""
 
     name: str
     least: float = 0.0
@@ -87,65 +118,80 @@ def is_table(given: object) -> bool:
     return isinstance(given, pd.DataFrame | str | os.PathLike)
 
 
-def schedule_of(given: Any, rule: Rule) -> Schedule:
+def schedule_of(given: Any, allowed: ValueRange) -> Schedule:
     """From any form of `Varying` but a table."""
     if isinstance(given, Estimate) and list(given.coords) == ["age"]:
         given = {age: given[age] for age in given.coords["age"]}
     if isinstance(given, Mapping) and given:
-        return _nested(given, rule)
+        return _nested(given, allowed)
     if callable(given):
-        return Schedule(lambda age, sex: rule.checked(given(_needed(age, rule)))[None])
+        return Schedule.function(lambda age: allowed.checked(given(age)), allowed.name)
     is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1)
     values = list(given) if is_list and len(given) else [given]
     ensemble = reduce(paired, (value.ensemble for value in values if isinstance(value, Estimate)), CERTAIN)
-    return Schedule.fixed(np.array(np.broadcast_arrays(*map(rule.checked, values))), ensemble)
+    return Schedule.fixed(np.array(np.broadcast_arrays(*map(allowed.checked, values))), ensemble)
 
 
-def by_age(bands: Mapping[float, Schedule], rule: Rule) -> Schedule:
+def by_age(bands: Mapping[float, Schedule], name: str) -> Schedule:
     """Each band runs from its age to the next, and the last has no end."""
     ages = sorted(bands)
 
     def at(age: float | None, sex: str | None) -> Floats:
-        band = bisect_right(ages, _needed(age, rule) + _ROUNDING) - 1
+        band = band_of(_needed(age, name), ages)
         if band < 0:
-            raise ModelError(
-                f"{rule.name} is given from age {ages[0]:g}, but is needed at {age:g}. Add that age."
-            )
+            raise ModelError(f"{name} is given from age {ages[0]:g}, but is needed at {age:g}. Add that age.")
         return bands[ages[band]].at(age, sex)
 
-    return Schedule.joining(list(bands.values()), at)
+    joined = Schedule.joining(list(bands.values()), at)
+    return replace(joined, ages=tuple(sorted({*ages, *joined.ages})))
 
 
-def by_sex(parts: Mapping[str, Schedule], rule: Rule) -> Schedule:
+def band_of(age: float, starts: Sequence[float]) -> int:
+    """The position of the last of the increasing `starts` that an age has reached, or −1."""
+    return bisect_right(starts, age + _ROUNDING) - 1
+
+
+def by_sex(parts: Mapping[str, Schedule], name: str) -> Schedule:
     def at(age: float | None, sex: str | None) -> Floats:
         if sex is None:
-            raise ModelError(f"{rule.name} depends on sex, so give one, as in sex={next(iter(parts))!r}.")
+            raise ModelError(f"{name} depends on sex, so give one, as in sex={next(iter(parts))!r}.")
         if sex not in parts:
-            raise ModelError(f"{rule.name} is not given for the sex {sex!r}. {choices(sex, parts)}")
+            raise ModelError(f"{name} is not given for the sex {sex!r}. {choices(sex, parts)}")
         return parts[sex].at(age, sex)
 
-    joined = Schedule.joining(list(parts.values()), at)
-    return Schedule(at, joined.ensemble, joined.durations, by_sex=True)
+    return replace(Schedule.joining(list(parts.values()), at), by_sex=True)
 
 
-def stretched(values: Floats, durations: int) -> Floats:
-    """Values by duration and column, with the last duration repeated."""
+def in_columns(values: Floats, columns: Ints, ensemble: Ensemble) -> Floats:
+    """Some of an ensemble's columns, from the last axis. One column that stands for all stays one."""
+    if values.shape[-1] == 1:
+        return values
+    if values.shape[-1] != ensemble.columns:
+        raise ModelError(
+            "A function of age returns an Estimate whose draws pair with nothing else here. Return a number, "
+            "or give the estimates as {age: estimate}."
+        )
+    return values[..., columns]
+
+
+def to_durations(values: Floats, durations: int) -> Floats:
+    """Values by duration and column, with the last duration repeated. One duration stands for all."""
     if values.shape[-2] in (1, durations):
         return values
     return values[..., np.minimum(np.arange(durations), values.shape[-2] - 1), :]
 
 
-def _nested(given: Mapping[Any, Any], rule: Rule) -> Schedule:
+def _nested(given: Mapping[Any, Any], allowed: ValueRange) -> Schedule:
     ages = [_age(key) for key in given]
-    parts = [schedule_of(value, rule) for value in given.values()]
+    parts = [schedule_of(value, allowed) for value in given.values()]
     if all(age >= 0 for age in ages) and len(set(ages)) == len(ages):
-        return by_age(dict(zip(ages, parts, strict=True)), rule)
+        return by_age(dict(zip(ages, parts, strict=True)), allowed.name)
     sexes = [name_of(key) for key in given]
     if len(set(sexes)) == len(sexes) and not any(character.isdigit() for character in "".join(sexes)):
-        return by_sex(dict(zip(sexes, parts, strict=True)), rule)
+        return by_sex(dict(zip(sexes, parts, strict=True)), allowed.name)
     raise ModelError(
-        f"The keys of {rule.name[0].lower()}{rule.name[1:]} are either the ages at which bands begin, such "
-        f"as 60 and 65, or sexes, such as 'female', each given once. They are {list(given)!r}."
+        f"The keys of {allowed.name[0].lower()}{allowed.name[1:]} are either the ages at which bands begin, "
+        f"such as 60 and 65, or sexes, such as 'female', each given once. They are {list(given)!r}."
     )
 
 
@@ -157,7 +203,7 @@ def _age(key: Any) -> float:
         return math.nan
 
 
-def _needed(age: float | None, rule: Rule) -> float:
+def _needed(age: float | None, name: str) -> float:
     if age is None:
-        raise ModelError(f"{rule.name} depends on age, so give one, as in age=65.")
+        raise ModelError(f"{name} depends on age, so give one, as in age=65.")
     return age

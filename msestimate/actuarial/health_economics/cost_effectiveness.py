@@ -1,4 +1,4 @@
-"""What a gain in health costs, from costs and effects that share their draws."""
+"""Cost-effectiveness: what a gain in health costs, from costs and effects that share their draws."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -96,10 +96,10 @@ class CostEffectiveness:
         As the gain falls to zero the ratio runs off to infinity, and past zero its sign would mislead. So
         a draw whose gain has not the sign of the estimate stays at inf or −inf, and a warning counts them.
         """
-        values, notes, doubts = self._ratios()
-        for doubt in doubts:
-            warn(doubt)
-        return self._estimate(values, f"cost per {self.unit} gained", notes=[*notes, *doubts])
+        values, notes, cautions = self._ratios()
+        for caution in cautions:
+            warn(caution)
+        return self._estimate(values, f"cost per {self.unit} gained", notes=[*notes, *cautions])
 
     def net_benefit(self, threshold: Thresholds) -> Estimate:
         """λ·ΔE − ΔC, where λ is the most that would be paid for a unit. Above zero the option is worth it."""
@@ -109,7 +109,7 @@ class CostEffectiveness:
     def acceptability(self, threshold: Thresholds) -> Estimate:
         """The share of the draws in which an option has the highest net benefit of all. Ties go to the first.
 
-        With one option it is the chance that it beats the baseline. With more, the baseline has a row too.
+        With one option it is the probability of beating the baseline. With more, the baseline has a row too.
         """
         prices = _prices(threshold)
         benefits = self._benefits(prices)[int(self._ensemble.has_optimum) :]
@@ -117,7 +117,11 @@ class CostEffectiveness:
         names = [self.baseline, *self.options]
         shares = (best[..., None] == np.arange(len(names))).mean(axis=0, keepdims=True)
         coords: dict[str, Sequence[Any]] = {"threshold": prices.tolist()} if prices.ndim else {}
-        certain = ["Known rates leave no doubt, so each chance is 0 or 1."] if self._ensemble.certain else []
+        certain = (
+            ["Known rates have no parameter risk, so each probability is 0 or 1."]
+            if self._ensemble.certain
+            else []
+        )
         return Estimate(
             shares if len(names) > 2 else shares[..., 1],
             POOLED,
@@ -147,7 +151,7 @@ class CostEffectiveness:
         return plot_plane([self.baseline, *self.options], points, draws, self.unit, threshold, ax)
 
     def plot_acceptability(self, ax: "Axes | None" = None, *, threshold: Thresholds | None = None) -> "Axes":
-        """Draw the acceptability curve, by default over the thresholds at which the choice is in doubt."""
+        """Draw the acceptability curve, by default over the thresholds at which the choice is uncertain."""
         from msestimate.plotting.cost_effectiveness import default_thresholds, plot_acceptability
 
         if threshold is None:
@@ -157,11 +161,11 @@ class CostEffectiveness:
         return plot_acceptability([self.baseline, *self.options], prices, shares, self.unit, ax)
 
     def __repr__(self) -> str:
-        _, notes, doubts = self._ratios(strict=False)
+        _, notes, cautions = self._ratios(strict=False)
         certain = self._ensemble.certain
         table = self.summary()[["estimate"]] if certain else self.summary()
         source = f"{'' if certain else '95% intervals, '}{source_of(self._ensemble)}"
-        said = [f"Note: {note}" for note in dict.fromkeys([*self._notes, *notes, *doubts])]
+        said = [f"Note: {note}" for note in dict.fromkeys([*self._notes, *notes, *cautions])]
         heading = f"Cost-effectiveness against {self.baseline!r} ({source})"
         return "\n".join([heading, table.to_string(float_format=readable), *said])
 
@@ -171,7 +175,7 @@ class CostEffectiveness:
         return np.asarray(prices[..., None] * self._gain.reshape(shape) - self._cost.reshape(shape))
 
     def _ratios(self, *, strict: bool = True) -> tuple[Floats, list[str], list[str]]:
-        """By column and option, with what they mean and the reasons to doubt them."""
+        """By column and option, with what they mean and the warnings about them."""
         costs, gains = np.ravel(self.extra_cost().point), np.ravel(self.gain().point)
         flat, side = np.abs(gains) <= self._noise, np.sign(gains)
         nothing = [
@@ -186,14 +190,14 @@ class CostEffectiveness:
             values = np.where(
                 crossed, np.where(self._cost * side < 0, -np.inf, np.inf), self._cost / self._gain
             )
-        doubts = [
+        cautions = [
             f"The gain of {option!r} is zero or changes sign in {count:,} of {self._ensemble.draws:,} draws, "
             "whose ratios are kept as inf or -inf. net_benefit() and acceptability() have no such trouble."
             for option, count in zip(self.options, crossed.sum(axis=0).tolist(), strict=True)
             if count
         ]
         readings = [self._reading(self.options[i], costs[i], gains[i]) for i in np.flatnonzero(~flat)]
-        return np.where(flat, np.nan, values), [*nothing, *filter(None, readings)], doubts
+        return np.where(flat, np.nan, values), [*nothing, *filter(None, readings)], cautions
 
     def _reading(self, option: str, cost: float, gain: float) -> str | None:
         """What a ratio means, unless it is the plain case of paying more to gain more."""

@@ -1,4 +1,4 @@
-"""Instalments, waiting and benefit periods, indexation and amounts that change with age."""
+"""Instalments, elimination and benefit periods, indexation and amounts that change with age."""
 
 import math
 
@@ -25,7 +25,7 @@ def value(rates, state=None, **terms):
     ("terms", "premium"),
     [({}, 0.178571), ({"waiting": 0.25}, 0.166499), ({"waiting": 0.25, "benefit_years": 3}, 0.094620)],
 )
-def test_premiums_with_a_waiting_and_a_benefit_period(terms, premium):
+def test_premiums_with_an_elimination_and_a_benefit_period(terms, premium):
     contract = Contract(annuity={"S": 1}, premium_states=["H"], force=0.03, **terms)
     assert float(known(SICKNESS).life(state="H").premium(contract)) == pytest.approx(premium, abs=5e-7)
 
@@ -47,7 +47,7 @@ def test_a_term_cuts_a_claim_however_quickly_claims_end():
         assert found == pytest.approx(exact, rel=1e-6)
 
 
-def test_a_move_between_paying_states_continues_the_spell():
+def test_a_transition_between_paying_states_continues_the_claim():
     split = {"H -> A": 0.05, "H -> D": 0.02, "A -> B": 2.0, "B -> A": 1.0, "A -> D": 0.25, "B -> D": 0.25}
     terms = {"force": 0.03, "waiting": 0.5, "benefit_years": 3}
     whole = life_of(SICKNESS).npv(Contract(annuity={"S": 1}, **terms))
@@ -58,7 +58,7 @@ def test_a_move_between_paying_states_continues_the_spell():
 
 
 @pytest.mark.parametrize(("waiting", "benefit_years"), [(0.25, 3), (0, 2), (0.5, math.inf)])
-def test_recovery_starts_both_periods_afresh(waiting, benefit_years):
+def test_recovery_starts_both_periods_again(waiting, benefit_years):
     terms = {"force": 0.03, "waiting": waiting, "benefit_years": benefit_years, "premium": 0.1}
     loss = life_of(RELAPSING).loss(
         Contract(annuity={"S": 1}, lump_sum={"S": 0.5}, premium_states=["H"], **terms)
@@ -72,11 +72,11 @@ def test_recovery_starts_both_periods_afresh(waiting, benefit_years):
     ("frequency", "timing", "term", "state"),
     [(1, "advance", 10, "S"), (4, "arrears", 10, "H"), (12, "advance", None, "S"), (2, "arrears", None, "H")],
 )
-def test_indexed_instalments_in_spells_match_a_chain_that_counts_dates(frequency, timing, term, state):
+def test_indexed_instalments_in_claims_match_a_chain_that_counts_dates(frequency, timing, term, state):
     shared = {"force": 0.05, "frequency": frequency, "premium": 0.1}
-    spells = {"waiting": 1 / frequency, "benefit_years": 3 / frequency}
+    claims = {"waiting": 1 / frequency, "benefit_years": 3 / frequency}
     contract = Contract(
-        annuity={"S": 1}, premium_states=["H"], timing=timing, term=term, indexation=0.02, **spells, **shared
+        annuity={"S": 1}, premium_states=["H"], timing=timing, term=term, indexation=0.02, **claims, **shared
     )
     exact = dated_moments(
         waited=1,
@@ -103,9 +103,9 @@ def test_annuities_in_advance_and_in_arrears(rate, frequency):
     assert [annuity(), annuity(timing="arrears")] == pytest.approx([due, due * kept])
     within = due * -math.expm1(-1.3)
     assert [annuity(term=10), annuity(term=10, timing="arrears")] == pytest.approx([within, within * kept])
-    # A life that starts in a paying state starts a spell, and gets the instalments of four whole years.
-    deferred, spell = due * math.exp(-0.26) * -math.expm1(-0.52), {"waiting": 2, "benefit_years": 4}
-    assert [annuity(**spell), annuity(timing="arrears", **spell)] == pytest.approx(
+    # A life that starts in a paying state starts a claim, and gets the instalments of four whole years.
+    deferred, claim = due * math.exp(-0.26) * -math.expm1(-0.52), {"waiting": 2, "benefit_years": 4}
+    assert [annuity(**claim), annuity(timing="arrears", **claim)] == pytest.approx(
         [deferred, deferred * kept]
     )
 
@@ -156,7 +156,7 @@ def test_a_step_at_an_age_that_nobody_declared(age):
     early, late = -math.expm1(-0.13 * n) / 0.13, math.exp(-0.13 * n)
     stepped = {"A -> D": lambda x: 0.1 if x < age else 0.4}
     assert value(stepped, annuity={"A": 1}, force=0.03) == pytest.approx(early + late / 0.43, rel=1e-7)
-    # The life is in a spell from the start, so it is paid from its second year on.
+    # The life is in a claim from the start, so it is paid from its second year on.
     waited = value(stepped, annuity={"A": 1}, force=0.03, waiting=1)
     assert waited == pytest.approx(early + late / 0.43 + math.expm1(-0.13) / 0.13, rel=1e-7)
     for amount in ({0: 1, age: 3}, {"60": 1, str(age): 3}, lambda x: 1 if x < age else 3):

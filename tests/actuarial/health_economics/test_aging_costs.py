@@ -113,7 +113,9 @@ def test_a_draw_is_valued_as_it_would_be_alone(rates, name):
     assert together[2] == pytest.approx(alone[0], rel=1e-6, abs=1e-12)
 
 
-def test_quantiles_from_anchors_are_within_their_stated_error_of_draws_worked_out_in_full(rates, calibrated):
+def test_quantiles_from_interpolation_are_within_their_stated_error_of_draws_worked_out_in_full(
+    rates, calibrated
+):
     npv = ms.YearlyCosts(calibrated, discount=1.02).npv(chain_life(*rates, 40))
     found = npv.quantile(LEVELS)
     stated = float(found.notes[-1].split()[-1].rstrip("%.")) / 100
@@ -123,7 +125,7 @@ def test_quantiles_from_anchors_are_within_their_stated_error_of_draws_worked_ou
         assert found.values[draw] == pytest.approx(alone.quantile(LEVELS).point, rel=3 * stated)
 
 
-def test_anchors_keep_atoms_in_place(rates):
+def test_interpolated_draws_keep_atoms_in_place(rates):
     life = chain_life(*rates, 40)
     npv = ms.YearlyCosts({"alive": 1}, discount=0.97).npv(life)
     thirty_years = (1 - 0.97**30) / 0.03
@@ -131,7 +133,7 @@ def test_anchors_keep_atoms_in_place(rates):
     assert found == pytest.approx(1 - life.survival([29, 30]).values, abs=2e-4)
 
 
-def test_simulated_anchors_give_the_law_of_a_whole_life_insurance(rates, monkeypatch):
+def test_interpolated_simulations_give_the_distribution_of_a_whole_life_insurance(rates, monkeypatch):
     monkeypatch.setattr(
         "msestimate.actuarial.engines.distributions.importance_sampling._ANCHORS_BUDGET", 2**26
     )
@@ -152,13 +154,13 @@ def test_simulated_people_start_from_their_own_draw(rates):
     assert abs(years.mean() - float(life.expectancy()["total"])) < 4 * years.sem()
 
 
-def test_calibrated_costs_meet_the_conditions_of_an_optimum(rates, calibrated):
+def test_calibrated_costs_meet_the_conditions_of_a_minimum(rates, calibrated):
     costs, ages = calibrated.values[7], np.arange(101)
     shares = np.array([health_at(rates[0][7], rates[1][7], age) for age in ages])
     misses = shares @ costs - (1 + 0.09 * ages)
     assert calibrated.squared_error.values[7] == pytest.approx(misses @ misses)
     assert np.diff(calibrated.values, prepend=0, append=15).min() >= 0
-    # Rising, bounded costs are mixtures of single steps, so no move towards a step may lower the error.
+    # Rising, bounded costs are mixtures of single steps, so no change towards a step may lower the error.
     steps = 15 * np.triu(np.ones((STATES + 1, STATES)))
     assert ((steps - costs) @ shares.T @ misses).min() > -1e-7
 

@@ -11,10 +11,11 @@ from msestimate import Chain, DataError, ModelError
 from msestimate.core.ensemble import Ensemble
 
 from cohorts import two_visits
+from discrete_twins import z_scores
 from valuation_twins import life_of
 
 PROGRESSION, FATALITY = [0.05, 0.2, 0.1], [0.3, 0.15]
-MOVES = {
+TRANSITIONS = {
     "H -> M": {"female": {60: 0.1, 65: 0.2}, "male": 0.25},
     "H -> C": 0.05,
     "H -> D": lambda age: 0.001 * age,
@@ -39,30 +40,34 @@ def held(values, duration):
 
 
 def outcomes(state, duration, age, sex):
-    """MOVES and COSTS written out again: each next state, with its chance and its cost."""
+    """TRANSITIONS and COSTS written out again: each next state, with its probability and its cost."""
     old = age > 65 - 1e-9
     if state == "H":
         onset = 0.25 if sex == "male" else 0.2 if old else 0.1
-        moves = {"M": (onset, 500), "C": (0.05, 900 if sex == "female" else 1100), "D": (0.001 * age, 0)}
+        transitions = {
+            "M": (onset, 500),
+            "C": (0.05, 900 if sex == "female" else 1100),
+            "D": (0.001 * age, 0),
+        }
         stay = 0
     elif state == "M":
         stay = held([300, 200, 100, 50], duration)
-        moves = {"H": (0.04, stay), "C": (held(PROGRESSION, duration), stay + 700), "D": (0.02, stay)}
+        transitions = {"H": (0.04, stay), "C": (held(PROGRESSION, duration), stay + 700), "D": (0.02, stay)}
     elif state == "C":
-        moves = {"D": (held([0.4, 0.2] if old else FATALITY, duration), 80)}
+        transitions = {"D": (held([0.4, 0.2] if old else FATALITY, duration), 80)}
         stay = held([1500, 1200], duration) if old else 1000
     else:
-        moves, stay = {}, 0
-    return {**moves, state: (1 - sum(chance for chance, _ in moves.values()), stay)}
+        transitions, stay = {}, 0
+    return {**transitions, state: (1 - sum(probability for probability, _ in transitions.values()), stay)}
 
 
 def paths(state, duration, age, sex, steps, v=1.0):
-    """The chance, cost, last state and last duration of every path. Costs fall at the ends of months."""
+    """The probability, cost, last state and last duration of every path. Costs fall at the ends of months."""
     if not steps:
         return [(1.0, 0.0, state, duration)]
     return [
-        (chance * later, v * (cost + rest), *last)
-        for to, (chance, cost) in outcomes(state, duration, age, sex).items()
+        (probability * later, v * (cost + rest), *last)
+        for to, (probability, cost) in outcomes(state, duration, age, sex).items()
         for later, rest, *last in paths(
             to, duration + 1 if to == state else 1, age + 1 / 12, sex, steps - 1, v
         )
@@ -70,9 +75,9 @@ def paths(state, duration, age, sex, steps, v=1.0):
 
 
 def moments(weighted):
-    chances, costs = np.array([path[:2] for path in weighted]).T
-    mean = np.average(costs, weights=chances)
-    return np.array([mean, np.average((costs - mean) ** 2, weights=chances)])
+    probabilities, costs = np.array([path[:2] for path in weighted]).T
+    mean = np.average(costs, weights=probabilities)
+    return np.array([mean, np.average((costs - mean) ** 2, weights=probabilities)])
 
 
 def figures(cost):
@@ -83,7 +88,7 @@ def figures(cost):
 @pytest.mark.parametrize(("sex", "interest"), [("female", 0), ("male", 0.5)])
 def test_mean_and_variance_equal_an_enumeration_of_all_paths(state, duration, sex, interest):
     start = {"state": state, "duration": duration, "age": 64.75, "sex": sex}
-    cost = Chain(MOVES).cost(COSTS, **start, years=7 / 12, interest=interest)
+    cost = Chain(TRANSITIONS).cost(COSTS, **start, years=7 / 12, interest=interest)
     truth = moments(paths(state, duration, 64.75, sex, 7, (1 + interest) ** (-1 / 12)))
     assert figures(cost) == pytest.approx(truth, rel=1e-12)
     assert cost.by_item().point.sum() == pytest.approx(truth[0])
@@ -94,15 +99,15 @@ def from_diagnosis(age, sex):
     first = outcomes("H", 1, age, sex)
     return moments(
         [
-            (first[to][0] * chance, first[to][1] + cost)
+            (first[to][0] * probability, first[to][1] + cost)
             for to in "MC"
-            for chance, cost, *_ in paths(to, 1, age, sex, 6)
+            for probability, cost, *_ in paths(to, 1, age, sex, 6)
         ]
     )
 
 
 def test_the_cost_from_diagnosis_for_each_age_and_for_a_table_of_cases():
-    chain = Chain(MOVES)
+    chain = Chain(TRANSITIONS)
     by_age = chain.incidence_cost(COSTS, age=[64.75, 70], sex="female", years=0.5)
     truth = np.array([from_diagnosis(age, "female") for age in (64.75, 70)])
     assert np.column_stack([by_age.mean().point, by_age.variance().point]) == pytest.approx(truth)
@@ -120,9 +125,9 @@ def test_a_population_of_known_states_adds_up_its_people():
         n * moments(paths(state, duration or 1, age, sex, 6)) for state, duration, age, sex, n in rows
     )
     for given in (table, table.rename(columns=str.title)):
-        assert figures(Chain(MOVES).prevalence_cost(COSTS, population=given, years=0.5)) == pytest.approx(
-            truth
-        )
+        assert figures(
+            Chain(TRANSITIONS).prevalence_cost(COSTS, population=given, years=0.5)
+        ) == pytest.approx(truth)
 
 
 @pytest.mark.parametrize("state", [None, "M"])
@@ -132,18 +137,111 @@ def test_unknown_states_and_durations_come_from_the_survivors(state):
         n
         * moments(
             [
-                (chance * later, cost)
-                for chance, _, now, duration in paths("H", 1, 64.5, "female", months)
+                (probability * later, cost)
+                for probability, _, now, duration in paths("H", 1, 64.5, "female", months)
                 if now in (state or "HMC")
                 for later, cost, *_ in paths(now, duration, 64.5 + months / 12, "female", 3)
             ]
         )
         for months, n in [(3, 10), (6, 20)]
     )
-    cost = Chain(MOVES).prevalence_cost(COSTS, population=table, from_age=64.5, years=0.25)
+    cost = Chain(TRANSITIONS).prevalence_cost(COSTS, population=table, from_age=64.5, years=0.25)
     assert figures(cost) == pytest.approx(truth)
     with pytest.raises(ModelError, match="from_age"):
-        Chain(MOVES).prevalence_cost(COSTS, population=table)
+        Chain(TRANSITIONS).prevalence_cost(COSTS, population=table)
+
+
+LEVELS = np.array([0.1, 0.5, 0.9, 0.995])
+
+
+def distribution_of(weighted):
+    """The different costs in order, and their probabilities."""
+    probabilities, costs = np.array([path[:2] for path in weighted]).T
+    values, which = np.unique(costs.round(7), return_inverse=True)
+    return values, np.bincount(which, probabilities) / probabilities.sum()
+
+
+def assert_distribution(cost, values, probabilities):
+    below = np.cumsum(probabilities)
+    quantiles = values[np.searchsorted(below, LEVELS)]
+    tails = quantiles + np.maximum(values - quantiles[:, None], 0) @ probabilities / (1 - LEVELS)
+    assert cost.quantile(LEVELS).point == pytest.approx(quantiles, rel=1e-6)
+    assert cost.tail_value_at_risk(LEVELS).point == pytest.approx(tails, rel=1e-4)
+    heavy = np.argsort(probabilities)[-8:]
+    assert cost.cdf(values[heavy] + 1e-6).point == pytest.approx(below[heavy], abs=1e-5)
+
+
+@pytest.mark.parametrize(("state", "duration"), [("H", 1), ("M", 3), ("C", 9)])
+@pytest.mark.parametrize("interest", [0, 0.5])
+def test_quantiles_equal_an_enumeration_of_all_paths(state, duration, interest):
+    start = {"state": state, "duration": duration, "age": 64.75, "sex": "female"}
+    cost = Chain(TRANSITIONS).cost(COSTS, **start, years=7 / 12, interest=interest)
+    truth = paths(state, duration, 64.75, "female", 7, (1 + interest) ** (-1 / 12))
+    assert_distribution(cost, *distribution_of(truth))
+
+
+def test_quantiles_from_diagnosis_include_its_cost_and_have_an_axis_of_ages():
+    first = outcomes("H", 1, 70, "male")
+    truth = [
+        (first[to][0] * probability, first[to][1] + cost)
+        for to in "MC"
+        for probability, cost, *_ in paths(to, 1, 70, "male", 6, 1.1 ** (-1 / 12))
+    ]
+    terms = {"sex": "male", "years": 0.5, "interest": 0.1}
+    one = Chain(TRANSITIONS).incidence_cost(COSTS, age=70, **terms)
+    assert_distribution(one, *distribution_of(truth))
+    by_age = Chain(TRANSITIONS).incidence_cost(COSTS, age=[60, 70], **terms).quantile(LEVELS)
+    assert list(by_age.coords) == ["age", "p"]
+    assert by_age.point[1] == pytest.approx(one.quantile(LEVELS).point)
+
+
+def test_quantiles_of_a_few_people_equal_the_convolution_of_their_paths():
+    rows = [("H", None, 64.75, "male", 3), ("M", 2, 64.75, "male", 2), ("C", 1, 66, "female", 1)]
+    table = pd.DataFrame(rows, columns=["state", "duration", "age", "sex", "count"])
+    total = np.ones(1)
+    for state, duration, age, sex, number in rows:
+        values, probabilities = distribution_of(paths(state, duration or 1, age, sex, 3))
+        for _ in range(number):
+            total = np.convolve(total, np.bincount((values / 10).round().astype(int), probabilities))
+    cost = Chain(TRANSITIONS).prevalence_cost(COSTS, population=table, years=0.25)
+    assert_distribution(cost, 10.0 * np.arange(len(total)), total)
+
+
+def test_the_total_of_a_large_population_is_binomial_in_every_draw():
+    yearly = np.array([0.01, 0.02, 0.05])
+    chain = Chain({"H -> S": ms.Estimate(yearly, Ensemble("test", 3), name="onset")}, steps_per_year=1)
+    people = pd.DataFrame({"state": "H", "age": [60], "width": [3], "count": [10_000]})
+    found = chain.prevalence_cost({"H -> S": 7}, population=people).quantile(LEVELS)
+    assert found.values == pytest.approx(7 * stats.binom.ppf(LEVELS, 10_000, yearly[:, None]))
+    assert "The counts were rounded to whole people." in found.notes
+
+
+def test_quantiles_of_a_whole_life_against_a_simulation():
+    chain, lives = Chain({"M -> C": 0.03, "M -> D": 0.01, "C -> D": [0.3, 0.1]}), 400_000
+    costs = {"M": 100, "M -> C": 2500, "C -> C": 900}
+    cost = chain.cost(costs, state="M", years=math.inf, interest=0.04)
+    rng, v = np.random.default_rng(1), 1.04 ** (-1 / 12)
+    mild, worsens = rng.geometric(0.04, lives), rng.random(lives) < 0.75
+    stays = np.where(rng.random(lives) < 0.3, 0, rng.geometric(0.1, lives))
+    annuity = v / (1 - v)
+    totals = 100 * annuity * (1 - v**mild) + worsens * v**mild * (2500 + 900 * annuity * (1 - v**stays))
+    assert z_scores(cost.cdf, totals, LEVELS).max() < 4
+
+
+def test_negative_costs_have_moments_but_no_quantiles():
+    cost = Chain({"S -> D": 0.1}).cost({"S": 1, "S -> D": -5}, state="S", years=math.inf)
+    assert figures(cost) == pytest.approx([5, 90])
+    with pytest.raises(ModelError, match="one is negative"):
+        cost.quantile(0.5)
+    later = Chain({"S -> D": 0.01}).cost({"S": {0: 10, 65: -1}}, state="S", age=60, years=10)
+    with pytest.raises(ModelError, match="one is negative"):
+        later.cdf(100)
+
+
+def test_a_certain_cost_has_no_variance_and_one_quantile():
+    cost = Chain({"S -> D": 0.1}).cost({"S": 1e6, "D": 1e6}, state="S", interest=0.03)
+    assert float(cost.std()) < 1e-6
+    assert cost.quantile([0.01, 0.99]).point == pytest.approx([float(cost.mean())] * 2)
 
 
 def test_a_whole_life_of_geometric_length():
@@ -163,11 +261,17 @@ def test_draws_in_which_a_life_never_settles_are_counted():
         chain.cost({"A": 1}, years=math.inf)
 
 
-def test_chances_and_costs_may_be_estimates():
-    ensemble, chances, amounts = Ensemble("test", 3), np.array([0.1, 0.2, 0.5]), np.array([7.0, 3.0, 2.0])
-    chance, amount = (ms.Estimate(values, ensemble, name="figure") for values in (chances, amounts))
-    both = Chain({"S -> D": [0, chance]}).cost({"S": amount}, state="S", years=math.inf)
-    assert both.mean().values == pytest.approx(amounts * (1 + 1 / chances))
+def test_probabilities_and_costs_may_be_estimates():
+    ensemble, probabilities, amounts = (
+        Ensemble("test", 3),
+        np.array([0.1, 0.2, 0.5]),
+        np.array([7.0, 3.0, 2.0]),
+    )
+    probability, amount = (
+        ms.Estimate(values, ensemble, name="figure") for values in (probabilities, amounts)
+    )
+    both = Chain({"S -> D": [0, probability]}).cost({"S": amount}, state="S", years=math.inf)
+    assert both.mean().values == pytest.approx(amounts * (1 + 1 / probabilities))
     known = Chain({"S -> D": 0.1}).cost({"S": amount}, state="S", years=math.inf)
     assert known.variance().values == pytest.approx(90 * amounts**2)
 
@@ -200,6 +304,9 @@ def test_counts_give_observed_shares_and_beta_draws(wrap):
     assert stats.kstest(cost.mean()[62].draws, stats.beta(20.5, 80.5).cdf).pvalue > 0.001
     share = cost.mean()[62].draws.mean().item()
     assert float(cost.variance_split()[62, "total"]) == pytest.approx(share * (1 - share))
+    by_risk = cost.variance_by_risk()
+    assert by_risk.coords["source"] == ["process risk", "parameter risk", "total"]
+    assert float(by_risk[62, "parameter risk"]) == float(cost.variance_split()[62, "doubt"])
 
 
 def test_a_cell_where_nobody_was_counted_is_refused_only_if_it_is_reached():
@@ -313,13 +420,13 @@ def test_lung_cancer_in_scotland(outside_data):
         (lambda: Chain({"A -> B": 0.7, "A -> A": 0.2}).cost({"A": 1}, state="A"), "add up to 0.9"),
         (lambda: Chain({"A -> B": {"60-64": 0.1}}), "ages at which bands begin"),
         (lambda: Chain({"A -> B": {1: 0.1, 2: 0.2}}).cost({"A": 1}, state="A", sex=1), "numbers are ages"),
-        (lambda: Chain(MOVES).cost(COSTS, state="H", age=70), "depends on sex"),
-        (lambda: Chain(MOVES).cost(COSTS, state="H", sex="male"), "depends on age"),
-        (lambda: Chain(MOVES).cost(COSTS, state="H", age=50, sex="female"), "given from age 60"),
-        (lambda: Chain(MOVES).cost(COSTS, state="H", age=70, sex="Male"), "Did you mean 'male'"),
-        (lambda: Chain(MOVES).cost({"C -> H": 1}, state="H"), "not a state or a move"),
-        (lambda: Chain(MOVES).cost(COSTS, state="H", years=0.3), "whole number of steps"),
-        (lambda: Chain({"A -> D": 0.1}).incidence_cost({"A": 1}), "Nobody moves from 'A'"),
+        (lambda: Chain(TRANSITIONS).cost(COSTS, state="H", age=70), "depends on sex"),
+        (lambda: Chain(TRANSITIONS).cost(COSTS, state="H", sex="male"), "depends on age"),
+        (lambda: Chain(TRANSITIONS).cost(COSTS, state="H", age=50, sex="female"), "given from age 60"),
+        (lambda: Chain(TRANSITIONS).cost(COSTS, state="H", age=70, sex="Male"), "Did you mean 'male'"),
+        (lambda: Chain(TRANSITIONS).cost({"C -> H": 1}, state="H"), "not a state or a transition"),
+        (lambda: Chain(TRANSITIONS).cost(COSTS, state="H", years=0.3), "whole number of steps"),
+        (lambda: Chain({"A -> D": 0.1}).incidence_cost({"A": 1}), "Nobody goes from 'A'"),
         (lambda: Chain.from_counts(COUNTS), "how far apart"),
         (lambda: Chain.from_counts(ms.Counts(COUNTS), steps_per_year=12), "one step"),
         (lambda: Chain.from_registry(incidence=272.0, mortality=0.01, **REGISTRY), "per 100,000"),
@@ -334,5 +441,5 @@ def test_the_plot_has_a_curve_for_each_item():
     from matplotlib.figure import Figure
 
     ax = Figure().subplots()
-    assert Chain(MOVES).incidence_cost(COSTS, age=[60, 70], sex="male").plot(ax) is ax
+    assert Chain(TRANSITIONS).incidence_cost(COSTS, age=[60, 70], sex="male").plot(ax) is ax
     assert len(ax.lines) == len(COSTS)

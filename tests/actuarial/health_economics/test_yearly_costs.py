@@ -25,29 +25,29 @@ def surviving(age, years):
     return np.exp(-0.1 * np.exp(0.1 * (age - 60)) * np.expm1(0.1 * years))
 
 
-def assert_law(npv, values, chances, tolerance):
-    mean, cdf = values @ chances, np.cumsum(chances)
+def assert_distribution(npv, values, probabilities, tolerance):
+    mean, cdf = values @ probabilities, np.cumsum(probabilities)
     assert float(npv.mean()) == pytest.approx(mean, rel=tolerance)
-    assert float(npv.std()) == pytest.approx(math.sqrt((values - mean) ** 2 @ chances), rel=tolerance)
-    heavy = np.argsort(chances)[-12:]
+    assert float(npv.std()) == pytest.approx(math.sqrt((values - mean) ** 2 @ probabilities), rel=tolerance)
+    heavy = np.argsort(probabilities)[-12:]
     assert npv.cdf(values[heavy] + 1e-8).point == pytest.approx(cdf[heavy], abs=1e-5)
-    assert npv.cdf(values[heavy] - 1e-4).point == pytest.approx((cdf - chances)[heavy], abs=1e-5)
+    assert npv.cdf(values[heavy] - 1e-4).point == pytest.approx((cdf - probabilities)[heavy], abs=1e-5)
     quantiles = values[np.searchsorted(cdf, LEVELS)]
     assert npv.quantile(LEVELS).point == pytest.approx(quantiles, rel=1e-4)
-    tails = quantiles + np.maximum(values - quantiles[:, None], 0) @ chances / (1 - LEVELS)
-    assert npv.tail_mean(LEVELS).point == pytest.approx(tails, rel=1e-4)
+    tails = quantiles + np.maximum(values - quantiles[:, None], 0) @ probabilities / (1 - LEVELS)
+    assert npv.tail_value_at_risk(LEVELS).point == pytest.approx(tails, rel=1e-4)
 
 
 @pytest.mark.parametrize("v", [0.93, 1.0, 1.25])
 @pytest.mark.parametrize(
     "costs", [{"S": 1000}, RANDOM, {"alive": RANDOM["H"]}], ids=["constant", "random", "iid"]
 )
-def test_the_law_equals_an_enumeration_of_all_paths(costs, v):
+def test_the_distribution_equals_an_enumeration_of_all_paths(costs, v):
     given = [costs.get(state, costs.get("alive", 0)) for state in "HS"]
     by_state = [cost if isinstance(cost, dict) else {cost: 1.0} for cost in [*given, 0]]
     truth = enumerated([YEAR] * 6, [0.7, 0.3, 0], by_state, v ** np.arange(6))
     life = ms.known(RATES).life(state={"H": 0.7, "S": 0.3})
-    assert_law(YearlyCosts(costs, discount=v, term=6).npv(life), *truth, 1e-10)
+    assert_distribution(YearlyCosts(costs, discount=v, term=6).npv(life), *truth, 1e-10)
 
 
 @pytest.mark.parametrize("v", [0.9, 1.03])
@@ -66,10 +66,10 @@ def test_a_mix_of_ages_under_stepped_interest():
     dying = -np.diff(0.25 * surviving(60, np.arange(81)) + 0.75 * surviving(80, np.arange(81)))
     factors = np.where(years < 5, 1.04**-years, 1.04**-5 * 0.98 ** (5.0 - years))
     npv = YearlyCosts({"A": 100}, interest={0: 0.04, 5: -0.02}).npv(life)
-    assert_law(npv, 100 * np.cumsum(factors), dying, 1e-6)
+    assert_distribution(npv, 100 * np.cumsum(factors), dying, 1e-6)
 
 
-def test_the_chance_of_no_cost_counts_claims_that_discounting_has_made_tiny():
+def test_the_probability_of_no_cost_counts_claims_that_discounting_has_made_tiny():
     # Theorem 3.5 without its spare factor: H(0) = f(0)(I − f(0)P)⁻¹y.
     npv = YearlyCosts({"alive": {0: 0.99, 5: 0.01}}, discount=0.6).npv(
         ms.known({"A -> D": 0.01}).life(state="A")
@@ -135,22 +135,28 @@ def test_infinite_draws_are_counted():
 def test_each_draw_is_valued_with_its_own_rates_and_amounts():
     scale = np.exp(0.3 * np.random.default_rng(0).normal(size=(5, 40)))
     ensemble = Ensemble("test", 39, has_optimum=True)
-    life = life_of({move: rate * scale[i] for i, (move, rate) in enumerate(RATES.items())}, ensemble=ensemble)
+    life = life_of(
+        {transition: rate * scale[i] for i, (transition, rate) in enumerate(RATES.items())}, ensemble=ensemble
+    )
     costs = {"H": RANDOM["H"], "S": Estimate(2000 * scale[4], ensemble, name="cost")}
     npv = YearlyCosts(costs, interest=0.03).npv(life)
     for column in (0, 7, 39):
-        one = ms.known({move: rate * scale[i, column] for i, (move, rate) in enumerate(RATES.items())})
+        one = ms.known(
+            {transition: rate * scale[i, column] for i, (transition, rate) in enumerate(RATES.items())}
+        )
         alone = YearlyCosts(costs | {"S": 2000 * scale[4, column]}, interest=0.03).npv(one.life(state="H"))
         assert npv.std().values[column] == pytest.approx(float(alone.std()))
         assert npv.cdf(0).values[column] == pytest.approx(float(alone.cdf(0)))
         assert npv.quantile(0.995).values[column] == pytest.approx(float(alone.quantile(0.995)), rel=0.005)
-        assert npv.tail_mean(0.995).values[column] == pytest.approx(float(alone.tail_mean(0.995)), rel=0.005)
+        assert npv.tail_value_at_risk(0.995).values[column] == pytest.approx(
+            float(alone.tail_value_at_risk(0.995)), rel=0.005
+        )
 
 
 def test_the_weights_match_the_mean_in_every_draw():
     scale = np.linspace(0.8, 1.5, 12)
     life, costs = (
-        life_of({move: rate * scale for move, rate in RATES.items()}),
+        life_of({transition: rate * scale for transition, rate in RATES.items()}),
         YearlyCosts(RANDOM, discount=1.02),
     )
     iid = costs.matched(life).npv(life)
@@ -168,9 +174,16 @@ def test_the_weights_of_costs_by_age():
 
 
 def test_a_table_and_text_keys_spell_the_same_costs():
-    rows = [(state, amount, chance) for state, law in RANDOM.items() for amount, chance in law.items()]
+    rows = [
+        (state, amount, probability)
+        for state, distribution in RANDOM.items()
+        for amount, probability in distribution.items()
+    ]
     table = pd.DataFrame(rows, columns=["state", "cost", "probability"])
-    text = {state: {str(amount): chance for amount, chance in law.items()} for state, law in RANDOM.items()}
+    text = {
+        state: {str(amount): probability for amount, probability in distribution.items()}
+        for state, distribution in RANDOM.items()
+    }
     life = ms.known(RATES).life(state="H")
     assert (
         len({float(YearlyCosts(costs, discount=1).npv(life).std()) for costs in (RANDOM, table, text)}) == 1
@@ -182,7 +195,7 @@ def test_a_table_and_text_keys_spell_the_same_costs():
     [
         ({"S": 1}, {}, "exactly one of"),
         ({"S": -1}, {"discount": 1}, "at least 0"),
-        ({"S": {500: 0.1}}, {"discount": 1}, "chance of no cost"),
+        ({"S": {500: 0.1}}, {"discount": 1}, "probability of no cost"),
         ({"S": {}}, {"discount": 1}, "add up to 1"),
         ({"s": 1}, {"discount": 1}, "Did you mean 'S'"),
         ({"S": 1}, {"discount": 1, "term": 2.5}, "whole number"),

@@ -1,4 +1,4 @@
-"""What a stream of payments is expected to pay in each year."""
+"""Cash flows: what a stream of payments is expected to pay in each year."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,8 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import Payments, Spells
-from msestimate.actuarial.engines.moments.claim_continuance import Carrier
+from msestimate.actuarial.contracts.payment_rules import ClaimPeriods, Payments
+from msestimate.actuarial.engines.moments.claim_continuance import ClaimContinuance
 from msestimate.actuarial.engines.moments.present_values import from_the_start
 from msestimate.actuarial.engines.moments.thiele import in_blocks
 from msestimate.actuarial.engines.moments.thiele_system import Network, Pieces
@@ -19,19 +19,19 @@ from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.uniformization.occupancy import march
 
-_TRIFLING = 1e-6  # of the largest yearly flow
+_NEGLIGIBLE = 1e-6  # of the largest yearly flow
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def years_that_matter(
     streams: Sequence[Sequence[Payments]], risk_classes: Sequence[RiskClass], most: int
 ) -> int:
-    """The last year, up to `most`, in which some stream pays more than a trifle in a typical draw."""
+    """The last year, up to `most`, in which some stream pays a noticeable amount in a typical draw."""
     probes, last = spread_over(np.arange(streams[0][0].intensities.ensemble.columns), 5), 0
     for own, risk_class in zip(streams, risk_classes, strict=True):
         for stream in own:
             sizes = np.median(np.abs(flows_by_year(stream, risk_class.start, most, False, probes)), axis=1)
-            last = int(np.flatnonzero(sizes > _TRIFLING * sizes.max()).max(initial=last))
+            last = int(np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max()).max(initial=last))
     return last + 1
 
 
@@ -56,9 +56,9 @@ def flows_by_year(
 
 
 def _forward(pieces: Pieces, start: Floats) -> Floats:
-    """What has been paid outside spells, then the discounted chances: by piece, layer, state and column.
+    """What has been paid outside claims, then discounted probabilities: by piece, layer, state and column.
 
-    Run forward, the entries of Thiele's equations pour each payment into the layer of ones.
+    Run forward, the entries of Thiele's equations add each payment to the layer of ones.
     """
     graph, spells = pieces.streams[0].intensities.graph, pieces.streams[0].spells
     start = start_in(start, pieces.columns)
@@ -77,33 +77,33 @@ def _forward(pieces: Pieces, start: Floats) -> Floats:
     return np.concatenate([first[None], ends]).reshape(len(ends) + 1, 2, len(start), -1)
 
 
-def _claims(timeline: Timeline, spells: Spells, start: Floats, columns: Ints, years: int) -> Floats:
-    """What spells pay, by year and column.
+def _claims(timeline: Timeline, spells: ClaimPeriods, start: Floats, columns: Ints, years: int) -> Floats:
+    """What claims pay, by year and column.
 
-    At t, those who have been in a spell for x years or more are p(t − x), carried through the claim states
-    from t − x to t. Payments go to those past the waiting period, less those past the benefit period.
+    At t, those who have been in a claim for x years or more are p(t − x), carried through the claim states
+    from t − x to t. Payments go to those past the elimination period, less those past the benefit period.
     """
     stream, (times, weights) = timeline.streams[0], _payment_times(timeline, spells)
     begins = [(times - lag).round(DIGITS) for lag in spells.lags]
     grid = joined(timeline.times, times, *(np.maximum(begin, 0) for begin in begins))
     smooth = timeline.intensities.smooth and not timeline.is_brief(grid)
     pieces = Pieces(timeline.streams, grid, columns, smooth=smooth)
-    chances = _forward(pieces, start)[:, 1, spells.states]
-    carrier = Carrier(pieces, spells.states, product=False, paying=False)
+    probabilities = _forward(pieces, start)[:, 1, spells.states]
+    continuance = ClaimContinuance(pieces, spells.states, product=False, paying=False)
     amounts = stream.annuities(times.round(DIGITS), columns)[:, None, spells.states] * np.ones(len(columns))
     paid = np.zeros((len(times), len(columns)))
     for sign, begin in zip((1, -1), begins, strict=False):
         due = begin > 0 if stream.arrears else begin >= 0
         firsts = pieces.after(begin[due])
-        values = carrier.back(firsts, pieces.after(times[due]), amounts[due])[:, 0]
-        paid[due] += sign * (chances[firsts] * values).sum(axis=1)
+        values = continuance.back(firsts, pieces.after(times[due]), amounts[due])[:, 0]
+        paid[due] += sign * (probabilities[firsts] * values).sum(axis=1)
     year = np.ceil(times.round(DIGITS)) - 1 if stream.arrears else np.floor(times.round(DIGITS))
     flows = np.zeros((years, len(columns)))
     np.add.at(flows, np.minimum(year.astype(np.int64), years - 1), weights[:, None] * paid)
     return flows
 
 
-def _payment_times(timeline: Timeline, spells: Spells) -> tuple[Floats, Floats]:
+def _payment_times(timeline: Timeline, spells: ClaimPeriods) -> tuple[Floats, Floats]:
     """The dates of the instalments, or nodes for the integral of a continuous annuity, and their weights."""
     stream, end = timeline.streams[0], timeline.times[-1]
     if stream.frequency:

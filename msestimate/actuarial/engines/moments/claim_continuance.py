@@ -1,4 +1,4 @@
-"""Carry values back in time through an unbroken spell of claim."""
+"""Claim continuance: carry values back in time through an unbroken claim."""
 
 from functools import cached_property
 
@@ -8,16 +8,16 @@ from msestimate.actuarial.engines.moments.thiele_system import Network, Pieces, 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.markov.uniformization.sliding_products import run_products
 
-_CALL = 20  # pieces that could be marched in the time of one call from Python
+_CALL = 20  # pieces that could be solved in the time of one call from Python
 
 
-class Carrier:
-    """Thiele's equations within the claim states, for what a spell adds to a mean and to any product."""
+class ClaimContinuance:
+    """Thiele's equations within the claim states, for what a claim adds to a mean and to any product."""
 
     def __init__(self, pieces: Pieces, claims: Flags, *, product: bool, paying: bool) -> None:
-        network = Network.within_spell(pieces.streams[0].intensities.graph, claims, paying=paying)
+        network = Network.within_claim(pieces.streams[0].intensities.graph, claims, paying=paying)
         whole, nodes = pieces.system(network, product=product), len(network.state)
-        # A spell adds nothing to the layer of ones or to a second stream, so those are left out.
+        # A claim adds nothing to the layer of ones or to a second stream, so those are left out.
         layers = [1, whole.decay.shape[1] - 1][: 1 + product]
         place = np.full((whole.decay.shape[1], nodes), -1)
         place[layers] = np.arange(len(layers) * nodes).reshape(-1, nodes)

@@ -27,7 +27,7 @@ _FOR_A_MEDIAN = 101  # draws
 
 
 class Valuation:
-    """One stream of payments, laid out for each risk_class of a life. Refused if its mean is infinite."""
+    """One stream of payments, laid out for each risk class of a life. Refused if its mean is infinite."""
 
     def __init__(
         self, payments: Sequence[Payments], risk_classes: Sequence[RiskClass], what: str = "The present value"
@@ -36,7 +36,7 @@ class Valuation:
         self.ensemble, self.reason = payments[0].intensities.ensemble, reason_for(payments[0])
         self.notes = notes_of(payments)
         self.timelines = self._timelines([(one,) for one in payments], False, f"{what} is infinite")
-        self._means = self._by_strand(self.timelines, False)
+        self._means = self._by_risk_class(self.timelines, False)
         self.mean = finite(self._mixed(self._means)[0], self.ensemble, what, self.reason)
 
     @cached_property
@@ -65,7 +65,7 @@ class Valuation:
         streams = [(mine,) if other is self else (mine, theirs) for mine, theirs in pairs]
         timelines = self._timelines(streams, True, "The variance of the present value is infinite")
         # The means come from the same steps as the product, so that their errors cancel in the difference.
-        *means, both = self._mixed(self._by_strand(timelines, True))
+        *means, both = self._mixed(self._by_risk_class(timelines, True))
         with np.errstate(invalid="ignore", over="ignore"):
             return both - means[0] * means[-1]
 
@@ -80,7 +80,7 @@ class Valuation:
         except NeverEndsError:
             raise NoValueError(f"{refusal}: {reason_for(self.payments[0], squared=squared)}") from None
 
-    def _by_strand(self, timelines: Sequence[Timeline], squared: bool) -> list[Floats]:
+    def _by_risk_class(self, timelines: Sequence[Timeline], squared: bool) -> list[Floats]:
         """Each by layer and column."""
         return [
             in_blocks(
@@ -89,13 +89,15 @@ class Valuation:
             for timeline, risk_class in zip(timelines, self.risk_classes, strict=True)
         ]
 
-    def _mixed(self, by_strand: Sequence[Floats]) -> Floats:
+    def _mixed(self, by_risk_class: Sequence[Floats]) -> Floats:
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.tensordot([risk_class.weight for risk_class in self.risk_classes], by_strand, axes=1)
+            return np.tensordot(
+                [risk_class.weight for risk_class in self.risk_classes], by_risk_class, axes=1
+            )
 
 
 def columns_for_a_share(ensemble: Ensemble) -> Ints:
-    """The optimum, or enough draws for a median."""
+    """The maximum-likelihood estimate, or enough draws for a median."""
     return spread_over(np.arange(ensemble.columns), 1 if ensemble.has_optimum else _FOR_A_MEDIAN)
 
 

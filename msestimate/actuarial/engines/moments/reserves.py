@@ -28,7 +28,7 @@ def reserves_of(
 ) -> tuple[Floats, Floats]:
     """Reserves by time, state and column, and in a few columns the benefits within and beyond the data.
 
-    Each risk_class has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
+    Each risk class has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
     With `timed` it was given, and tells the phases of a state with an annuity apart.
     """
     probes = columns_for_a_share(streams[0][0].intensities.ensemble)
@@ -37,7 +37,7 @@ def reserves_of(
     for own, share in zip(
         streams, weights_of(benefits, risk_classes, times, in_claim, timed=timed), strict=True
     ):
-        values, split = _of_one_strand(own, premium, phases.in_states(shown), times, in_claim, probes)
+        values, split = _of_one_risk_class(own, premium, phases.in_states(shown), times, in_claim, probes)
         with np.errstate(invalid="ignore"):
             reserves = reserves + product(share, values)
             parts = parts + product(share[..., probes % share.shape[-1]], split)
@@ -45,7 +45,7 @@ def reserves_of(
         return phases.by_state(reserves)[:, shown], phases.by_state(parts)[:, :, shown]
 
 
-def _of_one_strand(
+def _of_one_risk_class(
     streams: Sequence[Payments], premium: float, shown: Flags, times: Floats, in_claim: Floats, probes: Ints
 ) -> tuple[Floats, Floats]:
     times = np.minimum(times, streams[0].term)

@@ -1,7 +1,7 @@
-"""Values by state at chosen times, from Thiele's equations marched back from the end.
+"""Solve Thiele's equations back from the end, for the values by state at chosen times.
 
-A waiting or benefit period makes payments depend on the time spent in a claim, which is handled exactly.
-Let X be the values when the present spell pays nothing, and D what it adds if it pays until it ends. A spell
+An elimination or benefit period makes payments depend on the time spent in a claim. That is handled exactly.
+Let X be the values when the present claim pays nothing, and D what it adds if it pays until it ends. A claim
 that begins at s, and pays from s + w until s + e, adds
 
     T(s, s + w) [D(s + w) − T*(s + w, s + e) D(s + e)]
@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msestimate.actuarial.engines.moments.claim_continuance import Carrier
+from msestimate.actuarial.engines.moments.claim_continuance import ClaimContinuance
 from msestimate.actuarial.engines.moments.thiele_system import Network, OnEntry, Pieces, System
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, joined
 from msestimate.core.arrays import Flags, Floats, Ints
@@ -27,7 +27,7 @@ from msestimate.markov.compiler.jit import thread_count
 from msestimate.markov.uniformization import magnus
 from msestimate.markov.uniformization.occupancy import march_back
 from msestimate.markov.uniformization.resolvent import values_for_ever
-from msestimate.markov.uniformization.sparse_transition_matrix import step_of
+from msestimate.markov.uniformization.sparse_transition_matrix import transition_matrix
 
 _BLOCK = 2**20  # numbers in one array
 _NEAR = 24  # states, about as many as one period can lead to in a long chain
@@ -44,7 +44,7 @@ class Moments:
 
     @property
     def at_steps(self) -> Floats:
-        """At every time of the timeline, leaving out the present spell."""
+        """At every time of the timeline, leaving out the present claim."""
         return self.by_piece[self.steps]
 
 
@@ -59,26 +59,26 @@ def moments(
 ) -> Moments:
     """The values at `times`, which are on the timeline, of those who have been `in_claim` so many years.
 
-    `squares` is as in `Pieces.system`, for a timeline without spells.
+    `squares` is as in `Pieces.system`, for a timeline without claim periods.
     """
     graph, spells = timeline.intensities.graph, timeline.spells
     claims = spells.states if spells else np.zeros(len(graph.states), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
-        spell = _Spell(timeline, columns, times, in_claim, product) if spells else None
-        on_entry = spell.on_entry if spell else []
+        claim = _ClaimValues(timeline, columns, times, in_claim, product) if spells else None
+        on_entry = claim.on_entry if claim else []
         pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth or bool(on_entry))
         network = Network.of(graph, claims)
         system = pieces.system(network, product=product, on_entry=on_entry, squares=squares)
         endless = np.zeros((system.decay.shape[1] - 1, len(claims), len(columns)), dtype=bool)
-        if spell:
-            endless[np.ix_(spell.layers, claims)] = spell.endless
+        if claim:
+            endless[np.ix_(claim.layers, claims)] = claim.endless
         end, endless = _ending(timeline, pieces, network, system, endless)
-        values = _marched(system, end)[:, 1:]
+        values = _solved_back(system, end)[:, 1:]
         if endless.any():
             values[_may_reach(pieces, network, endless)] = np.inf
         asked = values[pieces.after(times)]
-        if spell:
-            asked[np.ix_(np.arange(len(times)), spell.layers, claims)] += spell.asked
+        if claim:
+            asked[np.ix_(np.arange(len(times)), claim.layers, claims)] += claim.asked
     return Moments(asked, values, pieces.after(timeline.times))
 
 
@@ -104,8 +104,8 @@ def _blocks(timeline: Timeline, product: bool) -> Iterator[Ints]:
     return (np.arange(first, min(first + width, columns)) for first in range(0, columns, width))
 
 
-class _Spell:
-    """What a spell adds to each of `layers`: the first stream's value, and any product's."""
+class _ClaimValues:
+    """What a claim adds to each of `layers`: the first stream's value, and any product's."""
 
     def __init__(
         self, timeline: Timeline, columns: Ints, times: Floats, in_claim: Floats | float, product: bool
@@ -137,7 +137,7 @@ class _Spell:
         self.asked, self.endless = np.stack(asked, axis=1), np.stack(endless)
 
     def _added(self, pieces: Pieces, marks: list[Ints], product: bool) -> tuple[Floats, Flags]:
-        """What spells add to the last layer, by spell, claim state and column, and where that is infinite."""
+        """What claims add to the last layer, by claim, claim state and column, and where that is infinite."""
         claims, limited = self._spells.states, len(marks) == 3
         n, count = len(claims), int(claims.sum())
         network = Network.with_paying_copies(self._graph, claims)
@@ -149,14 +149,14 @@ class _Spell:
             # Whatever D is at the end then cancels, and its true value may be infinite.
             end[:, n:], endless[:, n:] = end[:, :n][:, claims], False
         kept = [1, layers - 1] if product else [1]
-        values = _marched(system, end)
+        values = _solved_back(system, end)
         gains = [values[mark][:, kept] for mark in marks[1:]]
         gain, *forgone = (gain[:, :, n:] - gain[:, :, :n][:, :, claims] for gain in gains)
 
-        idle = Carrier(pieces, claims, product=product, paying=False)
+        idle = ClaimContinuance(pieces, claims, product=product, paying=False)
         if limited:
             # What is paid does not change how a mean is carried.
-            paying = Carrier(pieces, claims, product=True, paying=True) if product else idle
+            paying = ClaimContinuance(pieces, claims, product=True, paying=True) if product else idle
             gain -= paying.back(marks[1], marks[2], forgone[0])
         return idle.back(marks[0], marks[1], gain)[:, -1], endless[-1, n:]
 
@@ -176,7 +176,7 @@ def _through_nodes(timeline: Timeline, values: Floats) -> OnEntry:
     return at
 
 
-def _marched(system: System, end: Floats) -> Floats:
+def _solved_back(system: System, end: Floats) -> Floats:
     """By piece and then the end, layer, node and column."""
     values = np.empty((len(system.decay) + 1, *end.shape))
     flat = values.reshape(len(values), -1, end.shape[-1])
@@ -197,20 +197,20 @@ def _ending(
     end[0] = 1.0
     if not timeline.period:
         return end, endless
-    origin, destination, moves = network.origin, network.destination, pieces.last_rates[network.transition]
+    origin, destination, links = network.origin, network.destination, pieces.last_rates[network.transition]
     periodic = timeline.has_instalments_for_ever
     if periodic:
-        origin, destination, moves = _one_period(network, moves, timeline.period)
+        origin, destination, links = _one_period(network, links, timeline.period)
         periods = np.round(pieces.times[-1:] / timeline.period)
         last = slice(pieces.after((periods - 1) * timeline.period)[0], None)
     for layer in range(1, layers):
         flat, rows = end.reshape(layers * n, -1), slice(layer * n, (layer + 1) * n)
         if periodic:
-            # V = paid + MV, with M the discounted chances over a period, has the form of (δI − Q)V = paid.
+            # V = paid + MV, for a period's discounted transition matrix M, has the form (δI − Q)V = paid.
             decay = system.decay[last, layer].sum()
             paid, rates, force = (
                 system.back(flat, last)[0, rows],
-                moves * math.exp(-decay),
+                links * math.exp(-decay),
                 -math.expm1(-decay),
             )
         else:
@@ -227,15 +227,17 @@ def _ending(
 
 
 def _one_period(network: Network, rates: Floats, period: float) -> tuple[Ints, Ints, Floats]:
-    """The pairs of different nodes that a period can join, and their chances by column."""
+    """The pairs of different nodes that a period can join, and their probabilities by column."""
     pairs = zip(network.origin.tolist(), network.destination.tolist(), strict=True)
     graph = Graph(tuple(map(str, range(len(network.state)))), tuple(pairs))
-    return step_of(graph, rates[None], np.array([period])).moves()
+    return transition_matrix(graph, rates[None], np.array([period])).off_diagonal()
 
 
 def _may_reach(pieces: Pieces, network: Network, marked: Flags) -> Flags:
     """Whether a node marked at the end can follow, by piece and then the end, layer, node and column."""
     system = pieces.system(network, product=False)
     entries, still = system.entries[:, system.rows[: len(network.origin)]], np.zeros((len(system.decay), 1))
-    chances = [march_back(network.origin, network.destination, entries, still, layer) for layer in marked]
-    return np.concatenate([np.stack(chances, axis=1) > 0, marked[None]])
+    probabilities = [
+        march_back(network.origin, network.destination, entries, still, layer) for layer in marked
+    ]
+    return np.concatenate([np.stack(probabilities, axis=1) > 0, marked[None]])

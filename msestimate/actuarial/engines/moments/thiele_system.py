@@ -24,10 +24,9 @@ from msestimate.actuarial.engines.time_grid.grid import rates_at
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.state_graph import Graph
 from msestimate.markov.uniformization import magnus
-from msestimate.markov.uniformization.magnus_kernel import scaled_halves
 from msestimate.markov.uniformization.occupancy import march_back
 
-# From times to what a spell that begins then adds to one layer, by time, claim state and column.
+# From times to what a claim that begins then adds to one layer, by time, claim state and column.
 OnEntry: TypeAlias = Callable[[Floats], Floats]
 # For each product, the layers of its two streams in order.
 Factors: TypeAlias = tuple[tuple[int, int], ...]
@@ -52,7 +51,7 @@ class Network:
 
     @classmethod
     def with_paying_copies(cls, graph: Graph, claims: Flags) -> "Network":
-        """The same, followed by a copy of each claim state, which pays until the spell ends."""
+        """The same, followed by a copy of each claim state, which pays until the claim ends."""
         nodes, leaving = np.arange(len(claims)), np.flatnonzero(claims[graph.origin])
         copy = np.where(claims, len(claims) + np.cumsum(claims) - 1, nodes)
         return cls(
@@ -64,7 +63,7 @@ class Network:
         )
 
     @classmethod
-    def within_spell(cls, graph: Graph, claims: Flags, *, paying: bool) -> "Network":
+    def within_claim(cls, graph: Graph, claims: Flags, *, paying: bool) -> "Network":
         """The claim states, followed by one node for having left them."""
         states, leaving = np.flatnonzero(claims), np.flatnonzero(claims[graph.origin])
         node = np.where(claims, np.cumsum(claims) - 1, len(states))
@@ -108,9 +107,9 @@ class Pieces:
         self._points = magnus.nodes(times) if smooth else (times[:-1] + times[1:]) / 2
         self._lengths = np.repeat(np.diff(times) / parts, parts)[:, None, None]
         self._at_points = rates_at(streams[0].intensities, self._points, columns)
-        # Rate times length, by moving piece, transition and column.
-        self._moves = (
-            scaled_halves(self._at_points, self._lengths[:, 0, 0])
+        # Rate times length, by piece in which time passes, transition and column.
+        self._hazards = (
+            magnus.scaled_halves(self._at_points, self._lengths[:, 0, 0])
             if smooth
             else self._at_points * self._lengths
         )
@@ -126,7 +125,7 @@ class Pieces:
     @property
     def last_rates(self) -> Floats:
         """By transition and column."""
-        return np.asarray(self._moves[-1] / self._lengths[-1])
+        return np.asarray(self._hazards[-1] / self._lengths[-1])
 
     def after(self, times: Floats) -> Ints:
         """The first piece after each of some of the times, or the number of pieces."""
@@ -137,7 +136,7 @@ class Pieces:
     ) -> System:
         """The equations of every stream and, with `product`, of the first times the last.
 
-        `on_entry` has what a spell adds to the first stream's value, and then to the product's. If there is
+        `on_entry` has what a claim adds to the first stream's value, and then to the product's. If there is
         none, `squares` puts the square of each of two streams on either side of their product.
         """
         n, last = len(network.state), len(self.streams)
@@ -154,20 +153,20 @@ class Pieces:
                 if k in pair:
                     other = sum(pair) - k
                     blocks.append((layer * n + nodes, other * n + nodes, pieces, amounts * pair.count(k)))
-        blocks += self._on_moves(network, factors, on_entry)
-        offsets, transitions = n * np.arange(1, len(forces))[:, None], self._moves.shape[1]
+        blocks += self._on_transitions(network, factors, on_entry)
+        offsets, transitions = n * np.arange(1, len(forces))[:, None], self._hazards.shape[1]
         origin, destination = (
             np.concatenate([(offsets + ends).ravel(), *(block[side] for block in blocks)])
             for side, ends in enumerate((network.origin, network.destination))
         )
-        used, moves = np.unique(network.transition, return_inverse=True)
+        used, rate_rows = np.unique(network.transition, return_inverse=True)
         paid = len(used) + np.arange(sum(len(block[0]) for block in blocks))
         entries, filled = np.zeros((len(decay), len(used) + len(paid), len(self.columns))), len(used)
-        entries[self._moving, :filled] = self._moves if filled == transitions else self._moves[:, used]
+        entries[self._moving, :filled] = self._hazards if filled == transitions else self._hazards[:, used]
         for nodes, _, pieces, amounts in blocks:
             entries[pieces, filled : filled + len(nodes)] = amounts
             filled += len(nodes)
-        rows = np.append(np.tile(moves, len(offsets)), paid)
+        rows = np.append(np.tile(rate_rows, len(offsets)), paid)
         return System(origin, destination, rows, entries, decay, factors)
 
     def _annuities(self, position: int, network: Network) -> tuple[Ints, Ints | slice, Floats]:
@@ -185,10 +184,10 @@ class Pieces:
             (magnus.signed_halves(amounts) if self._smooth else amounts) * self._lengths,
         )
 
-    def _on_moves(
+    def _on_transitions(
         self, network: Network, factors: Factors, on_entry: Sequence[OnEntry]
     ) -> list[tuple[Ints, Ints, Ints | slice, Floats]]:
-        """The entries for what falls due on a move. Only the first stream has any."""
+        """The entries for what falls due on a transition. Only the first stream has any."""
         stream, n, last = self.streams[0], len(network.state), len(self.streams)
         top = (last + 1) * n
         links = np.flatnonzero(np.isin(network.transition, stream.paid_moves))
@@ -210,7 +209,7 @@ class Pieces:
             claim = stream.spells.states[network.state]
             opening = claim[network.destination] & ~claim[network.origin]
             rank = np.cumsum(stream.spells.states)[network.state[network.destination]] - 1
-            added = [spell(self._points) for spell in on_entry]
+            added = [claim(self._points) for claim in on_entry]
             for offset, values in zip((n, top), added, strict=False):
                 add(offset, np.flatnonzero(opening), values[:, rank[opening]])
             if factors == ((1, 1),):
@@ -220,10 +219,10 @@ class Pieces:
 
     def _flow(self, transitions: Ints, amounts: Floats) -> Floats:
         """Rate times amount times length, by piece."""
-        moves = self._moves[:, transitions]
+        hazards = self._hazards[:, transitions]
         if not self._smooth or np.array_equal(amounts[0::2], amounts[1::2]):
-            return moves * amounts
+            return hazards * amounts
         # An amount that stays level goes with the very rate of its half, even where that was clipped.
         level = np.repeat(amounts[0::2] + amounts[1::2], 2, axis=0) / 2
         varying = magnus.signed_halves(self._at_points[:, transitions] * (amounts - level))
-        return moves * level + varying * self._lengths
+        return hazards * level + varying * self._lengths

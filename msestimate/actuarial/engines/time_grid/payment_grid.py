@@ -1,4 +1,4 @@
-"""The steps on which payments are valued: those that the rates need, cut wherever the contract acts."""
+"""The time grid for payments: the steps that the rates need, cut wherever the contract acts."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import Payments, Spells
+from msestimate.actuarial.contracts.payment_rules import ClaimPeriods, Payments
 from msestimate.actuarial.engines.time_grid.grid import rates_at, spread_over
 from msestimate.actuarial.engines.time_grid.grid_planning import plan
 from msestimate.actuarial.process.intensities import Intensities
@@ -20,7 +20,7 @@ _FIRST_STEP = 2.0  # years, at first, where an amount is a function
 _BRIEF = 0.05  # years: over such steps, a rate that grows 10% a year is taken to within 1e-6
 FEW_COLUMNS = 16  # so many are cheap enough for the greatest accuracy
 _HUGE = 1e200
-_SWIFTEST = 500.0  # a year: a claim that ends sooner leaves no trace that needs steps of its own
+_FASTEST = 500.0  # a year: a claim that ends sooner leaves no trace that needs steps of its own
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class Timeline:
         return self.streams[0].intensities
 
     @property
-    def spells(self) -> Spells | None:
+    def spells(self) -> ClaimPeriods | None:
         """Only the first stream may have them."""
         return self.streams[0].spells
 
     @property
     def has_entries(self) -> bool:
-        """Whether a spell can begin after the start."""
+        """Whether a claim can begin after the start."""
         graph, spells = self.intensities.graph, self.spells
         return spells is not None and bool(
             (spells.states[graph.destination] > spells.states[graph.origin]).any()
@@ -120,7 +120,7 @@ def timeline_of(
     times = _within(end, mesh.times, breaks, stops, *dates, [end - period, end])
     timeline = Timeline(streams, times, period, breaks, mesh.times)
     if timeline.has_entries:
-        timeline = _cut_for_spells(timeline, end)
+        timeline = _cut_for_claims(timeline, end)
     if any(stream.smooth for stream in streams):
         # Once the rates are held, nothing else has cut the steps.
         later = _FIRST_STEP * np.append(np.arange(1, 16), 16 * 1.15 ** np.arange(200))
@@ -131,7 +131,7 @@ def timeline_of(
 
 
 def graded(timeline: Timeline, times: Floats, marks: Floats, side: int) -> Floats:
-    """Times that close in on each mark from one side, as finely as the speed of the moves there requires.
+    """Times that close in on each mark from one side, as finely as the intensities there require.
 
     Without them, a long step could hold a brief change beside a mark that none of its nodes would see.
     """
@@ -143,12 +143,12 @@ def graded(timeline: Timeline, times: Floats, marks: Floats, side: int) -> Float
         near = np.clip(marks + side * (gaps / 100 - lag), 1e-9, times[-1] - 1e-9)
         exits = rates.graph.exit_rates(rates_at(rates, near, probes))
         speeds = np.maximum(speeds, np.median(exits.max(axis=1), axis=1))
-    offsets = np.outer(1 / np.clip(speeds, 0.1, _SWIFTEST), 3.0 ** np.arange(12))
+    offsets = np.outer(1 / np.clip(speeds, 0.1, _FASTEST), 3.0 ** np.arange(12))
     return joined(times, (marks[:, None] + side * offsets)[offsets < gaps[:, None] / 2])
 
 
-def _cut_for_spells(timeline: Timeline, end: float) -> Timeline:
-    """Cut where a spell that begins then would start or stop paying just as something else happens."""
+def _cut_for_claims(timeline: Timeline, end: float) -> Timeline:
+    """Cut where a claim that begins then would start or stop paying just as something else happens."""
     lags = timeline.spells.lags if timeline.spells else []
     events = np.concatenate(
         [timeline.breaks, *(stream.dates(end + max(lags) + 1) for stream in timeline.streams)]

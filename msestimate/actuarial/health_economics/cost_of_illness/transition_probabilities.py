@@ -1,16 +1,27 @@
-"""Where a chain's chances come from: schedules, or the rates of a fit or a life."""
+"""Where a chain's transition probabilities come from: schedules, or the rates of a fit or a life."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import partial
+from itertools import count
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.contracts.schedule_tables import Cells
-from msestimate.actuarial.contracts.schedules import CERTAIN, Rule, Schedule, is_table, schedule_of, stretched
-from msestimate.actuarial.engines.discrete_time.transition_matrices import StepMatrices, watched
+from msestimate.actuarial.contracts.schedules import (
+    Schedule,
+    ValueRange,
+    band_of,
+    in_columns,
+    is_table,
+    schedule_of,
+    to_durations,
+)
+from msestimate.actuarial.engines.discrete_time.process import DiscreteProcess, Nodes
+from msestimate.actuarial.engines.discrete_time.transition_matrices import between_steps, discretised
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.core.arguments import PUBLISHED_ROUNDING
@@ -19,67 +30,56 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, NoValueError
 from msestimate.core.names import name_of, parse_transition
 from msestimate.core.state_graph import Graph
+from msestimate.markov.uniformization.sparse_transition_matrix import TransitionMatrix
 
-if TYPE_CHECKING:
-    from msestimate.inference.fit.base import Fit
+_ENDS_OF_STEPS = (
+    "The chain sees only the state at the end of each step, so two transitions in a step count as one."
+)
+_LIFETIME = 100  # years, as a guess at how long a whole life is followed
 
-UNSEEN_MOVES = "The chain sees only the state at the end of each step, so two moves in a step count as one."
+
+class _Model(Protocol):
+    @property
+    def _graph(self) -> Graph: ...
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """What can happen in a step: first a stay in each state, then each transition of the graph."""
+class FittedRates(Protocol):
+    """What a chain needs of a fit: its states and transitions, and a life for any start, age and sex."""
 
-    graph: Graph
+    @property
+    def model(self) -> _Model: ...
 
-    @cached_property
-    def origin(self) -> Ints:
-        return np.append(np.arange(len(self.graph.states)), self.graph.origin)
-
-    @cached_property
-    def destination(self) -> Ints:
-        return np.append(np.arange(len(self.graph.states)), self.graph.destination)
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        return (*(f"{state} -> {state}" for state in self.graph.states), *self.graph.transitions)
-
-    def by_origin(self, values: Floats) -> Floats:
-        """Sum a first axis of outcomes into one of states."""
-        return np.tensordot(self._leaves, values, axes=1)
-
-    @cached_property
-    def _leaves(self) -> Floats:
-        return np.equal.outer(np.arange(len(self.graph.states)), self.origin).astype(float)
+    def life(self, *, state: Mapping[Any, float], age: float | None) -> RiskMixture:
+        """It also takes the options of `Chain.from_fit`."""
 
 
 @dataclass(frozen=True)
-class Course:
-    """The future of one kind of person. Chances are by outcome, duration and column, NaN where unknown."""
+class ChainClass:
+    """One risk class of a mix."""
 
-    chances: Callable[[int], Floats]  # in each step
-    age: float | None
+    process: DiscreteProcess
     weight: float = 1.0
-    start: Floats | None = None  # a life's own starting mix
-    onset: Callable[[], Floats] | None = None  # chances that share out diagnoses even where there are none
-    observed: tuple[float, float] | None = None
-    notes: tuple[str, ...] = ()
-    ensemble: Ensemble = CERTAIN
+    start: Floats | None = None  # by state, if it is a life with a start of its own
 
 
-class Steps(Protocol):
-    outcomes: Outcomes
+class TransitionProbabilities(Protocol):
+    graph: Graph
     per_year: float
-    durations: int
-    timed: frozenset[str]  # the states whose chances depend on duration
+    durations: Mapping[str, int]  # how many matter, for the states whose probabilities depend on duration
     by_sex: bool
 
-    def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
-        """The kinds of person in a mix, who may start in the `needed` states and are followed for `years`."""
+    @property
+    def at_diagnosis(self) -> "TransitionProbabilities":
+        """The probabilities whose first step shares out new cases, even at an age that has none."""
+
+    def classes(
+        self, nodes: Nodes, age: float | None, sex: str | None, years: float, needed: Flags
+    ) -> list[ChainClass]:
+        """The risk classes of people who may start in the `needed` states and are followed for `years`."""
 
 
-class ScheduledSteps:
-    """Chances that are looked up. A stay that is not given is what the moves leave over."""
+class ScheduledProbabilities:
+    """Probabilities that are looked up. A stay that is not given is what the transitions leave over."""
 
     def __init__(
         self,
@@ -88,101 +88,174 @@ class ScheduledSteps:
         *,
         ensemble: Ensemble | None = None,
         notes: Sequence[str] = (),
-        onset: "ScheduledSteps | None" = None,
+        at_diagnosis: "ScheduledProbabilities | None" = None,
     ) -> None:
-        moves = [pair for pair in given if pair[0] != pair[1]]
-        if not moves:
-            raise ModelError("A chain needs at least one move, such as {'healthy -> sick': 0.01}.")
-        graph = Graph.of(moves)
+        transitions = [pair for pair in given if pair[0] != pair[1]]
+        if not transitions:
+            raise ModelError("A chain needs at least one transition, such as {'healthy -> sick': 0.01}.")
+        graph = Graph.of(transitions)
         apart = tuple(state for state, _ in given if state not in graph.states)
-        self.outcomes, self.per_year = Outcomes(replace(graph, states=graph.states + apart)), per_year
-        self._given = {self.outcomes.labels.index(" -> ".join(pair)): one for pair, one in given.items()}
-        joined = Schedule.joining(list(given.values()), self._at)
-        self.durations, self.by_sex, self.ensemble = (
-            joined.durations,
-            joined.by_sex,
-            ensemble or joined.ensemble,
-        )
-        self.timed = timed_states(given)
-        self._notes, self._onset = tuple(notes), onset
+        self.graph, self.per_year = replace(graph, states=graph.states + apart), per_year
+        # The outcomes of a step are a stay in each state, and then each transition.
+        stays = np.arange(len(self.graph.states))
+        self._origin, self._destination = np.append(stays, graph.origin), np.append(stays, graph.destination)
+        outcomes = [*((state, state) for state in self.graph.states), *transitions]
+        self._given = {outcomes.index(pair): schedule for pair, schedule in given.items()}
+        self._all = Schedule.joining(list(given.values()), self._at)
+        self.durations: Mapping[str, int] = durations_by_state(given)
+        self.by_sex, self._ensemble = self._all.by_sex, ensemble or self._all.ensemble
+        self._notes, self.at_diagnosis = tuple(notes), at_diagnosis or self
 
-    def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
-        ageless = self._at(None, sex) if age is None else None
-
-        def chances(step: int) -> Floats:
-            return self._at((age or 0.0) + step / self.per_year, sex) if ageless is None else ageless
-
-        onset = (self._onset or self)._at
-        return [
-            Course(chances, age, onset=lambda: onset(age, sex), notes=self._notes, ensemble=self.ensemble)
-        ]
-
-    def _at(self, age: float | None, sex: str | None) -> Floats:
-        states = self.outcomes.graph.states
-        found = {outcome: one.at(age, sex) for outcome, one in self._given.items()}
-        columns = max(values.shape[1] for values in found.values())
-        chances = np.zeros((len(self.outcomes.labels), self.durations, columns))
-        for outcome, values in found.items():
-            chances[outcome] = stretched(values, self.durations)
-        implied = [state for state in range(len(states)) if state not in found]
-        chances[implied] = np.maximum(1 - self.outcomes.by_origin(np.nan_to_num(chances))[implied], 0.0)
-        totals = self.outcomes.by_origin(np.nan_to_num(chances))
-        known = self.outcomes.by_origin(np.isnan(chances[..., :1]).astype(float)) == 0
-        for state, duration, column in np.argwhere(known & (np.abs(totals - 1) > PUBLISHED_ROUNDING + 1e-12))[
-            :1
-        ]:
-            raise ModelError(
-                f"The chances of a step from {states[state]!r} add up to {totals[state, duration, column]:g}"
-                f"{whose(age, sex, duration if self.durations > 1 else None)}. They must add up to 1 if the "
-                "stay is given, and to at most 1 if not. A move's chance holds until its next row, so write "
-                "0 where it stops."
+    def classes(
+        self, nodes: Nodes, age: float | None, sex: str | None, years: float, needed: Flags
+    ) -> list[ChainClass]:
+        def unknown(step: int, node: int) -> ModelError:
+            state, now = self.graph.states[nodes.state[node]], self._age(age, step)
+            return ModelError(
+                f"Nobody was counted in {state!r}"
+                f"{cell_of(now, sex, nodes.duration[node] if state in self.durations else None)}, so the "
+                "chain does not know what happens there. Merge that cell with its neighbours, or fit a model."
             )
-        return chances / np.where(known, totals, 1.0)[self.outcomes.origin]
+
+        changes = _LIFETIME * self.per_year if self._all.smooth else len(self._all.ages) + 1
+        process = DiscreteProcess(
+            nodes,
+            self.per_year,
+            partial(self._matrices, nodes, age, sex),
+            self._ensemble,
+            size=min(changes, years * self.per_year) * float(nodes.durations[self._origin].sum()),
+            age=age,
+            sex=sex,
+            notes=self._notes,
+            unknown=unknown,
+        )
+        return [ChainClass(process)]
+
+    def _age(self, start: float | None, step: int) -> float | None:
+        return None if start is None else start + step / self.per_year
+
+    def _matrices(
+        self, nodes: Nodes, start: float | None, sex: str | None, columns: Ints
+    ) -> Iterator[TransitionMatrix]:
+        """Steps within one band of ages share their matrix."""
+        before = None
+        for step in count():
+            age = self._age(start, step)
+            band = step if self._all.smooth else band_of(age or 0.0, self._all.ages)
+            if band != before:
+                matrix, before = (
+                    nodes.matrix(self._origin, self._destination, self._at(age, sex, columns)),
+                    band,
+                )
+            yield matrix
+
+    def _at(self, age: float | None, sex: str | None, columns: Ints | None = None) -> Floats:
+        """By outcome, duration and column, and NaN where nobody was counted."""
+        states, durations = self.graph.states, self._all.durations
+        found = {outcome: schedule.at(age, sex) for outcome, schedule in self._given.items()}
+        if columns is not None:
+            found = {
+                outcome: in_columns(values, columns, self._ensemble) for outcome, values in found.items()
+            }
+        probabilities = np.zeros((len(self._origin), durations, max(one.shape[1] for one in found.values())))
+        for outcome, values in found.items():
+            probabilities[outcome] = to_durations(values, durations)
+        by_origin = partial(np.tensordot, np.equal.outer(np.arange(len(states)), self._origin) * 1.0, axes=1)
+        implied = [state for state in range(len(states)) if state not in found]
+        probabilities[implied] = np.maximum(1 - by_origin(np.nan_to_num(probabilities))[implied], 0.0)
+        totals = by_origin(np.nan_to_num(probabilities))
+        known = by_origin(np.isnan(probabilities[..., :1]).astype(float)) == 0
+        wrong = known & (np.abs(totals - 1) > PUBLISHED_ROUNDING + 1e-12)
+        for state, duration, column in np.argwhere(wrong)[:1]:
+            total, cell = (
+                totals[state, duration, column],
+                cell_of(age, sex, duration if durations > 1 else None),
+            )
+            raise ModelError(
+                f"The probabilities of a step from {states[state]!r} add up to {total:g}{cell}. They must "
+                "add up to 1 if the stay is given, and to at most 1 if not. A transition's probability holds "
+                "until its next row, so write 0 where it stops."
+            )
+        return probabilities / np.where(known, totals, 1.0)[self._origin]
 
 
-class LifeSteps:
-    """The rates of a life, watched at the end of each step. Its age and its start are the life's own."""
+class _FromRates:
+    """Transition intensities, observed at the end of each step."""
 
-    durations, timed, by_sex = 1, frozenset[str](), False
+    def __init__(self, graph: Graph, per_year: float, *, by_sex: bool) -> None:
+        self.graph, self.per_year, self.by_sex = between_steps(graph), per_year, by_sex
+        self.durations: Mapping[str, int] = {}
+
+    @property
+    def at_diagnosis(self) -> Self:
+        return self
+
+    def _process(
+        self, risk_class: RiskClass, nodes: Nodes, sex: str | None, years: float, needed: Flags
+    ) -> DiscreteProcess:
+        everyone = replace(risk_class, start=(risk_class.start + needed) / (1 + needed.sum()))
+        try:
+            process = discretised(
+                everyone, nodes, self.per_year, end=years, discounting=Discounting(), counted=self.graph.live
+            )
+        except NeverEndsError:
+            raise NoValueError(never_ends()) from None
+        # A step counts as observed if its middle is. A whole life is followed step by step, as in any chain,
+        # because states that are split by duration can be too many for a linear solve.
+        observed = process.observed and (process.observed[0] - 0.5, process.observed[1] - 0.5 - 1e-9)
+        notes = (*process.notes, _ENDS_OF_STEPS)
+        return replace(process, sex=sex, observed=observed, steady_from=math.inf, notes=notes)
+
+
+class LifeProbabilities(_FromRates):
+    """From the rates of a life. Its age and its start are the life's own."""
 
     def __init__(self, life: RiskMixture, per_year: float) -> None:
         _check_plain(life)
-        self._life, self.per_year, self.outcomes = life, per_year, Outcomes(watched(life._graph))
+        super().__init__(life._graph, per_year, by_sex=False)
+        self._life = life
 
-    def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
+    def classes(
+        self, nodes: Nodes, age: float | None, sex: str | None, years: float, needed: Flags
+    ) -> list[ChainClass]:
         if age is not None:
             raise ModelError(
                 "A chain from a life has that life's age. For other ages or a population, use Chain.from_fit."
             )
         risk_classes = self._life._risk_classes
-        if (
-            needed & ~(sum(risk_class.start for risk_class in risk_classes) @ self._life._graph.reachable > 0)
-        ).any():
+        reached = sum(one.start for one in risk_classes) @ self._life._graph.reachable > 0
+        if (needed & ~reached).any():
             raise ModelError("The life behind this chain never reaches that state. Use Chain.from_fit.")
-        return [_course(risk_class, self, years, needed) for risk_class in risk_classes]
+        return [
+            ChainClass(self._process(one, nodes, sex, years, needed), one.weight, one.start)
+            for one in risk_classes
+        ]
 
 
-class FitSteps:
-    """The rates of a fit, watched at the end of each step, for any age and sex."""
+class FitProbabilities(_FromRates):
+    """From the rates of a fit, for any age and sex."""
 
-    durations, timed = 1, frozenset[str]()
+    def __init__(
+        self, fit: FittedRates, per_year: float, sex: str | None, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(fit.model._graph, per_year, by_sex=sex is not None)
+        self._fit, self._sex, self._options = fit, sex, options
 
-    def __init__(self, fit: "Fit", per_year: float, sex: str | None, options: Mapping[str, Any]) -> None:
-        self._fit, self.per_year, self._sex, self._options = fit, per_year, sex, options
-        self.outcomes, self.by_sex = Outcomes(watched(fit.model._graph)), sex is not None
-
-    def courses(self, age: float | None, sex: str | None, years: float, needed: Flags) -> list[Course]:
+    def classes(
+        self, nodes: Nodes, age: float | None, sex: str | None, years: float, needed: Flags
+    ) -> list[ChainClass]:
         options = dict(self._options)
         if self._sex is not None:
             if sex is None:
                 raise ModelError(f"The rates depend on sex, so give a value of {self._sex!r}, as in sex=1.")
             level = int(sex) if sex.isdigit() else sex
             options["covariates"] = {**(options["covariates"] or {}), self._sex: level}
-        mix = {self.outcomes.graph.states[state]: 1 / needed.sum() for state in np.flatnonzero(needed)}
+        mix = {self.graph.states[state]: 1 / needed.sum() for state in np.flatnonzero(needed)}
         life = self._fit.life(state=mix, age=age, **options)
         _check_plain(life)
         return [
-            replace(_course(risk_class, self, years, needed), start=None) for risk_class in life._risk_classes
+            ChainClass(self._process(one, nodes, sex, years, needed), one.weight)
+            for one in life._risk_classes
         ]
 
 
@@ -194,42 +267,18 @@ def _check_plain(life: RiskMixture) -> None:
         )
 
 
-def _course(risk_class: RiskClass, steps: Steps, years: float, needed: Flags) -> Course:
-    rates, outcomes = risk_class.intensities, steps.outcomes
-    everyone = replace(risk_class, start=(risk_class.start + needed) / (1 + needed.sum()))
-    try:
-        matrices = StepMatrices(
-            everyone, steps.per_year, end=years, discounting=Discounting(), counted=rates.graph.live
-        )
-    except NeverEndsError:
-        raise NoValueError(never_ends()) from None
-
-    @lru_cache(maxsize=max(1, 2**23 // (len(outcomes.labels) * rates.ensemble.columns)))
-    def chances(step: int) -> Floats:
-        found = matrices.at(step, np.arange(rates.ensemble.columns))
-        return found[:, outcomes.origin, outcomes.destination].T[:, None]
-
-    return Course(
-        lambda step: chances(min(step, matrices.steady_from)),
-        rates.age,
-        risk_class.weight,
-        risk_class.start,
-        observed=rates.observed,
-        notes=(*rates.notes, UNSEEN_MOVES),
-        ensemble=rates.ensemble,
-    )
-
-
-def labelled_schedules(given: Any, argument: str, column: str, rule: Rule) -> dict[tuple[str, str], Schedule]:
+def labelled_schedules(
+    given: Any, argument: str, column: str, allowed: ValueRange
+) -> dict[tuple[str, str], Schedule]:
     """By origin and destination, from a dict or a table. A lone state has an empty destination."""
 
-    def named(pair: tuple[str, str]) -> Rule:
-        return replace(rule, name=f"The {column} of {label_of(pair)!r}")
+    def named(pair: tuple[str, str]) -> ValueRange:
+        return replace(allowed, name=f"The {column} of {label_of(pair)!r}")
 
     if is_table(given):
         cells = Cells(given, argument)
         origins, ends = cells.names("from"), cells.names("to", optional=True)
-        values = cells.numbers(column, rule)[:, None]
+        values = cells.numbers(column, allowed)[:, None]
         if not cells.has("to") and set(cells.columns) - {"from", "sex", "age", "duration", column}:
             raise DataError(f"`{argument}` needs the column 'to', which is blank for the cost of a state.")
         return {
@@ -249,14 +298,16 @@ def labelled_schedules(given: Any, argument: str, column: str, rule: Rule) -> di
             raise ModelError(f"`{argument}` names {label_of(pair)!r} twice. Keep one of the two.")
         if is_table(value):
             cells = Cells(value, f"{argument}[{key!r}]")
-            found[pair] = cells.schedule(cells.numbers(column, rule)[:, None], named(pair))
+            found[pair] = cells.schedule(cells.numbers(column, allowed)[:, None], named(pair))
         else:
             found[pair] = schedule_of(value, named(pair))
     return found
 
 
-def timed_states(given: Mapping[tuple[str, str], Schedule]) -> frozenset[str]:
-    return frozenset(origin for (origin, _), schedule in given.items() if schedule.durations > 1)
+def durations_by_state(given: Mapping[tuple[str, str], Schedule]) -> dict[str, int]:
+    """How many durations matter, for the origins whose schedules depend on duration."""
+    ordered = sorted(given.items(), key=lambda entry: entry[1].durations)
+    return {origin: schedule.durations for (origin, _), schedule in ordered if schedule.durations > 1}
 
 
 def never_ends(where: str = "") -> str:
@@ -277,7 +328,7 @@ def _pair(key: object) -> tuple[str, str]:
     return (ends[0], ends[1]) if len(ends) == 2 and ends[0] == ends[1] else parse_transition(key)
 
 
-def whose(age: float | None, sex: str | None, duration: int | None = None) -> str:
+def cell_of(age: float | None, sex: str | None, duration: int | None = None) -> str:
     """The end of a sentence that names a cell. Durations count from 0 here, and from 1 for the reader."""
     parts = [
         *([] if sex is None else [f"sex {sex!r}"]),
