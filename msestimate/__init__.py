@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from msestimate.core.estimate import Estimate
     from msestimate.inference.comparison.compare import compare
     from msestimate.inference.comparison.cross_validation import cross_validate
-    from msestimate.inference.comparison.model_results import compare_results
     from msestimate.inference.diagnostics.results import Check, Checks
     from msestimate.inference.fit.base import Fit
     from msestimate.inference.intervals.bootstrap_record import Resamples
     from msestimate.inference.intervals.profile_likelihood import ProfileLikelihood
     from msestimate.models.aging.model import PhaseTypeAging
     from msestimate.models.averaging.average import average
+    from msestimate.models.averaging.model_results import compare_results
     from msestimate.models.crude.occurrence_exposure import occurrence_exposure
     from msestimate.models.multistate.model import MultiState
     from msestimate.models.published.calibration.calibrate import calibrate
@@ -120,7 +120,7 @@ _HOMES = {
     "average": "models.averaging.average",
     "calibrate": "models.published.calibration.calibrate",
     "compare": "inference.comparison.compare",
-    "compare_results": "inference.comparison.model_results",
+    "compare_results": "models.averaging.model_results",
     "cost_effectiveness": "actuarial.health_economics.cost_effectiveness",
     "cross_validate": "inference.comparison.cross_validation",
     "known": "models.published.known_rates",

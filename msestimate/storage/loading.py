@@ -4,16 +4,15 @@ import json
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from msestimate.core.errors import DataError
 from msestimate.inference.fit.base import Fit
-from msestimate.inference.fit.saving import ATTRIBUTE, FORMAT, Datasets, Description, arrays_of, write
+from msestimate.inference.fit.saving import ATTRIBUTE, FORMAT, Datasets, Description
 from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.models.aging.restoring import restore_aging
-from msestimate.models.averaging.averaged_fit import AveragedFit
+from msestimate.models.averaging.restoring import restore_average
 from msestimate.models.multistate.restoring import restore_multistate
 from msestimate.models.published.restoring import restore_known, restore_published
 from msestimate.storage.migrations import migrate
@@ -64,20 +63,3 @@ def _restored(header: Description, groups: Datasets) -> Fit:
     if "resamples" in header:
         fit.resamples = Resamples(**header["resamples"])
     return fit
-
-
-def restore_average(
-    header: Description, groups: Datasets, restore: Callable[[Description, Datasets], Fit]
-) -> Fit:
-    description = header["average"]
-    fits = {
-        name: restore(own, {k.partition(".")[2]: g for k, g in groups.items() if k.startswith(f"{n}.")})
-        for n, (name, own) in enumerate(description["fits"].items())
-    }
-    mixture = arrays_of(groups["mixture"])
-    return AveragedFit(fits, description["weights"], mixture["model"], mixture["column"], description["seed"])
-
-
-def save(fit: Fit, path: Any, records: bool = False, **marks: str) -> None:  # TEMPORARY
-    description, groups = fit._contents(records)
-    write(path, description, groups, **marks)

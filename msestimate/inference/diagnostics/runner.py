@@ -14,7 +14,6 @@ from msestimate.inference.diagnostics.checks.monte_carlo_error import monte_carl
 from msestimate.inference.diagnostics.checks.predictive import predictive
 from msestimate.inference.diagnostics.checks.prevalence_and_survival import occupancy, prevalence, survival
 from msestimate.inference.diagnostics.checks.prior_sensitivity import priors
-from msestimate.inference.diagnostics.dispatch import adapted
 from msestimate.inference.diagnostics.monte_carlo_test import Finding, MonteCarloTest, PreparedCheck, p_values
 from msestimate.inference.diagnostics.protocols import LifeTable, Replicable
 from msestimate.inference.diagnostics.replication.counts import CountsSimulator
@@ -115,7 +114,7 @@ def run_all(fit: Any, data: object, own: object, by: Any, results: Any, **option
     if not all(isinstance(result, Estimate) for result in results):
         raise ModelError("`results` must be Estimates of this fit, such as [life.premium(contract)].")
     tagged = _tagged(sources, "source")
-    records = {tag: source for tag, source in tagged.items() if not isinstance(adapted(source), LifeTable)}
+    records = {tag: source for tag, source in tagged.items() if not isinstance(source, LifeTable)}
     with one_blas_thread():
         checks, notes = _simulated(fit, records, columns, settings, skipped) if records else ([], [])
     plain: dict[str, Check] = {}
@@ -142,7 +141,7 @@ def _simulated(
     fit: Any, sources: dict[str, Any], by: Sequence[str], settings: Effort, skipped: _Skipped
 ) -> tuple[list[Check], list[str]]:
     """The checks that share one set of replicates, and their notes."""
-    if not isinstance(adapted(fit), Replicable):
+    if not isinstance(fit, Replicable):
         skipped[_SIMULATED] = NOT_REPLICABLE
         return [], []
     test = settings.test(fit, list(sources.values()))

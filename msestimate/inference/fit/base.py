@@ -28,7 +28,7 @@ from msestimate.inference.fit.description import FitDescription, ModelDescriptio
 from msestimate.inference.fit.interval_methods import Intervals
 from msestimate.inference.fit.phase_durations import by_duration, duration_notes, phase_shares, read_duration
 from msestimate.inference.fit.protocols import Model, Rates
-from msestimate.inference.fit.saving import Datasets, Description, dataset_of, write
+from msestimate.inference.fit.saving import Datasets, Description, write
 from msestimate.inference.refitting import Origin
 from msestimate.observations.sources import Data
 
@@ -293,13 +293,6 @@ class Fit(Checking, Intervals, ABC):
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
         """What the family needs to make this fit again."""
-        if self.method == "average":  # TEMPORARY
-            s: Any = self
-            descriptions, groups = {}, {"mixture": dataset_of(model=s._sources[0], column=s._sources[1])}
-            for number, (name, member) in enumerate(s.fits.items()):
-                descriptions[name], own = member._contents(records)
-                groups |= {f"{number}.{key}": group for key, group in own.items()}
-            return {"average": {"fits": descriptions, "weights": s.weights.tolist(), "seed": s.seed}}, groups
         raise ModelError("A fit of this family cannot be saved.")
 
     def _description(self) -> FitDescription:
@@ -334,6 +327,3 @@ def _readings(clock: str, given: Any) -> Any:
     if not values:
         raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
     return np.array([clock_reading(clock, value) for value in values])
-
-
-_reading = clock_reading  # TEMPORARY

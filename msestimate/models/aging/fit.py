@@ -399,6 +399,3 @@ def _refuse_holds(holds: Mapping[str, object]) -> None:
             raise ModelError(
                 f"An aging model's rates depend on the state alone. Leave `hold_{clock}_from` out."
             )
-
-
-_has_states = has_states  # TEMPORARY

@@ -17,8 +17,6 @@ from msestimate.models.aging.sampling import sample
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.aging.unfitted import unfitted
 
-DEAD = "dead"  # TEMPORARY
-
 
 class PhaseTypeAging(AgingSpecification):
     """Everyone is born in state "1", and leaves state i for i + 1 at the rate λᵢ or for death at qᵢ.

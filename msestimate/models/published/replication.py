@@ -7,7 +7,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.core.state_graph import Graph
 from msestimate.inference.diagnostics.protocols import Draw, Values
-from msestimate.models.multistate.prediction.rates import Rates
+from msestimate.inference.fit.protocols import Rates
 from msestimate.models.multistate.replication.base import HALF_YEARS, BaseGeneratingModel, plain_structure
 
 

@@ -10,7 +10,7 @@ from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
 from msestimate.core.labels import is_numeric
-from msestimate.inference.comparison.model_results import ModelResults
+from msestimate.models.averaging.model_results import ModelResults
 from msestimate.plotting.style import label
 from msestimate.plotting.svg import LABEL_WIDTH, SIZE, data_url, image_of, svg_axes
 from msestimate.report.findings import ModelFindings, SideBySide

@@ -8,7 +8,6 @@ import pandas as pd
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.inference.diagnostics.dispatch import adapted
 from msestimate.inference.diagnostics.protocols import LifeTable, SurvivalCurve
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
 
@@ -19,7 +18,6 @@ _FALSE_ALARMS = 0.05
 
 def life_table(fit: Any, table: Any, edges: Floats | None, tolerance: float, life: dict[str, Any]) -> Check:
     """A table has no sampling error, so a gap must pass both the fit's interval and `tolerance`."""
-    fit, table = adapted(fit), adapted(table)
     ages = table._life_table_ages() if isinstance(table, LifeTable) else None
     if ages is None:
         raise DataError("The table must be a life table by age, as from ms.life_table(...).")

@@ -15,7 +15,6 @@ from msestimate.core.errors import ModelError, warn
 from msestimate.core.estimate import Estimate, readable
 from msestimate.inference.bayes.pareto_smoothing import Weights
 from msestimate.inference.diagnostics.checks.monte_carlo_error import finite_draws, result_names
-from msestimate.inference.diagnostics.dispatch import adapted
 from msestimate.inference.diagnostics.protocols import LogDensities, PriorSensitive
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
 
@@ -29,7 +28,6 @@ _GENERAL_ADVICE = "Make sure that the priors are what you believe, or add data."
 
 def priors(fit: Any, result: Estimate | None, data: object) -> Check:
     """`data` are those that the posterior was made from, or None if they are not at hand."""
-    fit = adapted(fit)
     if fit.method == "prior" or not isinstance(fit, PriorSensitive):
         raise ModelError("Only a posterior rests on priors. Use `sample`.")
     densities = fit._log_densities()

@@ -28,9 +28,6 @@ def simulator_of(fit: Any, source: object, rng: np.random.Generator) -> Simulato
             "Only a Panel, Exposures, Counts, Lifetimes or a list of them can be simulated, not "
             f"{type(source).__name__}. Wrap a table or a path, as in ms.Panel(...)."
         )
-    from msestimate.inference.diagnostics.dispatch import adapted
-
-    fit = adapted(fit)
     if not isinstance(fit, Replicable):
         raise ModelError(NOT_REPLICABLE)
     model = fit._generating_model(source)

@@ -6,7 +6,6 @@ import pytest
 
 import msestimate as ms
 from msestimate.core.errors import collected_warnings
-from msestimate.inference.diagnostics.dispatch import adapted
 
 
 def sampled(model, data):
@@ -23,7 +22,7 @@ def test_the_density_has_the_priors_of_mean_stays_and_sds():
     rates = stay.rates().values
     on_stay = -((np.log(2 * rates.sum(axis=1)) / (np.log(4) / 3.92)) ** 2) / 2
     ratio = np.log(rates[:, 0] / rates[:, 1])  # the other coordinate, whose distribution is normal
-    rest = adapted(stay)._log_densities().log_prior(data) - on_stay
+    rest = stay._log_densities().log_prior(data) - on_stay
     assert np.polyval(np.polyfit(ratio, rest, 2), ratio) == pytest.approx(rest, abs=1e-3)
 
     pooled = sampled(ms.MultiState({"S -> H": "~ (1 | g)", "S -> D": "~ 1"}), data)
@@ -31,6 +30,6 @@ def test_the_density_has_the_priors_of_mean_stays_and_sds():
     plain = (
         -(((draws - priors["estimate"].to_numpy()[:2]) / priors["sd"].to_numpy()[:2]) ** 2).sum(axis=1) / 2
     )
-    assert adapted(pooled)._log_densities().log_prior(None) == pytest.approx(
+    assert pooled._log_densities().log_prior(None) == pytest.approx(
         plain - pooled._chains.spreads.ravel() ** 2 / 2
     )

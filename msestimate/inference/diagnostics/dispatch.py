@@ -1,5 +1,0 @@
-from typing import Any
-
-
-def adapted(fit: Any) -> Any:
-    return fit

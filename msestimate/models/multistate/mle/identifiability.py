@@ -1,1 +1,0 @@
-from msestimate.models.multistate.prediction.identifiability import Flatness as Flatness  # TEMPORARY
