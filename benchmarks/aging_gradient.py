@@ -20,10 +20,10 @@ def mean_deaths(point: Floats) -> Floats:
     """The peer at its best: one exponential for a year, then a product for each age."""
     onward, death = MODEL._law.rates(MODEL._coordinates.parameters(point))
     year = expm(np.diag(-onward - death) + np.diag(onward[:-1], 1))
-    chances, survival = np.eye(len(year))[0], [1.0]
+    probabilities, survival = np.eye(len(year))[0], [1.0]
     for _ in range(AGES):
-        chances = chances @ year
-        survival.append(chances.sum())
+        probabilities = probabilities @ year
+        survival.append(probabilities.sum())
     return -EXPOSURE * np.diff(np.log(survival))
 
 

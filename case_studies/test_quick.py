@@ -116,12 +116,12 @@ def test_cancer_agrees_with_r(found):
 
 def test_the_cost_of_cancer_agrees_with_every_path(found):
     study, arm = found["cancer"], "Levamisole and 5-FU"
-    chances = {move: numbers(by_month) for move, by_month in study["chances"][arm].items()}
+    probabilities = {move: numbers(by_month) for move, by_month in study["chances"][arm].items()}
 
     def paths(state, stayed, months, chance, cost):
         if state == "dead" or not months:
             return [(chance, cost)]
-        moves = {move.split()[-1]: p[stayed] for move, p in chances.items() if move.startswith(state)}
+        moves = {move.split()[-1]: p[stayed] for move, p in probabilities.items() if move.startswith(state)}
         amounts = {
             "free": {"free": 2_500, "recurred": 10_400, "dead": 2_400},
             "recurred": {"recurred": 6_000 if stayed < 3 else 2_500, "dead": 10_000},
@@ -165,9 +165,11 @@ def test_aging_agrees_with_the_danish_life_table(found):
 
 def test_diabetes_corrects_the_papers_rates(found):
     study = found["diabetes"]
-    chances = np.array(column(study["corrected"], "q"))
-    assert column(study["corrected"], "Right rate") == pytest.approx(-np.log1p(-chances))
-    assert column(study["corrected"], "Printed rate") == pytest.approx(chances / (1 - chances), abs=1.5e-5)
+    probabilities = np.array(column(study["corrected"], "q"))
+    assert column(study["corrected"], "Right rate") == pytest.approx(-np.log1p(-probabilities))
+    assert column(study["corrected"], "Printed rate") == pytest.approx(
+        probabilities / (1 - probabilities), abs=1.5e-5
+    )
     ill = [0.02 * (math.exp(-0.05 * t) - math.exp(-0.03 * t)) / (0.03 - 0.05) for t in (0, 10, 30)]
     assert column(study["equation"], "Right") == pytest.approx(ill, abs=5e-5)
 

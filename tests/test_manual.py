@@ -30,7 +30,7 @@ def code_of(page):
         ("docs/panels.md", "622 subjects"),
         ("docs/models.md", "3 -> 4"),
         ("docs/files.md", "1,785"),
-        ("docs/exposures-and-counts.md", "Observed moves"),
+        ("docs/exposures-and-counts.md", "Observed transitions"),
         ("docs/published-tables.md", "94,846"),
         ("docs/fitting.md", "Generalized Linear Model"),
         ("docs/priors.md", "from the prior"),
@@ -39,7 +39,7 @@ def code_of(page):
         ("docs/aging-costs.md", "412.8"),
         ("docs/lives.md", "cost per QALY gained"),
         ("docs/yearly-costs.md", "quantile 0.995"),
-        ("docs/portfolios.md", "doubt"),
+        ("docs/portfolios.md", "parameter risk"),
         ("docs/cost-of-illness.md", "mean"),
         ("docs/from-msm.md", "-2 log L = 3968.8"),
         ("docs/intervals.md", "resamples failed"),
@@ -96,3 +96,11 @@ def test_links_lead_to_files():
 def test_the_page_of_limits_has_every_limit():
     page = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
     assert re.findall(r"\| ([\d,]+) \|", page) == [f"{limit.most:,}" for limit in LIMITS.values()]
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`([a-z_]+/[a-z_/]*(?:\.py)?)`", (ROOT / page).read_text(encoding="utf-8"))
+    assert named
+    found = [name for name in named if (ROOT / name).exists() or (ROOT / "msestimate" / name).exists()]
+    assert set(named) - set(found) <= {"site/"}

@@ -57,7 +57,7 @@ def hierarchical(rng, seed):
     rates, group = rate * np.exp(rng.normal(0, spread, len(sizes))), np.repeat(np.arange(len(sizes)), sizes)
     paths = simulator.live({"A -> D": rates[group]}, len(group), rng)
     cells = pd.concat(
-        simulator.tallies(paths, 5, ["A -> D"], group == g).assign(g=g) for g in range(len(sizes))
+        simulator.exposure_cells(paths, 5, ["A -> D"], group == g).assign(g=g) for g in range(len(sizes))
     )
     priors = {"A -> D": {"rate": ends}, "sd(Intercept | g)": {"spread": [0, widest]}}
     model = ms.MultiState({"A -> D": "~ (1 | g)"}, priors=priors)

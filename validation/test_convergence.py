@@ -4,12 +4,12 @@ import pytest
 
 import msestimate as ms
 
-from cohorts import CAV_MOVES, cav_model, cav_panel
+from cohorts import CAV_TRANSITIONS, cav_model, cav_panel
 
 CASES = {
     "cav": lambda: (cav_model(), cav_panel()),
     "cav with age": lambda: (cav_model({"1 -> 2": "~ age + dage", "1 -> 4": "~ age"}), cav_panel()),
-    "cav with sex everywhere": lambda: (ms.MultiState(CAV_MOVES, formula="~ sex"), cav_panel()),
+    "cav with sex everywhere": lambda: (ms.MultiState(CAV_TRANSITIONS, formula="~ sex"), cav_panel()),
     "psor": lambda: (
         ms.MultiState(["1 -> 2", "2 -> 3", "3 -> 4"], formula="~ ollwsdrt + hieffusn"),
         ms.Panel(ms.datasets.psor(), subject="ptnum", time="months", missing="drop"),

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import msestimate as ms
 
-MOVES = ["well -> diabetes", "well -> dead", "diabetes -> dead"]
+TRANSITIONS = ["well -> diabetes", "well -> dead", "diabetes -> dead"]
 SEXES = {"F": "Women", "M": "Men"}
 AGE = 50
 CURVE = "bs(age, df=5)"
@@ -33,7 +33,7 @@ def corrected_rates() -> dict:
 
 
 def equation_2_9(onset: float = 0.02, death: float = 0.01, fatality: float = 0.05) -> dict:
-    life = ms.known(dict(zip(MOVES, (onset, death, fatality), strict=True))).life(state="well")
+    life = ms.known(dict(zip(TRANSITIONS, (onset, death, fatality), strict=True))).life(state="well")
     return {
         f"After {years} years": {
             "Equation 2.9": f"{math.exp(-onset * years):.4f}",
@@ -56,7 +56,7 @@ def burden(fit: ms.Fit, **who: Any) -> dict[str, ms.Estimate]:
     return {
         "Life expectancy": years["total"],
         "Years with diabetes": years["diabetes"],
-        "Chance of ever having it": well.ever_reaches("diabetes"),
+        "Probability of ever having it": well.ever_reaches("diabetes"),
         "Years lost if it is already there": years["total"] - ill.expectancy()["total"],
     }
 
@@ -65,9 +65,15 @@ def rates_picture(fit: ms.Fit) -> Figure:
     figure, axes = panels(2, sharey=True)
     for ax, (sex, title) in zip(axes, SEXES.items(), strict=True):
         rates = fit.rates(age=np.arange(40.5, 99), covariates={"sex": sex, "year": 2016, "trend": 0})
-        curves(ax, {move: rates[move] for move in MOVES}, title=f"{title}, 2016", xlabel="Age", yscale="log")
+        curves(
+            ax,
+            {move: rates[move] for move in TRANSITIONS},
+            title=f"{title}, 2016",
+            xlabel="Age",
+            yscale="log",
+        )
         crude = ms.occurrence_exposure(cells_of(sex, since=2016), by=["age"]).summary()["rate"]
-        for move, line in zip(MOVES, ax.lines[:], strict=True):
+        for move, line in zip(TRANSITIONS, ax.lines[:], strict=True):
             seen = crude[move][crude[move] > 0]
             ax.plot(seen.index + 0.5, seen, "o", ms=2, c=line.get_color())
     axes[0].set_ylabel("Rate a year")
@@ -83,7 +89,7 @@ def by_glm(draws: int) -> dict[str, Any]:
         "And a slope in age that drifts": f"~ {CURVE} * sex + C(year) + trend:age",
     }
     fits = {
-        name: ms.MultiState(MOVES, formula=formula).fit(cells, family="quasi-poisson", draws=draws)
+        name: ms.MultiState(TRANSITIONS, formula=formula).fit(cells, family="quasi-poisson", draws=draws)
         for name, formula in formulas.items()
     }
     fit = list(fits.values())[-1]
@@ -94,7 +100,7 @@ def by_glm(draws: int) -> dict[str, Any]:
     }
     return {
         "dispersion": {
-            name: {move: f"{one.dispersion()['dispersion'][move]:.1f}" for move in MOVES}
+            name: {move: f"{one.dispersion()['dispersion'][move]:.1f}" for move in TRANSITIONS}
             for name, one in fits.items()
         },
         "burden": found,
@@ -112,11 +118,11 @@ def by_pooling(draws: int, since: int) -> dict[str, Any]:
     women, years = cells_of("F", since=since), range(since, 2017)
     trend = f"~ {CURVE} + trend + trend:age"
     options = {"family": "negative-binomial", "seed": 1}
-    whole = ms.MultiState(MOVES, formula=trend).fit(women, draws=draws, **options)
-    apart = ms.MultiState(MOVES, formula=f"~ {CURVE} + C(year) + trend:age").fit(
+    whole = ms.MultiState(TRANSITIONS, formula=trend).fit(women, draws=draws, **options)
+    apart = ms.MultiState(TRANSITIONS, formula=f"~ {CURVE} + C(year) + trend:age").fit(
         women, draws=draws, **options
     )
-    partial = ms.MultiState(MOVES, formula=f"{trend} + (1 | year)").sample(women, **options)
+    partial = ms.MultiState(TRANSITIONS, formula=f"{trend} + (1 | year)").sample(women, **options)
     found = {
         "Complete pooling": {year: years_ill(whole, trend=year - 2016) for year in years},
         "No pooling": {year: years_ill(apart, trend=year - 2016, year=year) for year in years},
@@ -133,8 +139,8 @@ def by_pooling(draws: int, since: int) -> dict[str, Any]:
     return {
         "pooled": {name: {year: by_year[year] for year in (2011, 2016)} for name, by_year in found.items()},
         "spreads": {
-            move: {"Spread between years": "{:.3f} ({:.3f} to {:.3f})".format(*row)}
-            for move in MOVES
+            move: {"Standard deviation between years": "{:.3f} ({:.3f} to {:.3f})".format(*row)}
+            for move in TRANSITIONS
             for row in [spreads.loc[f"{move}: sd(Intercept | year)", ["estimate", "lower", "upper"]]]
         },
         "unseen": unseen,

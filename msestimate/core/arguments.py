@@ -15,7 +15,7 @@ from msestimate.core.state_graph import Graph
 
 ALIVE = "alive"
 _THROUGH = ".."
-PUBLISHED_ROUNDING = 1e-3  # by which chances copied from a table may miss a total of 1
+PUBLISHED_ROUNDING = 1e-3  # by which probabilities copied from a table may miss a total of 1
 
 
 def is_number(value: object) -> bool:
@@ -111,13 +111,13 @@ def named_transitions(graph: Graph, event: str, argument: str) -> Flags:
     if event in graph.transitions:
         return np.array(graph.transitions) == event
     origin, _, destination = event.rpartition(" -> ")
-    moves = np.ones(len(graph.pairs), dtype=bool)
+    chosen = np.ones(len(graph.pairs), dtype=bool)
     for name, ends in ((origin, graph.origin), (destination, graph.destination)):
         if name in graph.states or name == ALIVE or _THROUGH in name:
-            moves &= named_states(graph, name, argument)[ends]
+            chosen &= named_states(graph, name, argument)[ends]
         elif name or ends is graph.destination:
-            moves[:] = False
-    return moves
+            chosen[:] = False
+    return chosen
 
 
 def marked_states(graph: Graph, given: Any, argument: str) -> Flags:

@@ -86,7 +86,7 @@ class Estimate:
     @property
     def point(self) -> Any:
         """The value at the MLE, or else the median: a float, or an array for a table."""
-        return _plain(self.values[0] if self.ensemble.has_optimum else _quantile(self._draws, 0.5))
+        return _plain(self.values[0] if self.ensemble.has_mle else _quantile(self._draws, 0.5))
 
     @property
     def beyond_data(self) -> Any:
@@ -139,7 +139,7 @@ class Estimate:
         tail, draws, has_mle = (
             tail_of(level),
             self._draws.reshape(self.ensemble.draws, -1),
-            self.ensemble.has_optimum,
+            self.ensemble.has_mle,
         )
         plain = has_mle or len(draws) < 4
         errors, sizes = zip(
@@ -278,7 +278,7 @@ class Estimate:
 
     @property
     def _draws(self) -> Floats:
-        return self.values[int(self.ensemble.has_optimum) :]
+        return self.values[int(self.ensemble.has_mle) :]
 
     def _index(self) -> pd.Index:
         if len(self.coords) > 1:

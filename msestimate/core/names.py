@@ -61,7 +61,9 @@ def parse_transition(text: object) -> tuple[str, str]:
     """The origin and destination of ``"a -> b"``."""
     ends = [name_of(part) for part in re.split("->|→", text)] if isinstance(text, str) else []
     if len(ends) != 2 or not all(ends) or ends[0].endswith("<"):
-        raise ModelError(f"{text!r} is not a transition. Write one move at a time, as 'healthy -> sick'.")
+        raise ModelError(
+            f"{text!r} is not a transition. Write one transition at a time, as 'healthy -> sick'."
+        )
     if ends[0] == ends[1]:
         raise ModelError(f"{text!r} leads from a state to itself. Staying needs no transition: remove it.")
     return ends[0], ends[1]

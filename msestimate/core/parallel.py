@@ -172,11 +172,11 @@ class _Parcel:
 @dataclass(frozen=True)
 class _Outcome:
     result: Any
-    doubts: list[str]  # the `FitWarning`s
+    fit_warnings: list[str]  # the `FitWarning`s
     foreign: list[tuple[Any, ...]]  # other warnings, each with its class, file and line
 
     def delivered(self) -> Any:
-        for message in self.doubts:
+        for message in self.fit_warnings:
             warn(message)
         for warning in self.foreign:
             warnings.warn_explicit(*warning)
@@ -197,8 +197,8 @@ def _attempt(job: _Parcel, task: _Parcel, caller: tuple[uuid.UUID, int]) -> _Par
     foreign: list[tuple[Any, ...]] = []
     token = _foreign.set(foreign)
     try:
-        with collected_warnings() as doubts, hidden():
-            return _Parcel(_Outcome(job.content(task.content), doubts, foreign))
+        with collected_warnings() as fit_warnings, hidden():
+            return _Parcel(_Outcome(job.content(task.content), fit_warnings, foreign))
     finally:
         _foreign.reset(token)
 

@@ -17,10 +17,10 @@ class Graph:
     pairs: tuple[tuple[int, int], ...]
 
     @classmethod
-    def of(cls, moves: Sequence[tuple[str, str]]) -> "Graph":
+    def of(cls, transitions: Sequence[tuple[str, str]]) -> "Graph":
         """The graph of (origin, destination) names, which keeps their order."""
-        states = tuple(dict.fromkeys([origin for origin, _ in moves] + [end for _, end in moves]))
-        return cls(states, tuple((states.index(origin), states.index(end)) for origin, end in moves))
+        states = tuple(dict.fromkeys([origin for origin, _ in transitions] + [end for _, end in transitions]))
+        return cls(states, tuple((states.index(origin), states.index(end)) for origin, end in transitions))
 
     @cached_property
     def transitions(self) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
@@ -23,7 +24,6 @@ _FAMILIES: dict[str, Callable[[Description, Datasets], Fit]] = {
     "aging": restore_aging,
     "rates": restore_known,
     "published": restore_published,
-    "average": lambda header, groups: restore_average(header, groups, _restored),
 }
 
 
@@ -36,8 +36,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
                 f"{path} has format {header['format']}, and this msestimate reads up to {FORMAT}. Upgrade "
                 f"to msestimate {header['version']} or later."
             )
-        migrate(header, groups)
-        return _restored(header, groups)
+        return _restored(header, groups, header["format"])
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -57,9 +56,13 @@ def _read(path: Path) -> tuple[Description, Datasets]:
         ) from error
 
 
-def _restored(header: Description, groups: Datasets) -> Fit:
-    (family,) = _FAMILIES.keys() & header.keys()
-    fit = _FAMILIES[family](header, groups)
+def _restored(header: Description, groups: Datasets, written_in: int) -> Fit:
+    migrate(header, groups, written_in)
+    if "average" in header:
+        fit: Fit = restore_average(header, groups, partial(_restored, written_in=written_in))
+    else:
+        (family,) = _FAMILIES.keys() & header.keys()
+        fit = _FAMILIES[family](header, groups)
     if "resamples" in header:
         fit.resamples = Resamples(**header["resamples"])
     return fit

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from msestimate.inference.fit.saving import FORMAT, Datasets, Description
 
 
-def migrate(header: Description, groups: Datasets) -> None:
-    """Change them in place, one format at a time."""
-    for number in range(header["format"], FORMAT):
+def migrate(header: Description, groups: Datasets, written_in: int) -> None:
+    """Change the contents of one fit in place, a format at a time."""
+    for number in range(written_in, FORMAT):
         _TO_THE_NEXT[number](header, groups)
 
 
@@ -19,4 +19,11 @@ def _from_format_1(header: Description, groups: Datasets) -> None:
         groups["normal_prior"] = groups.pop("default_prior")
 
 
-_TO_THE_NEXT: dict[int, Callable[[Description, Datasets], None]] = {1: _from_format_1}
+def _from_format_2(header: Description, groups: Datasets) -> None:
+    """It had another name for the statuses of an aging model's parameters."""
+    if "aging" in header:
+        record = header["aging"]["record"]
+        record["statuses"] = record.pop("verdicts")
+
+
+_TO_THE_NEXT: dict[int, Callable[[Description, Datasets], None]] = {1: _from_format_1, 2: _from_format_2}

@@ -5,7 +5,7 @@ from msestimate import Estimate, FitWarning, ModelError
 from msestimate.core.ensemble import Ensemble
 
 POSTERIOR = Ensemble("posterior", 101)
-LIKELIHOOD = Ensemble("likelihood", 101, has_optimum=True)
+LIKELIHOOD = Ensemble("likelihood", 101, has_mle=True)
 KNOWN = Ensemble("known", 1, certain=True)
 RAMP = np.arange(101.0)
 

@@ -11,7 +11,7 @@ import xarray as xr
 import msestimate as ms
 from msestimate.inference.bayes.arviz_versions import load_arviz
 
-from cohorts import CAV_MOVES, cav_model, cav_panel
+from cohorts import CAV_TRANSITIONS, cav_model, cav_panel
 
 # Written by the release that introduced each format, and never rewritten. The JSON files have what they gave.
 SAVED = Path(__file__).with_name("saved")
@@ -38,6 +38,14 @@ def test_fits_saved_by_earlier_releases_open_whole_and_can_be_saved_again(name, 
         assert (fit.resamples and vars(fit.resamples)) == expected.get("resamples")
 
 
+def test_an_aging_fit_of_format_2_keeps_the_statuses_of_its_parameters():
+    with h5py.File(SAVED / "format2-aging-mle.nc") as file:
+        written = json.loads(file.attrs["msestimate"])["aging"]["record"]["verdicts"]
+    statuses = ms.load(SAVED / "format2-aging-mle.nc").summary()["status"]
+    assert written
+    assert {name: statuses[name] for name in written} == {name: one[0] for name, one in written.items()}
+
+
 def test_a_loaded_fit_keeps_knots_levels_and_sharing_and_pairs_with_the_original(tmp_path):
     frame = ms.datasets.cav().assign(
         **{"donor age": lambda f: f.dage, "kind": lambda f: np.where(f.sex, "é", "m")}
@@ -61,7 +69,7 @@ def test_a_loaded_fit_keeps_knots_levels_and_sharing_and_pairs_with_the_original
 
 def test_a_rate_at_zero_keeps_its_bound(tmp_path):
     with pytest.warns(ms.FitWarning, match="boundary"):
-        fit = ms.MultiState([*CAV_MOVES, "1 -> 5"]).fit(cav_panel())
+        fit = ms.MultiState([*CAV_TRANSITIONS, "1 -> 5"]).fit(cav_panel())
     loaded = reloaded(fit, tmp_path)
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     assert loaded.rates().draws.equals(fit.rates().draws)

@@ -4,7 +4,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from study.test_appraisal import CELLS, TWO
+from study.test_checks_and_comparison import CELLS, TWO
 
 import msestimate as ms
 from msestimate.study.errors import StudyError

@@ -29,8 +29,8 @@ def generator_of(onward, death):
 def health_at(onward, death, age):
     # SciPy's shortcut for triangular matrices loses digits where two exit rates nearly agree.
     order = np.roll(np.arange(len(death)), 1)
-    chances = np.roll(expm(generator_of(onward, death)[np.ix_(order, order)] * age)[1], -1)
-    return chances / chances.sum()
+    probabilities = np.roll(expm(generator_of(onward, death)[np.ix_(order, order)] * age)[1], -1)
+    return probabilities / probabilities.sum()
 
 
 def chain_life(onward, death, age, *, only=None):

@@ -5,7 +5,7 @@ import pandas as pd
 
 import msestimate as ms
 
-CAV_MOVES = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
+CAV_TRANSITIONS = ["1 -> 2", "1 -> 4", "2 -> 1", "2 -> 3", "2 -> 4", "3 -> 2", "3 -> 4"]
 ILLNESS = {"H -> S": 0.15, "H -> D": 0.05, "S -> H": 0.2, "S -> D": 0.3}
 
 
@@ -15,7 +15,7 @@ def cav_panel(frame=None, **options):
 
 
 def cav_model(formulas=None):
-    return ms.MultiState({move: (formulas or {}).get(move, "~ 1") for move in CAV_MOVES})
+    return ms.MultiState({move: (formulas or {}).get(move, "~ 1") for move in CAV_TRANSITIONS})
 
 
 def table(*rows, columns=()):

@@ -60,7 +60,7 @@ class Design:
         if self.kind == "panel":
             data = ms.Panel(simulator.visits(paths, YEARS, rng), exact_entry=["D"])
         elif self.kind == "exposures":
-            data = ms.Exposures(simulator.tallies(paths, YEARS, RATES))
+            data = ms.Exposures(simulator.exposure_cells(paths, YEARS, RATES))
         else:
             data = ms.Counts(simulator.snapshots(paths, YEARS))
         return getattr(MODEL, self.method)(data, seed=repeat, **EFFORT[self.method])

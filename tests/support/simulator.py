@@ -54,7 +54,7 @@ def visits(paths, years, rng):
     return pd.DataFrame({"subject": np.nonzero(seen)[0], "time": moments[seen], "state": states})
 
 
-def tallies(paths, years, moves, people=slice(None)):
+def exposure_cells(paths, years, moves, people=slice(None)):
     """The events and the years at risk of each move."""
     times, states = paths.times[people], paths.names[paths.states[people]]
     stays, rows = np.diff(np.minimum(times, years), axis=1), []

@@ -79,7 +79,7 @@ class Payments:
     growth: Discounting = field(default_factory=Discounting)
     frequency: float | None = None
     arrears: bool = False
-    spells: ClaimPeriods | None = None
+    claim_periods: ClaimPeriods | None = None
     held_from: float = math.inf  # a function of age is not asked about later times
 
     @cached_property
@@ -87,14 +87,16 @@ class Payments:
         return np.flatnonzero(self._paid[: len(self.intensities.graph.states)])
 
     @cached_property
-    def paid_moves(self) -> Ints:
+    def paid_transitions(self) -> Ints:
         return np.flatnonzero(self._paid[len(self.intensities.graph.states) :])
 
     @property
     def paying(self) -> Flags:
         """The states in which something is paid, or on leaving which it may be."""
         graph = self.intensities.graph
-        return np.isin(np.arange(len(graph.states)), [*self.paid_states, *graph.origin[self.paid_moves]])
+        return np.isin(
+            np.arange(len(graph.states)), [*self.paid_states, *graph.origin[self.paid_transitions]]
+        )
 
     @property
     def smooth(self) -> bool:
@@ -119,8 +121,8 @@ class Payments:
         return self._amounts(times, np.arange(len(self.intensities.graph.states)), columns)
 
     def lump_sums(self, times: Floats, columns: Ints) -> Floats:
-        """By time, entry of `paid_moves` and column. One column may stand for all."""
-        return self._amounts(times, len(self.intensities.graph.states) + self.paid_moves, columns)
+        """By time, entry of `paid_transitions` and column. One column may stand for all."""
+        return self._amounts(times, len(self.intensities.graph.states) + self.paid_transitions, columns)
 
     def dates(self, end: float) -> Floats:
         """The dates of the instalments that belong to the first `end` years, not yet rounded."""

@@ -112,7 +112,7 @@ class CostEffectiveness:
         With one option it is the probability of beating the baseline. With more, the baseline has a row too.
         """
         prices = _prices(threshold)
-        benefits = self._benefits(prices)[int(self._ensemble.has_optimum) :]
+        benefits = self._benefits(prices)[int(self._ensemble.has_mle) :]
         best = np.concatenate([np.zeros_like(benefits[..., :1]), benefits], axis=-1).argmax(axis=-1)
         names = [self.baseline, *self.options]
         shares = (best[..., None] == np.arange(len(names))).mean(axis=0, keepdims=True)
@@ -146,7 +146,7 @@ class CostEffectiveness:
         if threshold is not None and _prices(threshold).ndim:
             raise ModelError(f"The plane shows one threshold, not {threshold!r}.")
         points = np.array([np.ravel(self.gain().point), np.ravel(self.extra_cost().point)])
-        first = int(self._ensemble.has_optimum)
+        first = int(self._ensemble.has_mle)
         draws = None if self._ensemble.certain else np.array([self._gain[first:], self._cost[first:]])
         return plot_plane([self.baseline, *self.options], points, draws, self.unit, threshold, ax)
 

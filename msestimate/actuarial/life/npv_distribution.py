@@ -39,8 +39,8 @@ class NPVDistribution:
     in every call, and state their numerical error in their notes.
     """
 
-    def __init__(self, law: Distribution, *, name: str = "npv") -> None:
-        self._distribution, self._ensemble, self.name = law, law.ensemble, name
+    def __init__(self, distribution: Distribution, *, name: str = "npv") -> None:
+        self._distribution, self._ensemble, self.name = distribution, distribution.ensemble, name
 
     def mean(self) -> Estimate:
         """The expected present value."""
@@ -197,7 +197,7 @@ class NPVDistribution:
     def _typical(self, errors: Floats) -> float:
         """The largest error in the median draw or at the MLE, from errors by column and label."""
         errors = np.where(np.isnan(errors), 0.0, errors)
-        at_mle = errors[0].max() if self._ensemble.has_optimum else 0.0
+        at_mle = errors[0].max() if self._ensemble.has_mle else 0.0
         return float(max(at_mle, np.median(errors, axis=0).max()))
 
     def _warn_of_error(self, what: str, error: str) -> None:

@@ -112,7 +112,7 @@ class PhaseType:
         check_limit("simulated_lives", n, "Sample in batches, each with its own seed.")
         rng = np.random.default_rng(None if seed is None else whole(seed, "`seed`", 0))
         return self._absorption.sample(
-            rng.integers(self._ensemble.draws, size=n) + self._ensemble.has_optimum, rng
+            rng.integers(self._ensemble.draws, size=n) + self._ensemble.has_mle, rng
         )
 
     def plot(

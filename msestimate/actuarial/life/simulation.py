@@ -46,7 +46,7 @@ class Simulation:
         columns = np.zeros(n, dtype=np.int64)
         if draws:
             self._people["draw"] = draw = rng.integers(ensemble.draws, size=n)
-            columns = draw + ensemble.has_optimum
+            columns = draw + ensemble.has_mle
         else:
             risk_classes = [one_set_of_rates(risk_class) for risk_class in risk_classes]
         found = []

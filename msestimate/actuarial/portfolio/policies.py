@@ -160,7 +160,7 @@ class Policies(Portfolio):
     def _central(self) -> int:
         """The column of the MLE, or of the draw with the median value."""
         totals = self._means.totals[_NPV]
-        return 0 if self._ensemble.has_optimum else int(np.argsort(totals, kind="stable")[len(totals) // 2])
+        return 0 if self._ensemble.has_mle else int(np.argsort(totals, kind="stable")[len(totals) // 2])
 
     def _shape(self, kind: int) -> Histogram:
         strata = strata_of(self._frame, np.sqrt(np.maximum(self._variances.by_policy[:, kind], 0.0)))
@@ -264,7 +264,7 @@ def _check_premiums(frame: pd.DataFrame, who: Ints, premiums: Floats) -> None:
 def _summary(values: Floats, ensemble: Ensemble, tail: float) -> Floats:
     """The columns of `Estimate.summary`, from values by policy and column. One sort serves them all."""
     values[np.isnan(values)] = np.inf
-    ordered = np.sort(values[:, int(ensemble.has_optimum) :] if values.shape[1] > 1 else values, axis=1)
+    ordered = np.sort(values[:, int(ensemble.has_mle) :] if values.shape[1] > 1 else values, axis=1)
     last = ordered.shape[1] - 1
 
     def quantile(p: float) -> Floats:
@@ -276,4 +276,4 @@ def _summary(values: Floats, ensemble: Ensemble, tail: float) -> Floats:
     gaps = ordered - middle[:, None]
     squares = np.einsum("pc,pc->p", gaps, gaps) - gaps.sum(axis=1) ** 2 / (last + 1)
     sd = np.nan_to_num(np.sqrt(np.maximum(squares, 0.0) / max(last, 1)), nan=np.inf, posinf=np.inf)
-    return np.column_stack([values[:, 0] if ensemble.has_optimum else middle, sd, lower, upper])
+    return np.column_stack([values[:, 0] if ensemble.has_mle else middle, sd, lower, upper])

@@ -177,7 +177,7 @@ class InterpolatedValues:
         life, contract = self._holder(policy)
         paid = life._benefits(contract)[0]
         streams = [paid, *([unit_premiums(contract, paid.intensities)] if contract.premium_states else [])]
-        lags = [0.0, *(paid.spells.lags if paid.spells else ())]
+        lags = [0.0, *(paid.claim_periods.lags if paid.claim_periods else ())]
         marks = np.concatenate(
             [
                 paid.intensities.breaks if rates else (),

@@ -210,7 +210,7 @@ class _Reader:
             "A 'premium' needs the states in which it is paid.",
             "Give the contract premium_states.",
         )
-        periods = basis.benefits(first).spells
+        periods = basis.benefits(first).claim_periods
         claims = life._names(life._phases.by_state(periods.states[:, None])[:, 0] > 0) if periods else []
         claiming, years = own & frame["state"].isin(claims).to_numpy(), frame["claim_duration"].to_numpy()
         self._refuse(

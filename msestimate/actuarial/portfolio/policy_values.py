@@ -87,7 +87,7 @@ class PolicyValues:
             own = replace(timeline, streams=streams)
             return moments(own, columns, times, product=self._squared, in_claim=in_claim).asked
 
-        if self._squared and due and not timeline.spells:
+        if self._squared and due and not timeline.claim_periods:
             return moments(timeline, columns, times, product=True, squares=True).asked
         found = of(paid, *due)
         if not due:

@@ -103,7 +103,7 @@ class Scaling:
 
         widened = rates.ensemble.columns != self.ensemble.columns
         # The last row is for the transitions between phases of one state, which stay as they are.
-        by_phase = np.vstack([self.factors, np.ones(self.ensemble.columns)])[rates.phases.move]
+        by_phase = np.vstack([self.factors, np.ones(self.ensemble.columns)])[rates.phases.visible_transition]
         changed = np.flatnonzero((by_phase != 1).any(axis=1))
         # The same change made twice must show twice, though repeated notes are dropped.
         repeats = sum(note.startswith(self.note) for note in rates.notes)

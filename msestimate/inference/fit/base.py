@@ -250,8 +250,8 @@ class Fit(Checking, Intervals, ABC):
             clock: clock_reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()
         }
         phases = self._phases
-        chances, graph = starting_mix(phases.visible, state), phases.hidden
-        needed = ((chances > 0)[phases.state] @ graph.reachable)[graph.origin]
+        probabilities, graph = starting_mix(phases.visible, state), phases.hidden
+        needed = ((probabilities > 0)[phases.state] @ graph.reachable)[graph.origin]
         known = () if covariates is None else tuple((str(name), value) for name, value in covariates.items())
         spent = 0.0 if duration is None else read_duration(duration, phases, start.get("age"))
         risk_classes = []
@@ -259,11 +259,11 @@ class Fit(Checking, Intervals, ABC):
             future = member.from_start(start, needed)
             future = replace(future, age=start.get("age"), time=start["time"], covariates=known)
             if not phases.any_hidden:
-                risk_classes.append(RiskClass(future, chances, weight))
+                risk_classes.append(RiskClass(future, probabilities, weight))
                 continue
-            shares = phase_shares(member, phases, start, spent, chances > 0)
-            future = replace(future, notes=(*future.notes, *duration_notes(phases, chances > 0, spent)))
-            risk_classes.append(RiskClass(future, shares * chances[phases.state], weight))
+            shares = phase_shares(member, phases, start, spent, probabilities > 0)
+            future = replace(future, notes=(*future.notes, *duration_notes(phases, probabilities > 0, spent)))
+            risk_classes.append(RiskClass(future, shares * probabilities[phases.state], weight))
         return Life._of(risk_classes)
 
     def pointwise(self, data: Any = None, *, by: str | None = None) -> xr.DataArray:

@@ -55,7 +55,9 @@ def by_duration(
     every = np.ones(len(phases.visible.states), dtype=bool)
     found = [
         [
-            phases.by_move(table[r] * phase_shares(rates, phases, now, years, every).T[phases.hidden.origin])
+            phases.by_transition(
+                table[r] * phase_shares(rates, phases, now, years, every).T[phases.hidden.origin]
+            )
             for years in durations
         ]
         for r, now in enumerate(

@@ -16,7 +16,7 @@ import xarray as xr
 from msestimate.core.atomic_write import replacing
 from msestimate.core.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 ATTRIBUTE = "msestimate"
 Description: TypeAlias = dict[str, Any]  # plain JSON
 Datasets: TypeAlias = dict[str, xr.Dataset]  # the groups of the file, by name

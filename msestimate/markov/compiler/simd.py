@@ -132,7 +132,7 @@ _define(
 
 
 @operation(VECTOR_TYPE, _FLOAT)
-def spread(builder: Any, number: Any) -> Any:
+def broadcast(builder: Any, number: Any) -> Any:
     """The number in every lane."""
     return _broadcast(builder, number)
 

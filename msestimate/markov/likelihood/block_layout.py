@@ -32,7 +32,7 @@ class Pieces:
     chain: Ints
     points: Ints  # (piece, 2): the cumulative hazard is the rates at two points...
     spans: Floats  # (piece, 2): ...times these years, added up
-    moves: Flags  # false if the subject is known to have stayed in the state
+    may_leave: Flags  # false if the subject is known to have stayed in the state
     visitable: Ints  # the pattern of states that can have been visited
     jump: Ints  # the point whose rates give a jump at the very end, or NO_JUMP
     seen: Ints  # the pattern observed at the end
@@ -46,7 +46,7 @@ class Blocks(NamedTuple):
     start: Indices  # (block, lane): the pattern that the chain starts from
     point_sets: Indices  # (piece, 3): of the two points of `Pieces`, and of the jumps or NO_JUMP
     spans: Rows  # (piece, 2)
-    moves: Rows  # by piece: one or zero
+    may_leave: Rows  # by piece: one or zero
     jumps: Rows
     visitable: Indices  # (piece, lane)
     seen: Indices
@@ -163,7 +163,7 @@ def _kinds(single: Ints, pieces: Pieces, first: Ints, start: Ints) -> tuple[Ints
     kind, piece, most = np.full(len(start), -1), first[single], len(single) / _FEWEST_MEMBERS
     if not 0 < np.count_nonzero(np.bincount(pieces.points[piece, 0])) <= most:
         return single[:0], kind
-    codes = pieces.points[:, 0], pieces.moves, pieces.visitable, pieces.jump, pieces.seen
+    codes = pieces.points[:, 0], pieces.may_leave, pieces.visitable, pieces.jump, pieces.seen
     keys = [start[single], *(code[piece] for code in codes)]
     order = np.lexsort([-pieces.spans[piece, 0], *keys])
     opens = np.any([opens_run(key[order]) for key in keys], axis=0)
@@ -211,7 +211,7 @@ def _packed(
     n = patterns.shape[1]
     most_pieces = int(lengths.max())
     most_point_sets = int(np.diff(point_set_bounds).max())
-    codes = pieces.moves[table], jump != NO_JUMP, visitable, seen, (patterns > 0)[visitable].any(axis=1)
+    codes = pieces.may_leave[table], jump != NO_JUMP, visitable, seen, (patterns > 0)[visitable].any(axis=1)
     blocks = Blocks(bounds, point_set_bounds, _in_rows(start), point_sets, spans, *codes, len(lengths))
     width = predictor.n_transitions
     rows = Workspace(

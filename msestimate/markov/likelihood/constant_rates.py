@@ -17,7 +17,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.markov.compiler.jit import helper, kernel
 from msestimate.markov.compiler.packed_arguments import numbers_of, split_workspace, unpack_record
-from msestimate.markov.compiler.simd import LANES, Numbers, fill, largest, log, spread, total, where
+from msestimate.markov.compiler.simd import LANES, Numbers, broadcast, fill, largest, log, total, where
 from msestimate.markov.likelihood.block_layout import Blocks, Members, Workspace
 from msestimate.markov.likelihood.forward_step import (
     build_generator,
@@ -47,7 +47,7 @@ def _polynomial(edges: Edges, matrix: ShiftedGenerator, work: Workspace, terms: 
     for k in range(terms + 1):
         if k:
             horner_step(edges, matrix, powers + (k - 1) * n, 1.0 / k, zeros, powers + k * n)
-        coefficient = spread(0.0)
+        coefficient = broadcast(0.0)
         for s in range(n):
             if matrix.visited[s]:
                 coefficient += powers[k * n + s] * work.by_propagated[s]
@@ -59,14 +59,14 @@ def _kind_loglik(
     members: Members, work: Workspace, weight: Numbers, kind: int, terms: int, extra_terms: int
 ) -> float:
     """The weighted log-likelihood of a kind. Its moments go into its lane."""
-    lane, value = kind % LANES, spread(0.0)
+    lane, value = kind % LANES, broadcast(0.0)
     shift, sums = work.shift[0, lane], work.moment_sums
     fill(sums, terms + 1, 0.0)
     for row in range(members.bounds[kind], members.bounds[kind + 1]):
         for member in range(LANES):
             place = members.place[row * LANES + member]
             work.scratch[0, member] = weight[place] if place >= 0 else 0.0
-        x, probability = members.share[row], spread(0.0)
+        x, probability = members.share[row], broadcast(0.0)
         needed = series_length(shift * members.share[row, 0]) + extra_terms
         for k in range(needed, -1, -1):
             probability = probability * x + work.polynomial[k, lane]
@@ -130,7 +130,7 @@ def constant_rate_pass(
             (kinds.seen, work.observation),
         ):
             look_up(numbers_of(patterns), codes + block * LANES, n, found)
-        terms = build_generator(edges, kinds, work, block, first_piece, spread(1.0))
+        terms = build_generator(edges, kinds, work, block, first_piece, broadcast(1.0))
         if not largest(work.shift[0]) <= STIFF:
             return math.nan
         matrix = ShiftedGenerator(work.off_diagonal, work.diagonal, kinds.visited + block * n)

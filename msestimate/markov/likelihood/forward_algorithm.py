@@ -29,9 +29,9 @@ from msestimate.markov.compiler.simd import (
     Numbers,
     Rows,
     SimdVector,
+    broadcast,
     fill,
     largest,
-    spread,
     total,
     where,
 )
@@ -146,7 +146,7 @@ def _sweep_forward(
     edges: Edges, blocks: Blocks, work: Workspace, patterns: Numbers, block: int, used: SimdVector
 ) -> SimdVector:
     """The log-likelihood of a block's chains."""
-    n, logs = edges.n_states, spread(0.0)
+    n, logs = edges.n_states, broadcast(0.0)
     look_up(patterns, blocks.start + block * LANES, n, work.vectors)
     for i in range(blocks.bounds[block + 1] - blocks.bounds[block]):
         piece, vector, propagated = blocks.bounds[block] + i, work.vectors + i * n, work.propagated + i * n
@@ -158,7 +158,7 @@ def _sweep_forward(
         )
         sum_series(edges, matrix, vector, terms, work.horner)
         for s in range(n):
-            propagated[s] = work.horner[s] if matrix.visited[s] else spread(0.0)
+            propagated[s] = work.horner[s] if matrix.visited[s] else broadcast(0.0)
         if largest(work.shift[i]) > STIFF:
             for lane in range(LANES):
                 if STIFF < work.shift[i, lane] < MAX_SHIFT:
@@ -210,7 +210,7 @@ def _forward_pass(
     edges, blocks = unpack_record(Edges, packed_edges), unpack_record(Blocks, packed_blocks)
     design, work = unpack_record(PackedDesign, packed_design), split_workspace(Workspace, offsets, workspace)
     fitted, adds, width = len(coefficients) > 0, len(added) > 0, design.n_transitions
-    value = spread(0.0)
+    value = broadcast(0.0)
     fill(work.sums, design.n_parameters, 0.0)
     for block in range(blocks.n_blocks):
         first, weights = blocks.point_set_bounds[block], rows_of(weight)[block]

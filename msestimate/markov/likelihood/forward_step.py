@@ -14,9 +14,9 @@ from msestimate.markov.compiler.simd import (
     SimdVector,
     at_least,
     at_most,
+    broadcast,
     largest,
     log,
-    spread,
     where,
 )
 from msestimate.markov.likelihood.block_layout import NO_JUMP, Blocks, Workspace
@@ -47,9 +47,9 @@ def build_generator(
     first = work.rates + blocks.point_sets[3 * piece] * width
     second = work.rates + blocks.point_sets[3 * piece + 1] * width
     near, far = blocks.spans[2 * piece] * used, blocks.spans[2 * piece + 1] * used
-    shift, visited = spread(0.0), 0
+    shift, visited = broadcast(0.0), 0
     for s in range(n):
-        leaving = spread(0.0)
+        leaving = broadcast(0.0)
         for edge in range(edges.out_bounds[s], edges.out_bounds[s + 1]):
             t = edges.out_of[edge]
             # One Magnus weight is negative. A negative hazard would create probability for the optimiser.
@@ -57,7 +57,7 @@ def build_generator(
             hazard = at_least(hazard, 0.0) * visitable[s]
             leaving += hazard
             hazard *= visitable[edges.destination[t]]
-            off_diagonal[t] = hazard if edges.between_phases[t] else hazard * blocks.moves[piece]
+            off_diagonal[t] = hazard if edges.between_phases[t] else hazard * blocks.may_leave[piece]
         diagonal[s], shift = leaving, at_least(shift, leaving)
         visited += blocks.visited[piece * n + s]
     for s in range(n):
@@ -75,7 +75,7 @@ def build_generator_adjoint(edges: Edges, blocks: Blocks, work: Workspace, piece
     for t in range(width):
         by_off_diagonal = work.by_off_diagonal[t]
         if not edges.between_phases[t]:
-            by_off_diagonal *= blocks.moves[piece]
+            by_off_diagonal *= blocks.may_leave[piece]
         by_hazard = by_off_diagonal - work.by_diagonal[edges.origin[t]]
         early, late = work.rates[first + t], work.rates[second + t]
         hazard = near * early + far * late
@@ -100,7 +100,7 @@ def observe(edges: Edges, blocks: Blocks, work: Workspace, piece: int, i: int) -
             if not edges.between_phases[t]:
                 rate = where(jumps > 0.0, work.rates[point_set * edges.n_transitions + t], 0.0)
                 vector[edges.destination[t]] += propagated[edges.origin[t]] * rate
-    mass = spread(0.0)
+    mass = broadcast(0.0)
     for s in range(n):
         mass += vector[s] * observation[s]
     possible = (mass > UNDERFLOW) & (mass < math.inf)

@@ -51,7 +51,7 @@ class ShiftedGenerator(NamedTuple):
 
 def pack_edges(phases: Phases) -> Floats:
     graph = phases.hidden
-    fields: list[Any] = [graph.origin, graph.destination, phases.move < 0]
+    fields: list[Any] = [graph.origin, graph.destination, phases.visible_transition < 0]
     for end in (graph.destination, graph.origin):
         order = np.argsort(end, kind="stable")
         fields += [order, np.searchsorted(end[order], np.arange(len(graph.states) + 1))]

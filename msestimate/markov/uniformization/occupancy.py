@@ -16,7 +16,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.compiler.jit import helper, kernel
-from msestimate.markov.compiler.simd import LANES, largest, spread
+from msestimate.markov.compiler.simd import LANES, broadcast, largest
 from msestimate.markov.compiler.simd_arrays import (
     exp,
     if_above,
@@ -155,7 +155,7 @@ def _march(
         fastest, from_start = 0.0, afresh or not 0 <= piece - step < pieces
         for first in range(0, columns, LANES):
             used = columns - first
-            span, loss, growth = _row(lengths, piece, first, used), spread(0.0), spread(0.0)
+            span, loss, growth = _row(lengths, piece, first, used), broadcast(0.0), broadcast(0.0)
             for layer in range(layers):
                 decay = _row(forces, piece * layers + layer, first, used) * span
                 growth = if_above(0.0 - decay, growth, 0.0 - decay, growth)
@@ -202,7 +202,7 @@ def _march(
 def _row(table: Floats, row: int, first: int, used: int) -> Any:
     """A SIMD vector from a row of a table in which one column may stand for all."""
     if table.shape[-1] == 1:
-        return spread(table.flat[row])
+        return broadcast(table.flat[row])
     return load_first(table, row * table.shape[-1] + first, used)
 
 
@@ -223,13 +223,13 @@ def _series(
     scale = exp(shift * (-1.0 / repeats))
     for at in range(0, block, LANES):
         store(work, diagonal + at, shift - load(work, diagonal + at))
-        store(work, mean + at, spread(0.0))
+        store(work, mean + at, broadcast(0.0))
     for _ in range(repeats):
         for at in range(0, block, LANES):
             scaled = load(work, vector + at) * scale
             store(work, vector + at, scaled)
             store(work, term + at, scaled)
-            store(work, areas + at, spread(0.0))
+            store(work, areas + at, broadcast(0.0))
         for k in range(1, terms + 1):
             inverse = 1.0 / (k * repeats)
             for at in range(0, block if means else 0, LANES):

@@ -11,7 +11,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.compiler.jit import helper, kernel
-from msestimate.markov.compiler.simd import LANES, spread
+from msestimate.markov.compiler.simd import LANES, broadcast
 from msestimate.markov.compiler.simd_arrays import any_set, load, load_first, scratch, store, store_first
 
 
@@ -73,7 +73,7 @@ def _fetch(table: Floats, item: int, rows: int, first: int, work: Floats, to: in
 @helper
 def _identity(work: Floats, to: int, n: int) -> None:
     for entry in range(n * n):
-        store(work, to + entry * LANES, spread(0.0 if entry % (n + 1) else 1.0))
+        store(work, to + entry * LANES, broadcast(0.0 if entry % (n + 1) else 1.0))
 
 
 @helper
@@ -81,7 +81,7 @@ def _multiply(work: Floats, left: int, right: int, out: int, n: int, width: int)
     """A matrix product in each SIMD lane. Layers and chains leave many zeros, which are skipped."""
     for i in range(n):
         for j in range(width):
-            store(work, out + (i * width + j) * LANES, spread(0.0))
+            store(work, out + (i * width + j) * LANES, broadcast(0.0))
         for k in range(n):
             entry = load(work, left + (i * n + k) * LANES)
             if any_set(entry):

@@ -40,12 +40,6 @@ class TransitionMatrix:
         kept = self.origin != self.destination
         return self.origin[kept], self.destination[kept], self.probabilities[kept]
 
-    moved, moves = propagate, off_diagonal
-
-    @property
-    def chances(self) -> Floats:
-        return self.probabilities
-
     def dense(self, columns: Ints | slice = slice(None)) -> Floats:
         """By column, origin and destination."""
         probabilities, states = self.probabilities[:, columns].T, self.origin.max() + 1
@@ -78,10 +72,6 @@ def transition_matrix(graph: Graph, rates: Floats, lengths: Floats) -> Transitio
         rows.append(ends / ends.sum(axis=0))
     origin, destination = np.nonzero(near)
     return TransitionMatrix(origin.copy(), destination.copy(), np.concatenate(rows))
-
-
-Step = TransitionMatrix
-step_of = transition_matrix
 
 
 def _most_transitions(graph: Graph, rates: Floats, lengths: Floats) -> int:

@@ -280,7 +280,7 @@ class AgingFit(ParametricFit):
 
     def _with_status(self, table: pd.DataFrame) -> pd.DataFrame:
         usual = ["ok" if self._record.data else "held"]
-        found = [self._record.verdicts.get(label, usual) for label in table.index]
+        found = [self._record.statuses.get(label, usual) for label in table.index]
         return table.assign(
             status=[one[0] for one in found], trades_with=[", ".join(one[1:]) for one in found]
         )
@@ -309,7 +309,7 @@ class AgingFit(ParametricFit):
             source,
             self.model._law.rates,
             self._best,
-            self._parameters[:0] if ensemble.certain else self._parameters[int(ensemble.has_optimum) :],
+            self._parameters[:0] if ensemble.certain else self._parameters[int(ensemble.has_mle) :],
             group=self.model.group,
             levels=self._record.levels,
             dispersion=self._record.dispersion,
@@ -332,7 +332,7 @@ class AgingFit(ParametricFit):
         if not isinstance(smaller, AgingFit):
             return None
         return nesting(
-            smaller.model, self.model, {name: one[0] for name, one in self._record.verdicts.items()}
+            smaller.model, self.model, {name: one[0] for name, one in self._record.statuses.items()}
         )
 
     def _description(self) -> FitDescription:

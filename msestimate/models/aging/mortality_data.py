@@ -15,7 +15,7 @@ from msestimate.models.aging.likelihood.deaths import AgeCells, Deaths, Spells
 from msestimate.models.multistate.likelihood.source_data import members_of
 from msestimate.observations import digests
 from msestimate.observations.files.columns import Covariate
-from msestimate.observations.panel.follow_up import NO_CLOSING_ROWS
+from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import SNAPSHOT
 from msestimate.observations.provenance import Provenance
@@ -184,7 +184,9 @@ def _from_panel(panel: Panel) -> _Source:
         )
     last = closes_run(later.subject)
     warnings = (
-        (NO_CLOSING_ROWS,) if died[last].all() and last.sum() < len(np.unique(panel._records.subject)) else ()
+        (NO_CENSORED_SUBJECTS,)
+        if died[last].all() and last.sum() < len(np.unique(panel._records.subject))
+        else ()
     )
     subjects = round(spells.weight[last].sum())
     return _Source(Deaths(_NO_CELLS, spells), earlier.row, subjects, panel.notes + notes, warnings)

@@ -97,7 +97,7 @@ class Problem:
             ages=data.ages,
             levels=tuple(data.groups),
             cells=cells,
-            verdicts=statuses,
+            statuses=statuses,
         )
 
 

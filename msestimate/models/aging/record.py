@@ -13,8 +13,8 @@ class AgingRecord(Record):
     ages: tuple[float, float] | None = None  # the range of the data
     levels: tuple[str, ...] = ("",)  # of the groups
     dispersion: float = 1.0  # a cell's variance over its mean, as the intervals have it
-    # By parameter, its status and any that it trades off against. Saved files have it under this name.
-    verdicts: dict[str, list[str]] = field(default_factory=dict)
+    # By parameter, its status and any that it trades off against.
+    statuses: dict[str, list[str]] = field(default_factory=dict)
 
 
 def label_of(name: str, level: str) -> str:

@@ -89,7 +89,7 @@ def _columns(fit: Fit, count: int) -> Ints:
     """Which draws to take: the first of a likelihood fit, which are quasi-random, or a thinned chain."""
     own = fit._ensemble
     leading = is_likelihood_fit(fit) and count <= own.draws
-    return own.has_optimum + (np.arange(count) if leading else np.arange(count) * own.draws // max(count, 1))
+    return own.has_mle + (np.arange(count) if leading else np.arange(count) * own.draws // max(count, 1))
 
 
 def _counts(ensembles: list[Ensemble], weights: Floats) -> Ints:

@@ -270,7 +270,7 @@ class AveragedFit(Fit):
     def _mixed(self, model: Ints, column: Ints, weights: Floats) -> Mixture:
         """Of the models that have draws. It has an MLE if each of them has one, or is certain."""
         own = [fit._ensemble for fit in self._drawn.values()]
-        has_mle = any(one.has_optimum for one in own) and all(one.has_optimum or one.certain for one in own)
+        has_mle = any(one.has_mle for one in own) and all(one.has_mle or one.certain for one in own)
         content = "".join(one.key for one in own).encode() + np.array([model, column], "<i8").tobytes()
         key = hashlib.sha256(content + weights.tobytes()).hexdigest()
         firsts = tuple((np.unique(model, return_index=True)[1] + has_mle).tolist())

@@ -40,13 +40,13 @@ class Mixture:
         values = np.empty((len(self.model), *by_model[0].shape[1:]))
         for number, own in enumerate(by_model):
             values[self.model == number] = own[self.column[self.model == number]]
-        if self.ensemble.has_optimum:
+        if self.ensemble.has_mle:
             values[0] = np.tensordot(self.shares, [own[0] for own in by_model], axes=1)
         return values
 
     def components(self) -> list[tuple[float, "Mixture"]]:
         """For each model: its share, and the same draws with that model's MLE as the point estimate."""
-        if not self.ensemble.has_optimum:
+        if not self.ensemble.has_mle:
             return [(1.0, self)]
         each = enumerate(self.shares.tolist())
         return [(share, replace(self, model=np.append(number, self.model[1:]))) for number, share in each]

@@ -25,7 +25,7 @@ _LARGEST_ALPHA = 1e4
 
 def read_family(given: object, likelihood: Likelihood, method: str) -> str:
     family = family_named(given, method)
-    if family != POISSON and likelihood.tallies is None:
+    if family != POISSON and likelihood.exposure_cells is None:
         raise ModelError(
             "`family` is the distribution of the events in Exposures, and the data have none. Leave it out."
         )
@@ -34,29 +34,29 @@ def read_family(given: object, likelihood: Likelihood, method: str) -> str:
 
 def parameters_used(likelihood: Likelihood) -> Floats:
     """By kind of cell, its share of the coefficients."""
-    tallies, design = likelihood.tallies, likelihood.design
-    assert tallies is not None
-    covers = np.zeros((len(tallies.kinds), len(design.graph.pairs)))
-    covers[tallies.kind[tallies.cell], tallies.transition] = 1.0
+    exposure_cells, design = likelihood.exposure_cells, likelihood.design
+    assert exposure_cells is not None
+    covers = np.zeros((len(exposure_cells.kinds), len(design.graph.pairs)))
+    covers[exposure_cells.kind[exposure_cells.cell], exposure_cells.transition] = 1.0
     touches = covers @ (design.placement.any(axis=1) @ design.fold).T > 0
     return np.asarray((touches / np.maximum(touches.sum(axis=0), 1)).sum(axis=1))
 
 
 def effective_parameters(likelihood: Likelihood, draws: Floats) -> Floats:
     """The same under a posterior, in which pooled effects count for less: the sum of the cells' leverages."""
-    assert likelihood.tallies is not None
+    assert likelihood.exposure_cells is not None
     logs = np.log([np.maximum(likelihood.expected_events(draw), 1e-300) for draw in draws])
-    means, kind = np.exp(logs.mean(axis=0)), likelihood.tallies.kind
+    means, kind = np.exp(logs.mean(axis=0)), likelihood.exposure_cells.kind
     return np.bincount(kind, logs.var(axis=0, ddof=1) * means / (1 + likelihood.alpha[kind] * means))
 
 
 def dispersion_table(likelihood: Likelihood, coefficients: Floats, used: Floats) -> dict[str, dict[str, Any]]:
     """By kind of cell, as plain JSON. `used` is each kind's share of the coefficients."""
-    tallies = likelihood.tallies
-    assert tallies is not None
+    exposure_cells = likelihood.exposure_cells
+    assert exposure_cells is not None
     means, table = np.maximum(likelihood.expected_events(coefficients), 1e-300), {}
-    for k, (name, alpha) in enumerate(zip(tallies.kinds, likelihood.alpha.tolist(), strict=True)):
-        y, mean = tallies.events[tallies.kind == k], means[tallies.kind == k]
+    for k, (name, alpha) in enumerate(zip(exposure_cells.kinds, likelihood.alpha.tolist(), strict=True)):
+        y, mean = exposure_cells.events[exposure_cells.kind == k], means[exposure_cells.kind == k]
         squares, left = (y - mean) ** 2 / (mean + alpha * mean**2), len(y) - float(used[k])
         excess = (y + 1 / alpha) * (np.log1p(alpha * y) - np.log1p(alpha * mean)) if alpha else y - mean
         table[name] = {
@@ -91,17 +91,17 @@ def refitted(likelihood: Likelihood, coefficients: Floats, family: str) -> Likel
 
 
 def _best_alpha(likelihood: Likelihood, rates: Floats, kind: int) -> float:
-    tallies = likelihood.tallies
-    assert tallies is not None
+    exposure_cells = likelihood.exposure_cells
+    assert exposure_cells is not None
 
     def slope(log_alpha: float) -> float:
-        alpha = np.where(np.arange(len(tallies.kinds)) == kind, np.exp(log_alpha), 0.0)
+        alpha = np.where(np.arange(len(exposure_cells.kinds)) == kind, np.exp(log_alpha), 0.0)
         return float(
-            tallies.evaluate(rates, likelihood.entry_places, alpha, likelihood.cell_weights)[2][kind]
+            exposure_cells.evaluate(rates, likelihood.entry_places, alpha, likelihood.cell_weights)[2][kind]
         )
 
     low, high = -40.0, np.log(_LARGEST_ALPHA)
-    if not tallies.events[tallies.kind == kind].any() or slope(low) <= 0:
+    if not exposure_cells.events[exposure_cells.kind == kind].any() or slope(low) <= 0:
         return 0.0
     return _LARGEST_ALPHA if slope(high) >= 0 else float(np.exp(brentq(slope, low, high, xtol=1e-10)))
 

@@ -16,7 +16,7 @@ from msestimate.models.multistate.model import MultiState
 from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.identifiability import Flatness
 from msestimate.models.multistate.priors.default_prior import Prior
-from msestimate.models.multistate.priors.random_effect_priors import SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import SdPrior
 
 _POSTERIORS = {kind.method: kind for kind in (Posterior, ApproximatePosterior, PriorPredictive)}
 _VARIABLES = ("coefficient", "effect", "spread", "correlation")  # in the order of a trace
@@ -50,7 +50,7 @@ def _likelihood_fit(model: MultiState, design: Design, record: Record, groups: D
     return LikelihoodFit(model, design, record, asymptotic, (draws, boundary_rates))
 
 
-def _priors(groups: Datasets) -> tuple[Prior | None, SpreadPrior]:
+def _priors(groups: Datasets) -> tuple[Prior | None, SdPrior]:
     normal, sds = arrays_of(groups["normal_prior"]), arrays_of(groups.get("spread_prior", xr.Dataset()))
     none = {"scale": np.zeros(0), "log_sd": np.zeros(0)}
-    return Prior(**normal) if normal else None, SpreadPrior(**sds or none)
+    return Prior(**normal) if normal else None, SdPrior(**sds or none)

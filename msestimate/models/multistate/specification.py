@@ -20,14 +20,14 @@ def graph_of(transitions: Iterable[object]) -> Graph:
     """The graph of transitions written as ``"a -> b"``, in their order."""
     listed = list(transitions)
     check_limit("transitions", len(listed), "Remove those that cannot happen.")
-    moves = [parse_transition(text) for text in listed]
-    check_limit("states", len({state for move in moves for state in move}), "Merge states.")
-    if not moves:
+    pairs = [parse_transition(text) for text in listed]
+    check_limit("states", len({state for move in pairs for state in move}), "Merge states.")
+    if not pairs:
         raise ModelError("A model needs at least one transition, such as 'healthy -> dead'.")
-    repeated = [" -> ".join(move) for move, times in Counter(moves).items() if times > 1]
+    repeated = [" -> ".join(move) for move, times in Counter(pairs).items() if times > 1]
     if repeated:
         raise ModelError(f"Each transition may appear once, but {quoted(repeated)} repeats. Remove one.")
-    graph = Graph.of(moves)
+    graph = Graph.of(pairs)
     if "total" in graph.states:
         raise ModelError(
             "Results use the label 'total' for a sum, so no state may have it. Rename that state."

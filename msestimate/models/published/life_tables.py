@@ -233,16 +233,16 @@ def _long(
         sheet.rows.refuse_values(codes == MISSING, column.to_numpy(), rule, "Fill it in.")
         ends.append(np.array(names)[codes])
     spelt = spellings(pd.Series(np.concatenate(ends)).value_counts().index.tolist(), (), (), ())
-    moves = np.array(
+    transitions = np.array(
         [
             transition_name(f"{spelt.get(start, start)} -> {spelt.get(end, end)}")
             for start, end in zip(*ends, strict=True)
         ]
     )
     bounds, values, read = age_bounds(ages, sheet.rows), sheet.numbers(rate, "rate"), {}
-    sheet.refuse_repeats(pd.DataFrame({"move": moves, "age": bounds[:, 0]}), "transition and age")
-    for name in dict.fromkeys(moves.tolist()):
-        rows = np.flatnonzero(moves == name)
+    sheet.refuse_repeats(pd.DataFrame({"move": transitions, "age": bounds[:, 0]}), "transition and age")
+    for name in dict.fromkeys(transitions.tolist()):
+        rows = np.flatnonzero(transitions == name)
         rows = rows[np.argsort(bounds[rows, 0])]
         read[name] = values[rows], bands_of(bounds, sheet.rows, rows)
     return read

@@ -67,7 +67,7 @@ def split_mortality(
     incidence
         Among the healthy. With it the fit has all three transitions; without it nobody falls sick.
     probabilities
-        Whether these are one-year probabilities, and not rates a year. `incidence` is then the chance of
+        Whether these are one-year probabilities, and not rates a year. `incidence` is then the probability of
         being alive and sick a year on, and the healthy's mortality includes those who fall sick and die.
     states
         The names of the healthy, the sick and the dead.
@@ -91,9 +91,9 @@ def split_mortality(
         _as_rates(onset, healthy, sick, bands) if probabilities else np.column_stack([onset, healthy, sick])
     )
 
-    moves = [f"{states[a]} -> {states[b]}" for a, b in ((0, 1), (0, 2), (1, 2))]
+    names = [f"{states[a]} -> {states[b]}" for a, b in ((0, 1), (0, 2), (1, 2))]
     first = int(incidence is None)
-    graph, rates = graph_of(moves[first:]), rates[:, first:, None]
+    graph, rates = graph_of(names[first:]), rates[:, first:, None]
     closure = close(graph, bands, rates, closing)
     caveats = [coverage(bands, closure), *["No incidence was given, so nobody falls sick."] * first]
     notes.append(f"The inputs were read as {'one-year probabilities' if probabilities else 'rates a year'}.")
@@ -167,7 +167,9 @@ def _as_rates(p12: Floats, p13: Floats, p23: Floats, bands: Bands) -> Floats:
     """
     remedy = "Leave out these ages, and choose what follows with `closing`."
     refuse_ages(p23 >= 1, bands, p23, "The sick's probability of death must be below 1.", remedy)
-    refuse_ages(p12 + p13 >= 1, bands, p12 + p13, "The healthy's chance of leaving must be below 1.", remedy)
+    refuse_ages(
+        p12 + p13 >= 1, bands, p12 + p13, "The healthy's probability of leaving must be below 1.", remedy
+    )
     leaving, sick = -np.log1p(-p12 - p13), -np.log1p(-p23)
     onset = p12 / ((1 - p23) * exprel(sick - leaving))
     refuse_ages(

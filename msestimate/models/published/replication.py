@@ -28,7 +28,7 @@ class GivenGeneratingModel(BaseGeneratingModel):
         future = self._rates.from_start({"age": float(ages[0]), "time": 0.0}, every)
 
         def at(draw: Draw) -> Floats:
-            column = np.array([0 if draw is None else draw + future.ensemble.has_optimum])
+            column = np.array([0 if draw is None else draw + future.ensemble.has_mle])
             return future.at(ages - ages[0], column)[position, :, 0]
 
         return at

@@ -22,14 +22,14 @@ def score_given(
 ) -> float:
     """`at_ages` gives rates by age and transition."""
     stand_in = MultiState(transitions, formula="~ 0 + age" if by_age else "~ 1")
-    evidence = read_model_data(stand_in._structure, data)
-    design = _GivenDesign(stand_in._structure, evidence.variables, {"age": {}})
+    model_data = read_model_data(stand_in._structure, data)
+    design = _GivenDesign(stand_in._structure, model_data.variables, {"age": {}})
     design.at_ages, design.jumps = at_ages, []
     if by_age:
         ages = design.variables["age"]
         cells = 16 + math.ceil(_CELLS_A_YEAR * (ages.high - ages.low))
         design.jumps = find_breaks(at_ages, ages.low, ages.high, cells).tolist()
-    return scored(_GivenLikelihood(design, evidence), np.zeros(0))
+    return scored(_GivenLikelihood(design, model_data), np.zeros(0))
 
 
 class _GivenDesign(Design):

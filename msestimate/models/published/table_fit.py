@@ -81,7 +81,7 @@ def ensemble_of(values: Floats, columns: int) -> Ensemble:
     """One column is certain. Of several, the first is the published figure and the others are draws."""
     if columns == 1:
         return Ensemble("known", 1, certain=True)
-    return Ensemble(hashlib.sha256(values.tobytes()).hexdigest(), columns - 1, has_optimum=True)
+    return Ensemble(hashlib.sha256(values.tobytes()).hexdigest(), columns - 1, has_mle=True)
 
 
 @dataclass(frozen=True)

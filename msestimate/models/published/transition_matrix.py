@@ -72,7 +72,7 @@ def transition_matrix(
     where, per, closing, reading
         As in `life_table`. Percentages need ``per=100``.
     transitions
-        The moves that may have a rate. By default, all that the matrix makes possible.
+        The transitions that may have a rate. By default, all that the matrix makes possible.
     sample_size
         The number of people behind the matrix, which gives bands: a total, a dict by origin state, or a list
         of either by age band. `draws` (1,000) and `seed` go with it.
@@ -88,7 +88,7 @@ def transition_matrix(
         rates = np.array([one.rates for one in found])[:, :, None]
         if resampled is not None:
             rates = np.concatenate([rates, _drawn_rates(graph, resampled.matrices, rates[:, :, 0])], axis=2)
-    notes, caveats, warnings = _verdicts(graph, matrices, found, bands)
+    notes, caveats, warnings = _remarks(graph, matrices, found, bands)
     if bands is not None:
         ending = close(graph, bands, rates / years, closing)
         steps = Steps.closed(bands, rates / years, ending)
@@ -109,13 +109,13 @@ def transition_matrix(
 
 
 def on_graph(printed: Matrices, transitions: Sequence[str] | None) -> tuple[Graph, Floats]:
-    """The graph of the allowed moves, and the matrices with their states in its order."""
+    """The graph of the allowed transitions, and the matrices with their states in its order."""
     states, matrices = printed.states, printed.probabilities
-    moves = (matrices > 0).any(axis=0) & ~np.eye(len(states), dtype=bool)
-    if not moves.any():
+    seen = (matrices > 0).any(axis=0) & ~np.eye(len(states), dtype=bool)
+    if not seen.any():
         raise DataError("Nobody changes state in this matrix, so it has no rates. Check its rows.")
     if transitions is None:
-        possible = zip(*np.nonzero(closure(moves)), strict=True)
+        possible = zip(*np.nonzero(closure(seen)), strict=True)
         transitions = [f"{states[i]} -> {states[j]}" for i, j in possible if i != j]
     elif isinstance(transitions, str):
         raise ModelError("`transitions` must be a list such as ['healthy -> sick', 'sick -> dead'].")
@@ -124,7 +124,7 @@ def on_graph(printed: Matrices, transitions: Sequence[str] | None) -> tuple[Grap
         raise ModelError(f"A transition names {state!r}, which the matrix lacks. {choices(state, states)}")
     live = {state for state, alive in zip(graph.states, graph.live, strict=True) if alive}
     for i, state in enumerate(states):
-        left, entered = moves[i].any(), moves[:, i].any()
+        left, entered = seen[i].any(), seen[:, i].any()
         if left != (state in live):
             matrix, model = ("leave", "no") if left else ("never leave", "a")
             raise ModelError(
@@ -145,7 +145,7 @@ def _drawn_rates(graph: Graph, drawn: Floats, printed_rates: Floats) -> Floats:
     return np.array(by_band)
 
 
-def _verdicts(
+def _remarks(
     graph: Graph, matrices: Floats, found: Sequence[Embedding], bands: Bands | None
 ) -> tuple[list[str], list[str], list[str]]:
     """Notes for the fit, notes for every result too, and warnings."""
@@ -178,8 +178,9 @@ def _verdicts(
     forgotten = np.minimum(np.exp(fastest), np.abs(np.linalg.eigvals(matrices)).min(axis=1)) < _FORGOTTEN
     if forgotten.any():
         warnings.append(
-            f"Some moves are too fast for {which(forgotten)} to show, so their rates are not determined, and "
-            "nor is the time spent in those states. Use a shorter interval, or merge the states."
+            f"Some transitions are too fast for {which(forgotten)} to show, so their rates are not "
+            "determined, and nor is the time spent in those states. Use a shorter interval, or merge the "
+            "states."
         )
     several = np.array([one.alternatives > 0 for one in found]) & ~forgotten
     if several.any():

@@ -98,10 +98,10 @@ class Table:
             suggestion += (
                 f" If these are not the names, give the row that has them, as in {option('header', 3)}."
             )
-        return suggestion + self.encoding_doubt
+        return suggestion + self.encoding_hint
 
     @property
-    def encoding_doubt(self) -> str:
+    def encoding_hint(self) -> str:
         """For the end of a message about a name that was not found."""
         return "".join(f" {note}" for note in self.notes if note.startswith(text_encoding.GUESSED))
 
@@ -123,7 +123,7 @@ class Table:
         """The words that `as_written` restores."""
         return MISSING_WORDS if column.name in self.original_text else ()
 
-    def missing_doubt(self, names: Iterable[object]) -> str:
+    def missing_hint(self, names: Iterable[object]) -> str:
         """For the end of a message about missing values, if a word such as NA may be a name."""
         texts = [
             self.original_text[name] for name in map(self.find, names) if name and name in self.original_text

@@ -19,7 +19,7 @@ from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.records import JUMPED, KEPT, Records
 from msestimate.observations.panel.state_codes import Coding
 
-NO_CLOSING_ROWS = (
+NO_CENSORED_SUBJECTS = (
     "Every follow-up ends in a change of state, so right-censored rows are probably missing and the rates "
     "too high. Add a row for the last time that each subject was seen without a change."
 )
@@ -142,7 +142,7 @@ def _without_missing(
             "The covariates of a model must be known on every row but a subject's last.",
             records.row[rows],
             "Fill them in, or pass missing='drop' to Panel to leave these rows out."
-            + panel._table.missing_doubt(name for name, unknown in missing.items() if unknown[rows].any()),
+            + panel._table.missing_hint(name for name, unknown in missing.items() if unknown[rows].any()),
             lambda n: f"no {quoted(name for name, unknown in missing.items() if unknown[rows[n]])}",
         )
     names = quoted(name for name, unknown in missing.items() if unknown[rows].any())
@@ -176,4 +176,4 @@ def _censoring_warning(records: Records, begin: Records) -> list[str]:
     last = closes_run(records.subject) & np.isin(records.subject, begin.subject)
     if (records.code[last] == records.previous_code()[last]).any():
         return []
-    return [NO_CLOSING_ROWS]
+    return [NO_CENSORED_SUBJECTS]

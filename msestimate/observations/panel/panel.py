@@ -266,7 +266,7 @@ class Panel(LayoutConstructors):
         lacking = (subjects == MISSING) | np.isnan(times)
         if lacking.any() and self._missing == "error":
             rule, remedy = "Every row needs a subject and a time.", "Fill them in, or pass missing='drop'."
-            remedy += self._table.missing_doubt([self._subject_column])
+            remedy += self._table.missing_hint([self._subject_column])
             raise self._where.error(rule, np.flatnonzero(lacking), remedy)
         if lacking.any():
             self._notes.append(f"Dropped {counted(int(lacking.sum()), 'row')} without a subject or a time.")

@@ -103,7 +103,7 @@ class Cells:
         if len(rows) and self._missing == "error":
             rule = f"Every row needs a value in column {name!r}."
             remedy = "Fill them in, or pass missing='drop' to leave them out."
-            raise self._where.error(rule, rows, remedy + self._table.missing_doubt([name]))
+            raise self._where.error(rule, rows, remedy + self._table.missing_hint([name]))
         self._drop(lacking, "row", f"with no value for {name!r}")
 
     def _numbers(self, given: object, argument: str) -> Floats:

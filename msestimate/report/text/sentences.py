@@ -61,9 +61,7 @@ def with_intervals(answer: Answer) -> str:
 
 def medians(answer: Answer) -> str:
     """The end of the caption of a table with a total."""
-    are_medians = isinstance(answer, Estimate) and not (
-        answer.ensemble.has_optimum or answer.ensemble.certain
-    )
+    are_medians = isinstance(answer, Estimate) and not (answer.ensemble.has_mle or answer.ensemble.certain)
     return ". Estimates are medians, which need not add up." if are_medians else ""
 
 

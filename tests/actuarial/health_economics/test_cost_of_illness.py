@@ -443,3 +443,8 @@ def test_the_plot_has_a_curve_for_each_item():
     ax = Figure().subplots()
     assert Chain(TRANSITIONS).incidence_cost(COSTS, age=[60, 70], sex="male").plot(ax) is ax
     assert len(ax.lines) == len(COSTS)
+
+
+def test_a_chain_from_a_fit_asks_for_the_starting_state():
+    with pytest.raises(ms.ModelError, match="Give the state at the start"):
+        ms.Chain.from_fit(ms.known({"ill -> dead": 0.1})).cost({"ill": 1})

@@ -134,7 +134,7 @@ def test_infinite_draws_are_counted():
 
 def test_each_draw_is_valued_with_its_own_rates_and_amounts():
     scale = np.exp(0.3 * np.random.default_rng(0).normal(size=(5, 40)))
-    ensemble = Ensemble("test", 39, has_optimum=True)
+    ensemble = Ensemble("test", 39, has_mle=True)
     life = life_of(
         {transition: rate * scale[i] for i, (transition, rate) in enumerate(RATES.items())}, ensemble=ensemble
     )

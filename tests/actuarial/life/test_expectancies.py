@@ -191,7 +191,7 @@ def test_a_few_infinite_draws_are_kept_and_counted():
 def test_many_infinite_draws_or_an_infinite_mle_are_refused():
     with pytest.raises(ModelError, match="in 50 of 200 draws"):
         life_of({"A -> D": np.r_[np.full(150, 0.1), np.zeros(50)]}).expectancy()
-    fitted = Ensemble("fit", 199, has_optimum=True)
+    fitted = Ensemble("fit", 199, has_mle=True)
     with pytest.raises(ModelError, match="at the maximum-likelihood estimate and in 0 of 199 draws"):
         life_of({"A -> D": np.r_[0, np.full(199, 0.1)]}, ensemble=fitted).expectancy()
 

@@ -133,7 +133,7 @@ def test_equal_draws_leave_no_parameter_risk_and_a_second_call_repeats_the_first
 
 
 def test_the_mle_is_the_estimate_but_is_not_pooled():
-    fitted = Ensemble("fit", 20, has_optimum=True)
+    fitted = Ensemble("fit", 20, has_mle=True)
     npv = life_of({"S -> D": np.r_[0.1, np.full(20, 0.2)]}, ensemble=fitted).npv(YEARS_SICK)
     assert float(npv.quantile(0.5)) == pytest.approx(math.log(2) / 0.1, rel=0.001)
     assert float(npv.predictive().quantile(0.5)) == pytest.approx(math.log(2) / 0.2, rel=0.001)

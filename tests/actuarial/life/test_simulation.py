@@ -85,7 +85,7 @@ def test_an_instant_state_keeps_its_place_and_its_odds():
 
 def test_paths_follow_the_estimate_or_a_draw_each():
     death = np.array([0.05, 0.1, 0.4])
-    fitted = life_of({"H -> D": death}, ensemble=Ensemble("fit", 2, has_optimum=True))
+    fitted = life_of({"H -> D": death}, ensemble=Ensemble("fit", 2, has_mle=True))
     assert_mean(lifetimes(fitted, 20_000), 20)
     assert_mean(lifetimes(life_of({"H -> D": death[1:]}), 20_000), 5)
     paths = fitted.simulate(20_000, seed=1, rates="draws")

@@ -80,7 +80,7 @@ def test_yearly_costs_add_up_as_a_convolution():
 def uncertain():
     """Rates by draw, and a book in which each life's loss is 1000 less 40 for each year lived."""
     rates = 0.05 * np.exp(0.1 * np.random.default_rng(0).normal(size=60))
-    life = life_of({"A -> D": rates}, ensemble=Ensemble("test", 59, has_optimum=True))
+    life = life_of({"A -> D": rates}, ensemble=Ensemble("test", 59, has_mle=True))
     return rates, Portfolio(
         [(life, Contract(lump_sum={"D": 1000}, premium_states=["A"], interest=0), 10_000)]
     )

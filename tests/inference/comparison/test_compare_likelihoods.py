@@ -10,7 +10,7 @@ from msestimate.core.errors import collected_warnings
 from msestimate.inference.comparison.likelihood_ratio import p_value
 from msestimate.inference.comparison.protocols import Nesting
 
-from cohorts import CAV_MOVES, ILLNESS, cav_model, cav_panel, deaths, simulate, table, two_visits
+from cohorts import CAV_TRANSITIONS, ILLNESS, cav_model, cav_panel, deaths, simulate, table, two_visits
 
 DYING = "alive -> dead"
 
@@ -114,12 +114,12 @@ def test_makehams_constant_is_on_the_boundary():
 
 
 def test_extra_transitions_are_on_the_boundary():
-    data, fewer = cav_panel(), [name for name in CAV_MOVES if name != "2 -> 4"]
+    data, fewer = cav_panel(), [name for name in CAV_TRANSITIONS if name != "2 -> 4"]
     fits = {"all": cav_model().fit(data), "fewer": ms.MultiState(fewer[::-1]).fit(data)}
     row = ms.compare(fits).loc["all"]
     assert row["test"] == "boundary"
     assert row["p_value"] == pytest.approx(stats.chi2.sf(row["lr_statistic"], 1) / 2)
-    fits["all"] = quietly(ms.MultiState([*CAV_MOVES, "1 -> 3"]), data)
+    fits["all"] = quietly(ms.MultiState([*CAV_TRANSITIONS, "1 -> 3"]), data)
     row = ms.compare(fits).loc["all"]
     assert row["test"] == "conservative"
     assert row["p_value"] == pytest.approx(stats.chi2.sf(row["lr_statistic"], [1, 2]).mean())

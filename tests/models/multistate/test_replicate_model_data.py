@@ -30,7 +30,7 @@ def test_the_quick_reading_of_a_replicate_is_the_reading_of_its_panel(hidden):
     panel, rng = awkward_panel(), np.random.default_rng(1)
     model = ms.MultiState(dict.fromkeys(RATES, "~ 1") | {"H -> S": "~ x + bands(age, [60])"}, **hidden)
     fit = model.sample_prior(panel, seed=1, draws=10)
-    cohort, observed = simulator_of(fit, panel, rng), Likelihood.under(fit._design, panel).evidence
+    cohort, observed = simulator_of(fit, panel, rng), Likelihood.under(fit._design, panel).model_data
     for history, data in ((cohort.observed, panel), (cohort.simulate(rng, None), None)):
         quick = Likelihood(fit._design, with_outcome(fit._design.structure, observed, cohort, history)).value(
             fit._centre

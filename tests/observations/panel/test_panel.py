@@ -101,7 +101,7 @@ def test_a_history_that_is_impossible_only_through_a_censored_row_is_refused():
 
 
 def test_an_exact_change_of_state_needs_its_own_transition():
-    with pytest.raises(ms.DataError, match="no jump"):
+    with pytest.raises(ms.DataError, match="no transition that could"):
         ms.MultiState(["1 -> 2", "2 -> 3"]).check(ms.Panel(table((1, 0, 1), (1, 1, 3)), exact=True))
 
 

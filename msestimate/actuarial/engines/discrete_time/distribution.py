@@ -19,7 +19,11 @@ from msestimate.actuarial.engines.discrete_time.payments import DiscretePayments
 from msestimate.actuarial.engines.discrete_time.process import Nodes
 from msestimate.actuarial.engines.discrete_time.tabulation import PaidChain, Resolution, lumped, tabulated
 from msestimate.actuarial.engines.discrete_time.transition_matrices import between_steps, discretised
-from msestimate.actuarial.engines.distributions.interpolated_draws import Known, from_anchors, needs_anchors
+from msestimate.actuarial.engines.distributions.interpolated_draws import (
+    Known,
+    from_reference_draws,
+    needs_reference_draws,
+)
 from msestimate.actuarial.engines.distributions.on_grid import Tabulated
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
@@ -71,7 +75,7 @@ class DiscreteDistribution(Tabulated):
         if len(moments.people) == 1 and any(one.process.observed for one in moments.payments):
             with np.errstate(invalid="ignore"):
                 shares = np.nan_to_num(moments.by_rule[1].sum(axis=0) / moments.by_rule.sum(axis=(0, 1)))
-            self.beyond_data = np.asarray(shares[0] if self.ensemble.has_optimum else np.median(shares))
+            self.beyond_data = np.asarray(shares[0] if self.ensemble.has_mle else np.median(shares))
 
     @classmethod
     def on_life(
@@ -131,7 +135,7 @@ class DiscreteDistribution(Tabulated):
                 "Quantiles and probabilities need costs of 0 or more, but one is negative. Leave out the "
                 "savings, or use mean() and std(), which allow them."
             )
-        if not (self._risk_classes and needs_anchors(self._risk_classes, self.ensemble)):
+        if not (self._risk_classes and needs_reference_draws(self._risk_classes, self.ensemble)):
             return self._in_full(np.arange(self.ensemble.columns), finest=True)
         payments = self.moments.payments
 
@@ -140,9 +144,9 @@ class DiscreteDistribution(Tabulated):
 
         term, variance = payments[0].rules.rules.term, self.moments.variances[self._group]
         known = Known(self.mean, variance, self._risk_classes, term, amounts)
-        found = from_anchors(known, partial(self._in_full, finest=False), noisy=False)
+        found = from_reference_draws(known, partial(self._in_full, finest=False), noisy=False)
         self._missed[:] = 0.0
-        if self.ensemble.has_optimum:
+        if self.ensemble.has_mle:
             found[:1] = self._in_full(np.arange(1), finest=True)
         return found
 
@@ -150,7 +154,7 @@ class DiscreteDistribution(Tabulated):
         found = []
         for columns in self.moments.blocks(chosen):
             # The maximum-likelihood estimate is the figure that is reported.
-            fine = finest & ((self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns == 0)))
+            fine = finest & ((self.ensemble.columns <= _FEW) | (self.ensemble.has_mle & (columns == 0)))
             negligible = np.where(fine, _FINE.negligible, _QUICK.negligible)
             classes = [self._chains(one, columns, negligible) for one in range(len(self.moments.payments))]
             for column, is_fine, *parts in zip(columns, fine, *classes, strict=True):

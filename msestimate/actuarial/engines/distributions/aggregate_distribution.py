@@ -100,7 +100,7 @@ class AggregateDistribution(Tabulated):
     def _batches(self, widths: Floats, columns: Ints) -> Iterator[tuple[Ints, dict[str, int]]]:
         """Rows of similar width, which can share their frequencies. One with no width is certain."""
         rows = np.flatnonzero(widths > 0)
-        fine = (self.ensemble.columns <= _FEW) | (self.ensemble.has_optimum & (columns[rows] == 0))
+        fine = (self.ensemble.columns <= _FEW) | (self.ensemble.has_mle & (columns[rows] == 0))
         for row in rows[fine]:
             yield np.array([row]), _FINE
         sizes = np.floor(2 * np.log2(widths[rows]))

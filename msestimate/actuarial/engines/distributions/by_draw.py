@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.actuarial.engines.distributions.importance_sampling import tabulate, tabulate_by_regression
-from msestimate.actuarial.engines.distributions.interpolated_draws import Known, needs_anchors
+from msestimate.actuarial.engines.distributions.interpolated_draws import Known, needs_reference_draws
 from msestimate.actuarial.engines.distributions.on_grid import Tabulated
 from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sampler
 from msestimate.actuarial.engines.moments.present_values import Valuation, reason_for
@@ -56,7 +56,7 @@ class PerDraw(Tabulated):
 
     def _tabulate(self) -> list[Histogram]:
         sampler, payments = self._sampler(), self._benefits.payments
-        if not needs_anchors(self._benefits.risk_classes, self.ensemble):
+        if not needs_reference_draws(self._benefits.risk_classes, self.ensemble):
             return tabulate(sampler, self.mean)
 
         def amounts(position: int, times: Floats, columns: Ints) -> list[Floats]:

@@ -11,7 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from msestimate.actuarial.engines.distributions.interpolated_draws import REFERENCE_DRAWS, Known, from_anchors
+from msestimate.actuarial.engines.distributions.interpolated_draws import (
+    REFERENCE_DRAWS,
+    Known,
+    from_reference_draws,
+)
 from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sample, Sampler
 from msestimate.actuarial.engines.distributions.risk_class_paths import RiskClassPaths
 from msestimate.actuarial.engines.occupancy.infinite_results import are_strays
@@ -33,7 +37,7 @@ _ENOUGH = 200_000  # the effective sample size that a histogram must reach
 _SHARED_EVENTS, _SHARED_MOST = 2**22, 2**18
 _ALONE_BUDGET, _ALONE_MOST = 2**27, 2**18
 _ONE_DRAW_BUDGET, _ONE_DRAW_MOST = 2**26, 2**22
-_ANCHORS_BUDGET = 2**29
+_REFERENCE_BUDGET = 2**29
 _FEWEST_PATHS = 2**12
 
 
@@ -60,7 +64,7 @@ def tabulate_by_regression(sampler: Sampler, known: Known) -> list[Histogram]:
     if not are_strays(events > _ONE_DRAW_BUDGET / _FEWEST_PATHS, sampler.ensemble):
         raise _too_many_transitions()
     paths = _power_of_two(
-        _ANCHORS_BUDGET / REFERENCE_DRAWS / np.median(events), MOST_POINTS // (2 * REFERENCE_DRAWS)
+        _REFERENCE_BUDGET / REFERENCE_DRAWS / np.median(events), MOST_POINTS // (2 * REFERENCE_DRAWS)
     )
 
     def alone(place: int, column: Ints, rates: list[Floats]) -> Histogram:
@@ -77,7 +81,7 @@ def tabulate_by_regression(sampler: Sampler, known: Known) -> list[Histogram]:
                 pool.map(alone, range(len(columns)), columns[:, None], map(sampler.rates, columns[:, None]))
             )
 
-    return from_anchors(known, in_full, noisy=True)
+    return from_reference_draws(known, in_full, noisy=True)
 
 
 class _Tabulation:
@@ -87,7 +91,7 @@ class _Tabulation:
         self.sampler, self.events, self.means, self.columns = sampler, events, means, columns
         self.found: dict[int, Histogram] = {}
         self.sizes, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
-        if sampler.ensemble.has_optimum:
+        if sampler.ensemble.has_mle:
             self.enough[0] *= 10  # it is the figure that is reported
 
     @property

@@ -35,12 +35,14 @@ class Known:
     amounts: Callable[[int, Floats, Ints], list[Floats]]
 
 
-def needs_anchors(risk_classes: Sequence[RiskClass], ensemble: Ensemble) -> bool:
+def needs_reference_draws(risk_classes: Sequence[RiskClass], ensemble: Ensemble) -> bool:
     """Whether working out every draw would take too long."""
     return len(risk_classes[0].intensities.graph.states) > _MANY_STATES and ensemble.columns > REFERENCE_DRAWS
 
 
-def from_anchors(known: Known, in_full: Callable[[Ints], list[Histogram]], *, noisy: bool) -> list[Histogram]:
+def from_reference_draws(
+    known: Known, in_full: Callable[[Ints], list[Histogram]], *, noisy: bool
+) -> list[Histogram]:
     """A histogram for every column. `in_full` works out chosen ones, with independent errors if `noisy`."""
     features, size = _features(known)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -42,7 +42,7 @@ def _annuities(stream: Payments, edges: Floats, columns: Ints) -> Annuities:
     growth, spans = product(stream.annuities(times, columns)[..., 0], scale[:, None]), np.diff(edges)
     before = np.zeros_like(growth)
     np.cumsum(product(growth[:-1], (spans * exprel(-forces[:-1] * spans))[:, None]), axis=0, out=before[1:])
-    pays, periods = np.asarray(growth.any(axis=0)), stream.spells
+    pays, periods = np.asarray(growth.any(axis=0)), stream.claim_periods
     claims = (
         (periods.states, periods.waiting, periods.limit) if periods else (np.zeros_like(pays), 0.0, math.inf)
     )
@@ -61,6 +61,6 @@ def _lump_sums(stream: Payments, edges: Floats, columns: Ints) -> LumpSums:
         np.full(len(graph.pairs) + len(graph.states), -1),
         stream.discounting.factor(edges)[:, None],
     )
-    ranks[stream.paid_moves] = np.arange(len(stream.paid_moves))
+    ranks[stream.paid_transitions] = np.arange(len(stream.paid_transitions))
     forces = stream.discounting.force(nodes[0::2, 0])
     return LumpSums(edges, product(levels, factors), product(slopes, factors), forces, ranks)

@@ -16,7 +16,7 @@ class PredictiveDistribution:
 
     def __init__(self, by_draw: Distribution) -> None:
         self.by_draw, self.notes, self.reason = by_draw, by_draw.notes, by_draw.reason
-        self._draws = slice(int(by_draw.ensemble.has_optimum), None)
+        self._draws = slice(int(by_draw.ensemble.has_mle), None)
         self.mean = self._average(by_draw.mean)
 
     @property

@@ -30,10 +30,10 @@ def one_set_of_rates(risk_class: RiskClass) -> RiskClass:
     # In an average of models, a rate may be zero in some draws only, and its mean log would be for all.
     zero = rates_at(rates, np.zeros(1), np.arange(rates.ensemble.columns))[0] == 0
     if risk_class.start.ndim == 1 and (
-        rates.ensemble.has_optimum or (zero.all(axis=1) == zero.any(axis=1)).all()
+        rates.ensemble.has_mle or (zero.all(axis=1) == zero.any(axis=1)).all()
     ):
         return replace(risk_class, intensities=_at_estimate(rates))
-    if rates.ensemble.has_optimum:
+    if rates.ensemble.has_mle:
         return risk_class.in_column(0)
     # A start belongs to its own draw's rates, so averaging the two apart would describe nobody.
     years = state_probabilities.years(risk_class, _CENTURY, Discounting()).sum(axis=(0, 1))
@@ -47,7 +47,7 @@ def _at_estimate(rates: Intensities) -> Intensities:
         return rates
 
     def centre(times: Floats) -> Floats:
-        if ensemble.has_optimum:
+        if ensemble.has_mle:
             return rates_at(rates, times, np.zeros(1, dtype=np.int64))
         with np.errstate(divide="ignore"):
             logs = np.log(rates_at(rates, times, np.arange(ensemble.columns)))

@@ -34,7 +34,7 @@ class RiskClassPaths:
         self._lengths = self._mesh.lengths
         if self._mesh.endless:
             force = min(stream.discounting.forces[-1] for stream in self.streams)
-            waiting = max(timeline.spells.lags) if timeline.spells else 0.0
+            waiting = max(timeline.claim_periods.lags) if timeline.claim_periods else 0.0
             self._lengths = np.append(
                 self._lengths, waiting + _NEGLIGIBLE_AFTER / force if force > 0 else math.inf
             )
@@ -92,7 +92,7 @@ class RiskClassPaths:
         later, lumps = self._mesh.times[-1:] + 1, np.zeros_like(rates)
         paying = np.zeros((len(self._graph.states), len(columns)), dtype=bool)
         for stream in self.streams:
-            lumps[stream.paid_moves] += stream.lump_sums(later, columns)[0] != 0
+            lumps[stream.paid_transitions] += stream.lump_sums(later, columns)[0] != 0
             paying |= stream.annuities(later, columns)[0] != 0
         return leads_to(self._graph, rates, paying | (self._graph.exit_rates(rates * lumps) > 0))
 

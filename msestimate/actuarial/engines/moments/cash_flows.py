@@ -49,7 +49,9 @@ def flows_by_year(
         with np.errstate(over="ignore", invalid="ignore"):
             paid = np.diff(_forward(pieces, start)[pieces.after(edges), 0].sum(axis=1), axis=0)
             return (
-                paid + _claims(timeline, payments.spells, start, columns, years) if payments.spells else paid
+                paid + _claims(timeline, payments.claim_periods, start, columns, years)
+                if payments.claim_periods
+                else paid
             )
 
     return in_blocks(flows, timeline, product=False) if only is None else flows(only)
@@ -60,9 +62,11 @@ def _forward(pieces: Pieces, start: Floats) -> Floats:
 
     Run forward, the entries of Thiele's equations add each payment to the layer of ones.
     """
-    graph, spells = pieces.streams[0].intensities.graph, pieces.streams[0].spells
+    graph, claim_periods = pieces.streams[0].intensities.graph, pieces.streams[0].claim_periods
     start = start_in(start, pieces.columns)
-    system = pieces.system(Network.of(graph, spells.states if spells else start[:, 0] < 0), product=False)
+    system = pieces.system(
+        Network.of(graph, claim_periods.states if claim_periods else start[:, 0] < 0), product=False
+    )
     first = np.vstack([np.zeros_like(start), start])
     lengths = np.ones((len(system.decay), 1))
     ends, _ = march(
@@ -77,20 +81,24 @@ def _forward(pieces: Pieces, start: Floats) -> Floats:
     return np.concatenate([first[None], ends]).reshape(len(ends) + 1, 2, len(start), -1)
 
 
-def _claims(timeline: Timeline, spells: ClaimPeriods, start: Floats, columns: Ints, years: int) -> Floats:
+def _claims(
+    timeline: Timeline, claim_periods: ClaimPeriods, start: Floats, columns: Ints, years: int
+) -> Floats:
     """What claims pay, by year and column.
 
     At t, those who have been in a claim for x years or more are p(t − x), carried through the claim states
     from t − x to t. Payments go to those past the elimination period, less those past the benefit period.
     """
-    stream, (times, weights) = timeline.streams[0], _payment_times(timeline, spells)
-    begins = [(times - lag).round(DIGITS) for lag in spells.lags]
+    stream, (times, weights) = timeline.streams[0], _payment_times(timeline, claim_periods)
+    begins = [(times - lag).round(DIGITS) for lag in claim_periods.lags]
     grid = joined(timeline.times, times, *(np.maximum(begin, 0) for begin in begins))
     smooth = timeline.intensities.smooth and not timeline.is_brief(grid)
     pieces = Pieces(timeline.streams, grid, columns, smooth=smooth)
-    probabilities = _forward(pieces, start)[:, 1, spells.states]
-    continuance = ClaimContinuance(pieces, spells.states, product=False, paying=False)
-    amounts = stream.annuities(times.round(DIGITS), columns)[:, None, spells.states] * np.ones(len(columns))
+    probabilities = _forward(pieces, start)[:, 1, claim_periods.states]
+    continuance = ClaimContinuance(pieces, claim_periods.states, product=False, paying=False)
+    amounts = stream.annuities(times.round(DIGITS), columns)[:, None, claim_periods.states] * np.ones(
+        len(columns)
+    )
     paid = np.zeros((len(times), len(columns)))
     for sign, begin in zip((1, -1), begins, strict=False):
         due = begin > 0 if stream.arrears else begin >= 0
@@ -103,13 +111,13 @@ def _claims(timeline: Timeline, spells: ClaimPeriods, start: Floats, columns: In
     return flows
 
 
-def _payment_times(timeline: Timeline, spells: ClaimPeriods) -> tuple[Floats, Floats]:
+def _payment_times(timeline: Timeline, claim_periods: ClaimPeriods) -> tuple[Floats, Floats]:
     """The dates of the instalments, or nodes for the integral of a continuous annuity, and their weights."""
     stream, end = timeline.streams[0], timeline.times[-1]
     if stream.frequency:
         dates = stream.dates(end)
         return dates, np.full(len(dates), 1 / stream.frequency)
-    marks = joined(*(np.minimum(timeline.breaks + lag, end) for lag in (0.0, *spells.lags)))
+    marks = joined(*(np.minimum(timeline.breaks + lag, end) for lag in (0.0, *claim_periods.lags)))
     edges = graded(timeline, joined(timeline.times, marks), marks, 1)
     halves = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()

@@ -98,7 +98,7 @@ class Valuation:
 
 def columns_for_a_share(ensemble: Ensemble) -> Ints:
     """The maximum-likelihood estimate, or enough draws for a median."""
-    return spread_over(np.arange(ensemble.columns), 1 if ensemble.has_optimum else _FOR_A_MEDIAN)
+    return spread_over(np.arange(ensemble.columns), 1 if ensemble.has_mle else _FOR_A_MEDIAN)
 
 
 def within_data(timeline: Timeline, whole: Floats, value_until: Callable[[float], Floats]) -> Floats:
@@ -136,7 +136,7 @@ def from_the_start(
     """A timeline that is fine enough for the values at the start."""
     timeline = timeline_of(streams, start, product=product, stops=stops)
     # The mesh was itself chosen for level payments that flow continuously.
-    level = not any(s.frequency or s.spells or s.smooth or s.steps for s in streams)
+    level = not any(s.frequency or s.claim_periods or s.smooth or s.steps for s in streams)
     if timeline.has_entries or (timeline.smooth and not level):
         return converged(timeline, _AT_START, mean_start(start) > 0, product=product)
     return timeline

@@ -61,10 +61,10 @@ def moments(
 
     `squares` is as in `Pieces.system`, for a timeline without claim periods.
     """
-    graph, spells = timeline.intensities.graph, timeline.spells
-    claims = spells.states if spells else np.zeros(len(graph.states), dtype=bool)
+    graph, claim_periods = timeline.intensities.graph, timeline.claim_periods
+    claims = claim_periods.states if claim_periods else np.zeros(len(graph.states), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
-        claim = _ClaimValues(timeline, columns, times, in_claim, product) if spells else None
+        claim = _ClaimValues(timeline, columns, times, in_claim, product) if claim_periods else None
         on_entry = claim.on_entry if claim else []
         pieces = Pieces(timeline.streams, timeline.times, columns, smooth=timeline.smooth or bool(on_entry))
         network = Network.of(graph, claims)
@@ -96,8 +96,8 @@ def _blocks(timeline: Timeline, product: bool) -> Iterator[Ints]:
     size = (
         3 * len(timeline.times) * (len(graph.pairs) + len(graph.states)) * (len(timeline.streams) + product)
     )
-    if timeline.spells:
-        size = 6 * max(size, len(timeline.times) * (timeline.spells.states.sum() * (1 + product)) ** 2)
+    if timeline.claim_periods:
+        size = 6 * max(size, len(timeline.times) * (timeline.claim_periods.states.sum() * (1 + product)) ** 2)
     if timeline.has_instalments_for_ever:
         size = max(size, min(len(graph.states), _NEAR) * (len(graph.pairs) + len(graph.states)))
     width = 32 * (_BLOCK // (32 * size)) or int(np.clip(16 * _BLOCK // size, 1, 32))
@@ -110,15 +110,19 @@ class _ClaimValues:
     def __init__(
         self, timeline: Timeline, columns: Ints, times: Floats, in_claim: Floats | float, product: bool
     ) -> None:
-        assert timeline.spells
-        self._timeline, self._spells, self._graph = timeline, timeline.spells, timeline.intensities.graph
+        assert timeline.claim_periods
+        self._timeline, self._claim_periods, self._graph = (
+            timeline,
+            timeline.claim_periods,
+            timeline.intensities.graph,
+        )
         self.layers = np.array([0, len(timeline.streams)][: 1 + product])
         self.on_entry: list[OnEntry] = []
         nodes = magnus.nodes(timeline.times) if timeline.has_entries else np.empty(0)
         begins = np.append(nodes, times)
         elapsed = np.append(np.zeros(len(nodes)), np.broadcast_to(in_claim, len(times)))
-        marks = [begins, *(begins + np.maximum(lag - elapsed, 0) for lag in self._spells.lags)]
-        whole = timeline.extended(max(self._spells.lags))
+        marks = [begins, *(begins + np.maximum(lag - elapsed, 0) for lag in self._claim_periods.lags)]
+        whole = timeline.extended(max(self._claim_periods.lags))
         grid = joined(whole, *(np.minimum(mark, whole[-1]) for mark in marks))
         asked, endless = [], []
         for with_product in (False, True)[: 1 + product]:
@@ -138,7 +142,7 @@ class _ClaimValues:
 
     def _added(self, pieces: Pieces, marks: list[Ints], product: bool) -> tuple[Floats, Flags]:
         """What claims add to the last layer, by claim, claim state and column, and where that is infinite."""
-        claims, limited = self._spells.states, len(marks) == 3
+        claims, limited = self._claim_periods.states, len(marks) == 3
         n, count = len(claims), int(claims.sum())
         network = Network.with_paying_copies(self._graph, claims)
         system = pieces.system(network, product=product, on_entry=self.on_entry)

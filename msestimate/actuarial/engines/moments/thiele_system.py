@@ -190,9 +190,9 @@ class Pieces:
         """The entries for what falls due on a transition. Only the first stream has any."""
         stream, n, last = self.streams[0], len(network.state), len(self.streams)
         top = (last + 1) * n
-        links = np.flatnonzero(np.isin(network.transition, stream.paid_moves))
+        links = np.flatnonzero(np.isin(network.transition, stream.paid_transitions))
         lumps = stream.lump_sums(self._points, self.columns)
-        lumps = lumps[:, np.searchsorted(stream.paid_moves, network.transition[links])]
+        lumps = lumps[:, np.searchsorted(stream.paid_transitions, network.transition[links])]
         blocks = []
 
         def add(offset: int, chosen: Ints, amounts: Floats, into: Ints | None = None) -> None:
@@ -205,10 +205,10 @@ class Pieces:
                 add(layer * n, links, lumps * (1 + (other == 1)), other * n + network.destination[links])
             if other == 1:
                 add(layer * n, links, lumps**2)
-        if on_entry and stream.spells:
-            claim = stream.spells.states[network.state]
+        if on_entry and stream.claim_periods:
+            claim = stream.claim_periods.states[network.state]
             opening = claim[network.destination] & ~claim[network.origin]
-            rank = np.cumsum(stream.spells.states)[network.state[network.destination]] - 1
+            rank = np.cumsum(stream.claim_periods.states)[network.state[network.destination]] - 1
             added = [claim(self._points) for claim in on_entry]
             for offset, values in zip((n, top), added, strict=False):
                 add(offset, np.flatnonzero(opening), values[:, rank[opening]])

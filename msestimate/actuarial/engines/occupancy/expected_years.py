@@ -42,7 +42,7 @@ def share_beyond(parts: Floats, intensities: Intensities) -> Floats | None:
     with np.errstate(invalid="ignore"):
         shares = np.abs(parts[1]) / np.abs(parts).sum(axis=0)
     shares = np.where(np.isfinite(shares), shares, parts[1] != 0)
-    return shares[..., 0] if intensities.ensemble.has_optimum else np.median(shares, axis=-1)
+    return shares[..., 0] if intensities.ensemble.has_mle else np.median(shares, axis=-1)
 
 
 def _beyond_data(grid: Mesh) -> Flags:

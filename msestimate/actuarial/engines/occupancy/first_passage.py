@@ -28,7 +28,7 @@ def totals(risk_class: RiskClass, end: float) -> Accrual:
     """Expected years and transitions by visible state and transition. They may be infinite."""
     phases = risk_class.intensities.phases
     found = _totals(risk_class.intensities, risk_class.start, end, timed=False)
-    return Accrual(phases.by_state(found.years), phases.by_move(found.transitions))
+    return Accrual(phases.by_state(found.years), phases.by_transition(found.transitions))
 
 
 def arrival(risk_class: RiskClass, target: Flags, end: float, *, timed: bool = False) -> Floats:
@@ -67,7 +67,7 @@ def stays_from_start(risk_class: RiskClass, end: float) -> Floats:
         start = start * phases.within_states(np.atleast_2d(risk_class.start).T, entering).T
     n, every = len(graph.states), np.arange(len(graph.pairs))
     modified = _on_new_graph(
-        rates, every, graph.origin, np.where(phases.move < 0, graph.destination, n), n + 1
+        rates, every, graph.origin, np.where(phases.visible_transition < 0, graph.destination, n), n + 1
     )
     years = _totals(modified, _padded(start, 1), end, timed=False).years
     return phases.by_live_state(years[:, :n][:, graph.live])

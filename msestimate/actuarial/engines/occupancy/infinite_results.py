@@ -36,15 +36,15 @@ def why_endless(discounting: Discounting, *, indexed: bool = False) -> str:
 
 def are_strays(marked: Flags, ensemble: Ensemble) -> bool:
     """Whether the marked columns are too few to decide a result: neither the MLE nor many draws."""
-    return not (ensemble.has_optimum and marked[0]) and marked.sum() <= _TOLERATED_SHARE * ensemble.draws
+    return not (ensemble.has_mle and marked[0]) and marked.sum() <= _TOLERATED_SHARE * ensemble.draws
 
 
 def in_draws(marked: Flags, ensemble: Ensemble) -> str:
     """Which columns something holds in, as the end of a clause."""
     if ensemble.certain:
         return ""
-    at_mle = " at the maximum-likelihood estimate and" if ensemble.has_optimum and marked[0] else ""
-    return f"{at_mle} in {marked[int(ensemble.has_optimum) :].sum():,} of {ensemble.draws:,} draws"
+    at_mle = " at the maximum-likelihood estimate and" if ensemble.has_mle and marked[0] else ""
+    return f"{at_mle} in {marked[int(ensemble.has_mle) :].sum():,} of {ensemble.draws:,} draws"
 
 
 def finite(values: Floats, ensemble: Ensemble, what: str, reason: str) -> Floats:

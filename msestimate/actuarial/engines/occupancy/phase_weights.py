@@ -52,6 +52,6 @@ def _within_states(
     shares = rates.phases.within_states(mass, first_passage.on_entry(rates, times))
     # Elimination and benefit periods take a claim to have just begun, and its phase must agree. At the
     # start the life's own phases are known.
-    for row in np.flatnonzero(timed | ((times > 0) & (benefits.spells is not None))):
+    for row in np.flatnonzero(timed | ((times > 0) & (benefits.claim_periods is not None))):
         shares[row, claims] = first_passage.after_staying(rates, times[row], in_claim[row])[claims]
     return shares

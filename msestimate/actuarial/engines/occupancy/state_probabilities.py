@@ -61,7 +61,7 @@ def among_survivors(risk_class: RiskClass, times: Floats) -> tuple[Floats, Float
     if alive.min() >= (_FEW_SURVIVORS if risk_class.intensities.smooth else _FEW_UNDER_STEPS):
         shares /= alive[:, None]
         return shares, np.log(alive)
-    central = alive[:, 0] if risk_class.intensities.ensemble.has_optimum else np.median(alive, axis=1)
+    central = alive[:, 0] if risk_class.intensities.ensemble.has_mle else np.median(alive, axis=1)
     extinct = central < _EXTINCT
     times = np.where(extinct, 0.0, times)
     growth = _offsetting(times, central)

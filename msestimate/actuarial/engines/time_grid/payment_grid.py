@@ -41,16 +41,16 @@ class Timeline:
         return self.streams[0].intensities
 
     @property
-    def spells(self) -> ClaimPeriods | None:
+    def claim_periods(self) -> ClaimPeriods | None:
         """Only the first stream may have them."""
-        return self.streams[0].spells
+        return self.streams[0].claim_periods
 
     @property
     def has_entries(self) -> bool:
         """Whether a claim can begin after the start."""
-        graph, spells = self.intensities.graph, self.spells
-        return spells is not None and bool(
-            (spells.states[graph.destination] > spells.states[graph.origin]).any()
+        graph, claim_periods = self.intensities.graph, self.claim_periods
+        return claim_periods is not None and bool(
+            (claim_periods.states[graph.destination] > claim_periods.states[graph.origin]).any()
         )
 
     @property
@@ -139,7 +139,7 @@ def graded(timeline: Timeline, times: Floats, marks: Floats, side: int) -> Float
     marks = marks[(marks > times[0]) if side < 0 else (marks < times[-1])]
     gaps = np.abs(times[np.searchsorted(times, marks) + side] - marks)
     probes, speeds = spread_over(np.arange(rates.ensemble.columns), 5), np.zeros(len(marks))
-    for lag in [0.0, *(timeline.spells.lags if timeline.spells else ())]:
+    for lag in [0.0, *(timeline.claim_periods.lags if timeline.claim_periods else ())]:
         near = np.clip(marks + side * (gaps / 100 - lag), 1e-9, times[-1] - 1e-9)
         exits = rates.graph.exit_rates(rates_at(rates, near, probes))
         speeds = np.maximum(speeds, np.median(exits.max(axis=1), axis=1))
@@ -149,7 +149,7 @@ def graded(timeline: Timeline, times: Floats, marks: Floats, side: int) -> Float
 
 def _cut_for_claims(timeline: Timeline, end: float) -> Timeline:
     """Cut where a claim that begins then would start or stop paying just as something else happens."""
-    lags = timeline.spells.lags if timeline.spells else []
+    lags = timeline.claim_periods.lags if timeline.claim_periods else []
     events = np.concatenate(
         [timeline.breaks, *(stream.dates(end + max(lags) + 1) for stream in timeline.streams)]
     )

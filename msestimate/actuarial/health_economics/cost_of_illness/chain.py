@@ -304,6 +304,7 @@ class Chain:
         if years != math.inf:
             years = self._length(years, "`years`", least=1) / source.per_year
         rules = IllnessRules(costs, source.per_year, years, Discounting.of("interest", interest), timing)
+        rules.rules.placed(source.graph)  # which refuses a misspelt name before any other work
         return rules, FollowUp.of(source, years, rules.durations), source.by_sex or rules.by_sex
 
     def _length(self, years: float, what: str, *, least: int) -> int:

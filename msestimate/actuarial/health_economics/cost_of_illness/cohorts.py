@@ -19,6 +19,7 @@ from msestimate.actuarial.health_economics.cost_of_illness.transition_probabilit
     ChainClass,
     TransitionProbabilities,
     cell_of,
+    no_starting_state,
 )
 from msestimate.core.arguments import starting_mix, state_position
 from msestimate.core.arrays import Flags, Floats
@@ -72,7 +73,7 @@ def one_person(
     starts = []
     for one in classes:
         if mix is None and one.start is None:
-            raise ModelError(f"Give the state at the start, as in state={graph.states[0]!r}.")
+            raise no_starting_state(graph)
         start = np.zeros((len(nodes), 1))
         start[nodes.at(min(int(duration), len(nodes)) - 1), 0] = one.start if mix is None else mix
         starts.append(one.weight * start)

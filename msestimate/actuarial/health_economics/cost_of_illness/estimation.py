@@ -65,7 +65,7 @@ class CountDraws:
     @property
     def ensemble(self) -> Ensemble:
         """Of all that has been drawn. The same counts and seed give draws that pair up."""
-        return Ensemble(self._hash.hexdigest(), self._draws, has_optimum=True) if self._used else CERTAIN
+        return Ensemble(self._hash.hexdigest(), self._draws, has_mle=True) if self._used else CERTAIN
 
     def rates(self, events: Floats, exposure: Floats) -> Floats:
         """Gamma(events + ½, exposure), by cell and column."""

@@ -63,7 +63,7 @@ class IllnessCost:
                 shares = np.nan_to_num(
                     np.abs(self._beyond) / (np.abs(self._beyond) + np.abs(mean - self._beyond))
                 )
-            share = shares[0] if self._ensemble.has_optimum else np.median(shares, axis=0)
+            share = shares[0] if self._ensemble.has_mle else np.median(shares, axis=0)
         return Estimate(
             mean, self._ensemble, name="cost mean", coords=self._coords, notes=self._notes, beyond_data=share
         )
@@ -128,7 +128,7 @@ class IllnessCost:
         return Estimate(values, self._ensemble, name=figures[0].name, coords=coords, notes=notes)
 
     def _pooled_variance(self, labels: list[str]) -> Estimate:
-        draws = slice(int(self._ensemble.has_optimum), None)
+        draws = slice(int(self._ensemble.has_mle), None)
         means = self._items[draws].sum(axis=-1)
         process, parameter = self._variance[draws].mean(axis=0), np.var(means - means[0], axis=0)
         values = np.stack([process, parameter, process + parameter], axis=-1)[None]

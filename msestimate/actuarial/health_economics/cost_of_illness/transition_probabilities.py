@@ -244,6 +244,8 @@ class FitProbabilities(_FromRates):
     def classes(
         self, nodes: Nodes, age: float | None, sex: str | None, years: float, needed: Flags
     ) -> list[ChainClass]:
+        if not needed.any():
+            raise no_starting_state(self.graph)
         options = dict(self._options)
         if self._sex is not None:
             if sex is None:
@@ -308,6 +310,10 @@ def durations_by_state(given: Mapping[tuple[str, str], Schedule]) -> dict[str, i
     """How many durations matter, for the origins whose schedules depend on duration."""
     ordered = sorted(given.items(), key=lambda entry: entry[1].durations)
     return {origin: schedule.durations for (origin, _), schedule in ordered if schedule.durations > 1}
+
+
+def no_starting_state(graph: Graph) -> ModelError:
+    return ModelError(f"Give the state at the start, as in state={graph.states[0]!r}.")
 
 
 def never_ends(where: str = "") -> str:

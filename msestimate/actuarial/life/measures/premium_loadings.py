@@ -38,7 +38,7 @@ def check_loading(p: float, lives: float) -> None:
 
 def loaded(benefits: Valuation, premiums: Valuation, net: Floats, p: float, lives: float) -> Estimate:
     """The least premium at which so many policies make no loss with probability p. `net` is by column."""
-    draws, notes = slice(int(benefits.ensemble.has_optimum), None), benefits.notes
+    draws, notes = slice(int(benefits.ensemble.has_mle), None), benefits.notes
     if lives == 1:
         quantile = NPVDistribution(BreakEven(benefits, premiums, net)).predictive().quantile(p)
         premium, notes = float(quantile), quantile.notes

@@ -71,7 +71,9 @@ def of_history(
     opening, firsts = np.zeros((len(row), len(phases.state))), np.flatnonzero(opens)
     weights = likelihood[firsts] * np.where(history.error_prone[firsts, None], first_states, 1.0)
     opening[opens_run(history.subject[row])] = weights[:, phases.state] * first_phases
-    dated = (phases.move >= 0) & (exact[:, None] | (cohort.dated[target] & (target != origin[:, None])))
+    dated = (phases.visible_transition >= 0) & (
+        exact[:, None] | (cohort.dated[target] & (target != origin[:, None]))
+    )
     flows, prior, posterior = forward_filter(
         cohort.pieces.rates(draw), cohort.pieces.stops, graph.origin, graph.destination,
         cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,

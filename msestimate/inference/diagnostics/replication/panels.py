@@ -152,7 +152,9 @@ class PanelSimulator:
         state[first_error_prone] = _drawn(np.tile(first_states, (first_error_prone.sum(), 1)), rng)
         opening = np.full(len(pieces.stops), -1)
         opening[pieces.ranges[self.opens, 0]] = _drawn(first_phases * (visible == state[:, None]), rng)
-        dated = (self.phases.move >= 0) & (schedule.exact[:, None] | self.dated[visible[graph.destination]])
+        dated = (self.phases.visible_transition >= 0) & (
+            schedule.exact[:, None] | self.dated[visible[graph.destination]]
+        )
         rates, dated = pieces.rates(draw), dated[pieces.interval]
         try:
             ends, piece, time, entered = simulate_cohort(

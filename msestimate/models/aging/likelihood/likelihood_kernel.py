@@ -67,17 +67,17 @@ def read_deaths(
             by_survival[nodes[e]] += slope * entries[e]
     by_alive = np.zeros(len(alive))
     for age in range(len(survival)):
-        chances, slope = weights[age], by_survival[age] / survival[age]
-        for k in range(len(chances)):
-            by_alive[k] += slope * chances[k]
+        probabilities, slope = weights[age], by_survival[age] / survival[age]
+        for k in range(len(probabilities)):
+            by_alive[k] += slope * probabilities[k]
     for age in range(len(on_density)):
-        chances, density = weights[age], 0.0
-        for k in range(len(chances)):
-            density += chances[k] * (alive[k] - alive[k + 1])
+        probabilities, density = weights[age], 0.0
+        for k in range(len(probabilities)):
+            density += probabilities[k] * (alive[k] - alive[k + 1])
         value += on_density[age] * math.log(pace * density)
         slope, later = on_density[age] / density, by_alive[1:]
-        for k in range(len(chances)):
-            by_alive[k] += slope * chances[k]
-        for k in range(len(chances)):
-            later[k] -= slope * chances[k]
+        for k in range(len(probabilities)):
+            by_alive[k] += slope * probabilities[k]
+        for k in range(len(probabilities)):
+            later[k] -= slope * probabilities[k]
     return value, swept_back(rows, stay, move, by_alive, pace), by_phi, chain

@@ -37,7 +37,7 @@ def place(
     root = covariance_root(point[n:], position, pairs, len(bounds) - 1)
     values, tape, log_density = np.zeros(n), np.zeros((4, n)), 0.0
     for b in range(len(root)):
-        start, stop, spread = bounds[b], bounds[b + 1], root[b, b]
+        start, stop, sd = bounds[b], bounds[b + 1], root[b, b]
         own, standard = values[start:stop], tape[_STANDARD, start:stop]
         for p in range(len(pairs)):
             if pairs[p, 1] == b:
@@ -52,15 +52,15 @@ def place(
                 fall = curvature[i] * values[i]
                 for e in range(starts[i - len(head)], starts[i - len(head) + 1]):
                     fall += entries[e] * values[columns[e]]
-            precision = 1 + spread * spread * curvature[i]
-            turned = spread * (slope[i] - fall) / precision + point[i] / math.sqrt(precision)
+            precision = 1 + sd * sd * curvature[i]
+            turned = sd * (slope[i] - fall) / precision + point[i] / math.sqrt(precision)
             tape[_SLOPE, i], tape[_PRECISION, i], tape[_TURNED, i] = slope[i] - fall, precision, turned
             log_density -= (turned * turned + math.log(precision)) / 2
             if i < len(head):
                 _add(standard, turned, head[i, start:stop])
             else:
                 standard[i - start] = turned
-        _add(own, spread, standard)
+        _add(own, sd, standard)
     return values, log_density, root, tape
 
 
@@ -77,17 +77,17 @@ def pull_back(
     n = bounds[-1]
     by_point, by_standard, by_root = np.zeros(len(point)), np.zeros(n), np.zeros((len(root), len(root)))
     for b in range(len(root) - 1, -1, -1):
-        start, stop, spread = bounds[b], bounds[b + 1], root[b, b]
+        start, stop, sd = bounds[b], bounds[b + 1], root[b, b]
         by_mean, by_own = by_value[start:stop], by_standard[start:stop]
-        by_spread = np.dot(by_mean, tape[_STANDARD, start:stop])
-        _add(by_own, spread, by_mean)
+        by_sd = np.dot(by_mean, tape[_STANDARD, start:stop])
+        _add(by_own, sd, by_mean)
         for i in range(start, stop):
             precision = tape[_PRECISION, i]
             by_turned = np.dot(head[i, start:stop], by_own) if i < len(head) else by_standard[i]
             by_turned -= tape[_TURNED, i]
-            by_point[i], by_slope = by_turned / math.sqrt(precision), spread * by_turned / precision
-            by_spread += by_turned * tape[_SLOPE, i] * (2 - precision) / (precision * precision)
-            by_spread -= spread * curvature[i] / precision * (by_point[i] * point[i] + 1)
+            by_point[i], by_slope = by_turned / math.sqrt(precision), sd * by_turned / precision
+            by_sd += by_turned * tape[_SLOPE, i] * (2 - precision) / (precision * precision)
+            by_sd -= sd * curvature[i] / precision * (by_point[i] * point[i] + 1)
             if i < len(head):
                 _add(by_value[:start], -by_slope, head[i, :start])
                 _add(by_mean, -by_slope * curvature[i], head[i, start:stop])
@@ -95,7 +95,7 @@ def pull_back(
                 by_value[i] -= by_slope * curvature[i]
                 for e in range(starts[i - len(head)], starts[i - len(head) + 1]):
                     by_value[columns[e]] -= by_slope * entries[e]
-        by_root[b, b] = by_spread
+        by_root[b, b] = by_sd
         for p in range(len(pairs)):
             if pairs[p, 1] == b:
                 a = pairs[p, 0]

@@ -18,7 +18,7 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.models.multistate.priors.joint_prior import joint_prior_of
-from msestimate.models.multistate.priors.random_effect_priors import LKJ_SHAPE, Hierarchy, SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import LKJ_SHAPE, Hierarchy, SdPrior
 from msestimate.models.multistate.priors.user_priors import Statement
 
 
@@ -32,7 +32,7 @@ class MultiStateLogDensities:
     coefficients: Floats  # by draw: the design's parameters, then the random effects
     hyperparameters: Floats  # by draw: the standard deviations, then the correlations
     prior: Prior | None  # None for draws from the user's own PyMC model
-    sd_prior: SpreadPrior
+    sd_prior: SdPrior
     statements: Sequence[Statement]  # the user's priors
     fingerprint: str  # of the data that the posterior was made from
 
@@ -67,7 +67,7 @@ class MultiStateLogDensities:
         except (DataError, ModelError):  # they are other data than the posterior's
             return None
         hierarchy = self.hierarchy
-        alphas = self.hyperparameters[::every, len(hierarchy.blocks) : hierarchy.n_spreads] ** 2
+        alphas = self.hyperparameters[::every, len(hierarchy.blocks) : hierarchy.n_sds] ** 2
         return np.array(
             [
                 likelihood.dispersed(alpha=alpha if hierarchy.kinds else None).value(draw)
@@ -78,7 +78,7 @@ class MultiStateLogDensities:
     def _of_hyperparameters(self) -> Floats:
         """Standard deviations are half-normal or lognormal, and correlations are LKJ."""
         hierarchy, log_sd = self.hierarchy, self.sd_prior.log_sd
-        sds, correlations = np.split(self.hyperparameters, [hierarchy.n_spreads], axis=1)
+        sds, correlations = np.split(self.hyperparameters, [hierarchy.n_sds], axis=1)
         ratios = sds / self.sd_prior.scale
         standard = np.where(log_sd > 0, np.log(ratios) / np.where(log_sd > 0, log_sd, 1.0), ratios)
         total = -(standard**2).sum(axis=1) / 2
@@ -89,6 +89,6 @@ class MultiStateLogDensities:
 
     def _likelihood(self, data: Any) -> Likelihood:
         likelihood = Likelihood.under(self.design, data)
-        if likelihood.evidence.provenance.fingerprint != self.fingerprint:
+        if likelihood.model_data.provenance.fingerprint != self.fingerprint:
             raise ModelError("These are not the data that the posterior was made from. Pass those as `data`.")
         return likelihood

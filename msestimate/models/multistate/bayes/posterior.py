@@ -32,7 +32,7 @@ from msestimate.models.multistate.prediction.fit import Fitted
 from msestimate.models.multistate.prediction.group_rates import GroupDraws
 from msestimate.models.multistate.prediction.rates import Draws
 from msestimate.models.multistate.priors.default_prior import Prior
-from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SdPrior
 from msestimate.models.multistate.specification import Specification
 
 
@@ -62,11 +62,11 @@ class Posterior(Fitted, SampledFit):
         record: Record,
         trace: Trace,
         prior: Prior | None,
-        spread_prior: SpreadPrior,
+        sd_prior: SdPrior,
     ) -> None:
         """Draws from a user's own model have no `prior`."""
         super().__init__(model, design, record)
-        self._trace, self._prior, self._spread_prior = trace, prior, spread_prior
+        self._trace, self._prior, self._sd_prior = trace, prior, sd_prior
         # By chain and draw: the coefficients and the random effects, and then their sds and correlations.
         size = len(design.parameters) + design.groups.size
         self._coefficients, self._hyperparameters = np.split(trace.draws, [size], axis=-1)
@@ -86,14 +86,14 @@ class Posterior(Fitted, SampledFit):
         """The prior of each coefficient and sd on its own: its mean (`estimate`), sd and interval."""
         if self._prior is None:
             raise ModelError("These draws come from your own PyMC model, so their prior is not known here.")
-        fixed, tail, spreads = ~self._design.penalised, tail_of(level), self._spread_prior
+        fixed, tail, sd_prior = ~self._design.penalised, tail_of(level), self._sd_prior
         mean, sd = self._prior.centre[fixed], np.linalg.norm(self._prior.scale[fixed], axis=1)
         normal = mean, sd, mean + ndtri(tail) * sd, mean - ndtri(tail) * sd
-        positive = *spreads.moments(), spreads.quantile(tail), spreads.quantile(1 - tail)
+        positive = *sd_prior.moments(), sd_prior.quantile(tail), sd_prior.quantile(1 - tail)
         return pd.DataFrame(
             np.hstack([normal, positive]).T,
             index=pd.Index(
-                [*compress(self._design.labels, fixed), *self._hierarchy.spread_labels], name="parameter"
+                [*compress(self._design.labels, fixed), *self._hierarchy.sd_labels], name="parameter"
             ),
             columns=["estimate", "sd", "lower", "upper"],
         )
@@ -147,7 +147,7 @@ class Posterior(Fitted, SampledFit):
             self._coefficients.reshape(ensemble.draws, -1),
             self._hyperparameters.reshape(ensemble.draws, -1),
             self._prior,
-            self._spread_prior,
+            self._sd_prior,
             self.model._statements,
             self._provenance.fingerprint,
         )
@@ -200,12 +200,12 @@ class Posterior(Fitted, SampledFit):
             draws=trace.draws[..., kept],
             diagnostics={name: values[kept] for name, values in trace.diagnostics.items()},
         )
-        return type(self)(self.model, design, self._record, trimmed, self._prior, self._spread_prior)
+        return type(self)(self.model, design, self._record, trimmed, self._prior, self._sd_prior)
 
     def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
         design, hierarchy, structure = self._design, self._hierarchy, self._design.structure
         coefficients, effects = np.split(self._coefficients, [len(design.parameters)], axis=-1)
-        sds, correlations = np.split(self._hyperparameters, [hierarchy.n_spreads], axis=-1)
+        sds, correlations = np.split(self._hyperparameters, [hierarchy.n_sds], axis=-1)
         constant = [
             t for t, terms in structure.terms.items() if terms == ((),) and not structure.group_terms[t]
         ]
@@ -213,8 +213,8 @@ class Posterior(Fitted, SampledFit):
         return {
             "coefficient": ("parameter", design.labels, coefficients),
             "rate": ("transition", constant, np.exp(coefficients[..., own])),
-            "spread": ("term", hierarchy.spread_labels, sds),
-            "correlation": ("pair", hierarchy.labels[hierarchy.n_spreads :], correlations),
+            "spread": ("term", hierarchy.sd_labels, sds),
+            "correlation": ("pair", hierarchy.labels[hierarchy.n_sds :], correlations),
             "effect": ("group", design.groups.effect_labels(), effects),
         }
 
@@ -223,7 +223,7 @@ class Posterior(Fitted, SampledFit):
             return trimmed._stored(records=True)
         groups = self._arviz_groups() | {
             "normal_prior": dataset_of(**(asdict(self._prior) if self._prior else {})),
-            "spread_prior": dataset_of(**asdict(self._spread_prior)),
+            "spread_prior": dataset_of(**asdict(self._sd_prior)),
             "diagnostics": dataset_of(**self._trace.diagnostics),
         }
         return super()._stored(records)[0] | {"settings": asdict(self._trace.settings)}, groups

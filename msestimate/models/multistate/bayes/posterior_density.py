@@ -53,10 +53,10 @@ class Density:
         placed, alpha = self._reparameterisation.place(point), self._alpha(free)
         value, by_value, by_alpha = self._fit_of(placed.values, alpha)
         prior, gradient = self._reparameterisation.pull_back(
-            point, placed, by_value, self._joint_prior.spreads, hierarchy.shapes
+            point, placed, by_value, self._joint_prior.sd_prior, hierarchy.shapes
         )
         if hierarchy.kinds:
-            gradient[self._layout.size :][len(hierarchy.blocks) : hierarchy.n_spreads] += 2 * alpha * by_alpha
+            gradient[self._layout.size :][len(hierarchy.blocks) : hierarchy.n_sds] += 2 * alpha * by_alpha
         return value + placed.log_density + prior, gradient
 
     def value(self, point: Floats) -> float:
@@ -131,7 +131,7 @@ class Density:
         over two points one standard deviation either side, which is how the sampler will meet it.
         """
         hierarchy = self.hierarchy
-        free = np.append(np.log(self._joint_prior.spreads.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
+        free = np.append(np.log(self._joint_prior.sd_prior.quantile(0.25)), np.zeros(len(hierarchy.pairs)))
         values = self._without_groups(free)
         self._reparameterise(values, [values], free)
         if self._is_linear:  # one round, since a skewed posterior's bulk is shaped unlike its mode
@@ -166,7 +166,7 @@ class Density:
     def _reparameterise(self, values: Floats, around: list[Floats], free: Floats) -> None:
         """Centre on these values, with the quadratic's average over the points `around` them."""
         root, alpha = self._layout.root(free), self._alpha(free)
-        scales = np.append(self._joint_prior.spreads.scale[: len(self.hierarchy.blocks)], 1.0)
+        scales = np.append(self._joint_prior.sd_prior.scale[: len(self.hierarchy.blocks)], 1.0)
         scales = scales[self._layout.order]
         each = [
             expand_at(lambda y: self._fit_of(y, alpha)[:2], point, self._layout, scales) for point in around
@@ -183,7 +183,7 @@ class Density:
         hierarchy = self.hierarchy
         if not hierarchy.kinds:
             return self.likelihood.alpha
-        return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_spreads])
+        return np.exp(2 * free[len(hierarchy.blocks) : hierarchy.n_sds])
 
     def _coefficients(self, values: Floats) -> tuple[Floats, list[tuple[Floats, float, Floats, Floats]]]:
         """With each state's phases in order. Also what each of those transformations did."""

@@ -20,7 +20,7 @@ def sample_prior(model: Specification, data: Data, seed: int | None, draws: int 
     settings = Settings.of(seed, draws, None, 1, None)
     likelihood, joint_prior, _ = prepare(model, data, POISSON)
     settings.check_size(likelihood.size)
-    design, provenance = likelihood.design, likelihood.evidence.provenance
+    design, provenance = likelihood.design, likelihood.model_data.provenance
     coefficients, sds = draw_prior(
         joint_prior, likelihood.size, settings.draws, np.random.default_rng(settings.seed)
     )
@@ -32,4 +32,4 @@ def sample_prior(model: Specification, data: Data, seed: int | None, draws: int 
     )
     notes = (*PriorPredictive._remarks, *design.groups.notes())
     record = Record(math.nan, True, settings.seed, notes, (), provenance)
-    return PriorPredictive(model, design, record, trace, joint_prior.normal, joint_prior.spreads)
+    return PriorPredictive(model, design, record, trace, joint_prior.normal, joint_prior.sd_prior)

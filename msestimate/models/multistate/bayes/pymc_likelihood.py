@@ -18,7 +18,7 @@ from msestimate.models.multistate.bayes.sampling import STEPS_TOO_LONG, recorded
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.priors.default_prior import default_prior
-from msestimate.models.multistate.priors.random_effect_priors import SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import SdPrior
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.sources import Data
 
@@ -95,10 +95,8 @@ class PyMCLikelihood:
         stepping = stepping or ([] if finer is self._likelihood else [STEPS_TOO_LONG])
         notes = ["The draws come from the user's own PyMC model, with its priors."]
         record = recorded(finer, trace, POISSON, not trace.faults, notes, [*trace.warnings, *stepping])
-        return Posterior(
-            self._model, finer.design, record, trace, None, SpreadPrior(np.zeros(0), np.zeros(0))
-        )
+        return Posterior(self._model, finer.design, record, trace, None, SdPrior(np.zeros(0), np.zeros(0)))
 
     def __repr__(self) -> str:
-        heading = f"Likelihood of {self._likelihood.evidence.provenance.describe()}, with the coefficients"
+        heading = f"Likelihood of {self._likelihood.model_data.provenance.describe()}, with the coefficients"
         return "\n  ".join([heading, *self.parameters])

@@ -15,7 +15,7 @@ from scipy import sparse
 from msestimate.core.arrays import Floats
 from msestimate.models.multistate.bayes import conditional_normal
 from msestimate.models.multistate.bayes.quadratic_expansion import Layout, Quadratic
-from msestimate.models.multistate.priors.random_effect_priors import SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import SdPrior
 
 
 class Placed(NamedTuple):
@@ -61,7 +61,7 @@ class Reparameterisation:
         return Placed(*conditional_normal.place(point, *self._arrays, self._slope))
 
     def pull_back(
-        self, point: Floats, placed: Placed, by_value: Floats, prior: SpreadPrior, shapes: Floats
+        self, point: Floats, placed: Placed, by_value: Floats, prior: SdPrior, shapes: Floats
     ) -> tuple[float, Floats]:
         """The free values' log prior, and the gradient of that plus `placed.log_density` plus f(values)."""
         return conditional_normal.pull_back(

@@ -60,7 +60,7 @@ def sample(
         coefficients, hyperparameters = np.split(trace.draws, [likelihood.size], axis=-1)
         n_blocks, hierarchy = len(joint_prior.hierarchy.blocks), joint_prior.hierarchy
         if hierarchy.kinds:
-            cell_sds = hyperparameters[..., n_blocks : hierarchy.n_spreads]
+            cell_sds = hyperparameters[..., n_blocks : hierarchy.n_sds]
             likelihood = likelihood.dispersed(alpha=(cell_sds**2).mean(axis=(0, 1)))
         warnings = [
             *failures,
@@ -68,7 +68,7 @@ def sample(
             *_prior_warnings(design, joint_prior.default, coefficients),
         ]
         record = recorded(likelihood, trace, family, not failures, notes, warnings)
-    fit = kind(model, design, record, trace, joint_prior.normal, joint_prior.spreads)
+    fit = kind(model, design, record, trace, joint_prior.normal, joint_prior.sd_prior)
     return made_from(fit, data, method=method, **effort)
 
 
@@ -76,10 +76,10 @@ def recorded(
     likelihood: Likelihood, trace: Trace, family: str, converged: bool, notes: list[str], warnings: list[str]
 ) -> Record:
     """The record of a run, at its mean. Its warnings are issued."""
-    design, provenance = likelihood.design, likelihood.evidence.provenance
+    design, provenance = likelihood.design, likelihood.model_data.provenance
     draws, table = trace.draws[..., : likelihood.size].reshape(-1, likelihood.size), {}
     mean = draws.mean(axis=0)
-    if likelihood.tallies is not None:
+    if likelihood.exposure_cells is not None:
         used = dispersion.parameters_used(likelihood)
         if design.structure.pooled_terms:
             used = dispersion.effective_parameters(likelihood, draws[:: max(1, len(draws) // 200)])

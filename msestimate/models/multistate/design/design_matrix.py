@@ -24,7 +24,7 @@ from msestimate.models.formula.group_terms import GroupTerm, grouping_name
 from msestimate.models.formula.shared_coefficients import MAKEHAM_KEY, key_of
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, term_name
 from msestimate.models.formula.variables import Values, Variable
-from msestimate.models.multistate.design.hidden_probabilities import Chances
+from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
 from msestimate.models.multistate.design.structure import Structure
 
@@ -64,7 +64,7 @@ class Design:
         self.structure, self.variables, self._bases = structure, variables, learnt
         self.graph = graph = structure.phases.hidden
         self.openings = [list(states) for states in initial_states]
-        self.chances = Chances(structure.hidden, structure.phases, *self.openings)
+        self.hidden_probabilities = HiddenProbabilities(structure.hidden, structure.phases, *self.openings)
         self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
         self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
         self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
@@ -72,8 +72,10 @@ class Design:
         self.fold = (np.array(self.parts)[:, None] == np.array(graph.transitions)).astype(float)
         self._columns: dict[Column, int] = {}
         self.parameters = [*self._list_parameters(), *self._list_constants()]
-        self.odds = slice(len(self.parameters), len(self.parameters) + len(self.chances.names))
-        self.parameters += [Parameter("log odds", 0, (), (), name) for name in self.chances.names]
+        self.odds = slice(len(self.parameters), len(self.parameters) + len(self.hidden_probabilities.names))
+        self.parameters += [
+            Parameter("log odds", 0, (), (), name) for name in self.hidden_probabilities.names
+        ]
         self.groups = Groups(self._list_components(), levels or {}, centres)
         check_limit(
             "group_effects", self.groups.size, "Merge groups, or share their effects between transitions."

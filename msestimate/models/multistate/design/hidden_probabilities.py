@@ -21,7 +21,7 @@ _ERROR_ODDS = -2.5, 1.2  # the prior of the log odds of an error: a median of 8%
 _FIRST_ODDS = 0.0, 2.0
 
 
-class Chances:
+class HiddenProbabilities:
     """Row v of the table is the distribution of the recorded state when the true visible state is v.
 
     The next row is that of the first state, and then comes a row for each state's first phase.

@@ -77,7 +77,7 @@ def orderings(design: Design, averages: Floats) -> tuple[Ordering, ...]:
     for state in design.structure.hidden.counts:
         members = np.flatnonzero(phases.state == phases.visible.states.index(state))
         parts = np.flatnonzero(np.isin(graph.origin[transition], members))
-        visible_transitions = phases.move[transition[parts]]
+        visible_transitions = phases.visible_transition[transition[parts]]
         exits = [*dict.fromkeys(visible_transitions[visible_transitions >= 0].tolist()), -1]
         rate = np.zeros((len(parts), len(members), len(exits)))
         rate[

@@ -26,7 +26,7 @@ class Structure:
         self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
         graph = self.graph
         self.formulas = dict(zip(graph.transitions, formulas, strict=True))
-        pairs = zip(self.phases.hidden.transitions, self.phases.move.tolist(), strict=True)
+        pairs = zip(self.phases.hidden.transitions, self.phases.visible_transition.tolist(), strict=True)
         # By transition between phases: its visible transition, or its own name if it has none.
         self.seen_as = {name: graph.transitions[t] if t >= 0 else name for name, t in pairs}
         self.terms: dict[str, tuple[Term, ...]] = {}

@@ -12,7 +12,7 @@ from msestimate.markov.likelihood.poisson import event_pass, mixing, saturated
 
 
 @dataclass(frozen=True)
-class Tallies:
+class ExposureCells:
     """Events and exposure by cell.
 
     An entry is one transition's exposure in a cell. A cell has one entry, or one for each live state if it

@@ -42,7 +42,7 @@ def check_histories(panel: Panel, hidden: Hidden) -> None:
     """Refuse states that the model lacks, and transitions that it cannot make."""
     graph = hidden.graph
     earlier, later, coding, where = all_steps(panel)
-    _check_states(panel._records.with_states(), coding, graph, where, panel._table.encoding_doubt)
+    _check_states(panel._records.with_states(), coding, graph, where, panel._table.encoding_hint)
     sets = state_sets(coding, graph)
     pairs = np.column_stack([earlier.row, later.row])
 
@@ -64,7 +64,7 @@ def check_histories(panel: Panel, hidden: Hidden) -> None:
         before[first] &= np.array([hidden.first_state.get(state, 0) > 0 for state in graph.states])
         refuse(
             before.sum(axis=1) == 0,
-            "`first_state` gives no chance to any state that a subject's first row allows.",
+            "`first_state` gives no probability to any state that a subject's first row allows.",
             "Give those states a share, or mark the rows as certain.",
         )
     impossible = _impossible(earlier, later, before, allowed, graph)

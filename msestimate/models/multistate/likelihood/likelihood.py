@@ -37,36 +37,44 @@ class Likelihood:
     mesh: Mesh | None
     points: Points  # the mesh's, then the cells'
 
-    def __init__(self, design: Design, evidence: ModelData) -> None:
-        self.design, self.evidence = design, evidence
-        self.segments, self.tallies = segments, tallies = evidence.segments, evidence.tallies
-        self.kinds = tallies.kinds if tallies else ()
+    def __init__(self, design: Design, model_data: ModelData) -> None:
+        self.design, self.model_data = design, model_data
+        self.segments, self.exposure_cells = segments, exposure_cells = (
+            model_data.segments,
+            model_data.exposure_cells,
+        )
+        self.kinds = exposure_cells.kinds if exposure_cells else ()
         self.alpha = np.zeros(len(self.kinds))  # a cell's variance is μ + αμ²
         self.cell_weights = np.ones(len(self.kinds))
         self.chain_weights = segments.weight[segments.opens_chain] if segments else np.zeros(0)
         self.size = len(design.parameters) + design.groups.size
-        self._hidden, self._estimates_odds = bool(design.structure.hidden), bool(design.chances.names)
-        if tallies:
-            self._cell_points, position = locate(design, tallies.values, np.arange(len(tallies.events)))
-            self._cell_point = position[tallies.cell]
+        self._hidden, self._estimates_odds = (
+            bool(design.structure.hidden),
+            bool(design.hidden_probabilities.names),
+        )
+        if exposure_cells:
+            self._cell_points, position = locate(
+                design, exposure_cells.values, np.arange(len(exposure_cells.events))
+            )
+            self._cell_point = position[exposure_cells.cell]
             self._cells = CellRates.of(
-                self._cell_points.predictor(design), self._cell_point, tallies.transition
+                self._cell_points.predictor(design), self._cell_point, exposure_cells.transition
             )
         self._lay_out(np.zeros(len(self.chain_weights), dtype=np.int64))
 
     @classmethod
     def of(cls, structure: Structure, data: Data) -> "Likelihood":
         """For fitting: the design learns its levels and knots from these data."""
-        evidence = read_model_data(structure, data)
-        return cls(evidence.learn(structure), evidence)
+        model_data = read_model_data(structure, data)
+        return cls(model_data.learn(structure), model_data)
 
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
         """For scoring: the design stays as it was fitted."""
-        evidence, hidden = read_model_data(design.structure, data, design), design.structure.hidden
+        model_data, hidden = read_model_data(design.structure, data, design), design.structure.hidden
         each = zip(
             (hidden.first_state, hidden.first_phase),
-            evidence.initial_states(design.structure),
+            model_data.initial_states(design.structure),
             design.openings,
             strict=True,
         )
@@ -82,7 +90,7 @@ class Likelihood:
                 f"Nobody in the fitted data could have started in {quoted(unseen)}, so the fit has no "
                 "probability for such a start. Leave these subjects out, or give `first_state`."
             )
-        return cls(design, evidence)
+        return cls(design, model_data)
 
     def dispersed(self, *, alpha: Floats | None = None, cell_weights: Floats | None = None) -> "Likelihood":
         """The same with negative binomial cells, or with cells that count for less. Both are by kind."""
@@ -116,7 +124,7 @@ class Likelihood:
         assert self.mesh is not None
         if not self._hidden:
             return self.mesh.layout.patterns
-        weights = self.design.chances.weights(coefficients[self.design.odds], self.mesh.places)
+        weights = self.design.hidden_probabilities.weights(coefficients[self.design.odds], self.mesh.places)
         return np.asarray(self.mesh.layout.patterns * weights)
 
     def by_chain(self, coefficients: Floats) -> Floats:
@@ -158,14 +166,16 @@ class Likelihood:
 
     def expected_events(self, coefficients: Floats) -> Floats:
         """By cell of the exposures."""
-        assert self.tallies is not None
-        return self.tallies.means(self._cell_rates(*self._checked(coefficients))[0][self._cells.places])
+        assert self.exposure_cells is not None
+        return self.exposure_cells.means(
+            self._cell_rates(*self._checked(coefficients))[0][self._cells.places]
+        )
 
     def value(self, coefficients: Floats) -> float:
         value = float(self.by_chain(coefficients).sum())
-        if self.tallies:
+        if self.exposure_cells:
             rates = self._cell_rates(*self._checked(coefficients))[0]
-            value += self.tallies.evaluate(rates, self._cells.places, self.alpha, self.cell_weights)[0]
+            value += self.exposure_cells.evaluate(rates, self._cells.places, self.alpha, self.cell_weights)[0]
         return value
 
     def value_and_gradient(self, coefficients: Floats, added: Floats | None = None) -> tuple[float, Floats]:
@@ -184,11 +194,11 @@ class Likelihood:
                 self.mesh.layout, inputs, self._estimates_odds
             )
             if self._estimates_odds and math.isfinite(value):
-                odds, table = self.design.odds, self.design.chances
+                odds, table = self.design.odds, self.design.hidden_probabilities
                 gradient[odds] = table.pull_back(coefficients[odds], self.mesh.places, by_log_weight)
-        if self.tallies:
+        if self.exposure_cells:
             rates, parts = self._cell_rates(coefficients, added)
-            more, by_rate, by_alpha = self.tallies.evaluate(
+            more, by_rate, by_alpha = self.exposure_cells.evaluate(
                 rates, self._cells.places, alpha, self.cell_weights
             )
             by_cells = self._cells.gradient(parts, by_rate, self.size)
@@ -232,7 +242,10 @@ class Likelihood:
         for low in range(0, len(chains), _REFINED_AT_ONCE):
             own, part = chains[low : low + _REFINED_AT_ONCE], copy(self)
             chain, position = expand(bounds[own + 1] - bounds[own])
-            part.segments, part.tallies = _segment_rows(self.segments, bounds[own][chain] + position), None
+            part.segments, part.exposure_cells = (
+                _segment_rows(self.segments, bounds[own][chain] + position),
+                None,
+            )
             part.chain_weights = self.chain_weights[own]
             part._lay_out(halvings[low : low + _REFINED_AT_ONCE])
             found.append(part.by_chain(coefficients))
@@ -249,10 +262,12 @@ class Likelihood:
             self.mesh = build_mesh(self.design, self.segments, halvings)
             self._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, self.chain_weights)
             points.append(self.mesh.points)
-        if self.tallies:
+        if self.exposure_cells:
             before = sum(len(part.matrix) for part in points)
             self.entry_points, self._before_cells = self._cell_point + before, before * len(self.design.parts)
-            self.entry_places = self.entry_points * len(self.design.graph.pairs) + self.tallies.transition
+            self.entry_places = (
+                self.entry_points * len(self.design.graph.pairs) + self.exposure_cells.transition
+            )
             points.append(self._cell_points)
         self.points = Points.joined(points)
         self._predictor = self.points.predictor(self.design)

@@ -16,7 +16,7 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import FIRST_STATE, LATER
 from msestimate.models.multistate.design.random_effects import group_key
 from msestimate.models.multistate.design.structure import Structure
-from msestimate.models.multistate.likelihood.exposure_cells import Tallies
+from msestimate.models.multistate.likelihood.exposure_cells import ExposureCells
 from msestimate.models.multistate.likelihood.segments import Segments
 from msestimate.models.multistate.likelihood.source_data import (
     SourceData,
@@ -36,7 +36,7 @@ from msestimate.observations.tables.exposures import Exposures
 @dataclass(frozen=True)
 class ModelData:
     segments: Segments | None  # of panels and counts
-    tallies: Tallies | None  # of exposures
+    exposure_cells: ExposureCells | None  # of exposures
     variables: dict[str, Variable]
     needed: dict[str, Flags]  # by variable: the cells whose rate depends on it. Others hold a placeholder.
     provenance: Provenance
@@ -49,9 +49,11 @@ class ModelData:
         if self.segments is not None:
             weights = dict.fromkeys(self.segments.values, self.segments.weight)
             samples += [(self.segments.values, weights), (self.segments.at_ends(), weights)]
-        if self.tallies is not None:
-            samples.append((self.tallies.values, {name: 1.0 * used for name, used in self.needed.items()}))
-            self._check_coverage(structure, self.tallies)
+        if self.exposure_cells is not None:
+            samples.append(
+                (self.exposure_cells.values, {name: 1.0 * used for name, used in self.needed.items()})
+            )
+            self._check_coverage(structure, self.exposure_cells)
         values, counts = (_stacked(tables) for tables in zip(*samples, strict=True))
         return Design.learn(structure, self.variables, values, counts, self.initial_states(structure))
 
@@ -75,10 +77,12 @@ class ModelData:
         )
         return [first, [state for state in begun if state in structure.hidden.counts]]
 
-    def _check_coverage(self, structure: Structure, tallies: Tallies) -> None:
+    def _check_coverage(self, structure: Structure, exposure_cells: ExposureCells) -> None:
         names = structure.phases.hidden.transitions
         lacking = [
-            name for t, name in enumerate(names) if not tallies.exposure[tallies.transition == t].any()
+            name
+            for t, name in enumerate(names)
+            if not exposure_cells.exposure[exposure_cells.transition == t].any()
         ]
         if lacking and self.segments is None:
             raise DataError(
@@ -148,10 +152,10 @@ def _stacked(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([table[name] for table in tables]) for name in (tables[0] if tables else ())}
 
 
-def _joined_cells(cells: Sequence[SourceData], values: dict[str, Any]) -> Tallies:
+def _joined_cells(cells: Sequence[SourceData], values: dict[str, Any]) -> ExposureCells:
     fields = _stacked([source.fields for source in cells])
     kinds, fields["kind"] = np.unique(fields["kind"], return_inverse=True)
-    return Tallies(**fields, kinds=tuple(kinds.tolist()), values=values)
+    return ExposureCells(**fields, kinds=tuple(kinds.tolist()), values=values)
 
 
 def _known(

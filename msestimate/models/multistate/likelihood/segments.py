@@ -24,7 +24,7 @@ class Segments:
     length: Floats  # years
     origin: Flags  # (segment, state): what its span starts from...
     arrival: Flags  # ...and ends in
-    moves: Flags  # false if the subject is known to have stayed in the state
+    may_leave: Flags  # false if the subject is known to have stayed in the state
     jumps: Flags  # whether its span ends in a transition at an exact time
     weight: Floats
     surveyed: Flags  # whether that is a survey weight, not a frequency
@@ -43,7 +43,7 @@ class Segments:
         last = np.where(self.jumps[:, None], self.arrival @ graph.adjacent.T, self.arrival)
         on_the_way = (self.origin @ graph.reachable) & (last @ graph.reachable.T)
         same = phases.state[:, None] == phases.state
-        return np.where(self.moves[:, None], on_the_way, (self.origin @ same) & (last @ same))
+        return np.where(self.may_leave[:, None], on_the_way, (self.origin @ same) & (last @ same))
 
     def at_ends(self) -> dict[str, Any]:
         """Every variable at the end of each segment."""

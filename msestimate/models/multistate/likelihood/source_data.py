@@ -35,7 +35,7 @@ class SourceData:
     """Rows are segments or cells. A value is NaN, or a column is absent, where no rate depends on it."""
 
     members: Ints  # by row: which of the source's subjects or cells it belongs to
-    fields: dict[str, Any]  # of `Segments` or of `Tallies`
+    fields: dict[str, Any]  # of `Segments` or of `ExposureCells`
     variables: dict[str, Covariate]
     groups: dict[str, Covariate]
     provenance: Provenance
@@ -71,7 +71,7 @@ def _spans(
         "opens_chain": first | (origin.sum(axis=1) == 1),
         "origin": origin,
         "arrival": arrival,
-        "moves": np.isin(arrivals.kind, (SNAPSHOT, ENTRY)),
+        "may_leave": np.isin(arrivals.kind, (SNAPSHOT, ENTRY)),
         "jumps": np.isin(arrivals.kind, (ENTRY, JUMPED)),
         "recorded": np.where(misclassifiable[arrivals.row], recorded[arrivals.code], CERTAIN),
         "first_recorded": np.where(drawn, recorded[origins.code], CERTAIN),
@@ -172,7 +172,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
     weight, length, every = counts._count[kept], counts._interval[kept], np.ones(kept.sum(), dtype=bool)
     states = np.eye(len(graph.states), dtype=bool)
     fields = {
-        **dict.fromkeys(("opens_chain", "opens_subject", "closes_span", "moves"), every),
+        **dict.fromkeys(("opens_chain", "opens_subject", "closes_span", "may_leave"), every),
         **dict.fromkeys(("jumps", "surveyed"), ~every),
         **dict.fromkeys(("recorded", "first_recorded"), np.full(len(every), CERTAIN)),
         "opening": np.full(len(every), LATER),
@@ -201,11 +201,13 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
     notes, transitions = list(exposures.notes), structure.phases.hidden.transitions
     kinds = np.strings.add(np.strings.add(exposures._origin, " -> "), exposures._destination)
     transition, shares = _entries(exposures, kinds, structure.graph)
-    if (np.bincount(structure.phases.move + 1)[transition + 1] > 1).any():
+    if (np.bincount(structure.phases.visible_transition + 1)[transition + 1] > 1).any():
         raise ModelError(
             "Exposures do not say how long a stay has lasted, so cannot leave a state with phases."
         )
-    between_phases = np.unique(structure.phases.move, return_index=True)[1][-len(structure.graph.pairs) :]
+    between_phases = np.unique(structure.phases.visible_transition, return_index=True)[1][
+        -len(structure.graph.pairs) :
+    ]
     transition = between_phases[transition]
 
     def needs(names: tuple[str, ...], used_by: Any) -> dict[str, Any]:
@@ -326,7 +328,7 @@ def _columns(
             if lacking.any() and source._missing == "error":
                 rule = f"The model uses {name!r}, so it must be known in every cell."
                 remedy = "Fill it in, or pass missing='drop' to leave these cells out."
-                remedy += source._table.missing_doubt([name])
+                remedy += source._table.missing_hint([name])
                 raise source._where.error(rule, source._row[lacking], remedy)
             if lacking.any():
                 notes.append(f"Dropped {counted(int(lacking.sum()), 'cell')} with no value for {name!r}.")

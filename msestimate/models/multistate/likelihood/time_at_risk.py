@@ -21,15 +21,22 @@ class AtRisk:
     @classmethod
     def of(cls, likelihood: Likelihood) -> "AtRisk":
         graph, n = likelihood.design.graph, len(likelihood.points.matrix)
-        segments, mesh, tallies = likelihood.segments, likelihood.mesh, likelihood.tallies
+        segments, mesh, exposure_cells = likelihood.segments, likelihood.mesh, likelihood.exposure_cells
         years, anywhere, events = np.zeros((len(graph.pairs), n)).T, np.zeros(n), np.zeros(len(graph.pairs))
         typical = 1.0
-        if tallies:
-            years += np.bincount(likelihood.entry_places, tallies.exposure, years.size).reshape(years.shape)
+        if exposure_cells:
+            years += np.bincount(likelihood.entry_places, exposure_cells.exposure, years.size).reshape(
+                years.shape
+            )
             anywhere += years.max(axis=1)
-            shares = tallies.exposure / np.bincount(tallies.cell, tallies.exposure)[tallies.cell]
-            events += np.bincount(tallies.transition, tallies.events[tallies.cell] * shares, len(events))
-            typical = min(typical, float(tallies.exposure.mean()))
+            shares = (
+                exposure_cells.exposure
+                / np.bincount(exposure_cells.cell, exposure_cells.exposure)[exposure_cells.cell]
+            )
+            events += np.bincount(
+                exposure_cells.transition, exposure_cells.events[exposure_cells.cell] * shares, len(events)
+            )
+            typical = min(typical, float(exposure_cells.exposure.mean()))
         if segments and mesh:
             shares, lived = _time_shares(segments, graph), mesh.years * segments.weight[mesh.segment]
             for state in np.flatnonzero(graph.live):
@@ -62,7 +69,7 @@ class AtRisk:
 
 def _time_shares(segments: Segments, graph: Graph) -> Floats:
     """By segment and state, a rough share of the time: half to each end, or all to a state not left."""
-    ends = segments.origin.astype(float) + (segments.arrival & graph.live & segments.moves[:, None])
+    ends = segments.origin.astype(float) + (segments.arrival & graph.live & segments.may_leave[:, None])
     return ends / ends.sum(axis=1, keepdims=True)
 
 
@@ -75,7 +82,11 @@ def _transition_counts_by_phase(segments: Segments, phases: Phases) -> Floats:
     counts = _transition_counts(origin, arrival, segments.weight[last], visible)
     state = phases.state[phases.hidden.origin]
     exits = np.bincount(visible.origin, counts)[state]
-    return np.where(phases.move < 0, exits, counts[phases.move] / np.bincount(phases.state)[state])
+    return np.where(
+        phases.visible_transition < 0,
+        exits,
+        counts[phases.visible_transition] / np.bincount(phases.state)[state],
+    )
 
 
 def _transition_counts(origin: Floats, arrival: Floats, weight: Floats, graph: Graph) -> Floats:

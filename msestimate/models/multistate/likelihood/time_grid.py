@@ -52,12 +52,14 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
         np.repeat(point.reshape(-1, 2), 2, axis=0) if design.smooth_clocks else np.column_stack([point] * 2)
     )
     seen = np.where(last, arrival[segment], ANY_STATE)
-    pieces = Pieces(chain[segment], points, spans, segments.moves[segment], visitable[segment], jump, seen)
+    pieces = Pieces(
+        chain[segment], points, spans, segments.may_leave[segment], visitable[segment], jump, seen
+    )
     starts = origin[segments.opens_chain]
-    codes = pieces.moves, pieces.visitable, jump, seen, starts[pieces.chain]
+    codes = pieces.may_leave, pieces.visitable, jump, seen, starts[pieces.chain]
     same_as = first_identical_chain(pieces.chain, [*points.T, *spans.T, *codes])
     layout, place = lay_out_chains(phases, located.predictor(design), patterns, starts, pieces, same_as)
-    places, years = design.chances.places(*tags.T), spans[:, 0] + spans[:, 1]
+    places, years = design.hidden_probabilities.places(*tags.T), spans[:, 0] + spans[:, 1]
     return Mesh(located, layout, pieces, places, place, point, segment, years)
 
 

@@ -22,8 +22,8 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
     Transitions that share coefficients are fitted as one. Any that are no GLM, or have a coefficient that is
     not `identified`, keep their start and have no result.
     """
-    design, tallies = likelihood.design, likelihood.tallies
-    if tallies is None or likelihood.segments is not None or (tallies.entries > 1).any():
+    design, exposure_cells = likelihood.design, likelihood.exposure_cells
+    if exposure_cells is None or likelihood.segments is not None or (exposure_cells.entries > 1).any():
         return start, {}
     touches = design.placement.any(axis=1) @ design.fold > 0
     coefficients = start.copy()
@@ -32,7 +32,9 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
     for members in (np.flatnonzero(linked == group) for group in range(count)):
         own = np.flatnonzero(touches[:, members].any(axis=1))
         if identified[own].all() and not any(design.parameters[p].is_makeham for p in own):
-            result = _fit(likelihood, np.flatnonzero(np.isin(tallies.transition, members)), own, start[own])
+            result = _fit(
+                likelihood, np.flatnonzero(np.isin(exposure_cells.transition, members)), own, start[own]
+            )
             if result is not None:
                 coefficients[own] = result.params
                 results |= {design.graph.transitions[t]: result for t in members}
@@ -40,10 +42,10 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
 
 
 def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
-    design, tallies = likelihood.design, likelihood.tallies
-    assert tallies is not None
-    parameters, kind = [design.parameters[p] for p in own], tallies.kind[cells]
-    applies = design.placement[own].sum(axis=1).T[tallies.transition[cells]]
+    design, exposure_cells = likelihood.design, likelihood.exposure_cells
+    assert exposure_cells is not None
+    parameters, kind = [design.parameters[p] for p in own], exposure_cells.kind[cells]
+    applies = design.placement[own].sum(axis=1).T[exposure_cells.transition[cells]]
     columns = (
         likelihood.points.matrix[np.ix_(likelihood.entry_points[cells], [p.column for p in parameters])]
         * applies
@@ -57,10 +59,10 @@ def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
 
     alone = len(np.unique(kind)) == 1
     model = GLM(
-        pd.Series(tallies.events[cells], name="events"),
+        pd.Series(exposure_cells.events[cells], name="events"),
         pd.DataFrame(columns, columns=[p.name if alone else p.label for p in parameters]),
         family=families.NegativeBinomial(alpha=alphas[0]) if alphas[0] else families.Poisson(),
-        exposure=tallies.exposure[cells],
+        exposure=exposure_cells.exposure[cells],
         var_weights=weights / weights[0],
     )
     return model.fit(start_params=start, method="newton", max_start_irls=0, scale=float(1 / weights[0]))

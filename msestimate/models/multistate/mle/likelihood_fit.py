@@ -149,7 +149,7 @@ class LikelihoodFit(Fitted):
         )
 
     def _check_scorable(self, likelihood: Likelihood) -> None:
-        other = likelihood.evidence.provenance.fingerprint != self._provenance.fingerprint
+        other = likelihood.model_data.provenance.fingerprint != self._provenance.fingerprint
         if self._asymptotic.flatness is not None and other:
             warn(
                 "The fit has rates at zero or coefficients that its data left open, so its score on other "

@@ -84,11 +84,11 @@ def maximise(
         )
         mle, glms = fit_glms(likelihood, prior.coefficients(maximum.point), sound & converged)
         loglik, table = maximum.value, {}
-        if likelihood.tallies is not None:
+        if likelihood.exposure_cells is not None:
             loglik = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds))).value(mle)
             table = dispersion.dispersion_table(likelihood, mle, dispersion.parameters_used(likelihood))
 
-    provenance = likelihood.evidence.provenance
+    provenance = likelihood.model_data.provenance
     warnings = (
         *provenance.warnings,
         *([] if converged else [identifiability.NOT_CONVERGED]),
@@ -144,7 +144,7 @@ def _rough_information(likelihood: Likelihood, prior: Prior, point: Floats) -> F
 
     The penalty's share keeps the steps short in directions about which the scores say nothing.
     """
-    if likelihood.tallies is not None or likelihood.design.structure.hidden:
+    if likelihood.exposure_cells is not None or likelihood.design.structure.hidden:
         return None
     product = likelihood.outer_product(prior.coefficients(point), prior.scale)
     return product + _GUIDING_PENALTY * np.eye(len(point)) if np.isfinite(product).all() else None

@@ -32,7 +32,7 @@ def sandwich_root(likelihood: Likelihood, prior: Prior, point: Floats, root: Flo
     centre, axes = prior.coefficients(point), (prior.scale @ root).T  # along these, H is the identity
     scores = [np.bincount(subject, along) for along in axes @ likelihood.scores(centre)[surveyed].T]
     middle = n * np.atleast_2d(np.cov(scores))
-    if likelihood.tallies is not None or not surveyed.all():
+    if likelihood.exposure_cells is not None or not surveyed.all():
         others = likelihood.without_chains(surveyed)
         slopes = [
             others.value_and_gradient(centre - step)[1] - others.value_and_gradient(centre + step)[1]

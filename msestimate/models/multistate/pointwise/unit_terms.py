@@ -103,9 +103,9 @@ class MultiStateTerms:
     def _by_leaf(self, coefficients: Floats, alpha: Floats, leaves: int) -> Floats:
         likelihood = self._likelihood
         terms = likelihood.by_chain(coefficients)
-        if likelihood.tallies is not None:
+        if likelihood.exposure_cells is not None:
             terms = np.append(
-                terms, likelihood.tallies.by_cell(likelihood.expected_events(coefficients), alpha)
+                terms, likelihood.exposure_cells.by_cell(likelihood.expected_events(coefficients), alpha)
             )
         return np.bincount(self._leaves, terms, leaves)
 

@@ -83,12 +83,12 @@ class UnknownEffects:
 
 
 def by_row(data: ModelData, name: str) -> Any:
-    return np.concatenate([part.values[name] for part in (data.segments, data.tallies) if part])
+    return np.concatenate([part.values[name] for part in (data.segments, data.exposure_cells) if part])
 
 
 def with_values(data: ModelData, columns: dict[str, Any]) -> ModelData:
     """The same with other values by row."""
-    segments, tallies = data.segments, data.tallies
+    segments, exposure_cells = data.segments, data.exposure_cells
     n = len(segments.length) if segments else 0
     first, last = (
         {name: values[rows] for name, values in columns.items()} for rows in (np.s_[:n], np.s_[n:])
@@ -96,14 +96,14 @@ def with_values(data: ModelData, columns: dict[str, Any]) -> ModelData:
     return replace(
         data,
         segments=segments and replace(segments, values=segments.values | first),
-        tallies=tallies and replace(tallies, values=tallies.values | last),
+        exposure_cells=exposure_cells and replace(exposure_cells, values=exposure_cells.values | last),
     )
 
 
 def _read(name: str, levels: Sequence[str], data: ModelData, units: Ints, alone: Flags) -> _Grouping:
     needed = np.ones(len(units), dtype=bool)
-    if data.tallies is not None:
-        needed[-len(data.tallies.events) :] = data.needed[group_key(name)]
+    if data.exposure_cells is not None:
+        needed[-len(data.exposure_cells.events) :] = data.needed[group_key(name)]
     code, names = pd.factorize(by_row(data, group_key(name)))
     position = pd.Index(levels, dtype=object).get_indexer(names)
     pair = _pairs(units, code)

@@ -31,7 +31,7 @@ from msestimate.models.multistate.prediction.rates import NOT_CONVERGED, Draws, 
 from msestimate.models.multistate.prediction.true_states import true_states
 from msestimate.models.multistate.replication.fitted import FittedGeneratingModel
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.panel.follow_up import NO_CLOSING_ROWS
+from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.provenance import Provenance
 from msestimate.observations.sources import Data
@@ -111,7 +111,7 @@ class Fitted(ParametricFit):
         pairs = sorted(
             {(states.index(true), states.index(s)) for true, recorded in errors for s in (true, recorded)}
         )
-        table = self._design.chances.records(self._draws.coefficients[:, self._design.odds])
+        table = self._design.hidden_probabilities.records(self._draws.coefficients[:, self._design.odds])
         labels = [f"{states[true]} -> {states[recorded]}" for true, recorded in pairs]
         return self._probabilities(
             table[:, *np.transpose(pairs)], "misclassification", {"true -> recorded": labels}
@@ -121,7 +121,7 @@ class Fitted(ParametricFit):
         """The probability of each true state at a first row that is not marked certain."""
         if not self._design.openings[0]:
             raise ModelError("Every first row was certain, so the fit has no distribution of first states.")
-        table = self._design.chances.first_states(self._draws.coefficients[:, self._design.odds])
+        table = self._design.hidden_probabilities.first_states(self._draws.coefficients[:, self._design.odds])
         return self._probabilities(
             table[:, self.model._structure.graph.live],
             "first_states",
@@ -179,7 +179,7 @@ class Fitted(ParametricFit):
         return FittedGeneratingModel(
             self._design,
             self._centre,
-            self._draws.coefficients[int(self._draws.has_optimum) :],
+            self._draws.coefficients[int(self._draws.has_mle) :],
             self._group_draws.effects if self._design.groups.size else None,
             family=self._record.family,
             cells=self._record.cells,
@@ -226,7 +226,7 @@ class Fitted(ParametricFit):
 def scored(likelihood: Likelihood, coefficients: Floats) -> float:
     """The log-likelihood on steps that are short enough."""
     refined, warnings = likelihood.refined(coefficients)
-    for warning in (*likelihood.evidence.provenance.warnings, *warnings):
-        if not warning.endswith(NO_CLOSING_ROWS):  # that biases a fit, but one death can be scored
+    for warning in (*likelihood.model_data.provenance.warnings, *warnings):
+        if not warning.endswith(NO_CENSORED_SUBJECTS):  # that biases a fit, but one death can be scored
             warn(warning)
     return refined.value(coefficients)

@@ -30,14 +30,14 @@ class Draws:
     """A fit's coefficients, with a row for each column of its ensemble."""
 
     coefficients: Floats
-    has_optimum: bool = False
+    has_mle: bool = False
     flatness: Flatness | None = None
     boundary_rates: Floats | None = None  # by row and part: what a rate estimated as zero may be
 
     @cached_property
     def ensemble(self) -> Ensemble:
         key = hashlib.sha256(self.coefficients.tobytes()).hexdigest()
-        return Ensemble(key, len(self.coefficients) - self.has_optimum, self.has_optimum)
+        return Ensemble(key, len(self.coefficients) - self.has_mle, self.has_mle)
 
 
 class FittedRates:

@@ -64,11 +64,11 @@ def _span_matrices(likelihood: Likelihood, coefficients: Floats, patterns: Float
     pieces, rates, inner = (
         mesh.pieces,
         likelihood.rates(coefficients),
-        likelihood.design.structure.phases.move < 0,
+        likelihood.design.structure.phases.visible_transition < 0,
     )
     hazards = np.maximum(np.einsum("pk,pkt->pt", pieces.spans, rates[pieces.points]), 0)
     leaving = graph.matrix(hazards).sum(axis=-1)[:, :, None] * np.eye(len(graph.states))
-    matrices = expm(graph.matrix(hazards * (pieces.moves[:, None] | inner)) - leaving)
+    matrices = expm(graph.matrix(hazards * (pieces.may_leave[:, None] | inner)) - leaving)
     jumps = pieces.jump != NO_JUMP
     matrices[jumps] = matrices[jumps] @ graph.matrix(rates[pieces.jump[jumps]] * ~inner)
     matrices *= patterns[pieces.seen, None]

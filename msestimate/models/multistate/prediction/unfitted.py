@@ -20,7 +20,7 @@ class Unfitted(Fitted):
     """A model at the centre of its default prior."""
 
     def __init__(self, model: Specification, likelihood: Likelihood) -> None:
-        data = likelihood.evidence.provenance
+        data = likelihood.model_data.provenance
         super().__init__(model, likelihood.design, Record(notes=data.notes, warnings=data.warnings))
         self._prior = default_prior(likelihood)
 

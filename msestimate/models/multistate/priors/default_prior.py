@@ -49,7 +49,7 @@ def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
     )
     centre, scale = np.zeros(len(constants)), np.zeros((len(constants), len(constants)))
     centre[linear], scale[np.ix_(linear, linear)] = _orthogonal(likelihood, at_risk, linear, crude, collinear)
-    for p, (mean, sd) in enumerate(design.chances.priors, start=design.odds.start):
+    for p, (mean, sd) in enumerate(design.hidden_probabilities.priors, start=design.odds.start):
         centre[p], scale[p, p] = mean, sd
     if constants.any():
         averages = average_log_parts(likelihood, at_risk)

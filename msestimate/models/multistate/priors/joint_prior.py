@@ -28,7 +28,7 @@ from msestimate.models.multistate.priors.default_prior import (
     default_prior,
     qr_factor,
 )
-from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SpreadPrior
+from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SdPrior
 from msestimate.models.multistate.priors.user_priors import SD, Z95, Statement
 
 _SD_SCALE = 1.0  # of the half-normal prior of the sd of a log rate, a log ratio or a cell
@@ -68,7 +68,7 @@ class JointPrior:
     normal: Prior  # the default, changed by the user's priors
     stays: tuple[MeanStayPrior, ...]
     orderings: tuple[Ordering, ...]  # the prior is truncated where one of these fails
-    spreads: SpreadPrior
+    sd_prior: SdPrior
     averages: Floats  # (part, parameter): each part's log, averaged over its time at risk
     stated: dict[str, Statement]  # by the full key of what each sets
 
@@ -118,7 +118,7 @@ def keys_by_quantity(design: Design, hierarchy: Hierarchy) -> dict[str, list[str
         "mean_stay": [state for state in live if state not in with_makeham],
         "hazard_ratio": [parameter.label for parameter in slopes],
         "odds": [parameter.owner for parameter in design.parameters[design.odds]],
-        SD: hierarchy.spread_labels,
+        SD: hierarchy.sd_labels,
     }
 
 
@@ -152,7 +152,9 @@ def _combinations(key: str, given: Statement, design: Design, averages: Floats) 
     if given.quantity == "hazard_ratio":
         return np.eye(len(design.parameters))[[design.labels.index(key)]]
     if given.quantity == "odds":
-        return np.eye(len(design.parameters))[[design.odds.start + design.chances.names.index(key)]]
+        return np.eye(len(design.parameters))[
+            [design.odds.start + design.hidden_probabilities.names.index(key)]
+        ]
     parts = exits_of(design, key) if given.quantity == "mean_stay" else [part_keys(design).index(key)]
     if given.at is None:
         return averages[parts]
@@ -200,8 +202,8 @@ def _with_user_priors(
 
 def _sd_prior(
     likelihood: Likelihood, at_risk: AtRisk, hierarchy: Hierarchy, stated: dict[str, Statement]
-) -> SpreadPrior:
-    scale, log_sd = np.full(hierarchy.n_spreads, _SD_SCALE), np.zeros(hierarchy.n_spreads)
+) -> SdPrior:
+    scale, log_sd = np.full(hierarchy.n_sds, _SD_SCALE), np.zeros(hierarchy.n_sds)
     groups = likelihood.design.groups
     smooths = slice(len(groups.components), len(hierarchy.blocks))
     scale[smooths], log_sd[smooths] = _SMOOTH_SD
@@ -213,13 +215,13 @@ def _sd_prior(
             scale[c] = _SD_SCALE / np.abs(column).max()
         if len(groups.levels[component.grouping]) < 2 or not column.any():
             raise ModelError(
-                f"{hierarchy.spread_labels[c]!r} needs at least two groups, and a column that is not always "
+                f"{hierarchy.sd_labels[c]!r} needs at least two groups, and a column that is not always "
                 "zero. Remove the term."
             )
-    for s, label in enumerate(hierarchy.spread_labels):
+    for s, label in enumerate(hierarchy.sd_labels):
         if label in stated and stated[label].lower == 0:
             scale[s], log_sd[s] = stated[label].upper / Z95, 0.0
         elif label in stated:
             log_median, log_sd[s] = stated[label].log_normal
             scale[s] = np.exp(log_median)
-    return SpreadPrior(scale, log_sd)
+    return SdPrior(scale, log_sd)

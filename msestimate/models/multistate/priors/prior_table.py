@@ -22,7 +22,7 @@ def draw_prior(prior: JointPrior, size: int, n: int, rng: np.random.Generator) -
     """By draw: all `size` coefficients, and the standard deviations and correlations."""
     hierarchy, fixed = prior.hierarchy, _draw_fixed(prior, n, rng)
     coefficients = np.hstack([fixed, np.zeros((n, size - fixed.shape[1]))])
-    sds = prior.spreads.quantile(1 - rng.random((n, hierarchy.n_spreads)) * (1 - 1e-12) - 5e-13)
+    sds = prior.sd_prior.quantile(1 - rng.random((n, hierarchy.n_sds)) * (1 - 1e-12) - 5e-13)
     partial = 2 * rng.beta(hierarchy.shapes, hierarchy.shapes, (n, len(hierarchy.pairs))) - 1
     free = np.hstack([np.log(sds), np.arctanh(partial)])
     roots = np.array([hierarchy.root(values) for values in free])
@@ -68,14 +68,14 @@ def prior_table(design: Design, prior: JointPrior) -> pd.DataFrame:
         "mean_stay": [np.exp(np.quantile(stay, _LEVELS)) for stay in stays],
         "hazard_ratio": exactly(ratios),
         "odds": exactly(np.eye(len(normal.centre))[design.odds]),
-        SD: prior.spreads.quantile(_LEVELS[:, None]).T,
+        SD: prior.sd_prior.quantile(_LEVELS[:, None]).T,
     }
     rows = {
         key: _row(prior, key, quantity, figures)
         for quantity in keys
         for key, figures in zip(keys[quantity], ranges[quantity], strict=True)
     }
-    for label, (first, _) in zip(hierarchy.labels[hierarchy.n_spreads :], hierarchy.pairs, strict=True):
+    for label, (first, _) in zip(hierarchy.labels[hierarchy.n_sds :], hierarchy.pairs, strict=True):
         shape = LKJ_SHAPE - 1 + next(len(family) for family in hierarchy.families if first in family) / 2
         rows[label] = ("correlation", *(2 * betaincinv(shape, shape, _LEVELS) - 1), "default")
     columns = ["quantity", "lower", "median", "upper", "source"]

@@ -44,13 +44,13 @@ class Hierarchy:
                 self.blocks.append(Block(np.flatnonzero([c == (owner, smooth) for c in curves]), None))
                 names.append((owner, smooth))
         names += [(kind, "cell") for kind in kinds]
-        self.spread_labels = [f"{owner}: sd({name})" for owner, name in names]
-        self.n_spreads = len(names)
+        self.sd_labels = [f"{owner}: sd({name})" for owner, name in names]
+        self.n_sds = len(names)
 
         members = [[b for b, c in enumerate(components) if c.family == own.family] for own in components]
         self.families = [list(family) for family in dict.fromkeys(map(tuple, members)) if len(family) > 1]
         self.pairs = [pair for family in self.families for pair in combinations(family, 2)]
-        self.labels = self.spread_labels + [
+        self.labels = self.sd_labels + [
             f"cor({components[a].label}, {components[b].label} | {components[a].grouping})"
             for a, b in self.pairs
         ]
@@ -78,21 +78,21 @@ class Hierarchy:
         """Standard deviations, then correlations, from the sampler's values."""
         correlations = np.zeros(0)
         if self.pairs:
-            unit_root = self.root(np.append(np.zeros(self.n_spreads), free[self.n_spreads :]))
+            unit_root = self.root(np.append(np.zeros(self.n_sds), free[self.n_sds :]))
             correlations = (unit_root @ unit_root.T)[self._later, self._earlier]
-        return np.concatenate([np.exp(free[: self.n_spreads]), correlations])
+        return np.concatenate([np.exp(free[: self.n_sds]), correlations])
 
     def covariance(self, natural: Floats) -> Floats:
         """Of the blocks, after any leading axes of the sds and correlations."""
         sds = natural[..., : len(self.blocks)]
         correlation = np.zeros((*sds.shape, len(self.blocks))) + np.eye(len(self.blocks))
-        correlation[..., self._later, self._earlier] = natural[..., self.n_spreads :]
-        correlation[..., self._earlier, self._later] = natural[..., self.n_spreads :]
+        correlation[..., self._later, self._earlier] = natural[..., self.n_sds :]
+        correlation[..., self._earlier, self._later] = natural[..., self.n_sds :]
         return np.asarray(correlation * sds[..., None] * sds[..., None, :])
 
 
 @dataclass(frozen=True)
-class SpreadPrior:
+class SdPrior:
     """By sd: half-normal with this `scale`, or if `log_sd` is positive, lognormal with that median."""
 
     scale: Floats

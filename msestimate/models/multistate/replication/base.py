@@ -10,7 +10,7 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.state_graph import Graph
 from msestimate.inference.diagnostics.protocols import CountRows, Draw, ExposureRows, PanelRows, Values
-from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, Chances
+from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, HiddenProbabilities
 from msestimate.models.multistate.design.hidden_states import OBSERVED, Hidden
 from msestimate.models.multistate.design.structure import Structure
 from msestimate.models.multistate.likelihood.history_checks import doubtful_rows
@@ -68,7 +68,7 @@ class BaseGeneratingModel(ABC):
             begin=used.begin[kept],
             end=used.end[kept],
             episode=(np.cumsum(opens_episode) - 1)[used.span[kept]],
-            exact=~segments.moves,
+            exact=~segments.may_leave,
             values=segments.values,
             error_prone=error_prone,
         )
@@ -81,7 +81,7 @@ class BaseGeneratingModel(ABC):
 
     def read_exposures(self, exposures: Exposures) -> ExposureRows:
         data = self._read(exposures)
-        cells = data.tallies
+        cells = data.exposure_cells
         assert cells is not None
 
         def means(rates: Floats) -> Floats:
@@ -92,6 +92,6 @@ class BaseGeneratingModel(ABC):
     def _read(self, data: Data) -> ModelData:
         return read_model_data(self._structure, data)
 
-    def _hidden_table(self, draw: Draw) -> tuple[Chances, Floats]:
+    def _hidden_table(self, draw: Draw) -> tuple[HiddenProbabilities, Floats]:
         """The table of hidden probabilities, and the log odds that it takes."""
-        return Chances(self._structure.hidden, self.phases, (), ()), np.zeros(0)
+        return HiddenProbabilities(self._structure.hidden, self.phases, (), ()), np.zeros(0)

@@ -13,7 +13,7 @@ from msestimate.inference.diagnostics.replication.exposures import ExposuresSimu
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.design.hidden_probabilities import Chances
+from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
 from msestimate.models.multistate.likelihood.evaluation_points import locate
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.model_data import ModelData, read_model_data
@@ -105,8 +105,8 @@ class FittedGeneratingModel(BaseGeneratingModel):
         coefficients: Floats = self._coefficients[draw]
         return coefficients if self._effects is None else np.append(coefficients, self._effects[draw])
 
-    def _hidden_table(self, draw: Draw) -> tuple[Chances, Floats]:
-        return self._design.chances, self._parameters(draw)[self._design.odds]
+    def _hidden_table(self, draw: Draw) -> tuple[HiddenProbabilities, Floats]:
+        return self._design.hidden_probabilities, self._parameters(draw)[self._design.odds]
 
     def _dispersion(self, kinds: tuple[str, ...]) -> tuple[Floats, Floats]:
         """By kind of cell, α and φ in the variance φμ + αμ²."""

@@ -24,8 +24,8 @@ def with_outcome(structure: Structure, observed: ModelData, simulator: Simulator
     if isinstance(simulator, CountsSimulator):
         assert observed.segments is not None
         return replace(observed, segments=_of_counts(observed.segments, outcome))
-    assert observed.tallies is not None
-    return replace(observed, tallies=replace(observed.tallies, events=outcome))
+    assert observed.exposure_cells is not None
+    return replace(observed, exposure_cells=replace(observed.exposure_cells, events=outcome))
 
 
 def _of_counts(observed: Segments, counts: Floats) -> Segments:
@@ -51,7 +51,7 @@ def _of_history(structure: Structure, cohort: PanelSimulator, history: History) 
         length=history.time[end] - history.time[end - 1],
         origin=true[origin],
         arrival=true[arrival],
-        moves=np.isin(history.kind[arrival], (SNAPSHOT, ENTRY)),
+        may_leave=np.isin(history.kind[arrival], (SNAPSHOT, ENTRY)),
         jumps=np.isin(history.kind[arrival], (ENTRY, JUMPED)),
         weight=cohort.weight[history.subject[end]],
         surveyed=np.full(len(end), cohort.source._survey),

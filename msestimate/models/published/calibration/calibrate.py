@@ -60,7 +60,7 @@ def calibrate(
     horizon
         The years over which they run. The default is 40, or for matrices by age up to their end.
     transitions
-        The moves that have a rate. By default, those of the source.
+        The transitions that have a rate. By default, those of the source.
     fixed
         For "esquivel", values of any of "gamma", "alpha" and "beta". The others are tuned.
     sample_size, draws, seed
@@ -83,7 +83,7 @@ def calibrate(
         starts = chosen.starts(course.ages, rough[span.band_of(course.ages)])
         problem, start, points, converged = Problem(chosen, course, span).best(matrices, starts)
         errors = problem.errors(points, matrices)
-        caveats, warnings = _verdicts(problem, points, matrices, errors, converged)
+        caveats, warnings = _remarks(problem, points, matrices, errors, converged)
         if resampled is not None:
             drawn = problem.redone(resampled.matrices, start, points)
             points = np.vstack([points, drawn.points])
@@ -139,12 +139,12 @@ def _unfinished(converged: Flags) -> list[str]:
     if converged.mean() >= 0.9:
         return []
     return [
-        f"{1 - converged.mean():.0%} of the draws stopped short of their optimum, so the bands are rough. A "
-        "family with fewer parameters is better determined."
+        f"{1 - converged.mean():.0%} of the draws stopped short of their minimum, so the intervals are "
+        "rough. A family with fewer parameters is better determined."
     ]
 
 
-def _verdicts(
+def _remarks(
     problem: Problem, point: Floats, matrices: Floats, errors: Floats, converged: bool
 ) -> tuple[list[str], list[str]]:
     """Notes for every result, and warnings."""
@@ -164,13 +164,13 @@ def _verdicts(
         k, i, j = np.unravel_index(single.argmax(), single.shape)
         caveats.append(
             f"A life that starts later, from about {span.marks[poor.argmax()]:g}, is matched less well: at "
-            f"{span.marks[k]:g} the chance of going from {states[i]!r} to {states[j]!r} in one interval is "
-            f"out by {single.max():.2g}. List such ages in `start_age`, or use a freer family."
+            f"{span.marks[k]:g} the probability of going from {states[i]!r} to {states[j]!r} in one "
+            f"interval is out by {single.max():.2g}. List such ages in `start_age`, or use a freer family."
         )
     too_fast = np.array(design.graph.transitions)[problem.too_fast(point)]
     if len(too_fast):
         caveats.append(
             f"At some of these ages the rate of {quoted(too_fast, 4)} is too fast to be determined."
         )
-    stopped = "The search stopped short of the optimum. Use a family with fewer parameters."
+    stopped = "The search stopped short of the minimum. Use a family with fewer parameters."
     return caveats, warnings + [stopped] * (not converged)

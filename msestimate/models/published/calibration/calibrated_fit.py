@@ -85,7 +85,7 @@ class CalibratedFit(PublishedFit):
 
     def _log_linear(self, covariates: object, holds: Mapping[str, object]) -> FittedRates:
         coefficients = self._members_found.coefficients
-        draws = Draws(coefficients, has_optimum=len(coefficients) > 1)
+        draws = Draws(coefficients, has_mle=len(coefficients) > 1)
         return FittedRates(self._design, draws, covariates, holds, converged=self.converged)
 
     def _description(self) -> FitDescription:

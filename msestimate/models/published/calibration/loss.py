@@ -21,7 +21,7 @@ _STEP_ERROR = 1e-5  # in a probability
 # Two weak terms join the loss, to settle what it leaves open. One pulls toward the start. The other brakes a
 # rate so fast that the matrix cannot tell it from a faster one.
 _PULL, _BRAKE = 1e-4, 1e-3
-_FAST, _FASTEST = 20.0, 1e4  # moves in an interval
+_FAST, _FASTEST = 20.0, 1e4  # transitions in an interval
 
 
 @dataclass(frozen=True)
@@ -116,11 +116,11 @@ class Problem:
                 return problem, start, point, bool(found.converged[0])
             problem = finer
 
-    def redone(self, drawn: Floats, start: Floats, optimum: Floats) -> Solution:
-        """The optimum for each draw of the matrices."""
-        if not optimum.size:
+    def redone(self, drawn: Floats, start: Floats, minimum: Floats) -> Solution:
+        """The minimum for each draw of the matrices."""
+        if not minimum.size:
             raise ModelError("With every parameter fixed, nothing depends on `sample_size`. Leave it out.")
-        starts, points = (np.repeat(one, len(drawn), axis=0) for one in (start, optimum))
+        starts, points = (np.repeat(one, len(drawn), axis=0) for one in (start, minimum))
         return self._solved(drawn, starts, points, tolerance=2e-3, iterations=60)
 
     def errors(self, point: Floats, matrices: Floats) -> Floats:

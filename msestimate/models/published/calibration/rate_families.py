@@ -172,8 +172,8 @@ def _weights(graph: Graph, matrix: Floats, first: int, second: int) -> Floats:
     gap = matrix[first, second] - matrix[first, death]
     if abs(gap) < 1e-9:
         raise ModelError(
-            "Esquível's scheme divides by the difference between the first state's chances of moving to the "
-            "second and of dying, and here they are equal. Use family='makeham'."
+            "Esquível's scheme divides by the difference between the first state's probabilities of moving "
+            "to the second and of dying, and here they are equal. Use family='makeham'."
         )
     weights = (matrix[first, second] - matrix[graph.origin, graph.destination]) / gap
     return np.where((graph.origin == first) & (graph.destination == death), 0.0, weights)

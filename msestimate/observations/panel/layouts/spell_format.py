@@ -38,7 +38,7 @@ def from_spells(data: SourceTable, named: SpellColumns, gaps: str, missing: str)
     start, stop = data.times(named.start, "start"), data.times(named.stop, "stop")
     state, entered = _states(data, named)
     lacking = (data.subjects == MISSING) | np.isnan(start) | (state == "")
-    if missing != "drop" and (hint := data.table.missing_doubt([named.state])):
+    if missing != "drop" and (hint := data.table.missing_hint([named.state])):
         data.refuse(state == "", "Every spell needs a state.", f"Fill them in.{hint}")
     kept = data.complete_rows(lacking, "a subject, a start and a state", missing)
     stop = _filled_stops(data, named, (start, stop), state, entered, kept)

@@ -31,5 +31,5 @@ def test_the_density_has_the_priors_of_mean_stays_and_sds():
         -(((draws - priors["estimate"].to_numpy()[:2]) / priors["sd"].to_numpy()[:2]) ** 2).sum(axis=1) / 2
     )
     assert pooled._log_densities().log_prior(None) == pytest.approx(
-        plain - pooled._chains.spreads.ravel() ** 2 / 2
+        plain - pooled.idata.posterior["spread"].values.ravel() ** 2 / 2
     )

@@ -14,8 +14,8 @@ from cohorts import ILLNESS, simulate
 
 
 def density_of(model, data, family="poisson"):
-    likelihood, beliefs, _ = prepare(model, data, family)
-    return Density(likelihood, beliefs), beliefs
+    likelihood, priors, _ = prepare(model, data, family)
+    return Density(likelihood, priors), priors
 
 
 def differences(function, point, step=1e-6):
@@ -41,8 +41,8 @@ def test_the_density_is_the_centred_models_times_the_jacobian(cells, many_levels
     model = ms.MultiState(
         {"H -> S": "~ (1 + age | g) + (1 | h)", "H -> D": "~ age + (1 | g)"}, correlated=["g"]
     )
-    density, beliefs = density_of(model, ms.Exposures(cells), "negative-binomial")
-    assert beliefs.hierarchy.labels[:6] == [
+    density, priors = density_of(model, ms.Exposures(cells), "negative-binomial")
+    assert priors.hierarchy.labels[:6] == [
         "H -> S: sd(Intercept | g)", "H -> S: sd(age | g)", "H -> S: sd(Intercept | h)",
         "H -> D: sd(Intercept | g)", "H -> D: sd(cell)", "H -> S: sd(cell)",
     ]  # fmt: skip
@@ -65,8 +65,8 @@ def test_the_density_is_the_centred_models_times_the_jacobian(cells, many_levels
         total = stats.nbinom.logpmf(cells.events, 1 / alpha, 1 / (1 + alpha * 100 * np.exp(logs))).sum()
         total += stats.multivariate_normal.logpdf(np.column_stack([a, slope, c]) / own, cov=correlation).sum()
         total += stats.norm.logpdf(b, scale=spreads[2]).sum() - 5 * np.log(own).sum()
-        total += stats.norm.logpdf(np.linalg.solve(beliefs.normal.scale, fixed - beliefs.normal.centre)).sum()
-        total += stats.halfnorm.logpdf(spreads, scale=beliefs.spreads.scale).sum() + np.log(
+        total += stats.norm.logpdf(np.linalg.solve(priors.normal.scale, fixed - priors.normal.centre)).sum()
+        total += stats.halfnorm.logpdf(spreads, scale=priors.sd_prior.scale).sum() + np.log(
             np.linalg.det(correlation)
         )
         return total + np.linalg.slogdet(differences(lambda p: np.concatenate(density.unpack(p)), point))[1]

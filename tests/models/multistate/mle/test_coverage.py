@@ -26,7 +26,7 @@ def test_the_closed_forms_agree_with_simulated_lives():
 
 def test_the_quadrature_gives_the_packages_band_of_the_npv_quantile():
     data = ms.Exposures(
-        simulator.tallies(simulator.live(study.RATES, 500, np.random.default_rng(0)), 5, study.RATES)
+        simulator.exposure_cells(simulator.live(study.RATES, 500, np.random.default_rng(0)), 5, study.RATES)
     )
     fit = study.MODEL.fit(data, draws=128)
     quantile = fit.life(state="H").npv(study.COVER).quantile(study.TAIL)

@@ -6,7 +6,7 @@ import msestimate as ms
 from msestimate.inference.mle import optimiser
 
 import r_figures
-from cohorts import CAV_MOVES, cav_model, cav_panel, table, two_visits
+from cohorts import CAV_TRANSITIONS, cav_model, cav_panel, table, two_visits
 
 PSOR_MOVES = ["1 -> 2", "2 -> 3", "3 -> 4"]
 
@@ -26,7 +26,7 @@ FITS = {
     "CAV_DEATHS_AS_SNAPSHOTS": lambda: cav_model().fit(cav_panel(exact_entry=None)),
     "CAV_DONOR_AGE": lambda: cav_model({"1 -> 2": "~ dage", "1 -> 4": "~ dage"}).fit(cav_panel()),
     "CAV_CENSORED": lambda: cav_model().fit(censored_cav()),
-    "CAV_STEP_AT_5Y": lambda: ms.MultiState(CAV_MOVES, formula="~ bands(time, [5])").fit(cav_panel()),
+    "CAV_STEP_AT_5Y": lambda: ms.MultiState(CAV_TRANSITIONS, formula="~ bands(time, [5])").fit(cav_panel()),
     "PSOR": lambda: ms.MultiState(PSOR_MOVES).fit(psor_panel()),
     "PSOR_SHARED_EFFECTS": lambda: ms.MultiState(
         PSOR_MOVES, formula="~ ollwsdrt + hieffusn", shared={"hieffusn": "all", "ollwsdrt": PSOR_MOVES[:2]}
@@ -49,7 +49,7 @@ def test_fits_match_r(name):
 
 
 def test_given_rates_score_as_in_r():
-    given = ms.known(dict(zip(CAV_MOVES, [0.25, 0.25, 0.166, 0.166, 0.166, 0.25, 0.25], strict=True)))
+    given = ms.known(dict(zip(CAV_TRANSITIONS, [0.25, 0.25, 0.166, 0.166, 0.166, 0.25, 0.25], strict=True)))
     assert -2 * given.score(cav_panel()) == pytest.approx(4908.816768, abs=1e-5)
 
 
@@ -85,7 +85,7 @@ def test_draws_follow_the_asymptotic_law_and_the_seed():
 
 
 def test_three_covariates_on_every_transition_fit_in_any_units():
-    model, frame = ms.MultiState(CAV_MOVES, formula="~ age + dage + sex"), ms.datasets.cav()
+    model, frame = ms.MultiState(CAV_TRANSITIONS, formula="~ age + dage + sex"), ms.datasets.cav()
     with pytest.warns(ms.FitWarning) as caught:
         plain, scaled = (model.fit(cav_panel(data)) for data in (frame, frame.assign(dage=1000 * frame.dage)))
     assert all("'2 -> 4" in str(warning.message) for warning in caught)
@@ -100,7 +100,7 @@ def test_three_covariates_on_every_transition_fit_in_any_units():
 @pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_an_unbounded_effect_is_named_and_predictions_stay_finite():
     with pytest.warns(ms.FitWarning, match="'sex' on '2 -> 4' is unbounded"):
-        fit = ms.MultiState(CAV_MOVES, formula="~ sex").fit(cav_panel())
+        fit = ms.MultiState(CAV_TRANSITIONS, formula="~ sex").fit(cav_panel())
     assert -2 * fit.loglik <= 3954.778
     assert fit.summary().query("status != 'ok'").index.tolist() == ["2 -> 4: sex"]
     assert float(fit.rates(covariates={"sex": 1})["2 -> 4"]) == 0
@@ -111,7 +111,7 @@ def test_an_unbounded_effect_is_named_and_predictions_stay_finite():
 
 @pytest.mark.filterwarnings("ignore:.*fitted events?")  # the data are tiny on purpose
 def test_an_unbounded_effect_at_the_reference_level_gives_the_same_rates():
-    frame, model = ms.datasets.cav(), ms.MultiState(CAV_MOVES, formula="~ sex")
+    frame, model = ms.datasets.cav(), ms.MultiState(CAV_TRANSITIONS, formula="~ sex")
     with pytest.warns(ms.FitWarning, match="unbounded"):
         plain, flipped = (model.fit(cav_panel(data)) for data in (frame, frame.assign(sex=1 - frame.sex)))
     for sex in (0, 1):

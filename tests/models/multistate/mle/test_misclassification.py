@@ -49,8 +49,10 @@ def test_cav_matches_r(cav_fit):
     assert cav_fit.rates().point == pytest.approx(rates, rel=1e-4)
     errors = [0.08578704626, 0.1114939703, 0.1533556607, 0.8040424952, 0.1207342762]
     assert cav_fit.summary().sd[:5].tolist() == pytest.approx(errors, rel=1e-3)
-    chances = [float(cav_fit.misclassification()[pair]) for pair in NEIGHBOURS]
-    assert chances == pytest.approx([0.02690612626, 0.1749098404, 0.06317298595, 0.1150995582], rel=1e-4)
+    probabilities = [float(cav_fit.misclassification()[pair]) for pair in NEIGHBOURS]
+    assert probabilities == pytest.approx(
+        [0.02690612626, 0.1749098404, 0.06317298595, 0.1150995582], rel=1e-4
+    )
 
 
 def test_a_saved_fit_keeps_its_errors_and_decodes_alike(cav_fit, tmp_path):
@@ -76,12 +78,14 @@ def test_the_likelihood_and_the_decoding_equal_an_enumeration_of_true_states():
     for _, own in few.groupby("subject"):
         rows = list(own.itertuples())
         paths = np.array(list(product(*([2] if row.state == "D" else [0, 1] for row in rows))))
-        chances = np.array([joint(rows, path, q, records, first) for path in paths])
-        total += np.log(chances.sum())
+        probabilities = np.array([joint(rows, path, q, records, first) for path in paths])
+        total += np.log(probabilities.sum())
         assert decoded.loc[own.index, "p(S)"].tolist() == pytest.approx(
-            chances @ (paths == 1) / chances.sum()
+            probabilities @ (paths == 1) / probabilities.sum()
         )
-        assert decoded.loc[own.index, "likeliest"].tolist() == ["HSD"[s] for s in paths[chances.argmax()]]
+        assert decoded.loc[own.index, "likeliest"].tolist() == [
+            "HSD"[s] for s in paths[probabilities.argmax()]
+        ]
     assert fit.score(panel) == pytest.approx(total, abs=1e-9)
 
 

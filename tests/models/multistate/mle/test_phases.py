@@ -14,8 +14,8 @@ from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from cohorts import table
 from twins import generator
 
-MOVES = ["H -> S", "H -> D", "S -> H", "S -> D"]
-MODEL = ms.MultiState(MOVES, phases={"S": 2})
+TRANSITIONS = ["H -> S", "H -> D", "S -> H", "S -> D"]
+MODEL = ms.MultiState(TRANSITIONS, phases={"S": 2})
 # Exits fall with duration, in the order of the model's coefficients.
 TRUTH = {
     "H -> S1": 0.1,
@@ -74,7 +74,7 @@ def fit(panel):
 
 
 def test_phases_recover_the_stay_and_the_premium_which_the_markov_model_misses(panel, fit):
-    markov = ms.MultiState(MOVES).fit(panel)
+    markov = ms.MultiState(TRANSITIONS).fit(panel)
     for truth, phased, plain in zip(true_figures(), figures(fit), figures(markov), strict=True):
         assert abs(float(phased) - truth) < 3 * phased.summary().sd.item()
         assert float(plain) < 0.85 * truth  # short follow-up sees mostly the quick exits
@@ -137,7 +137,7 @@ def test_a_life_at_a_duration_starts_in_the_phases_of_those_who_stayed(fit, tmp_
 
 def test_the_phases_at_a_duration_follow_the_ages_that_it_spanned():
     frame = claims(60, seed=3).assign(age=lambda f: 60 + f.subject % 20 + f.time)
-    model = ms.MultiState({**dict.fromkeys(MOVES, "~ 1"), "S -> D": "~ age"}, phases={"S": 2})
+    model = ms.MultiState({**dict.fromkeys(TRANSITIONS, "~ 1"), "S -> D": "~ age"}, phases={"S": 2})
     prior = model.sample_prior(ms.Panel(frame, exact=True), seed=1, draws=4)
 
     def rates(age):
@@ -153,8 +153,8 @@ def test_the_phases_at_a_duration_follow_the_ages_that_it_spanned():
 def test_twin_phases_fit_alike_and_only_those_in_order_are_reported():
     rising = TRUTH | {"S1 -> H": 0.1, "S1 -> D": 0.1, "S1 -> S2": 0.5, "S2 -> H": 1.5, "S2 -> D": 1.0}
     data = ms.Panel(claims(3000, seed=4, rates=rising), exact=True)
-    likelihood, beliefs, _ = prepare(MODEL, data, "poisson")
-    (ordering,), truth = beliefs.orderings, np.log(list(rising.values()))
+    likelihood, priors, _ = prepare(MODEL, data, "poisson")
+    (ordering,), truth = priors.orderings, np.log(list(rising.values()))
     twin = ordering.twin(truth)
     assert (ordering.holds(truth), ordering.holds(twin)) == (False, True)
     assert likelihood.value(twin) == pytest.approx(likelihood.value(truth), abs=1e-8)
@@ -163,14 +163,14 @@ def test_twin_phases_fit_alike_and_only_those_in_order_are_reported():
 
 
 def test_the_samplers_density_is_the_prior_cut_off_at_the_order():
-    model = ms.MultiState(MOVES, formula="~ x", phases={"S": 3})
-    likelihood, beliefs, _ = prepare(model, ms.Panel(claims(40, seed=5), exact=True), "poisson")
-    density, normal = Density(likelihood, beliefs), beliefs.normal
+    model = ms.MultiState(TRANSITIONS, formula="~ x", phases={"S": 3})
+    likelihood, priors, _ = prepare(model, ms.Panel(claims(40, seed=5), exact=True), "poisson")
+    density, normal = Density(likelihood, priors), priors.normal
     steps = 1e-6 * np.eye(len(density.mode))
 
     def plain(point):
         coefficients = density.unpack(point)[0]
-        assert beliefs.orderings[0].holds(coefficients)
+        assert priors.orderings[0].holds(coefficients)
         jacobian = [(density.unpack(point + s)[0] - density.unpack(point - s)[0]) / 2e-6 for s in steps]
         prior = stats.norm.logpdf(np.linalg.solve(normal.scale, coefficients - normal.centre)).sum()
         return likelihood.value(coefficients) + prior + np.linalg.slogdet(jacobian)[1]
@@ -183,7 +183,7 @@ def test_the_samplers_density_is_the_prior_cut_off_at_the_order():
 
 
 def test_a_posterior_with_phases_and_a_covariate_converges_on_the_truth():
-    model = ms.MultiState({**dict.fromkeys(MOVES, "~ 1"), "S -> D": "~ x"}, phases={"S": 2})
+    model = ms.MultiState({**dict.fromkeys(TRANSITIONS, "~ 1"), "S -> D": "~ x"}, phases={"S": 2})
     posterior = model.sample(ms.Panel(claims(600, seed=6, effect=0.5), exact=True), seed=1, progress=False)
     effect = posterior.summary().loc["S -> D: x"]
     stay = posterior.life(state="S", covariates={"x": 0}).sojourn("S")
@@ -196,9 +196,11 @@ def test_the_first_phase_of_claims_already_running_can_be_estimated():
     frame = claims(8000, seed=7, years=5)
     at_one = frame[frame.time <= 0.5].groupby("subject").tail(1).query("state != 'D'").assign(time=0.5)
     late = pd.concat([at_one, frame[(frame.time > 0.5) & frame.subject.isin(at_one.subject)]])
-    estimated = ms.MultiState(MOVES, phases={"S": 2}, first_phase="estimated").fit(ms.Panel(late, exact=True))
-    chances = np.array([0.5, 0.5, 0, 0]) @ expm(0.5 * generator(PHASES, TRUTH))
-    truths = np.log([*TRUTH.values(), chances[2] / chances[1]])
+    estimated = ms.MultiState(TRANSITIONS, phases={"S": 2}, first_phase="estimated").fit(
+        ms.Panel(late, exact=True)
+    )
+    probabilities = np.array([0.5, 0.5, 0, 0]) @ expm(0.5 * generator(PHASES, TRUTH))
+    truths = np.log([*TRUTH.values(), probabilities[2] / probabilities[1]])
     assert estimated.summary().index[-1] == "first phase S [2] against S [1]: log odds"
     assert (np.abs(estimated.summary().estimate - truths) < 3.5 * estimated.summary().sd).all()
 
@@ -228,4 +230,4 @@ def test_exposures_join_a_phased_model_only_where_there_are_no_phases(panel, fit
 )
 def test_faulty_phases_are_explained(options, message):
     with pytest.raises(ms.ModelError, match=message):
-        ms.MultiState(MOVES, **options)
+        ms.MultiState(TRANSITIONS, **options)
