@@ -8,8 +8,8 @@ from scipy.stats import poisson
 
 import msestimate as ms
 from msestimate.core.arrays import Floats
+from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.problem import Problem
 
 AGES, EXPOSURE = 100, 20_000.0
 MODEL = ms.PhaseTypeAging("lin-liu", states=200)

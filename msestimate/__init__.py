@@ -8,7 +8,7 @@ from msestimate.core.version import __version__ as __version__
 if TYPE_CHECKING:
     from msestimate import datasets
     from msestimate.actuarial.contracts.contract import Contract
-    from msestimate.actuarial.contracts.level_saving import level_saving
+    from msestimate.actuarial.contracts.sinking_fund import level_saving
     from msestimate.actuarial.health_economics.cost_effectiveness import cost_effectiveness
     from msestimate.actuarial.health_economics.cost_of_illness.chain import Chain
     from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from msestimate.inference.intervals.profile_likelihood import ProfileLikelihood
     from msestimate.models.aging.model import PhaseTypeAging
     from msestimate.models.averaging.average import average
-    from msestimate.models.averaging.model_results import compare_results
+    from msestimate.models.averaging.compare_results import compare_results
     from msestimate.models.crude.occurrence_exposure import occurrence_exposure
     from msestimate.models.multistate.model import MultiState
     from msestimate.models.published.calibration.calibrate import calibrate
@@ -120,11 +120,11 @@ _HOMES = {
     "average": "models.averaging.average",
     "calibrate": "models.published.calibration.calibrate",
     "compare": "inference.comparison.compare",
-    "compare_results": "models.averaging.model_results",
+    "compare_results": "models.averaging.compare_results",
     "cost_effectiveness": "actuarial.health_economics.cost_effectiveness",
     "cross_validate": "inference.comparison.cross_validation",
     "known": "models.published.known_rates",
-    "level_saving": "actuarial.contracts.level_saving",
+    "level_saving": "actuarial.contracts.sinking_fund",
     "life_table": "models.published.life_tables",
     "load": "storage.loading",
     "occurrence_exposure": "models.crude.occurrence_exposure",

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import msestimate as ms
 from msestimate.cli import app
-from msestimate.core.limits import LIMITS
+from msestimate.core.size_limits import LIMITS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [

@@ -9,9 +9,9 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.labels import spelt
-from msestimate.core.names import name_of
+from msestimate.core.result_axes import spelt
 from msestimate.core.state_graph import Graph
+from msestimate.core.state_names import name_of
 
 ALIVE = "alive"
 _THROUGH = ".."

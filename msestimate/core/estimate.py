@@ -15,8 +15,8 @@ from msestimate.core.display.notebook import MOST_ROWS, card
 from msestimate.core.display.tables import cross_table, estimate_lines
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, choices, counted, quoted, warn
-from msestimate.core.labels import Coords, aligned, is_numeric, locate, shown
 from msestimate.core.monte_carlo_error import quantile_error
+from msestimate.core.result_axes import Coords, aligned, is_numeric, locate, shown
 from msestimate.core.rounding import rounded
 
 if TYPE_CHECKING:

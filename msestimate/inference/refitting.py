@@ -8,7 +8,7 @@ from msestimate.core.errors import ModelError
 from msestimate.inference.settings import LAPLACE
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
-from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.base import Cells
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 
 LARGEST_SEED = 2**63 - 1
 NUTS, LAPLACE = METHODS = "nuts", "laplace"

@@ -13,7 +13,7 @@ import pandas as pd
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import Records
+from msestimate.observations.panel.sorted_rows import Records
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes

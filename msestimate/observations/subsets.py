@@ -14,7 +14,7 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats, Ints, expand
 from msestimate.core.errors import DataError
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.base import Cells
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes

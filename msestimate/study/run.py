@@ -11,7 +11,7 @@ from msestimate.core.parallel import Executor, check_executor
 from msestimate.core.progress import hidden
 from msestimate.report.terminal import print_findings, say
 from msestimate.report.text.executive_summary import all_warnings
-from msestimate.study.analysis.runner import run_study
+from msestimate.study.analysis.fit_and_value import run_study
 from msestimate.study.check import read_study
 from msestimate.study.output.file_names import output_folder
 from msestimate.study.output.result_files import check_folder, other_fits, results_table, write_outputs

@@ -17,15 +17,15 @@ import msestimate as ms
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.state_graph import Graph
-from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
-from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.bayes.trace_and_retries import Trace, nuts, sample_until_converged
+from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.posterior import SampledFit
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.mle.normal_draws import normal_deviations, sobol_points
 from msestimate.inference.mle.optimiser import newton
-from msestimate.inference.record import Record
+from msestimate.inference.parameter_table import summarised
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import Settings
-from msestimate.inference.summary import summarised
 from msestimate.observations import digests
 from msestimate.observations.provenance import Provenance
 

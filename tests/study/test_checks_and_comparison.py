@@ -158,7 +158,7 @@ def test_laplace_and_the_bootstrap_give_the_intervals_of_the_python_calls(tmp_pa
 )
 def test_a_mistake_is_found_before_fitting(tmp_path, monkeypatch, old, new, message):
     monkeypatch.setattr(
-        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+        "msestimate.study.analysis.fit_and_value._fit", lambda *_: pytest.fail("A model was fitted.")
     )
     with pytest.raises(StudyError, match=message):
         run(tmp_path, edited(TWO, old, new), CELLS)

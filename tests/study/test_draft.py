@@ -10,7 +10,7 @@ import pytest
 from study.test_kinds import COUNTS, DEATHS, EXPOSURES, SQUARE
 
 from msestimate import datasets
-from msestimate.study.analysis.runner import run_study
+from msestimate.study.analysis.fit_and_value import run_study
 from msestimate.study.check import read_study
 
 from studies import QUICK, command, edited, results, unchecked, write
@@ -99,7 +99,7 @@ def test_faulty_data_are_drafted_with_their_problem_on_top(tmp_path):
 @pytest.mark.parametrize("data", ["exact_entry", "exact_entri"])
 def test_all_problems_are_told_in_one_go(tmp_path, monkeypatch, verb, data):
     monkeypatch.setattr(
-        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+        "msestimate.study.analysis.fit_and_value._fit", lambda *_: pytest.fail("A model was fitted.")
     )
     text = edited(QUICK, "exact_entry", data).replace("seed = 1", "sed = 1").replace("3 = 36", "7 = 36")
     text += '[lives.lost]\nstate = "9"\n[lives.two]\nstat = "1"\nage = "old"\n'
@@ -120,7 +120,7 @@ def test_all_problems_are_told_in_one_go(tmp_path, monkeypatch, verb, data):
 
 def test_check_passes_a_sound_study_and_says_what_was_dropped(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+        "msestimate.study.analysis.fit_and_value._fit", lambda *_: pytest.fail("A model was fitted.")
     )
     cav = datasets.cav()
     text = edited(QUICK, 'time = "years"', 'time = "years"\nmissing = "drop"')

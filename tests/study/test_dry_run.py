@@ -13,7 +13,7 @@ ANNUITY = "annuity = { 2 = 6000, 3 = 36000 }"
 @pytest.fixture(autouse=True)
 def no_fitting(monkeypatch):
     monkeypatch.setattr(
-        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+        "msestimate.study.analysis.fit_and_value._fit", lambda *_: pytest.fail("A model was fitted.")
     )
 
 

@@ -9,8 +9,8 @@ from pydantic import TypeAdapter
 
 from msestimate.report.html.page import render
 from msestimate.study.errors import StudyError
-from msestimate.study.file import keys, models, questions, sources
-from msestimate.study.file.calls import Menu
+from msestimate.study.file import available_results, key_validation, models, sources
+from msestimate.study.file.python_arguments import Menu
 
 from studies import ROOT, results, run
 
@@ -213,11 +213,11 @@ def every_question(menu):
 
 def test_every_kind_and_question_has_keys_that_can_be_checked_and_is_in_the_manual():
     page = (ROOT / "docs" / "study-files.md").read_text(encoding="utf-8")
-    menus = [menu for menu in vars(questions).values() if isinstance(menu, Menu)]
+    menus = [menu for menu in vars(available_results).values() if isinstance(menu, Menu)]
     calls = [(name, question.keys) for menu in menus for name, question in every_question(menu)]
-    calls += [(f'"{name}"', keys.keys_of(kind.read)) for name, kind in sources.KINDS.items()]
-    calls += [(f'"{name}"', keys.keys_of(kind.make)) for name, kind in models.KINDS.items()]
+    calls += [(f'"{name}"', key_validation.keys_of(kind.read)) for name, kind in sources.KINDS.items()]
+    calls += [(f'"{name}"', key_validation.keys_of(kind.make)) for name, kind in models.KINDS.items()]
     for name, parameters in calls:
         assert f"`{name}`" in page
         for parameter in parameters.values():
-            TypeAdapter(parameter.annotation, config=keys._STRICT)
+            TypeAdapter(parameter.annotation, config=key_validation._STRICT)

@@ -265,7 +265,7 @@ def test_a_scenarios_difference_is_paired(tmp_path):
 )
 def test_a_mistake_in_a_question_is_found_before_fitting(tmp_path, monkeypatch, old, new, message):
     monkeypatch.setattr(
-        "msestimate.study.analysis.runner._fit", lambda *_: pytest.fail("A model was fitted.")
+        "msestimate.study.analysis.fit_and_value._fit", lambda *_: pytest.fail("A model was fitted.")
     )
     with pytest.raises(StudyError, match=message) as caught:
         run(tmp_path, edited(QUICK, old, new))

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from msestimate import datasets
 from msestimate.cli import app
-from msestimate.study.analysis.runner import run_study
+from msestimate.study.analysis.fit_and_value import run_study
 from msestimate.study.check import read_study
 from msestimate.study.output.result_files import results_table
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts_by_state import InOrder, keyed
 from msestimate.actuarial.contracts.discounting import start_of
-from msestimate.actuarial.contracts.schedules import Schedule, by_age
+from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule, by_age
 from msestimate.core.arguments import is_number
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate

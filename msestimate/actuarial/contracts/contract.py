@@ -10,14 +10,14 @@ import numpy as np
 from msestimate.actuarial.contracts.amounts import Amounts, amount_schedule, one_amount, read_amounts
 from msestimate.actuarial.contracts.amounts_by_state import InOrder, states_of
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules, Scaling, on_event
-from msestimate.actuarial.contracts.schedules import Schedule
+from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules, Scaling, on_event
+from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule
 from msestimate.core.arguments import is_number, named_states
 from msestimate.core.arrays import Flags
 from msestimate.core.display.notebook import card
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, readable
-from msestimate.core.labels import spelt
+from msestimate.core.result_axes import spelt
 from msestimate.core.state_graph import Graph
 
 Steps: TypeAlias = float | Mapping[float | str, float]

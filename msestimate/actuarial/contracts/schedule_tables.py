@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from msestimate.actuarial.contracts.schedules import Schedule, ValueRange, by_age, by_sex
+from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule, ValueRange, by_age, by_sex
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import quoted
 from msestimate.observations.files.columns import as_names, as_numbers
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, read_table
 
 _LONGEST = 10_000  # steps since entry

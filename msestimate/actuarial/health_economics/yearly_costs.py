@@ -9,9 +9,9 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts_by_state import InOrder, keyed, states_of
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules, Severity
+from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules, Severity
 from msestimate.actuarial.contracts.schedule_tables import Cells
-from msestimate.actuarial.contracts.schedules import (
+from msestimate.actuarial.contracts.values_by_age_and_duration import (
     CERTAIN,
     Schedule,
     ValueRange,

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from msestimate.actuarial.contracts.amounts_by_state import table_by_state
-from msestimate.actuarial.life.costs_by_state import CostsByAge, StateCosts, costs_by_state
 from msestimate.actuarial.life.measures.contract_values import ContractValues
 from msestimate.actuarial.life.measures.expectancies import Expectancies
 from msestimate.actuarial.life.measures.transitions import States, TransitionMeasures
 from msestimate.actuarial.life.phase_type_lifetime import PhaseType
 from msestimate.actuarial.life.simulation import Simulation
+from msestimate.actuarial.life.state_cost_calibration import CostsByAge, StateCosts, costs_by_state
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.actuarial.process.scenarios import SCENARIO, Scaling, Window

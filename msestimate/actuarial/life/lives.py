@@ -18,7 +18,7 @@ from msestimate.core.arguments import is_number
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.estimate import Estimate, paired, source_of
-from msestimate.core.labels import Coords, locate, position, shown
+from msestimate.core.result_axes import Coords, locate, position, shown
 
 T = TypeVar("T")
 

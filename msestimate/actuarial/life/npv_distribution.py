@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from msestimate.actuarial.engines.distributions.on_grid import Distribution
+from msestimate.actuarial.engines.distributions.base import Distribution
 from msestimate.actuarial.engines.distributions.predictive_distribution import PredictiveDistribution
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.core.arguments import levels_of, numbers

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from msestimate.actuarial.contracts.schedules import CERTAIN
+from msestimate.actuarial.contracts.values_by_age_and_duration import CERTAIN
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.actuarial.engines.time_grid.grid import rates_at
 from msestimate.actuarial.process.initial_distribution import start_in
@@ -17,7 +17,7 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, counted
 from msestimate.core.estimate import Estimate, readable, source_of
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.core.state_graph import Graph
 from msestimate.markov.phase_type.absorption_time import Absorption
 

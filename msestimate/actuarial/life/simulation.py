@@ -13,7 +13,7 @@ from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import is_number, times_of, whole
 from msestimate.core.arrays import Floats, Ints, closes_run, opens_run
 from msestimate.core.errors import ModelError, counted, quoted
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.observations.panel.panel import Panel
 
 _OWN_COLUMNS = ("subject", "state", "years_in_state", "draw")

@@ -9,7 +9,7 @@ import numpy as np
 
 from msestimate.core.errors import ModelError, counted
 from msestimate.core.estimate import Estimate, paired
-from msestimate.core.labels import Coords, is_numeric
+from msestimate.core.result_axes import Coords, is_numeric
 
 _OWN_NOTES = 6  # notes that hold for only some of the lives, beyond which the rest are counted
 

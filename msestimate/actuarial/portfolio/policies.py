@@ -12,16 +12,16 @@ from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.engines.distributions.aggregate_distribution import distinct_notes
 from msestimate.actuarial.engines.moments.present_values import reason_for
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
-from msestimate.actuarial.portfolio.location_scale_total import (
+from msestimate.actuarial.portfolio.policy_chunks import Chunk, chunks_of
+from msestimate.actuarial.portfolio.policy_interpolation import InterpolatedValues, SplitNeededError
+from msestimate.actuarial.portfolio.policy_table_reader import Basis, read_policies
+from msestimate.actuarial.portfolio.portfolio import Portfolio
+from msestimate.actuarial.portfolio.total_loss_approximation import (
     LocationScaleTotal,
     shape_of,
     simulated_policy,
     strata_of,
 )
-from msestimate.actuarial.portfolio.policy_chunks import Chunk, chunks_of
-from msestimate.actuarial.portfolio.policy_interpolation import InterpolatedValues, SplitNeededError
-from msestimate.actuarial.portfolio.policy_table import Basis, read_policies
-from msestimate.actuarial.portfolio.portfolio import Portfolio
 from msestimate.core.arguments import is_number
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.portfolio.policy_table import Basis
+from msestimate.actuarial.portfolio.policy_table_reader import Basis
 from msestimate.core.arrays import Floats
 
 _DIGITS = 9  # to which two ages or terms must agree to be one

@@ -14,12 +14,12 @@ import pandas as pd
 
 from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.contracts.payment_rules import unit_premiums
+from msestimate.actuarial.engines.payment_streams import unit_premiums
 from msestimate.actuarial.engines.time_grid.grid import probes_of, spread_over
 from msestimate.actuarial.engines.time_grid.payment_grid import FEW_COLUMNS, joined
 from msestimate.actuarial.engines.time_grid.step_halving import typical
 from msestimate.actuarial.portfolio.policy_chunks import Chunk
-from msestimate.actuarial.portfolio.policy_table import Basis
+from msestimate.actuarial.portfolio.policy_table_reader import Basis
 from msestimate.actuarial.portfolio.policy_values import PolicyValues
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError

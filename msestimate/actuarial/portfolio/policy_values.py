@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.contracts.payment_rules import Payments, notes_of, unit_premiums
-from msestimate.actuarial.engines.moments.grid_refinement import converged
+from msestimate.actuarial.engines.moments.present_value_error import converged
 from msestimate.actuarial.engines.moments.present_values import reason_for
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.occupancy.phase_weights import weights_of
+from msestimate.actuarial.engines.payment_streams import Payments, notes_of, unit_premiums
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, timeline_of
 from msestimate.actuarial.life.life import Life

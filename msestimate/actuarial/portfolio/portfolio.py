@@ -11,7 +11,7 @@ import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.engines.distributions.aggregate_distribution import AggregateDistribution
-from msestimate.actuarial.engines.distributions.on_grid import Distribution
+from msestimate.actuarial.engines.distributions.base import Distribution
 from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives

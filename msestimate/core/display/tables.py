@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.labels import Coords, is_numeric
+from msestimate.core.result_axes import Coords, is_numeric
 from msestimate.core.rounding import Rounded, rounded, trimmed, without_interval
 
 _MOST_COLUMNS = 7

@@ -15,7 +15,6 @@ from msestimate.inference.comparison.comparability import comparable_fits, is_li
 from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
 from msestimate.inference.comparison.holdout import score_later
 from msestimate.inference.comparison.loo import partitions
-from msestimate.inference.comparison.partition import Partition
 from msestimate.inference.comparison.pointwise import (
     affordable_draws,
     evaluated,
@@ -23,6 +22,7 @@ from msestimate.inference.comparison.pointwise import (
     terms_of,
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.refitting import refit
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 

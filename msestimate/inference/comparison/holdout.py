@@ -17,7 +17,6 @@ from msestimate.inference.comparison.comparability import (
     why_different,
 )
 from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
-from msestimate.inference.comparison.partition import Partition, columns_of
 from msestimate.inference.comparison.pointwise import (
     affordable_draws,
     evaluated,
@@ -25,6 +24,7 @@ from msestimate.inference.comparison.pointwise import (
     terms_of,
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, UnitTerms
+from msestimate.inference.comparison.validation_units import Partition, columns_of
 from msestimate.observations.digests import cell_hashes, hashed, name_hashes, subject_hashes
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of

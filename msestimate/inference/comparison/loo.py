@@ -14,7 +14,6 @@ from msestimate.inference.bayes.arviz_versions import smoothed_log_weights
 from msestimate.inference.bayes.pareto_smoothing import largest_reliable_k
 from msestimate.inference.comparison.comparability import is_likelihood_fit, pointwise_fit
 from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
-from msestimate.inference.comparison.partition import Partition, columns_of
 from msestimate.inference.comparison.pointwise import (
     affordable_draws,
     evaluated,
@@ -22,6 +21,7 @@ from msestimate.inference.comparison.pointwise import (
     terms_of,
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
+from msestimate.inference.comparison.validation_units import Partition, columns_of
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.refitting import data_of
 from msestimate.observations.digests import cell_hashes

@@ -11,13 +11,13 @@ from xarray.core import indexing
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, ModelError
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.inference.comparison.comparability import (
     check_own_data,
     pointwise_fit,
 )
-from msestimate.inference.comparison.partition import Partition, columns_of
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, Relation, UnitTerms
+from msestimate.inference.comparison.validation_units import Partition, columns_of
 from msestimate.inference.refitting import data_of
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from msestimate.core.arrays import Flags, Floats, Ints
-from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.refitting import HasOrigin
 from msestimate.observations.provenance import Provenance
 

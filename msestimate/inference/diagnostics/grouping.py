@@ -12,7 +12,7 @@ import pandas as pd
 from msestimate.core.arguments import numbers
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import DataError, ModelError
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.inference.diagnostics.replication.piecewise_rates import INSTANT
 from msestimate.observations.files.columns import Covariate
 

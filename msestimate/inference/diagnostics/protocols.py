@@ -19,7 +19,7 @@ from msestimate.core.ensemble import Ensemble
 from msestimate.core.estimate import Estimate
 from msestimate.core.phases import Phases
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import Records
+from msestimate.observations.panel.sorted_rows import Records
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 

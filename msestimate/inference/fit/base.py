@@ -30,7 +30,7 @@ from msestimate.inference.fit.phase_durations import by_duration, duration_notes
 from msestimate.inference.fit.protocols import Model, Rates
 from msestimate.inference.fit.saving import Datasets, Description, write
 from msestimate.inference.refitting import Origin
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 
 class Fit(Checking, Intervals, ABC):

@@ -10,7 +10,7 @@ import pandas as pd
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import PROFILE, Lives, names_of
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.labels import Coords, shown, spelt
+from msestimate.core.result_axes import Coords, shown, spelt
 
 Table: TypeAlias = pd.DataFrame | Sequence[Mapping[str, Any]]
 Start: TypeAlias = dict[str, Any]  # the state, age, time and covariates of one life, side by side

@@ -10,9 +10,9 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.comparison.pointwise import log_likelihood_group
-from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.saving import Datasets
 
 

@@ -18,8 +18,8 @@ from msestimate.core.arrays import Floats
 from msestimate.core.display.notebook import text_card
 from msestimate.core.errors import ModelError, choices, collected_warnings, quoted, warn
 from msestimate.core.estimate import Estimate, readable, tail_of
-from msestimate.core.labels import shown
 from msestimate.core.parallel import Executor, check_executor, run_all
+from msestimate.core.result_axes import shown
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface, check_likelihood_fit
 from msestimate.inference.intervals.profile_search import ProfileSide, coefficient_path, result_path

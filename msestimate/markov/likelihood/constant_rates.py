@@ -18,7 +18,6 @@ from msestimate.core.arrays import Floats
 from msestimate.markov.compiler.jit import helper, kernel
 from msestimate.markov.compiler.packed_arguments import numbers_of, split_workspace, unpack_record
 from msestimate.markov.compiler.simd import LANES, Numbers, broadcast, fill, largest, log, total, where
-from msestimate.markov.likelihood.block_layout import Blocks, Members, Workspace
 from msestimate.markov.likelihood.forward_step import (
     build_generator,
     build_generator_adjoint,
@@ -26,6 +25,7 @@ from msestimate.markov.likelihood.forward_step import (
     observe_adjoint,
 )
 from msestimate.markov.likelihood.log_linear_rates import PackedDesign, fill_rates, fill_rates_adjoint
+from msestimate.markov.likelihood.simd_layout import Blocks, Members, Workspace
 from msestimate.markov.likelihood.uniformization_series import (
     STIFF,
     UNDERFLOW,

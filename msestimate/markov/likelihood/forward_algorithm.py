@@ -8,7 +8,7 @@ where A is the generator times the length, J is the identity or, if the piece en
 time, the matrix of rates, and `seen` is the probability of the observation in each state. The vector is
 rescaled to sum to one, and the logarithms of the scales add up to the log-likelihood.
 
-Every value is a SIMD vector with a chain in each lane (see `block_layout`). The rates come from
+Every value is a SIMD vector with a chain in each lane (see `simd_layout`). The rates come from
 `log_linear_rates`, A and J from `forward_step`, and v·exp(A) from `uniformization_series`. Chains that differ
 only in length have a faster kernel, in `constant_rates`.
 """
@@ -35,7 +35,6 @@ from msestimate.markov.compiler.simd import (
     total,
     where,
 )
-from msestimate.markov.likelihood.block_layout import Batch, Blocks, Layout, Workspace
 from msestimate.markov.likelihood.constant_rates import constant_rate_pass
 from msestimate.markov.likelihood.forward_step import (
     MAX_SHIFT,
@@ -46,6 +45,7 @@ from msestimate.markov.likelihood.forward_step import (
     observe_adjoint,
 )
 from msestimate.markov.likelihood.log_linear_rates import PackedDesign, fill_rates, fill_rates_adjoint
+from msestimate.markov.likelihood.simd_layout import Batch, Blocks, Layout, Workspace
 from msestimate.markov.likelihood.uniformization_series import (
     STIFF,
     Edges,

@@ -19,7 +19,7 @@ from msestimate.markov.compiler.simd import (
     log,
     where,
 )
-from msestimate.markov.likelihood.block_layout import NO_JUMP, Blocks, Workspace
+from msestimate.markov.likelihood.simd_layout import NO_JUMP, Blocks, Workspace
 from msestimate.markov.likelihood.uniformization_series import STIFF, UNDERFLOW, Edges
 from msestimate.markov.uniformization.matrix_exponential import series_length
 

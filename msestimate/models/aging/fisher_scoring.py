@@ -15,8 +15,8 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import ModelError
 from msestimate.markov.phase_type.coxian_derivatives import Curve
+from msestimate.models.aging.likelihood.cells_and_spells import AgeBands
 from msestimate.models.aging.likelihood.coordinates import CEILING, Coordinates, overshoot
-from msestimate.models.aging.likelihood.deaths import AgeBands
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.parameters import WINDOW
 

@@ -19,26 +19,26 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, choices
 from msestimate.core.estimate import Estimate
-from msestimate.inference.comparison.partition import Partition
 from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, Relation, UnitTerms
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.fit.base import clock_reading
 from msestimate.inference.fit.covariate_profiles import Table, has_states
 from msestimate.inference.fit.description import FitDescription
-from msestimate.inference.fit.parametric import ParametricFit
+from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.inference.intervals.likelihood_surface import check_own_data
-from msestimate.inference.summary import summarised
+from msestimate.inference.parameter_table import summarised
 from msestimate.markov.phase_type.coxian import remaining_years, walk
 from msestimate.models.aging.description import describe_fit
+from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import AgingData, read_mortality
 from msestimate.models.aging.nesting import nesting
 from msestimate.models.aging.pointwise import AgingDraws, AgingTerms
-from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.refits import AgingRefits
 from msestimate.models.aging.replication import AgingGeneratingModel
 from msestimate.models.aging.specification import AgingSpecification

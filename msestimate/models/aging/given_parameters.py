@@ -7,8 +7,8 @@ import numpy as np
 from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.parameters import SWEDEN_1911, SWEDEN_1911_CAVEAT, LinLiu
-from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.specification import AgingSpecification
 
 _PUBLISHED = "sweden-1911"

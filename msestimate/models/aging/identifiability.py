@@ -3,7 +3,7 @@
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.summary import OK, UNIDENTIFIED
+from msestimate.inference.parameter_table import OK, UNIDENTIFIED
 from msestimate.markov.phase_type.coxian_derivatives import Curve
 from msestimate.models.aging.fisher_scoring import Search
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood

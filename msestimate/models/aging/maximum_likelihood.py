@@ -18,10 +18,10 @@ from msestimate.core.errors import ModelError
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.aging.estimation_setup import Problem, pearson
 from msestimate.models.aging.fisher_scoring import Local, Maximum, Search, ascend
+from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.problem import Problem, pearson
-from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.specification import AgingSpecification
 
 MOST_DRAWS = 100_000

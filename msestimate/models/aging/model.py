@@ -7,15 +7,15 @@ import pandas as pd
 
 from msestimate.core.display.notebook import text_card
 from msestimate.inference.refitting import made_from
+from msestimate.models.aging.dry_run_fit import unfitted
+from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.given_parameters import given
 from msestimate.models.aging.maximum_likelihood import maximise
 from msestimate.models.aging.mortality_data import AgingData
 from msestimate.models.aging.posterior import AgingPosterior
-from msestimate.models.aging.problem import Problem
 from msestimate.models.aging.sampling import sample
 from msestimate.models.aging.specification import AgingSpecification
-from msestimate.models.aging.unfitted import unfitted
 
 
 class PhaseTypeAging(AgingSpecification):

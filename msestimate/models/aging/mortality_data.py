@@ -11,13 +11,13 @@ from scipy.special import exprel
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run
 from msestimate.core.errors import DataError, ModelError, counted, quoted
-from msestimate.models.aging.likelihood.deaths import AgeCells, Deaths, Spells
-from msestimate.models.multistate.likelihood.source_data import members_of
+from msestimate.models.aging.likelihood.cells_and_spells import AgeCells, Deaths, Spells
+from msestimate.models.multistate.likelihood.single_source import members_of
 from msestimate.observations import digests
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import SNAPSHOT
+from msestimate.observations.panel.sorted_rows import SNAPSHOT
 from msestimate.observations.provenance import Provenance
 from msestimate.observations.published.age_tables import Bands, positive
 from msestimate.observations.subsets import sources_of

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from msestimate.inference.comparison.protocols import Nesting
-from msestimate.inference.summary import OK
+from msestimate.inference.parameter_table import OK
 from msestimate.models.aging.parameters import WINDOW
 from msestimate.models.aging.specification import AgingSpecification
 

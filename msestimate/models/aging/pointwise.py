@@ -9,10 +9,10 @@ from scipy.special import gammaln, xlogy
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError
-from msestimate.inference.comparison.partition import Partition
-from msestimate.markov.interpolation.curve_nodes import Nodes
+from msestimate.inference.comparison.validation_units import Partition
+from msestimate.markov.interpolation.age_curve import Nodes
 from msestimate.markov.phase_type.coxian import walk
-from msestimate.models.aging.likelihood.deaths import Deaths
+from msestimate.models.aging.likelihood.cells_and_spells import Deaths
 from msestimate.models.aging.mortality_data import Part, read_mortality
 
 _VALUES_AT_ONCE = 2_000_000

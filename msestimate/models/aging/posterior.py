@@ -9,15 +9,15 @@ import pandas as pd
 
 from msestimate.core.arrays import Floats
 from msestimate.core.estimate import Estimate
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.diagnostics.protocols import LogDensities
 from msestimate.inference.fit.description import FitDescription, PriorTable
 from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.log_prior import AgingLogDensities
 from msestimate.models.aging.pointwise import AgingDraws
-from msestimate.models.aging.record import AgingRecord
 from msestimate.models.aging.specification import AgingSpecification
 
 

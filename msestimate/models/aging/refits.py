@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from msestimate.inference.intervals.protocols import Refit
+from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.fisher_scoring import Maximum, Search
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood
 from msestimate.models.aging.maximum_likelihood import find_maximum
 from msestimate.models.aging.mortality_data import read_mortality
-from msestimate.models.aging.problem import Problem
 from msestimate.models.aging.specification import AgingSpecification
 
 

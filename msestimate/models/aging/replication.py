@@ -7,13 +7,17 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import DataError, choices
-from msestimate.core.names import parse_transition
 from msestimate.core.state_graph import Graph
+from msestimate.core.state_names import parse_transition
 from msestimate.inference.diagnostics.protocols import Draw, Values
 from msestimate.markov.phase_type.coxian import walk
 from msestimate.models.aging.mortality_data import read_mortality
 from msestimate.models.formula.variables import level_names
-from msestimate.models.multistate.replication.base import HALF_YEARS, BaseGeneratingModel, plain_structure
+from msestimate.models.multistate.replication.base_generating_model import (
+    HALF_YEARS,
+    BaseGeneratingModel,
+    plain_structure,
+)
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables.exposures import Exposures
 

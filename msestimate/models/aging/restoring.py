@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
 from msestimate.inference.settings import Settings
 from msestimate.models.aging.fit import AgingFit
+from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.model import PhaseTypeAging
 from msestimate.models.aging.posterior import AgingPosterior
-from msestimate.models.aging.record import AgingRecord
 
 
 def restore_aging(header: Description, groups: Datasets) -> AgingFit:

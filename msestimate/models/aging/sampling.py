@@ -9,18 +9,18 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
-from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
+from msestimate.inference.bayes.trace_and_retries import Trace, nuts, sample_until_converged
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import Settings
 from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.models.aging.estimation_setup import Problem, pearson
 from msestimate.models.aging.fisher_scoring import Search
+from msestimate.models.aging.fitting_record import AgingRecord, label_of
 from msestimate.models.aging.likelihood.coordinates import overshoot
 from msestimate.models.aging.likelihood.likelihood import Noise
 from msestimate.models.aging.posterior import AgingPosterior
 from msestimate.models.aging.posterior_density import AgingDensity
-from msestimate.models.aging.problem import Problem, pearson
-from msestimate.models.aging.record import AgingRecord, label_of
 from msestimate.models.aging.specification import AgingSpecification
 
 # The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.

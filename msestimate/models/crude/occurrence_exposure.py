@@ -14,8 +14,8 @@ from scipy import stats
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError, choices, counted, quoted
 from msestimate.core.estimate import tail_of
-from msestimate.core.names import name_of, transition_name
-from msestimate.models.crude.two_rates import (
+from msestimate.core.state_names import name_of, transition_name
+from msestimate.models.crude.two_rate_comparison import (
     ConfidenceRegion,
     EqualityTest,
     Pair,

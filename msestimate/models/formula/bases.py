@@ -13,7 +13,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.models.formula import expressions
 from msestimate.models.formula.terms import Factor
 from msestimate.models.formula.variables import Values, Variable, level_names

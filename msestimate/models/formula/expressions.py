@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 
 _FUNCTIONS: dict[str, Any] = {
     "I": np.asarray,

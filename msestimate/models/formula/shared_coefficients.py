@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.core.names import transition_name
+from msestimate.core.state_names import transition_name
 from msestimate.models.formula.group_terms import GroupTerm, split_formula
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Term
 

@@ -4,7 +4,7 @@ import math
 from itertools import accumulate
 from typing import Any
 
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 
 _LARGEST = 1e18
 

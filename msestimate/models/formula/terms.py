@@ -11,7 +11,7 @@ from typing import Any
 
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.models.formula import expressions
 from msestimate.models.formula.size_limit import check_size, most_products
 

@@ -9,7 +9,7 @@ import numpy as np
 from msestimate.core.arguments import finite_number
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, ModelError, choices, quoted
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.files.columns import Covariate
 
 Values = Mapping[str, Any]  # by variable: an array of numbers, or of the names of levels

@@ -17,7 +17,7 @@ from msestimate.inference.dispersion import (
     family_named,
     too_scattered,
 )
-from msestimate.inference.record import Record
+from msestimate.inference.fitting_record import Record
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
 _LARGEST_ALPHA = 1e4

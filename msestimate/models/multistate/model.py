@@ -9,19 +9,19 @@ from msestimate.core.display.notebook import card
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.settings import check_options
-from msestimate.models.multistate.bayes import problem, sampling
+from msestimate.models.multistate.bayes import estimation_setup, sampling
+from msestimate.models.multistate.bayes.estimation_setup import tabulate_priors
 from msestimate.models.multistate.bayes.posterior import Posterior, PriorPredictive
 from msestimate.models.multistate.bayes.prior_predictive import sample_prior
-from msestimate.models.multistate.bayes.problem import tabulate_priors
 from msestimate.models.multistate.bayes.pymc_likelihood import PyMCLikelihood
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle import maximum_likelihood
 from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
 from msestimate.models.multistate.mle.maximum_likelihood import MOST_DRAWS
-from msestimate.models.multistate.prediction.unfitted import Unfitted
+from msestimate.models.multistate.prediction.dry_run_fit import Unfitted
 from msestimate.models.multistate.priors.joint_prior import joint_prior_of
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,7 +131,7 @@ class MultiState(Specification):
     def _unfitted(self, data: Data, method: str, options: Mapping[str, Any]) -> Fit:
         """A fit with nothing estimated. It raises what fitting, or a question to the fit, would raise."""
         check_options(method, options, MOST_DRAWS)
-        prepare = maximum_likelihood.prepare if method == "mle" else problem.prepare
+        prepare = maximum_likelihood.prepare if method == "mle" else estimation_setup.prepare
         return Unfitted(self, prepare(self, data, options.get("family", POISSON))[0])
 
     def _repr_html_(self) -> str:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
-from msestimate.inference.record import Record
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.approximate_posterior import ApproximatePosterior
 from msestimate.models.multistate.bayes.posterior import Posterior, PriorPredictive, every_label, hierarchy_of
@@ -13,7 +13,7 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.mle.asymptotic_normal import AsymptoticNormal
 from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
 from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.multistate.prediction.base_fit import Fitted
 from msestimate.models.multistate.prediction.identifiability import Flatness
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.models.multistate.priors.random_effect_priors import SdPrior

@@ -7,12 +7,12 @@ from typing import Any
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.errors import ModelError, quoted
-from msestimate.core.limits import check_limit
-from msestimate.core.names import parse_transition
+from msestimate.core.size_limits import check_limit
 from msestimate.core.state_graph import Graph
+from msestimate.core.state_names import parse_transition
 from msestimate.inference.fit.description import ModelDescription
-from msestimate.models.multistate.design.hidden_states import Hidden
-from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.design.phases_and_misclassification import Hidden
+from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.priors.user_priors import read_statements
 
 

@@ -24,7 +24,7 @@ from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 Rate: TypeAlias = float | Callable[[float], float]
 _LARGEST_RATE = math.exp(LARGEST_LOG_RATE)

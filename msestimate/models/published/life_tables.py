@@ -10,10 +10,10 @@ import pandas as pd
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, ModelError, counted, quoted
-from msestimate.core.names import spellings, transition_name
+from msestimate.core.state_names import spellings, transition_name
 from msestimate.models.multistate.specification import graph_of
+from msestimate.models.published.banded_rates_fit import Account, Steps, TableFit, coverage
 from msestimate.models.published.table_closure import Closing, close, trend
-from msestimate.models.published.table_fit import Account, Steps, TableFit, coverage
 from msestimate.observations.files.columns import MISSING, as_names
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source

@@ -1,4 +1,4 @@
-"""Bands for a printed matrix, from a sample size that the user states.
+"""Intervals for a printed matrix, from a sample size that the user states.
 
 A row p seen in n people is drawn again from Dirichlet(n·p), whose mean is p and whose variance is nearly
 the binomial p(1 − p)/n. Each draw of the matrices is then turned into rates just as the printed ones are.
@@ -13,8 +13,8 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.core.names import name_of
 from msestimate.core.state_graph import Graph
+from msestimate.core.state_names import name_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.observations.published.age_tables import positive
 

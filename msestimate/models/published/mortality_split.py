@@ -14,8 +14,8 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.inference.fit.base import Fit
 from msestimate.models.multistate.specification import graph_of
+from msestimate.models.published.banded_rates_fit import Account, Steps, TableFit, coverage
 from msestimate.models.published.table_closure import Closing, close
-from msestimate.models.published.table_fit import Account, Steps, TableFit, coverage
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source
 from msestimate.observations.published.age_tables import (

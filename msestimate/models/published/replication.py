@@ -8,7 +8,11 @@ from msestimate.core.arrays import Floats
 from msestimate.core.state_graph import Graph
 from msestimate.inference.diagnostics.protocols import Draw, Values
 from msestimate.inference.fit.protocols import Rates
-from msestimate.models.multistate.replication.base import HALF_YEARS, BaseGeneratingModel, plain_structure
+from msestimate.models.multistate.replication.base_generating_model import (
+    HALF_YEARS,
+    BaseGeneratingModel,
+    plain_structure,
+)
 
 
 class GivenGeneratingModel(BaseGeneratingModel):

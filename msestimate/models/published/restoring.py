@@ -1,9 +1,9 @@
 """Making known rates, a table, a matrix or a calibration again from the contents of a saved file."""
 
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
+from msestimate.models.published.banded_rates_fit import PublishedFit, TableFit
 from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
 from msestimate.models.published.known_rates import KnownFit
-from msestimate.models.published.table_fit import PublishedFit, TableFit
 from msestimate.models.published.transition_matrix import MatrixFit
 
 _KINDS = {

@@ -8,11 +8,11 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.markov.uniformization.discontinuities import find_breaks
 from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.combined_sources import read_model_data
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.model_data import read_model_data
 from msestimate.models.multistate.model import MultiState
-from msestimate.models.multistate.prediction.fit import scored
-from msestimate.observations.sources import Data
+from msestimate.models.multistate.prediction.base_fit import scored
+from msestimate.observations.data_type import Data
 
 _CELLS_A_YEAR = 64  # in the search for jumps
 

@@ -15,9 +15,9 @@ from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.markov.embedding.generator import EXACT, Embedding, embed, generators, nearest
 from msestimate.models.multistate.specification import graph_of
+from msestimate.models.published.banded_rates_fit import Account, Steps, TableFit, coverage
 from msestimate.models.published.matrix_uncertainty import SampleSize, resample
 from msestimate.models.published.table_closure import Closing, close
-from msestimate.models.published.table_fit import Account, Steps, TableFit, coverage
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.published.age_tables import Ages, Bands, Where, positive
 from msestimate.observations.published.transition_matrices import (

@@ -10,9 +10,9 @@ from pandas.api import types
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import DataError, choices
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.files.reading_options import option
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 
 DAYS_PER_YEAR = 365.25
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}

@@ -12,10 +12,10 @@ from pandas.api import types
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, quoted
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import option
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Table
 
 _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}  # year, month, day

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from msestimate.core.errors import DataError, choices, quoted
-from msestimate.core.names import namesakes
+from msestimate.core.state_names import namesakes
 
 Reading: TypeAlias = Mapping[str, Any]
 

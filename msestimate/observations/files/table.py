@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from msestimate.core.arrays import Flags, Ints
 from msestimate.core.errors import DataError, choices, quoted
-from msestimate.core.names import key_of, namesakes
+from msestimate.core.state_names import key_of, namesakes
 from msestimate.observations.files.formats import binary_formats, delimited_text, soa_tables
 from msestimate.observations.files.formats.archives import unpack
 from msestimate.observations.files.formats.library_errors import FrameAndNotes
@@ -27,7 +27,7 @@ from msestimate.observations.files.parsing.headers_and_footnotes import Row, che
 from msestimate.observations.files.parsing.numbers_and_missing import MISSING_WORDS, type_columns
 from msestimate.observations.files.parsing.total_rows import total_row
 from msestimate.observations.files.reading_options import Options, Reading, option, options_of
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # or a table of Polars or Arrow
 

@@ -7,8 +7,8 @@ from msestimate.core.arrays import Floats, latest, opens_run, soonest
 from msestimate.core.errors import DataError
 from msestimate.observations.files.columns import DAYS_PER_YEAR, per_year
 from msestimate.observations.files.dates import as_times
-from msestimate.observations.files.row_names import RowNames
-from msestimate.observations.panel.records import Records
+from msestimate.observations.files.row_errors import RowNames
+from msestimate.observations.panel.sorted_rows import Records
 
 AGE_TOLERANCE = 1.05  # an age in whole years differs from the exact one by up to a year
 OLDEST = 150.0

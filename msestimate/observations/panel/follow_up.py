@@ -14,9 +14,9 @@ from msestimate.core.arrays import Floats, Ints, closes_run, opens_run, soonest
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, counted, quoted
 from msestimate.observations.files.columns import Covariate
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import JUMPED, KEPT, Records
+from msestimate.observations.panel.sorted_rows import JUMPED, KEPT, Records
 from msestimate.observations.panel.state_codes import Coding
 
 NO_CENSORED_SUBJECTS = (

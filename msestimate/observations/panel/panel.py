@@ -16,11 +16,11 @@ from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING, Covariate
 from msestimate.observations.files.dates import with_dates
 from msestimate.observations.files.reading_options import MISSING_RULES, Reading, check_rule
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, read_table
 from msestimate.observations.panel import ages, tied_times
 from msestimate.observations.panel.layouts.constructors import LayoutConstructors
-from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, Records
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, KEPT, Records
 from msestimate.observations.panel.state_codes import listed, read_states
 from msestimate.observations.panel.weights import read_weights
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msestimate.core.arrays import Flags, Ints
 from msestimate.core.errors import DataError, quoted
-from msestimate.core.names import is_short, key_of, name_of, namesakes, spellings
+from msestimate.core.state_names import is_short, key_of, name_of, namesakes, spellings
 from msestimate.observations.files.columns import MISSING, as_names
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Ints, opens_run
 from msestimate.core.errors import counted
-from msestimate.observations.files.row_names import RowNames
-from msestimate.observations.panel.records import Records
+from msestimate.observations.files.row_errors import RowNames
+from msestimate.observations.panel.sorted_rows import Records
 from msestimate.observations.panel.state_codes import Coding
 
 RULES = ("error", "visit_first", "drop_visit")

@@ -6,7 +6,7 @@ from msestimate.core.arrays import Floats, opens_run
 from msestimate.core.errors import DataError, counted
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Table
 
 

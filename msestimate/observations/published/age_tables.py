@@ -11,10 +11,10 @@ import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import DataError, choices, counted, quoted
-from msestimate.core.names import name_of, namesakes
+from msestimate.core.state_names import name_of, namesakes
 from msestimate.observations.files.columns import as_numbers
 from msestimate.observations.files.reading_options import Reading
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.tables import age_groups
 

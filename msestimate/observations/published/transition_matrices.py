@@ -10,7 +10,7 @@ import pandas as pd
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, choices, counted, quoted, warn
-from msestimate.core.names import name_of, namesakes, spellings
+from msestimate.core.state_names import name_of, namesakes, spellings
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, is_source
 from msestimate.observations.published.age_tables import (

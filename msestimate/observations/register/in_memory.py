@@ -14,11 +14,11 @@ from msestimate.observations.aggregation import cells_of, kept_columns, whole_if
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING
 from msestimate.observations.files.reading_options import MISSING_RULES, check_rule
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Table
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.register.absence_rules import PersonYears, Presence, Rules
-from msestimate.observations.register.entries import (
+from msestimate.observations.register.column_reader import (
     Entries,
     agreed_rows,
     births_of,

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError, choices
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.aggregation import format_count
 from msestimate.observations.files import columns
 from msestimate.observations.files.dates import with_dates
 from msestimate.observations.files.reading_options import Reading
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, read_table
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.register.absence_rules import Rules
-from msestimate.observations.register.entries import from_codes, subjects_of, whole_year, years_of
+from msestimate.observations.register.column_reader import from_codes, subjects_of, whole_year, years_of
 from msestimate.observations.register.in_memory import InMemoryRegister, Settings, sum_counts
 from msestimate.observations.register.streaming import Totals, streamed
 from msestimate.observations.tables.counts import Counts

@@ -29,10 +29,10 @@ from msestimate.observations.files.batch_reader import Batches, batches_of
 from msestimate.observations.files.dates import with_dates
 from msestimate.observations.files.parsing.numbers_and_missing import MISSING_WORDS, type_columns
 from msestimate.observations.files.reading_options import Options, Reading, options_of
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.register.absence_rules import Presence
-from msestimate.observations.register.entries import Entries, years_of
+from msestimate.observations.register.column_reader import Entries, years_of
 from msestimate.observations.register.in_memory import (
     InMemoryRegister,
     NoteCounts,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Floats
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 
 REMEDY = (
     "Write an age, or a group such as <1, 60-64 or 85+. If a spreadsheet has turned groups such as 1-4 into "

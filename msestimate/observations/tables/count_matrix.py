@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError, quoted
-from msestimate.core.names import key_of, name_of, namesakes
+from msestimate.core.state_names import key_of, name_of, namesakes
 from msestimate.observations.files import columns
 from msestimate.observations.files.parsing.total_rows import TOTAL_LABEL
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Table
 
 

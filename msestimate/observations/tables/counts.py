@@ -17,7 +17,7 @@ from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, is_source, read_table
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables import count_matrix
-from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.base import Cells
 from msestimate.observations.tables.from_panel import to_counts
 
 

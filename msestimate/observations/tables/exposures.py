@@ -10,12 +10,12 @@ import pandas as pd
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
-from msestimate.core.names import name_of, spellings
+from msestimate.core.state_names import name_of, spellings
 from msestimate.observations.aggregation import format_count, whole_if_possible
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.base import Cells
 from msestimate.observations.tables.from_panel import to_exposures
 from msestimate.observations.tables.human_mortality_database import read_hmd
 

@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import shortest_path
 from msestimate.core.arrays import Flags, Ints, closes_run
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, counted, quoted, warn
-from msestimate.core.names import parse_transition
+from msestimate.core.state_names import parse_transition
 from msestimate.observations.aggregation import cells_of, kept_columns
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
 from msestimate.observations.tables.lexis_splitting import TOLERANCE, Cuts, Pieces, edges_of, time_scales
 
 WIDTHS = {"age": "width", "time": "time_width", "period": "period_width", "duration": "duration_width"}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import DataError, choices, counted
-from msestimate.core.names import key_of, name_of
+from msestimate.core.state_names import key_of, name_of
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, read_table

@@ -14,7 +14,7 @@ from msestimate.observations.files import columns
 from msestimate.observations.files.columns import DAYS_PER_YEAR
 from msestimate.observations.panel.follow_up import FollowUp
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import Records
+from msestimate.observations.panel.sorted_rows import Records
 
 Cuts: TypeAlias = float | Sequence[float]
 

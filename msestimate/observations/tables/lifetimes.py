@@ -13,7 +13,7 @@ from msestimate.observations.aggregation import format_count
 from msestimate.observations.files import columns
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, read_table
-from msestimate.observations.tables.cells import Cells
+from msestimate.observations.tables.base import Cells
 
 
 class Lifetimes(Cells):

@@ -9,8 +9,8 @@ from msestimate.actuarial.life.npv_distribution import NPVDistribution
 from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.core.labels import is_numeric
-from msestimate.models.averaging.model_results import ModelResults
+from msestimate.core.result_axes import is_numeric
+from msestimate.models.averaging.compare_results import ModelResults
 from msestimate.plotting.style import label
 from msestimate.plotting.svg import LABEL_WIDTH, SIZE, data_url, image_of, svg_axes
 from msestimate.report.findings import ModelFindings, SideBySide

@@ -10,7 +10,7 @@ from msestimate.core.display.notebook import template_environment
 from msestimate.core.display.tables import transition_table
 from msestimate.inference.fit.description import fit_facts, parameter_table
 from msestimate.report.findings import Findings, Refusal
-from msestimate.report.html import figures, layout
+from msestimate.report.html import figures, result_blocks
 from msestimate.report.text import comparison_tables, executive_summary, sentences, tables
 
 # Each is a file in templates/sections. One that has nothing to show is left out.
@@ -40,7 +40,12 @@ def render(
         "findings": findings,
         "files": {id(table): name for name, table in (exports or {}).items()},
         "workbook": base64.b64encode(workbook).decode() if len(workbook) <= _LARGEST_WORKBOOK else "",
-        **{"figures": figures, "layout": layout, "opening": executive_summary, "rankings": comparison_tables},
+        **{
+            "figures": figures,
+            "layout": result_blocks,
+            "opening": executive_summary,
+            "rankings": comparison_tables,
+        },
     }
     bodies = {name: _template(f"sections/{name}.html").render(context).strip() for name in _SECTIONS}
     sections = [(name, _SECTIONS[name], body) for name, body in bodies.items() if body]

@@ -25,7 +25,7 @@ from msestimate.report.findings import (
     SideBySide,
 )
 from msestimate.report.text.sentences import expectancy_name, total_of
-from msestimate.study.analysis.asking import Asker
+from msestimate.study.analysis.answers import Asker
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import Study
 

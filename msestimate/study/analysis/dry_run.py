@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.contracts.payment_rules import benefits, unit_premiums
+from msestimate.actuarial.engines.payment_streams import benefits, unit_premiums
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.core.clocks import CLOCKS
@@ -13,14 +13,14 @@ from msestimate.core.errors import DataError, ModelError, NoValueError, choices,
 from msestimate.inference.fit.base import Fit
 from msestimate.models.published.known_rates import known
 from msestimate.report.findings import Refusal
-from msestimate.study.analysis.asking import Asker, RestsOnRefusalError, answers
-from msestimate.study.analysis.calibrated_costs import person_of, with_costs
-from msestimate.study.analysis.further_results import (
+from msestimate.study.analysis.answers import Asker, RestsOnRefusalError, answers
+from msestimate.study.analysis.scenarios_and_portfolios import (
     changed_contract,
     contract_topics,
     further_topics,
     standalone_topics,
 )
+from msestimate.study.analysis.state_cost_calibration import person_of, with_costs
 from msestimate.study.errors import Problems, StudyError
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import CALIBRATED, Person, Study

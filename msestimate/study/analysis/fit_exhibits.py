@@ -7,11 +7,11 @@ from typing import Any
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.fit.description import Exhibit
 from msestimate.report.findings import Result
-from msestimate.study.analysis.asking import Asker, answers
+from msestimate.study.analysis.answers import Asker, answers
 from msestimate.study.analysis.mortality_curve import health_distributions
-from msestimate.study.file import questions
-from msestimate.study.file.calls import Ask, Question
+from msestimate.study.file import available_results
 from msestimate.study.file.models import Model
+from msestimate.study.file.python_arguments import Ask, Question
 
 _DURATIONS = (0, 0.1, 0.25, 0.5, 1, 2, 3, 5)
 
@@ -60,7 +60,7 @@ def makeham_asks(fit: Fit, profile: Mapping[str, Any]) -> list[Ask]:
     if not fit._description().gompertz_makeham or "population" in str(profile.get("groups")):
         return []
     arguments = {name: profile[name] for name in ("time", "covariates", "groups") if name in profile}
-    return [Ask(questions.FIT.questions["gompertz_makeham"], arguments)]
+    return [Ask(available_results.FIT.questions["gompertz_makeham"], arguments)]
 
 
 def _result(exhibit: Exhibit, asker: Asker) -> Result:

@@ -15,10 +15,10 @@ from msestimate.inference.fit.description import MortalityCurve
 from msestimate.plotting.fitted_and_observed import plot_mortality, plot_survival
 from msestimate.plotting.svg import image_of
 from msestimate.report.findings import Result
-from msestimate.study.analysis.asking import TOP, Asker, answers
-from msestimate.study.file import questions
-from msestimate.study.file.calls import Ask, called
+from msestimate.study.analysis.answers import TOP, Asker, answers
+from msestimate.study.file import available_results
 from msestimate.study.file.models import Model
+from msestimate.study.file.python_arguments import Ask, called
 
 _WHOLE_LIFE = (0.0, 100.0)  # the ages shown for given parameters
 _ROUND_AGES = (20, 40, 65, 80, 90)
@@ -64,7 +64,7 @@ def health_distributions(fit: Fit) -> Iterator[Result]:
 
 
 def _ask(name: str, **arguments: Any) -> Ask:
-    return Ask(questions.MORTALITY_CURVE.questions[name], arguments)
+    return Ask(available_results.MORTALITY_CURVE.questions[name], arguments)
 
 
 def _groups(fit: Fit, curve: MortalityCurve) -> list[tuple[str, Result, dict[str, Any]]]:

@@ -22,7 +22,7 @@ from msestimate.report.findings import (
     Valuation,
 )
 from msestimate.report.html import figures
-from msestimate.study.analysis.asking import Asker, answers
+from msestimate.study.analysis.answers import Asker, answers
 from msestimate.study.analysis.fit_exhibits import duration_asks, makeham_asks, rates_vary
 from msestimate.study.file.plan import Cover, Person, Study
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from msestimate.observations.files.table import Table
 from msestimate.observations.tables.count_matrix import as_square
+from msestimate.study.drafting.column_headings import Guesses, named, words
 from msestimate.study.drafting.event_time_guesses import guess_event_times
-from msestimate.study.drafting.headings import Guesses, named, words
 from msestimate.study.errors import StudyError
 
 _MOST_STATES = 10

@@ -19,7 +19,7 @@ from msestimate.observations.tables.exposures import Exposures
 from msestimate.study.analysis.dry_run import check_study
 from msestimate.study.check import read_study
 from msestimate.study.drafting.column_guesses import guess_columns
-from msestimate.study.drafting.headings import Guesses
+from msestimate.study.drafting.column_headings import Guesses
 from msestimate.study.errors import StudyError, within
 from msestimate.study.file.sources import KINDS
 from msestimate.study.warning_log import WarningLog

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import pandas as pd
 
-from msestimate.study.drafting.headings import Guesses, named, words
+from msestimate.study.drafting.column_headings import Guesses, named, words
 
 _ROLES = {2: ("entry", "end"), 3: ("entry", "onset", "end"), 4: ("entry", "last_healthy", "onset", "end")}
 _MEANINGS = {

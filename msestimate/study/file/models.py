@@ -24,9 +24,9 @@ from msestimate.models.published.life_tables import life_table, rate_table
 from msestimate.models.published.mortality_split import split_mortality
 from msestimate.models.published.transition_matrix import transition_matrix
 from msestimate.study.errors import Problems, StudyError
-from msestimate.study.file.calls import Ask, Inputs, Menu, read_call
-from msestimate.study.file.keys import Keys, checked, chosen, keys_of, optional, switch, table_of
-from msestimate.study.file.questions import FIT, MORTALITY_CURVE
+from msestimate.study.file.available_results import FIT, MORTALITY_CURVE
+from msestimate.study.file.key_validation import Keys, checked, chosen, keys_of, optional, switch, table_of
+from msestimate.study.file.python_arguments import Ask, Inputs, Menu, read_call
 from msestimate.study.file.sources import Source
 
 # Each is a method of the model.

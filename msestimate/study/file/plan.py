@@ -12,8 +12,8 @@ from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import PROFILE, Lives
 from msestimate.core.errors import ModelError
 from msestimate.inference.fit.base import Fit
-from msestimate.study.file.calls import Ask, Inputs
 from msestimate.study.file.models import Model
+from msestimate.study.file.python_arguments import Ask, Inputs
 from msestimate.study.file.sources import Source
 
 CALIBRATED = "costs_by_state"  # a section, and the key by which amounts name one of its tables

@@ -12,12 +12,12 @@ from msestimate.core.errors import choices, quoted
 from msestimate.inference.comparison.compare import compare
 from msestimate.inference.comparison.cross_validation import cross_validate
 from msestimate.study.errors import Problems, StudyError, within
-from msestimate.study.file.calls import Inputs
-from msestimate.study.file.keys import checked, optional, shown, switch, table_of
+from msestimate.study.file.key_validation import checked, optional, shown, switch, table_of
 from msestimate.study.file.models import FILLED_IN, read_check, read_fitting, read_model
 from msestimate.study.file.plan import Study
-from msestimate.study.file.sections import SECTIONS, Context, UnreadError
+from msestimate.study.file.python_arguments import Inputs
 from msestimate.study.file.sources import read_source
+from msestimate.study.file.valuation_sections import SECTIONS, Context, UnreadError
 from msestimate.study.warning_log import WarningLog
 
 _TOP = optional(title=str, description=str, scheduler=str)

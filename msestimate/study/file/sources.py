@@ -16,9 +16,9 @@ from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes
 from msestimate.study.errors import StudyError, within
-from msestimate.study.file.calls import Ask, Inputs, Menu, Question, called, read_call
-from msestimate.study.file.keys import chosen, keys_of, optional, table_of
-from msestimate.study.file.questions import EXPOSURES
+from msestimate.study.file.available_results import EXPOSURES
+from msestimate.study.file.key_validation import chosen, keys_of, optional, table_of
+from msestimate.study.file.python_arguments import Ask, Inputs, Menu, Question, called, read_call
 from msestimate.study.warning_log import WarningLog
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import msestimate as ms
-from msestimate.actuarial.contracts.rules import Due, PaymentRule
-from msestimate.actuarial.contracts.schedules import Schedule
+from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule
+from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule
 from msestimate.actuarial.engines.discrete_time.distribution import DiscreteDistribution
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
 

@@ -6,9 +6,9 @@ import pytest
 
 from msestimate.core.phases import phases_of
 from msestimate.core.state_graph import Graph
-from msestimate.markov.likelihood.block_layout import NO_JUMP, Pieces, lay_out_chains
 from msestimate.markov.likelihood.forward_algorithm import EMPTY, Inputs, loglik_and_gradient
 from msestimate.markov.likelihood.log_linear_rates import LinearPredictor
+from msestimate.markov.likelihood.simd_layout import NO_JUMP, Pieces, lay_out_chains
 
 import twins
 

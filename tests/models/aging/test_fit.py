@@ -7,9 +7,9 @@ from scipy import stats
 
 import msestimate as ms
 from msestimate.markov.phase_type.coxian_derivatives import Series
+from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import read_mortality
-from msestimate.models.aging.problem import Problem
 
 import aging_twins as twins
 from aging_twins import ADULTS

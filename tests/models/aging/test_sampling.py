@@ -6,8 +6,8 @@ import pytest
 
 import msestimate as ms
 from msestimate.inference.bayes import arviz_versions
+from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.posterior_density import AgingDensity
-from msestimate.models.aging.problem import Problem
 
 import aging_twins as twins
 from aging_twins import ADULTS

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from msestimate.core.limits import LIMITS
+from msestimate.core.size_limits import LIMITS
 
 PRELUDE = """
 import resource, time

@@ -17,7 +17,7 @@ import pytest
 from pyarrow import feather
 
 import msestimate as ms
-from msestimate.core.limits import LIMITS
+from msestimate.core.size_limits import LIMITS
 
 from saved_forms import FORMS, KINDS, saved
 

@@ -12,20 +12,25 @@ from typing import Any
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import widened
-from msestimate.actuarial.contracts.rules import PaymentRules
+from msestimate.actuarial.contracts.payment_rules import PaymentRules
 from msestimate.actuarial.engines.discrete_time.moments import DiscreteMoments, People, stages
 from msestimate.actuarial.engines.discrete_time.payments import DiscretePayments, PlacedRules, StepPayments
+from msestimate.actuarial.engines.discrete_time.present_value_histogram import (
+    PaidChain,
+    Resolution,
+    lumped,
+    tabulated,
+)
 from msestimate.actuarial.engines.discrete_time.process import Nodes
-from msestimate.actuarial.engines.discrete_time.tabulation import PaidChain, Resolution, lumped, tabulated
 from msestimate.actuarial.engines.discrete_time.transition_matrices import between_steps, discretised
-from msestimate.actuarial.engines.distributions.interpolated_draws import (
+from msestimate.actuarial.engines.distributions.base import Tabulated
+from msestimate.actuarial.engines.distributions.regression_on_reference_draws import (
     Known,
     from_reference_draws,
     needs_reference_draws,
 )
-from msestimate.actuarial.engines.distributions.on_grid import Tabulated
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
+from msestimate.actuarial.engines.payment_streams import widened
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.core.arrays import Floats, Ints

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msestimate.actuarial.contracts.schedules import in_columns
+from msestimate.actuarial.contracts.values_by_age_and_duration import in_columns
 from msestimate.actuarial.engines.discrete_time.payments import DiscretePayments, StepPayments
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble

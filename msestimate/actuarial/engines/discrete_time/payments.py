@@ -12,8 +12,8 @@ from itertools import count
 
 import numpy as np
 
-from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules
-from msestimate.actuarial.contracts.schedules import band_of, in_columns
+from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules
+from msestimate.actuarial.contracts.values_by_age_and_duration import band_of, in_columns
 from msestimate.actuarial.engines.discrete_time.process import DiscreteProcess, Nodes
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import ModelError

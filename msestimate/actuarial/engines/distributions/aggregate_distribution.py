@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.special import expit
 
-from msestimate.actuarial.engines.distributions.on_grid import Distribution, Tabulated
+from msestimate.actuarial.engines.distributions.base import Distribution, Tabulated
 from msestimate.actuarial.engines.occupancy.infinite_results import are_strays
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError, warn

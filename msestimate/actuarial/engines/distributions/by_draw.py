@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from msestimate.actuarial.engines.distributions.base import Tabulated
 from msestimate.actuarial.engines.distributions.importance_sampling import tabulate, tabulate_by_regression
-from msestimate.actuarial.engines.distributions.interpolated_draws import Known, needs_reference_draws
-from msestimate.actuarial.engines.distributions.on_grid import Tabulated
 from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sampler
+from msestimate.actuarial.engines.distributions.regression_on_reference_draws import (
+    Known,
+    needs_reference_draws,
+)
 from msestimate.actuarial.engines.moments.present_values import Valuation, reason_for
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
 from msestimate.core.arrays import Floats, Ints

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from msestimate.actuarial.engines.distributions.interpolated_draws import (
+from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sample, Sampler
+from msestimate.actuarial.engines.distributions.regression_on_reference_draws import (
     REFERENCE_DRAWS,
     Known,
     from_reference_draws,
 )
-from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sample, Sampler
 from msestimate.actuarial.engines.distributions.risk_class_paths import RiskClassPaths
 from msestimate.actuarial.engines.occupancy.infinite_results import are_strays
 from msestimate.actuarial.engines.time_grid.grid import spread_over

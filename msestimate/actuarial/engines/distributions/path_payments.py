@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from msestimate.actuarial.contracts.amounts import DIGITS
-from msestimate.actuarial.contracts.payment_rules import Payments
+from msestimate.actuarial.engines.payment_streams import Payments
 from msestimate.actuarial.engines.time_grid.payment_grid import joined
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.simulation.path_present_values import Annuities, LumpSums, PathPayments

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msestimate.actuarial.engines.distributions.on_grid import Distribution
+from msestimate.actuarial.engines.distributions.base import Distribution
 from msestimate.core.arrays import Floats
 from msestimate.core.estimate import POOLED
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import ClaimPeriods, Payments
 from msestimate.actuarial.engines.moments.claim_continuance import ClaimContinuance
 from msestimate.actuarial.engines.moments.present_values import from_the_start
 from msestimate.actuarial.engines.moments.thiele import in_blocks
-from msestimate.actuarial.engines.moments.thiele_system import Network, Pieces
+from msestimate.actuarial.engines.moments.thiele_coefficients import Network, Pieces
+from msestimate.actuarial.engines.payment_streams import ClaimPeriods, Payments
 from msestimate.actuarial.engines.time_grid.grid import spread_over
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, graded, joined
 from msestimate.actuarial.process.initial_distribution import start_in

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msestimate.actuarial.engines.moments.thiele_system import Network, Pieces, System
+from msestimate.actuarial.engines.moments.thiele_coefficients import Network, Pieces, System
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.markov.uniformization.sliding_products import run_products
 

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from msestimate.actuarial.contracts.payment_rules import Payments, notes_of
-from msestimate.actuarial.engines.moments.grid_refinement import converged
+from msestimate.actuarial.engines.moments.present_value_error import converged
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
 from msestimate.actuarial.engines.occupancy.infinite_results import finite, why_endless
+from msestimate.actuarial.engines.payment_streams import Payments, notes_of
 from msestimate.actuarial.engines.time_grid.grid import spread_over
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, timeline_of

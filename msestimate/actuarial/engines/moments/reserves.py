@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from msestimate.actuarial.contracts.payment_rules import Payments
-from msestimate.actuarial.engines.moments.grid_refinement import converged
+from msestimate.actuarial.engines.moments.present_value_error import converged
 from msestimate.actuarial.engines.moments.present_values import columns_for_a_share, within_data
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.occupancy.phase_weights import weights_of
+from msestimate.actuarial.engines.payment_streams import Payments
 from msestimate.actuarial.engines.time_grid.payment_grid import timeline_of
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Flags, Floats, Ints

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.actuarial.engines.moments.claim_continuance import ClaimContinuance
-from msestimate.actuarial.engines.moments.thiele_system import Network, OnEntry, Pieces, System
+from msestimate.actuarial.engines.moments.thiele_coefficients import Network, OnEntry, Pieces, System
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, joined
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.state_graph import Graph

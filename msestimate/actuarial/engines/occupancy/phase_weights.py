@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from msestimate.actuarial.contracts.payment_rules import Payments
 from msestimate.actuarial.engines.occupancy import first_passage
 from msestimate.actuarial.engines.occupancy.state_probabilities import probabilities
+from msestimate.actuarial.engines.payment_streams import Payments
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Floats
 

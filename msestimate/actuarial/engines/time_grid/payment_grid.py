@@ -9,7 +9,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import ClaimPeriods, Payments
+from msestimate.actuarial.engines.payment_streams import ClaimPeriods, Payments
 from msestimate.actuarial.engines.time_grid.grid import rates_at, spread_over
 from msestimate.actuarial.engines.time_grid.grid_planning import plan
 from msestimate.actuarial.process.intensities import Intensities

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.schedules import ValueRange, Varying
+from msestimate.actuarial.contracts.values_by_age_and_duration import ValueRange, Varying
 from msestimate.actuarial.health_economics.cost_of_illness.cohorts import (
     FollowUp,
     by_age_and_sex,
@@ -18,12 +18,12 @@ from msestimate.actuarial.health_economics.cost_of_illness.cohorts import (
     one_person,
 )
 from msestimate.actuarial.health_economics.cost_of_illness.cost_rules import IllnessRules
-from msestimate.actuarial.health_economics.cost_of_illness.estimation import (
+from msestimate.actuarial.health_economics.cost_of_illness.illness_cost import IllnessCost
+from msestimate.actuarial.health_economics.cost_of_illness.probabilities_from_counts import (
     CountDraws,
     counted_probabilities,
     registry_probabilities,
 )
-from msestimate.actuarial.health_economics.cost_of_illness.illness_cost import IllnessCost
 from msestimate.actuarial.health_economics.cost_of_illness.transition_probabilities import (
     FitProbabilities,
     FittedRates,
@@ -37,7 +37,7 @@ from msestimate.actuarial.process.risk_classes import RiskMixture
 from msestimate.core.arguments import is_number, numbers
 from msestimate.core.errors import DataError, ModelError, quoted
 from msestimate.core.estimate import Estimate
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.files.table import Source
 from msestimate.observations.tables.counts import Counts
 

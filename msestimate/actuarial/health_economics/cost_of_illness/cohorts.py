@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.schedule_tables import Cells
-from msestimate.actuarial.contracts.schedules import ValueRange
+from msestimate.actuarial.contracts.values_by_age_and_duration import ValueRange
 from msestimate.actuarial.engines.discrete_time.moments import People
 from msestimate.actuarial.engines.discrete_time.process import Nodes
-from msestimate.actuarial.health_economics.cost_of_illness.estimation import COUNT
+from msestimate.actuarial.health_economics.cost_of_illness.probabilities_from_counts import COUNT
 from msestimate.actuarial.health_economics.cost_of_illness.transition_probabilities import (
     ChainClass,
     TransitionProbabilities,

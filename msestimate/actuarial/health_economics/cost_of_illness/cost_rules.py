@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.rules import Due, PaymentRule, PaymentRules
-from msestimate.actuarial.contracts.schedules import Schedule, ValueRange
+from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules
+from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule, ValueRange
 from msestimate.actuarial.health_economics.cost_of_illness.transition_probabilities import (
     durations_by_state,
     label_of,

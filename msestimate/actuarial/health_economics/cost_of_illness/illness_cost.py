@@ -19,8 +19,8 @@ from msestimate.actuarial.life.npv_distribution import NPVDistribution
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, NoValueError
 from msestimate.core.estimate import POOLED, Estimate, readable, source_of
-from msestimate.core.labels import Coords
 from msestimate.core.parallel import run_all
+from msestimate.core.result_axes import Coords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.contracts.schedule_tables import Cells
-from msestimate.actuarial.contracts.schedules import (
+from msestimate.actuarial.contracts.values_by_age_and_duration import (
     Schedule,
     ValueRange,
     band_of,
@@ -28,8 +28,8 @@ from msestimate.core.arguments import PUBLISHED_ROUNDING
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError, NoValueError
-from msestimate.core.names import name_of, parse_transition
 from msestimate.core.state_graph import Graph
+from msestimate.core.state_names import name_of, parse_transition
 from msestimate.markov.uniformization.sparse_transition_matrix import TransitionMatrix
 
 _ENDS_OF_STEPS = (

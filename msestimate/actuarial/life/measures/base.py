@@ -9,7 +9,7 @@ from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
 from msestimate.actuarial.process.risk_classes import RiskMixture
 from msestimate.core.arrays import Floats
 from msestimate.core.estimate import Estimate
-from msestimate.core.labels import Coords
+from msestimate.core.result_axes import Coords
 
 
 class Measures(RiskMixture):

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.contracts.payment_rules import (
+from msestimate.actuarial.engines.distributions.by_draw import PerDraw, charged
+from msestimate.actuarial.engines.moments.cash_flows import flows_by_year, years_that_matter
+from msestimate.actuarial.engines.moments.present_values import Valuation, reason_for
+from msestimate.actuarial.engines.moments.reserves import reserves_of
+from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
+from msestimate.actuarial.engines.occupancy.infinite_results import are_strays, finite
+from msestimate.actuarial.engines.payment_streams import (
     Payments,
     benefits,
     notes_of,
@@ -16,12 +22,6 @@ from msestimate.actuarial.contracts.payment_rules import (
     unit_premiums,
     widened,
 )
-from msestimate.actuarial.engines.distributions.by_draw import PerDraw, charged
-from msestimate.actuarial.engines.moments.cash_flows import flows_by_year, years_that_matter
-from msestimate.actuarial.engines.moments.present_values import Valuation, reason_for
-from msestimate.actuarial.engines.moments.reserves import reserves_of
-from msestimate.actuarial.engines.occupancy.expected_years import share_beyond
-from msestimate.actuarial.engines.occupancy.infinite_results import are_strays, finite
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
 from msestimate.actuarial.life.measures.base import Measures
 from msestimate.actuarial.life.measures.premium_loadings import check_expenses, check_loading, loaded

@@ -13,7 +13,7 @@ from msestimate.core.arguments import end_of, marked_states, one_of
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import ModelError, NoValueError, quoted
 from msestimate.core.estimate import Estimate
-from msestimate.core.labels import Coords
+from msestimate.core.result_axes import Coords
 
 States: TypeAlias = str | int | Sequence[str | int]
 Grouping: TypeAlias = Literal["transition", "origin", "destination"]

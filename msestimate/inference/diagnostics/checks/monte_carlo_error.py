@@ -6,7 +6,7 @@ import pandas as pd
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
-from msestimate.core.labels import shown
+from msestimate.core.result_axes import shown
 from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
 
 _LARGEST_ERROR = 0.05  # a Monte Carlo error, as a share of the width of the interval

@@ -17,7 +17,7 @@ from msestimate.inference.diagnostics.replication.panels import History, PanelSi
 from msestimate.inference.diagnostics.replication.piecewise_rates import split
 from msestimate.markov.counting_processes.forward_filter import TRANSITION, UNOBSERVED, VISIT, forward_filter
 from msestimate.observations.files.columns import MISSING
-from msestimate.observations.panel.records import ENTRY, JUMPED
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from msestimate.markov.simulation.cohort_paths import simulate_cohort
 from msestimate.markov.simulation.paths import TooManyTransitionsError
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING, Covariate
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
 
 _MOST_PEOPLE = 2_000_000
 _MOST_TRANSITIONS = 20_000_000

@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from msestimate.core.arrays import Floats
-from msestimate.markov.interpolation.curve_nodes import Nodes
+from msestimate.markov.interpolation.age_curve import Nodes
 from msestimate.markov.likelihood.poisson import saturated
 from msestimate.markov.phase_type.coxian_derivatives import Curve, Series
-from msestimate.models.aging.likelihood.deaths import Deaths
+from msestimate.models.aging.likelihood.cells_and_spells import Deaths
 from msestimate.models.aging.likelihood.likelihood_kernel import read_deaths
 
 

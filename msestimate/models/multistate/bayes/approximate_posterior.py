@@ -6,7 +6,7 @@ import xarray as xr
 from msestimate.core import progress as bars
 from msestimate.inference.bayes import convergence
 from msestimate.inference.bayes.pareto_smoothing import Weights
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.laplace import Laplace
 from msestimate.models.multistate.bayes.posterior import Posterior, every_label

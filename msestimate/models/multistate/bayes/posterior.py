@@ -14,21 +14,21 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, tail_of
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.sampler import Trace
-from msestimate.inference.comparison.partition import Partition
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.comparison.protocols import Relation, UnitTerms
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.fit.description import Exhibit, FitDescription, PriorTable
 from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
-from msestimate.inference.record import Record
+from msestimate.inference.fitting_record import Record
 from msestimate.models.formula.group_terms import grouping_name
-from msestimate.models.multistate.bayes.log_prior import MultiStateLogDensities
-from msestimate.models.multistate.bayes.problem import tabulate_priors
+from msestimate.models.multistate.bayes.estimation_setup import tabulate_priors
+from msestimate.models.multistate.bayes.power_scaling import MultiStateLogDensities
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.random_effects import LEFT_OUT
 from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms, PosteriorDraws
-from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.multistate.prediction.base_fit import Fitted
 from msestimate.models.multistate.prediction.group_rates import GroupDraws
 from msestimate.models.multistate.prediction.rates import Draws
 from msestimate.models.multistate.priors.default_prior import Prior

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import xarray as xr
 
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.dispersion import POISSON
-from msestimate.inference.record import Record
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.settings import Settings
+from msestimate.models.multistate.bayes.estimation_setup import prepare
 from msestimate.models.multistate.bayes.posterior import PriorPredictive, every_label
-from msestimate.models.multistate.bayes.problem import prepare
 from msestimate.models.multistate.priors.prior_table import draw_prior
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 
 def sample_prior(model: Specification, data: Data, seed: int | None, draws: int | None) -> PriorPredictive:

@@ -8,19 +8,19 @@ import xarray as xr
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.sampler import Trace
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.mle.optimiser import quasi_newton
 from msestimate.inference.settings import Settings
+from msestimate.models.multistate.bayes.estimation_setup import refuse_surveys
 from msestimate.models.multistate.bayes.posterior import Posterior
-from msestimate.models.multistate.bayes.problem import refuse_surveys
 from msestimate.models.multistate.bayes.sampling import STEPS_TOO_LONG, recorded, refined_at_draws
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.priors.default_prior import default_prior
 from msestimate.models.multistate.priors.random_effect_priors import SdPrior
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 _RECORDED = "coefficient"
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from msestimate.core.arrays import Floats
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.inference.mle.optimiser import Objective
 from msestimate.models.multistate.priors.covariance_kernels import covariance_root
 from msestimate.models.multistate.priors.random_effect_priors import Hierarchy

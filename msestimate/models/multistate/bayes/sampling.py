@@ -7,24 +7,24 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import quoted, warn
-from msestimate.inference.bayes.sampler import Trace, nuts, sample_until_converged
+from msestimate.inference.bayes.trace_and_retries import Trace, nuts, sample_until_converged
 from msestimate.inference.dispersion import overdispersion_warnings
-from msestimate.inference.record import Record
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LAPLACE, NUTS, Settings
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.models.multistate import dispersion
 from msestimate.models.multistate.bayes.approximate_posterior import ApproximatePosterior, approximate
+from msestimate.models.multistate.bayes.estimation_setup import prepare
 from msestimate.models.multistate.bayes.laplace import Laplace
 from msestimate.models.multistate.bayes.posterior import Posterior, every_label
 from msestimate.models.multistate.bayes.posterior_density import Density
-from msestimate.models.multistate.bayes.problem import prepare
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.priors.default_prior import Prior
 from msestimate.models.multistate.priors.joint_prior import JointPrior
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02

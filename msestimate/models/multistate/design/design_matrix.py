@@ -17,7 +17,7 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula import bases
 from msestimate.models.formula.group_terms import GroupTerm, grouping_name
@@ -26,7 +26,7 @@ from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, te
 from msestimate.models.formula.variables import Values, Variable
 from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
-from msestimate.models.multistate.design.structure import Structure
+from msestimate.models.multistate.design.terms_by_transition import Structure
 
 HOLD_AGE = 120.0
 _FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."

@@ -12,7 +12,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.phases import Phases
-from msestimate.models.multistate.design.hidden_states import ESTIMATED, Hidden
+from msestimate.models.multistate.design.phases_and_misclassification import ESTIMATED, Hidden
 
 CERTAIN = -1  # in place of a recorded state, where a row leaves no room for error
 # The kinds of row: not a first row; a first row whose state is certain; any other first row.

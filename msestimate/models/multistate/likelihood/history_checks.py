@@ -5,11 +5,11 @@ import numpy as np
 from msestimate.core.arrays import Flags, Ints, opens_run
 from msestimate.core.errors import DataError, choices, quoted
 from msestimate.core.state_graph import Graph
-from msestimate.models.multistate.design.hidden_states import OBSERVED, Hidden
-from msestimate.observations.files.row_names import RowNames
+from msestimate.models.multistate.design.phases_and_misclassification import OBSERVED, Hidden
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.panel.follow_up import all_steps
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.records import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
 from msestimate.observations.panel.state_codes import Coding
 
 

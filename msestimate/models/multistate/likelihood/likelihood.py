@@ -17,13 +17,13 @@ from msestimate.markov.likelihood import forward_algorithm
 from msestimate.markov.likelihood.forward_algorithm import EMPTY, Inputs
 from msestimate.markov.likelihood.log_linear_rates import CellRates
 from msestimate.models.multistate.design.design_matrix import Design
-from msestimate.models.multistate.design.hidden_states import ESTIMATED
-from msestimate.models.multistate.design.structure import Structure
-from msestimate.models.multistate.likelihood.evaluation_points import Points, locate
-from msestimate.models.multistate.likelihood.model_data import ModelData, read_model_data
-from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.models.multistate.design.phases_and_misclassification import ESTIMATED
+from msestimate.models.multistate.design.terms_by_transition import Structure
+from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
+from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
 from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 _MAX_HALVINGS = 6
 _NEGLIGIBLE_ERROR = 0.01  # in the log-likelihood

@@ -8,7 +8,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.phases import Phases
 from msestimate.core.state_graph import Graph
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
 
 
 @dataclass(frozen=True)

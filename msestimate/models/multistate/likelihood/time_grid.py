@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
-from msestimate.markov.likelihood.block_layout import ANY_STATE, NO_JUMP, Layout, Pieces, lay_out_chains
+from msestimate.markov.likelihood.simd_layout import ANY_STATE, NO_JUMP, Layout, Pieces, lay_out_chains
 from msestimate.markov.uniformization.magnus import FAR, NEAR, NODES
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
+from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
 from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_identical_chain
-from msestimate.models.multistate.likelihood.evaluation_points import Points, locate
-from msestimate.models.multistate.likelihood.segments import Segments
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
 
 _LONGEST_STEP = 2.5  # years, before any refinement
 _INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at the same time

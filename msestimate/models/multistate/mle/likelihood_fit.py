@@ -13,29 +13,29 @@ from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, warn
 from msestimate.core.estimate import Estimate, tail_of
-from msestimate.inference.comparison.partition import Partition
 from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, Relation, UnitTerms
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface
-from msestimate.inference.record import Record
-from msestimate.inference.summary import BOUNDARY, OK, UNBOUNDED
+from msestimate.inference.parameter_table import BOUNDARY, OK, UNBOUNDED
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.asymptotic_normal import ZERO, AsymptoticNormal, zero_rate_draws
 from msestimate.models.multistate.mle.nesting import nesting
-from msestimate.models.multistate.mle.normal_approximation import after_bootstrap
+from msestimate.models.multistate.mle.normality_warnings import after_bootstrap
 from msestimate.models.multistate.mle.objective import likelihood_at
 from msestimate.models.multistate.mle.refits import Refits
 from msestimate.models.multistate.mle.sandwich import is_surveyed
 from msestimate.models.multistate.pointwise.unit_terms import MultiStateTerms
-from msestimate.models.multistate.prediction.fit import Fitted
+from msestimate.models.multistate.prediction.base_fit import Fitted
 from msestimate.models.multistate.prediction.identifiability import statuses
 from msestimate.models.multistate.prediction.rates import Draws, FittedRates
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 
 class LikelihoodFit(Fitted):

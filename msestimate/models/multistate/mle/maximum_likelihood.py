@@ -6,13 +6,13 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, quoted, warn
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI, overdispersion_warnings
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.mle.optimiser import Maximum, best_of_starts, newton, preconditioned_quasi_newton
-from msestimate.inference.record import Record
+from msestimate.inference.parameter_table import OK
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
-from msestimate.inference.summary import OK
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 from msestimate.models.multistate import dispersion
 from msestimate.models.multistate.design.phase_order import Ordering
@@ -22,7 +22,7 @@ from msestimate.models.multistate.mle.asymptotic_normal import DEFAULT_DRAWS, As
 from msestimate.models.multistate.mle.flat_directions import examine
 from msestimate.models.multistate.mle.glm import fit_glms
 from msestimate.models.multistate.mle.likelihood_fit import LikelihoodFit
-from msestimate.models.multistate.mle.normal_approximation import approximation_warnings
+from msestimate.models.multistate.mle.normality_warnings import approximation_warnings
 from msestimate.models.multistate.mle.objective import (
     orderings_of,
     standardised,
@@ -34,7 +34,7 @@ from msestimate.models.multistate.prediction import identifiability
 from msestimate.models.multistate.prediction.identifiability import Flatness
 from msestimate.models.multistate.priors.default_prior import Prior, average_log_parts, default_prior
 from msestimate.models.multistate.specification import Specification
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 MOST_DRAWS = 1_000_000
 _GUIDING_PENALTY = 0.25

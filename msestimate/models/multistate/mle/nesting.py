@@ -14,7 +14,7 @@ from scipy.linalg import orth
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.inference.comparison.protocols import Nesting
-from msestimate.inference.summary import UNIDENTIFIED
+from msestimate.inference.parameter_table import UNIDENTIFIED
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 

@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 
 from msestimate.core.arrays import Floats
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.intervals.likelihood_surface import LikelihoodSurface, check_own_data
 from msestimate.inference.mle.optimiser import Maximum, Objective, newton
-from msestimate.inference.record import Record
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.phase_order import Ordering, orderings
 from msestimate.models.multistate.dispersion import with_dispersion
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
 from msestimate.models.multistate.priors.default_prior import Prior, average_log_parts, default_prior
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 AS_GOOD = 1e-4  # a loss of log-likelihood that counts as none
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from msestimate.core.arrays import Floats
+from msestimate.inference.fitting_record import Record
 from msestimate.inference.intervals.protocols import Refit
 from msestimate.inference.mle.optimiser import Maximum, Objective, newton, polish
-from msestimate.inference.record import Record
-from msestimate.inference.summary import OK
+from msestimate.inference.parameter_table import OK
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.phase_order import Ordering
 from msestimate.models.multistate.dispersion import with_dispersion
@@ -30,7 +30,7 @@ from msestimate.models.multistate.mle.objective import (
 )
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 from msestimate.models.multistate.priors.default_prior import Prior
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 _SETTLED = 1e-10
 _ALONG = 0.3  # the cosine between a coefficient and the flat directions

@@ -9,14 +9,14 @@ import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError, quoted, warn
-from msestimate.inference.comparison.partition import Partition
 from msestimate.inference.comparison.protocols import Relation
+from msestimate.inference.comparison.validation_units import Partition
 from msestimate.models.formula.group_terms import grouping_name
 from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.model_data import ModelData, read_model_data
 from msestimate.models.multistate.pointwise.adaptive_quadrature import RULE_SIZES, Integrand, NestedQuadrature
-from msestimate.models.multistate.pointwise.unknown_effects import UnknownEffects, by_row, with_values
+from msestimate.models.multistate.pointwise.effects_to_integrate import UnknownEffects, by_row, with_values
 
 _MOST_POINTS = 700
 _ALLOWED_EACH, _ALLOWED_IN_ALL, _TOO_ROUGH = 2e-3, 0.1, 0.5  # errors of integration, in the log-likelihood

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.models.formula.group_terms import grouping_name
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.random_effects import LEFT_OUT

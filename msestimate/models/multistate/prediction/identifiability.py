@@ -6,7 +6,7 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import quoted
-from msestimate.inference.summary import BOUNDARY, OK, UNBOUNDED, UNIDENTIFIED
+from msestimate.inference.parameter_table import BOUNDARY, OK, UNBOUNDED, UNIDENTIFIED
 from msestimate.models.formula.terms import INTERCEPT
 from msestimate.models.multistate.design.design_matrix import Design, Parameter
 

@@ -14,7 +14,7 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.inference.fit.protocols import Clocks
-from msestimate.inference.summary import OK
+from msestimate.inference.parameter_table import OK
 from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design

@@ -6,11 +6,11 @@ from scipy.linalg import expm
 
 from msestimate.core.arrays import Floats, closes_run, expand, latest, opens_run
 from msestimate.core.errors import DataError, ModelError
-from msestimate.markov.likelihood.block_layout import NO_JUMP
+from msestimate.markov.likelihood.simd_layout import NO_JUMP
 from msestimate.markov.likelihood.viterbi import decode
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
-from msestimate.models.multistate.likelihood.source_data import used_rows
+from msestimate.models.multistate.likelihood.single_source import used_rows
 from msestimate.observations.panel.panel import Panel
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError, choices
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 
 Z95 = float(ndtri(0.975))
 SD = "spread"  # what saved fits and the table of priors call a standard deviation. Users may write either.

@@ -11,10 +11,10 @@ from msestimate.inference.diagnostics.replication.panels import History, PanelSi
 from msestimate.inference.diagnostics.replication.piecewise_rates import later
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, FIRST_STATE, LATER
-from msestimate.models.multistate.design.structure import Structure
-from msestimate.models.multistate.likelihood.model_data import ModelData
-from msestimate.models.multistate.likelihood.segments import Segments
-from msestimate.observations.panel.records import ENTRY, JUMPED, SNAPSHOT
+from msestimate.models.multistate.design.terms_by_transition import Structure
+from msestimate.models.multistate.likelihood.combined_sources import ModelData
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, SNAPSHOT
 
 
 def with_outcome(structure: Structure, observed: ModelData, simulator: Simulator, outcome: Any) -> ModelData:

@@ -16,11 +16,11 @@ from msestimate.markov.embedding.generator import embed
 from msestimate.markov.embedding.product_integral import Course
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.model import MultiState, as_multistate
+from msestimate.models.published.banded_rates_fit import Account
 from msestimate.models.published.calibration.calibrated_fit import CalibratedFit
 from msestimate.models.published.calibration.loss import Problem, Span
 from msestimate.models.published.calibration.rate_families import Family, Formulas, Scheme, design_over
 from msestimate.models.published.matrix_uncertainty import SampleSize, resample
-from msestimate.models.published.table_fit import Account
 from msestimate.models.published.transition_matrix import FAR, MatrixFit, on_graph
 from msestimate.observations.published.transition_matrices import (
     Layout,

@@ -14,16 +14,16 @@ from msestimate.core.estimate import Estimate, readable
 from msestimate.core.rounding import trimmed
 from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Clocks, Rates
-from msestimate.inference.summary import summarised
+from msestimate.inference.parameter_table import summarised
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
-from msestimate.models.multistate.prediction.fit import COEFFICIENTS_CAPTION
+from msestimate.models.multistate.prediction.base_fit import COEFFICIENTS_CAPTION
 from msestimate.models.multistate.prediction.rates import Draws, FittedRates
+from msestimate.models.published.banded_rates_fit import Account, PublishedFit, ensemble_of
 from msestimate.models.published.calibration.rate_families import Calibrated, columns_at
 from msestimate.models.published.scoring import score_given
-from msestimate.models.published.table_fit import Account, PublishedFit, ensemble_of
-from msestimate.observations.sources import Data
+from msestimate.observations.data_type import Data
 
 
 class CalibratedFit(PublishedFit):

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from msestimate.core.errors import DataError
-from msestimate.core.limits import check_limit
+from msestimate.core.size_limits import check_limit
 from msestimate.observations.files.formats.library_errors import reading_errors
 from msestimate.observations.files.reading_options import choose_part
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError, quoted
-from msestimate.core.limits import check_limit
-from msestimate.core.names import name_of
+from msestimate.core.size_limits import check_limit
+from msestimate.core.state_names import name_of
 from msestimate.observations.files.formats.archives import TOO_LARGE
 from msestimate.observations.files.formats.library_errors import (
     FrameAndNotes,

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError, quoted
-from msestimate.core.limits import check_limit
-from msestimate.core.names import key_of, name_of
+from msestimate.core.size_limits import check_limit
+from msestimate.core.state_names import key_of, name_of
 from msestimate.observations.files.formats.library_errors import FrameAndNotes
 from msestimate.observations.files.parsing.headers_and_footnotes import Row
 from msestimate.observations.files.reading_options import option

@@ -8,8 +8,8 @@ from collections.abc import Collection
 from typing import Any
 
 from msestimate.core.errors import quoted
-from msestimate.core.limits import check_limit
-from msestimate.core.names import key_of
+from msestimate.core.size_limits import check_limit
+from msestimate.core.state_names import key_of
 from msestimate.observations.files.formats.archives import CHUNK, TOO_LARGE
 from msestimate.observations.files.formats.library_errors import reading_errors
 from msestimate.observations.files.parsing.headers_and_footnotes import Row

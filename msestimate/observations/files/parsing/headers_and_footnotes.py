@@ -11,7 +11,7 @@ import pandas as pd
 
 from msestimate.core.arrays import Ints
 from msestimate.core.errors import DataError, counted, quoted
-from msestimate.core.names import key_of, name_of
+from msestimate.core.state_names import key_of, name_of
 from msestimate.observations.files.reading_options import option
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells

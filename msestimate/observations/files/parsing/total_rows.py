@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from msestimate.core.names import key_of
+from msestimate.core.state_names import key_of
 
 TOTAL_LABEL = (
     r"(grand |sub-?)?totals?( général| general)?:?|all( ages)?|sum|overall|both( sexes)?|"

@@ -8,7 +8,7 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.errors import DataError
-from msestimate.core.names import name_of
+from msestimate.core.state_names import name_of
 from msestimate.observations.panel.ages import OLDEST
 from msestimate.observations.panel.layouts.reshaping import EXACT, STATE, TIME, LongTable, SourceTable
 

@@ -15,7 +15,7 @@ from msestimate.core.errors import DataError, counted
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING
 from msestimate.observations.files.dates import as_times, with_dates
-from msestimate.observations.files.row_names import RowNames
+from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Table
 
 SUBJECT, TIME, STATE, EXACT = "(subject)", "(time)", "(state)", "(exact)"

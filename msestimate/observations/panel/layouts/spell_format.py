@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, opens_run
 from msestimate.core.errors import DataError
-from msestimate.core.names import key_of
+from msestimate.core.state_names import key_of
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING
 from msestimate.observations.files.reading_options import check_rule

@@ -7,8 +7,8 @@ from scipy import stats
 
 import msestimate as ms
 from msestimate.models.multistate.bayes import quadratic_expansion
+from msestimate.models.multistate.bayes.estimation_setup import prepare
 from msestimate.models.multistate.bayes.posterior_density import Density
-from msestimate.models.multistate.bayes.problem import prepare
 
 from cohorts import ILLNESS, simulate
 

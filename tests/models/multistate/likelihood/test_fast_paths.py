@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
-from msestimate.markov.likelihood import block_layout, forward_algorithm
+from msestimate.markov.likelihood import forward_algorithm, simd_layout
 from msestimate.models.multistate.likelihood import duplicate_rows, likelihood
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
@@ -123,7 +123,7 @@ def test_sums_do_not_depend_on_the_threads_and_hardly_on_the_batches(formula, mo
     whole = likelihood_of(frame, formula)
     point = near_illness(whole)
     expected = whole.value_and_gradient(point), whole._halved(1).by_chain(point)
-    monkeypatch.setattr(block_layout, "_BATCH", 8)
+    monkeypatch.setattr(simd_layout, "_BATCH", 8)
     monkeypatch.setattr(likelihood, "_REFINED_AT_ONCE", 300)
     split, results = pickle.loads(pickle.dumps(likelihood_of(frame, formula))), []
     assert len(split.mesh.layout.batches) > 5

@@ -7,8 +7,8 @@ from scipy import integrate, stats
 from scipy.linalg import expm
 
 import msestimate as ms
+from msestimate.models.multistate.bayes.estimation_setup import prepare
 from msestimate.models.multistate.bayes.posterior_density import Density
-from msestimate.models.multistate.bayes.problem import prepare
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
 from cohorts import table

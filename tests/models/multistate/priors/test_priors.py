@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import msestimate as ms
-from msestimate.models.multistate.bayes.problem import prepare
+from msestimate.models.multistate.bayes.estimation_setup import prepare
 
 from cohorts import ILLNESS, simulate
 
