@@ -70,12 +70,18 @@ def _starts(low: Ints, high: Ints, points: Ints, start: Floats, share: Floats) -
     """Each path's set of rates, its first state, and the uniform that times its first stay."""
     n, count = len(points), start.shape[1]
     sets, states, first_stays = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
+    cumulative = np.zeros((count, len(start) + 1))
+    for s in range(count):
+        for j in range(len(start)):
+            cumulative[s, j + 1] = cumulative[s, j] + start[j, s]
     for i, point in enumerate(points):
         within = (sobol_uniform(low, high, point, PATH_DIMENSIONS) - share[0]) / (share[1] - share[0])
         s = min(int(within * count), count - 1)
-        state, uniform, choice = 0, 0.0, sobol_uniform(low, high, point, 0)
-        for j in range(len(start)):
-            if start[j, s] > 0.0 and choice >= 0.0:
-                state, uniform, choice = j, choice / start[j, s], choice - start[j, s]
-        sets[i], states[i], first_stays[i] = s, state, uniform
+        choice = sobol_uniform(low, high, point, 0) * cumulative[s, -1]
+        # Bisection, since an aging model starts in a mix of hundreds of states.
+        state, width = 0, len(start)
+        while width > 1:
+            half = width >> 1
+            state, width = state + half * (cumulative[s, state + half] <= choice), width - half
+        sets[i], states[i], first_stays[i] = s, state, (choice - cumulative[s, state]) / start[state, s]
     return sets, states, first_stays
