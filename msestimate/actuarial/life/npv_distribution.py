@@ -39,8 +39,8 @@ class NPVDistribution:
     in every call, and state their numerical error in their notes.
     """
 
-    def __init__(self, distribution: Distribution, *, name: str = "npv") -> None:
-        self._distribution, self._ensemble, self.name = distribution, distribution.ensemble, name
+    def __init__(self, law: Distribution, *, name: str = "npv") -> None:
+        self._distribution, self._ensemble, self.name = law, law.ensemble, name
 
     def mean(self) -> Estimate:
         """The expected present value."""
