@@ -14,7 +14,8 @@ import xarray as xr
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.actuarial.process.risk_classes import RiskClass
-from msestimate.core.arguments import finite_number, starting_mix
+from msestimate.core.arguments import starting_mix
+from msestimate.core.clocks import Clock
 from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError
@@ -23,6 +24,13 @@ from msestimate.core.phases import Phases, phases_of
 from msestimate.inference.comparison.loo import LeftOut, loo
 from msestimate.inference.comparison.pointwise import pointwise
 from msestimate.inference.fit.check_methods import Checking
+from msestimate.inference.fit.clock_arguments import (
+    clock_reading,
+    completed,
+    read_holds,
+    split_clocks,
+    with_clocks,
+)
 from msestimate.inference.fit.covariate_profiles import Table, is_list, is_table, many_lives
 from msestimate.inference.fit.description import FitDescription, ModelDescription, fit_card
 from msestimate.inference.fit.interval_methods import Intervals
@@ -74,6 +82,11 @@ class Fit(Checking, Intervals, ABC):
         """One person's rates."""
 
     @property
+    def _clocks(self) -> Mapping[str, Clock]:
+        """The declared clocks, by name. "age" and "time" need no declaring."""
+        return {}
+
+    @property
     def _phases(self) -> Phases:
         """The states that results speak of, and any hidden phases behind them."""
         return phases_of(self.model._graph, None)
@@ -104,18 +117,23 @@ class Fit(Checking, Intervals, ABC):
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | Sequence[float] | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
-        """Rates a year, by transition. A list of ages, times or durations adds a dimension.
+        """Rates a year, by transition. A list of values of any clock adds a dimension.
 
         A model with phases gives each phase's rates, or with `duration`, the rates of those who have been
         that long in the state. The rest is as in `life`.
         """
-        members = self._members(covariates, {"age": hold_age_from, "time": hold_time_from}, groups)
+        covariates, duration = self._with_clocks(covariates, clocks, duration)
+        covariates, named = split_clocks(covariates, self._clocks)
+        holds = read_holds(hold, hold_age_from, hold_time_from, self._clocks)
+        members = self._members(covariates, holds, groups)
         rates = members[0][1]
-        given = _given_clocks(rates, age, time)
-        readings = {clock: _readings(clock, value) for clock, value in given.items()}
+        given = completed({"age": age, "time": time, **named}, rates.clocks, self._clocks)
+        readings = {clock: self._readings(clock, value) for clock, value in given.items()}
         grid = dict(
             zip(
                 readings,
@@ -123,7 +141,7 @@ class Fit(Checking, Intervals, ABC):
                 strict=True,
             )
         )
-        coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}  # type: ignore[arg-type]
+        coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}
         phases, tables = self._phases, [member.table(grid) for _, member in members]
         each, notes = [table for table, _ in tables], tables[0][1]
         if duration is not None:
@@ -150,6 +168,8 @@ class Fit(Checking, Intervals, ABC):
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Life: ...
@@ -164,6 +184,8 @@ class Fit(Checking, Intervals, ABC):
         covariates: Mapping[str, Any] | Table | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Lives: ...
@@ -177,6 +199,8 @@ class Fit(Checking, Intervals, ABC):
         covariates: Mapping[str, Any] | Table | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Life | Lives:
@@ -196,11 +220,18 @@ class Fit(Checking, Intervals, ABC):
             a person from a group drawn at random. A dict such as ``{"county": "new"}`` gives each its own.
         duration
             In a model with phases, the years already spent in the starting state. The default is none.
+        clocks
+            The values at the start of the model's declared clocks. A running clock needs one, and a duration
+            is 0 unless given. They may also stand among the covariates.
+        hold
+            For any clock, the reading from which its effect stands still, as in ``{"year": 2040}``.
         hold_age_from, hold_time_from
             Beyond the data a clock's effect goes on as a straight line in the log rate, and stands still
             from this reading: a number, or "data" for the last one observed. The defaults are 120 and "data".
         """
-        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        covariates, duration = self._with_clocks(covariates, clocks, duration)
+        holds = read_holds(hold, hold_age_from, hold_time_from, self._clocks)
+        life_of = partial(self._life, groups, duration, holds)
         # The default time must leave room for a column of times.
         start = {"state": state, "age": age, "time": time if is_list(time) or time != 0 else None}
         if is_table(covariates):
@@ -221,16 +252,20 @@ class Fit(Checking, Intervals, ABC):
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Lives:
         """A life for each row of a DataFrame or a list of dicts.
 
-        Its columns are "state", "age", "time" and the covariates, and what all rows share may be an
+        Its columns are "state", "age", "time", clocks and covariates, and what all rows share may be an
         argument instead, as in `life`. A column "profile" names the rows. `weight` names a column of counts
         or shares, for `Lives.average`. Any other column is an error.
         """
-        life_of = partial(self._life, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        covariates, duration = self._with_clocks(covariates, clocks, duration)
+        holds = read_holds(hold, hold_age_from, hold_time_from, self._clocks)
+        life_of = partial(self._life, groups, duration, holds)
         table = () if profiles is None else profiles
         return many_lives(life_of, {"state": state, "age": age, "time": time}, covariates, table, weight)
 
@@ -244,11 +279,11 @@ class Fit(Checking, Intervals, ABC):
         time: object,
         covariates: Any,
     ) -> Life:
+        covariates, named = split_clocks(covariates, self._clocks)
         members = self._members(covariates, holds, groups)
-        rates = members[0][1]
-        start = {
-            clock: clock_reading(clock, value) for clock, value in _given_clocks(rates, age, time).items()
-        }
+        given = completed({"age": age, "time": time, **named}, members[0][1].clocks, self._clocks)
+        start = {clock: self._reading(clock, value) for clock, value in given.items()}
+        clocks = tuple((clock, start[name]) for name, clock in self._clocks.items() if name in start)
         phases = self._phases
         probabilities, graph = starting_mix(phases.visible, state), phases.hidden
         needed = ((probabilities > 0)[phases.state] @ graph.reachable)[graph.origin]
@@ -257,7 +292,9 @@ class Fit(Checking, Intervals, ABC):
         risk_classes = []
         for weight, member in members:
             future = member.from_start(start, needed)
-            future = replace(future, age=start.get("age"), time=start["time"], covariates=known)
+            future = replace(
+                future, age=start.get("age"), time=start["time"], covariates=known, clocks=clocks
+            )
             if not phases.any_hidden:
                 risk_classes.append(RiskClass(future, probabilities, weight))
                 continue
@@ -265,6 +302,22 @@ class Fit(Checking, Intervals, ABC):
             future = replace(future, notes=(*future.notes, *duration_notes(phases, probabilities > 0, spent)))
             risk_classes.append(RiskClass(future, shares * probabilities[phases.state], weight))
         return Life._of(risk_classes)
+
+    def _with_clocks(self, covariates: Any, clocks: object, duration: Any) -> tuple[Any, Any]:
+        """The covariates with the clocks' values, and `duration` unless it is the value of such a clock."""
+        covariates = with_clocks(covariates, clocks, self._clocks)
+        if duration is None or "duration" not in self._clocks or self._phase_counts:
+            return covariates, duration
+        return with_clocks(covariates, {"duration": duration}, self._clocks), None
+
+    def _reading(self, clock: str, value: object) -> float:
+        return clock_reading(clock, value, duration=clock in self._clocks and self._clocks[clock].is_duration)
+
+    def _readings(self, clock: str, given: Any) -> Any:
+        values = list(given) if np.ndim(given) else [given]
+        if not values:
+            raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
+        return np.array([self._reading(clock, value) for value in values])
 
     def pointwise(self, data: Any = None, *, by: str | None = None) -> xr.DataArray:
         """The log-likelihood of each subject or cell, or of each group `by` a column, along the axis "unit".
@@ -307,23 +360,3 @@ class Fit(Checking, Intervals, ABC):
         """These lines of the fit's text, and then its notes and warnings."""
         remarks = [*(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
         return "\n".join([*lines, *remarks])
-
-
-def _given_clocks(rates: Rates, age: object, time: object) -> dict[str, object]:
-    if age is None and "age" in rates.clocks:
-        raise ModelError("The rates depend on age, so give one, as in age=65.")
-    return {"time": time} if age is None else {"age": age, "time": time}
-
-
-def clock_reading(clock: str, value: object) -> float:
-    number = finite_number(value, f"`{clock}`")
-    if clock == "age" and number < 0:
-        raise ModelError(f"`age` is in years and cannot be negative, but it is {number:g}.")
-    return number
-
-
-def _readings(clock: str, given: Any) -> Any:
-    values = list(given) if np.ndim(given) else [given]
-    if not values:
-        raise ModelError(f"`{clock}` is an empty list. Give at least one number.")
-    return np.array([clock_reading(clock, value) for value in values])

@@ -8,7 +8,7 @@ from msestimate.core.arrays import Flags, Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.state_graph import Graph
 
-Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", and of "age" if one was given
+Clocks: TypeAlias = Mapping[str, Floats]  # readings of "time", of every clock in use, and of any other given
 
 
 class Model(Protocol):
@@ -50,4 +50,7 @@ class Rates(Protocol):
         """Rates by reading, transition and column, with their notes."""
 
     def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
-        """Rates as the clocks run on. `needed` marks the transitions that the life can take."""
+        """Rates as the clocks run on, from a reading of each of `clocks` and of "time".
+
+        `needed` marks the transitions that the life can take.
+        """

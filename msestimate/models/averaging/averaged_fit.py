@@ -17,12 +17,13 @@ from scipy.special import logsumexp
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.core.arrays import Floats, Ints
-from msestimate.core.clocks import CLOCKS
+from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.estimate import Estimate
 from msestimate.core.state_graph import Graph
-from msestimate.inference.fit.base import Fit, clock_reading
+from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.clock_arguments import clock_reading, read_holds
 from msestimate.inference.fit.covariate_profiles import Table, has_states
 from msestimate.inference.fit.description import Exhibit, FitDescription
 from msestimate.inference.fit.protocols import Rates
@@ -60,10 +61,11 @@ class Models:
                 f"{quoted(latent)} is an aging model, which can be averaged only with models of one "
                 "transition, from life to death."
             )
+        clocks = {name for fit in fits.values() for name in fit._clocks}
         used = (fit._description().model.variables for fit in fits.values())
         return cls(
             next(iter(latent.values())) if graphs is latent else Graph.of(list(dict.fromkeys(transitions))),
-            tuple(dict.fromkeys(name for own in used for name in own)),
+            tuple(dict.fromkeys(name for own in used for name in own if name not in clocks)),
             tuple(dict.fromkeys(name for fit in fits.values() for name in fit.model.groups)),
         )
 
@@ -140,11 +142,15 @@ class AveragedFit(Fit):
         covariates: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
         duration: float | Sequence[float] | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
         """As `Fit.rates`. A transition that a model lacks has the rate zero in its draws."""
-        options = self._options(covariates, groups, duration, {"age": hold_age_from, "time": hold_time_from})
+        covariates, duration = self._with_clocks(covariates, clocks, duration)
+        holds = read_holds(hold, hold_age_from, hold_time_from, self._clocks)
+        options = self._options(covariates, groups, duration, holds)
         if (
             duration is None
             and len({repr(sorted(fit._phase_counts.items())) for fit in self._drawn.values()}) > 1
@@ -164,7 +170,7 @@ class AveragedFit(Fit):
             for rates in sorted(each, key=lambda r: -len(r.coords))
             for dim, own in rates.coords.items()
         }
-        coords = {dim: axes[dim] for dim in ("age", "time", "duration") if dim in axes} | {
+        coords = {dim: axes[dim] for dim in (*CLOCKS, *self._clocks, "duration") if dim in axes} | {
             "transition": labels
         }
         values = self._mixture.gathered([_on_axes(rates, coords) for rates in each])
@@ -217,7 +223,7 @@ class AveragedFit(Fit):
         if covariates is not None and not hasattr(covariates, "items"):
             raise ModelError("`covariates` must be a dict such as {'sex': 'F'}.")
         given = {} if covariates is None else {str(name): value for name, value in covariates.items()}
-        known = (*self.model.covariates, *self.model.groups)
+        known = (*self.model.covariates, *self.model.groups, *self._clocks)
         for name in given:
             if name not in known:
                 raise ModelError(
@@ -232,7 +238,7 @@ class AveragedFit(Fit):
             raise ModelError("No model has `phases`, so no rate depends on a duration. Leave `duration` out.")
         options = {}
         for name, fit in self._drawn.items():
-            columns = (*fit.model.covariates, *fit.model.groups)
+            columns = (*fit.model.covariates, *fit.model.groups, *fit._clocks)
             own: dict[str, Any] = {
                 "covariates": {c: value for c, value in given.items() if c in columns} or None
             }
@@ -240,8 +246,8 @@ class AveragedFit(Fit):
                 own["groups"] = {c: rule for c, rule in groups.items() if c in fit.model.groups} or None
             elif set(fit.model.groups) - set(given):
                 own["groups"] = groups
-            if fit._holds_clocks:
-                own |= {f"hold_{clock}_from": hold for clock, hold in holds.items()}
+            held = (*CLOCKS * fit._holds_clocks, *fit._clocks)
+            own |= {"hold": {clock: at for clock, at in holds.items() if clock in held}} if held else {}
             options[name] = own | ({"duration": duration} if fit._phase_counts else {})
         return options
 
@@ -257,6 +263,10 @@ class AveragedFit(Fit):
         if state is not None or not any_latent or has_states(profiles):
             return state
         return self.model.states[0] if self._is_life_and_death else _ALIVE
+
+    @property
+    def _clocks(self) -> Mapping[str, Clock]:
+        return {name: clock for fit in self.fits.values() for name, clock in fit._clocks.items()}
 
     @property
     def _is_life_and_death(self) -> bool:

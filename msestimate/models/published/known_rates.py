@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.intensities import Duration, Intensities, readings_at
+from msestimate.core.arguments import finite_number
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import CLOCKS, Clock, read_clocks
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.estimate import tail_of
@@ -19,25 +20,27 @@ from msestimate.inference.fit.base import Fit
 from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.protocols import Clocks, Rates
 from msestimate.inference.fit.saving import Datasets, Description
-from msestimate.markov.likelihood.rate_cap import LARGEST_LOG_RATE
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.model import MultiState
+from msestimate.models.published.rate_functions import RateFunction, constant_rate
 from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given
 from msestimate.observations.data_type import Data
 
-Rate: TypeAlias = float | Callable[[float], float]
-_LARGEST_RATE = math.exp(LARGEST_LOG_RATE)
+Rate: TypeAlias = float | Callable[..., Any]
 
 
-def known(rates: Mapping[str, Rate]) -> "KnownFit":
+def known(rates: Mapping[str, Rate], *, clocks: Mapping[str, Any] | None = None) -> "KnownFit":
     """A fit with one draw, from ``{"a -> b": rate a year}``. A rate is a number or a function of age.
 
     A function is called with one age at a time. It may jump, and is followed as it is at every age.
+
+    `clocks` declares further clocks, as in `MultiState`. The arguments of a function are then named after
+    "age", "time" and those clocks, as in ``lambda age, duration: ...``, and it is given arrays.
     """
     if not isinstance(rates, Mapping):
         raise ModelError("`rates` must be a dict such as {'alive -> dead': 0.1}.")
-    return KnownFit(rates)
+    return KnownFit(rates, clocks)
 
 
 class KnownFit(Fit):
@@ -46,11 +49,35 @@ class KnownFit(Fit):
     method = "known"
     model: MultiState
 
-    def __init__(self, rates: Mapping[str, Rate]) -> None:
+    def __init__(self, rates: Mapping[str, Rate], clocks: object = None) -> None:
         self.model = MultiState(list(rates))
         self.loglik, self.converged, self.seed, self.notes, self.warnings = math.nan, True, None, (), ()
-        named = zip(self.model.transitions, rates.values(), strict=True)
-        self._given = {name: rate if callable(rate) else _checked(rate, name, None) for name, rate in named}
+        self._declared = read_clocks(clocks, self.model.states)
+        self._given: dict[str, float | RateFunction] = {
+            name: RateFunction(rate, name, self._declared) if callable(rate) else constant_rate(rate, name)
+            for name, rate in zip(self.model.transitions, rates.values(), strict=True)
+        }
+        self._functions = {name: rate for name, rate in self._given.items() if isinstance(rate, RateFunction)}
+        self._check_sets()
+
+    @property
+    def _clocks(self) -> Mapping[str, Clock]:
+        return {name: clock for name, clock in self._declared.items() if name not in CLOCKS}
+
+    def _affects(self, clock: str) -> Flags:
+        """By transition, whether its rate is a function of the clock."""
+        return np.array(
+            [name in self._functions and clock in self._functions[name].clocks for name in self._given]
+        )
+
+    def _check_sets(self) -> None:
+        graph = self.model._graph
+        for name, clock in self._clocks.items():
+            for outside in np.flatnonzero(self._affects(name) & ~clock.runs_in(graph)[graph.origin])[:1]:
+                raise ModelError(
+                    f"The rate of {graph.transitions[outside]!r} depends on {name!r}, which runs only in "
+                    f"{quoted(clock.kind)}. Add the state to that clock, or take the clock out of the rate."
+                )
 
     @property
     def aic(self) -> float:
@@ -61,93 +88,125 @@ class KnownFit(Fit):
         return {}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each log rate, as for a fitted model. A function of age shows as NaN."""
+        """A row for each log rate, as for a fitted model. A function shows as NaN."""
         tail_of(level)
-        logs = [math.nan if callable(r) else math.log(r) if r else -math.inf for r in self._given.values()]
+        logs = [
+            math.nan if isinstance(rate, RateFunction) else math.log(rate) if rate else -math.inf
+            for rate in self._given.values()
+        ]
         index = pd.Index([f"{name}: Intercept" for name in self._given], name="parameter")
         return pd.DataFrame({"estimate": logs, "sd": 0.0, "lower": logs, "upper": logs}, index=index)
 
     def score(self, data: Data) -> float:
-        rates = _GivenRates(self)
+        rates = self._of_age_alone("scored")
         return score_given(self.model.transitions, rates.at_ages, data, by_age=bool(rates.clocks))
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         profile(covariates, {})
-        if any(hold is not None for hold in holds.values()):
+        given = {clock: hold for clock, hold in holds.items() if hold is not None}
+        if given and not self._declared:
             raise ModelError(
                 "Known rates are never held. Write the rule into the function, with min(age, 120)."
             )
-        return _GivenRates(self)
+        return _GivenRates(self, {c: finite_number(hold, f"The hold of {c!r}") for c, hold in given.items()})
 
     def _generating_model(self, source: Any) -> GeneratingModel:
-        return GivenGeneratingModel(self.model._structure.graph, self._rates(None, {}))
+        return GivenGeneratingModel(self.model._structure.graph, self._of_age_alone("checked"))
+
+    def _of_age_alone(self, verb: str) -> "_GivenRates":
+        rates = _GivenRates(self, {})
+        if others := [clock for clock in rates.clocks if clock != "age"]:
+            raise ModelError(
+                f"Known rates can be {verb} against data only if they depend on age alone, but these depend "
+                f"on {quoted(others)}. Tabulate them, and fit MultiState(..., base=) with '~ 0'."
+            )
+        return rates
 
     def _description(self) -> FitDescription:
         return replace(super()._description(), row_name="")
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
-        if functions := [name for name, rate in self._given.items() if callable(rate)]:
+        if self._functions:
             raise ModelError(
-                f"A saved fit holds no code, but the rate of {quoted(functions)} is a function. Keep the "
-                "script that calls `known` instead."
+                f"A saved fit holds no code, but the rate of {quoted(self._functions)} is a function. Keep "
+                "the script that calls `known` instead."
             )
-        return {"rates": self._given}, {}
+        clocks = {name: clock.plain() for name, clock in self._declared.items()}
+        return {"rates": self._given} | ({"clocks": clocks} if clocks else {}), {}
 
     def __repr__(self) -> str:
-        shown = {
-            name: "a function of age" if callable(rate) else f"{rate:g}" for name, rate in self._given.items()
-        }
-        return "\n".join(["Known rates, a year", *(f"  {name}: {rate}" for name, rate in shown.items())])
+        return "\n".join(
+            ["Known rates, a year", *(f"  {name}: {_shown(rate)}" for name, rate in self._given.items())]
+        )
+
+
+def _shown(rate: float | RateFunction) -> str:
+    return (
+        f"a function of {', '.join(rate.clocks) or 'no clock'}"
+        if isinstance(rate, RateFunction)
+        else f"{rate:g}"
+    )
 
 
 class _GivenRates:
     ensemble = Ensemble("known", 1, certain=True)
 
-    def __init__(self, fit: KnownFit) -> None:
-        self._given, self._graph = fit._given, fit.model._structure.graph
-        self.clocks: tuple[str, ...] = ("age",) if any(map(callable, fit._given.values())) else ()
+    def __init__(self, fit: KnownFit, holds: Mapping[str, float]) -> None:
+        self._fit, self._graph = fit, fit.model._structure.graph
+        self.clocks = tuple(dict.fromkeys(clock for rate in fit._functions.values() for clock in rate.clocks))
+        self._holds = {clock: hold for clock, hold in holds.items() if clock in self.clocks}
+        self._notes = tuple(f"The effect of {c} is held from {c} {at:g}." for c, at in self._holds.items())
 
     def at_ages(self, ages: Floats) -> Floats:
-        rates = np.empty((len(ages), len(self._given)))
-        for t, (name, rate) in enumerate(self._given.items()):
-            rates[:, t] = [_call(rate, name, age) for age in ages.tolist()] if callable(rate) else rate
-        return rates
+        return self._at({"age": ages, "time": ages})[:, :, 0]
 
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
-        return self.at_ages(clocks.get("age", clocks["time"]))[:, :, None], ()
+        return self._at(clocks), self._notes
 
     def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
-        def at(years: Floats, columns: Ints | None) -> Floats:
-            rates = self.at_ages(start.get("age", 0.0) + np.asarray(years, dtype=float))[:, :, None]
+        durations = tuple(
+            Duration(
+                name,
+                clock.restarts_on(self._graph),
+                self._fit._affects(name),
+                start[name],
+                smooth=True,
+                constant_from=self._holds.get(name, math.inf),
+            )
+            for name, clock in self._fit._clocks.items()
+            if clock.is_duration and name in self.clocks
+        )
+
+        def at(points: Floats, columns: Ints | None) -> Floats:
+            rates = self._at(readings_at(points, start, durations))
             return rates if columns is None else rates[:, :, columns]
 
-        at(np.zeros(1), None)  # a function that cannot work fails here, not in some later result
+        # A function that cannot work fails here, not in some later result.
+        at(np.array([[0.0, *(one.start or 1e-3 for one in durations)]]) if durations else np.zeros(1), None)
         if not self.clocks:
             return Intensities(self._graph, self.ensemble, at)
+        running = set(self.clocks) - {one.name for one in durations}
         return Intensities(
-            self._graph, self.ensemble, at, smooth=True, constant_from=math.inf, breaks_known=False
+            self._graph,
+            self.ensemble,
+            at,
+            breaks=tuple(
+                sorted(
+                    {self._holds[c] - start[c] for c in running if self._holds.get(c, -math.inf) > start[c]}
+                )
+            ),
+            smooth=bool(running),
+            constant_from=math.inf if running else 0.0,
+            breaks_known=False,
+            notes=self._notes,
+            durations=durations,
         )
 
-
-def _call(function: Callable[[float], Any], name: str, age: float) -> float:
-    """A law of mortality may overflow at ages that nobody reaches, which only means that it is huge."""
-    try:
-        with np.errstate(over="ignore"):
-            rate = function(age)
-    except OverflowError:
-        return _LARGEST_RATE
-    return _checked(rate.item() if isinstance(rate, np.ndarray) and rate.size == 1 else rate, name, age)
-
-
-def _checked(rate: object, name: str, age: float | None) -> float:
-    if isinstance(rate, Real) and not isinstance(rate, bool):
-        number = float(rate)
-        if number >= 0 and (age is not None or math.isfinite(number)):
-            return min(number, _LARGEST_RATE)
-    if age is None:
-        raise ModelError(
-            f"The rate of {name!r} must be a finite number from 0, or a function of age, not {rate!r}."
-        )
-    raise ModelError(
-        f"The rate of {name!r} must be a number from 0 at every age, but at {age:g} it is {rate!r}."
-    )
+    def _at(self, clocks: Clocks) -> Floats:
+        held = {
+            name: np.minimum(readings, self._holds.get(name, math.inf)) for name, readings in clocks.items()
+        }
+        rates = np.empty((len(clocks["time"]), len(self._graph.pairs), 1))
+        for transition, rate in enumerate(self._fit._given.values()):
+            rates[:, transition, 0] = rate.at(held) if isinstance(rate, RateFunction) else rate
+        return rates

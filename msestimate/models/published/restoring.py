@@ -14,7 +14,7 @@ _KINDS = {
 
 
 def restore_known(header: Description, groups: Datasets) -> KnownFit:
-    return KnownFit(header["rates"])
+    return KnownFit(header["rates"], header.get("clocks"))
 
 
 def restore_published(header: Description, groups: Datasets) -> PublishedFit:
