@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from msestimate.models.published.transition_matrix import transition_matrix
     from msestimate.observations.files.table import read_file
     from msestimate.observations.panel.panel import Panel
+    from msestimate.observations.published.standard_table import StandardTable
+    from msestimate.observations.published.standard_table_reader import standard_table
     from msestimate.observations.register.register import Register
     from msestimate.observations.tables.counts import Counts
     from msestimate.observations.tables.exposures import Exposures
@@ -70,6 +72,7 @@ __all__ = [
     "ProfileLikelihood",
     "Register",
     "Resamples",
+    "StandardTable",
     "YearlyCosts",
     "average",
     "calibrate",
@@ -87,6 +90,7 @@ __all__ = [
     "read_file",
     "run",
     "split_mortality",
+    "standard_table",
     "transition_matrix",
 ]
 
@@ -116,6 +120,7 @@ _HOMES = {
     "ProfileLikelihood": "inference.intervals.profile_likelihood",
     "Register": "observations.register.register",
     "Resamples": "inference.intervals.bootstrap_record",
+    "StandardTable": "observations.published.standard_table",
     "YearlyCosts": "actuarial.health_economics.yearly_costs",
     "average": "models.averaging.average",
     "calibrate": "models.published.calibration.calibrate",
@@ -132,6 +137,7 @@ _HOMES = {
     "read_file": "observations.files.table",
     "run": "study.run",
     "split_mortality": "models.published.mortality_split",
+    "standard_table": "observations.published.standard_table_reader",
     "transition_matrix": "models.published.transition_matrix",
 }
 

@@ -256,8 +256,13 @@ def saved(table, form, folder):
     return path
 
 
-def xtbml(*parts, content="Insured Lives Mortality", scaling=0):
-    """Each part is its axes' names, and a dict of values or of such dicts."""
+def xtbml(*parts, content="Insured Lives Mortality", scaling=0, name="Example"):
+    """Each part is its axes' names, and a dict of values or of such dicts. "Duration=3" has one point."""
+
+    def axis_of(text):
+        axis, _, point = text.partition("=")
+        bounds = f"<MinScaleValue>{point}</MinScaleValue><MaxScaleValue>{point}</MaxScaleValue>" * bool(point)
+        return f'<AxisDef id="{axis}"><AxisName>{axis}</AxisName>{bounds}</AxisDef>'
 
     def values(given):
         if isinstance(next(iter(given.values())), dict):
@@ -266,11 +271,11 @@ def xtbml(*parts, content="Insured Lives Mortality", scaling=0):
 
     tables = "".join(
         f"<Table><MetaData><ScalingFactor>{scaling}</ScalingFactor>"
-        + "".join(f'<AxisDef id="{axis}"><AxisName>{axis}</AxisName></AxisDef>' for axis in axes)
+        + "".join(map(axis_of, axes))
         + f"</MetaData><Values>{values(given)}</Values></Table>"
         for axes, given in parts
     )
-    about = f"<ContentType>{content}</ContentType><TableName>Example</TableName>"
+    about = f"<ContentType>{content}</ContentType><TableName>{name}</TableName>"
     about = f"<ContentClassification>{about}</ContentClassification>"
     return f'<?xml version="1.0"?>\n<XTbML>{about}{tables}</XTbML>'
 

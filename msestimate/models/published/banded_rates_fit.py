@@ -14,7 +14,7 @@ import pandas as pd
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import DataError, ModelError, counted, warn
+from msestimate.core.errors import DataError, ModelError, choices, counted, warn
 from msestimate.core.estimate import readable
 from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.fit.base import Fit
@@ -30,6 +30,8 @@ from msestimate.models.published.scoring import score_given
 from msestimate.models.published.table_closure import Closure
 from msestimate.observations.data_type import Data
 from msestimate.observations.published.age_tables import Bands
+from msestimate.observations.published.standard_table import StandardTable
+from msestimate.observations.published.table_grid import TableRows
 
 _SMALLEST_RATE = 1e-300  # stands in for zero while log rates are summarised
 
@@ -163,6 +165,21 @@ class TableFit(PublishedFit):
 
     def _banded_rates(self) -> tuple[Bands | None, pd.DataFrame]:
         return self._steps.bands, self.table()
+
+    def _standard_table(self, transition: str | None) -> StandardTable:
+        """The rates of that transition, or of the only one, with those of the closing rule."""
+        names, steps = self.model.transitions, self._steps
+        if len(names) > 1 and transition not in names:
+            raise ModelError(f"The table has no rates for {transition!r}. {choices(transition, names)}")
+        rates = steps.rates[:, names.index(transition) if transition in names else 0, 0]
+        notes = (*self._account.notes, *self.warnings)
+        if steps.rates.shape[-1] > 1:
+            notes += ("The table's own uncertainty is left out: its published figures are taken as known.",)
+        if steps.bands is None:
+            return StandardTable(TableRows({}, rates, np.full(1, np.nan)), notes=notes)
+        rows = TableRows({"age": steps.starts}, rates, np.append(steps.starts[1:], np.inf))
+        closing = " ".join(self._account.caveats)
+        return StandardTable(rows, notes=notes, _last_age=float(steps.bands.edges[-1]), _closing=closing)
 
     def _refuse_earlier(self, ages: Floats, error: type[ValueError], remedy: str) -> None:
         first = self._steps.starts[0]

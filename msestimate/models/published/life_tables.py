@@ -78,6 +78,8 @@ def life_table(
     sheet, ages = read_by_age(
         source, where, age, ["qx" if qx is None else qx, "lx" if lx is None else lx], reading
     )
+    if qx is None and lx is None:
+        sheet.refuse_other_figures("qx")
     order, bands = in_order(sheet, ages)
     if qx is not None and lx is not None:
         raise DataError("Give `qx` or `lx`, not both.")

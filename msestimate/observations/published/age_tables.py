@@ -13,6 +13,7 @@ from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.errors import DataError, choices, counted, quoted
 from msestimate.core.state_names import name_of, namesakes
 from msestimate.observations.files.columns import as_numbers
+from msestimate.observations.files.formats import soa_tables
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
@@ -76,6 +77,19 @@ class Sheet(Table):
             )
         return as_numbers(pd.Series(np.broadcast_to(values, len(self.frame)), name=argument), self.rows)
 
+    @property
+    def is_select(self) -> bool:
+        """Whether it is laid out as the reader of the Society of Actuaries' files lays out a select table."""
+        return list(self.frame.columns[:3]) == ["issue_age", "duration", "age"]
+
+    def refuse_other_figures(self, argument: str) -> None:
+        """Refuse a file that is known to hold no probabilities of death, such as factors or lapse rates."""
+        if soa_tables.OTHER_FIGURES in self.notes:
+            raise DataError(
+                f"The table has no column {argument!r}. {' '.join(self.notes)} If they are yearly "
+                f"probabilities of the transition that you mean, pass {argument}='value'."
+            )
+
     def refuse_repeats(self, keys: pd.DataFrame, what: str) -> None:
         """Rows with equal keys are most often several tables in one file, so offer to choose one."""
         group = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
@@ -87,7 +101,7 @@ class Sheet(Table):
             )
 
     def _remedy_for_repeats(self, group: Ints) -> str:
-        if list(self.frame.columns[:3]) == ["issue_age", "duration", "age"]:
+        if self.is_select:
             ultimate = ", or where={'issue_age': 'ultimate'}" * bool(
                 (self.frame["issue_age"] == "ultimate").any()
             )

@@ -80,6 +80,31 @@ def test_ultimate_rates_that_are_listed_by_age_at_issue_are_moved(file):
         assert found.to_dict() == pytest.approx({age: q(age) for age in range(45, 60 + shift)})
 
 
+@pytest.mark.parametrize("select", [SELECT, (["Age", "Duration=1"], {60: 0.1, 61: 0.15})])
+def test_an_axis_with_one_point_may_be_left_out_of_the_values(file, select):
+    path = file(xtbml(select, (["Age", "Duration=3"], {61: 0.2} | ULTIMATE[1])))
+    found = probabilities(ms.life_table(path, where={"issue_age": 60}, closing="uniform"))
+    assert found.to_dict() == pytest.approx({60: 0.1, 61: 0.2, 62: 0.4, 63: 0.5, 64: 0.6})
+
+
+@pytest.mark.parametrize(("name", "further"), [("AM92", {}), ("92 Series", {42: {1: "", 2: 0.001044}})])
+def test_select_rates_that_are_listed_by_attained_age(file, name, further):
+    """The figures are AM92's, whose row of age 41 holds q[41] and q[40]+1."""
+    select = {40: {1: 0.000788, 2: 0.000887}, 41: {1: 0.000851, 2: 0.000962}} | further
+    path = file(xtbml((["Age", "Duration"], select), (["Age"], {42: 0.001104, 43: 0.001208}), name=name))
+    found = probabilities(ms.life_table(path, where={"issue_age": 40}, closing="hold"))
+    assert found.to_dict() == pytest.approx({40: 0.000788, 41: 0.000962, 42: 0.001104, 43: 0.001208})
+
+
+def test_survivors_are_read_as_survivors(file):
+    path = file(xtbml((["Age"], {0: 500, 1: 400, 2: 100, 3: 0}), content="Life Table"))
+    assert probabilities(ms.life_table(path, closing="hold")).to_dict() == pytest.approx({0: 0.2, 1: 0.75})
+    generations = {0: {1990: 1, 1991: 1}, 1: {1990: 0.8, 1991: 0.9}, 2: {1990: 0.4, 1991: 0.6}}
+    for axes in (["Age", "Year"], ["Year", "Age"]):
+        fit = ms.life_table(file(xtbml((axes, generations))), where={"birth_year": 1990}, closing="hold")
+        assert probabilities(fit).to_dict() == pytest.approx({0: 0.2, 1: 0.5})
+
+
 def test_five_year_steps_follow_the_axis(file):
     path = file(xtbml((["Age"], {60: 0.01, 65: 0.02, 70: 0.04})))
     with pytest.raises(ms.DataError, match="abridged"):
@@ -98,6 +123,8 @@ def test_five_year_steps_follow_the_axis(file):
         (xtbml(ULTIMATE, ULTIMATE), r"reading=\{'sheet': 1\}"),
         (xtbml(ULTIMATE, scaling=3), "scaling factor 3"),
         (xtbml(ULTIMATE, content="Projection Scale"), "no column 'qx'"),
+        (xtbml(ULTIMATE, name="Adjustment Factors"), "Factors.*not yearly probabilities of death"),
+        (xtbml((["Month", "Age"], {9: {40: 0.1}})), "not yearly probabilities of death"),
         (xtbml((["Age"], {60: 0.1, 61: "", 62: 1})), "may not be empty between"),
         (xtbml(ULTIMATE)[:-30], "not valid XML"),
         (xtbml(ULTIMATE).replace("\n", '<!DOCTYPE x [<!ENTITY a "b">]>'), "entities"),

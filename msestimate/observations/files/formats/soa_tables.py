@@ -18,6 +18,14 @@ from msestimate.observations.files.parsing.headers_and_footnotes import Row
 from msestimate.observations.files.reading_options import option
 
 _MORTALITY = re.compile(r"mortality|cso|life", re.IGNORECASE)
+# Some tables are filed under mortality, and only their titles say that they hold something else.
+_OTHER_FIGURES = re.compile(r"\b(factors?|scale|remarriage)\b", re.IGNORECASE)
+_MONTHLY = re.compile(r"\bmonthly\b", re.IGNORECASE)
+# In this series the row of age x holds q[x], q[x−1]+1, …, as it is printed. No field of the files says so.
+_UK_92_SERIES = re.compile(r"^[A-Z]{2,4}92\b|^92 Series\b")
+_EARLIEST_YEAR = 1000  # a smaller "year" counts the years of a claim
+_READ = "Read the Society of Actuaries' table"
+OTHER_FIGURES = "Its figures are not yearly probabilities of death, so they are in the column 'value'."
 _YEARLY_RISE = 1.1  # of adult mortality
 _BY_HAND = "Copy the figures that you need into a plain table, with a column of ages."
 
@@ -30,6 +38,11 @@ class _Part:
     scaling: str = "0"
     axes: list[str] = field(default_factory=list)
     cells: list[tuple[Any, ...]] = field(default_factory=list)  # a place on each axis, then the value
+
+
+def is_source_of(notes: Sequence[str]) -> bool:
+    """Whether the table with these notes was read here."""
+    return any(note.startswith(_READ) for note in notes)
 
 
 def is_xtbml(text: str) -> bool:
@@ -45,16 +58,20 @@ def from_xtbml(text: str, path: str, wanted: str | int | None) -> FrameAndNotes:
         raise DataError(
             f"{path} is not valid XML: {error}. It may be cut short. Download it again."
         ) from None
-    parts = [
-        _Part(
-            _text_of(table, "TableDescription"),
-            _text_of(table, "ScalingFactor"),
-            [_text_of(axis, "AxisName") or axis.get("id", "") for axis in table.iterfind(".//{*}AxisDef")],
-            [cell for values in table.iterfind("{*}Values") for cell in _cells(values, (), path)],
-        )
-        for table in root.iterfind("{*}Table")
-    ]
+    parts = [_part_of(table, path) for table in root.iterfind("{*}Table")]
     return _assembled(parts, _text_of(root, "TableName"), _text_of(root, "ContentType"), path, wanted)
+
+
+def _part_of(table: ElementTree.Element, path: str) -> _Part:
+    axes = table.findall(".//{*}AxisDef")
+    cells = [cell for values in table.iterfind("{*}Values") for cell in _cells(values, (), path)]
+    if len(axes) == 2 and all(len(cell) == 2 for cell in cells):
+        # The values leave out an axis that has only one point.
+        point = _text_of(axes[1], "MinScaleValue")
+        if point and point == _text_of(axes[1], "MaxScaleValue"):
+            cells = [(place, point, value) for place, value in cells]
+    names = [_text_of(axis, "AxisName") or axis.get("id", "") for axis in axes]
+    return _Part(_text_of(table, "TableDescription"), _text_of(table, "ScalingFactor"), names, cells)
 
 
 def _text_of(element: ElementTree.Element, tag: str) -> str:
@@ -105,17 +122,22 @@ def from_export(rows: Sequence[Row], path: str, wanted: str | int | None) -> Fra
 def _assembled(
     parts: list[_Part], name: str, content: str, path: str, wanted: str | int | None
 ) -> FrameAndNotes:
-    """Columns for the axes, and "qx" for mortality or "value" for anything else."""
-    value = "qx" if _MORTALITY.search(content) or not content else "value"
-    notes = [f"Read the Society of Actuaries' table {name!r}" + f" ({content})" * bool(content) + "."]
-    axes = [[_axis(axis) for axis in part.axes] for part in parts]
-    if wanted is None and axes == [["age", "duration"], ["age"]]:
-        select, ultimate = (_frame(part, value, path) for part in parts)
-        select = _by_issue_age(select)
-        if years := _ultimate_offset(select, ultimate):
-            ultimate["age"] += years
-            notes.append(f"The ultimate rates are listed by age at issue, and were moved {years:g} years on.")
-        return _joined(select, ultimate), notes
+    """Columns for the axes, and one for the figures: "qx", "lx" for survivors, or else "value"."""
+    notes = [f"{_READ} {name!r}" + f" ({content})" * bool(content) + "."]
+    if wanted is None and _is_select_and_ultimate(parts):
+        frame = _select_and_ultimate(parts, name, path, notes)
+    else:
+        parts = [_chosen(parts, wanted, path, notes)]
+        frame = _frame(parts[0], path)
+        if list(frame.columns[:-1]) == ["age", "duration"]:
+            frame = _by_issue_age(frame, name, notes)
+    about_deaths = (_MORTALITY.search(content) or not content) and not _OTHER_FIGURES.search(name)
+    if about_deaths and not _MONTHLY.search(parts[0].description):
+        frame = _named_as_mortality(frame)
+    return frame, notes + [OTHER_FIGURES] * ("value" in frame)
+
+
+def _chosen(parts: list[_Part], wanted: str | int | None, path: str, notes: list[str]) -> _Part:
     if not parts:
         raise DataError(f"{path} holds no table of values. Download it again.")
     numbers = [str(n + 1) for n in range(len(parts))]
@@ -126,21 +148,41 @@ def _assembled(
         raise DataError(
             "\n".join([f"{path} holds these tables:", *listed, f"Choose one, as in {option('sheet', 1)}."])
         )
-    frame = _frame(parts[int(wanted or 1) - 1], value, path)
     notes += [f"Used part {wanted} of its {len(parts)}."] * (len(parts) > 1)
-    return _by_issue_age(frame) if list(frame.columns[:-1]) == ["age", "duration"] else frame, notes
+    return parts[int(wanted or 1) - 1]
+
+
+def _named_as_mortality(frame: pd.DataFrame) -> pd.DataFrame:
+    """With the figures named as probabilities or as survivors, if they can be either."""
+    by_claim_length = {"day", "week", "month", "years"} & set(frame.columns)
+    if by_claim_length or ("year" in frame and frame["year"].max() < _EARLIEST_YEAR):
+        return frame
+    if _holds_survivors(frame):
+        # Survivors follow one generation, so a year beside them is that of birth.
+        return frame.rename(columns={"value": "lx", "year": "birth_year"})
+    return frame.rename(columns={"value": "qx"})
+
+
+def _holds_survivors(frame: pd.DataFrame) -> bool:
+    """Survivors start from one or more, and fall with age. No probability of death does both."""
+    if "age" not in frame or "duration" in frame:
+        return False
+    given = frame.dropna().sort_values("age")
+    steps = given.groupby("year")["value"].diff() if "year" in given else given["value"].diff()
+    # A misprint may make them rise once, and the error should then say that.
+    return bool(given["value"].max() >= 1 and (steps < 0).sum() > 10 * (steps > 0).sum())
 
 
 def _axis(name: str) -> str:
     return "duration" if key_of(name) == "duation" else key_of(name)  # as some published tables spell it
 
 
-def _frame(part: _Part, value: str, path: str) -> pd.DataFrame:
+def _frame(part: _Part, path: str) -> pd.DataFrame:
     axes = [_axis(axis) for axis in part.axes]
     if not part.cells:
         raise DataError(f"{path} has a table without values. Download it again.")
     depths = {len(cell) - 1 for cell in part.cells}
-    if len(axes) not in (1, 2) or len({*axes, value}) <= len(axes) or depths != {len(axes)}:
+    if len(axes) not in (1, 2) or len({*axes, "value"}) <= len(axes) or depths != {len(axes)}:
         raise DataError(
             f"{path} has a layout that cannot be read: its axes are {quoted(part.axes)}, and its values lie "
             f"along {max(depths)}. One axis or two can be read. {_BY_HAND}"
@@ -148,12 +190,14 @@ def _frame(part: _Part, value: str, path: str) -> pd.DataFrame:
     if _number(part.scaling or "0", path) != 0:
         raise DataError(f"{path} has the scaling factor {part.scaling}, and only 0 can be read. {_BY_HAND}")
     frame = pd.DataFrame(
-        [[_number(text, path) for text in cell] for cell in part.cells], columns=[*axes, value]
+        [[_number(text, path) for text in cell] for cell in part.cells], columns=[*axes, "value"]
     )
     if frame[axes].isna().any(axis=None) or frame.duplicated(axes).any():
         raise DataError(
             f"{path} has values with no place on {quoted(part.axes)}, or two in one place. {_BY_HAND}"
         )
+    if set(axes) == {"age", "year"} and frame["year"].max() < _EARLIEST_YEAR < frame["age"].min():
+        return frame.rename(columns={"age": "year", "year": "age"})  # the names are the wrong way round
     return frame
 
 
@@ -168,12 +212,40 @@ def _number(text: str, path: str) -> float:
     raise DataError(f"{path} has {text.strip()[:40]!r} where a number belongs. Download it again.")
 
 
-def _by_issue_age(select: pd.DataFrame) -> pd.DataFrame:
+def _is_select_and_ultimate(parts: list[_Part]) -> bool:
+    """The ultimate part may have an axis of durations too, whose one point stands for all later ones."""
+    axes = [[_axis(axis) for axis in part.axes] for part in parts]
+    if axes == [["age", "duration"]] * 2:
+        return len({cell[1] for cell in parts[1].cells}) == 1
+    return axes == [["age", "duration"], ["age"]]
+
+
+def _select_and_ultimate(parts: list[_Part], name: str, path: str, notes: list[str]) -> pd.DataFrame:
+    select = _by_issue_age(_frame(parts[0], path), name, notes)
+    ultimate = _frame(parts[1], path)[["age", "value"]]
+    if years := _ultimate_offset(select, ultimate):
+        ultimate = ultimate.assign(age=ultimate["age"] + years)
+        notes.append(f"The ultimate rates are listed by age at issue, and were moved {years:g} years on.")
+    return _joined(select, ultimate)
+
+
+def _by_issue_age(select: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
     """The first policy year, which tables number 0 or 1, is at the age of issue."""
     first = min(select["duration"].min(), 1)
+    if _UK_92_SERIES.search(name) and select["duration"].nunique() > 1:
+        select = _from_attained_age(select, first)
+        notes.append("The select rates are listed by attained age, and were arranged by age at issue.")
     frame = select.rename(columns={"age": "issue_age"})
     frame.insert(2, "age", frame["issue_age"] + frame["duration"] - first)
     return frame.assign(issue_age=frame["issue_age"].map(name_of))
+
+
+def _from_attained_age(select: pd.DataFrame, first: float) -> pd.DataFrame:
+    """A row for each duration at each age of issue. One that the file stops short of stays empty."""
+    issued = select.dropna().query("duration == duration.min()")["age"]
+    every = pd.MultiIndex.from_product([issued, select["duration"].unique()], names=["age", "duration"])
+    moved = select.assign(age=select["age"] - select["duration"] + first)
+    return moved.set_index(["age", "duration"]).reindex(every).reset_index()
 
 
 def _ultimate_offset(select: pd.DataFrame, ultimate: pd.DataFrame) -> float:
