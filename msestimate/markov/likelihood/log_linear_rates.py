@@ -1,8 +1,9 @@
 """Log-linear rates in the kernels: from coefficients to rates, and the chain rule back to coefficients.
 
 A rate is a sum of parts, and a part's log is a sum of terms, each a coefficient times a column of the design
-matrix. A random effect is a term whose coefficient differs from point to point. The forward algorithm calls
-these functions for each point set, and `CellRates` does so for the cells of exposures.
+matrix. A random effect is a term whose coefficient differs from point to point, and an offset is one that
+is known. The forward algorithm calls these functions for each point set, and `CellRates` does so for the
+cells of exposures.
 """
 
 from dataclasses import dataclass
@@ -30,6 +31,8 @@ class PackedDesign(NamedTuple):
     part: Indices  # by term
     coefficient: Indices  # by term
     transition: Indices  # by part
+    offsets: Rows  # (point set, part), or empty
+    has_offsets: int
     n_point_sets: int
     n_columns: int
     n_components: int
@@ -48,6 +51,7 @@ class LinearPredictor:
     terms: Ints  # (3, term): column or component, part and coefficient, in order of the first
     transition: Ints  # by part
     n_parameters: int
+    offsets: Floats | None = None  # (point, part): known terms, such as the log of a standard table's rate
 
     @property
     def n_parts(self) -> int:
@@ -65,7 +69,7 @@ class LinearPredictor:
         logs = self.matrix @ table[:n_columns]
         if self.loadings.size:
             logs += (self.loadings * coefficients[self.effects]) @ table[n_columns:]
-        return capped_exp(logs)
+        return capped_exp(logs if self.offsets is None else logs + self.offsets)
 
     def at(self, points: Ints) -> Floats:
         """The `PackedDesign` as one array, from points by point set and lane."""
@@ -77,7 +81,9 @@ class LinearPredictor:
         term_bounds = np.searchsorted(self.terms[0], np.arange(n_columns + n_components + 1))
         terms = term_bounds, self.terms[1], self.terms[2], self.transition
         sizes = len(points), n_columns, n_components, self.n_parameters, self.n_parts, self.n_transitions
-        return pack_record(PackedDesign(points, *entries, effects, loadings, *terms, *sizes))
+        offsets = np.zeros(0) if self.offsets is None else self.offsets[points].transpose(0, 2, 1)
+        known = offsets, int(self.offsets is not None)
+        return pack_record(PackedDesign(points, *entries, effects, loadings, *terms, *known, *sizes))
 
 
 @helper
@@ -85,10 +91,13 @@ def fill_rates(
     design: PackedDesign, point_set: int, coefficients: Numbers, fitted: bool, added: Numbers, adds: bool,
     parts: Rows, rates: Rows,
 ) -> None:  # fmt: skip
-    """A point set's parts, which are zero unless `fitted`, and its rates. `added` is by point and part."""
+    """A point set's parts, zero unless `fitted` or offset, and its rates. `added` is by point and part."""
     term_bounds, part = design.term_bounds, design.part
     fill(parts, design.n_parts, 0.0)
-    if fitted:
+    if design.has_offsets:
+        for p in range(design.n_parts):
+            parts[p] = design.offsets[point_set * design.n_parts + p]
+    if fitted or design.has_offsets:
         for entry in range(design.bounds[point_set], design.bounds[point_set + 1]):
             column, values = design.column[entry], design.values[entry]
             for term in range(term_bounds[column], term_bounds[column + 1]):
