@@ -46,14 +46,16 @@ def _argument(factor: Factor, values: Values) -> Any:
     result = expressions.evaluate(factor.argument, values)
     if result.dtype.kind != "U" and not np.isfinite(result).all():
         bad = int(np.argmin(np.isfinite(result)))
-        at = ", ".join(f"{name} = {values[name][bad]}" for name in factor.variables)
+        names = expressions.variables(factor.argument)
+        at = ", ".join(f"{name} = {np.broadcast_to(values[name], result.shape)[bad]}" for name in names)
         raise ModelError(f"{factor.name!r} has no finite value at {at}. Change the formula or the value.")
     return result
 
 
 def _check_compared_levels(factor: Factor, variables: Mapping[str, Variable]) -> None:
     for part in expressions.comparisons(factor.argument):
-        levels = [level for name in expressions.variables(part) for level in variables[name].levels]
+        compared = (variables[name] for name in expressions.variables(part) if name in variables)
+        levels = [level for variable in compared for level in variable.levels]
         for side in (part.left, *part.comparators):
             if levels and isinstance(side, ast.Constant) and side.value not in levels:
                 raise ModelError(

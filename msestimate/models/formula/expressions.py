@@ -1,6 +1,8 @@
 """Arithmetic inside a formula. It is interpreted, never run, so a study file or a saved fit holds no code."""
 
 import ast
+import copy
+import math
 import re
 import sys
 from collections.abc import Mapping
@@ -14,6 +16,7 @@ from msestimate.core.size_limits import check_limit
 _FUNCTIONS: dict[str, Any] = {
     "I": np.asarray,
     "abs": np.abs,
+    "cos": np.cos,
     "exp": np.exp,
     "log": np.log,
     "log10": np.log10,
@@ -21,8 +24,11 @@ _FUNCTIONS: dict[str, Any] = {
     "log2": np.log2,
     "maximum": np.maximum,
     "minimum": np.minimum,
+    "sin": np.sin,
     "sqrt": np.sqrt,
 }
+PERIODIC = ("sin", "cos")
+LOGARITHMS = ("log", "log10", "log1p", "log2")
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -60,6 +66,23 @@ def parse(text: str) -> ast.expr:
         if isinstance(node, ast.Name):
             node.id = originals.get(node.id, node.id)
     return tree
+
+
+class _Pi(ast.NodeTransformer):
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Constant(math.pi) if node.id == "pi" else node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        return ast.Constant(math.pi) if ast.unparse(node) in ("np.pi", "numpy.pi", "math.pi") else node
+
+
+def with_pi(node: ast.expr) -> ast.expr:
+    """A copy in which `pi` is the number inside `sin` and `cos`. Elsewhere a column may have that name."""
+    node = copy.deepcopy(node)
+    for part in ast.walk(node):
+        if isinstance(part, ast.Call) and called(part) in PERIODIC:
+            part.args = [_Pi().visit(argument) for argument in part.args]
+    return node
 
 
 def _depth(tree: ast.AST) -> int:

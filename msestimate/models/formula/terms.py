@@ -44,10 +44,7 @@ class Factor:
     argument: ast.expr = field(compare=False)
     options: Mapping[str, Any] = field(compare=False)
     variables: tuple[str, ...] = field(compare=False)
-
-    @property
-    def clocks(self) -> tuple[str, ...]:
-        return tuple(name for name in self.variables if name in CLOCKS)
+    clocks: tuple[str, ...] = field(default=(), compare=False)  # only a model knows them: see `ClockTerms`
 
     @property
     def bare(self) -> str | None:
@@ -136,6 +133,7 @@ def _factor(parsed: Any) -> Factor:
     else:
         basis = None
     source = f"`{text}`" if method == "lookup" else f"{{{text}}}"
+    argument = expressions.with_pi(argument)
     factor = Factor(ast.unparse(tree), source, basis, argument, options, expressions.variables(argument))
     if not factor.variables:
         raise ModelError(f"{text!r} in a formula names no column. Remove it, or write it as I(2 * x).")
@@ -182,9 +180,25 @@ def _check_clocks(factor: Factor) -> None:
     compared = [
         name for part in expressions.comparisons(factor.argument) for name in expressions.variables(part)
     ]
-    stepped = factor.basis == "C" or (factor.basis == "bands" and not factor.bare)
+    argument = factor.argument
+    # The other side of such a difference may turn out to be a clock of the data.
+    is_difference = isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Sub)
+    is_difference &= len(set(factor.variables) - set(CLOCKS)) == 1 and len(factor.variables) == 2
+    stepped = factor.basis == "C" or (factor.basis == "bands" and not factor.bare and not is_difference)
     clock = next((name for name in (factor.variables if stepped else compared) if name in CLOCKS), None)
     if clock:
-        raise ModelError(
-            f"{factor.name!r} makes steps of the clock `{clock}`. Write steps as bands({clock}, [...])."
-        )
+        raise steps_error(factor, clock)
+
+
+def steps_error(factor: Factor, clock: str) -> ModelError:
+    return ModelError(
+        f"{factor.name!r} makes steps of the clock `{clock}`. Write steps as bands({clock}, [...])."
+    )
+
+
+def subtracted_names(text: str) -> set[str]:
+    """The names that follow a minus sign outside all brackets, where it takes a term out of the formula."""
+    outside = re.sub(QUOTED, "_", text)
+    while (fewer := re.sub(r"\([^()]*\)|\{[^{}]*\}", "_", outside)) != outside:
+        outside = fewer
+    return set(re.findall(r"-\s*(\w+)", outside))

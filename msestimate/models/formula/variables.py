@@ -22,6 +22,18 @@ class Variable:
     levels: tuple[str, ...] = ()
     low: float = 0.0
     high: float = 0.0
+    # Cells of exposures give `low` and `high` their middles. For a declared clock they also give these.
+    edges: tuple[float, ...] = ()  # the lowest and highest readings that the data cover
+    steps: tuple[float, ...] = ()  # the cells' lower bounds, if a formula makes steps of the clock
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Variable":
+        lists = {name: tuple(value) for name, value in saved.items() if isinstance(value, list | tuple)}
+        return cls(**{**saved, **lists})
+
+    @property
+    def covered(self) -> tuple[float, float]:
+        return (self.edges[0], self.edges[1]) if self.edges else (self.low, self.high)
 
     def describe(self) -> str:
         return (
@@ -80,21 +92,25 @@ def conform(name: str, values: Any, variable: Variable) -> Any:
     return names
 
 
-def profile(covariates: object, variables: Mapping[str, Variable]) -> dict[str, Any]:
+def profile(
+    covariates: object, variables: Mapping[str, Variable], clocks: Collection[str] = CLOCKS
+) -> dict[str, Any]:
     """One person's covariates, each as an array of one value. Nothing is filled in or ignored."""
     given = {} if covariates is None else covariates
     if not hasattr(given, "items"):
         raise ModelError("`covariates` must be a dict such as {'sex': 'F'}.")
-    needed = {name: variable for name, variable in variables.items() if name not in CLOCKS}
+    needed = {name: variable for name, variable in variables.items() if name not in clocks}
     named = {str(name): value for name, value in given.items()}
-    _check_names(named, needed)
+    _check_names(named, needed, clocks)
     return {name: _one_value(name, named[name], variable) for name, variable in needed.items()}
 
 
-def _check_names(given: Collection[str], needed: Mapping[str, Variable]) -> None:
+def _check_names(given: Collection[str], needed: Mapping[str, Variable], clocks: Collection[str]) -> None:
     for name in given:
         if name in CLOCKS:
             raise ModelError(f"`{name}` is a clock, not a covariate. Pass it as {name}=...")
+        if name in clocks:
+            raise ModelError(f"`{name}` is a clock, not a covariate. Pass it as clocks={{{name!r}: ...}}.")
         if name not in needed:
             remedy = choices(name, needed) if needed else "It has none, so leave `covariates` out."
             raise ModelError(f"The model has no covariate {name!r}. {remedy}")

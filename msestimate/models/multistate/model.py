@@ -60,6 +60,9 @@ class MultiState(Specification):
     first_state
         The true state at a first row that is not marked certain: "estimated" (the default), a dict of
         shares, or "observed" to take every first row as certain.
+    clocks
+        Further clocks, by name. "running" advances like age, "state" is the years in the present state, and
+        a list of states is the years since that set was entered: ``{"year": "running", "claim": ["home"]}``.
     """
 
     def check(self, data: Data) -> None:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
-from msestimate.core.clocks import CLOCKS
+from msestimate.core.clocks import read_clocks
 from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.size_limits import check_limit
@@ -51,6 +52,7 @@ class Specification:
         first_phase: str = "entry",
         misclassified: Sequence[str] | Mapping[str, float | str] | None = None,
         first_state: str | Mapping[Any, float] | None = None,
+        clocks: Mapping[str, str | Sequence[Any]] | None = None,
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Iterable):
             raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
@@ -62,7 +64,8 @@ class Specification:
         else:
             raise ModelError("`formula` goes with a list of transitions. A dict gives each its own.")
         hidden = Hidden.read(graph_of(listed), phases, first_phase, misclassified, first_state)
-        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated)
+        declared = read_clocks(clocks, hidden.graph.states)
+        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated, declared)
         self._statements = read_statements(priors)
 
     @property
@@ -93,7 +96,12 @@ class Specification:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the formulas use."""
-        return tuple(name for name in self.variables if name not in CLOCKS)
+        return self._structure.covariates
+
+    @property
+    def clocks(self) -> dict[str, str | list[str]]:
+        """The clocks beside age and time. A fit's model also has those that its data declared."""
+        return self._structure.declared_clocks
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -103,6 +111,14 @@ class Specification:
     @property
     def _graph(self) -> Graph:
         return self._structure.graph
+
+    def _with_structure(self, structure: Structure) -> Self:
+        """This model as it was fitted, which is with the clocks of its data."""
+        if structure.clocks == self._structure.clocks:
+            return self
+        fitted = copy(self)
+        fitted._structure = structure
+        return fitted
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""
@@ -123,5 +139,6 @@ class Specification:
         lines += [f"  {term.name} is shared by {', '.join(group)}" for term, group in structure.shared()]
         lines += [f"  effects of {name} are correlated across transitions" for name in structure.correlated]
         lines += [f"  {name}: {value}" for name, value in structure.hidden.arguments().items()]
+        lines += [f"  clock {name}: {kind}" for name, kind in self.clocks.items()]
         lines += [f"  prior of {statement.key}: {statement.plain()}" for statement in self._statements]
         return "\n".join(lines)

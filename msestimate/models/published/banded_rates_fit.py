@@ -23,7 +23,7 @@ from msestimate.inference.fit.protocols import Clocks, Rates
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.parameter_table import summarised
 from msestimate.models.formula.variables import profile
-from msestimate.models.multistate.design.design_matrix import HOLD_AGE
+from msestimate.models.multistate.design.clock_ranges import HOLD_AGE
 from msestimate.models.multistate.model import MultiState
 from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given

@@ -10,7 +10,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.state_graph import Graph
-from msestimate.models.multistate.design.design_matrix import HOLD_AGE
+from msestimate.models.multistate.design.clock_ranges import HOLD_AGE
 from msestimate.observations.published.age_tables import Bands
 
 Closing: TypeAlias = Literal["hold", "gompertz", "uniform", "immediate"] | float

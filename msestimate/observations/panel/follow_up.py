@@ -31,7 +31,7 @@ class FollowUp:
     where: RowNames
     begin: Records  # by segment: the row that it starts from...
     end: Records  # ...and the row that it ends at
-    covariates: Mapping[str, Covariate]  # by segment
+    covariates: Mapping[str, Covariate]  # by segment, with the declared clocks at its start
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     weights: Floats | None = None  # by position in the user's table
@@ -68,18 +68,29 @@ def all_steps(panel: Panel) -> tuple[Records, Records, Coding, RowNames]:
     return *panel._records.steps(), panel._coding, panel._where
 
 
-def follow_up(panel: Panel, *, absorbing: Collection[str], variables: Collection[str]) -> FollowUp:
-    """Select the segments that count. `variables` are the columns and clocks that the rates depend on."""
+def follow_up(
+    panel: Panel,
+    *,
+    absorbing: Collection[str],
+    variables: Collection[str],
+    readings: Mapping[str, Covariate] | None = None,
+) -> FollowUp:
+    """Select the segments that count. `variables` are the columns and clocks that the rates depend on.
+
+    `readings` are those of the declared clocks among them, by position in the user's table.
+    """
+    readings = readings or {}
     if "age" in variables and panel._age_fault:
         raise DataError(panel._age_fault)
     coding, notes = panel._coding, list(panel.notes)
-    covariates = {name: panel._covariate(name) for name in variables if name not in CLOCKS}
+    covariates = {name: panel._covariate(name) for name in variables if name not in (*CLOCKS, *readings)}
     warnings = [
         f"Column {name!r} is held at its last observed value between visits. Write `{clock}` in the formula "
         "for the clock that advances."
         for name, clock in panel._clock_columns.items()
         if name in map(panel._table.find, covariates)
     ]
+    covariates |= readings
     records = _without_repeats(panel._records, coding, absorbing, notes)
     records, episode = _without_missing(records, panel, covariates, "age" in variables, notes)
     first = _segment_starts(records, episode, coding, warnings)

@@ -12,6 +12,7 @@ from msestimate.core.arrays import Flags, Floats, Ints, expand, latest, opens_ru
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
 from msestimate.observations.aggregation import transition_count_table, whole_if_possible
+from msestimate.observations.declared_clocks import read_declared
 from msestimate.observations.files import columns
 from msestimate.observations.files.columns import MISSING, Covariate
 from msestimate.observations.files.dates import with_dates
@@ -60,6 +61,8 @@ class Panel(LayoutConstructors):
         called "age" needs no declaring.
     birth
         A column of dates of birth instead, or of births on the scale of `time`.
+    clocks
+        Clocks that a model of these data inherits, declared as in `MultiState`.
     exact_entry
         States that were entered at the very time of their row, from a state unknown: usually death.
     exact
@@ -94,6 +97,7 @@ class Panel(LayoutConstructors):
         age: str | None = None,
         entry_age: str | None = None,
         birth: str | None = None,
+        clocks: Mapping[str, Any] | None = None,
         exact_entry: Iterable[Any] | None = None,
         exact: bool | str = False,
         censored: Mapping[Any, Any] | None = None,
@@ -105,6 +109,7 @@ class Panel(LayoutConstructors):
         reading: Reading | None = None,
     ) -> None:
         _check_options(missing, ties, age, entry_age, birth)
+        self._clocks = read_declared(clocks)
         expected = (time, age, entry_age, birth, weight, survey_weight)
         table = read_table(source, as_text=(subject, state), expected=expected, reading=reading)
         table, self._weights = read_weights(table, subject, weight, survey_weight)
@@ -124,9 +129,9 @@ class Panel(LayoutConstructors):
             table = table.with_columns(
                 {age: ages.from_births(table.frame[self._time_column], table.frame[born], unit, where)}
             )
-        clocks = {table.find(age or "age"): "age", self._time_column: "time"}
+        own = {table.find(age or "age"): "age", self._time_column: "time"}
         self._clock_columns = {
-            name: clock for name, clock in clocks.items() if name and not (entry_age and clock == "age")
+            name: clock for name, clock in own.items() if name and not (entry_age and clock == "age")
         }
         self._table, self._state_column = table, table.column(state, "state")
         entered = listed(exact_entry)

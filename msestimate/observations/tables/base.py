@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.errors import DataError, counted, quoted, warn
 from msestimate.core.state_names import key_of, name_of
 from msestimate.observations.files import columns
@@ -27,6 +28,7 @@ class Cells:
     """A table whose rows are kept or dropped one by one. Arrays are by kept cell unless noted."""
 
     _row: Ints  # position in the user's table
+    _clocks: Mapping[str, Clock] = {}  # those that a model inherits
 
     def _open(
         self, table: Table, ends: tuple[pd.Series, pd.Series], labels: Mapping[Any, Any] | None, missing: str
@@ -200,6 +202,32 @@ class Cells:
                 self._clock_faults[clock] = str(fault)
                 self._notes.append(f"Column {clock!r} cannot be read as years, so it is not a clock.")
 
+    def _with_clocks(self, names: Iterable[str]) -> Self:
+        """These cells with the columns of a model's clocks read as clocks."""
+        unread = [name for name in names if name not in (*CLOCKS, *self._starts)]
+        if not unread:
+            return self
+        other = copy.copy(self)
+        other._starts, other._notes = dict(self._starts), list(self._notes)
+        for name in unread:
+            other._add_clock(name)
+        return other
+
+    def _add_clock(self, name: str) -> None:
+        self._starts[name] = self._clock_column(name)
+
+    def _clock_column(self, name: str) -> Floats:
+        """By position in the table. The column stays among the user's own."""
+        if (found := self._table.find(name)) is None:
+            raise DataError(
+                f"The clock {name!r} needs a column with its reading in each cell, in years. "
+                f"{self._table.suggest_column(name)}"
+            )
+        column = self._table.frame[found]
+        if column.dtype.kind == "O":  # a row that was dropped may hold anything
+            column = column.astype(object).where(np.isin(np.arange(len(column)), self._row))
+        return columns.as_numbers(column, self._where)
+
     def _read_cell_clock(self, given: str | float, clock: str) -> Floats:
         """The lower bounds of cells, whose ages may be groups such as 65-69."""
         column = self._table.column(given, clock) if isinstance(given, str) and clock == "age" else None
@@ -273,11 +301,13 @@ class Cells:
     def _range_lines(self, widths: Mapping[str, Any]) -> list[str]:
         """Lines for a repr: the range of each clock, and the other columns."""
         lines = [
-            f"  {clock}s: {np.nanmin(start):g} to {np.nanmax(start + widths[clock]):g}"
+            f"  {clock}{'s' * (clock in CLOCKS)}: "
+            f"{np.nanmin(start):g} to {np.nanmax(start + widths[clock]):g}"
             for clock in self._starts
             if not np.isnan(start := self._start(clock)).all()
         ]
-        others = [name for name in self._table.frame.columns if name not in self._used]
+        shown = {*self._used, *self._clocks, *(f"{clock}_width" for clock in self._clocks)}
+        others = [name for name in self._table.frame.columns if name not in shown]
         return lines + ([f"  other columns: {quoted(others, most=10)}"] if others else [])
 
 

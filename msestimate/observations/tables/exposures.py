@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.clocks import STATE
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted
 from msestimate.core.state_names import name_of, spellings
 from msestimate.observations.aggregation import format_count, whole_if_possible
+from msestimate.observations.declared_clocks import read_declared
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source, Table, read_table
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables.base import Cells
+from msestimate.observations.tables.cell_widths import widths_between
 from msestimate.observations.tables.from_panel import to_exposures
 from msestimate.observations.tables.human_mortality_database import read_hmd
 
@@ -36,13 +39,17 @@ class Exposures(Cells):
         Each transition out of a state has its own row, with that state's whole exposure.
     age, width
         The column of each cell's lowest age, and the cell's width in years: a number or a column.
-        A formula's rate is taken at mid-cell. A column called "age" needs no declaring. Groups such as
-        ``65-69`` give their own widths.
+        A formula's rate is taken at mid-cell, unless it bends enough within the cell to matter. A column
+        called "age" needs no declaring. Groups such as ``65-69`` give their own widths.
     open_width
         The width of an open age group such as ``85+``. By default it goes six tenths of the way to 100, and
         is at least 3 years.
     time, time_width
         The same for time in years, such as the calendar year.
+    clocks
+        Further clocks, declared as in `MultiState`, which a model of these cells inherits. A column of each
+        name holds its lower bound, and a column such as "duration_width" its width. Without that column,
+        a cell reaches up to the next lower bound.
     labels
         Names for the values of the state columns, as ``{1: "well"}``.
     missing
@@ -50,6 +57,8 @@ class Exposures(Cells):
     reading
         Options for a file that leaves something open, as ``{"sheet": "Claims", "decimal": ","}``.
     """
+
+    _widths: dict[str, Floats]  # by clock
 
     def __init__(
         self,
@@ -64,6 +73,7 @@ class Exposures(Cells):
         open_width: float | None = None,
         time: str | None = None,
         time_width: float | str = 1,
+        clocks: Mapping[str, Any] | None = None,
         labels: Mapping[Any, Any] | None = None,
         missing: str = "error",
         reading: Reading | None = None,
@@ -74,6 +84,7 @@ class Exposures(Cells):
         ends = table.column(origin, "origin"), table.column(destination, "destination")
         self._open(table, ends, labels, missing)
         self._read((events, "events"), exposure, (age, width, open_width), (time, time_width), None)
+        self._declare(clocks)
 
     @classmethod
     def from_deaths(
@@ -87,6 +98,7 @@ class Exposures(Cells):
         open_width: float | None = None,
         time: str | None = None,
         time_width: float | str = 1,
+        clocks: Mapping[str, Any] | None = None,
         origin: str = "alive",
         destination: str = "dead",
         shares: Mapping[Any, float | str] | None = None,
@@ -109,6 +121,7 @@ class Exposures(Cells):
         self = cls.__new__(cls)
         self._open(table, (_constant(table, origin), _constant(table, destination)), None, missing)
         self._read((deaths, "deaths"), exposure, (age, width, open_width), (time, time_width), shares)
+        self._declare(clocks)
         return self
 
     @classmethod
@@ -179,6 +192,7 @@ class Exposures(Cells):
             table.frame,
             width="width" if "age" in cuts else 1,
             time_width="time_width" if "time" in cuts else 1,
+            clocks={"duration": STATE} if "duration" in cuts else None,
             labels=table.states,
             missing=panel._missing,
         )
@@ -193,13 +207,16 @@ class Exposures(Cells):
     def to_frame(self) -> pd.DataFrame:
         """The cells that were kept: `from`, `to`, `events`, `exposure`, the clocks, then other columns.
 
-        The clocks are `age` with `width` and `time` with `time_width`, where the data have them.
+        The clocks are `age` with `width` and `time` with `time_width`, where the data have them. Any
+        other clock has its lower bound, and a width such as `duration_width`, among the other columns.
         """
         standard = {"events": self._events, "exposure": self._exposure}
         for clock, width in (("age", "width"), ("time", "time_width")):
             if clock in self._starts:
                 standard |= {clock: self._start(clock), width: self._widths[clock]}
-        return self._frame(standard | {f"share of {state}": s for state, s in (self._shares or {}).items()})
+        frame = self._frame(standard | {f"share of {state}": s for state, s in (self._shares or {}).items()})
+        unstated = (clock for clock in self._clocks if self._table.find(f"{clock}_width") is None)
+        return frame.assign(**{f"{clock}_width": self._widths[clock] for clock in unstated})
 
     def summary(self) -> pd.DataFrame:
         """By transition, the number of cells, the events, the exposure and the crude rate a year."""
@@ -247,8 +264,31 @@ class Exposures(Cells):
         return self._widths["age"]
 
     def _clock(self, name: str) -> Floats:
-        """Age or time at mid-cell."""
+        """A clock at mid-cell."""
         return self._start(name) + self._widths[name] / 2
+
+    def _declare(self, clocks: object) -> None:
+        self._clocks = read_declared(clocks)
+        for name, clock in self._clocks.items():
+            self._add_clock(name)
+            rule = f"Column {name!r} is a duration, so it cannot be negative."
+            starts = self._starts[name]
+            self._refuse((starts < 0) & clock.is_duration, starts, rule, "Correct these rows.")
+
+    def _add_clock(self, name: str) -> None:
+        super()._add_clock(name)
+        starts, column = self._starts[name], f"{name}_width"
+        if self._table.find(column) is None:
+            widths = widths_between(starts, self._ends)
+            self._notes.append(
+                f"Each cell of {name!r} is taken to reach up to the next lower bound, and the last to be as "
+                f"wide as the one before it. Otherwise give the widths in a column {column!r}."
+            )
+        else:
+            widths = self._clock_column(column)
+            rule = f"Column {column!r} is a width, so it must be a finite number of years, and not negative."
+            self._refuse(~np.isnan(starts) & ~(widths >= 0), widths, rule, "Correct these rows.")
+        self._widths = self._widths | {name: widths[self._row]}
 
     def _read(
         self,

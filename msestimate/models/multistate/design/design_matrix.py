@@ -9,26 +9,27 @@ and the Makeham constants follow.
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
-from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.size_limits import check_limit
 from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula import bases
+from msestimate.models.formula.clock_terms import DIFFERENCE, LOGARITHM
 from msestimate.models.formula.group_terms import GroupTerm, grouping_name
 from msestimate.models.formula.shared_coefficients import MAKEHAM_KEY, key_of
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, term_name
 from msestimate.models.formula.variables import Values, Variable
+from msestimate.models.multistate.design.clock_ranges import ClockRanges
 from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
 
-HOLD_AGE = 120.0
 _FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
 Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
@@ -65,7 +66,7 @@ class Design:
         self.graph = graph = structure.phases.hidden
         self.openings = [list(states) for states in initial_states]
         self.hidden_probabilities = HiddenProbabilities(structure.hidden, structure.phases, *self.openings)
-        self.clocks = tuple(clock for clock in CLOCKS if clock in variables)
+        self.clocks, self.ranges = structure.used_clocks, ClockRanges(structure.clocks, variables)
         self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
         self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
         # By part and transition: parts @ this matrix are the rates.
@@ -97,6 +98,7 @@ class Design:
     ) -> "Design":
         """`weights` say how many times each value of each variable counts."""
         counts = weights or {name: np.ones(len(column)) for name, column in values.items()}
+        values = {**values, **_derived_for_learning(structure, variables, values)}
         learnt = {
             f.name: bases.learn(f, values, variables, np.min([counts[name] for name in f.variables], axis=0))
             for f in structure.factors
@@ -111,10 +113,7 @@ class Design:
 
     @classmethod
     def restore(cls, structure: Structure, state: Mapping[str, Any]) -> "Design":
-        variables = {
-            name: Variable(tuple(seen["levels"]), seen["low"], seen["high"])
-            for name, seen in state["variables"].items()
-        }
+        variables = {name: Variable.restored(seen) for name, seen in state["variables"].items()}
         return cls(structure, variables, state["bases"], state["groups"], state["centres"], state["openings"])
 
     def state(self) -> dict[str, Any]:
@@ -151,23 +150,32 @@ class Design:
     def labels(self) -> list[str]:
         return [parameter.label for parameter in self.parameters]
 
-    @property
+    @cached_property
     def smooth_clocks(self) -> tuple[str, ...]:
         """The clocks that change a rate between the cuts of their bands."""
-        smooth = {
-            name for factor in self.structure.factors if factor.basis != "bands" for name in factor.clocks
-        }
+        smooth = {name for f in self.structure.factors for name in self.structure.clock_terms.smooth_in(f)}
         return tuple(clock for clock in self.clocks if clock in smooth)
 
     def breaks(self, clock: str) -> list[float]:
         """The values of a clock at which a rate or its derivative is discontinuous."""
-        found = (self._bases[factor.name] for factor in self.structure.factors if factor.bare == clock)
+        points = {*self.cuts_of(clock), *self.variables[clock].steps[1:]}
+        # A step in the age at onset is one between the stays that begin before and after that age.
+        for each in (each for each in self.structure.clock_terms.derived if each.kind == DIFFERENCE):
+            if each.clock == clock and each.less in self.structure.timed:
+                points.update(self.cuts_of(each.key))
+            if each.less == clock and each.clock in self.structure.timed:
+                points.update(-cut for cut in self.cuts_of(each.key))
+        return sorted(points)
+
+    def cuts_of(self, variable: str) -> list[float]:
+        """The cuts of a variable's bands, and the knots of its splines below the third degree."""
+        found = (self._bases[factor.name] for factor in self.structure.factors if factor.bare == variable)
         points = (b["knots"][1:-1] if b.get("degree", 3) < 3 else b.get("cuts", []) for b in found)
-        return sorted({point for listed in points for point in listed})
+        return [point for listed in points for point in listed]
 
     def default_holds(self) -> dict[str, float]:
         """The value of each clock beyond which its effect is held constant."""
-        return {c: max(self.variables[c].high, HOLD_AGE if c == "age" else -np.inf) for c in self.clocks}
+        return {clock: self.ranges.hold(clock, {}) for clock in self.clocks}
 
     def table(self, coefficients: Floats) -> Floats:
         """B, by column and part, and then by any leading axis of the coefficients."""
@@ -178,16 +186,20 @@ class Design:
         return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
 
     def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
-        """The columns at n points. Past the data, each goes on as a straight line until its clock is held."""
-        held = {clock: np.minimum(values[clock], holds[clock]) for clock in self.clocks}
-        seen = self.variables
+        """The columns at n points. Past the data, each goes on as a straight line until its clock is held.
+
+        A covariate may have one value for all points. `holds` name the clocks not held as by default.
+        """
+        held = {clock: np.minimum(values[clock], self.ranges.hold(clock, holds)) for clock in self.clocks}
+        seen, terms = self.variables, self.structure.clock_terms
         inside = {**values, **{c: np.clip(held[c], seen[c].low, seen[c].high) for c in self.clocks}}
+        inside |= {each.key: self.ranges.derive(each, values, holds) for each in terms.derived}
         matrix = self._evaluate(inside, inside, n)
-        for clock in self.smooth_clocks:
+        for clock in (clock for clock in self.clocks if clock in terms.sloped):
             beyond = held[clock] - inside[clock]
             rows = np.flatnonzero(beyond)
-            if len(rows):
-                edge = {name: column[rows] for name, column in inside.items()}
+            if len(rows) and seen[clock].high > seen[clock].low:
+                edge = {name: own[rows] if len(own) == n else own for name, own in inside.items()}
                 matrix[rows] += beyond[rows, None] * self._slopes(edge, clock, np.sign(beyond[rows]))
         return matrix
 
@@ -325,3 +337,14 @@ class Design:
             parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
         check_limit("parameters", math.prod(map(len, parts)), _FEWER)
         return list(product(*parts))
+
+
+def _derived_for_learning(structure: Structure, variables: Mapping[str, Variable], values: Values) -> Values:
+    """A logarithm has no value where a stay begins, so those rows take the shortest duration observed."""
+    ranges, derived = ClockRanges(structure.clocks, variables), {}
+    for each in structure.clock_terms.derived:
+        column = ranges.derive(each, values, {})
+        if each.kind == LOGARITHM and column.any():
+            column = np.where(column == 0, np.abs(column[column != 0]).min(), column)
+        derived[each.key] = column
+    return derived

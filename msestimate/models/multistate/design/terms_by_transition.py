@@ -1,10 +1,16 @@
 """What a multi-state model assumes before it has seen data: its graph, its terms and what they share."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
+import numpy as np
+
+from msestimate.core.arrays import Flags
+from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.errors import ModelError, choices
+from msestimate.models.formula.clock_terms import ClockTerms
 from msestimate.models.formula.group_terms import grouping_name, split_formula
 from msestimate.models.formula.shared_coefficients import (
     MAKEHAM_KEY,
@@ -13,7 +19,8 @@ from msestimate.models.formula.shared_coefficients import (
     key_of,
     shared_groups,
 )
-from msestimate.models.formula.terms import MAKEHAM, Term, term_name, without_makeham
+from msestimate.models.formula.terms import MAKEHAM, Term, subtracted_names, term_name, without_makeham
+from msestimate.models.multistate.design.model_clocks import check_runs, inherited, timed_states
 from msestimate.models.multistate.design.phases_and_misclassification import Hidden
 
 
@@ -21,7 +28,13 @@ class Structure:
     """`graph` and `formulas` are as the user wrote them. The rest goes by the transitions between phases."""
 
     def __init__(
-        self, hidden: Hidden, formulas: Sequence[str], shared: Any, shared_rates: Any, correlated: Any = None
+        self,
+        hidden: Hidden,
+        formulas: Sequence[str],
+        shared: Any,
+        shared_rates: Any,
+        correlated: Any = None,
+        clocks: Mapping[str, Clock] | None = None,
     ) -> None:
         self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
         graph = self.graph
@@ -44,8 +57,8 @@ class Structure:
         self._shared = shared_groups(self._shareable, shared, shared_rates)
         self.sharing = self._sharing_by_phase()
         factors = (factor for name in self.terms for term in self._all_terms(name) for factor in term)
-        self.factors = tuple(dict.fromkeys(factors))
-        self.variables = tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+        self._written = tuple(dict.fromkeys(factors))
+        self.variables = tuple(dict.fromkeys(name for factor in self._written for name in factor.variables))
         self.groupings = tuple(
             dict.fromkeys(g.grouping for terms in self.group_terms.values() for g in terms)
         )
@@ -54,6 +67,58 @@ class Structure:
         self.absorbing = tuple(
             state for state, live in zip(graph.states, graph.live, strict=True) if not live
         )
+        self._set_clocks({name: Clock(name) for name in CLOCKS} | dict(clocks or {}))
+        for name in self.clocks.keys() & self.group_columns:
+            raise ModelError(f"The clock `{name}` cannot be a group. Use s({name}).")
+
+    def _set_clocks(self, clocks: dict[str, Clock]) -> None:
+        self.clocks = clocks  # age, time and all that are declared, whether or not a formula uses them
+        self.used_clocks = tuple(name for name in clocks if name in self.variables)
+        self.covariates = tuple(name for name in self.variables if name not in clocks)
+        self.clock_terms = ClockTerms(self._written, clocks)
+        self.factors = self.clock_terms.factors
+        self._check_subtractions()
+        self.timed: dict[str, Flags] = {}  # by duration that is used: the states in which its reading matters
+        self.restarts = np.zeros(len(self.graph.pairs), dtype=bool)  # the transitions that restart such a one
+        for clock in (clocks[name] for name in self.used_clocks if clocks[name].is_duration):
+            if self.hidden:
+                raise ModelError(
+                    f"The duration {clock.name!r} needs to know when each state was entered, which `phases` "
+                    "and `misclassified` leave hidden. Use the duration or those, not both."
+                )
+            uses = np.array([clock.name in self.variables_of(name) for name in self.graph.transitions])
+            check_runs(clock, self.graph, uses)
+            self.timed[clock.name] = timed_states(clock, self.graph, uses)
+            self.restarts |= clock.restarts_on(self.graph) & self.timed[clock.name][self.graph.destination]
+
+    def _check_subtractions(self) -> None:
+        for name, visible in self.seen_as.items():
+            text = self.formulas.get(visible, "")
+            for clock in subtracted_names(text) & self.clocks.keys() - {*CLOCKS, *self.variables_of(name)}:
+                raise ModelError(
+                    f"In {text!r}, the minus sign takes the term {clock!r} out of the formula. For a "
+                    f"difference, write I(age - {clock})."
+                )
+
+    def inheriting(self, declared: Iterable[Clock]) -> "Structure":
+        """This structure with the clocks that its sources of data declare."""
+        usable = (c for c in declared if c.name in self.variables or c.name not in self.group_columns)
+        clocks = inherited(self.clocks, usable, self.graph)
+        if clocks == self.clocks:
+            return self
+        other = copy(self)
+        other._set_clocks(clocks)
+        return other
+
+    @property
+    def declared_clocks(self) -> dict[str, Any]:
+        """The argument `clocks=`."""
+        return {name: clock.plain() for name, clock in self.clocks.items() if name not in CLOCKS}
+
+    def smooth_clocks_of(self, transition: str) -> set[str]:
+        """The clocks with which a rate changes gradually."""
+        factors = (factor for term in self._all_terms(transition) for factor in term)
+        return {name for factor in factors for name in self.clock_terms.smooth_in(factor)}
 
     @property
     def pooled_terms(self) -> list[str]:
@@ -87,6 +152,7 @@ class Structure:
             "shared": shared,
             "correlated": list(self.correlated),
             **self.hidden.arguments(),
+            **({"clocks": self.declared_clocks} if self.declared_clocks else {}),
         }
 
     def owner(self, transitions: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, quoted
+from msestimate.models.formula.clock_terms import STEP
 from msestimate.models.formula.group_terms import grouping_name
 from msestimate.models.formula.variables import Variable, conform, decode
 from msestimate.models.multistate.design.design_matrix import Design
@@ -18,6 +19,7 @@ from msestimate.models.multistate.design.random_effects import group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.exposure_cells import ExposureCells
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.models.multistate.likelihood.panel_clocks import may_hide_restart, unknown_duration_error
 from msestimate.models.multistate.likelihood.single_source import (
     SourceData,
     from_counts,
@@ -32,9 +34,12 @@ from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 
+_NEGLIGIBLE = 1e-9  # a weight that lets a value widen a spline's range, but not move its knots
+
 
 @dataclass(frozen=True)
 class ModelData:
+    structure: Structure  # the model's, with the clocks that the sources declare
     segments: Segments | None  # of panels and counts
     exposure_cells: ExposureCells | None  # of exposures
     variables: dict[str, Variable]
@@ -43,12 +48,10 @@ class ModelData:
     # Each source's number and `SourceData.members`: first those of the segments, then those of the cells.
     members: tuple[tuple[int, Ints], ...] = ()
 
-    def learn(self, structure: Structure) -> Design:
+    def learn(self) -> Design:
         """The design, with knots and levels from each segment's two ends and each cell's middle."""
-        samples: list[tuple[dict[str, Any], dict[str, Floats]]] = []
-        if self.segments is not None:
-            weights = dict.fromkeys(self.segments.values, self.segments.weight)
-            samples += [(self.segments.values, weights), (self.segments.at_ends(), weights)]
+        structure = self.structure
+        samples = [] if self.segments is None else _samples(structure, self.segments)
         if self.exposure_cells is not None:
             samples.append(
                 (self.exposure_cells.values, {name: 1.0 * used for name, used in self.needed.items()})
@@ -91,28 +94,56 @@ class ModelData:
             )
 
 
+def _samples(structure: Structure, segments: Segments) -> list[tuple[dict[str, Any], dict[str, Floats]]]:
+    """Tables of values, each with its weights by variable.
+
+    Most segments may begin where a declared clock reads zero, so its knots come from their middles instead.
+    """
+    weights = dict.fromkeys(segments.values, segments.weight)
+    for name, states in structure.timed.items():
+        weights[name] = segments.weight * (segments.visitable(structure.phases) @ states)
+    declared = {name: weights[name] for name in structure.used_clocks if name not in CLOCKS}
+    by_share = {0.0: weights | {name: _NEGLIGIBLE * own for name, own in declared.items()}, 1.0: weights}
+    if declared:
+        by_share[0.5] = {name: 0 * own for name, own in weights.items()} | declared
+    return [(segments.part_way(structure.used_clocks, share), own) for share, own in by_share.items()]
+
+
 def read_model_data(structure: Structure, data: Data, fitted: Design | None = None) -> ModelData:
     """With a `fitted` design, values take the form that it was fitted in."""
-    sources = _read_sources(structure, data)
+    given = _checked_sources(data)
+    # An older fit may have a covariate where the same data now declare a clock.
+    held = () if fitted is None else structure.covariates
+    structure = structure.inheriting(
+        clock for source in given for clock in source._clocks.values() if clock.name not in held
+    )
+    sources = _read_sources(structure, given)
     histories = [source for source in sources if "length" in source.fields]
     cells = [source for source in sources if "events" in source.fields]
     fields = _stacked([source.fields for source in histories])
     if histories and not fields["length"].any():
         raise DataError("The data hold no time at risk. Give each subject rows at two times or more.")
+    structure.clock_terms.refuse_steps(set(structure.clocks if histories and fitted is None else CLOCKS))
     ordered, n = histories + cells, sum(source.rows for source in histories)
     values, needed, variables = {}, {}, {}
     for name in structure.variables:
         needed[name], values[name], variables[name] = _variable(name, ordered, structure, fitted)
-        if name in CLOCKS and histories:
-            last = float((values[name][:n] + fields["length"]).max())
-            variables[name] = Variable((), variables[name].low, max(variables[name].high, last))
+        if name in structure.clocks:
+            variables[name] = _clock_range(name, variables[name], structure, histories, cells)
+        if name in structure.timed:  # past every cut, a placeholder splits no segment
+            values[name] = np.where(needed[name], values[name], variables[name].high)
     for grouping in structure.groupings:
         key = group_key(grouping_name(grouping))
         needed[key], values[key] = _levels(grouping, ordered, fitted)
     by_segment = {name: column[:n] for name, column in values.items()}
+    segments = Segments(**fields, values=by_segment) if histories else None
+    if segments is not None and structure.timed and may_hide_restart(structure, segments).any():
+        raise unknown_duration_error(structure, "the visits do not show when each stay began")
+    by_cell = {name: column[n:] for name, column in values.items()}
     return ModelData(
-        Segments(**fields, values=by_segment) if histories else None,
-        _joined_cells(cells, {name: column[n:] for name, column in values.items()}) if cells else None,
+        structure,
+        segments,
+        _joined_cells(cells, by_cell, structure.used_clocks) if cells else None,
         variables,
         {name: used[n:] for name, used in needed.items()},
         Provenance.of_all([source.provenance for source in sources]),
@@ -125,13 +156,38 @@ def read_model_data(structure: Structure, data: Data, fitted: Design | None = No
     )
 
 
-def _read_sources(structure: Structure, data: Data) -> list[SourceData]:
+def _clock_range(
+    name: str,
+    seen: Variable,
+    structure: Structure,
+    histories: Sequence[SourceData],
+    cells: Sequence[SourceData],
+) -> Variable:
+    """`seen` covers the starts of segments and the middles of cells."""
+    ends = [source.variables[name].values + source.fields["length"] for source in histories]
+    seen = replace(seen, high=float(np.nanmax(np.concatenate([[seen.high], *ends]))))
+    own = [source for source in cells if name in source.lows]
+    if name in CLOCKS or not own:
+        return seen
+    lows = np.concatenate([source.lows[name] for source in own])
+    highs = 2 * np.concatenate([source.variables[name].values for source in own]) - lows
+    edges = float(np.nanmin(np.append(lows, seen.low))), float(np.nanmax(np.append(highs, seen.high)))
+    stepped = name in structure.clock_terms.clocks_in(STEP)
+    steps = np.unique(lows[~np.isnan(highs)]).tolist() if stepped else []
+    return replace(seen, edges=(edges[0], round(edges[1], 10)), steps=tuple(steps))
+
+
+def _checked_sources(data: Data) -> list[Any]:
     given = sources_of(data)
     if not given or not all(isinstance(source, Panel | Exposures | Counts) for source in given):
         raise DataError(
             "`data` must be a Panel, Exposures, Counts, or a list of them. Wrap a table or a path, as in "
             "ms.Panel(...)."
         )
+    return list(given)
+
+
+def _read_sources(structure: Structure, given: Sequence[Any]) -> list[SourceData]:
     panels, sources = sum(isinstance(source, Panel) for source in given), []
     for number, source in enumerate(given, start=1):
         try:
@@ -152,10 +208,16 @@ def _stacked(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([table[name] for table in tables]) for name in (tables[0] if tables else ())}
 
 
-def _joined_cells(cells: Sequence[SourceData], values: dict[str, Any]) -> ExposureCells:
+def _joined_cells(
+    cells: Sequence[SourceData], values: dict[str, Any], clocks: Sequence[str]
+) -> ExposureCells:
     fields = _stacked([source.fields for source in cells])
     kinds, fields["kind"] = np.unique(fields["kind"], return_inverse=True)
-    return ExposureCells(**fields, kinds=tuple(kinds.tolist()), values=values)
+    lows = {}
+    for clock in clocks:
+        own = np.concatenate([source.lows.get(clock, np.full(source.rows, np.nan)) for source in cells])
+        lows[clock] = np.where(np.isnan(own), values[clock], own)
+    return ExposureCells(**fields, kinds=tuple(kinds.tolist()), values=values, lows=lows)
 
 
 def _known(

@@ -47,7 +47,7 @@ def locate(design: Design, table: Values, row: Ints, later: Floats | None = None
     values = {name: table[name][row] for name in design.variables}
     if later is not None:
         values |= {clock: values[clock] + later for clock in design.clocks}
-    matrix = design.matrix(values, len(row), design.default_holds())
+    matrix = design.matrix(values, len(row), {})
     levels = design.groups.codes(table, len(next(iter(table.values()))))[row]
     first, position = distinct_rows([*matrix.T, *levels.T])
     return Points(matrix[first], levels[first]), position

@@ -26,6 +26,7 @@ class ExposureCells:
     exposure: Floats  # by entry
     kinds: tuple[str, ...]  # the transitions as the data name them. Each has its own dispersion.
     values: dict[str, Any]  # covariates, groups, and the clocks at mid-cell
+    lows: dict[str, Floats]  # by clock: its lower bound in each cell
 
     @cached_property
     def cell(self) -> Ints:

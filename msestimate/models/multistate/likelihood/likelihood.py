@@ -6,8 +6,6 @@ object, so threads can share a likelihood.
 
 import math
 from copy import copy
-from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +19,6 @@ from msestimate.models.multistate.design.phases_and_misclassification import EST
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
 from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
-from msestimate.models.multistate.likelihood.observed_intervals import Segments
 from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
 from msestimate.observations.data_type import Data
 
@@ -66,7 +63,7 @@ class Likelihood:
     def of(cls, structure: Structure, data: Data) -> "Likelihood":
         """For fitting: the design learns its levels and knots from these data."""
         model_data = read_model_data(structure, data)
-        return cls(model_data.learn(structure), model_data)
+        return cls(model_data.learn(), model_data)
 
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
@@ -232,7 +229,7 @@ class Likelihood:
             return enough, []
         return enough, [
             f"Rates change so fast between visits that the log-likelihood may be off by "
-            f"{errors.sum():.2g}. Simplify the terms in age and time, or use bands."
+            f"{errors.sum():.2g}. Simplify the terms in the clocks, or use bands."
         ]
 
     def _on_steps(self, coefficients: Floats, chains: Ints, halvings: Ints) -> Floats:
@@ -242,10 +239,7 @@ class Likelihood:
         for low in range(0, len(chains), _REFINED_AT_ONCE):
             own, part = chains[low : low + _REFINED_AT_ONCE], copy(self)
             chain, position = expand(bounds[own + 1] - bounds[own])
-            part.segments, part.exposure_cells = (
-                _segment_rows(self.segments, bounds[own][chain] + position),
-                None,
-            )
+            part.segments, part.exposure_cells = self.segments.rows(bounds[own][chain] + position), None
             part.chain_weights = self.chain_weights[own]
             part._lay_out(halvings[low : low + _REFINED_AT_ONCE])
             found.append(part.by_chain(coefficients))
@@ -296,9 +290,3 @@ def _absolute_differences(first: Floats, second: Floats) -> Floats:
     """Two impossible chains agree."""
     with np.errstate(invalid="ignore"):
         return np.where(first == second, 0.0, np.abs(first - second))
-
-
-def _segment_rows(segments: Segments, rows: Ints) -> Segments:
-    own: dict[str, Any] = {field.name: getattr(segments, field.name) for field in fields(segments)}
-    values = {name: column[rows] for name, column in own.pop("values").items()}
-    return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

@@ -1,12 +1,12 @@
 """Segments of follow-up: the histories of panels and counts in one table, in terms of a model's states."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
-from msestimate.core.clocks import CLOCKS
 from msestimate.core.phases import Phases
 
 
@@ -45,6 +45,11 @@ class Segments:
         same = phases.state[:, None] == phases.state
         return np.where(self.may_leave[:, None], on_the_way, (self.origin @ same) & (last @ same))
 
-    def at_ends(self) -> dict[str, Any]:
-        """Every variable at the end of each segment."""
-        return {name: start + self.length if name in CLOCKS else start for name, start in self.values.items()}
+    def part_way(self, clocks: Collection[str], share: float) -> dict[str, Any]:
+        """Every variable after this share of each segment."""
+        return self.values | {clock: self.values[clock] + share * self.length for clock in clocks}
+
+    def rows(self, rows: Ints) -> "Segments":
+        own: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {name: column[rows] for name, column in own.pop("values").items()}
+        return Segments(**{name: column[rows] for name, column in own.items()}, values=values)

@@ -1,8 +1,8 @@
 """One source of data (a panel, counts or exposures), read as the segments or cells of a model."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,14 @@ from msestimate.models.multistate.likelihood.history_checks import (
     state_sets,
     true_sets,
 )
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.models.multistate.likelihood.panel_clocks import (
+    read_panel_clocks,
+    undeclared_clock_warnings,
+    unknown_duration_error,
+)
 from msestimate.observations import digests as identity
+from msestimate.observations.declared_clocks import undeclared_warning
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
 from msestimate.observations.panel.panel import Panel
@@ -39,6 +46,7 @@ class SourceData:
     variables: dict[str, Covariate]
     groups: dict[str, Covariate]
     provenance: Provenance
+    lows: dict[str, Floats] = field(default_factory=dict)  # by clock of exposures: each cell's lower bound
 
     @property
     def rows(self) -> int:
@@ -49,7 +57,11 @@ def used_rows(structure: Structure, panel: Panel) -> tuple[FollowUp, Flags]:
     """A panel's follow-up, and by span, whether it opens a period of unbroken follow-up."""
     check_histories(panel, structure.hidden)
     groups = [name for name in structure.group_columns if not panel._names_subjects(name)]
-    source = follow_up(panel, absorbing=structure.absorbing, variables=[*structure.variables, *groups])
+    readings, notes = read_panel_clocks(structure, panel)
+    variables = [*structure.variables, *groups]
+    source = follow_up(panel, absorbing=structure.absorbing, variables=variables, readings=readings)
+    warnings = undeclared_clock_warnings(structure, panel)
+    source = replace(source, notes=(*source.notes, *notes), warnings=(*source.warnings, *warnings))
     return source, source.origins.row != np.append(-1, source.arrivals.row[:-1])
 
 
@@ -137,6 +149,9 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
         ),
         columns=identity.of_panel_columns(panel, begin, variables),
     )
+    for name, states in structure.timed.items():
+        needed = Segments(**fields, values={}).visitable(structure.phases) @ states
+        variables[name] = Covariate(np.where(needed, variables[name].values, np.nan))
     return SourceData(panel._members_of(begin.row), fields, variables, groups, provenance)
 
 
@@ -151,6 +166,9 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
         raise ModelError(
             "Counts do not follow a person, so cannot show phases or wrong records. Use a Panel."
         )
+    if structure.timed:
+        raise unknown_duration_error(structure, "counts do not show when each stay began")
+    counts = counts._with_clocks(structure.used_clocks)
     graph, notes = structure.graph, list(counts.notes)
     origin, arrival = _positions(counts, graph)
     _refuse_rows(
@@ -164,6 +182,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
         notes.append(f"Dropped {counted(int((~live).sum()), 'cell')} starting in an absorbing state.")
     variables, groups, kept, digests = _columns(
         counts,
+        structure.clocks,
         dict.fromkeys(structure.variables, live),
         dict.fromkeys(structure.group_columns, live),
         live,
@@ -181,7 +200,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
         "arrival": states[arrival[kept]],
         "weight": weight,
     }
-    warnings = _constant_clock_warnings(counts, variables)
+    warnings = _constant_clock_warnings(counts, structure, variables)
     if (origin[kept] != arrival[kept]).all():
         warnings.append(
             "Everyone changed state, so the counts of those who stayed are probably missing and the rates "
@@ -197,7 +216,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
 
 
 def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
-    exposures = exposures._matched(structure.graph.states)
+    exposures = exposures._matched(structure.graph.states)._with_clocks(structure.used_clocks)
     notes, transitions = list(exposures.notes), structure.phases.hidden.transitions
     kinds = np.strings.add(np.strings.add(exposures._origin, " -> "), exposures._destination)
     transition, shares = _entries(exposures, kinds, structure.graph)
@@ -218,6 +237,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
 
     variables, groups, kept, digests = _columns(
         exposures,
+        structure.clocks,
         needs(structure.variables, structure.variables_of),
         needs(structure.group_columns, structure.group_columns_of),
         np.ones(len(transition), dtype=bool),
@@ -234,7 +254,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
     # Each transition out of a state repeats that state's years.
     by_kind = {kind: years[kinds[kept] == kind].sum() for kind in np.unique(kinds[kept]).tolist()}
     lived = {kind.split(" -> ")[0]: by_kind[kind] for kind in sorted(by_kind, key=lambda k: by_kind[k])}
-    warnings = _constant_clock_warnings(exposures, variables)
+    warnings = _constant_clock_warnings(exposures, structure, variables)
     digest = _fingerprint(exposures, kept, events, years)
     provenance = Provenance(
         digest,
@@ -248,11 +268,23 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
         observations=identity.of_cells(exposures, kept),
         columns=digests,
     )
-    return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance)
+    lows = {
+        name: np.where(np.isnan(column.values), np.nan, exposures._start(name)[kept])
+        for name, column in variables.items()
+        if name in structure.clocks
+    }
+    return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance, lows)
 
 
-def _constant_clock_warnings(source: Counts | Exposures, variables: Mapping[str, Covariate]) -> list[str]:
-    return [
+def _constant_clock_warnings(
+    source: Counts | Exposures, structure: Structure, variables: Mapping[str, Covariate]
+) -> list[str]:
+    durations = [
+        undeclared_warning(name, "looks like a duration")
+        for name in (*variables, *structure.group_columns)
+        if name not in structure.clocks and (name.lower().endswith("_duration") or name.lower() == "duration")
+    ]
+    return durations + [
         f"Column {name!r} stands still within a cell and in every prediction. Write `{clock}` in the formula "
         "for the clock that advances."
         for name, clock in source._clock_columns.items()
@@ -308,6 +340,7 @@ def _refuse_rows(source: Counts | Exposures, bad: Flags, rule: str, remedy: str)
 
 def _columns(
     source: Counts | Exposures,
+    clocks: Collection[str],
     variables: Mapping[str, Flags],
     groups: Mapping[str, Flags],
     kept: Flags,
@@ -317,7 +350,7 @@ def _columns(
     whole: dict[str, Covariate] = {}
 
     def variable(name: str) -> Covariate:
-        return Covariate(source._clock(name)) if name in CLOCKS else source._covariate(name)
+        return Covariate(source._clock(name)) if name in clocks else source._covariate(name)
 
     found: list[dict[str, Covariate]] = [{}, {}]
     for wanted, read, columns in zip((variables, groups), (variable, source._levels), found, strict=True):

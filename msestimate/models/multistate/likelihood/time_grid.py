@@ -1,7 +1,8 @@
 """The time grid of a likelihood: segments cut into the constant-rate pieces that the kernel takes.
 
 Segments are cut where a rate is discontinuous. If rates also change smoothly, each part is cut into equal
-steps, and each step into the two halves of the Magnus method (see `markov.uniformization.magnus`).
+steps, and each step into the two halves of the Magnus method (see `markov.uniformization.magnus`). Near
+the zero of a clock whose logarithm or root a formula takes, the pieces are the nodes of a graded rule.
 """
 
 from dataclasses import dataclass
@@ -11,13 +12,20 @@ import numpy as np
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
 from msestimate.markov.likelihood.simd_layout import ANY_STATE, NO_JUMP, Layout, Pieces, lay_out_chains
 from msestimate.markov.uniformization.magnus import FAR, NEAR, NODES
+from msestimate.models.formula.clock_terms import SEASON
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
 from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
 from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_identical_chain
+from msestimate.models.multistate.likelihood.graded_quadrature import composite_rule, graded
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
 
 _LONGEST_STEP = 2.5  # years, before any refinement
+_LONGEST_IN_A_SEASON = 0.25
+_GRADED_NODES = 10  # an even number, since pieces come in pairs
+# Readings of a singular clock. The graded rule is of high order only while the state cannot change, so where
+# it can, that rule gets just the first moments, and the Magnus steps after them are kept short.
+_CUTS_NEAR_ZERO = 4.0 ** np.arange(-4, 1)
 _INSTANT = 1e-9  # years: what rounding may leave between a visit and a cut at the same time
 
 
@@ -70,15 +78,52 @@ def _narrow(positions: Ints) -> Ints:
 
 def _steps(design: Design, segments: Segments, halvings: Ints) -> tuple[Ints, Floats, Floats]:
     """Each piece's segment, the years from that segment's start to its own point, and its spans."""
-    segment, start, length = _cut_at_breaks(design, segments)
+    singular = design.structure.clock_terms.singular
+    may_change = (
+        segments.visitable(design.structure.phases).sum(axis=1) > 1 if singular else segments.may_leave
+    )
+    segment, start, length = _cut_at_breaks(design, segments, may_change)
     if not design.smooth_clocks:
         return _narrow(segment), start + length / 2, np.column_stack([length, np.zeros_like(length)])
-    parts = np.maximum(np.ceil(length / _LONGEST_STEP).astype(np.int64), 1) << halvings[segment]
+    longest = _LONGEST_IN_A_SEASON if design.structure.clock_terms.clocks_in(SEASON) else _LONGEST_STEP
+    parts = np.maximum(np.ceil(length / longest).astype(np.int64), 1) << halvings[segment]
+    if not singular:
+        part, offsets, spans = _magnus_steps(start, length, parts)
+        return _narrow(segment[part]), offsets, spans
+    distance = _from_singularity(design, segments)[segment] + start
+    near = (distance < length) & (~may_change[segment] | (distance < _CUTS_NEAR_ZERO[0] / 2))
+    parts[near] = 1 << halvings[segment[near]]
+    rules = (
+        _magnus_steps(start, length, parts * ~near),
+        _graded_steps(start, length, parts * near, distance),
+    )
+    part, offsets, spans = (np.concatenate(field) for field in zip(*rules, strict=True))
+    order = np.argsort(part, kind="stable")
+    return _narrow(segment[part[order]]), offsets[order], spans[order]
+
+
+def _from_singularity(design: Design, segments: Segments) -> Floats:
+    """By segment, the lowest reading at its start of any singular clock. A negative one is no singularity."""
+    readings = np.array([segments.values[clock] for clock in design.structure.clock_terms.singular])
+    return np.asarray(np.where(readings < 0, np.inf, readings).min(axis=0))
+
+
+def _graded_steps(
+    start: Floats, length: Floats, parts: Ints, distance: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """As `_magnus_steps`, but each piece draws on its own point alone."""
+    part, place, weight = composite_rule(parts, _GRADED_NODES)
+    years, weight = graded(distance[part], length[part], place, weight)
+    return part, start[part] + years, (weight.reshape(-1, 2, 1) * np.eye(2)).reshape(-1, 2)
+
+
+def _magnus_steps(start: Floats, length: Floats, parts: Ints) -> tuple[Ints, Floats, Floats]:
+    """By piece: its stretch between two cuts, the offset of its own point, and its spans."""
     part, position = expand(parts)
-    step = (length / parts)[part]
+    step = length[part] / parts[part]
     offsets = ((start[part] + position * step)[:, None] + step[:, None] * NODES).ravel()
     spans = (step[:, None, None] / 2 * np.array([[NEAR, FAR], [FAR, NEAR]])).reshape(-1, 2)
-    return np.repeat(_narrow(segment[part]), 2), offsets, spans
+    return np.repeat(_narrow(part), 2), offsets, spans
 
 
 def _points(
@@ -86,7 +131,10 @@ def _points(
 ) -> tuple[Points, Ints, Ints]:
     """All points, and by piece its own and that of its jump."""
     # A jump at a cut belongs to the band that ends there, where the time at risk was spent.
-    at_jumps = segments.length[segment[jumping]] - _INSTANT
+    ends, earlier = segments.length[segment[jumping]], np.full(jumping.sum(), _INSTANT)
+    if design.structure.clock_terms.singular:
+        earlier = np.minimum(earlier, 1e-6 * (_from_singularity(design, segments)[segment[jumping]] + ends))
+    at_jumps = ends - earlier
     located, row = locate(
         design, segments.values, np.append(segment, segment[jumping]), np.append(offsets, at_jumps)
     )
@@ -95,13 +143,17 @@ def _points(
     return located, _narrow(row[: len(segment)]), jump
 
 
-def _cut_at_breaks(design: Design, segments: Segments) -> tuple[Ints, Floats, Floats]:
+def _cut_at_breaks(design: Design, segments: Segments, may_change: Flags) -> tuple[Ints, Floats, Floats]:
     """Each part's segment, its start in years from the segment's start, and its length."""
     owners, starts = [np.arange(len(segments.length))], [np.zeros(len(segments.length))]
     for clock in design.clocks:
-        for value in design.breaks(clock):
+        cuts: dict[float, Flags | bool] = {}  # the segments that each applies to
+        if clock in design.structure.clock_terms.singular:
+            cuts = {**dict.fromkeys(_CUTS_NEAR_ZERO[:-1], may_change), _CUTS_NEAR_ZERO[-1]: True}
+        for value, applies in (cuts | dict.fromkeys(design.breaks(clock), True)).items():
             offset = value - segments.values[clock]
-            inside = np.flatnonzero((offset > _INSTANT / 2) & (offset < segments.length - _INSTANT / 2))
+            within = (offset > _INSTANT / 2) & (offset < segments.length - _INSTANT / 2)
+            inside = np.flatnonzero(within & applies)
             owners.append(inside)
             starts.append(offset[inside])
     segment, start = np.concatenate(owners), np.concatenate(starts)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from msestimate.core.arguments import finite_number
 from msestimate.core.arrays import Floats
+from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.core.estimate import Estimate, readable
@@ -46,7 +47,7 @@ class Fitted(ParametricFit):
     _remarks: tuple[str, ...] = ()  # what to say beside every result
 
     def __init__(self, model: Specification, design: Design, record: Record) -> None:
-        super().__init__(model, record)
+        super().__init__(model._with_structure(design.structure), record)
         self._design = design
 
     @property
@@ -57,6 +58,10 @@ class Fitted(ParametricFit):
     @property
     def _phases(self) -> Phases:
         return self._design.structure.phases
+
+    @property
+    def _clocks(self) -> Mapping[str, Clock]:
+        return {name: clock for name, clock in self._design.structure.clocks.items() if name not in CLOCKS}
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -144,7 +149,7 @@ class Fitted(ParametricFit):
     @property
     def observed(self) -> dict[str, tuple[float, float]]:
         seen = self._design.variables
-        return {clock: (seen[clock].low, seen[clock].high) for clock in self._design.clocks}
+        return {clock: seen[clock].covered for clock in self._design.clocks}
 
     def score(self, data: Data) -> float:
         likelihood = Likelihood.under(self._design, data)

@@ -24,7 +24,9 @@ def estimate(design: Design, rates: FittedRates, time: float) -> Estimate:
     if not names:
         raise ModelError("No rate has the form γ + 10^(α·age + β). That takes '~ makeham(age)' or '~ age'.")
     ages = np.array([design.variables["age"].low, design.variables["age"].high])
-    clocks = {"age": ages, "time": np.full(2, time)}
+    # The other clocks play no part in these transitions.
+    clocks = {clock: np.full(2, design.variables[clock].high) for clock in design.clocks}
+    clocks |= {"age": ages, "time": np.full(2, time)}
     notes, parts, forms = rates.table(clocks)[1], rates.parts(clocks), []
     for name in names:
         gompertz, *constant = design.parts_of([name])
@@ -49,7 +51,7 @@ def lines(design: Design, draws: Draws) -> list[str]:
         if seen.low <= 0 <= seen.high
         else (seen.low + seen.high) / 2
         for name, seen in design.variables.items()
-        if name != "age"
+        if name != "age" and name not in design.structure.declared_clocks
     }
     stated = [f"{name} = {value}" for name, value in person.items()] + ["no group effect"] * bool(
         design.groups.size
@@ -76,6 +78,7 @@ def _transitions(design: Design) -> list[str]:
         alone = name not in structure.makeham or [t for t, part in zip(every, aged, strict=True) if part] == [
             structure.makeham[name]
         ]
-        if any(aged) and straight and alone:
+        other_clocks = structure.variables_of(name) & structure.declared_clocks.keys()
+        if any(aged) and straight and alone and not other_clocks:
             found.append(name)
     return found

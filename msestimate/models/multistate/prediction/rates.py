@@ -1,15 +1,14 @@
 """One person's rates under a fit, as tables and as the input of a life."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from msestimate.actuarial.process.intensities import Intensities
-from msestimate.core.arguments import finite_number
+from msestimate.actuarial.process.intensities import Duration, Intensities, readings_at
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, quoted, warn
@@ -18,11 +17,14 @@ from msestimate.inference.parameter_table import OK
 from msestimate.markov.likelihood.rate_cap import capped_exp
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.prediction.extrapolation import Extrapolation
 from msestimate.models.multistate.prediction.group_rates import effect_tables
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 
 NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
-_LONGEST_HOLD = 1000.0  # years past the data
+_FIRST_INSTANT = 1e-100  # years: it stands for zero, at which a logarithm has no value
+_LONGEST_LIFE = 120.0  # years. A cohort may well start that long before the data.
+_CALENDAR_COLUMNS = ("period", "year", "calendar_year")
 
 
 @dataclass(frozen=True)
@@ -56,51 +58,49 @@ class FittedRates:
         self._cautions = [*notes, *([] if converged else [NOT_CONVERGED])]
         self.clocks, self.ensemble = design.clocks, draws.ensemble
         self._design, self._draws = design, draws
-        self._profile = profile(covariates, design.variables)
-        self._holds = _read_holds(design, holds)
+        self._profile = profile(covariates, design.variables, design.structure.clocks)
+        self._extrapolation = Extrapolation(design, holds)
         self._tables = design.table(draws.coefficients)
         if effects is not None:
             self._tables += effect_tables(design, effects)
 
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
         notes = self._check(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
-        for clock in self.clocks:
-            seen, readings = self._design.variables[clock], clocks[clock]
-            if readings.min() < seen.low or readings.max() > min(seen.high, self._holds[clock]):
-                notes.append(self._rule(clock))
+        beyond = self._extrapolation
+        notes += [beyond.rule(clock) for clock in self.clocks if beyond.is_outside(clock, clocks[clock])]
         return self._at(clocks, None), tuple(notes)
 
     def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
-        def clocks_after(years: Floats) -> Clocks:
-            # Rounding puts a reading that should fall on a cut exactly on it.
-            return {clock: np.round(reading + years, 10) for clock, reading in start.items()}
+        design, phases, beyond = self._design, self._design.structure.phases, self._extrapolation
+        durations = tuple(beyond.duration(name, start[name]) for name in design.structure.timed)
 
-        design, phases = self._design, self._design.structure.phases
-        years = {reading - start[clock] for clock in self.clocks for reading in self._corners(clock)}
+        def clocks_at(points: Floats) -> Clocks:
+            readings = readings_at(points, start, durations)
+            singular = design.structure.clock_terms.singular
+            return readings | {c: np.where(readings[c] == 0, _FIRST_INSTANT, readings[c]) for c in singular}
+
+        years = {reading - start[clock] for clock in beyond.running for reading in beyond.corners(clock)}
         breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
         last = breaks[-1] if breaks else 0.0
-        notes = self._check(clocks_after(np.append(np.linspace(0, last, 500), breaks)), needed)
-        ranges = [
-            (design.variables[c].low - start[c], design.variables[c].high - start[c]) for c in self.clocks
-        ]
+        notes = self._check(clocks_at(_points_to_check(breaks, durations)), needed)
         return Intensities(
             design.graph,
             self.ensemble,
-            lambda years, columns: self._at(clocks_after(np.asarray(years, dtype=float)), columns),
+            lambda points, columns: self._at(clocks_at(points), columns),
             breaks=breaks,
-            smooth=any(start[clock] < self._holds[clock] for clock in design.smooth_clocks),
-            constant_from=last,
-            observed=(max(low for low, _ in ranges), min(high for _, high in ranges)) if ranges else None,
-            notes=(*notes, *map(self._rule, self.clocks)),
+            smooth=any(beyond.is_smooth(clock, start[clock]) for clock in beyond.running),
+            constant_from=math.inf if any(map(beyond.never_stops, beyond.running)) else last,
+            observed=beyond.observed_years(start),
+            notes=(*notes, *map(beyond.rule, self.clocks)),
+            durations=durations,
             visible=tuple(phases.visible.states[state] for state in phases.state)
             if phases.any_hidden
             else None,
         )
 
     def _matrix(self, clocks: Clocks) -> Floats:
-        n = len(clocks["time"])
-        values = {name: np.repeat(value, n) for name, value in self._profile.items()}
-        return self._design.matrix(values | {clock: clocks[clock] for clock in self.clocks}, n, self._holds)
+        values = self._profile | {clock: clocks[clock] for clock in self.clocks}
+        return self._design.matrix(values, len(clocks["time"]), self._extrapolation.holds)
 
     def _at(self, clocks: Clocks, columns: Ints | None) -> Floats:
         parts = self.parts(clocks, columns)
@@ -116,27 +116,6 @@ class FittedRates:
             parts[row, part] = boundary_rates[chosen].T[part]
         return parts
 
-    def _corners(self, clock: str) -> list[float]:
-        """Readings at which a rate jumps or changes its form. The last is where it stops changing."""
-        seen, hold = self._design.variables[clock], self._holds[clock]
-        edges = [seen.low, seen.high, hold] if clock in self._design.smooth_clocks else []
-        return [reading for reading in (*self._design.breaks(clock), *edges) if reading <= hold]
-
-    def _rule(self, clock: str) -> str:
-        seen, hold = self._design.variables[clock], self._holds[clock]
-        observed = f"The data cover {clock} {_short(seen.low)} to {_short(seen.high)}."
-        if clock not in self._design.smooth_clocks and hold >= seen.high:
-            return f"{observed} Outside that range the nearest band applies."
-        if hold <= seen.high:
-            return f"{observed} Its effect is held from {clock} {_short(hold)}."
-        line = "a straight line in the log rate" + ", above any Makeham constant" * bool(
-            self._design.structure.makeham
-        )
-        return (
-            f"{observed} Outside that range its effect goes on as {line}, and is "
-            f"held from {clock} {_short(hold)}."
-        )
-
     def _check(self, clocks: Clocks, needed: Flags) -> list[str]:
         """Refuse rates that the fit does not determine, and say where it is stretched."""
         matrix, notes = self._matrix(clocks), list(self._cautions)
@@ -146,20 +125,31 @@ class FittedRates:
                 notes.append(
                     f"{name} = {value:g} is outside the data, which cover {seen.low:g} to {seen.high:g}."
                 )
-        if "time" in self.clocks:
-            seen, first = self._design.variables["time"], clocks["time"].min()
-            if seen.low - first > (seen.high - seen.low) / 2:
+            if name.lower() in _CALENDAR_COLUMNS and not seen.levels:
+                notes.append(
+                    f"{name} is held at {value:g}, so this is a period table. To let it advance, fit with "
+                    f"clocks={{{name!r}: 'running'}}."
+                )
+        for clock in (clock for clock in self._extrapolation.running if clock != "age"):
+            (low, high), first = self._design.variables[clock].covered, clocks[clock].min()
+            if low - first > max((high - low) / 2, 0 if clock == "time" else _LONGEST_LIFE):
                 warn(
-                    f"The prediction starts at time {first:g}, far before the data, which cover {seen.low:g} "
-                    f"to {seen.high:g}. Pass `time` on the scale of the data's time column, in years."
+                    f"The prediction starts at {clock} {first:g}, far before the data, which cover {low:g} "
+                    f"to {high:g}. Pass `{clock}` on the scale of the data's {clock} column, in years."
                 )
         if self._draws.flatness is not None:
             notes += _check_flat_rates(self._design, self._draws.flatness, matrix, needed)
         return notes
 
 
-def _short(reading: float) -> str:
-    return f"{round(reading, 2):g}"
+def _points_to_check(breaks: Sequence[float], durations: Sequence[Duration]) -> Floats:
+    """Points on every piece of the rates that a life can reach."""
+    years = np.append(np.linspace(0, max(breaks, default=0.0), 500), breaks)
+    if not durations:
+        return years
+    cuts = np.array(sorted({0.0, *(cut for duration in durations for cut in duration.breaks)}))
+    year, reading = (axis.ravel() for axis in np.meshgrid(np.append(years[::5], [*breaks, *cuts]), cuts))
+    return np.column_stack([year, *(np.minimum(reading, each.start + year) for each in durations)])
 
 
 def _check_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed: Flags) -> list[str]:
@@ -181,21 +171,3 @@ def _check_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed
         f"of {flatness.bounds[part]:.3g} a year."
         for part in np.flatnonzero(zero.any(axis=0) & needed).tolist()
     ]
-
-
-def _read_holds(design: Design, given: Mapping[str, Any]) -> dict[str, float]:
-    holds = design.default_holds()
-    for clock, value in given.items():
-        if value is None:
-            continue
-        seen = design.variables.get(clock)
-        number = (
-            None if value == "data" else finite_number(value, f"`hold_{clock}_from`, unless it is 'data',")
-        )
-        if seen is not None:
-            holds[clock] = seen.high if number is None else number
-            if holds[clock] > seen.high + _LONGEST_HOLD:
-                raise ModelError(
-                    f"`hold_{clock}_from` may be at most {_LONGEST_HOLD:,.0f} years past the data."
-                )
-    return holds

@@ -8,6 +8,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import ModelError
 from msestimate.core.state_graph import Graph
 from msestimate.inference.diagnostics.protocols import CountRows, Draw, ExposureRows, PanelRows, Values
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, HiddenProbabilities
@@ -38,7 +39,7 @@ class BaseGeneratingModel(ABC):
 
     def __init__(self, structure: Structure, draws: int) -> None:
         self._structure, self.phases, self.draws = structure, structure.phases, draws
-        self.covariates = (*(v for v in structure.variables if v not in CLOCKS), *structure.group_columns)
+        self.covariates = (*structure.covariates, *structure.group_columns)
         self.misclassifies = bool(structure.hidden.errors)
 
     @abstractmethod
@@ -56,6 +57,7 @@ class BaseGeneratingModel(ABC):
         return table.records(odds), table.first_states(odds), first_phases
 
     def read_panel(self, panel: Panel) -> PanelRows:
+        self._refuse_declared_clocks()
         segments, hidden = self._read(panel).segments, self._structure.hidden
         assert segments is not None
         used, opens_episode = used_rows(self._structure, panel)
@@ -74,6 +76,7 @@ class BaseGeneratingModel(ABC):
         )
 
     def read_counts(self, counts: Counts) -> CountRows:
+        self._refuse_declared_clocks()
         data = self._read(counts)
         assert data.segments is not None
         origin, destination = data.segments.origin.argmax(axis=1), data.segments.arrival.argmax(axis=1)
@@ -88,6 +91,10 @@ class BaseGeneratingModel(ABC):
             return cells.means(rates[cells.cell, cells.transition])
 
         return ExposureRows(data.members[0][1], cells.kinds, cells.kind, cells.values, means)
+
+    def _refuse_declared_clocks(self) -> None:
+        if set(self._structure.used_clocks) - set(CLOCKS):
+            raise ModelError("Only exposures can be simulated from a model with declared clocks.")
 
     def _read(self, data: Data) -> ModelData:
         return read_model_data(self._structure, data)

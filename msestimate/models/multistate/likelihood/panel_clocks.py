@@ -1,0 +1,57 @@
+"""The declared clocks of a panel as a model reads them, and the spans in which a duration is not known."""
+
+import numpy as np
+
+from msestimate.core.arrays import Flags
+from msestimate.core.clocks import CLOCKS
+from msestimate.core.errors import ModelError, quoted
+from msestimate.models.multistate.design.terms_by_transition import Structure
+from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.observations.declared_clocks import undeclared_warning
+from msestimate.observations.files.columns import Covariate
+from msestimate.observations.panel.clock_readings import duration_readings, moves_with_time, running_readings
+from msestimate.observations.panel.panel import Panel
+
+
+def read_panel_clocks(structure: Structure, panel: Panel) -> tuple[dict[str, Covariate], list[str]]:
+    """By position in the user's table, each clock that the panel does not keep itself, and any notes."""
+    readings, notes = {}, []
+    for name in (name for name in structure.used_clocks if name not in CLOCKS):
+        if name in structure.timed:
+            needed = np.array(structure.graph.states)[structure.timed[name]].tolist()
+            readings[name], assumed = duration_readings(panel, structure.clocks[name], needed)
+            notes += assumed
+        else:
+            readings[name] = running_readings(panel, name)
+    return readings, notes
+
+
+def undeclared_clock_warnings(structure: Structure, panel: Panel) -> list[str]:
+    return [
+        undeclared_warning(name, "moves with time within subjects")
+        for name in structure.covariates
+        if panel._table.find(name) not in panel._clock_columns
+        and moves_with_time(panel, panel._covariate(name))
+    ]
+
+
+def may_hide_restart(structure: Structure, segments: Segments) -> Flags:
+    """By segment, whether its span leaves open when a duration that matters last restarted."""
+    graph, restarts = structure.graph, structure.restarts
+    visitable = segments.visitable(structure.phases)
+    between = (visitable[:, graph.origin[restarts]] & visitable[:, graph.destination[restarts]]).any(axis=1)
+    # Whether a dated entry restarts a duration can depend on the state that it came from.
+    from_unknown = segments.jumps & (visitable.sum(axis=1) > 1)
+    from_unknown &= segments.arrival[:, graph.destination[restarts]].any(axis=1)
+    return np.asarray((between & segments.may_leave & (segments.length > 0)) | from_unknown)
+
+
+def unknown_duration_error(structure: Structure, reason: str) -> ModelError:
+    """The refusal of data that cannot show a duration."""
+    timed = np.any(list(structure.timed.values()), axis=0)
+    state = structure.graph.states[int(np.flatnonzero(timed)[-1])]
+    return ModelError(
+        f"The rates depend on {quoted(structure.timed)}, but {reason}. Take the duration out of the "
+        f"formulas, and let the exits change with the time in a state by `phases`, as in "
+        f"phases={{{state!r}: 2}}, which needs a Panel. If every transition was seen, pass exact=True to it."
+    )
