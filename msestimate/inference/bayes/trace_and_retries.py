@@ -27,6 +27,8 @@ class Trace:
     settings: Settings
     diagnostics: Mapping[str, Floats] = field(default_factory=dict)  # by label. Independent draws have none.
     faults: tuple[str, ...] = ()  # each way in which the run has not converged
+    # Further variables of the PyMC model, by chain and draw. PyMC's tools need all its free ones.
+    variables: xr.Dataset = field(default_factory=xr.Dataset)
 
     @classmethod
     def diagnosed(
@@ -70,12 +72,13 @@ def sample_until_converged(
 ) -> tuple[Trace, list[str]]:
     """The trace, and a note if it replaced a first one. A user's own settings are never overruled."""
     trace = run(settings)
-    if not (trace.faults and settings.automatic):
+    careful = settings.more_careful(careful_accept)
+    if not (trace.faults and settings.automatic and careful):
         return trace, []
     note = f"A first run fell short ({'; '.join(trace.faults)}), so a longer one took its place."
     if progress:
         print(note, file=sys.stderr)
-    return run(settings.more_careful(careful_accept)), [note]
+    return run(replace(careful, automatic=False)), [note]
 
 
 def nuts(target: Target, settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:

@@ -45,5 +45,7 @@ class SampledFit(ParametricFit):
         for name, (dim, labels, values) in self._variables().items():
             if labels:
                 posterior[name] = xr.DataArray(values.copy(), dims=(*counts, dim), coords={dim: list(labels)})
+        further = self._trace.variables.drop_vars(list(posterior.data_vars), errors="ignore")
+        posterior = posterior.merge(further.copy(deep=True), join="exact", compat="no_conflicts")
         statistics = self._trace.statistics.copy(deep=True).assign_coords(counts)
         return {"posterior": posterior, "sample_stats": statistics}

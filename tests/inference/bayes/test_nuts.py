@@ -116,4 +116,7 @@ def test_a_density_that_is_zero_everywhere_is_explained(nuts):
 def test_defaults_suit_the_posterior_and_never_replace_what_was_given(values, plain, given, expected):
     effort = dict.fromkeys(["seed", "draws", "tune", "chains", "target_accept"]) | given
     found = Settings.of(**effort).suited_to(values, plain, effort)
-    assert (found.draws, found.tune, found.target_accept, found.automatic) == (*expected, not given)
+    assert (found.draws, found.tune, found.target_accept, found.automatic) == (
+        *expected,
+        "draws" not in given,
+    )

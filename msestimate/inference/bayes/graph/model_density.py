@@ -1,0 +1,74 @@
+"""A PyMC model's log density as a function of one vector, for searches too short to repay compilation."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from msestimate.core.arrays import Floats
+
+INTERPRETED = Mode("py", "fast_compile")  # it needs neither numba nor a C compiler
+
+
+class ModelDensity:
+    """The vector holds the sampler's coordinates of the `variables` in order, by default all free ones."""
+
+    def __init__(self, model: pm.Model, variables: Sequence[Any] | None = None) -> None:
+        self.model = model
+        self._variables = list(model.free_RVs if variables is None else variables)
+        self._inputs = [model.rvs_to_values[variable] for variable in self._variables]
+        self._shapes = [shape_of(model, variable) for variable in self._variables]
+        stops = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes]).tolist()
+        names = [variable.name for variable in self._variables]
+        self.places = dict(zip(names, map(slice, [0, *stops], stops), strict=False))
+        self.size = stops[-1]
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        """The log density, with the Jacobian of those coordinates, and its gradient."""
+        value, *gradients = self._with_gradient(point)
+        gradient = np.concatenate([np.ravel(each) for each in gradients])
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return -np.inf, np.zeros(self.size)
+        return float(value), gradient
+
+    def function(self, outputs: Sequence[Any]) -> Callable[[Floats], list[Floats]]:
+        """From the vector to the values of any expressions in the model's variables."""
+        graph = self.model.replace_rvs_by_values(list(outputs))
+        function = pytensor.function(self._inputs, graph, mode=INTERPRETED, on_unused_input="ignore")
+        function.trust_input = True
+        parts = list(zip(self.places.values(), self._shapes, strict=True))
+
+        def evaluate(point: Floats) -> list[Floats]:
+            with np.errstate(all="ignore"):
+                return list(function(*(point[place].reshape(shape) for place, shape in parts)))
+
+        return evaluate
+
+    def draws(self, points: Floats, names: Sequence[str]) -> xr.Dataset:
+        """The named variables at these points, as one chain."""
+        evaluate = self.function([self.model[name] for name in names])
+        by_name = zip(*map(evaluate, points), strict=True)
+        found = xr.Dataset(coords={"chain": [0], "draw": np.arange(len(points))})
+        for name, values in zip(names, by_name, strict=True):
+            dims = self.model.named_vars_to_dims.get(name, ())
+            coords = {dim: list(self.model.coords[dim]) for dim in dims}
+            found[name] = xr.DataArray(np.array(values)[None], coords, ("chain", "draw", *dims))
+        return found
+
+    @cached_property
+    def _with_gradient(self) -> Callable[[Floats], list[Floats]]:
+        log_density = rewrite_graph(self.model.logp(), include=("canonicalize", "stabilize"))
+        return self.function([log_density, *pt.grad(log_density, self._inputs)])
+
+
+def shape_of(model: pm.Model, variable: Any) -> tuple[int, ...]:
+    """Of a variable that is a number, or else has dims."""
+    dims = model.named_vars_to_dims.get(variable.name)
+    return tuple(len(model.coords[dim]) for dim in dims) if dims else tuple(variable.type.shape)
