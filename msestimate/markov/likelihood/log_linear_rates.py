@@ -33,6 +33,8 @@ class PackedDesign(NamedTuple):
     transition: Indices  # by part
     offsets: Rows  # (point set, part), or empty
     has_offsets: int
+    backgrounds: Rows  # (point set, transition), or empty
+    has_backgrounds: int
     n_point_sets: int
     n_columns: int
     n_components: int
@@ -52,6 +54,7 @@ class LinearPredictor:
     transition: Ints  # by part
     n_parameters: int
     offsets: Floats | None = None  # (point, part): known terms, such as the log of a standard table's rate
+    backgrounds: Floats | None = None  # (point, transition): known rates, to which the parts are added
 
     @property
     def n_parts(self) -> int:
@@ -71,6 +74,13 @@ class LinearPredictor:
             logs += (self.loadings * coefficients[self.effects]) @ table[n_columns:]
         return capped_exp(logs if self.offsets is None else logs + self.offsets)
 
+    def rates(self, coefficients: Floats) -> Floats:
+        """By point and transition."""
+        rates = self.parts(coefficients)
+        if self.n_parts > self.n_transitions:
+            rates = rates @ np.eye(self.n_transitions)[self.transition]
+        return rates if self.backgrounds is None else rates + self.backgrounds
+
     def at(self, points: Ints) -> Floats:
         """The `PackedDesign` as one array, from points by point set and lane."""
         columns, effects, loadings = (
@@ -81,9 +91,13 @@ class LinearPredictor:
         term_bounds = np.searchsorted(self.terms[0], np.arange(n_columns + n_components + 1))
         terms = term_bounds, self.terms[1], self.terms[2], self.transition
         sizes = len(points), n_columns, n_components, self.n_parameters, self.n_parts, self.n_transitions
-        offsets = np.zeros(0) if self.offsets is None else self.offsets[points].transpose(0, 2, 1)
-        known = offsets, int(self.offsets is not None)
+        known = *_at_point_sets(self.offsets, points), *_at_point_sets(self.backgrounds, points)
         return pack_record(PackedDesign(points, *entries, effects, loadings, *terms, *known, *sizes))
+
+
+def _at_point_sets(table: Floats | None, points: Ints) -> tuple[Floats, int]:
+    """A table by point as `Rows`, and whether there is one."""
+    return (np.zeros(0), 0) if table is None else (table[points].transpose(0, 2, 1), 1)
 
 
 @helper
@@ -111,6 +125,9 @@ def fill_rates(
         for p in range(design.n_parts):
             parts[p] = exp(at_most(parts[p], LARGEST_LOG_RATE))
     fill(rates, design.n_transitions, 0.0)
+    if design.has_backgrounds:
+        for t in range(design.n_transitions):
+            rates[t] = design.backgrounds[point_set * design.n_transitions + t]
     for p in range(design.n_parts):
         t = design.transition[p]
         rates[t] += parts[p]

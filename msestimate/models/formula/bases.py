@@ -1,4 +1,4 @@
-"""Basis functions: the design columns of levels, bands, B-splines and penalised splines.
+"""Basis functions: the design columns of levels, bands, B-splines, penalised splines and random walks.
 
 What a basis needs from the data is learnt once, and kept as plain JSON.
 """
@@ -13,14 +13,18 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
+from msestimate.core.size_limits import check_limit
 from msestimate.core.state_names import name_of
 from msestimate.models.formula import expressions
 from msestimate.models.formula.terms import Factor
 from msestimate.models.formula.variables import Values, Variable, level_names
 
-# `levels`, or `cuts`, or `knots` and `degree`, or a smooth's `range` and `df`, or empty for a plain number
+# `levels`, or `cuts`, or `knots` and `degree`, or a smooth's `range` and `df`, or a random walk's `years`,
+# or empty for a plain number
 Basis = Mapping[str, Any]
 _SMOOTH_DF = 20
+_MARGIN_DF = 8  # of each variable in a two-way smooth
+_FEWEST_YEARS = 5  # of a random walk
 
 
 def learn(factor: Factor, values: Values, variables: Mapping[str, Variable], weights: Floats) -> Basis:
@@ -36,7 +40,10 @@ def learn(factor: Factor, values: Values, variables: Mapping[str, Variable], wei
     if factor.basis == "s":
         if len(np.unique(seen)) < 3:
             raise ModelError(f"{factor.name!r} needs at least three different values. Use a plain slope.")
-        return {"range": [float(seen.min()), float(seen.max())], "df": factor.options.get("df", _SMOOTH_DF)}
+        df = factor.options.get("df", _MARGIN_DF if "is_margin" in factor.options else _SMOOTH_DF)
+        return {"range": [float(seen.min()), float(seen.max())], "df": df}
+    if factor.basis == "rw":
+        return {"years": _learn_years(factor, seen)}
     if factor.basis == "C" or seen.dtype.kind == "U":
         return {"levels": _learn_levels(factor, seen, variables)}
     return {}
@@ -92,6 +99,18 @@ def _learn_spline(factor: Factor, seen: Floats, weights: Floats) -> Basis:
     return {"knots": knots, "degree": degree}
 
 
+def _learn_years(factor: Factor, seen: Floats) -> list[float]:
+    """The years in which a random walk takes a step: all those of the data but the first."""
+    years = np.arange(np.floor(seen.min()), np.floor(seen.max()) + 1)
+    if len(years) < _FEWEST_YEARS:
+        raise ModelError(
+            f"{factor.name!r} needs data from at least {_FEWEST_YEARS} years, to learn how large its steps "
+            f"are. Write {factor.bare} for a straight trend."
+        )
+    check_limit("parameters", len(years), f"Check that {factor.bare!r} is in years.")
+    return [float(year) for year in years[1:]]
+
+
 def _quantiles(seen: Floats, weights: Floats, shares: Floats) -> Floats:
     """For whole weights, NumPy's quantiles of the values repeated that often."""
     order = np.argsort(seen)
@@ -119,12 +138,14 @@ def suffixes(basis: Basis) -> list[str]:
         return [f"[{i + 1}]" for i in range(len(basis["knots"]) + basis["degree"] - 2)]
     if "range" in basis:
         return ["[slope]", *(f"[{i}]" for i in range(1, basis["df"]))]
+    if "years" in basis:
+        return [f"[{year:.0f}]" for year in basis["years"]]
     return [""]
 
 
 def is_penalised(basis: Basis, part: int) -> bool:
-    """Whether a column is in the penalised part of a smooth."""
-    return "range" in basis and part > 0
+    """Whether a column is in the penalised part of a smooth, or a step of a random walk."""
+    return "years" in basis or ("range" in basis and part > 0)
 
 
 def columns(factor: Factor, basis: Basis, values: Values) -> Floats:
@@ -138,6 +159,8 @@ def columns(factor: Factor, basis: Basis, values: Values) -> Floats:
         return _spline(factor, basis["knots"], basis["degree"], argument)
     if "range" in basis:
         return _penalised_spline(factor, basis["range"], basis["df"], argument)
+    if "years" in basis:
+        return np.asarray(argument[:, None] >= np.array(basis["years"]), dtype=float)
     return argument[:, None]
 
 
@@ -162,7 +185,10 @@ def _penalised_spline(factor: Factor, ends: list[float], df: int, x: Floats) -> 
     """A linear column, then the penalised ones. Standard normal coefficients give those an sd near 1."""
     low, high = ends
     _check_range(factor, low, high, x)
-    return np.column_stack([x, _penalised_basis(df)(np.clip((x - low) / (high - low), 0, 1))])
+    share = (x - low) / (high - low)
+    # A margin's line multiplies the other's penalised columns, so it is centred and has an sd of 1 too.
+    line = np.sqrt(12) * (share - 0.5) if "is_margin" in factor.options else x
+    return np.column_stack([line, _penalised_basis(df)(np.clip(share, 0, 1))])
 
 
 @cache

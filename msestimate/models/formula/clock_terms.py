@@ -43,7 +43,7 @@ class ClockTerms:
         self.derived_by_factor: dict[Factor, list[Derived]] = {factor: [] for factor in factors}
         self.factors = tuple(map(self._rewritten, factors))
         self.derived = tuple(dict.fromkeys(each for own in self.derived_by_factor.values() for each in own))
-        curved = [factor for factor in self.factors if factor.basis != "bands"]
+        curved = [factor for factor in self.factors if not factor.has_steps]
         # The clocks that a curve reads directly, so that it has a slope to go on with beyond the data.
         self.sloped = {name for f in curved for name in expressions.variables(f.argument) if name in clocks}
         # The clocks that can give a rate an infinite slope where they read zero.
@@ -55,7 +55,7 @@ class ClockTerms:
 
     def smooth_in(self, factor: Factor) -> set[str]:
         """The clocks with which a factor changes gradually."""
-        if factor.basis == "bands":
+        if factor.has_steps:
             return set()
         gradual = [each for each in self.derived_by_factor[factor] if each.kind != STEP]
         direct = expressions.variables(self.factors[self.factors.index(factor)].argument)

@@ -46,7 +46,7 @@ _COMPARISONS: dict[type, Any] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-BASES = ("C", "bands", "bs", "s", "makeham")
+BASES = ("C", "bands", "bs", "s", "rw", "makeham")
 
 
 def parse(text: str) -> ast.expr:
@@ -83,6 +83,15 @@ def with_pi(node: ast.expr) -> ast.expr:
         if isinstance(part, ast.Call) and called(part) in PERIODIC:
             part.args = [_Pi().visit(argument) for argument in part.args]
     return node
+
+
+def written(node: ast.expr) -> str:
+    """Text that `parse` reads back as this expression."""
+    node = copy.deepcopy(node)
+    for name in ast.walk(node):
+        if isinstance(name, ast.Name) and not name.id.isidentifier():
+            name.id = f"`{name.id}`"
+    return ast.unparse(node)
 
 
 def _depth(tree: ast.AST) -> int:

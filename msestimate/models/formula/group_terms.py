@@ -75,8 +75,10 @@ def _group_terms(left: str, right: str) -> list[GroupTerm]:
     if not left.strip() or not re.fullmatch(rf"\s*({_NAME})\s*([:/]\s*({_NAME})\s*)*", groups):
         raise ModelError(f"Cannot read the group term {written!r}. {_EXAMPLE}")
     terms = parse_formula(left)
-    if any(factor.basis in ("s", "makeham") for term in terms for factor in term):
-        raise ModelError(f"{written!r} cannot hold s or makeham. Use a plain slope, or bs(age, df=4).")
+    if any(factor.basis in ("s", "rw", "makeham") for term in terms for factor in term):
+        raise ModelError(
+            f"{written!r} cannot hold s or makeham, nor rw. Use a plain slope, or bs(age, df=4)."
+        )
     columns: list[str] = []
     groupings = []
     for token in [*re.findall(f"{_NAME}|/", groups), "/"]:

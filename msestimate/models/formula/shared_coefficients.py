@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.core.state_names import transition_name
+from msestimate.models.formula.compound_terms import expanded
 from msestimate.models.formula.group_terms import GroupTerm, split_formula
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Term
 
@@ -39,9 +41,9 @@ def shared_groups(terms: Mapping[str, Sequence[Shareable]], shared: Any, shared_
     if shared is not None and not isinstance(shared, Mapping):
         raise ModelError("`shared` must be a dict such as {'age': 'all'} or {'age': ['a -> c', 'b -> c']}.")
     for name, given in (shared or {}).items():
-        key = _find_term(name, terms)
-        holders = [transition for transition in keys if key in keys[transition]]
-        for members in listed_groups(given, holders, f"`shared` for {name!r}"):
+        named = _find_term(name, terms)
+        holders = [transition for transition in keys if set(named) <= set(keys[transition])]
+        for members, key in product(listed_groups(given, holders, f"`shared` for {name!r}"), named):
             join(key, members)
     for members in listed_groups(shared_rates, list(terms), "`shared_rates`") if shared_rates else []:
         if any(set(keys[member]) != set(keys[members[0]]) for member in members):
@@ -51,20 +53,22 @@ def shared_groups(terms: Mapping[str, Sequence[Shareable]], shared: Any, shared_
     return groups
 
 
-def _find_term(name: object, terms: Mapping[str, Sequence[Shareable]]) -> TermKey:
+def _find_term(name: object, terms: Mapping[str, Sequence[Shareable]]) -> list[TermKey]:
+    """The key of the term of that name, or the keys of its parts if it is compound."""
     names = {term.key: term.name for listed in terms.values() for term in listed}
     if name == MAKEHAM and MAKEHAM_KEY in names:
-        return MAKEHAM_KEY
+        return [MAKEHAM_KEY]
     if isinstance(name, str) and name.lstrip().startswith("("):
         ordinary, grouped = split_formula(name)
-        keys = [*(key_of(term) for term in ordinary if term), *map(key_of, grouped)]
+        ordinary = tuple(term for term in ordinary if term)
     else:
-        keys = [key_of(t) for t in (((),) if name in (INTERCEPT, "1") else split_formula(f"0 + {name}")[0])]
-    if len(keys) != 1 or keys[0] not in names:
+        ordinary, grouped = ((),) if name in (INTERCEPT, "1") else split_formula(f"0 + {name}")[0], ()
+    keys = [*map(key_of, expanded(ordinary)), *map(key_of, grouped)]
+    if len(ordinary) + len(grouped) != 1 or not set(keys) <= set(names):
         raise ModelError(
             f"`shared` names {name!r}, which is no term of a formula. {choices(name, names.values())}"
         )
-    return keys[0]
+    return keys
 
 
 def listed_groups(given: Any, valid: Sequence[str], what: str) -> list[list[str]]:

@@ -18,18 +18,21 @@ from msestimate.models.formula.size_limit import check_size, most_products
 INTERCEPT = "Intercept"
 MAKEHAM = "Makeham"
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""  # a name or a text, within which no sign is an operator
+_LARGEST_MARGIN = 20  # the `df` of a two-way smooth, which has its square of coefficients
 _OPTIONS = {
     "C": ("reference",),
     "bands": ("cuts",),
     "bs": ("df", "knots", "degree"),
     "s": ("df",),
+    "rw": (),
     "makeham": (),
 }
 _EXAMPLES = {
     "C": "C(region) or C(region, reference='north')",
     "bands": "bands(time, [2, 5]), with increasing cuts",
     "bs": "bs(age, df=4) or bs(age, knots=[50, 70], degree=3), where df is at least the degree",
-    "s": "s(age) or s(age, df=30), with df from 4 to 200",
+    "s": "s(age) or s(age, df=30), with df from 4 to 200, or s(age, duration, df=8), with df from 4 to 20",
+    "rw": "rw(year)",
     "makeham": "makeham(age)",
 }
 
@@ -45,6 +48,11 @@ class Factor:
     options: Mapping[str, Any] = field(compare=False)
     variables: tuple[str, ...] = field(compare=False)
     clocks: tuple[str, ...] = field(default=(), compare=False)  # only a model knows them: see `ClockTerms`
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether it is constant between cuts of its argument."""
+        return self.basis in ("bands", "rw")
 
     @property
     def bare(self) -> str | None:
@@ -65,6 +73,11 @@ def parse_formula(text: object) -> tuple[Term, ...]:
         raise ModelError(f"{text!r} is not a formula. Write one as text, such as '~ 1' or '~ age + sex'.")
     right = text.strip().removeprefix("~").strip()
     return ((),) if right == "1" else _parse_terms(right)
+
+
+def has_no_terms(text: object) -> bool:
+    """Whether a formula is ``"~ 0"``, which is valid only beside a base table."""
+    return isinstance(text, str) and bool(re.fullmatch(r"\s*~?\s*(0|-\s*1)\s*", text))
 
 
 def without_makeham(terms: tuple[Term, ...], text: str) -> tuple[tuple[Term, ...], Term]:
@@ -106,7 +119,9 @@ def _parse_terms(text: str) -> tuple[Term, ...]:
     check_limit("formula_terms", len(parsed), "Remove interactions.")
     _check_powers(text, parsed)
     if not parsed:
-        raise ModelError(f"The formula {text!r} has no terms. Write '~ 1' for a constant rate.")
+        raise ModelError(
+            f"The formula {text!r} has no terms. Write '~ 1' for a constant rate, or give it a `base`."
+        )
     return tuple(() if str(term) == "1" else tuple(map(_factor, term.factors)) for term in parsed)
 
 
@@ -128,7 +143,9 @@ def _factor(parsed: Any) -> Factor:
     basis = expressions.called(tree)
     argument = tree
     options: dict[str, Any] = {}
-    if isinstance(tree, ast.Call) and basis in expressions.BASES:
+    if isinstance(tree, ast.Call) and basis == "s" and _has_two_arguments(tree):
+        argument, options = _split_two_way(tree)
+    elif isinstance(tree, ast.Call) and basis in expressions.BASES:
         argument, options = _split_call(tree, basis)
     else:
         basis = None
@@ -155,9 +172,30 @@ def _split_call(call: ast.Call, basis: str) -> tuple[ast.expr, dict[str, Any]]:
             options[name] = [float(value) for value in listed]
     except (TypeError, ValueError, OverflowError):
         raise fault from None
-    if not _valid(basis, options):
+    if not _valid(basis, options) or (basis == "rw" and not isinstance(call.args[0], ast.Name)):
         raise fault
     return call.args[0], options
+
+
+def _has_two_arguments(call: ast.Call) -> bool:
+    """Whether the second argument of `s` is a variable, or the three dots that stand for one."""
+    return len(call.args) == 2 and (_is_dots(call.args[1]) or bool(expressions.variables(call.args[1])))
+
+
+def _is_dots(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and node.value is Ellipsis
+
+
+def _split_two_way(call: ast.Call) -> tuple[ast.expr, dict[str, Any]]:
+    """The same for ``s(x, y)``, whose options have its `margins`, and for such a margin, ``s(x, ...)``."""
+    first, second = call.args
+    options = _split_call(ast.Call(call.func, [first], call.keywords), "s")[1]
+    if options.get("df", 0) > _LARGEST_MARGIN or ast.unparse(first) == ast.unparse(second):
+        raise ModelError(f"Cannot use {ast.unparse(call)!r}. Write it as {_EXAMPLES['s']}.")
+    if _is_dots(second):
+        return first, options | {"is_margin": True}
+    df = "".join(f", {name}={value}" for name, value in options.items())
+    return first, {"margins": [f"s({expressions.written(side)}, ...{df})" for side in call.args]}
 
 
 def _valid(basis: str, options: Mapping[str, Any]) -> bool:

@@ -35,7 +35,8 @@ class MultiState(Specification):
     transitions
         A dict such as ``{"well -> ill": "~ age + sex", "ill -> dead": "~ 1"}``, or a list of transitions.
         In a formula, `age` and `time` are clocks that advance between visits. ``makeham(age)`` gives a
-        Gompertz–Makeham rate. ``(1 | county)`` and ``s(age)`` make the model hierarchical.
+        Gompertz–Makeham rate. ``(1 | county)``, ``s(age)``, ``s(age, duration)`` and the random walk
+        ``rw(year)`` make the model hierarchical.
     formula
         The formula of every transition in a list. The default, ``"~ 1"``, is a constant rate.
     shared
@@ -63,6 +64,12 @@ class MultiState(Specification):
     clocks
         Further clocks, by name. "running" advances like age, "state" is the years in the present state, and
         a list of states is the years since that set was entered: ``{"year": "running", "claim": ["home"]}``.
+    base
+        Standard tables by transition, as ``{"alive -> dead": table}``. The rate is the table's times
+        exp(formula), so ``"~ 1"`` estimates actual over expected and ``"~ 0"`` takes the table as it is. A
+        table is a file, a DataFrame with `rate` or `q`, a `life_table` or a `standard_table`.
+    background
+        The same for a rate that is the table's plus exp(formula), such as excess mortality.
     """
 
     def check(self, data: Data) -> None:

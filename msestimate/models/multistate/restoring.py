@@ -42,7 +42,9 @@ def restore_multistate(header: Description, groups: Datasets) -> Fitted:
 
 
 def _likelihood_fit(model: MultiState, design: Design, record: Record, groups: Datasets) -> LikelihoodFit:
-    arrays = arrays_of(groups["asymptotic"])
+    # Empty arrays are not stored, and a model of tables alone has no others.
+    empty = {"optimum": np.zeros(0), "root": np.zeros((0, 0)), "draws": np.zeros((1, 0))}
+    arrays = arrays_of(groups["asymptotic"]) if design.parameters else empty
     draws = arrays["draws"]
     flatness = Flatness(**arrays_of(groups["flatness"])) if "flatness" in groups else None
     asymptotic = AsymptoticNormal(arrays["optimum"], arrays["root"], flatness, len(draws), record.seed or 0)

@@ -12,6 +12,7 @@ from msestimate.core.size_limits import check_limit
 from msestimate.core.state_graph import Graph
 from msestimate.core.state_names import parse_transition
 from msestimate.inference.fit.description import ModelDescription
+from msestimate.models.multistate.design.model_tables import ModelTables
 from msestimate.models.multistate.design.phases_and_misclassification import Hidden
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.priors.user_priors import read_statements
@@ -53,6 +54,8 @@ class Specification:
         misclassified: Sequence[str] | Mapping[str, float | str] | None = None,
         first_state: str | Mapping[Any, float] | None = None,
         clocks: Mapping[str, str | Sequence[Any]] | None = None,
+        base: Mapping[str, Any] | None = None,
+        background: Mapping[str, Any] | None = None,
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Iterable):
             raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
@@ -65,7 +68,8 @@ class Specification:
             raise ModelError("`formula` goes with a list of transitions. A dict gives each its own.")
         hidden = Hidden.read(graph_of(listed), phases, first_phase, misclassified, first_state)
         declared = read_clocks(clocks, hidden.graph.states)
-        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated, declared)
+        tables = ModelTables.read(base, background, hidden.graph.transitions, declared)
+        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated, declared, tables)
         self._statements = read_statements(priors)
 
     @property
@@ -109,6 +113,11 @@ class Specification:
         return self._structure.group_columns
 
     @property
+    def _shown_formulas(self) -> dict[str, str]:
+        """Each formula, with any table that its rate multiplies or is added to."""
+        return {name: text + self._structure.tables.describe(name) for name, text in self.formulas.items()}
+
+    @property
     def _graph(self) -> Graph:
         return self._structure.graph
 
@@ -128,14 +137,17 @@ class Specification:
         counts = self._structure.hidden.counts
         phased = tuple(counts) if self._structure.phases.any_hidden else ()
         return ModelDescription(
-            StateDiagram.of_graph(self._graph, counts), self.variables, self.formulas, phased_states=phased
+            StateDiagram.of_graph(self._graph, counts),
+            self.variables,
+            self._shown_formulas,
+            phased_states=phased,
         )
 
     def __repr__(self) -> str:
         structure = self._structure
         width = max(map(len, self.transitions))
         lines = [f"MultiState with states {', '.join(self.states)}"]
-        lines += [f"  {name:<{width}}  {formula}" for name, formula in structure.formulas.items()]
+        lines += [f"  {name:<{width}}  {formula}" for name, formula in self._shown_formulas.items()]
         lines += [f"  {term.name} is shared by {', '.join(group)}" for term, group in structure.shared()]
         lines += [f"  effects of {name} are correlated across transitions" for name in structure.correlated]
         lines += [f"  {name}: {value}" for name, value in structure.hidden.arguments().items()]

@@ -117,6 +117,8 @@ def as_standard_table(given: Any, transition: str) -> StandardTable:
 def _already_made(given: Any, transition: str | None) -> StandardTable | None:
     if isinstance(given, StandardTable):
         return given
+    if isinstance(given, Mapping) and {"rows", "probabilities", "select_clock"} <= set(given):
+        return StandardTable._restored(given)
     make = getattr(type(given), "_standard_table", None)  # a life table, from a layer above this one
     return None if make is None else make(given, transition)
 

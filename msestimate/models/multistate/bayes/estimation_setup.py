@@ -16,6 +16,8 @@ from msestimate.observations.data_type import Data
 def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
     """Also the standard name of the `family`."""
     likelihood = Likelihood.of(model._structure, data)
+    if not likelihood.size:
+        raise ModelError("The model takes its tables as they are, so there is nothing to sample. Use `fit`.")
     refuse_surveys(likelihood)
     family = read_family(family, likelihood, "sample")
     kinds = likelihood.kinds if family == NEGATIVE_BINOMIAL else ()

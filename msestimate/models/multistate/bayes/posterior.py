@@ -126,7 +126,9 @@ class Posterior(Fitted, SampledFit):
     @cached_property
     def _draws(self) -> Draws:
         n = len(self._design.parameters)
-        return Draws(self._coefficients[..., :n].reshape(-1, n))
+        each = zip(self._hierarchy.labels, np.moveaxis(self._hyperparameters, -1, 0), strict=True)
+        sds = {label: values.ravel() for label, values in each}
+        return Draws(self._coefficients[..., :n].reshape(-1, n)).with_futures(self._design, sds)
 
     @cached_property
     def _group_draws(self) -> GroupDraws:
@@ -206,9 +208,7 @@ class Posterior(Fitted, SampledFit):
         design, hierarchy, structure = self._design, self._hierarchy, self._design.structure
         coefficients, effects = np.split(self._coefficients, [len(design.parameters)], axis=-1)
         sds, correlations = np.split(self._hyperparameters, [hierarchy.n_sds], axis=-1)
-        constant = [
-            t for t, terms in structure.terms.items() if terms == ((),) and not structure.group_terms[t]
-        ]
+        constant = [t for t in structure.only_intercepts if not structure.tables_of(t)]
         own = [next(i for i, p in enumerate(design.parameters) if t in p.transitions) for t in constant]
         return {
             "coefficient": ("parameter", design.labels, coefficients),

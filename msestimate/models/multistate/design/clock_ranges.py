@@ -1,6 +1,6 @@
 """Where the data end on each clock, where its effect is held, and the variables derived from it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -10,14 +10,17 @@ from msestimate.models.formula.clock_terms import LOGARITHM, SEASON, STEP, Deriv
 from msestimate.models.formula.variables import Values, Variable
 
 HOLD_AGE = 120.0
-_BEYOND_ANY_LIFE = 250.0  # years past the data
+BEYOND_ANY_LIFE = 250.0  # years past the data
 
 
 class ClockRanges:
     """The clocks that a design uses. In each method, `given` holds the user's own holds, by clock."""
 
-    def __init__(self, clocks: Mapping[str, Clock], variables: Mapping[str, Variable]) -> None:
-        self._clocks, self._variables = clocks, variables
+    def __init__(
+        self, clocks: Mapping[str, Clock], variables: Mapping[str, Variable], walks: Collection[str] = ()
+    ) -> None:
+        """`walks` are the clocks of any random walks, whose whole point is to go on."""
+        self._clocks, self._variables, self._walks = clocks, variables, walks
 
     def hold(self, clock: str, given: Mapping[str, float]) -> float:
         """The reading from which a clock's effect stands still."""
@@ -26,7 +29,8 @@ class ClockRanges:
         last = self._variables[clock].covered[1]
         if clock == "age":
             return max(last, HOLD_AGE)
-        return last if clock == "time" or self._clocks[clock].is_duration else last + _BEYOND_ANY_LIFE
+        stops = (clock == "time" and clock not in self._walks) or self._clocks[clock].is_duration
+        return last if stops else last + BEYOND_ANY_LIFE
 
     def hold_in_logarithm(self, clock: str, given: Mapping[str, float]) -> float:
         """A Weibull stay goes on beyond the longest one observed."""

@@ -3,7 +3,7 @@
 A rate is the sum of its parts. It has one part, or two if it has Makeham's constant, and each part is
 log-linear. All parts share one design matrix X, and their logs are X · B. The sparse table B has a row for
 each column of X, and holds each coefficient under every part that shares it. Part t belongs to transition t,
-and the Makeham constants follow.
+and the Makeham constants follow. Any standard tables are the last columns of X, and have no coefficients.
 """
 
 import math
@@ -27,6 +27,7 @@ from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, te
 from msestimate.models.formula.variables import Values, Variable
 from msestimate.models.multistate.design.clock_ranges import ClockRanges
 from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
+from msestimate.models.multistate.design.model_tables import BACKGROUND, BASE
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
 
@@ -66,7 +67,8 @@ class Design:
         self.graph = graph = structure.phases.hidden
         self.openings = [list(states) for states in initial_states]
         self.hidden_probabilities = HiddenProbabilities(structure.hidden, structure.phases, *self.openings)
-        self.clocks, self.ranges = structure.used_clocks, ClockRanges(structure.clocks, variables)
+        self.clocks = structure.used_clocks
+        self.ranges = ClockRanges(structure.clocks, variables, structure.walks)
         self.parts = [*graph.transitions, *structure.makeham]  # the transition of each
         self.makeham_parts: Flags = np.arange(len(self.parts)) >= len(graph.pairs)
         # By part and transition: parts @ this matrix are the rates.
@@ -83,7 +85,8 @@ class Design:
         )
         check_limit("design_cells", len(self.parameters) * len(self._columns) * len(self.parts), _FEWER)
         # placement[p] is B when coefficient p is one and the others are zero.
-        self.placement = np.zeros((len(self.parameters), len(self._columns), len(self.parts)))
+        width = len(self._columns) + len(structure.tables)
+        self.placement = np.zeros((len(self.parameters), width, len(self.parts)))
         for table, parameter in zip(self.placement, self.parameters, strict=True):
             table[parameter.column, list(parameter.parts)] = 1.0
 
@@ -129,7 +132,30 @@ class Design:
     @property
     def penalised(self) -> Flags:
         """By parameter, whether it is a penalised coefficient of a smooth term."""
-        return np.array([parameter.smooth is not None for parameter in self.parameters])
+        return np.array([parameter.smooth is not None for parameter in self.parameters], dtype=bool)
+
+    @cached_property
+    def walk_ends(self) -> list[tuple[str, float, Parameter]]:
+        """Each random walk's clock, the last year of the data, and the coefficient of that year's step."""
+        columns, ends = list(self._columns), []
+        for parameter in (parameter for parameter in self.parameters if parameter.smooth):
+            for factor, part in columns[parameter.column]:
+                years = self._bases[factor.name].get("years", [])
+                if part == len(years) - 1:
+                    ends.append((str(factor.bare), years[-1], parameter))
+        return ends
+
+    def offsets(self, matrix: Floats) -> Floats | None:
+        """By row of the matrix and part, the log of any base table's rate. None if the model has none."""
+        return self._known(matrix, BASE, self.parts)
+
+    def backgrounds(self, matrix: Floats) -> Floats | None:
+        """The same by transition, for the rate of any background table."""
+        return self._known(matrix, BACKGROUND, self.graph.transitions)
+
+    def _known(self, matrix: Floats, role: str, transitions: Sequence[str]) -> Floats | None:
+        placement = self.structure.tables.placement(role, [self.structure.seen_as[t] for t in transitions])
+        return matrix[:, len(self._columns) :] @ placement if placement.any() else None
 
     @property
     def constant_column(self) -> int:
@@ -144,7 +170,13 @@ class Design:
         name = self.parts[part]
         if self.makeham_parts[part]:
             return f"Makeham constant of {name!r}"
+        if BACKGROUND in self.structure.tables_of(name):
+            return f"excess rate of {name!r}"
         return f"{'Gompertz part' if name in self.structure.makeham else 'rate'} of {name!r}"
+
+    def part_unit(self, part: int) -> str:
+        """What follows a part's value, without its offset, in a message."""
+        return "times the table" if BASE in self.structure.tables_of(self.parts[part]) else "a year"
 
     @property
     def labels(self) -> list[str]:
@@ -158,7 +190,11 @@ class Design:
 
     def breaks(self, clock: str) -> list[float]:
         """The values of a clock at which a rate or its derivative is discontinuous."""
-        points = {*self.cuts_of(clock), *self.variables[clock].steps[1:]}
+        points = {
+            *self.cuts_of(clock),
+            *self.variables[clock].steps[1:],
+            *self.structure.tables.breaks(clock),
+        }
         # A step in the age at onset is one between the stays that begin before and after that age.
         for each in (each for each in self.structure.clock_terms.derived if each.kind == DIFFERENCE):
             if each.clock == clock and each.less in self.structure.timed:
@@ -168,9 +204,11 @@ class Design:
         return sorted(points)
 
     def cuts_of(self, variable: str) -> list[float]:
-        """The cuts of a variable's bands, and the knots of its splines below the third degree."""
+        """The cuts of a variable's bands and random walks, and its splines' knots below the third degree."""
         found = (self._bases[factor.name] for factor in self.structure.factors if factor.bare == variable)
-        points = (b["knots"][1:-1] if b.get("degree", 3) < 3 else b.get("cuts", []) for b in found)
+        points = (
+            b["knots"][1:-1] if b.get("degree", 3) < 3 else b.get("cuts", b.get("years", [])) for b in found
+        )
         return [point for listed in points for point in listed]
 
     def default_holds(self) -> dict[str, float]:
@@ -182,7 +220,7 @@ class Design:
         return np.tensordot(self.placement, coefficients, axes=(0, -1))
 
     def rates(self, matrix: Floats, coefficients: Floats) -> Floats:
-        """By row of the matrix and transition, without any group's effects."""
+        """By row of the matrix and transition, without any group's effects or standard table."""
         return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
 
     def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
@@ -201,7 +239,8 @@ class Design:
             if len(rows) and seen[clock].high > seen[clock].low:
                 edge = {name: own[rows] if len(own) == n else own for name, own in inside.items()}
                 matrix[rows] += beyond[rows, None] * self._slopes(edge, clock, np.sign(beyond[rows]))
-        return matrix
+        tables = self.structure.tables
+        return np.hstack([matrix, tables.columns(values, n, holds)]) if tables else matrix
 
     def _slopes(self, edge: Values, clock: str, outward: Floats) -> Floats:
         """Each column's derivative by a clock at an edge of the data, from the inside, to second order."""
@@ -214,9 +253,7 @@ class Design:
     def _evaluate(self, values: Values, for_bands: Values, n: int) -> Floats:
         check_limit("design_cells", n * len(self._columns), _FEWER)
         blocks = {
-            factor: bases.columns(
-                factor, self._bases[factor.name], for_bands if factor.basis == "bands" else values
-            )
+            factor: bases.columns(factor, self._bases[factor.name], for_bands if factor.has_steps else values)
             for factor in self.structure.factors
         }
         matrix = np.ones((n, len(self._columns)))

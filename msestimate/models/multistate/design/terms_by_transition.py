@@ -11,6 +11,7 @@ from msestimate.core.arrays import Flags
 from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.errors import ModelError, choices
 from msestimate.models.formula.clock_terms import ClockTerms
+from msestimate.models.formula.compound_terms import expanded
 from msestimate.models.formula.group_terms import grouping_name, split_formula
 from msestimate.models.formula.shared_coefficients import (
     MAKEHAM_KEY,
@@ -19,8 +20,16 @@ from msestimate.models.formula.shared_coefficients import (
     key_of,
     shared_groups,
 )
-from msestimate.models.formula.terms import MAKEHAM, Term, subtracted_names, term_name, without_makeham
+from msestimate.models.formula.terms import (
+    MAKEHAM,
+    Term,
+    has_no_terms,
+    subtracted_names,
+    term_name,
+    without_makeham,
+)
 from msestimate.models.multistate.design.model_clocks import check_runs, inherited, timed_states
+from msestimate.models.multistate.design.model_tables import BASE, ModelTable, ModelTables
 from msestimate.models.multistate.design.phases_and_misclassification import Hidden
 
 
@@ -35,7 +44,9 @@ class Structure:
         shared_rates: Any,
         correlated: Any = None,
         clocks: Mapping[str, Clock] | None = None,
+        tables: ModelTables | None = None,
     ) -> None:
+        self.tables = tables or ModelTables()
         self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
         graph = self.graph
         self.formulas = dict(zip(graph.transitions, formulas, strict=True))
@@ -47,8 +58,9 @@ class Structure:
         self.group_terms = {}
         for name, visible in self.seen_as.items():
             text = self.formulas.get(visible, "~ 1")
-            terms, self.group_terms[name] = split_formula(text)
-            self.terms[name], slope = without_makeham(terms, text)
+            as_given = has_no_terms(text) and BASE in self.tables.of(visible)
+            terms, self.group_terms[name] = ((), ()) if as_given else split_formula(text)
+            self.terms[name], slope = without_makeham(expanded(terms), text)
             if slope:
                 self.makeham[name] = slope
         self._shareable = {
@@ -58,7 +70,11 @@ class Structure:
         self.sharing = self._sharing_by_phase()
         factors = (factor for name in self.terms for term in self._all_terms(name) for factor in term)
         self._written = tuple(dict.fromkeys(factors))
-        self.variables = tuple(dict.fromkeys(name for factor in self._written for name in factor.variables))
+        written = (name for factor in self._written for name in factor.variables)
+        self.variables = tuple(dict.fromkeys([*written, *self.tables.variables]))
+        self.walks = tuple(
+            dict.fromkeys(str(f.bare) for f in self._written if f.basis == "rw")
+        )  # their clocks
         self.groupings = tuple(
             dict.fromkeys(g.grouping for terms in self.group_terms.values() for g in terms)
         )
@@ -67,7 +83,12 @@ class Structure:
         self.absorbing = tuple(
             state for state, live in zip(graph.states, graph.live, strict=True) if not live
         )
-        self._set_clocks({name: Clock(name) for name in CLOCKS} | dict(clocks or {}))
+        running = (*CLOCKS, *self.walks, *self.tables.implied_clocks)  # unless declared otherwise
+        self._set_clocks({name: Clock(name) for name in running} | dict(clocks or {}))
+        for name in (name for name in self.walks if name == "age" or self.clocks[name].is_duration):
+            raise ModelError(
+                f"A random walk runs over calendar years, as in rw(year). For {name!r}, use s({name})."
+            )
         for name in self.clocks.keys() & self.group_columns:
             raise ModelError(f"The clock `{name}` cannot be a group. Use s({name}).")
 
@@ -75,6 +96,7 @@ class Structure:
         self.clocks = clocks  # age, time and all that are declared, whether or not a formula uses them
         self.used_clocks = tuple(name for name in clocks if name in self.variables)
         self.covariates = tuple(name for name in self.variables if name not in clocks)
+        self.tables = self.tables.with_clocks(clocks)
         self.clock_terms = ClockTerms(self._written, clocks)
         self.factors = self.clock_terms.factors
         self._check_subtractions()
@@ -124,10 +146,20 @@ class Structure:
     def pooled_terms(self) -> list[str]:
         """The terms whose standard deviation is estimated, which make the model hierarchical."""
         groups = [term.name for terms in self.group_terms.values() for term in terms]
-        return list(dict.fromkeys([*groups, *(f.name for f in self.factors if f.basis == "s")]))
+        return list(dict.fromkeys([*groups, *(f.name for f in self.factors if f.basis in ("s", "rw"))]))
+
+    @property
+    def only_intercepts(self) -> list[str]:
+        """The transitions between phases whose formula is "~ 1"."""
+        return [name for name, terms in self.terms.items() if terms == ((),) and not self.group_terms[name]]
 
     def variables_of(self, transition: str) -> set[str]:
-        return {name for term in self._all_terms(transition) for factor in term for name in factor.variables}
+        own = {name for term in self._all_terms(transition) for factor in term for name in factor.variables}
+        return own.union(*(table.rates.variables for table in self.tables_of(transition).values()))
+
+    def tables_of(self, transition: str) -> dict[str, ModelTable]:
+        """By role, the standard tables of a transition between phases."""
+        return self.tables.of(self.seen_as[transition])
 
     def group_columns_of(self, transition: str) -> set[str]:
         return {column for term in self.group_terms[transition] for column in term.grouping}
@@ -152,6 +184,7 @@ class Structure:
             "shared": shared,
             "correlated": list(self.correlated),
             **self.hidden.arguments(),
+            **self.tables.arguments(),
             **({"clocks": self.declared_clocks} if self.declared_clocks else {}),
         }
 

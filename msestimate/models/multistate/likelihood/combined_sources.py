@@ -53,9 +53,8 @@ class ModelData:
         structure = self.structure
         samples = [] if self.segments is None else _samples(structure, self.segments)
         if self.exposure_cells is not None:
-            samples.append(
-                (self.exposure_cells.values, {name: 1.0 * used for name, used in self.needed.items()})
-            )
+            cells = {name: self.exposure_cells.values[name] for name in self.needed}
+            samples.append((cells, {name: 1.0 * used for name, used in self.needed.items()}))
             self._check_coverage(structure, self.exposure_cells)
         values, counts = (_stacked(tables) for tables in zip(*samples, strict=True))
         return Design.learn(structure, self.variables, values, counts, self.initial_states(structure))
@@ -140,13 +139,14 @@ def read_model_data(structure: Structure, data: Data, fitted: Design | None = No
     if segments is not None and structure.timed and may_hide_restart(structure, segments).any():
         raise unknown_duration_error(structure, "the visits do not show when each stay began")
     by_cell = {name: column[n:] for name, column in values.items()}
+    provenance = Provenance.of_all([source.provenance for source in sources])
     return ModelData(
         structure,
         segments,
-        _joined_cells(cells, by_cell, structure.used_clocks) if cells else None,
+        _joined_cells(cells, by_cell, structure) if cells else None,
         variables,
         {name: used[n:] for name, used in needed.items()},
-        Provenance.of_all([source.provenance for source in sources]),
+        replace(provenance, notes=(*provenance.notes, *structure.tables.notes)),
         tuple(
             (number, source.members)
             for field in ("length", "events")
@@ -208,15 +208,15 @@ def _stacked(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([table[name] for table in tables]) for name in (tables[0] if tables else ())}
 
 
-def _joined_cells(
-    cells: Sequence[SourceData], values: dict[str, Any], clocks: Sequence[str]
-) -> ExposureCells:
+def _joined_cells(cells: Sequence[SourceData], values: dict[str, Any], structure: Structure) -> ExposureCells:
     fields = _stacked([source.fields for source in cells])
     kinds, fields["kind"] = np.unique(fields["kind"], return_inverse=True)
     lows = {}
-    for clock in clocks:
+    for clock in structure.used_clocks:
         own = np.concatenate([source.lows.get(clock, np.full(source.rows, np.nan)) for source in cells])
         lows[clock] = np.where(np.isnan(own), values[clock], own)
+    for key, average in structure.tables.cell_averages(values, lows).items():
+        values[key] = np.broadcast_to(average, len(fields["events"]))
     return ExposureCells(**fields, kinds=tuple(kinds.tolist()), values=values, lows=lows)
 
 

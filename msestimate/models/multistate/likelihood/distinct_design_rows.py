@@ -36,8 +36,14 @@ class Points:
             level = self.levels[:, list(groups.levels).index(component.grouping)]
             effects[:, c] = len(design.parameters) + groups.slices[c].start + level
             loadings[:, c] = self.matrix[:, component.column] - groups.centres[c]
-        table, transition = np.array(sorted(terms)).T, design.fold.argmax(axis=1)
-        return LinearPredictor(self.matrix, effects, loadings, table, transition, len(design.parameters))
+        table, transition = (
+            np.array(sorted(terms), dtype=np.int64).reshape(-1, 3).T,
+            design.fold.argmax(axis=1),
+        )
+        known = design.offsets(self.matrix), design.backgrounds(self.matrix)
+        return LinearPredictor(
+            self.matrix, effects, loadings, table, transition, len(design.parameters), *known
+        )
 
 
 def locate(design: Design, table: Values, row: Ints, later: Floats | None = None) -> tuple[Points, Ints]:
@@ -45,6 +51,7 @@ def locate(design: Design, table: Values, row: Ints, later: Floats | None = None
     if not table:
         return Points(design.matrix({}, 1, {}), np.zeros((1, 0), dtype=np.int64)), np.zeros_like(row)
     values = {name: table[name][row] for name in design.variables}
+    values |= {own.key: table[own.key][row] for own in design.structure.tables if own.key in table}
     if later is not None:
         values |= {clock: values[clock] + later for clock in design.clocks}
     matrix = design.matrix(values, len(row), {})

@@ -113,8 +113,7 @@ class Likelihood:
 
     def rates(self, coefficients: Floats) -> Floats:
         """By point and transition. A subclass with given rates overrides this, and passes no coefficients."""
-        parts = self.parts(coefficients)
-        return parts @ self.design.fold if self.design.structure.makeham else parts
+        return self._predictor.rates(coefficients)
 
     def patterns(self, coefficients: Floats) -> Floats:
         """The probability of each kind of row in each state."""

@@ -26,6 +26,7 @@ from msestimate.models.multistate.likelihood.panel_clocks import (
     undeclared_clock_warnings,
     unknown_duration_error,
 )
+from msestimate.models.multistate.likelihood.table_coverage import check_cells, check_segments
 from msestimate.observations import digests as identity
 from msestimate.observations.declared_clocks import undeclared_warning
 from msestimate.observations.files.columns import Covariate
@@ -149,6 +150,7 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
         ),
         columns=identity.of_panel_columns(panel, begin, variables),
     )
+    check_segments(structure, fields, variables, panel._where, begin.row)
     for name, states in structure.timed.items():
         needed = Segments(**fields, values={}).visitable(structure.phases) @ states
         variables[name] = Covariate(np.where(needed, variables[name].values, np.nan))
@@ -200,6 +202,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
         "arrival": states[arrival[kept]],
         "weight": weight,
     }
+    check_segments(structure, fields, variables, counts._where, counts._row[kept])
     warnings = _constant_clock_warnings(counts, structure, variables)
     if (origin[kept] != arrival[kept]).all():
         warnings.append(
@@ -273,6 +276,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
         for name, column in variables.items()
         if name in structure.clocks
     }
+    check_cells(structure, transition[kept], events, variables, lows, exposures._where, exposures._row[kept])
     return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance, lows)
 
 

@@ -43,7 +43,8 @@ def examine(
         prior.scale, directions, directions @ (maximum.point @ flat), np.zeros(n), np.zeros(n, bool)
     )
     coefficients = prior.coefficients(maximum.point)
-    rates = likelihood.parts(coefficients)
+    rates, offsets = likelihood.parts(coefficients), design.offsets(matrix)
+    shape = 1.0 if offsets is None else np.exp(offsets)  # a bound beside a base table is a multiple of it
 
     def needless(cells: Flags) -> bool:
         return likelihood.value_and_gradient(coefficients, -rates * cells)[0] > maximum.value - _NO_LOSS
@@ -55,11 +56,12 @@ def examine(
         whole = opened[:, part].all() and needless(opened & own)
         cells = (opened if whole else fallen) & own
         if whole or needless(cells):
-            bounds[part] = _upper_bound(likelihood, prior, maximum, cells)
+            bounds[part] = _upper_bound(likelihood, prior, maximum, cells * shape)
             vanished[part] = whole and not np.isnan(bounds[part])
         if not np.isnan(bounds[part]):
             maxima = [
-                _profile(likelihood, prior, maximum, cells * bounds[part] * s)[0] for s in PULL_SHARES[1:]
+                _profile(likelihood, prior, maximum, cells * shape * bounds[part] * s)[0]
+                for s in PULL_SHARES[1:]
             ]
             moved = np.array([maximum.point, *maxima]) - maximum.point
             pulls[part] = (moved - moved @ flat @ flat.T) @ prior.scale.T
@@ -77,8 +79,8 @@ def _profile(likelihood: Likelihood, prior: Prior, maximum: Maximum, added: Floa
     return point, height
 
 
-def _upper_bound(likelihood: Likelihood, prior: Prior, maximum: Maximum, cells: Flags) -> float:
-    """The constant rate in these cells at which the profile log-likelihood has lost `DROP`, or NaN."""
+def _upper_bound(likelihood: Likelihood, prior: Prior, maximum: Maximum, cells: Floats) -> float:
+    """The multiple of the rates in `cells` at which the profile log-likelihood has lost `DROP`, or NaN."""
 
     def excess(log_rate: float) -> float:
         height = _profile(likelihood, prior, maximum, cells * math.exp(log_rate))[1]

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.models.multistate.design.model_tables import BACKGROUND
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
 _WORST_CONDITION = 1e7  # statsmodels squares it, in columns that are not centred
@@ -31,7 +32,9 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
     count, linked = connected_components(touches.T @ touches)
     for members in (np.flatnonzero(linked == group) for group in range(count)):
         own = np.flatnonzero(touches[:, members].any(axis=1))
-        if identified[own].all() and not any(design.parameters[p].is_makeham for p in own):
+        added = any(BACKGROUND in design.structure.tables_of(design.graph.transitions[t]) for t in members)
+        log_linear = not added and not any(design.parameters[p].is_makeham for p in own)
+        if len(own) and identified[own].all() and log_linear:
             result = _fit(
                 likelihood, np.flatnonzero(np.isin(exposure_cells.transition, members)), own, start[own]
             )
@@ -57,12 +60,14 @@ def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
+    offsets = design.offsets(likelihood.points.matrix[likelihood.entry_points[cells]])
     alone = len(np.unique(kind)) == 1
     model = GLM(
         pd.Series(exposure_cells.events[cells], name="events"),
         pd.DataFrame(columns, columns=[p.name if alone else p.label for p in parameters]),
         family=families.NegativeBinomial(alpha=alphas[0]) if alphas[0] else families.Poisson(),
         exposure=exposure_cells.exposure[cells],
+        offset=None if offsets is None else offsets[np.arange(len(cells)), exposure_cells.transition[cells]],
         var_weights=weights / weights[0],
     )
     return model.fit(start_params=start, method="newton", max_start_irls=0, scale=float(1 / weights[0]))

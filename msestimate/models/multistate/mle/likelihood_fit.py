@@ -66,8 +66,8 @@ class LikelihoodFit(Fitted):
             )
         if not self._glms:
             raise ModelError(
-                "No transition of this fit is a GLM. That takes Exposures alone, without `shares` or "
-                "makeham, coefficients whose status is 'ok', and columns that are far from collinear."
+                "No transition of this fit is a GLM. That takes Exposures alone, without `shares`, makeham "
+                "or `background`, coefficients whose status is 'ok', and columns that are far from collinear."
             )
         return dict(self._glms)
 
@@ -138,6 +138,8 @@ class LikelihoodFit(Fitted):
     @cached_property
     def _draws(self) -> Draws:
         coefficients, boundary_rates = self._sample
+        if not coefficients.size:
+            return Draws(coefficients)
         at_mle = np.zeros((1, boundary_rates.shape[1]))
         every = np.vstack([self._asymptotic.mle, coefficients])
         return Draws(every, True, self._asymptotic.flatness, np.vstack([at_mle, boundary_rates]))
@@ -181,7 +183,12 @@ class LikelihoodFit(Fitted):
             groups["flatness"] = dataset_of(**asdict(asymptotic.flatness))
         return super()._stored(records)[0], groups
 
+    def _require_coefficients(self) -> None:
+        if not self._design.parameters:
+            raise ModelError("The model takes its tables as they are, so it has nothing to estimate again.")
+
     def _surface(self, data: Data) -> LikelihoodSurface:
+        self._require_coefficients()
         likelihood, surface = likelihood_at(self._design, self._record, self._centre, data)
         if is_surveyed(likelihood):
             raise ModelError("Survey weights give no likelihood to profile. Use `bootstrap`.")
@@ -193,6 +200,7 @@ class LikelihoodFit(Fitted):
         return LikelihoodFit(self.model, self._design, self._record, self._asymptotic, sample)
 
     def _refitter(self, data: Data) -> Refits:
+        self._require_coefficients()
         return Refits.of(self._design, self._record, self._asymptotic, data)
 
     def _with_refits(

@@ -53,7 +53,9 @@ def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, 
     if model._structure.pooled_terms:
         raise ModelError(
             f"{quoted(model._structure.pooled_terms)} makes the model hierarchical, which `fit` cannot "
-            "estimate. Use `sample`, or write C(group) and bs(age) for effects that are not pooled."
+            "estimate. Use `sample`, or write C(group) and bs(age) for effects that are not pooled"
+            + ", and year for a straight trend" * bool(model._structure.walks)
+            + "."
         )
     likelihood = Likelihood.of(model._structure, data)
     return likelihood, default_prior(likelihood), dispersion.read_family(family, likelihood, "fit")
@@ -66,6 +68,8 @@ def maximise(
     draws = whole_number(draws, "draws", DEFAULT_DRAWS, 2, MOST_DRAWS)
     with one_blas_thread():
         likelihood, prior, family = prepare(model, data, family)
+        if not likelihood.size:
+            return made_from(_tables_as_given(model, likelihood, family, seed), data, draws=draws)
         check_limit("drawn_values", draws * likelihood.size, "Ask for fewer draws.")
         ordered = orderings_of(likelihood)
         point = _near_maximum(likelihood, prior, starting_points(prior, ordered))
@@ -114,6 +118,22 @@ def maximise(
         mle, prior.scale @ root, flatness, draws, seed, _constants(likelihood, flatness), pulls
     )
     return made_from(LikelihoodFit(model, design, record, asymptotic, glms=glms), data, draws=draws)
+
+
+def _tables_as_given(model: Specification, likelihood: Likelihood, family: str, seed: int) -> LikelihoodFit:
+    """The fit of a model whose every formula is "~ 0". It has a likelihood, but nothing to estimate."""
+    none, provenance, table = np.zeros(0), likelihood.model_data.provenance, {}
+    if family != POISSON:
+        likelihood = dispersion.refitted(likelihood, none, family)
+    if likelihood.exposure_cells is not None:
+        table = dispersion.dispersion_table(likelihood, none, np.zeros(len(likelihood.kinds)))
+    for warning in provenance.warnings:
+        warn(warning)
+    loglik = likelihood.dispersed(cell_weights=np.ones(len(likelihood.kinds))).value(none)
+    notes = (*provenance.notes, "The tables are taken as they are, so results have no parameter risk.")
+    record = Record(loglik, True, seed, notes, provenance.warnings, provenance, family, table)
+    asymptotic = AsymptoticNormal(none, np.zeros((0, 0)), None, 1, seed)
+    return LikelihoodFit(model, likelihood.design, record, asymptotic, (np.zeros((1, 0)),) * 2, {})
 
 
 def _find_maximum(

@@ -32,7 +32,7 @@ def nesting(small: Design, large: Design, flatness: Flatness | None) -> Nesting 
 
 def _of_designs(small: Design, large: Design) -> Nesting | None:
     one, other = small.structure, large.structure
-    if set(one.graph.states) != set(other.graph.states):
+    if set(one.graph.states) != set(other.graph.states) or one.tables.identity != other.tables.identity:
         return None
     if one.hidden.counts != other.hidden.counts:
         fewer = all(other.hidden.counts.get(state, 1) >= count for state, count in one.hidden.counts.items())
@@ -133,12 +133,12 @@ def _values(name: str, designs: tuple[Design, ...], n: int, rng: np.random.Gener
 
 def _log_rates(design: Design, columns: Floats) -> Floats:
     """The derivatives of the log rates, by part of a rate, row and coefficient."""
-    rated = [bool(parameter.parts) for parameter in design.parameters]
+    rated = np.array([bool(parameter.parts) for parameter in design.parameters], dtype=bool)
     return np.einsum("rc,kcp->prk", columns, design.placement[rated], optimize=True)
 
 
 def _span(table: Floats) -> Floats:
-    flat = table.reshape(-1, table.shape[-1])
+    flat = table.reshape(table.shape[0] * table.shape[1], table.shape[-1])
     lengths = np.linalg.norm(flat, axis=0)
     return np.asarray(orth(flat[:, lengths > 0] / lengths[lengths > 0], rcond=1e-11))
 

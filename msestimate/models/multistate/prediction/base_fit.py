@@ -25,6 +25,7 @@ from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description
 from msestimate.inference.fitting_record import Record
 from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.model_tables import BASE
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.prediction import gompertz_makeham as gompertz
 from msestimate.models.multistate.prediction.group_rates import GroupDraws, membership
@@ -107,6 +108,33 @@ class Fitted(ParametricFit):
             raise ModelError("A mixture of groups has no such form. Name a group, or pass groups='new'.")
         assert isinstance(members[0][1], FittedRates)
         return gompertz.estimate(self._design, members[0][1], finite_number(time, "`time`"))
+
+    def table_ratios(self) -> Estimate:
+        """Actual over expected: the multiple of each `base` table whose formula is ``"~ 1"``."""
+        positions = self._plain_multiples
+        if not positions:
+            raise ModelError(
+                "No transition has a `base` and the formula '~ 1'. See `summary` for any others."
+            )
+        draws, ratios = self._draws, {}
+        for name, (part, parameter) in positions.items():
+            ratios[name] = np.exp(draws.coefficients[:, parameter])
+            if draws.flatness and draws.boundary_rates is not None and draws.flatness.vanished[part]:
+                ratios[name] = draws.boundary_rates[:, part]
+        notes = (*self._remarks, *([] if self.converged else [NOT_CONVERGED]))
+        values, coords = np.column_stack(list(ratios.values())), {"transition": list(ratios)}
+        return Estimate(values, draws.ensemble, name="table_ratios", coords=coords, notes=notes)
+
+    @property
+    def _plain_multiples(self) -> dict[str, tuple[int, int]]:
+        """By transition whose rate is one multiple of a table: its part, and the coefficient of that."""
+        design, structure = self._design, self._design.structure
+        return {
+            name: (design.parts.index(name), i)
+            for i, parameter in enumerate(design.parameters)
+            for name in parameter.transitions
+            if name in structure.only_intercepts and BASE in structure.tables_of(name)
+        }
 
     def misclassification(self) -> Estimate:
         """The probability of each record in each true state, labelled as in "mild -> well"."""
@@ -201,12 +229,13 @@ class Fitted(ParametricFit):
                 hidden.append(
                     Exhibit("True state at an uncertain first row", self.first_states, "first_states")
                 )
+        ratios = [Exhibit("Actual over expected, on each base table", self.table_ratios, "table_ratios")]
         return replace(
             usual,
             model=self.model._description(),
-            row_name="coefficient",
+            row_name="coefficient" if self._design.parameters else "",
             summary_caption=COEFFICIENTS_CAPTION,
-            exhibits=(*hidden, *usual.exhibits),
+            exhibits=(*ratios * bool(self._plain_multiples), *hidden, *usual.exhibits),
             gompertz_makeham=any("makeham" in text for text in self.model.formulas.values()),
         )
 
@@ -220,6 +249,8 @@ class Fitted(ParametricFit):
         return description, {}
 
     def __repr__(self) -> str:
+        if not self._design.parameters:
+            return self._with_remarks(*self._heading(self._title, judged=False), repr(self.model))
         return self._with_remarks(
             *self._heading(self._title, judged=not self._remarks),
             "Coefficients of the log rates, with 95% intervals:",

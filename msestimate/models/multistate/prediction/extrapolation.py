@@ -12,6 +12,7 @@ from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError
 from msestimate.models.formula.clock_terms import DIFFERENCE, LOGARITHM, SEASON
 from msestimate.models.formula.expressions import variables
+from msestimate.models.multistate.design.clock_ranges import BEYOND_ANY_LIFE
 from msestimate.models.multistate.design.design_matrix import Design
 
 _LONGEST_HOLD = 1000.0  # years past the data
@@ -62,7 +63,12 @@ class Extrapolation:
                 corners += [self.holds[each.clock] - cut for cut in design.cuts_of(each.key)]
             if clock == each.clock and each.less in self.holds and each.less in self.running:
                 corners += [self.holds[each.less] + cut for cut in design.cuts_of(each.key)]
-        return [reading for reading in corners if reading <= hold]
+        for last in (last for walked, last, _ in design.walk_ends if walked == clock):
+            corners += (last + np.arange(1, BEYOND_ANY_LIFE + 1)).tolist()
+        # A table goes on where the formula is held, unless the user has held its clock.
+        table_hold = math.inf if clock == "age" else self.holds.get(clock, math.inf)
+        steps = [reading for reading in design.structure.tables.breaks(clock) if reading <= table_hold]
+        return [reading for reading in corners if reading <= hold] + steps
 
     def duration(self, name: str, start: float) -> Duration:
         structure = self._design.structure
@@ -95,6 +101,10 @@ class Extrapolation:
             sentences.append(f"Its logarithm is followed up to {clock} {_short(self.hold(clock))}.")
         if direct or (clock in self._trends and clock not in self._terms.clocks_in(LOGARITHM)):
             sentences.append(self._trend_rule(clock, high))
+        if clock in self._design.structure.walks and self.hold(clock) > high:
+            sentences.append(
+                "Its random walk goes on as well, on one path in each draw, which all lives share."
+            )
         if clock in self._terms.clocks_in(SEASON):
             sentences.append("Its season keeps running.")
         for each in (

@@ -71,6 +71,8 @@ def _transitions(design: Design) -> list[str]:
     """Those whose rate has this form for any one person, at any one time."""
     structure, found = design.structure, []
     for name, terms in structure.terms.items():
+        if structure.tables_of(name):
+            continue
         every = [*terms, *(term for group in structure.group_terms[name] for term in group.terms)]
         aged = [[factor for factor in term if "age" in factor.variables] for term in every]
         straight = all(len(part) < 2 and all(f.bare and not f.basis for f in part) for part in aged)

@@ -9,6 +9,7 @@ from msestimate.core.errors import quoted
 from msestimate.inference.parameter_table import BOUNDARY, OK, UNBOUNDED, UNIDENTIFIED
 from msestimate.models.formula.terms import INTERCEPT
 from msestimate.models.multistate.design.design_matrix import Design, Parameter
+from msestimate.models.multistate.design.model_tables import BACKGROUND
 
 NOT_CONVERGED = (
     "The optimiser has not converged, so neither the estimates nor their intervals can be trusted. Simplify "
@@ -111,9 +112,12 @@ def _boundary_warning(design: Design, part: int, bound: float) -> str:
     needless, remedy = "this transition", "Remove the transition if it cannot happen."
     if design.parts[part] not in design.structure.formulas:
         needless, remedy = "it", "With phases that is no fault, but `sample` gives better intervals."
+    elif BACKGROUND in design.structure.tables_of(design.parts[part]):
+        needless, remedy = "it", "The table alone fits as well, as a `base` with the formula '~ 0'."
     elif design.parts[part] in design.structure.makeham:
         needless, remedy = "it", f"The formula '~ {'age' if design.makeham_parts[part] else 1}' fits as well."
     return (
         f"The {design.part_name(part)} is at the boundary, zero: the data never need {needless}. Its "
-        f"one-sided 95% bound is {bound:.3g} a year, which the intervals of results allow for. {remedy}"
+        f"one-sided 95% bound is {bound:.3g} {design.part_unit(part)}, which the intervals of results allow "
+        f"for. {remedy}"
     )

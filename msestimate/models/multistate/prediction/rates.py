@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,8 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.prediction.extrapolation import Extrapolation
 from msestimate.models.multistate.prediction.group_rates import effect_tables
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
+from msestimate.models.multistate.prediction.random_walks import FuturePath, future_paths
+from msestimate.models.multistate.prediction.table_notes import check_tables, table_notes
 
 NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
 _FIRST_INSTANT = 1e-100  # years: it stands for zero, at which a logarithm has no value
@@ -35,11 +37,20 @@ class Draws:
     has_mle: bool = False
     flatness: Flatness | None = None
     boundary_rates: Floats | None = None  # by row and part: what a rate estimated as zero may be
+    futures: Sequence[FuturePath] = ()  # of any random walks
 
     @cached_property
     def ensemble(self) -> Ensemble:
+        if not self.coefficients.size:
+            return Ensemble("known", 1, certain=True)
         key = hashlib.sha256(self.coefficients.tobytes()).hexdigest()
         return Ensemble(key, len(self.coefficients) - self.has_mle, self.has_mle)
+
+    def with_futures(self, design: Design, sds: Mapping[str, Floats]) -> "Draws":
+        """With a future for each random walk. `sds` has the draws of each standard deviation, by label."""
+        return (
+            replace(self, futures=future_paths(design, sds, self.ensemble.key)) if design.walk_ends else self
+        )
 
 
 class FittedRates:
@@ -65,7 +76,9 @@ class FittedRates:
             self._tables += effect_tables(design, effects)
 
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
-        notes = self._check(clocks, needed=np.ones(len(self._design.graph.pairs), dtype=bool))
+        every = np.ones(len(self._design.graph.pairs), dtype=bool)
+        self._check_start(clocks, every)
+        notes = self._check(clocks, every)
         beyond = self._extrapolation
         notes += [beyond.rule(clock) for clock in self.clocks if beyond.is_outside(clock, clocks[clock])]
         return self._at(clocks, None), tuple(notes)
@@ -82,6 +95,7 @@ class FittedRates:
         years = {reading - start[clock] for clock in beyond.running for reading in beyond.corners(clock)}
         breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
         last = breaks[-1] if breaks else 0.0
+        self._check_start({clock: np.array([reading]) for clock, reading in start.items()}, needed)
         notes = self._check(clocks_at(_points_to_check(breaks, durations)), needed)
         return Intensities(
             design.graph,
@@ -103,22 +117,49 @@ class FittedRates:
         return self._design.matrix(values, len(clocks["time"]), self._extrapolation.holds)
 
     def _at(self, clocks: Clocks, columns: Ints | None) -> Floats:
-        parts = self.parts(clocks, columns)
-        return self._design.fold.T @ parts if self._design.structure.makeham else parts
+        matrix = self._matrix(clocks)
+        parts, backgrounds = self._parts(matrix, clocks, columns), self._design.backgrounds(matrix)
+        rates = self._design.fold.T @ parts if self._design.structure.makeham else parts
+        return rates if backgrounds is None else rates + backgrounds[:, :, None]
 
     def parts(self, clocks: Clocks, columns: Ints | None = None) -> Floats:
         """The parts of the rates, by reading, part and column."""
-        matrix, chosen = self._matrix(clocks), slice(None) if columns is None else columns
-        parts = capped_exp(np.tensordot(matrix, self._tables[:, :, chosen], axes=1))
+        return self._parts(self._matrix(clocks), clocks, columns)
+
+    def _parts(self, matrix: Floats, clocks: Clocks, columns: Ints | None) -> Floats:
+        chosen, offsets = slice(None) if columns is None else columns, self._design.offsets(matrix)
+        logs = np.tensordot(matrix, self._tables[:, :, chosen], axes=1)
+        if offsets is not None:
+            logs += offsets[:, :, None]
+        for path in self._draws.futures:
+            path.add_to(
+                logs, matrix, np.minimum(clocks[path.clock], self._extrapolation.hold(path.clock)), chosen
+            )
+        parts = capped_exp(logs)
         flatness, boundary_rates = self._draws.flatness, self._draws.boundary_rates
         if flatness is not None and boundary_rates is not None:
             row, part = np.nonzero(flatness.zero_rates(self._design, matrix))
-            parts[row, part] = boundary_rates[chosen].T[part]
+            base = 1.0 if offsets is None else np.exp(offsets[row, part, None])
+            parts[row, part] = base * boundary_rates[chosen].T[part]
         return parts
+
+    def _check_start(self, clocks: Clocks, needed: Flags) -> None:
+        """Refuse readings before a table or a random walk begins."""
+        structure, holds = self._design.structure, self._extrapolation.holds
+        check_tables(structure, self._profile | dict(clocks), needed, holds)
+        for clock in structure.walks:
+            first = math.floor(self._design.variables[clock].covered[0])
+            reading = min(clocks[clock].min(), holds.get(clock, math.inf))
+            if reading < first:
+                raise ModelError(
+                    f"The random walk begins with the data, at {clock} {first}, so it has no value at "
+                    f"{reading:g}. Start later."
+                )
 
     def _check(self, clocks: Clocks, needed: Flags) -> list[str]:
         """Refuse rates that the fit does not determine, and say where it is stretched."""
-        matrix, notes = self._matrix(clocks), list(self._cautions)
+        matrix = self._matrix(clocks)
+        notes = [*self._cautions, *table_notes(self._design.structure, self._extrapolation.holds)]
         for name, (value,) in self._profile.items():
             seen = self._design.variables[name]
             if not seen.levels and not seen.low <= value <= seen.high:
@@ -168,6 +209,6 @@ def _check_flat_rates(design: Design, flatness: Flatness, matrix: Floats, needed
         )
     return [
         f"The {design.part_name(part)} is at the boundary, zero. Intervals allow for its one-sided 95% bound "
-        f"of {flatness.bounds[part]:.3g} a year."
+        f"of {flatness.bounds[part]:.3g} {design.part_unit(part)}."
         for part in np.flatnonzero(zero.any(axis=0) & needed).tolist()
     ]

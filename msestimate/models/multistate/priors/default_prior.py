@@ -20,6 +20,7 @@ from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
 LEVEL_SD = 2.0  # of an average log rate about the crude one, and of a log ratio between two groups
 SLOPE_SD = 1.0  # of the change in a log rate over one standard deviation of a column
 _MAKEHAM_SHARE = -3.0  # the log of the constant's prior median over the crude rate
+_LEAST_EXCESS = 0.05  # the share of a crude rate that is left to the formula, however high its background
 _RIDGE = 0.1
 _COLLINEAR = 1e-10
 _ROWS_AT_ONCE = 8192
@@ -42,13 +43,16 @@ def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
     Penalised coefficients have a prior of their own, so here they stay at zero and have no coordinate.
     """
     design, at_risk = likelihood.design, AtRisk.of(likelihood)
-    constants = np.array([parameter.is_makeham for parameter in design.parameters])
+    constants = np.array([parameter.is_makeham for parameter in design.parameters], dtype=bool)
     linear, crude = (
         np.flatnonzero((~constants & ~design.penalised)[: design.odds.start]),
-        np.log(at_risk.crude_rates),
+        np.log(_crude_levels(likelihood, at_risk)),
     )
     centre, scale = np.zeros(len(constants)), np.zeros((len(constants), len(constants)))
-    centre[linear], scale[np.ix_(linear, linear)] = _orthogonal(likelihood, at_risk, linear, crude, collinear)
+    if len(linear):
+        centre[linear], scale[np.ix_(linear, linear)] = _orthogonal(
+            likelihood, at_risk, linear, crude, collinear
+        )
     for p, (mean, sd) in enumerate(design.hidden_probabilities.priors, start=design.odds.start):
         centre[p], scale[p, p] = mean, sd
     if constants.any():
@@ -62,6 +66,17 @@ def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
             centre[p], scale[p] = level - average @ centre, -average @ scale
             scale[p, p] = LEVEL_SD
     return Prior(centre, scale[:, ~design.penalised])
+
+
+def _crude_levels(likelihood: Likelihood, at_risk: AtRisk) -> Floats:
+    """By transition: its crude rate, less any background table's, over any base table's."""
+    design, matrix, rates = likelihood.design, likelihood.points.matrix, at_risk.crude_rates
+    backgrounds, offsets = design.backgrounds(matrix), design.offsets(matrix)
+    if backgrounds is not None:
+        rates = np.maximum(rates - (at_risk.weights * backgrounds).sum(axis=0), _LEAST_EXCESS * rates)
+    if offsets is not None:
+        rates = rates / (at_risk.weights * np.exp(offsets[:, : len(rates)])).sum(axis=0)
+    return rates
 
 
 def average_log_parts(likelihood: Likelihood, at_risk: AtRisk) -> Floats:

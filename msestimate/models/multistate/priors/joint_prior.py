@@ -19,6 +19,7 @@ from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
+from msestimate.models.multistate.design.model_tables import BASE
 from msestimate.models.multistate.design.phase_order import Ordering, orderings
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
@@ -35,6 +36,7 @@ _SD_SCALE = 1.0  # of the half-normal prior of the sd of a log rate, a log ratio
 _SLOPE_SD_SCALE = 0.5  # the same for a slope, over one standard deviation of its column
 # The median and log sd of a smooth's sd. They span a straight line and the curvature of infant mortality.
 _SMOOTH_SD = 0.3, 2.0
+_WALK_SD = 0.05, 1.0  # the same for the yearly step of a random walk: from 0.7% to 35% of a rate
 
 
 @dataclass(frozen=True)
@@ -99,23 +101,31 @@ def joint_prior_of(
 
 
 def part_keys(design: Design) -> list[str]:
-    return [
-        f"{name}: {MAKEHAM if constant else 'Gompertz'}" if name in design.structure.makeham else name
-        for name, constant in zip(design.parts, design.makeham_parts, strict=True)
-    ]
+    """Beside a standard table the formula is not the whole rate, and the key says what it is."""
+    keys = []
+    for name, constant in zip(design.parts, design.makeham_parts, strict=True):
+        tables = design.structure.tables_of(name)
+        words = ["ratio"] if BASE in tables else ["excess"] * bool(tables)
+        words += [MAKEHAM if constant else "Gompertz"] * (name in design.structure.makeham)
+        keys.append(": ".join([name, *words]))
+    return keys
 
 
 def keys_by_quantity(design: Design, hierarchy: Hierarchy) -> dict[str, list[str]]:
     """The keys that a prior of each quantity can have."""
-    graph, two_parts = design.graph, design.structure.makeham
-    with_makeham = {graph.states[graph.origin[graph.transitions.index(name)]] for name in two_parts}
+    graph, structure = design.graph, design.structure
+    not_log_linear = {
+        graph.states[origin]
+        for name, origin in zip(graph.transitions, graph.origin, strict=True)
+        if name in structure.makeham or structure.tables_of(name)
+    }
     live = [state for state, alive in zip(graph.states, graph.live, strict=True) if alive]
     slopes = (
         p for p in design.parameters if p.parts and not (p.smooth or p.is_makeham or p.name == INTERCEPT)
     )
     return {
         "rate": part_keys(design),
-        "mean_stay": [state for state in live if state not in with_makeham],
+        "mean_stay": [state for state in live if state not in not_log_linear],
         "hazard_ratio": [parameter.label for parameter in slopes],
         "odds": [parameter.owner for parameter in design.parameters[design.odds]],
         SD: hierarchy.sd_labels,
@@ -207,6 +217,9 @@ def _sd_prior(
     groups = likelihood.design.groups
     smooths = slice(len(groups.components), len(hierarchy.blocks))
     scale[smooths], log_sd[smooths] = _SMOOTH_SD
+    for _, _, step in likelihood.design.walk_ends:
+        walk = hierarchy.sd_labels.index(f"{step.owner}: sd({step.smooth})")
+        scale[walk], log_sd[walk] = _WALK_SD
     for c, (component, centre) in enumerate(zip(groups.components, groups.centres, strict=True)):
         column = likelihood.points.matrix[:, component.column] - centre
         if len(np.unique(column)) > 2:

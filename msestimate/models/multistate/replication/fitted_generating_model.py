@@ -71,8 +71,8 @@ class FittedGeneratingModel(BaseGeneratingModel):
 
     def rates(self, values: Values, length: Floats) -> Callable[[Draw], Floats]:
         points, position = locate(self._design, values, np.arange(len(length)))
-        predictor, fold = points.predictor(self._design), self._design.fold
-        return lambda draw: (predictor.parts(self._parameters(draw)) @ fold)[position]
+        predictor = points.predictor(self._design)
+        return lambda draw: predictor.rates(self._parameters(draw))[position]
 
     def variance(self, means: Floats, kinds: tuple[str, ...], kind: Ints) -> Floats:
         alpha, dispersion = self._dispersion(kinds)

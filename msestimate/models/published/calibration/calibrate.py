@@ -109,6 +109,8 @@ def _model(
     family: object, printed: Matrices, transitions: Sequence[str] | None, usual: Sequence[str] | None
 ) -> MultiState:
     if (model := as_multistate(family)) is not None:
+        if model._structure.tables:
+            raise ModelError("A calibration takes no standard table. Leave `base` and `background` out.")
         if transitions is not None:
             raise ModelError("This `family` lists its own transitions, so leave `transitions` out.")
         return model
