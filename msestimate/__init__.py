@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from msestimate.models.published.life_tables import life_table, rate_table
     from msestimate.models.published.mortality_split import split_mortality
     from msestimate.models.published.transition_matrix import transition_matrix
+    from msestimate.observations.experience.experience import Experience
     from msestimate.observations.files.table import read_file
     from msestimate.observations.panel.panel import Panel
     from msestimate.observations.published.standard_table import StandardTable
@@ -55,6 +56,7 @@ __all__ = [
     "Counts",
     "DataError",
     "Estimate",
+    "Experience",
     "Exposures",
     "Fit",
     "FitWarning",
@@ -103,6 +105,7 @@ _HOMES = {
     "Counts": "observations.tables.counts",
     "DataError": "core.errors",
     "Estimate": "core.estimate",
+    "Experience": "observations.experience.experience",
     "Exposures": "observations.tables.exposures",
     "Fit": "inference.fit.base",
     "FitWarning": "core.errors",

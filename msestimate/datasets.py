@@ -1,13 +1,14 @@
-"""Real data sets that ship with the package. `data/README.md` gives their sources and licences."""
+"""Real data sets, whose sources and licences `data/README.md` gives, and the synthetic `care_block`."""
 
 from pathlib import Path
 
 import pandas as pd
 
 from msestimate.core.errors import DataError, choices
+from msestimate.observations.experience.synthetic_block import care_block
 from msestimate.observations.tables.exposures import Exposures
 
-__all__ = ["cav", "colon", "dmepi", "dmepi_exposures", "mdk", "path", "psor"]
+__all__ = ["care_block", "cav", "colon", "dmepi", "dmepi_exposures", "mdk", "path", "psor"]
 
 
 def path(name: str) -> Path:

@@ -24,6 +24,8 @@ class Provenance:
     surveyed: bool = False
     observations: Digests = field(default_factory=dict)  # the same under every model that uses the same rows
     columns: Digests = field(default_factory=dict)  # of the values of each covariate and clock that is used
+    # The shortest and the longest period, in years, that the claims of an experience study have outlasted.
+    elimination: tuple[float, ...] = ()
 
     @classmethod
     def of_all(cls, sources: Sequence["Provenance"]) -> "Provenance":
@@ -33,6 +35,7 @@ class Provenance:
                 p + text for p, s in zip(prefixes, sources, strict=True) for text in getattr(s, kind)
             )
 
+        periods = [years for source in sources for years in source.elimination]
         return cls(
             fingerprint=hashlib.sha256("".join(sorted(s.fingerprint for s in sources)).encode()).hexdigest(),
             subjects=sum(source.subjects for source in sources),
@@ -46,6 +49,7 @@ class Provenance:
             surveyed=any(source.surveyed for source in sources),
             observations=combined(source.observations for source in sources),
             columns=combined(source.columns for source in sources),
+            elimination=(min(periods), max(periods)) if periods else (),
         )
 
     def describe(self) -> str:

@@ -27,7 +27,8 @@ from msestimate.observations.aggregation import kept_columns
 from msestimate.observations.files import columns
 from msestimate.observations.files.batch_reader import Batches, batches_of
 from msestimate.observations.files.dates import with_dates
-from msestimate.observations.files.parsing.numbers_and_missing import MISSING_WORDS, type_columns
+from msestimate.observations.files.identifiers import spelt
+from msestimate.observations.files.parsing.numbers_and_missing import type_columns
 from msestimate.observations.files.reading_options import Options, Reading, options_of
 from msestimate.observations.files.row_errors import RowNames
 from msestimate.observations.files.table import Source, Table, read_table
@@ -45,7 +46,6 @@ _LEAST_BYTES = 2**24  # of a file that is streamed
 _FALLBACK_ROWS = 4_000_000  # up to which an irregular file is read whole instead
 _PART, _MOST_PARTS = 2**20, 200  # rows in a temporary file, and such files
 _ROW = "(row in the file)"
-_PLAIN = r"^[A-Za-z0-9][A-Za-z0-9_/:-]*$"  # an identifier that no rule of spelling changes
 
 
 @dataclass(frozen=True)
@@ -229,19 +229,9 @@ def _subjects(column: Any, name: str, batches: Batches, options: Options) -> tup
     if pyarrow.types.is_integer(column.type) and options.missing_values is None:
         return column, pd.util.hash_array(column.fill_null(0).to_numpy())
     encoded = column.cast(pyarrow.string()).fill_null("").dictionary_encode()
-    names = encoded.dictionary.to_numpy(zero_copy_only=False)
-    words = pyarrow.array([*MISSING_WORDS, *(options.missing_values or ())])
-    usual = compute.and_not(
-        compute.match_substring_regex(encoded.dictionary, _PLAIN), compute.is_in(encoded.dictionary, words)
-    )
-    if len(odd := np.flatnonzero(~usual.to_numpy(zero_copy_only=False))):
-        cells = pd.DataFrame({name: names[odd]}, dtype=object)
-        if batches.separator or options.missing_values is not None:
-            cells = type_columns(cells, [name], options, batches.separator or ",").frame
-        codes, texts = columns.as_names(cells[name])
-        names[odd] = np.array([*texts, ""], dtype=object)[codes]
-    subjects = pyarrow.array(names, pyarrow.string(), mask=names == "").take(encoded.indices)
-    return subjects, pd.util.hash_array(names, categorize=False)[encoded.indices.to_numpy()]
+    names = spelt(encoded.dictionary, name, batches.separator, options)
+    hashes = pd.util.hash_array(names.fill_null("").to_numpy(zero_copy_only=False), categorize=False)
+    return names.take(encoded.indices), hashes[encoded.indices.to_numpy()]
 
 
 def _decoded(column: Any) -> Any:

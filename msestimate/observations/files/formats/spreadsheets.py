@@ -34,9 +34,10 @@ def sheet_rows(
             names = [name for name in names if book.get_sheet_by_name(name).start is not None]
         fitting = names
         if sheet is None and len(names) > 1:
-            # A cover sheet or a page of notes need not be asked about.
+            # A cover sheet, a page of notes or a table of something else need not be asked about.
             scores = [_matches(book.get_sheet_by_name(name), expected) for name in names]
-            fitting = [name for name, score in zip(names, scores, strict=True) if score or max(scores) < 2]
+            least = max(scores) / 2 if max(scores) > 1 else -1
+            fitting = [name for name, score in zip(names, scores, strict=True) if score >= least]
         name = choose_part(path, fitting, sheet, "sheet", "sheet")
         found = book.get_sheet_by_name(name)
         first = found.start[0] + 1 if found.start else 1

@@ -1,0 +1,1 @@
+"""Adding up stays into cells of events and exposure."""
