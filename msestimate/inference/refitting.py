@@ -1,11 +1,13 @@
 """What a fit was made from, so that it can be checked against its data and made again from other data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from msestimate.core.errors import ModelError
 from msestimate.inference.settings import LAPLACE
+from msestimate.observations.experience.as_cells import as_cells
+from msestimate.observations.experience.cells.grids import Needs
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.base import Cells
@@ -38,6 +40,20 @@ def data_of(fit: HasOrigin, data: object, purpose: str) -> Any:
     if fit._origin is None:
         raise ModelError(f"{purpose} needs the data, which this fit does not hold. Pass them as `data`.")
     return fit._origin.data
+
+
+def cells_for(fits: Iterable[Any], data: object, by: object) -> Any:
+    """The data, with any `Experience` in cells that suit all these fits, to check them or leave some out."""
+
+    def needs() -> dict[str, Needs]:
+        every: dict[str, Needs] = {}
+        for fit in fits:
+            every |= {name: own | every.get(name, Needs()) for name, own in fit._needs().items()}
+        return every
+
+    fits = list(fits)
+    columns = [by] if isinstance(by, str) else list(by) if isinstance(by, list | tuple) else []
+    return as_cells(data, needs, columns)
 
 
 def options_of(fit: Any) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, expand
 from msestimate.core.errors import DataError
+from msestimate.observations.experience.experience import Experience
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.tables.base import Cells
 from msestimate.observations.tables.counts import Counts
@@ -73,7 +74,9 @@ class Resampler:
     """
 
     def __init__(self, data: object, by: str | None = None) -> None:
-        self._sources, self._listed = _checked_sources(data), isinstance(data, list | tuple)
+        self._sources, self._listed = sources_of(data), isinstance(data, list | tuple)
+        if not self._sources or not all(isinstance(source, Experience) for source in self._sources):
+            _checked_sources([source for source in self._sources if not isinstance(source, Experience)])
         self._groups = None if by is None else Units(data, by)
         if self._groups is not None:
             self.size = len(self._groups)
@@ -154,8 +157,10 @@ def _by_subject(panel: Panel, values: Floats, by: str) -> Floats:
     return own
 
 
-def people_of(source: Panel | Counts | Lifetimes) -> Floats:
+def people_of(source: Panel | Counts | Lifetimes | Experience) -> Floats:
     """How many people each member stands for."""
+    if isinstance(source, Experience):
+        return np.ones(len(source._histories.used_policies))
     if isinstance(source, Panel):
         rows = source._first_rows()
         return np.ones(len(rows)) if source._weights is None or source._survey else source._weights[rows]
@@ -166,9 +171,13 @@ def _sample_size(people: Floats) -> int:
     return max(1, round(float(people.sum())))
 
 
-def _resampled(source: Panel | Counts | Lifetimes, people: Floats, rng: np.random.Generator) -> Any:
+def _resampled(
+    source: Panel | Counts | Lifetimes | Experience, people: Floats, rng: np.random.Generator
+) -> Any:
     size = _sample_size(people)
     drawn = rng.multinomial(size, people / people.sum())
+    if isinstance(source, Experience):
+        return source._repeated(drawn)
     if isinstance(source, Panel) and (source._weights is None or source._survey):
         return source._taken(expand(drawn)[0])
     return source._taken(np.flatnonzero(drawn), people=drawn[drawn > 0] * (people.sum() / size))

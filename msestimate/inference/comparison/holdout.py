@@ -25,7 +25,9 @@ from msestimate.inference.comparison.pointwise import (
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, UnitTerms
 from msestimate.inference.comparison.validation_units import Partition, columns_of
+from msestimate.inference.refitting import cells_for
 from msestimate.observations.digests import cell_hashes, hashed, name_hashes, subject_hashes
+from msestimate.observations.experience.as_cells import shares_days
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
 
@@ -59,7 +61,7 @@ def score_later(fits: Mapping[str, AnyFit], test: object, data: object, by: obje
     """The table of `cross_validate` with `test`."""
     found = pointwise_fits(named_fits(fits, least=1))
     warn_of_unconverged(found)
-    partition = Partition.of(test, by, columns_of(found.values()))
+    partition = Partition.of(cells_for(found.values(), test, by), by, columns_of(found.values()))
     terms = {name: terms_of(fit, partition, "later") for name, fit in found.items()}
     scores, unseen = {}, []
     for name, fit in found.items():
@@ -67,6 +69,8 @@ def score_later(fits: Mapping[str, AnyFit], test: object, data: object, by: obje
         if reason := why_different(terms[first].provenance, terms[name].provenance):
             raise ModelError(f"{first!r} and {name!r} do not read the same observations in `test`. {reason}")
         own = data if data is not None else fit._origin and fit._origin.data
+        if any(shares_days(one, other) for one in sources_of(own) for other in sources_of(test)):
+            raise ModelError(_NOTHING_NEW.format(repr(name)))
         scores[name], new = _scores(name, fit, partition, terms[name], own)
         unseen.append(new)
     if any((new != unseen[0]).any() for new in unseen):

@@ -23,7 +23,7 @@ from msestimate.inference.comparison.pointwise import (
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
 from msestimate.inference.comparison.validation_units import Partition, columns_of
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.refitting import data_of
+from msestimate.inference.refitting import cells_for, data_of
 from msestimate.observations.digests import cell_hashes
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import sources_of
@@ -66,7 +66,7 @@ def loo(fit: AnyFit, data: object, by: object) -> pd.DataFrame:
     posterior = pointwise_fit(fit)
     if is_likelihood_fit(posterior):
         raise ModelError("Leaving one out needs a posterior. Use `sample`, or `cross_validate`.")
-    own = data_of(posterior, data, "Leaving one out")
+    own = cells_for([posterior], data_of(posterior, data, "Leaving one out"), by)
     found = left_out(posterior, Partition.of(own, by, columns_of([posterior])))
     _warn_of_high_k({"the posterior": found})
     return found.table()
@@ -127,7 +127,7 @@ def partitions(fits: Mapping[str, PointwiseFit], data: object, by: object) -> di
     used, made = columns_of(fits.values()), {}
     for source in own.values():
         if (key := tuple(map(id, sources_of(source)))) not in made:
-            made[key] = Partition.of(source, by, used)
+            made[key] = Partition.of(cells_for(fits.values(), source, by), by, used)
     each = {name: made[tuple(map(id, sources_of(source)))] for name, source in own.items()}
     if len(made) == 1:
         return each

@@ -18,7 +18,7 @@ from msestimate.inference.comparison.comparability import (
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit, Relation, UnitTerms
 from msestimate.inference.comparison.validation_units import Partition, columns_of
-from msestimate.inference.refitting import data_of
+from msestimate.inference.refitting import cells_for, data_of
 from msestimate.markov.compiler.blas_threads import one_blas_thread
 
 _MOST_TERMS = 40_000_000  # terms held at once, beyond which the draws are thinned
@@ -78,7 +78,7 @@ class _LazyTerms(BackendArray):
     """An array of terms that xarray evaluates when it is first read."""
 
     def __init__(self, fit: PointwiseFit, data: object, by: object) -> None:
-        self._partition = Partition.of(data, by, columns_of([fit]))
+        self._partition = Partition.of(cells_for([fit], data, by), by, columns_of([fit]))
         self._terms = terms_of(fit, self._partition, "own")
         self._draws = self._terms.draw_shape
         self.shape, self.dtype = (*self._draws, int(self._terms.used.sum())), np.dtype(float)

@@ -13,8 +13,10 @@ import xarray as xr
 
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
+from msestimate.actuarial.process.recorded_claims import after_elimination
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import starting_mix
+from msestimate.core.arrays import Floats
 from msestimate.core.clocks import Clock
 from msestimate.core.display.state_diagram import StateDiagram
 from msestimate.core.ensemble import Ensemble
@@ -39,6 +41,8 @@ from msestimate.inference.fit.protocols import Model, Rates
 from msestimate.inference.fit.saving import Datasets, Description, write
 from msestimate.inference.refitting import Origin
 from msestimate.observations.data_type import Data
+from msestimate.observations.experience.cells.grids import CLAIM_DURATION, CURVE, Needs
+from msestimate.observations.tables.exposures import Exposures
 
 
 class Fit(Checking, Intervals, ABC):
@@ -85,6 +89,11 @@ class Fit(Checking, Intervals, ABC):
     def _clocks(self) -> Mapping[str, Clock]:
         """The declared clocks, by name. "age" and "time" need no declaring."""
         return {}
+
+    @property
+    def _elimination_periods(self) -> tuple[float, ...]:
+        """The shortest and longest that the claims in the data had outlasted, if they were recorded so."""
+        return ()
 
     @property
     def _phases(self) -> Phases:
@@ -292,6 +301,9 @@ class Fit(Checking, Intervals, ABC):
         risk_classes = []
         for weight, member in members:
             future = member.from_start(start, needed)
+            if any(self._elimination_periods) and CLAIM_DURATION in self._clocks:
+                clock, lasted = self._clocks[CLAIM_DURATION], start.get(CLAIM_DURATION, 0.0)
+                future = after_elimination(future, clock, self._elimination_periods, lasted, needed)
             future = replace(
                 future, age=start.get("age"), time=start["time"], covariates=known, clocks=clocks
             )
@@ -337,6 +349,18 @@ class Fit(Checking, Intervals, ABC):
         The only individual records in a fit are the subjects' names and frailties. They need `records`.
         """
         write(path, *self._contents(records))
+
+    def _needs(self) -> Mapping[str, Needs]:
+        """By transition, how an experience study must be cut for its rate."""
+        return dict.fromkeys(
+            self.model.transitions, Needs(dict.fromkeys(self._rates(None, {}).clocks, CURVE))
+        )
+
+    def _cell_rates(self, cells: Exposures) -> Floats:
+        """The mean rate in each cell of exposures, at the estimate. It is NaN in any that the model omits."""
+        from msestimate.inference.diagnostics.replication.cell_rates import cell_rates
+
+        return cell_rates(self, cells)
 
     def _contents(self, records: bool) -> tuple[Description, Datasets]:
         """All that a saved file holds of this fit."""

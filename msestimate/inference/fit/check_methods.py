@@ -11,7 +11,7 @@ from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate
 from msestimate.inference.diagnostics.results import TOLERANCE, Check, Checks
-from msestimate.inference.refitting import Origin, data_of
+from msestimate.inference.refitting import Origin, cells_for, data_of
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 
 
@@ -62,7 +62,7 @@ class Checking:
 
         own = data if self._origin is None else self._origin.data
         options = Options(seed=seed, replicates=replicates, level=level, people=people)
-        return run_all(self, self._data(data, "A check"), own, by, results, **options)
+        return run_all(self, self._data(data, "A check", by), own, by, results, **options)
 
     def check_prevalence(
         self,
@@ -154,7 +154,8 @@ class Checking:
         """Actual against expected events of exposures, by "age", "time" or a column."""
         from msestimate.inference.diagnostics.checks.actual_to_expected import events
 
-        return self._check_one(data, partial(events, by=_one_column(by), cuts=_listed(cuts, "cuts")), options)
+        check = partial(events, by=_one_column(by), cuts=_listed(cuts, "cuts"))
+        return self._check_one(data, check, options, by)
 
     def check_residuals(self, data: Any = None, **options: Unpack[Options]) -> Check:
         """The residual of each cell of exposures, with a test for outliers and for runs."""
@@ -212,13 +213,13 @@ class Checking:
         own = self._data(data, "A replicate")
         return Replicas(self, own, seed=int(rng.integers(LARGEST_SEED))).draw(rng, chosen)
 
-    def _data(self: Any, given: Any, purpose: str) -> Any:
-        return data_of(self, given, purpose)
+    def _data(self: Any, given: Any, purpose: str, by: object = ()) -> Any:
+        return cells_for([self], data_of(self, given, purpose), by)
 
-    def _check_one(self, data: Any, make: Callable[[Any], Any], options: Options) -> Check:
+    def _check_one(self, data: Any, make: Callable[[Any], Any], options: Options, by: object = ()) -> Check:
         from msestimate.inference.diagnostics.runner import run_one
 
-        return run_one(self, self._data(data, "A check"), make, **options)
+        return run_one(self, self._data(data, "A check", by), make, **options)
 
     def _check_curve(
         self, name: str, data: Any, scale: str | None, at: Any, options: Options, by: str | None, **more: Any

@@ -15,6 +15,7 @@ from msestimate.inference.intervals.protocols import Refit, Refittable, Refitter
 from msestimate.inference.refitting import data_of, made_from
 from msestimate.inference.settings import LARGEST_SEED, whole_number
 from msestimate.markov.compiler.blas_threads import one_blas_thread
+from msestimate.observations.experience.as_cells import as_cells
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.subsets import Resampler, sources_of
 
@@ -91,12 +92,12 @@ def _maker(fit: Any, data: Any, kind: str, by: str | None, seed: int) -> _Maker:
     if kind not in _KINDS:
         raise ModelError(f"{kind!r} is not a `kind` of bootstrap. {choices(kind, _KINDS)}")
     if kind == SUBJECTS:
-        return Resampler(data, by)
+        return Resampler(data if by is None else as_cells(data, lambda: fit._needs(), [by]), by)
     if by is not None:
         raise ModelError("A parametric bootstrap resamples no groups. Leave out `by` or `kind`.")
     if any(isinstance(source, Panel) and source._survey for source in sources_of(data)):
         raise ModelError("The model cannot simulate how a survey was drawn. Use kind='subjects'.")
-    return Replicas(fit, data, seed=seed)
+    return Replicas(fit, as_cells(data, lambda: fit._needs()), seed=seed)
 
 
 def _with_limits(resamples: Resamples, refits: list[Refit]) -> Resamples:

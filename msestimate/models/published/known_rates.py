@@ -26,6 +26,8 @@ from msestimate.models.published.rate_functions import RateFunction, constant_ra
 from msestimate.models.published.replication import GivenGeneratingModel
 from msestimate.models.published.scoring import score_given
 from msestimate.observations.data_type import Data
+from msestimate.observations.experience.cells.grids import CURVE, Needs
+from msestimate.observations.tables.exposures import Exposures
 
 Rate: TypeAlias = float | Callable[..., Any]
 
@@ -112,6 +114,24 @@ class KnownFit(Fit):
 
     def _generating_model(self, source: Any) -> GeneratingModel:
         return GivenGeneratingModel(self.model._structure.graph, self._of_age_alone("checked"))
+
+    def _cell_rates(self, cells: Exposures) -> Floats:
+        names = np.strings.add(np.strings.add(cells._origin, " -> "), cells._destination)
+        rates = np.full(len(names), np.nan)
+        for name, rate in self._given.items():
+            rows = np.flatnonzero(names == name)
+            if isinstance(rate, RateFunction) and len(rows):
+                middles = {clock: cells._clock(clock)[rows] for clock in rate.clocks}
+                rates[rows] = rate.at({"time": np.zeros(len(rows)), **middles})
+            elif len(rows):
+                rates[rows] = rate
+        return rates
+
+    def _needs(self) -> dict[str, Needs]:
+        return {
+            name: Needs(dict.fromkeys(rate.clocks if isinstance(rate, RateFunction) else (), CURVE))
+            for name, rate in self._given.items()
+        }
 
     def _of_age_alone(self, verb: str) -> "_GivenRates":
         rates = _GivenRates(self, {})

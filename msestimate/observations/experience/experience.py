@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.arguments import is_number
-from msestimate.core.arrays import Floats
+from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted, quoted, warn
 from msestimate.core.estimate import tail_of
@@ -26,7 +26,7 @@ from msestimate.observations.experience.cells.experience_cells import (
     match_transitions,
     omissions,
 )
-from msestimate.observations.experience.cells.grids import CLOCK_NAMES, Needs
+from msestimate.observations.experience.cells.grids import AGE, BROAD_BANDS, CLOCK_NAMES, Needs
 from msestimate.observations.experience.cells.reporting_delay import ReportingDelay
 from msestimate.observations.experience.cells.tabulation import Request, Tabulator
 from msestimate.observations.experience.records import faults as fault_list
@@ -347,9 +347,14 @@ class Experience:
     def _delay(self) -> ReportingDelay:
         return self._tabulator.delay
 
-    def _cells(self, needs: Mapping[str, Needs], further: Needs | None = None) -> ExperienceCells:
-        """The cells for a model whose rates have these `needs`, perhaps cut `further`."""
-        both = {name: own | (further or Needs()) for name, own in needs.items()}
+    def _cells(self, needs: Mapping[str, Needs], by: Sequence[str] | None) -> ExperienceCells:
+        """See `as_cells`."""
+        further = Needs()
+        if by is not None:
+            has_ages = self._histories.policies.birth is not None
+            clocks = {clock: use for clock, use in BROAD_BANDS.items() if clock != AGE or has_ages}
+            further = Needs(clocks, tuple(name for name in by if name not in (*CLOCK_NAMES, "time")))
+        both = {name: own | further for name, own in needs.items()}
         if not (self._fitted and self._fitted[0][0] == both):
             warnings = omissions(self._tabulator, needs)
             check_known(self._tabulator, needs, self._missing)
@@ -364,11 +369,11 @@ class Experience:
         cells._notes, cells.warnings = list(self.notes), (*self.warnings, *warnings)
         return cells
 
-    def _resampled(self, rng: np.random.Generator) -> Self:
-        """As many policies, drawn with replacement. The reporting delay stays as it was estimated."""
-        other, used = copy.copy(self), self._histories.used_policies
-        drawn = used[rng.integers(len(used), size=len(used))]
-        other._weights, other._fitted = np.bincount(drawn, minlength=len(self._histories.sound)), []
+    def _repeated(self, times: Ints) -> Self:
+        """With each of the policies used so many times. The reporting delay stays as it was estimated."""
+        other = copy.copy(self)
+        other._weights, other._fitted = np.zeros(len(self._histories.sound)), []
+        other._weights[self._histories.used_policies] = times
         return other
 
     def _cutting(

@@ -52,8 +52,8 @@ def care_block(n: int = 10_000, seed: int = 0) -> CareBlock:
     """`n` synthetic long-term-care policies and their claims, up to 2024-12-31. No real person is in them.
 
     Policies are issued from 2005 to 2021, at ages 55 to 80. Each has a `sex`, a `benefit` a year and a pool
-    of five years of it. Its `status` is "active", "dead", "lapsed", or "exhausted" once the pool is empty, which
-    is censoring. A row of claims has a `site`, "home" or "facility", and the amount `paid`.
+    of five years of it. Its `status` is "active", "dead", "lapsed", or "exhausted" once the pool is empty,
+    which is censoring. A row of claims has a `site`, "home" or "facility", and the amount `paid`.
 
     The true rates are those of a man aged 75 in 2015, times exp(slope × (age − 75)), exp(effect) for a woman
     and, for active deaths, exp(−0.015 × (year − 2015)).

@@ -1,18 +1,19 @@
 """All sources of data combined, in terms of one model's states and variables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
-from msestimate.core.clocks import CLOCKS
+from msestimate.core.clocks import CLOCKS, Clock
 from msestimate.core.errors import DataError, quoted
 from msestimate.models.formula.clock_terms import STEP
 from msestimate.models.formula.group_terms import grouping_name
 from msestimate.models.formula.variables import Variable, conform, decode
+from msestimate.models.multistate.design.cells_needed import needs_of
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import FIRST_STATE, LATER
 from msestimate.models.multistate.design.random_effects import group_key
@@ -27,6 +28,8 @@ from msestimate.models.multistate.likelihood.single_source import (
     from_panel,
 )
 from msestimate.observations.data_type import Data
+from msestimate.observations.experience.as_cells import as_cells
+from msestimate.observations.experience.cells.experience_cells import ExperienceCells
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.provenance import Provenance
@@ -110,11 +113,11 @@ def _samples(structure: Structure, segments: Segments) -> list[tuple[dict[str, A
 
 def read_model_data(structure: Structure, data: Data, fitted: Design | None = None) -> ModelData:
     """With a `fitted` design, values take the form that it was fitted in."""
-    given = _checked_sources(data)
+    given = _checked_sources(as_cells(data, partial(needs_of, structure)))
     # An older fit may have a covariate where the same data now declare a clock.
     held = () if fitted is None else structure.covariates
     structure = structure.inheriting(
-        clock for source in given for clock in source._clocks.values() if clock.name not in held
+        clock for source in given for clock in _clocks_of(source) if clock.name not in held
     )
     sources = _read_sources(structure, given)
     histories = [source for source in sources if "length" in source.fields]
@@ -177,12 +180,16 @@ def _clock_range(
     return replace(seen, edges=(edges[0], round(edges[1], 10)), steps=tuple(steps))
 
 
+def _clocks_of(source: Any) -> Iterable[Clock]:
+    return source.inherited_clocks if isinstance(source, ExperienceCells) else source._clocks.values()
+
+
 def _checked_sources(data: Data) -> list[Any]:
     given = sources_of(data)
     if not given or not all(isinstance(source, Panel | Exposures | Counts) for source in given):
         raise DataError(
-            "`data` must be a Panel, Exposures, Counts, or a list of them. Wrap a table or a path, as in "
-            "ms.Panel(...)."
+            "`data` must be a Panel, Exposures, Counts, Experience, or a list of them. Wrap a table or a "
+            "path, as in ms.Panel(...)."
         )
     return list(given)
 

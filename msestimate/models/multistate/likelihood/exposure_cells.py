@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from msestimate.core.arrays import Floats, Ints, expand
+from msestimate.core.arrays import Flags, Floats, Ints, expand
 from msestimate.markov.likelihood.poisson import event_pass, mixing, saturated
 
 
@@ -24,6 +24,7 @@ class ExposureCells:
     entries: Ints  # how many each cell has
     transition: Ints  # by entry
     exposure: Floats  # by entry
+    dated: Flags  # whether the likelihood is that of the events' dates, and not of their number
     kinds: tuple[str, ...]  # the transitions as the data name them. Each has its own dispersion.
     values: dict[str, Any]  # covariates, groups, and the clocks at mid-cell
     lows: dict[str, Floats]  # by clock: its lower bound in each cell
@@ -74,7 +75,9 @@ class ExposureCells:
 
     @cached_property
     def _saturated_cells(self) -> Floats:
-        return saturated(self.events)
+        """The terms that no rate enters. For dated events, they leave Σ log rate − ∫ rate dt in all."""
+        y, years = self.events, np.bincount(self.cell, self.exposure)
+        return np.where(self.dated, xlogy(y, y / years) - y, saturated(y))
 
     @cached_property
     def _distinct_events(self) -> list[tuple[Floats, Ints]]:

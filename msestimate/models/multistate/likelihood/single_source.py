@@ -29,6 +29,7 @@ from msestimate.models.multistate.likelihood.panel_clocks import (
 from msestimate.models.multistate.likelihood.table_coverage import check_cells, check_segments
 from msestimate.observations import digests as identity
 from msestimate.observations.declared_clocks import undeclared_warning
+from msestimate.observations.experience.cells.experience_cells import ExperienceCells
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
 from msestimate.observations.panel.panel import Panel
@@ -253,6 +254,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
         "entries": np.full(len(events), transition.shape[1]),
         "transition": transition[kept].ravel(),
         "exposure": (years[:, None] * shares[kept]).ravel(),
+        "dated": np.full(len(events), isinstance(exposures, ExperienceCells) and exposures.exact),
     }
     # Each transition out of a state repeats that state's years.
     by_kind = {kind: years[kinds[kept] == kind].sum() for kind in np.unique(kinds[kept]).tolist()}
@@ -271,6 +273,8 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
         observations=identity.of_cells(exposures, kept),
         columns=digests,
     )
+    if isinstance(exposures, ExperienceCells):
+        provenance = exposures.described(provenance, kept)
     lows = {
         name: np.where(np.isnan(column.values), np.nan, exposures._start(name)[kept])
         for name, column in variables.items()

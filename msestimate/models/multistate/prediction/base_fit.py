@@ -24,6 +24,7 @@ from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.protocols import Rates
 from msestimate.inference.fit.saving import Datasets, Description
 from msestimate.inference.fitting_record import Record
+from msestimate.models.multistate.design.cells_needed import needs_of
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.model_tables import BASE
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
@@ -34,6 +35,7 @@ from msestimate.models.multistate.prediction.true_states import true_states
 from msestimate.models.multistate.replication.fitted_generating_model import FittedGeneratingModel
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.data_type import Data
+from msestimate.observations.experience.cells.grids import Needs
 from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.provenance import Provenance
@@ -55,6 +57,10 @@ class Fitted(ParametricFit):
     def _provenance(self) -> Provenance:
         assert self._record.data is not None  # only given parameters have none
         return self._record.data
+
+    @property
+    def _elimination_periods(self) -> tuple[float, ...]:
+        return self._record.data.elimination if self._record.data else ()
 
     @property
     def _phases(self) -> Phases:
@@ -207,6 +213,9 @@ class Fitted(ParametricFit):
         )
         notes = (*self._remarks, *person.notes)
         return [(weight, rates(effects=effects, notes=notes)) for weight, effects in person.shifts]
+
+    def _needs(self) -> Mapping[str, Needs]:
+        return needs_of(self._design.structure)
 
     def _generating_model(self, source: Any) -> GeneratingModel:
         return FittedGeneratingModel(

@@ -8,7 +8,7 @@ from scipy.special import bdtr
 
 from msestimate.core.arrays import Floats, Ints
 from msestimate.observations.experience.cells.reporting_delay import ReportingDelay
-from msestimate.observations.experience.records.days import date_of
+from msestimate.observations.experience.records.days import calendar, date_of
 from msestimate.observations.experience.records.histories import NO_EVENT, Histories
 
 _MONTH = 365.25 / 12
@@ -98,7 +98,7 @@ def _compared(events: Ints, exposure: Floats, first: int, last: int) -> tuple[fl
 
 
 def _shortfall_text(noun: str, months: int, share: float, end: int) -> str:
-    earlier = (np.datetime64(date_of(end + 1), "M") - months).astype("datetime64[D]") - 1
+    earlier = date_of(calendar().first_days[calendar().month_of[end + 1] - months] - 1)
     span = "month" if months == 1 else f"{months} months"
     return (
         f"The {noun} of the last {span} come to only {share:.0%} of their earlier rate. If some are not yet "

@@ -12,6 +12,7 @@ from msestimate.core.clocks import RUNNING, Clock
 from msestimate.core.errors import DataError, choices, counted, quoted
 from msestimate.core.state_names import key_of, namesakes, parse_transition
 from msestimate.observations import digests
+from msestimate.observations.declared_clocks import read_declared
 from msestimate.observations.experience.cells.grids import (
     AGE,
     CLAIM_DURATION,
@@ -58,18 +59,19 @@ class ExperienceCells(Exposures):
             missing=missing,
         )
         self._converted([], "Pass {}=1 to Experience.exposures, or fit the Experience itself.")
-        self.exact = exact
+        self.exact, self._every_clock = exact, read_declared(kinds)
         self.warnings: tuple[str, ...] = ()
-        self._claim_clock = (Clock(CLAIM_DURATION, tuple(claims)),) if claims else ()
         days = tabulator.delay.elimination_days or ((0.0, 0.0) if claims else ())
         self._elimination = tuple(it / DAYS_PER_YEAR for it in days)
         self._policies = len(tabulator.histories.used_policies)
 
     @property
-    def further_clocks(self) -> tuple[Clock, ...]:
-        """Those that a fit inherits though these cells may not be cut by them."""
-        every = (Clock(YEAR), Clock(POLICY_DURATION), *self._claim_clock)
-        return every if self.exact else self._claim_clock if any(self._elimination) else ()
+    def inherited_clocks(self) -> list[Clock]:
+        """A fit may need clocks that these cells are not cut by."""
+        if self.exact:
+            return list(self._every_clock.values())
+        needed = [self._every_clock[CLAIM_DURATION]] if any(self._elimination) else []
+        return [*self._clocks.values(), *needed]
 
     def described(self, usual: Provenance, kept: Flags) -> Provenance:
         """Exact cells are known by each transition's totals, which do not depend on the cutting."""

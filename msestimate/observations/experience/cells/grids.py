@@ -64,7 +64,16 @@ class ClockUse:
         return np.concatenate([[low], inner[(inner > low + TOLERANCE) & (inner < high - TOLERANCE)], [high]])
 
 
-CURVE = ClockUse(coefficients=1)
+CURVE = ClockUse(coefficients=1, steep=True)  # of any form
+
+
+# The bands by which a model is checked on a clock, whether or not it uses it.
+BROAD_BANDS = {
+    AGE: ClockUse(frozenset(range(0, 130, 5))),
+    YEAR: ClockUse(frozenset(range(1800, 2100))),
+    POLICY_DURATION: ClockUse(frozenset([1, 2, 5, 10, 20])),
+    CLAIM_DURATION: ClockUse(frozenset([0.25, 0.5, 1, 2, 4])),
+}
 
 
 @dataclass(frozen=True)
