@@ -45,6 +45,7 @@ validate: $(VENV)/.installed-dev
 	PYTHONPATH=tests/support "$(BIN)/python" validation/evidence.py --workers 2
 	PYTHONPATH=tests/support "$(BIN)/python" validation/valuation_errors.py
 	PYTHONPATH=tests/support "$(BIN)/python" validation/discrete_errors.py
+	PYTHONPATH=tests/support "$(BIN)/python" validation/trend_backtest.py
 
 # pip is the last thing that venv installs, so an environment that failed halfway is made again.
 $(BIN)/pip:

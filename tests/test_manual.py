@@ -32,6 +32,8 @@ def code_of(page):
         ("docs/files.md", "1,785"),
         ("docs/exposures-and-counts.md", "Observed transitions"),
         ("docs/published-tables.md", "94,846"),
+        ("docs/standard-tables.md", "table_ratios"),
+        ("docs/trends.md", "2042.5"),
         ("docs/fitting.md", "Generalized Linear Model"),
         ("docs/priors.md", "from the prior"),
         ("docs/hidden-states.md", "likeliest"),

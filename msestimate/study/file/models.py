@@ -28,6 +28,7 @@ from msestimate.study.file.available_results import FIT, MORTALITY_CURVE
 from msestimate.study.file.key_validation import Keys, checked, chosen, keys_of, optional, switch, table_of
 from msestimate.study.file.python_arguments import Ask, Inputs, Menu, read_call
 from msestimate.study.file.sources import Source
+from msestimate.study.file.standard_tables import read_standard_tables
 
 # Each is a method of the model.
 METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior", "laplace": "sample"}
@@ -233,6 +234,10 @@ def _to_be_fitted(
         offered = _GIVEN if kind_name in AGING_KINDS else {}  # so that a misspelling finds it
         arguments, asks = read_call(table, keys | own | offered, inputs, kind.menu)
         arguments = {name: value for name, value in arguments.items() if name not in own}
+        for role in (role for role in ("base", "background") if role in arguments):
+            with problems.within(role):
+                arguments[role] = read_standard_tables(arguments[role], inputs)
+        problems.tell()
         model = kind.make(**arguments)
         used = () if sources is None else _chosen_sources(table.get("data"), sources)
     with problems.within("fit"):
