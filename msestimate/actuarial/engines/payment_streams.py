@@ -15,6 +15,7 @@ from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, Payme
 from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import Clock
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError, NoValueError
 from msestimate.core.estimate import paired
@@ -52,12 +53,17 @@ class ClaimPeriods:
     """The annuities in `states` are paid from `waiting` until `limit` years into a claim.
 
     A claim is an unbroken stay in those states. `waiting` is the elimination period, and the benefit period
-    runs from then until `limit`.
+    runs from then until `limit`. A claim that is under way at the start has lasted `elapsed` years.
     """
 
     states: Flags
     waiting: float
     limit: float
+    elapsed: float = 0.0
+
+    def entries(self, graph: Graph) -> Flags:
+        """The transitions that begin a claim."""
+        return np.asarray(self.states[graph.destination] & ~self.states[graph.origin])
 
     @property
     def lags(self) -> list[float]:
@@ -99,6 +105,11 @@ class Payments:
         )
 
     @property
+    def has_durations(self) -> bool:
+        """Whether their value needs the engine for durations, and not that for Markov processes."""
+        return bool(self.intensities.durations or (self.claim_periods and self.claim_periods.elapsed))
+
+    @property
     def smooth(self) -> bool:
         """Whether an amount can change between breaks."""
         return any(term.shape for term in self.terms)
@@ -123,6 +134,11 @@ class Payments:
     def lump_sums(self, times: Floats, columns: Ints) -> Floats:
         """By time, entry of `paid_transitions` and column. One column may stand for all."""
         return self._amounts(times, len(self.intensities.graph.states) + self.paid_transitions, columns)
+
+    def amounts_on(self, item: int, times: Floats, columns: Ints) -> Floats:
+        """One item's amounts, with the axes of `times` and then the column. One column may stand for all."""
+        amounts = self._amounts(times.ravel(), np.array([item]), columns)
+        return amounts.reshape(*times.shape, amounts.shape[-1])
 
     def dates(self, end: float) -> Floats:
         """The dates of the instalments that belong to the first `end` years, not yet rounded."""
@@ -265,7 +281,20 @@ def _claim_periods(rules: PaymentRules, intensities: Intensities) -> ClaimPeriod
     ]
     if not claims:
         return None
-    return ClaimPeriods(np.any(claims, axis=0), rules.waiting, rules.waiting + rules.benefit_years)
+    states = np.any(claims, axis=0)
+    elapsed = max(
+        (reading for clock, reading in intensities.clocks if times_claim(clock, states, intensities)),
+        default=0.0,
+    )
+    return ClaimPeriods(states, rules.waiting, rules.waiting + rules.benefit_years, elapsed)
+
+
+def times_claim(clock: Clock, claims: Flags, intensities: Intensities) -> bool:
+    """Whether a claim in these states has lasted at least as long as the clock reads."""
+    if isinstance(clock.kind, str):
+        return clock.is_duration
+    phases = intensities.phases
+    return bool(claims[phases.in_states(clock.runs_in(phases.visible))].all())
 
 
 class _Shape:

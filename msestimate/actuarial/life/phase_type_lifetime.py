@@ -233,7 +233,7 @@ def _from_life(life: RiskMixture) -> Absorption:
 
 def _constant(intensities: Intensities, columns: Ints) -> Floats:
     """By transition and column."""
-    changing = intensities.smooth and intensities.constant_from > 0
+    changing = intensities.durations or (intensities.smooth and intensities.constant_from > 0)
     edges = np.unique([0.0, *intensities.breaks])
     if not changing:
         first, *later = (
@@ -243,7 +243,7 @@ def _constant(intensities: Intensities, columns: Ints) -> Floats:
         if all(np.array_equal(first, rates) for rates in later):
             return first
     raise ModelError(
-        "A lifetime is phase-type only if the rates are constant, but this life's change with age or time. "
+        "A lifetime is phase-type only if the rates are constant, but this life's change with a clock. "
         "Use life.survival(times), life.expectancy() or life.simulate(n), which allow that. For a phase-type "
         "model of aging, fit PhaseTypeAging."
     )

@@ -7,6 +7,7 @@ depends on the path. Rates with durations are therefore asked for at points, eac
 since the start and then the reading of every duration. Without durations, the points are just the years.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -31,6 +32,7 @@ class Duration:
     breaks: tuple[float, ...] = ()  # increasing positive readings at which a rate may jump or bend
     smooth: bool = False  # whether a rate can change with it between breaks. At zero, a rate may be infinite
     constant_from: float = 0.0  # no rate changes with it after this reading, which may be infinite
+    observed: float = math.inf  # the longest reading in the data
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,22 @@ class Intensities:
     def phases(self) -> Phases:
         return phases_of(self.graph, self.visible)
 
+    @property
+    def rests_on_data(self) -> bool:
+        """Whether the range of some clock in the data is known."""
+        return self.observed is not None or any(one.observed < math.inf for one in self.durations)
+
 
 def years_of(points: Floats) -> Floats:
     """The years since the start."""
     return points if points.ndim == 1 else points[:, 0]
+
+
+def capped(points: Floats, last: float) -> Floats:
+    """The points, with no more years than `last`."""
+    if points.ndim == 1:
+        return np.minimum(points, last)
+    return np.column_stack([np.minimum(points[:, 0], last), points[:, 1:]])
 
 
 def readings_at(

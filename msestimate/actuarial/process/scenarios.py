@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.intensities import Intensities, capped, years_of
 from msestimate.core.arguments import by_name, is_number, marked_states, named_transitions
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
@@ -95,9 +95,9 @@ class Scaling:
 
         def at(times: Floats, columns: Ints | None) -> Floats:
             factors = by_phase if columns is None else by_phase[:, columns]
-            own = rates.at(np.minimum(times, rates.constant_from + 1), None if widened else columns)
+            own = rates.at(capped(times, rates.constant_from + 1), None if widened else columns)
             scaled = np.array(np.broadcast_to(own, (len(own), *factors.shape)))
-            inside = np.flatnonzero((times >= begin) & (times < end))[:, None]
+            inside = np.flatnonzero((years_of(times) >= begin) & (years_of(times) < end))[:, None]
             scaled[inside, changed] = product(scaled[inside, changed], factors[changed])
             return scaled
 

@@ -9,6 +9,9 @@ from msestimate.core.arrays import Floats, Ints
 _SMALLEST = 1e-7  # a jump below this share of the rate is left to the step control
 _BISECTIONS = 36
 _CELLS_A_STEP = 4
+_DEGREE, _SMOOTH = 8, 1e-9  # of a polynomial, and the relative misfit at which it follows a rate
+_CORNER = 2e-4  # years: a rate that no polynomial follows for so long has a corner
+_MOST_CELLS = 50_000
 
 
 def find_breaks(rates_at: Callable[[Floats], Floats], begin: float, end: float, cells: int) -> Floats:
@@ -56,3 +59,27 @@ def _bisected(
         low, before = np.where(early, low, middle), np.where(early, before, between)
         high, after = np.where(early, middle, high), np.where(early, between, after)
     return high[np.abs(after - before) > _SMALLEST * np.maximum(before, after)]
+
+
+def find_corners(rates_at: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """The jumps and kinks, and no other points, within the cells between `edges`.
+
+    A cell is halved until a polynomial follows the rates in it, which at a corner takes a very short cell.
+    """
+    nodes = np.cos(np.linspace(0, np.pi, _DEGREE + 1))
+    highest_terms = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _DEGREE))[-2:]
+    low, high, found = edges[:-1], edges[1:], [np.empty(0)]
+    while 0 < len(low) <= _MOST_CELLS:
+        middle, half = (low + high) / 2, (high - low) / 2
+        rates = rates_at((middle[:, None] + half[:, None] * nodes).ravel()).reshape(len(low), len(nodes), -1)
+        misfit = np.abs(highest_terms @ rates).max(axis=1)
+        rough = (misfit > _SMOOTH * np.abs(rates).max(axis=1) + 1e-200).any(axis=1)
+        found.append(middle[rough & (half < _CORNER * np.minimum(high, 1))])
+        rough &= half > 1e-12 * np.maximum(high, 1)
+        low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
+    # Of the points that close in on one corner, the last is the nearest.
+    points = np.concatenate(found[::-1])
+    order = np.argsort(points)
+    gaps = np.diff(points[order], prepend=-np.inf)
+    firsts = np.flatnonzero(gaps > 4 * _CORNER * np.minimum(points[order], 1))
+    return np.asarray(points[np.minimum.reduceat(order, firsts)].round(10))

@@ -14,11 +14,12 @@ from scipy.interpolate import CubicSpline
 
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.process.initial_distribution import start_in
-from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.intensities import Duration, Intensities, years_of
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.clocks import Clock
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.phases import Phases
+from msestimate.core.phases import Phases, phases_of
 from msestimate.core.state_graph import Graph
 from msestimate.inference.fit.base import Fit
 
@@ -136,13 +137,18 @@ class _Union:
         return start
 
     def intensities(self, models: Sequence[Intensities], mixture: Mixture) -> Intensities:
-        def at(years: Floats, columns: Ints | None) -> Floats:
+        durations, places = self._durations(models)
+
+        def at(points: Floats, columns: Ints | None) -> Floats:
             chosen = slice(None) if columns is None else columns
             model, column = mixture.model[chosen], mixture.column[chosen]
-            rates = np.zeros((len(years), len(self._graph.pairs), len(model)))
+            rates = np.zeros((len(points), len(self._graph.pairs), len(model)))
             for number, (one, (own, shared)) in enumerate(zip(models, self._transitions, strict=True)):
                 if len(taken := np.flatnonzero(model == number)):
-                    rates[:, shared[:, None], taken] = one.at(years, column[taken])[:, own]
+                    own_points = (
+                        points[:, places[number]] if one.durations and points.ndim > 1 else years_of(points)
+                    )
+                    rates[:, shared[:, None], taken] = one.at(own_points, column[taken])[:, own]
             return rates
 
         seen = [one.observed for one in models if one.observed]
@@ -159,4 +165,33 @@ class _Union:
             time=models[0].time,
             covariates=tuple({name: value for one in models for name, value in one.covariates}.items()),
             visible=self._visible,
+            durations=durations,
+            clocks=tuple({clock.name: (clock, at) for one in models for clock, at in one.clocks}.values()),
         )
+
+    def _durations(self, models: Sequence[Intensities]) -> tuple[tuple[Duration, ...], list[list[int]]]:
+        """The durations of all the models, and for each model the places of its own points among theirs."""
+        found: dict[tuple[Clock, float], Duration] = {}
+        places, phases = [], phases_of(self._graph, self._visible)
+        for one, (own, shared) in zip(models, self._transitions, strict=True):
+            clocks = {clock.name: clock for clock, _ in one.clocks}
+            keys = [(clocks[duration.name], duration.start) for duration in one.durations]
+            for key, duration in zip(keys, one.durations, strict=True):
+                affects = np.isin(np.arange(len(self._graph.pairs)), shared[duration.affects[own]])
+                restarts = phases.on_transitions(key[0].restarts_on(phases.visible))
+                duration = replace(duration, restarts=restarts, affects=affects)
+                found[key] = _either(found[key], duration) if key in found else duration
+            places.append([0, *(1 + list(found).index(key) for key in keys)])
+        return tuple(found.values()), places
+
+
+def _either(one: Duration, other: Duration) -> Duration:
+    """One clock, as two models use it."""
+    return replace(
+        one,
+        affects=one.affects | other.affects,
+        breaks=tuple(sorted({*one.breaks, *other.breaks})),
+        smooth=one.smooth or other.smooth,
+        constant_from=max(one.constant_from, other.constant_from),
+        observed=min(one.observed, other.observed),
+    )

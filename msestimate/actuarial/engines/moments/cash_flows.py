@@ -12,6 +12,7 @@ from msestimate.actuarial.engines.moments.present_values import from_the_start
 from msestimate.actuarial.engines.moments.thiele import in_blocks
 from msestimate.actuarial.engines.moments.thiele_coefficients import Network, Pieces
 from msestimate.actuarial.engines.payment_streams import ClaimPeriods, Payments
+from msestimate.actuarial.engines.semi_markov import payments as semi_markov
 from msestimate.actuarial.engines.time_grid.grid import spread_over
 from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, graded, joined
 from msestimate.actuarial.process.initial_distribution import start_in
@@ -41,6 +42,8 @@ def flows_by_year(
     """By year and column. An instalment belongs to the year that it opens or, in arrears, closes."""
     discounting = payments.discounting if discounted else Discounting().combined(payments.growth, np.subtract)
     payments, edges = replace(payments.until(years), discounting=discounting), np.arange(years + 1.0)
+    if payments.has_durations:
+        return np.asarray(semi_markov.flows(payments, start, edges[:-1], only).sum(axis=0))
     timeline = from_the_start([payments], start, product=False, stops=edges)
 
     def flows(columns: Ints) -> Floats:

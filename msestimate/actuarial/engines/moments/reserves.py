@@ -10,9 +10,12 @@ from msestimate.actuarial.engines.moments.present_values import columns_for_a_sh
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.occupancy.phase_weights import weights_of
 from msestimate.actuarial.engines.payment_streams import Payments
+from msestimate.actuarial.engines.semi_markov import payments as semi_markov
+from msestimate.actuarial.engines.semi_markov.starting_durations import starts_of_reserves
 from msestimate.actuarial.engines.time_grid.payment_grid import timeline_of
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.markov.semi_markov.lexis_grid import Starts
 from msestimate.markov.uniformization.resolvent import product
 
 
@@ -34,10 +37,16 @@ def reserves_of(
     probes = columns_for_a_share(streams[0][0].intensities.ensemble)
     reserves, parts = np.zeros(1), np.zeros(1)
     phases, benefits = risk_classes[0].intensities.phases, [own[0] for own in streams]
-    for own, share in zip(
-        streams, weights_of(benefits, risk_classes, times, in_claim, timed=timed), strict=True
-    ):
-        values, split = _of_one_risk_class(own, premium, phases.in_states(shown), times, in_claim, probes)
+    shares, wanted = weights_of(benefits, risk_classes, times, in_claim, timed=timed), phases.in_states(shown)
+    for own, risk_class, share in zip(streams, risk_classes, shares, strict=True):
+        if own[0].has_durations:
+            starts = starts_of_reserves(own[0], risk_class.start, wanted, times, in_claim if timed else None)
+            found, split = _by_renewal(own, starts, wanted, probes)
+        else:
+            found, split = _by_thiele(own, wanted, times, in_claim, probes)
+        index = 1 / own[0].growth.factor(np.minimum(times, own[0].term))[:, None, None]
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))
         with np.errstate(invalid="ignore"):
             reserves = reserves + product(share, values)
             parts = parts + product(share[..., probes % share.shape[-1]], split)
@@ -45,9 +54,10 @@ def reserves_of(
         return phases.by_state(reserves)[:, shown], phases.by_state(parts)[:, :, shown]
 
 
-def _of_one_risk_class(
-    streams: Sequence[Payments], premium: float, shown: Flags, times: Floats, in_claim: Floats, probes: Ints
+def _by_thiele(
+    streams: Sequence[Payments], shown: Flags, times: Floats, in_claim: Floats, probes: Ints
 ) -> tuple[Floats, Floats]:
+    """Means by time, stream, state and column, and the benefits by part, time, state and probe."""
     times = np.minimum(times, streams[0].term)
     timeline = timeline_of(streams, shown / shown.sum(), product=False, stops=times, restart=times.max())
     if timeline.smooth or timeline.has_entries:
@@ -58,8 +68,23 @@ def _of_one_risk_class(
         return moments(cut, columns, times, product=False, in_claim=in_claim).asked
 
     found = in_blocks(values, timeline, product=False)
-    index = 1 / streams[0].growth.factor(times)[:, None, None]
-    with np.errstate(invalid="ignore", over="ignore"):
-        reserves = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))
-    split = within_data(timeline, found[:, 0][..., probes], lambda until: values(probes, until)[:, 0])
-    return reserves, split
+    return found, within_data(timeline, found[:, 0][..., probes], lambda until: values(probes, until)[:, 0])
+
+
+def _by_renewal(
+    streams: Sequence[Payments], starts: Starts, shown: Flags, probes: Ints
+) -> tuple[Floats, Floats]:
+    """The same, where rates depend on durations. The starts are by time and shown state."""
+
+    def by_state(values: Floats) -> Floats:
+        table = np.zeros((len(values) // shown.sum(), len(shown), values.shape[-1]))
+        table[:, shown] = values.reshape(len(table), -1, values.shape[-1])
+        return table
+
+    means = semi_markov.moments(streams, starts)
+    whole = means[:, 0, probes]
+    seen = streams[0].intensities.rests_on_data
+    beyond = semi_markov.value_beyond_data(streams[0], starts, probes) if seen else np.zeros_like(whole)
+    found = np.stack([by_state(own) for own in means.swapaxes(0, 1)], axis=1)
+    with np.errstate(invalid="ignore"):
+        return found, np.stack([by_state(whole - beyond), by_state(beyond)])

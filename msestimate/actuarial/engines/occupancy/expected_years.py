@@ -37,7 +37,7 @@ def accrue(grid: Mesh, start: Floats) -> Accrual:
 
 def share_beyond(parts: Floats, intensities: Intensities) -> Floats | None:
     """The share that accrues beyond the data, at the MLE or else in the median draw."""
-    if intensities.observed is None:
+    if not intensities.rests_on_data:
         return None
     with np.errstate(invalid="ignore"):
         shares = np.abs(parts[1]) / np.abs(parts).sum(axis=0)

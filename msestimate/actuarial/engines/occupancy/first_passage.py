@@ -4,6 +4,7 @@ Each is an occupancy time or an expected number of transitions on a modified gra
 target is made absorbing, and for a sojourn every exit is.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.engines.occupancy import state_probabilities
 from msestimate.actuarial.engines.occupancy.expected_years import Accrual, accrue
+from msestimate.actuarial.engines.semi_markov.occupancy import accrued
 from msestimate.actuarial.engines.time_grid.grid import Mesh, rates_at
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError, plan
+from msestimate.actuarial.process.initial_distribution import mean_start
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arrays import Flags, Floats, Ints, opens_run
@@ -58,7 +61,7 @@ def arrival(risk_class: RiskClass, target: Flags, end: float, *, timed: bool = F
 def stays_from_start(risk_class: RiskClass, end: float) -> Floats:
     """The mean of a stay from the start, by part, live state and column: ∫ exp(−∫ exit rate) dt.
 
-    In a state with phases it is what remains of the life's own stay, if it starts there, or else a new one.
+    With phases or durations it is what remains of the life's own stay, if it starts there, or else a new one.
     """
     rates, graph, phases = risk_class.intensities, risk_class.intensities.graph, risk_class.intensities.phases
     start = graph.live.astype(float)
@@ -69,7 +72,13 @@ def stays_from_start(risk_class: RiskClass, end: float) -> Floats:
     modified = _on_new_graph(
         rates, every, graph.origin, np.where(phases.visible_transition < 0, graph.destination, n), n + 1
     )
-    years = _totals(modified, _padded(start, 1), end, timed=False).years
+    if any(one.start for one in rates.durations):
+        own = mean_start(risk_class.start) > 0
+        anew = replace(modified, durations=tuple(replace(one, start=0.0) for one in modified.durations))
+        years = _totals(modified, _padded(start * own, 1), end, timed=False).years
+        years += _totals(anew, _padded(start * ~own, 1), end, timed=False).years
+    else:
+        years = _totals(modified, _padded(start, 1), end, timed=False).years
     return phases.by_live_state(years[:, :n][:, graph.live])
 
 
@@ -115,6 +124,8 @@ def _padded(start: Floats, states: int) -> Floats:
 
 def _totals(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Accrual:
     def up_to(horizon: float) -> Accrual:
+        if rates.durations:
+            return _totals_by_duration(rates, start, horizon, timed=timed)
         grid = plan(rates, start, end=horizon, discounting=Discounting(), counted=rates.graph.live)
         if timed:
             return accrue(_weighted_by_time(grid), _padded(start, start.shape[-1]))
@@ -132,6 +143,16 @@ def _totals(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Ac
         return Accrual(limit(near.years, far.years), limit(near.transitions, far.transitions))
 
 
+def _totals_by_duration(rates: Intensities, start: Floats, end: float, *, timed: bool) -> Accrual:
+    """Laid out as for a Markov process."""
+    found = accrued(rates, start, end, Discounting(), timed=timed)
+    if math.isinf(end) and not np.isfinite(found).all():
+        raise NeverEndsError
+    years, transitions = np.split(found, [len(rates.graph.states)], axis=1)
+    transitions[:, len(rates.graph.pairs) :] *= _EPSILON
+    return Accrual(years, transitions)
+
+
 def _on_new_graph(
     rates: Intensities, kept: Ints, origin: Ints, destination: Ints, states: int
 ) -> Intensities:
@@ -143,8 +164,15 @@ def _on_new_graph(
     def at(times: Floats, columns: Ints | None) -> Floats:
         return np.add.reduceat(rates_at(rates, times, _all(rates, columns))[:, kept[order]], firsts, axis=1)
 
+    def merged_flags(flags: Flags) -> Flags:
+        return np.asarray(np.logical_or.reduceat(flags[kept[order]], firsts))
+
     graph = Graph(tuple(map(str, range(states))), tuple(divmod(pair, states) for pair in pairs.tolist()))
-    return replace(rates, graph=graph, at=at, visible=None)
+    durations = tuple(
+        replace(one, restarts=merged_flags(one.restarts), affects=merged_flags(one.affects))
+        for one in rates.durations
+    )
+    return replace(rates, graph=graph, at=at, visible=None, durations=durations)
 
 
 def _all(rates: Intensities, columns: Ints | None) -> Ints:

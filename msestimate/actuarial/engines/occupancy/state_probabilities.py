@@ -8,6 +8,7 @@ import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.engines.occupancy.expected_years import accrue
+from msestimate.actuarial.engines.semi_markov import occupancy as semi_markov
 from msestimate.actuarial.engines.time_grid.grid import Mesh
 from msestimate.actuarial.engines.time_grid.grid_planning import plan
 from msestimate.actuarial.process.initial_distribution import start_in
@@ -25,6 +26,10 @@ _EXTINCT = 1e-90  # survival, not far below which the planning stops following t
 
 def in_blocks(risk_class: RiskClass, times: Floats) -> Iterator[tuple[Ints, Floats]]:
     """A few columns at a time, and their probabilities by time, phase and column."""
+    if risk_class.intensities.durations:
+        found = semi_markov.probabilities(risk_class.intensities, risk_class.start, times)
+        yield np.arange(found.shape[-1]), found
+        return
     grid = plan(
         risk_class.intensities, risk_class.start, end=times.max(), discounting=Discounting(), stops=times
     )
@@ -55,6 +60,8 @@ def among_survivors(risk_class: RiskClass, times: Floats) -> tuple[Floats, Float
     step control to notice their errors.
     """
     live = risk_class.intensities.graph.live
+    if risk_class.intensities.durations:
+        return _among_survivors_by_duration(risk_class, times)
     shares = probabilities(risk_class, times)[:, live]
     alive = shares.sum(axis=1)
     # Rates that are constant between breaks need no step control, and stay accurate at far lower survival.
@@ -75,6 +82,16 @@ def among_survivors(risk_class: RiskClass, times: Floats) -> tuple[Floats, Float
         found, logs = _rescaled(grid, grid.rates(columns), start_in(risk_class.start, columns))
         shares[..., columns], log_alive[:, columns] = found[asked][:, live], logs[asked]
     return shares, np.where(extinct[:, None], -np.inf, log_alive)
+
+
+def _among_survivors_by_duration(risk_class: RiskClass, times: Floats) -> tuple[Floats, Floats]:
+    rates = risk_class.intensities
+    shares = semi_markov.probabilities(rates, risk_class.start, times, of_survivors=True)[:, rates.graph.live]
+    alive = shares.sum(axis=1)
+    central = alive[:, 0] if rates.ensemble.has_mle else np.median(alive, axis=1)
+    with np.errstate(divide="ignore"):
+        logs = np.where(central[:, None] < semi_markov.FEWEST_SURVIVORS, -np.inf, np.log(alive))
+    return shares / np.where(alive > 0, alive, 1.0)[:, None], logs
 
 
 def _offsetting(times: Floats, alive: Floats) -> Discounting:
@@ -103,6 +120,9 @@ def _rescaled(grid: Mesh, rates: Floats, start: Floats) -> tuple[Floats, Floats]
 def years(risk_class: RiskClass, end: float, discounting: Discounting) -> Floats:
     """∫ v(t) pⱼ(t) dt, by part (within the data, then beyond), live phase and column."""
     live = risk_class.intensities.graph.live
+    if risk_class.intensities.durations:
+        accrued = semi_markov.accrued(risk_class.intensities, risk_class.start, end, discounting)
+        return accrued[:, np.flatnonzero(live)]
     grid = plan(risk_class.intensities, risk_class.start, end=end, discounting=discounting, counted=live)
     return accrue(grid, risk_class.start).years[:, live]
 
@@ -114,6 +134,8 @@ def whole_years(risk_class: RiskClass, end: float, discounting: Discounting) -> 
     integral: it adds f(k)/2 + (f(k) − f(k − 1))/12 at the upper end and takes it off at the lower.
     """
     rates, live = risk_class.intensities, risk_class.intensities.graph.live
+    if rates.durations:
+        return semi_markov.whole_years(rates, risk_class.start, end, discounting)[:, live]
     last = end if math.isinf(end) else float(math.floor(end))
     settled = math.ceil(max((*rates.breaks, *discounting.starts))) + _SETTLING
     counted = int(min(last, np.clip(settled, *_ANNIVERSARIES)))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.intensities import Intensities, capped, years_of
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import ModelError
@@ -80,16 +80,18 @@ class Mesh:
 
 
 def rates_at(intensities: Intensities, times: Floats, columns: Ints) -> Floats:
-    """By time, transition and column."""
+    """By time, transition and column. If the rates have durations, the times are points."""
     if not len(times):
         return np.empty((0, len(intensities.graph.pairs), len(columns)))
-    rates = intensities.at(np.minimum(times, intensities.constant_from + 1), columns)
+    if times.ndim > 1 and not intensities.durations:
+        times = years_of(times)
+    rates = intensities.at(capped(times, intensities.constant_from + 1), columns)
     if not rates.min() >= 0:
         time, transition, column = np.argwhere(~(rates >= 0))[0]
         raise ModelError(
             f"A rate must be a number that is not negative, but {intensities.graph.transitions[transition]} "
-            f"is {rates[time, transition, column]:g} after {times[time]:g} years. Define it for every age "
-            "that can be reached, or set a horizon or a term."
+            f"is {rates[time, transition, column]:g} after {years_of(times)[time]:g} years. Define it for "
+            "every age that can be reached, or set a horizon or a term."
         )
     return np.minimum(rates, _FASTEST) if rates.max() > _FASTEST else rates
 

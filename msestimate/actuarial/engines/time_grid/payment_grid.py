@@ -99,7 +99,7 @@ def timeline_of(
         streams[0].intensities,
         start,
         end=end,
-        discounting=_slowest(lasting, product=product),
+        discounting=slowest(lasting, product=product),
         counted=np.any([stream.paying for stream in lasting], axis=0),
         stops=marks,
         amounts=partial(_sizes, streams[0], product) if streams[0].smooth else None,
@@ -166,10 +166,10 @@ def _endless_frequencies(streams: Sequence[Payments]) -> set[float]:
     return {s.frequency for s in streams if s.frequency and math.isinf(s.term) and len(s.paid_states)}
 
 
-def _slowest(streams: Sequence[Payments], *, product: bool) -> Discounting:
+def slowest(streams: Sequence[Payments], *, product: bool) -> Discounting:
     """The discounting under which the far future counts for most."""
-    slowest = reduce(lambda a, b: a.combined(b, np.minimum), (stream.discounting for stream in streams))
-    return slowest.for_squares() if product else slowest
+    least = reduce(lambda a, b: a.combined(b, np.minimum), (stream.discounting for stream in streams))
+    return least.for_squares() if product else least
 
 
 def _sizes(stream: Payments, squared: bool, times: Floats) -> Floats:
@@ -178,7 +178,7 @@ def _sizes(stream: Payments, squared: bool, times: Floats) -> Floats:
     sizes = np.maximum(np.hstack([profiles, -profiles]), 0.0)
     if not squared:
         return sizes
-    # A square is discounted twice, and `_slowest` has allowed for that only where the force is negative.
+    # A square is discounted twice, and `slowest` has allowed for that only where the force is negative.
     again = stream.discounting.combined(Discounting(), np.maximum).factor(times)[:, None]
     with np.errstate(over="ignore"):
         return np.hstack([sizes, np.minimum(profiles * again * profiles, _HUGE)])

@@ -1,0 +1,189 @@
+"""Where rates with durations jump, bend or are singular, which is where steps must end."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from msestimate.actuarial.engines.time_grid.grid import probes_of, rates_at
+from msestimate.actuarial.process.intensities import Duration, Intensities
+from msestimate.core.arrays import Flags, Floats
+from msestimate.core.errors import ModelError, quoted
+from msestimate.core.state_graph import Graph, closure
+from msestimate.markov.uniformization.discontinuities import find_corners
+
+_BESIDE = 1e-8  # years on either side of a break
+_JUMP = 1e-5  # a relative change
+_USUAL = (1e-3, 0.37, 1.3, 7.7)  # readings at which the other clocks are kept, unlikely to be breaks
+
+
+@dataclass(frozen=True)
+class DurationFeatures:
+    duration: Duration  # with its breaks known
+    matters: Flags  # by state
+    jumps: Floats  # the breaks at which a rate or a payment jumps
+    singular: bool = False
+
+
+@dataclass(frozen=True)
+class RateFeatures:
+    durations: tuple[DurationFeatures, ...]
+    breaks: Floats  # years since the start
+    jumps: Floats  # those at which a rate jumps in a state where a duration matters
+    onset_jumps: Floats  # those at which a rate jumps with the time of a restart, such as the age at onset
+    singular: bool  # whether a rate is a power of the years since the start
+    fastest: float  # a typical exit rate of the state that is left soonest
+
+
+def rate_features(rates: Intensities, begin: float, end: float, longest: float) -> RateFeatures:
+    """For the years from `begin` to `end`, at the first of which no duration reads more than `longest`."""
+    probe = _Probe(rates, begin, end, longest)
+    if not rates.breaks_known:
+        rates = probe.scanned()
+    durations = tuple(probe.features(axis, one) for axis, one in enumerate(rates.durations))
+    breaks = np.array([year for year in rates.breaks if begin + _BESIDE < year < end - _BESIDE])
+    timed = np.any(
+        [np.zeros(len(rates.graph.states), dtype=bool), *(one.matters for one in durations)], axis=0
+    )
+    jumps = probe.jumps_in_time(breaks, timed[rates.graph.origin])
+    singular = begin == 0 and _is_singular(partial(probe.at, readings=_USUAL[0]))
+    return RateFeatures(durations, breaks, jumps, probe.onset_jumps(breaks), singular, probe.fastest())
+
+
+def states_where_it_matters(graph: Graph, restarts: Flags, direct: Flags) -> Flags:
+    """The `direct` states, and those that lead to one without restarting a duration."""
+    return np.asarray(closure(graph.matrix(1.0 * ~restarts) > 0)[:, direct].any(axis=1))
+
+
+def check_nested(graph: Graph, durations: tuple[DurationFeatures, ...]) -> None:
+    """Durations that each restart while the other runs on would need cohorts without end."""
+    matter = np.array([one.matters[graph.destination] for one in durations])
+    restart = np.array([one.duration.restarts for one in durations])
+    outlasts = ((matter & ~restart)[:, None] & (matter & restart)).any(axis=2)
+    circular = (outlasts & closure(outlasts).T).any(axis=1)
+    if circular.any():
+        names = [one.duration.name for one, marked in zip(durations, circular, strict=True) if marked]
+        raise ModelError(
+            f"Each of {quoted(names)} restarts while another runs on, so expected values cannot be found. "
+            "Let one set of states lie within the other, or apart from it. `simulate` follows any clocks."
+        )
+
+
+class _Probe:
+    """The rates of a few draws along lines of the Lexis diagram."""
+
+    def __init__(self, rates: Intensities, begin: float, end: float, longest: float) -> None:
+        self._rates, self._begin, self._end, self._longest = rates, begin, end, longest
+        self._columns = probes_of(rates.ensemble, 3)
+
+    def at(self, years: Floats | float, readings: Floats | float, axis: int | None = None) -> Floats:
+        """By point, transition and column. The readings are of one duration, or else of all."""
+        years, readings = np.broadcast_arrays(years, readings)
+        points = np.column_stack([years, *[readings] * len(self._rates.durations)])
+        if axis is not None:
+            others = np.arange(len(self._rates.durations)) != axis
+            points[:, 1:][:, others] = np.minimum(readings, _USUAL[1])[:, None]
+        return rates_at(self._rates, points, self._columns)
+
+    def features(self, axis: int, duration: Duration) -> DurationFeatures:
+        graph = self._rates.graph
+        direct = np.isin(np.arange(len(graph.states)), graph.origin[duration.affects])
+        breaks = np.array([cut for cut in duration.breaks if cut < self._end - self._begin + self._longest])
+        jumps = np.zeros(len(breaks), dtype=bool)
+        for years in self._some_years:
+            years = np.maximum(years, self._begin + breaks - self._longest)
+            jumps |= _differ(*(self.at(years, breaks + side, axis) for side in (-_BESIDE, _BESIDE))).any(
+                axis=1
+            )
+        singular = duration.smooth and _is_singular(partial(self.at, self._some_years[1], axis=axis))
+        matters = states_where_it_matters(graph, duration.restarts, direct)
+        return DurationFeatures(duration, matters, breaks[jumps], singular)
+
+    def jumps_in_time(self, breaks: Floats, transitions: Flags) -> Floats:
+        jumps = np.zeros(len(breaks), dtype=bool)
+        for reading in _USUAL:
+            possible = np.minimum(reading, breaks - self._begin + self._longest)
+            changed = _differ(*(self.at(breaks + side, possible) for side in (-_BESIDE, _BESIDE)))
+            jumps |= changed[:, transitions].any(axis=1)
+        return breaks[jumps]
+
+    def onset_jumps(self, breaks: Floats) -> Floats:
+        sides = (self.at(breaks + _USUAL[1], _USUAL[1] + side) for side in (-_BESIDE, _BESIDE))
+        return breaks[_differ(*sides).any(axis=1)]
+
+    def fastest(self) -> float:
+        years = np.array([self._begin, min(self._begin + 10, self._end)]) + _BESIDE
+        exits = [self._rates.graph.exit_rates(self.at(years + reading, reading)) for reading in (0.05, 0.6)]
+        return float(np.median(np.max(exits, axis=(0, 1, 2))))
+
+    def scanned(self) -> Intensities:
+        """A user's functions, with their corners found and declared."""
+        span, found = self._end - self._begin, [np.array(self._rates.breaks)]
+        # Just after a restart, a jump with the time of that restart shows as a jump in time.
+        for reading in (1e-11, *_USUAL[2:]) if self._rates.smooth else ():
+            first = self._begin + max(reading - self._longest, 1e-4)
+            if first < self._end:
+                found.append(find_corners(partial(self.at, readings=reading), _cells(first, self._end)))
+        breaks = np.unique(np.concatenate(found).round(9))
+        durations = [self._scanned(axis, one, breaks, span) for axis, one in enumerate(self._rates.durations)]
+        return replace(self._rates, breaks=tuple(breaks.tolist()), durations=tuple(durations))
+
+    def _scanned(self, axis: int, duration: Duration, breaks: Floats, span: float) -> Duration:
+        """Along a cohort's diagonal, a corner that is not at a break in time belongs to the duration."""
+        found, longest = [np.array(duration.breaks)], span + self._longest
+        for origin in (self._begin - self._longest, *self._some_years):
+            first, last = max(self._begin - origin, 0) + 1e-4, self._end - origin
+            if first < last:
+                corners = find_corners(lambda d, s=origin: self.at(s + d, d, axis), _cells(first, last))  # type: ignore[misc]
+                found.append(
+                    corners[np.abs((origin + corners)[:, None] - breaks).min(axis=1, initial=1) > 1e-5]
+                )
+        corners = np.unique(np.concatenate(found).round(9))
+        corners = corners[np.diff(corners, prepend=-1) > 1e-6]
+        edges = np.concatenate([[0.0], corners[corners < longest], [longest]])
+        changing = self._changes(axis, edges)
+        settled = math.inf if changing[-1] else max(edges[-2], _BESIDE)
+        return replace(
+            duration,
+            breaks=tuple(corners.tolist()),
+            smooth=bool(changing.any()),
+            constant_from=min(settled, duration.constant_from),
+        )
+
+    def _changes(self, axis: int, edges: Floats) -> Flags:
+        """Whether a rate changes with the duration between each two of its readings."""
+        shares = np.geomspace(1e-4, 1 - 1e-4, 24)
+        readings = edges[:-1, None] + np.diff(edges)[:, None] * shares
+        changing = np.zeros(len(readings), dtype=bool)
+        for years in (*self._some_years, self._end):
+            years = np.maximum(years, self._begin + readings - self._longest).ravel()
+            own, first = (
+                self.at(years, d.ravel(), axis) for d in (readings, readings[:, :1].repeat(len(shares)))
+            )
+            changing |= _differ(own, first, 1e-12).reshape(len(readings), -1).any(axis=1)
+        return changing
+
+    @property
+    def _some_years(self) -> Floats:
+        return self._begin + min(self._end - self._begin, 50) * np.array([0.0137, 0.2171, 0.6113])
+
+
+def _cells(first: float, last: float) -> Floats:
+    """Edges for a scan: geometric close to zero and far from it, and elsewhere a quarter apart."""
+    edges = np.concatenate(
+        [np.geomspace(1e-4, 1, 42), np.arange(1.26, 160, 0.25), 160 * 1.05 ** np.arange(300)]
+    )
+    return np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
+
+
+def _differ(one: Floats, other: Floats, share: float = _JUMP) -> Flags:
+    """By point and transition."""
+    return np.asarray((np.abs(one - other) > share * np.maximum(one, other)).any(axis=2))
+
+
+def _is_singular(rates_after: Callable[[Floats], Floats]) -> bool:
+    """Whether some rate is far from a straight line near zero, as a power is."""
+    first, second, third = rates_after(np.array([1e-9, 1e-4, 2e-4]))
+    return bool((np.abs(third - 2 * second + first) > _JUMP * np.maximum(first, third)).any())

@@ -1,0 +1,1 @@
+"""Semi-Markov processes: Kolmogorov's and Thiele's equations when rates depend on durations."""
