@@ -81,6 +81,7 @@ class Extrapolation:
             breaks=breaks,
             smooth=self.is_smooth(name, 0.0),
             constant_from=math.inf if self.never_stops(name) else max(breaks, default=0.0),
+            observed=self._design.variables[name].covered[1],
         )
 
     def observed_years(self, start: Mapping[str, float]) -> tuple[float, float] | None:
