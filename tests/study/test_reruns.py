@@ -109,7 +109,8 @@ def test_a_failed_or_interrupted_model_loses_nothing(study, monkeypatch, failure
 def test_a_killed_run_leaves_whole_files_and_its_rerun_gives_the_same(study):
     # The process is held in its second fit, so that the kill comes at the same point on any machine.
     code = (
-        "import time; from msestimate import cli; from msestimate.study.analysis import runner; "
+        "import time; from msestimate import cli; "
+        "from msestimate.study.analysis import fit_and_value as runner; "
         "fit = runner._fit; "
         "runner._fit = lambda it, *rest: time.sleep(300) if it.options['seed'] == 2 else fit(it, *rest); "
         "cli.app()"

@@ -133,7 +133,7 @@ def test_a_history_that_no_error_explains_is_refused_by_row():
         ms.MultiState(ONE_WAY, misclassified=NEIGHBOURS).fit(
             ms.Panel(table(*rows, columns=["sure"]), certain="sure")
         )
-    with pytest.raises(ms.DataError, match="`first_state` gives no chance"):
+    with pytest.raises(ms.DataError, match="`first_state` gives no probability"):
         ms.MultiState(ONE_WAY, misclassified=NEIGHBOURS, first_state={1: 1}).fit(
             ms.Panel(table((1, 0, 3), (1, 1, 3)))
         )
