@@ -79,8 +79,11 @@ def check(study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The 
 def init(
     data: Annotated[
         Path,
-        typer.Argument(metavar="DATA", help="Visits, a row for each person, exposures, deaths or counts."),
+        typer.Argument(metavar="DATA", help="Visits, people, policies, exposures, deaths or counts."),
     ],
+    claims: Annotated[
+        Path | None, typer.Argument(metavar="[CLAIMS]", help="The claims, if DATA has policies.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The study file.", show_default="DATA.toml, beside it")
     ] = None,
@@ -90,7 +93,7 @@ def init(
         from msestimate.report.terminal import say
         from msestimate.study.drafting.draft import write_draft
 
-        for remark in write_draft(data, out):
+        for remark in write_draft(data, out, claims):
             say(remark)
 
 

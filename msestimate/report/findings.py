@@ -17,6 +17,12 @@ RESERVING_QUANTILE = "quantile 0.995"
 NUMBERS = ["estimate", "sd", "lower", "upper"]
 
 
+def with_estimate(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A table of which results.csv holds only a part: this column as its estimate, and any interval."""
+    table.attrs = {"estimate": column}
+    return table
+
+
 @dataclass(frozen=True)
 class Refusal:
     """Stands where a quantity has no valid value, so that it cannot go missing unnoticed."""
@@ -53,7 +59,8 @@ class Result:
             table = answer.summary()[NUMBERS[:1] if answer.ensemble.certain else NUMBERS]
             labels = cell_labels(answer.coords)
         else:
-            table, labels = answer, index_labels(answer)
+            table = answer.rename(columns={answer.attrs.get("estimate"): "estimate"})
+            labels = index_labels(answer)
         return [
             [f"{self.label} {own}".lstrip() if own else self.label.removesuffix(":"), *numbers]
             for own, numbers in zip(labels, table.reindex(columns=NUMBERS).to_numpy().tolist(), strict=True)

@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from msestimate.core.display.tables import Line
+from msestimate.core.display.tables import Line, frame_table
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.fit.description import method_name
 from msestimate.report.findings import Findings
@@ -25,6 +26,7 @@ from msestimate.report.text.sentences import (
     start_of,
 )
 
+_OF_DATA = ("reconciliation", "unreported_claims")  # the tables about the data that are printed
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -34,6 +36,10 @@ def say(text: str, style: str | None = None) -> None:
 
 def print_findings(findings: Findings) -> None:
     """Warnings come last, where they cannot scroll out of sight."""
+    for result in (result for source in findings.data for result in source.results):
+        if result.quantity in _OF_DATA and isinstance(result.answer, pd.DataFrame):
+            table = frame_table(result.answer)
+            _print_rows(result.title, table.headings, table.rows)
     for model in findings.models:
         say(f"\nModel {model.name}, by {method_name(model.fit)}", "bold")
         if model.rates is not None and not model.lives:

@@ -27,6 +27,10 @@ def workbook(findings: Findings, results: pd.DataFrame) -> bytes:
         "Results": [("", results)],
         "Warnings": [("", pd.DataFrame({"warning": executive_summary.all_warnings(findings)}))],
         "Data": _data(findings),
+        "Experience": [it for data in findings.data for it in _whole_tables(data.name, *data.results)],
+        "Actual to expected": [
+            it for m in findings.models for it in _whole_tables(f"Model {m.name}", *m.results)
+        ],
         "Models": _models(findings),
         "Observed rates": [
             it for m in findings.models for it in _frames(f"Model {m.name}", *m.observed_rates)
@@ -71,6 +75,13 @@ def _frames(owner: str, *results: Result) -> Iterator[Captioned]:
     """Those that results.csv lacks. Individual records stay in their own files."""
     for result in results:
         if isinstance(result.answer, pd.DataFrame) and not result.quantity and not result.export:
+            yield f"{owner}: {result.title}", _flat(result.answer)
+
+
+def _whole_tables(owner: str, *results: Result) -> Iterator[Captioned]:
+    """Those of which results.csv has only a part."""
+    for result in results:
+        if isinstance(result.answer, pd.DataFrame) and "estimate" in result.answer.attrs:
             yield f"{owner}: {result.title}", _flat(result.answer)
 
 

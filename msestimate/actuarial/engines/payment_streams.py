@@ -14,6 +14,7 @@ from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules
 from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule
 from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.recorded_claims import RecordedClaims
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.clocks import Clock
 from msestimate.core.ensemble import Ensemble
@@ -196,7 +197,10 @@ def bound(rules: PaymentRules, intensities: Intensities) -> Payments:
 def benefits(contract: Contract, intensities: Intensities) -> Payments:
     if not isinstance(contract, Contract):
         raise ModelError(f"Expected a Contract, not {contract!r}. Build one with msestimate.Contract(...).")
-    return bound(contract._benefit_rules(), intensities)
+    rules = contract._benefit_rules()
+    if isinstance(intensities, RecordedClaims):
+        intensities.check_waiting(rules.waiting, list(contract.annuity))
+    return bound(rules, intensities)
 
 
 def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:

@@ -278,7 +278,6 @@ class Experience:
         cells = ratios.expected_cells(
             self._tabulator,
             expectation,
-            expectation._needs(),
             ratios.cut_by(edges, columns),
             self._missing,
             amounts,

@@ -10,6 +10,7 @@ from msestimate.report.findings import Result
 from msestimate.study.analysis.answers import Asker, answers
 from msestimate.study.analysis.mortality_curve import health_distributions
 from msestimate.study.file import available_results
+from msestimate.study.file.experience_questions import usual_asks_of_fit
 from msestimate.study.file.models import Model
 from msestimate.study.file.python_arguments import Ask, Question
 
@@ -25,7 +26,8 @@ def fit_results(model: Model, fit: Fit, asker: Asker) -> Iterator[Result]:
         yield from answers(fit, duration_asks(fit, {}), asker)
     if set(description.model.variables) <= {"age"} and not fit.model.groups:
         yield from answers(fit, makeham_asks(fit, {}), asker)
-    yield from answers(fit, model.asks, asker, sources=model.sources)
+    asks = [*usual_asks_of_fit(fit, model.sources, model.asks), *model.asks]
+    yield from answers(fit, asks, asker, sources=model.sources)
 
 
 def priors_of(model: Model, fit: Fit, asker: Asker) -> Result | None:

@@ -28,6 +28,16 @@ _HEADINGS = {
     "death": "death died dod",
     "end": "end exit stop lastnews lastseen censoring",
     "died": "died death dead deceased status event",
+    "policy": "policy policyid policynumber policyno polnum polno id contract certificate pol number",
+    "issue": "issuedate issue issued inception effective commencement",
+    "termination": "terminationdate termination termdate terminated exit ceased enddate term end",
+    "status": "status policystatus exitreason terminationreason reason decrement",
+    "claim_start": "startdate start incurred incurral onset begin from claimdate loss disability",
+    "claim_end": "enddate end stop closed close closure termination recovery to",
+    "claim_state": "site state setting care location type level",
+    "claim_entry": "entrydate entry eliminationend elimination",
+    "claim_reported": "reportdate reported report notified notification",
+    "claim_paid": "paid amountpaid amount payments",
 }
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from msestimate.core.arrays import opens_run
 from msestimate.core.errors import DataError
+from msestimate.observations.experience.experience import Experience
 from msestimate.observations.files.table import read_table
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
@@ -20,6 +21,12 @@ from msestimate.study.analysis.dry_run import check_study
 from msestimate.study.check import read_study
 from msestimate.study.drafting.column_guesses import guess_columns
 from msestimate.study.drafting.column_headings import Guesses
+from msestimate.study.drafting.experience_guesses import (
+    first_formulas,
+    guess_experience,
+    is_policy_file,
+    open_table,
+)
 from msestimate.study.errors import StudyError, within
 from msestimate.study.file.sources import KINDS
 from msestimate.study.warning_log import WarningLog
@@ -31,16 +38,20 @@ _REMEDIES = {
     "ties": ("visit_first", "some visits fall at the very time of a death"),
 }
 _OVERDISPERSED = '# family = "quasi-poisson" # widens the intervals, if the run warns of overdispersion'
+_UNREAD_MODEL = [
+    "[models.first]",
+    'transitions = ["well -> dead"] # GUESS: the transitions could not be read',
+]
 _ENOUGH_FOR_A_SLOPE = 30  # events
 
 
-def write_draft(data: Path, study: Path | None = None) -> list[str]:
-    """Write a study for `data`, never over another file, and return what to tell the user."""
+def write_draft(data: Path, study: Path | None = None, claims: Path | None = None) -> list[str]:
+    """Write a study for these files, never over another file, and return what to tell the user."""
     study = study or data.parent / f"{data.name.partition('.')[0] or 'study'}.toml"
     if os.path.lexists(study):
         raise StudyError(f"{study} exists, and will not be overwritten. Give another --out, or delete it.")
     with within(str(data)), WarningLog().about(""):
-        text = _draft(data, study)
+        text = _draft(data, study) if claims is None else _draft_experience(data, claims, study)
     study.parent.mkdir(parents=True, exist_ok=True)
     try:
         check_study(read_study(study, text))
@@ -63,6 +74,8 @@ def write_draft(data: Path, study: Path | None = None) -> list[str]:
 
 def _draft(path: Path, study: Path) -> str:
     frame = (table := read_table(path)).frame
+    if is_policy_file(frame.columns.tolist()):
+        return _draft_experience(path, None, study)
     guesses = guess_columns(table)
     try:
         data = _read(path, guesses)
@@ -70,25 +83,56 @@ def _draft(path: Path, study: Path) -> str:
             data = _with_kinds_of_row(path, data, frame, guesses)
         model = _model(data, guesses)
     except DataError:  # the check will name the fault
-        model = [
-            "[models.first]",
-            'transitions = ["well -> dead"] # GUESS: the transitions could not be read',
-        ]
+        model = _UNREAD_MODEL
     used = {value for value in guesses.values.values() if isinstance(value, str)}
     others = [name for name in frame.columns if name not in used]
     is_square = guesses.values["kind"] == "counts" and "count" not in guesses.values
-    file = Path(os.path.relpath(path.parent.resolve(), study.parent.resolve()), path.name)
+    return _text({"file": path}, study, guesses, [] if is_square else others, model)
+
+
+def _draft_experience(policies: Path, claims: Path | None, study: Path) -> str:
+    files = {"policies": policies, **({"claims": claims} if claims else {})}
+    tables = [open_table(path) for path in files.values()]
+    guesses = guess_experience(tables[0], tables[1] if claims else None)
+    arguments = {key: value for key, value in guesses.values.items() if key != "kind"}
+    try:  # the check will list any faults, and the other policies give the model
+        model = _model_of_experience(Experience(policies, claims, faults="drop", **arguments))
+    except DataError:
+        model = _UNREAD_MODEL
+    others = [name for table in tables for name in table.names if name not in arguments.values()]
+    return _text(files, study, guesses, list(dict.fromkeys(others)), model)
+
+
+def _model_of_experience(experience: Experience) -> list[str]:
+    formulas = list(first_formulas(experience))
+    if not formulas:
+        raise StudyError("No policy terminates or claims in these data, so there is no model to draft.")
+    lines = ["# The log of each rate. The clocks are age, year, policy_duration and claim_duration."]
+    lines.append("[models.first.transitions]")
+    lines += [f"{_toml(name)} = {_toml(text)} # GUESS: {n:,.0f} seen" for name, text, n in formulas]
+    lines += ["", "[lives.first]", 'state = "active"']
+    if any("age" in text for _, text, _ in formulas):
+        ages = experience.exposures(age=1).to_frame().groupby("age")["exposure"].sum()
+        lines.append(f"age = {ages.idxmax():g} # GUESS: the age with the most exposure")
+    if any("policy_duration" in text for _, text, _ in formulas):
+        lines.append("clocks = { policy_duration = 0 } # a new policy")
+    claim_states = experience._histories.live_states[1:]
+    waiting = [f"# waiting = {days / 365.25:.4f}" for days in (experience._delay.elimination_days or ())[-1:]]
+    return [*lines, *_contract(claim_states or ["active"], "active"), *waiting]
+
+
+def _text(files: dict[str, Path], study: Path, guesses: Guesses, others: list[str], model: list[str]) -> str:
+    relative = {
+        key: Path(os.path.relpath(path.parent.resolve(), study.parent.resolve()), path.name)
+        for key, path in files.items()
+    }
     lines = [
         "# A draft by `msestimate init`. A wrong guess gives wrong numbers: read each line marked GUESS.",
         "",
         "[data]",
-        f"file = {_toml(file.as_posix())}",
+        *(f"{key} = {_toml(path.as_posix())}" for key, path in relative.items()),
         *(f"{key} = {_toml(value)} # GUESS: {guesses.reasons[key]}" for key, value in guesses.values.items()),
-        *(
-            [_comment(f"Other columns, which formulas can use: {', '.join(others)}")]
-            if others and not is_square
-            else []
-        ),
+        *([_comment(f"Other columns, which formulas can use: {', '.join(others)}")] if others else []),
         "",
         "[fit]",
         'method = "mle" # or "bayes"',
@@ -184,12 +228,15 @@ def _model(data: Any, guesses: Guesses) -> list[str]:
         lines.append(f"age = {np.ceil(np.median(ages)):g} # GUESS: the middle of the ages")
     if all(b in live for _, b in transitions):
         lines.append("horizon = 10 # GUESS: years to count, since nobody dies in these data")
+    return [*lines, *_contract(live[-1:], start)]
+
+
+def _contract(paid_in: list[str], start: str) -> list[str]:
     return [
-        *lines,
         "",
-        "# For a premium, take the # off the next four lines and put in your own terms. Amounts are a year.",
+        "# For a premium, take the # off the lines below and put in your own terms. Amounts are a year.",
         "# [contracts.cover]",
-        f"# annuity = {_toml({live[-1]: 10000})}",
+        f"# annuity = {_toml(dict.fromkeys(paid_in, 10000))}",
         f"# premium_states = {_toml([start])}",
         "# interest = 0.03",
     ]

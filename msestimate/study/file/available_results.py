@@ -25,6 +25,7 @@ from msestimate.models.crude.occurrence_exposure import CrudeRates, occurrence_e
 from msestimate.models.crude.two_rate_comparison import ConfidenceRegion
 from msestimate.models.multistate.prediction.base_fit import Fitted
 from msestimate.observations.panel.panel import Panel
+from msestimate.study.file.experience_questions import CONTINUANCE, RATIOS
 from msestimate.study.file.python_arguments import Ask, Menu, Question
 
 # A second key for the same question. Its rows in results.csv bear the key that was used, and a question that
@@ -202,6 +203,8 @@ FIT = _menu(
     Question(Fit.rates, "Transition rates a year"),
     Question(Fitted.gompertz_makeham, "Rates as γ + 10^(α·age + β)"),
     Question(decode, "Each row's likeliest true state", export=True),
+    RATIOS,
+    CONTINUANCE,
 )
 MORTALITY_CURVE = _menu(
     Question(AgingFit.rates, "Force of mortality a year"),

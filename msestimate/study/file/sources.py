@@ -1,7 +1,7 @@
 """The kinds of data that a study reads. A new one is a line here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -10,12 +10,14 @@ from msestimate.core.display.tables import Table, summary_part
 from msestimate.core.errors import DataError, ModelError
 from msestimate.models.crude.occurrence_exposure import occurrence_exposure
 from msestimate.models.published.life_tables import life_table
+from msestimate.observations.experience.experience import Experience
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.register.register import Register
 from msestimate.observations.tables.counts import Counts
 from msestimate.observations.tables.exposures import Exposures
 from msestimate.observations.tables.lifetimes import Lifetimes
 from msestimate.study.errors import StudyError, within
+from msestimate.study.file import experience_questions
 from msestimate.study.file.available_results import EXPOSURES
 from msestimate.study.file.key_validation import chosen, keys_of, optional, table_of
 from msestimate.study.file.python_arguments import Ask, Inputs, Menu, Question, called, read_call
@@ -37,6 +39,7 @@ class Kind:
     conversions: dict[str, Callable[..., Any]] | None = None  # each is a table within [data]
     usual: str | None = None  # the conversion, if the data cannot be fitted as they are
     overview: Callable[[Any], dict[str, str] | Table] = _summary
+    questions: Mapping[str, Question] = field(default_factory=lambda: EXPOSURES.questions)
 
 
 _OF_PANELS: dict[str, Callable[..., Any]] = {
@@ -52,6 +55,7 @@ KINDS = {
     "wide": Kind(Panel.from_wide, _OF_PANELS),
     "spells": Kind(Panel.from_spells, _OF_PANELS),
     "events": Kind(Panel.from_events, _OF_PANELS),
+    "experience": Kind(Experience, questions=experience_questions.QUESTIONS),
     "exposures": Kind(Exposures),
     "deaths": Kind(Exposures.from_deaths),
     "hmd": Kind(Exposures.from_hmd),
@@ -92,9 +96,12 @@ def read_source(given: Any, inputs: Inputs) -> Source:
     conversions = {name: Question(call, name) for name, call in (kind.conversions or {}).items()}
     if kind.usual and not any(table.get(name, False) is not False for name in conversions):
         table[kind.usual] = True
-    menu = Menu({**conversions, **EXPOSURES.questions})
-    arguments, asks = read_call(table, keys_of(kind.read) | optional(name=str), inputs, menu)
-    name = arguments.pop("name", table.get("file", kind_name))
+    if kind.read is Experience and "file" in table and "policies" not in table:
+        table["policies"] = table.pop("file")
+    menu, keys = Menu({**conversions, **kind.questions}), keys_of(kind.read, without=["executor"])
+    arguments, asks = read_call(table, keys | optional(name=str), inputs, menu)
+    file = table.get("file", table.get("policies"))
+    name = arguments.pop("name", file if isinstance(file, str) else kind_name)
     steps = [ask for ask in asks if ask.question in conversions.values()]
     if len(steps) > 1:
         raise StudyError(f"The data can be converted once. Keep one table of {' or '.join(conversions)}.")
@@ -105,7 +112,9 @@ def read_source(given: Any, inputs: Inputs) -> Source:
             with within(step.question.title):
                 data = called(step, {}, read)
     asks = tuple(ask for ask in asks if ask.question not in conversions.values())
-    if asks and not isinstance(data, Exposures):
+    if isinstance(data, Experience):
+        asks = experience_questions.asks_of_data(data, table, asks, inputs)
+    elif asks and not isinstance(data, Exposures):
         raise StudyError(
             '`occurrence_exposure` needs exposures: kind = "exposures" or "deaths", or `to_exposures`.'
         )
@@ -113,7 +122,7 @@ def read_source(given: Any, inputs: Inputs) -> Source:
         asks = read_call(
             {}, {}, inputs, Menu(EXPOSURES.questions, {"occurrence_exposure": _usual_cells(data)})
         )[1]
-    reading = {key: table[key] for key in sorted(table) if key not in ("name", *EXPOSURES.questions)}
+    reading = {key: table[key] for key in sorted(table) if key not in ("name", *kind.questions)}
     notes = tuple(dict.fromkeys([*read.notes, *data.notes]))
     return Source(name, kind_name, data, notes, log.messages, asks, [kind_name, inputs.digests(reading)])
 

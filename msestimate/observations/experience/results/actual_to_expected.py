@@ -99,12 +99,12 @@ def as_expectation(given: object) -> Expectation:
 def expected_cells(
     tabulator: Tabulator,
     expectation: Expectation,
-    needs: Mapping[str, Needs],
     further: Needs,
     missing: str,
     weights: Floats | None,
 ) -> pd.DataFrame:
-    """The cells of both `needs` and `further`, with their transition and the sums of `_SUMS`."""
+    """The cells that the rates need, cut `further`, with their transition and the sums of `_SUMS`."""
+    needs = expectation._needs()
     check_known(tabulator, needs, missing)
     both = {name: own | further for name, own in needs.items()}
 

@@ -64,14 +64,12 @@ def _expected_ends(
     tabulator: Tabulator, fit: Expectation, missing: str, edges: dict[str, Floats], ends: list[int]
 ) -> Floats:
     needs = fit._needs()
-    ending = {
-        name: needs[name]
-        for name, it in match_transitions(tabulator, needs).items()
-        if 0 not in it.origins and it.destination in ends
-    }
+    matched = match_transitions(tabulator, needs)
+    ending = [name for name, it in matched.items() if 0 not in it.origins and it.destination in ends]
     if not ending:
         origins = ", ".join(dict.fromkeys(parse_transition(name)[0] for name in needs))
         raise DataError(f"The fit has rates only out of {origins}, so it gives no continuance. Leave it out.")
-    cells = expected_cells(tabulator, fit, ending, cut_by(edges, []), missing, None)
+    cells = expected_cells(tabulator, fit, cut_by(edges, []), missing, None)
+    cells = cells[(cells["from"] + " -> " + cells["to"]).isin(ending)]
     expected = grouped(cells, edges, [CLAIM_DURATION]).groupby(CLAIM_DURATION)["expected"].sum()
     return expected.reindex(edges[CLAIM_DURATION][:-1], fill_value=0.0).to_numpy()
