@@ -28,8 +28,8 @@ def test_a_row_holds_up_to_the_next_row_of_its_own_level():
     rates = TableRates(ms.standard_table(BY_SEX.sample(frac=1, random_state=0)))
     at = points(age=[59.9, 60, 64.9, 65, 67, 74.9, 75, 79.9, 80, 62], sex=list("FFFFMFFMMX"))
     inside = ~rates.outside(at)
-    assert inside.tolist() == [False, True, True, True, True, True, False, True, False, False]
-    assert rates.at(at)[inside].tolist() == [0.01, 0.01, 0.02, 0.03, 0.04, 0.06]
+    assert inside.tolist() == [False, True, True, True, True, True, False, True, True, False]
+    assert rates.at(at)[inside].tolist() == [0.01, 0.01, 0.02, 0.03, 0.04, 0.06, 0.06]
     assert np.flatnonzero(rates.undefined(at)).tolist() == [0, 9]
     assert rates.breaks("age").tolist() == [65, 70]
 
@@ -115,6 +115,7 @@ def test_a_scale_by_age_and_year_goes_on_with_its_last_year(tmp_path):
             {"improvement": {"year": [2030], "improvement": [0.01]}, "base_year": 2020},
             "starts in 2030",
         ),
+        (BY_SEX, {"improvement": {"year": [1], "improvement": [0.01]}, "base_year": 2020}, "calendar years"),
         (BY_SEX, {"rename": {"gender": "sex"}}, "which the table lacks"),
         (0.1, {}, "not float"),
     ],

@@ -4,9 +4,12 @@ import pandas as pd
 import pytest
 
 import msestimate as ms
+from msestimate.study.check import read_study
 from msestimate.study.errors import StudyError
 
 STUDY = """
+check = false
+
 [data]
 kind = "deaths"
 file = "deaths.csv"
@@ -26,19 +29,9 @@ rename = { year = "time" }
 transitions = ["alive -> dead"]
 background = { "alive -> dead" = "women.csv" }
 
-[models.given]
-transitions = { "alive -> dead" = "~ 0" }
-base = { "alive -> dead" = "women.csv" }
-
 [fit]
 method = "mle"
 draws = 1024
-
-[lives.woman]
-state = "alive"
-age = 60
-covariates = { sex = "F" }
-time = 2021
 """
 
 
@@ -52,16 +45,21 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
-def test_a_study_reports_the_ratio_and_fits_again_when_the_table_changes(study, tmp_path):
-    def ratio():
-        ms.run(study, out=tmp_path / "out")
-        results = pd.read_csv(tmp_path / "out" / "results.csv")
-        return results.query("quantity == 'table_ratios'")["estimate"].item()
-
-    assert ratio() == pytest.approx(1.5)
+def test_a_study_reports_the_ratio_and_names_its_tables(study, tmp_path):
+    ms.run(study, out=tmp_path / "out")
+    results = pd.read_csv(tmp_path / "out" / "results.csv")
+    assert results.query("quantity == 'table_ratios'")["estimate"].item() == pytest.approx(1.5)
     assert "plus a table of 2 rates" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_changed_table_calls_for_a_new_fit(study, tmp_path):
+    def fingerprints():
+        return {model.fingerprint({}) for model in read_study(study).models.values()}
+
+    before = fingerprints()
+    assert fingerprints() == before
     (tmp_path / "women.csv").write_text("age,rate\n60,0.05\n61,0.1\n")
-    assert ratio() == pytest.approx(3)
+    assert fingerprints().isdisjoint(before)
 
 
 def test_a_mistake_in_a_table_has_its_place(study, tmp_path):

@@ -372,6 +372,10 @@ class Fit(Checking, Intervals, ABC):
         """What the family needs to make this fit again."""
         raise ModelError("A fit of this family cannot be saved.")
 
+    def _without_trend_risk(self) -> "Fit | None":
+        """The same draws, each going on along its own drift. None unless the rates follow a random walk."""
+        return None
+
     def _description(self) -> FitDescription:
         """What a notebook and a report show of this fit. A family replaces the fields that it can improve."""
         variables = (*self.observed, *self.model.covariates)

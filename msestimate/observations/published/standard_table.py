@@ -13,7 +13,6 @@ import pandas as pd
 
 from msestimate.core.clocks import CLOCKS, RUNNING
 from msestimate.core.errors import counted, quoted
-from msestimate.core.estimate import readable
 from msestimate.observations.published.table_grid import TableRows
 
 SELECT_CLOCK = "policy_duration"  # of a select table, unless the user names another
@@ -110,5 +109,5 @@ class StandardTable:
         return f"table of {counted(int(np.isfinite(self._rows.figures).sum()), 'rate')}{by}{projected}"
 
     def __repr__(self) -> str:
-        rows = self.to_frame().to_string(index=False, float_format=readable, max_rows=8, min_rows=6)
+        rows = self.to_frame().to_string(index=False, float_format="{:g}".format, max_rows=8, min_rows=6)
         return "\n".join([f"Standard {self._title}", rows, *(f"Note: {note}" for note in self.notes)])

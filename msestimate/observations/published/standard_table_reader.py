@@ -55,8 +55,9 @@ def standard_table(
 ) -> StandardTable:
     """A table of known rates, for `base`, `background` and actual over expected.
 
-    A row holds from its value of a clock up to the next row's. The last row is as wide as the one before it,
-    but that of a duration, or of an age group such as ``85+``, has no end. Other columns must match exactly.
+    A row holds from its value of a clock up to the next row's. The last row is as wide as the one before it.
+    It has no end if that is over five years, if the clock is a duration, or if it reads like ``85+``. Other
+    columns must match exactly.
 
     Parameters
     ----------
@@ -139,9 +140,9 @@ def _check_source(source: Any) -> None:
 def _figure_column(sheet: Sheet, rate: str | None, q: str | None) -> tuple[str, str]:
     """The column of figures, and which of `_FIGURES` it holds."""
     if rate is not None or q is not None:
-        kind = "q" if rate is None else "rate"
-        name = str(sheet.column(rate or q, kind).name)
-        return name, "qx" if kind == "q" and soa_tables.is_source_of(sheet.notes) else kind
+        argument = "q" if rate is None else "rate"
+        may_be_abridged = argument == "q" and soa_tables.is_source_of(sheet.notes)
+        return str(sheet.column(rate or q, argument).name), "qx" if may_be_abridged else argument
     sheet.refuse_other_figures("q")
     found = [(name, kind) for kind in _FIGURES if (name := sheet.find(kind)) and name != "Lx"]
     if not found:
@@ -162,6 +163,7 @@ def _from_sheet(
     column, kind = figure
     figures = sheet.numbers(column, kind) / positive(1 if per is None else per, "per", 1000)
     _check_figures(sheet, figures, column, kind, per is None)
+    select: str | None
     if sheet.is_select:
         rows, select = _select_rows(sheet, figures), SELECT_CLOCK
     else:
@@ -357,6 +359,9 @@ def _scale(source: Any, notes: list[str]) -> TableRows:
             f"An improvement scale needs a column 'improvement'. It has {quoted(sheet.frame.columns)}."
         )
     figures = sheet.numbers(column, "improvement")
+    if year := sheet.find("year"):
+        years, rule = sheet.numbers(year, "year"), "An improvement scale goes by whole calendar years."
+        sheet.rows.refuse_values((years % 1 != 0) | (years < 1000), years, rule, "Write them as 2025.")
     sheet.rows.refuse_values(
         ~(np.abs(figures) < _LARGEST_IMPROVEMENT),
         figures,
@@ -364,10 +369,7 @@ def _scale(source: Any, notes: list[str]) -> TableRows:
         "Divide percentages by 100. For a factor such as 0.985, give one minus it.",
     )
     notes += [note for note in sheet.notes if note != soa_tables.OTHER_FIGURES]
-    rows = _rows(sheet, figures, [name for name in sheet.frame.columns if name != column])
-    if "year" in rows.keys and (rows.keys["year"].dtype.kind == "U" or (rows.keys["year"] % 1).any()):
-        raise DataError("The years of an improvement scale must be whole numbers, such as 2025.")
-    return rows
+    return _rows(sheet, figures, [name for name in sheet.frame.columns if name != column])
 
 
 def _checked_names(rename: Any, table: StandardTable) -> dict[str, str]:

@@ -1,8 +1,8 @@
 """A table's rows laid on a grid with an axis for each of its columns, so that figures can be looked up.
 
 Along a clock, a row holds from its own value up to that of the next row with the same other columns. The last
-row is as wide as the one before it. A duration's last row has no end, since it holds the ultimate rates.
-Along any other column a value must match exactly.
+row is as wide as the one before it. A duration's last row has no end, since it holds the ultimate rates, and
+neither has the last of a few broad bands. Along any other column a value must match exactly.
 """
 
 import math
@@ -20,6 +20,7 @@ from msestimate.core.state_names import name_of
 Values = Mapping[str, Any]  # by column: an array of numbers, or of the names of levels
 _MOST_CELLS = 20_000_000
 _NO_ROW = -1
+_WIDEST_STEP = 5.0  # years, of a tabulation. Wider rows are bands, of which the last means "and over".
 
 
 @dataclass(frozen=True)
@@ -165,21 +166,23 @@ def _axis(name: str, column: Any, is_clock: bool, age_ends: Floats) -> Axis:
     starts = np.unique(column)
     if name == "age":
         return Axis(name, np.union1d(starts, age_ends[np.isfinite(age_ends)]), True)
-    if _has_no_end(name, starts):
-        return Axis(name, starts, True)
     width = starts[-1] - starts[-2] if len(starts) > 1 else 1.0
+    if _is_duration(name, starts) or width > _WIDEST_STEP:
+        return Axis(name, starts, True)
     return Axis(name, np.append(starts, round(starts[-1] + width, 10)), True)
 
 
-def _has_no_end(name: str, starts: Floats) -> bool:
-    return name != "age" and (starts[0] == 0 or "duration" in name.lower())
+def _is_duration(name: str, starts: Floats) -> bool:
+    return bool(starts[0] == 0 or "duration" in name.lower())
 
 
 def _age_ends(rows: TableRows) -> Floats:
     """By row: the printed end of its age group, or else the next age among rows that are otherwise alike."""
     frame = pd.DataFrame(rows.keys).sort_values("age")
     ages = frame.groupby([name for name in frame.columns if name != "age"] or np.zeros(len(frame)))["age"]
-    ends = ages.shift(-1).fillna(frame["age"] + ages.diff().fillna(1.0)).sort_index().round(10)
+    widths = ages.diff().fillna(np.inf if frame["age"].nunique() == 1 else 1.0)
+    last = frame["age"] + widths.where(widths <= _WIDEST_STEP, np.inf)
+    ends = ages.shift(-1).fillna(last).sort_index().round(10)
     return np.where(np.isnan(rows.age_ends), ends, rows.age_ends)
 
 
@@ -190,7 +193,7 @@ def _spread_rows(row: Ints, along: int, axis: Axis, age_ends: Floats) -> Ints:
     if axis.name == "age":
         reached = _along(axis.points, along, row.ndim) < age_ends[earlier]
     else:
-        reached = _has_no_end(axis.name, axis.points) | ~_after_last(given, along)
+        reached = _is_duration(axis.name, axis.points) | ~_after_last(given, along)
     return np.where(given | reached, earlier, _NO_ROW)
 
 

@@ -114,9 +114,10 @@ class TableRates:
     def remedy(self) -> str:
         numbers = [name for name, column in self.table._rows.keys.items() if column.dtype.kind != "U"]
         matched = [name for name in numbers if name not in self.clocks]
-        return "Extend the table, code its columns as the data do, or leave these rows out." + "".join(
-            f" {name!r} must match exactly, unless it is declared in `clocks`." for name in matched
-        )
+        sentences = ["Extend the table, code its columns as the data do, or leave these rows out."]
+        sentences += ["A last age that is written like '85+' has no end."] * ("age" in self.clocks)
+        sentences += [f"{name!r} must match exactly, unless it is declared in `clocks`." for name in matched]
+        return " ".join(sentences)
 
     def place(self, values: Values, point: int) -> str:
         """One point, as in ``age 17.5, sex F``."""

@@ -132,9 +132,7 @@ def test_counts_with_a_table_on_each_exit_match_matrix_exponentials():
     for age in (60, 75):
         moved = linalg.expm(generator(age)) @ linalg.expm(generator(age + 1))
         rows += [(states[a], states[b], 1000 * moved[a, b], age) for a in (0, 1) for b in range(a, 3)]
-    counts = ms.Counts(
-        pd.DataFrame(rows, columns=["from", "to", "count", "age"]), interval=2, age="age"
-    )
+    counts = ms.Counts(pd.DataFrame(rows, columns=["from", "to", "count", "age"]), interval=2, age="age")
     formulas = {"well -> ill": "~ 1", "well -> dead": "~ 0", "ill -> dead": "~ 1"}
     fit = ms.MultiState(formulas, base={"well -> dead": TABLE}, background={"ill -> dead": TABLE}).fit(counts)
     assert np.exp(fit.summary()["estimate"]).tolist() == pytest.approx([0.1, 0.2], rel=1e-5)
@@ -192,6 +190,8 @@ def test_data_outside_the_table_are_refused_by_row(lifetimes):
         young.fit(lifetimes[0])
     with pytest.raises(ms.DataError, match=r"sex 'female'\.\n  row 0: age 60, sex F"):
         ms.MultiState([DEATH], base={DEATH: TABLE.assign(sex="female")}).fit(deaths(RATES[SEEN], sex="F"))
+    with pytest.raises(ms.DataError, match="The base table of 'alive -> dead' goes by 'smoker'"):
+        ms.MultiState([DEATH], base={DEATH: TABLE.assign(smoker="no")}).fit(deaths(RATES[SEEN]))
     zero = ms.MultiState([DEATH], base={DEATH: TABLE.assign(rate=np.where(AGES == 70, 0, RATES))})
     for data in (deaths(RATES[SEEN]), lifetimes[0]):
         with pytest.raises(ms.DataError, match="rate of zero"):

@@ -52,6 +52,13 @@ def test_a_life_follows_its_draws_own_path_also_after_loading(fit, tmp_path):
     assert survival == pytest.approx(np.exp(-10 * rates.mean(axis=1)), rel=1e-5)
 
 
+def test_without_its_future_steps_each_draw_keeps_to_its_drift(fit):
+    years = {"year": [2019.5, 2029.5, 2039.5]}
+    steady = fit._without_trend_risk()
+    assert np.diff(logs(steady, clocks=years), n=2) == pytest.approx(0, abs=1e-6)
+    assert np.diff(logs(fit, clocks=years), n=2).std() > 0.1
+
+
 def test_a_held_year_stops_the_walk(fit):
     life = fit.life(state="alive", clocks={"year": 2025.5}, hold={"year": 2025.5})
     years = life.expectancy()["total"].draws.to_numpy()

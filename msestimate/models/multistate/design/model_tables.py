@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.core.errors import ModelError, choices
+from msestimate.core.errors import DataError, ModelError, choices
 from msestimate.core.state_names import namesakes, transition_name
 from msestimate.models.formula.variables import Values
 from msestimate.observations.published.standard_table import StandardTable
@@ -93,6 +93,17 @@ class ModelTables:
             for table in self
             if table.rates.table.notes
         ]
+
+    def hint_for(self, fault: DataError, columns: Collection[str]) -> str:
+        """For the end of an error that asks data with these columns for one that a table goes by."""
+        for table in self:
+            for name in table.rates.variables:
+                if repr(name) in str(fault) and not namesakes(name, columns):
+                    return (
+                        f" The {table.name} goes by {name!r}. If the data call that something else, use "
+                        "standard_table(..., rename=...). If it has no place here, use `where` or `columns`."
+                    )
+        return ""
 
     def breaks(self, clock: str) -> list[float]:
         return [point for table in self for point in table.rates.breaks(clock).tolist()]

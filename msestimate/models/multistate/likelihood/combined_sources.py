@@ -205,9 +205,10 @@ def _read_sources(structure: Structure, given: Sequence[Any]) -> list[SourceData
             else:
                 sources.append(from_exposures(structure, source))
         except DataError as fault:
-            if len(given) == 1:
+            hint = structure.tables.hint_for(fault, source._table.frame.columns)
+            if len(given) == 1 and not hint:
                 raise
-            raise DataError(f"Source {number}: {fault}") from None
+            raise DataError(f"Source {number}: " * (len(given) > 1) + f"{fault}{hint}") from None
     return sources
 
 

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
@@ -216,6 +217,13 @@ class Fitted(ParametricFit):
 
     def _needs(self) -> Mapping[str, Needs]:
         return needs_of(self._design.structure)
+
+    def _without_trend_risk(self) -> "Fitted | None":
+        if not self._draws.futures:
+            return None
+        steady = copy(self)
+        vars(steady)["_draws"] = replace(self._draws, futures=())  # in place of the cached property
+        return steady
 
     def _generating_model(self, source: Any) -> GeneratingModel:
         return FittedGeneratingModel(
