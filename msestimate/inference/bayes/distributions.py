@@ -17,7 +17,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.inference.bayes.arviz_versions import load_arviz
 
-NAME = "distribution"
+NAME, LKJ = "distribution", "LKJCorr"
 _UNSAVED = "unsaved"  # the mark of one whose parameters could not be written down
 _EXAMPLE = "pm.Normal.dist(mu=0, sigma=1) or {'distribution': 'Normal', 'mu': 0, 'sigma': 1}"
 _DRAWS = 100_000
@@ -72,6 +72,11 @@ class Distribution:
     def __str__(self) -> str:
         listed = (f"{name}={_shown(value)}" for name, value in (self.parameters or {}).items())
         return f"{self.name}({'...' if self.parameters is None else ', '.join(listed)})"
+
+    @property
+    def lkj_shape(self) -> float:
+        assert self.parameters is not None
+        return float(self.parameters["eta"])
 
     def dist(self) -> Any:
         """A new PyMC variable that belongs to no model."""
@@ -134,7 +139,10 @@ class Distribution:
         return self.draw(_DRAWS, np.random.default_rng(0))
 
     def _check(self) -> None:
-        if self.name == "LKJCorr":  # of a matrix, whose size the model decides
+        if self.name == LKJ:  # of a matrix, whose size the model decides
+            eta = (self.parameters or {}).get("eta")
+            if set(self.parameters or ()) - {"eta", "n"} or not isinstance(eta, Real) or not float(eta) > 0:
+                raise ModelError(f"{self.where} is {self}, which needs only `eta`, a number above zero.")
             return
         variable = self.dist()
         if variable.ndim:
@@ -225,8 +233,8 @@ def _written_down(given: Any) -> tuple[str, dict[str, float] | None]:
 
     pm, op = _pymc(), given.owner.op
     name = next((each for each in pm.distributions.continuous.__all__ if _is_a(op, each)), None)
-    if type(op).__name__.startswith("LKJCorr"):
-        return "LKJCorr", {"eta": float(_evaluated(op.dist_params(given.owner)[-1]))}
+    if type(op).__name__.startswith(LKJ):
+        return LKJ, {"eta": float(_evaluated(op.dist_params(given.owner)[-1]))}
     if name is None or given.ndim or rvs_in_graph(op.dist_params(given.owner)):
         return name or type(op).__name__.removesuffix("RV"), None
     inputs = [float(_evaluated(each)) for each in op.dist_params(given.owner)]

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ class Run:
     """A model's variables and the sampler's statistics, by chain and draw."""
 
     posterior: xr.Dataset
-    statistics: xr.Dataset
+    statistics: xr.Dataset = field(default_factory=xr.Dataset)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """A fit whose draws are those of a posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -49,3 +49,8 @@ class SampledFit(ParametricFit):
         posterior = posterior.merge(further.copy(deep=True), join="exact", compat="no_conflicts")
         statistics = self._trace.statistics.copy(deep=True).assign_coords(counts)
         return {"posterior": posterior, "sample_stats": statistics}
+
+
+def without(variables: xr.Dataset, names: Collection[str]) -> xr.Dataset:
+    """The other variables, and only the labels that they need."""
+    return xr.Dataset({name: each for name, each in variables.data_vars.items() if name not in names})

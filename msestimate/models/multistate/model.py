@@ -9,7 +9,7 @@ from msestimate.core.display.notebook import card
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.settings import check_options
-from msestimate.models.multistate.bayes import estimation_setup, sampling
+from msestimate.models.multistate.bayes import estimation_setup, pymc_interface, sampling
 from msestimate.models.multistate.bayes.estimation_setup import tabulate_priors
 from msestimate.models.multistate.bayes.posterior import Posterior, PriorPredictive
 from msestimate.models.multistate.bayes.prior_predictive import sample_prior
@@ -47,8 +47,11 @@ class MultiState(Specification):
     correlated
         The groups whose effects are correlated across transitions, as ``["county"]``, or True for all.
     priors
-        95% ranges that replace the defaults of `sample`, as ``{"ill": {"mean_stay": [2, 8]}}``. The method
-        `priors` lists the keys.
+        What replaces the defaults of `sample`: 95% ranges, as ``{"ill": {"mean_stay": [2, 8]}}``, whose keys
+        the method `priors` lists, or distributions of rows of the summary, as
+        ``{"well -> ill: age": pm.Normal.dist(0.05, 0.02)}``.
+    default_priors
+        "data" centres and scales them by the data. "fixed" gives vague ones that do not look at the data.
     phases
         The number of hidden phases of a state, as ``{"ill": 2}``. Its exit rates then change with the time
         spent in it.
@@ -98,27 +101,39 @@ class MultiState(Specification):
         family: str = "poisson",
         method: str = "nuts",
         progress: bool = True,
+        sampler: str | None = None,
+        **options: Any,
     ) -> Posterior:
         """Sample the posterior with NUTS: 4 `chains` of 1,000 `draws` after 200 or 400 steps of `tune`.
 
-        If no setting is given and the run has not converged, it is repeated once, longer and with care.
-        `family` is the distribution of the events in `Exposures`: "poisson" or "negative-binomial".
+        Unless `draws` is given, a run that has not converged draws on, to at most eight times as many.
+        `sampler` is "nutpie" (the default) or "pymc", which runs the model of `to_pymc` with any further
+        `options`. `family` is the distribution of the events in `Exposures`: "poisson" or
+        "negative-binomial".
 
         For data too large for NUTS, ``method="laplace"`` gives 2,000 `draws` of an approximate posterior. It
         warns if their importance weights show it to be poor.
         """
-        return sampling.sample(
-            self,
-            data,
-            method,
-            family,
-            progress,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-        )
+        effort: dict[str, Any] = {
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+            "target_accept": target_accept,
+        }
+        effort |= {"seed": seed, "sampler": sampler}
+        return sampling.sample(self, data, method, family, progress, effort, options)
+
+    def to_pymc(self, data: Data, *, family: str = "poisson", given: Mapping[Any, Any] | None = None) -> Any:
+        """The PyMC model that `sample` runs. Sample it in any way, and pass the trace to `from_idata`.
+
+        `given` makes coefficients variables of your own, as ``{"well -> ill: age": slope}`` or with a tuple
+        of labels for a vector. Call it inside your ``with pm.Model():``, to which all else is then added.
+        """
+        return pymc_interface.to_pymc(self, data, family, given)
+
+    def from_idata(self, idata: Any, data: Data, *, family: str = "poisson") -> Posterior:
+        """A trace of `to_pymc`, with the same data and `family`, as a fit like any other."""
+        return pymc_interface.from_idata(self, idata, data, family)
 
     def priors(self, data: Data, *, family: str = "poisson") -> pd.DataFrame:
         """The priors of `sample`, as 95% ranges of rates, mean stays, hazard ratios and sds."""

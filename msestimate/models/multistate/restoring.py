@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.fit.posterior import without
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
 from msestimate.inference.fitting_record import Record
 from msestimate.inference.settings import Settings
@@ -37,8 +38,11 @@ def restore_multistate(header: Description, groups: Datasets) -> Fitted:
         groups["sample_stats"].drop_encoding(),
         Settings(**header["settings"]),
         arrays_of(groups["diagnostics"]),
+        variables=without(groups["posterior"].drop_encoding(), (*_VARIABLES, "rate")),
     )
-    return _POSTERIORS[header["method"]](model, design, record, trace, *_priors(groups))
+    fit = _POSTERIORS[header["method"]](model, design, record, trace, *_priors(groups))
+    fit._can_refit = fit._can_refit and header.get("can_refit", True)
+    return fit
 
 
 def _likelihood_fit(model: MultiState, design: Design, record: Record, groups: Datasets) -> LikelihoodFit:

@@ -15,7 +15,7 @@ from msestimate.inference.fit.description import ModelDescription
 from msestimate.models.multistate.design.model_tables import ModelTables
 from msestimate.models.multistate.design.phases_and_misclassification import Hidden
 from msestimate.models.multistate.design.terms_by_transition import Structure
-from msestimate.models.multistate.priors.user_priors import read_statements
+from msestimate.models.multistate.priors.user_priors import FROM_DATA, read_defaults, read_statements
 
 
 def graph_of(transitions: Iterable[object]) -> Graph:
@@ -48,7 +48,8 @@ class Specification:
         shared: Mapping[str, Any] | None = None,
         shared_rates: Sequence[Any] | None = None,
         correlated: bool | Sequence[str] = False,
-        priors: Mapping[str, Mapping[str, Any]] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        default_priors: str = FROM_DATA,
         phases: Mapping[Any, int] | None = None,
         first_phase: str = "entry",
         misclassified: Sequence[str] | Mapping[str, float | str] | None = None,
@@ -71,6 +72,7 @@ class Specification:
         tables = ModelTables.read(base, background, hidden.graph.transitions, declared)
         self._structure = Structure(hidden, formulas, shared, shared_rates, correlated, declared, tables)
         self._statements = read_statements(priors)
+        self._default_priors = read_defaults(default_priors)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -131,7 +133,10 @@ class Specification:
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments of an equal model, as plain JSON."""
-        return self._structure.arguments() | {"priors": {s.key: s.plain() for s in self._statements}}
+        priors: dict[str, Any] = {"priors": {s.key: s.plain() for s in self._statements}}
+        if self._default_priors != FROM_DATA:
+            priors["default_priors"] = self._default_priors
+        return self._structure.arguments() | priors
 
     def _description(self) -> ModelDescription:
         counts = self._structure.hidden.counts
@@ -153,4 +158,6 @@ class Specification:
         lines += [f"  {name}: {value}" for name, value in structure.hidden.arguments().items()]
         lines += [f"  clock {name}: {kind}" for name, kind in self.clocks.items()]
         lines += [f"  prior of {statement.key}: {statement.plain()}" for statement in self._statements]
+        if self._default_priors != FROM_DATA:
+            lines.append("  default priors: fixed, whatever the data")
         return "\n".join(lines)

@@ -27,7 +27,7 @@ def refuse(name, attempt):
 model("~ x").check(cells(3, x=[1, 2, 4]))
 import msestimate.models.multistate.bayes.prior_predictive
 import msestimate.models.multistate.mle.maximum_likelihood
-from msestimate.models.multistate.bayes.sampling import Density, prepare
+import msestimate.models.multistate.bayes.sampling
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
 n = np.arange
@@ -43,7 +43,7 @@ ATTEMPTS = {
     "parameters": "model('~ C(a):C(b):C(c)').fit(cells(3000, a=n(3000), b=n(3000), c=n(3000)))",
     "design_cells": "model('~ C(a)').fit(cells(90_000, a=n(90_000) % 6000))",
     "group_effects": "model('~ (1 | a)').sample(cells(250_000, a=n(250_000)))",
-    "dense_effects": "Density(*prepare(model('(1|a)+(1|b)'), crossed, 'poisson')[:2])",
+    "dense_effects": "model('(1|a)+(1|b)').sample(crossed)",
     "drawn_values": "model('~ (1 | a)').sample(cells(900, a=n(900)), draws=10**6)",
     "simulated_lives": "ms.known({'a -> b': 1}).life(state='a').simulate(10**10)",
 }

@@ -100,7 +100,7 @@ def _with_deterministics(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
         if name not in posterior.data_vars:
             coords = {dim: list(model.coords[dim]) for dim in dims}
             by_chain = values.reshape(*shape, *values.shape[1:])
-            posterior[name] = xr.DataArray(by_chain, coords, ("chain", "draw", *dims))
+            posterior[name] = xr.DataArray(by_chain, coords=coords, dims=("chain", "draw", *dims))
         elif not np.allclose(posterior[name].to_numpy()[*np.transpose(places)], values, 1e-5, 1e-7):
             raise ModelError(
                 f"The trace's {name!r} does not follow from its other variables as it does in this model, so "

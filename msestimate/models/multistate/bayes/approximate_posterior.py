@@ -1,16 +1,20 @@
 """An approximate posterior, for data too large for NUTS: Laplace's, corrected by importance weights."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 
 from msestimate.core import progress as bars
 from msestimate.inference.bayes import convergence
 from msestimate.inference.bayes.pareto_smoothing import Weights
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.runs import Run
 from msestimate.inference.settings import Settings
 from msestimate.models.multistate.bayes.laplace import Laplace
-from msestimate.models.multistate.bayes.posterior import Posterior, every_label
-from msestimate.models.multistate.bayes.posterior_density import Density
+from msestimate.models.multistate.bayes.posterior import Posterior
+
+if TYPE_CHECKING:
+    from msestimate.models.multistate.pymc_model.posterior_density import Density
 
 
 class ApproximatePosterior(Posterior):
@@ -32,8 +36,8 @@ class ApproximatePosterior(Posterior):
 
 
 def approximate(
-    density: Density, laplace: Laplace, settings: Settings, progress: bool
-) -> tuple[Trace, list[str], list[str]]:
+    density: "Density", laplace: Laplace, settings: Settings, progress: bool
+) -> tuple[Run, list[str], list[str]]:
     """The draws, their notes, and a warning if the weights show them to be poor."""
     rng, count = np.random.default_rng(settings.seed), settings.draws
     points, proposed = laplace.propose(count, rng)
@@ -64,5 +68,4 @@ def approximate(
             f"The approximate posterior has only {int(size)} effective draws (need {needed}), so its "
             f"intervals cannot be trusted. Sample again with draws={enough}, or with method='nuts'."
         )
-    labels = every_label(density.likelihood.design, density.hierarchy)
-    return Trace(labels, density.draws(points[None]), statistics, settings), notes, warnings
+    return Run(density.run(points).posterior, statistics), notes, warnings

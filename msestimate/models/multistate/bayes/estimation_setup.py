@@ -1,5 +1,7 @@
 """The likelihood and the prior that make up a posterior, if the model can be sampled on the data."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from msestimate.core.errors import ModelError
@@ -13,7 +15,9 @@ from msestimate.models.multistate.specification import Specification
 from msestimate.observations.data_type import Data
 
 
-def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, JointPrior, str]:
+def prepare(
+    model: Specification, data: Data, family: str, given: Sequence[str] = ()
+) -> tuple[Likelihood, JointPrior, str]:
     """Also the standard name of the `family`."""
     likelihood = Likelihood.of(model._structure, data)
     if not likelihood.size:
@@ -21,7 +25,11 @@ def prepare(model: Specification, data: Data, family: str) -> tuple[Likelihood, 
     refuse_surveys(likelihood)
     family = read_family(family, likelihood, "sample")
     kinds = likelihood.kinds if family == NEGATIVE_BINOMIAL else ()
-    return likelihood, joint_prior_of(likelihood, model._statements, kinds), family
+    return (
+        likelihood,
+        joint_prior_of(likelihood, model._statements, kinds, model._default_priors, given),
+        family,
+    )
 
 
 def refuse_surveys(likelihood: Likelihood) -> None:

@@ -1,21 +1,25 @@
 """Laplace's approximation to a posterior, in the sampler's coordinates.
 
-Given the random effects' sds, the reparameterisation has already made the coefficients about standard normal.
-What is left is to move their centre from the mode toward the mean, and to find the distribution of the sds
-with the coefficients averaged out. That distribution is skewed, so each of its axes has a scale for either
-side.
+Given the random effects' sds, whitening has already made the coefficients about standard normal.
+What is left is to move their centre from the mode toward the mean, and to find the distribution of the sds,
+and of any coefficients with a distribution of the user's, with the coefficients averaged out. That
+distribution is skewed, so each of its axes has a scale for either side.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.mle.optimiser import Objective, quasi_newton
-from msestimate.models.multistate.bayes.posterior_density import Density
+
+if TYPE_CHECKING:
+    from msestimate.models.multistate.pymc_model.posterior_density import Density
 
 _PAIRS = 8  # of opposite points, over which the coefficients are averaged
 _DIFFERENCE = 1e-4
+_LEVEL = 0.01  # a slope that counts as none
 _ROUNDS = 6
 _HYPERPARAMETER_DF = 6.0
 
@@ -27,9 +31,9 @@ class Laplace:
     scales: Floats  # by axis: below the centre, and above it
 
     @classmethod
-    def of(cls, density: Density) -> "Laplace":
-        averaged, n = density.averaged(density.sides(_PAIRS)), density.n_coefficients
-        centre = quasi_newton(averaged, density.mode, penalty=0.0, most_steps=30)
+    def of(cls, density: "Density") -> "Laplace":
+        averaged, n = density.averaged(density.sides(_PAIRS)), density.n_whitened
+        centre = quasi_newton(averaged, density.mode, penalty=0.0, most_steps=30, level=_LEVEL)
         height, gradient = averaged(centre)
         units = np.eye(len(centre) - n, len(centre), n)
         rows = [(gradient - averaged(centre + _DIFFERENCE * unit)[1])[n:] / _DIFFERENCE for unit in units]

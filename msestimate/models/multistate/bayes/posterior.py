@@ -19,7 +19,7 @@ from msestimate.inference.comparison.protocols import Relation, UnitTerms
 from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.fit.description import Exhibit, FitDescription, PriorTable
-from msestimate.inference.fit.posterior import SampledFit
+from msestimate.inference.fit.posterior import SampledFit, without
 from msestimate.inference.fit.saving import Datasets, Description, dataset_of
 from msestimate.inference.fitting_record import Record
 from msestimate.models.formula.group_terms import grouping_name
@@ -32,7 +32,9 @@ from msestimate.models.multistate.prediction.base_fit import Fitted
 from msestimate.models.multistate.prediction.group_rates import GroupDraws
 from msestimate.models.multistate.prediction.rates import Draws
 from msestimate.models.multistate.priors.default_prior import Prior
+from msestimate.models.multistate.priors.joint_prior import stated_priors
 from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SdPrior
+from msestimate.models.multistate.pymc_model.layout import constant_rates
 from msestimate.models.multistate.specification import Specification
 
 
@@ -49,7 +51,7 @@ class Posterior(Fitted, SampledFit):
 
     `idata.posterior` has `coefficient` by `parameter`, and `rate` by `transition` for those whose rate is
     constant. A hierarchical model adds the random effects: their standard deviations as `spread` by `term`,
-    `correlation` by `pair`, and `effect` by `group`.
+    `correlation` by `pair`, and `effect` by `group`. The free variables of `to_pymc` are there too.
     """
 
     method = "bayes"
@@ -90,13 +92,17 @@ class Posterior(Fitted, SampledFit):
         mean, sd = self._prior.centre[fixed], np.linalg.norm(self._prior.scale[fixed], axis=1)
         normal = mean, sd, mean + ndtri(tail) * sd, mean - ndtri(tail) * sd
         positive = *sd_prior.moments(), sd_prior.quantile(tail), sd_prior.quantile(1 - tail)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             np.hstack([normal, positive]).T,
             index=pd.Index(
                 [*compress(self._design.labels, fixed), *self._hierarchy.sd_labels], name="parameter"
             ),
             columns=["estimate", "sd", "lower", "upper"],
         )
+        for label, stated in stated_priors(self.model._statements, self._design, self._hierarchy)[1].items():
+            if label in table.index:
+                table.loc[label] = [*stated.moments(), *stated.quantiles(np.array([tail, 1 - tail]))]
+        return table
 
     def group_effects(self, group: str | None = None) -> Estimate:
         """What each group adds to a log rate or to a slope, by `effect` and group.
@@ -150,7 +156,7 @@ class Posterior(Fitted, SampledFit):
             self._hyperparameters.reshape(ensemble.draws, -1),
             self._prior,
             self._sd_prior,
-            self.model._statements,
+            self.model,
             self._provenance.fingerprint,
         )
 
@@ -202,20 +208,21 @@ class Posterior(Fitted, SampledFit):
             draws=trace.draws[..., kept],
             diagnostics={name: values[kept] for name, values in trace.diagnostics.items()},
         )
-        return type(self)(self.model, design, self._record, trimmed, self._prior, self._sd_prior)
+        fit = type(self)(self.model, design, self._record, trimmed, self._prior, self._sd_prior)
+        fit._can_refit = self._can_refit
+        return fit
 
     def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
-        design, hierarchy, structure = self._design, self._hierarchy, self._design.structure
+        design, hierarchy, constant = self._design, self._hierarchy, constant_rates(self._design)
         coefficients, effects = np.split(self._coefficients, [len(design.parameters)], axis=-1)
         sds, correlations = np.split(self._hyperparameters, [hierarchy.n_sds], axis=-1)
-        constant = [t for t in structure.only_intercepts if not structure.tables_of(t)]
-        own = [next(i for i, p in enumerate(design.parameters) if t in p.transitions) for t in constant]
         return {
             "coefficient": ("parameter", design.labels, coefficients),
-            "rate": ("transition", constant, np.exp(coefficients[..., own])),
+            "rate": ("transition", list(constant), np.exp(coefficients[..., list(constant.values())])),
             "spread": ("term", hierarchy.sd_labels, sds),
-            "correlation": ("pair", hierarchy.labels[hierarchy.n_sds :], correlations),
+            "correlation": ("pair", hierarchy.pair_labels, correlations),
             "effect": ("group", design.groups.effect_labels(), effects),
+            **{b.name: (b.dim, b.labels, self._coefficients[..., b.indices]) for b in hierarchy.blocks},
         }
 
     def _stored(self, records: bool) -> tuple[Description, Datasets]:
@@ -226,7 +233,12 @@ class Posterior(Fitted, SampledFit):
             "spread_prior": dataset_of(**asdict(self._sd_prior)),
             "diagnostics": dataset_of(**self._trace.diagnostics),
         }
-        return super()._stored(records)[0] | {"settings": asdict(self._trace.settings)}, groups
+        repeated = [
+            block.name for block in self._hierarchy.blocks if block.labels
+        ]  # parts of other variables
+        groups["posterior"] = without(groups["posterior"], repeated)
+        extras = {"settings": self._trace.settings.plain(), "can_refit": self._can_refit}
+        return super()._stored(records)[0] | extras, groups
 
 
 class PriorPredictive(Posterior):

@@ -4,7 +4,7 @@ Only the priors that a user chooses count. The distribution of the random effect
 deviation is part of the model, and a prior's bounds stay where they are under any power.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,14 @@ from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import DataError, ModelError
 from msestimate.core.estimate import Estimate
+from msestimate.inference.bayes.distributions import Distribution
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.priors.default_prior import Prior
-from msestimate.models.multistate.priors.joint_prior import joint_prior_of
-from msestimate.models.multistate.priors.random_effect_priors import LKJ_SHAPE, Hierarchy, SdPrior
-from msestimate.models.multistate.priors.user_priors import Statement
+from msestimate.models.multistate.priors.joint_prior import joint_prior_of, stated_priors
+from msestimate.models.multistate.priors.random_effect_priors import Hierarchy, SdPrior
+from msestimate.models.multistate.priors.stated_priors import Target
+from msestimate.models.multistate.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class MultiStateLogDensities:
     hyperparameters: Floats  # by draw: the standard deviations, then the correlations
     prior: Prior | None  # None for draws from the user's own PyMC model
     sd_prior: SdPrior
-    statements: Sequence[Statement]  # the user's priors
+    model: Specification
     fingerprint: str  # of the data that the posterior was made from
 
     def parameters(self) -> Estimate:
@@ -44,20 +46,24 @@ class MultiStateLogDensities:
         return Estimate(values, self.ensemble, name="", coords={"parameter": labels})
 
     def log_prior(self, data: Any) -> Floats:
+        """The sum of the log densities that the PyMC model gives its variables with priors."""
         if self.prior is None:
-            raise ModelError("These draws come from your own PyMC model, so their prior is not known here.")
+            raise ModelError(
+                "These draws come from your own PyMC model, so their prior is not known here. Use "
+                "`pm.stats.compute_log_prior` and ArviZ's power scaling on its trace."
+            )
+        ranges, stated = stated_priors(self.model._statements, self.design, self.hierarchy)
         coefficients, fixed = self.coefficients[:, : len(self.design.parameters)], ~self.design.penalised
-        standard = np.linalg.solve(self.prior.scale[fixed], (coefficients - self.prior.centre)[:, fixed].T)
-        total = -(standard**2).sum(axis=0) / 2 + self._of_hyperparameters()
-        if any(statement.quantity == "mean_stay" for statement in self.statements):
-            if data is None:
-                raise ModelError(
-                    "A prior on a mean stay needs the data, which this fit does not hold. "
-                    "Pass them as `data`."
-                )
-            for stay in joint_prior_of(self._likelihood(data), self.statements, self.hierarchy.kinds).stays:
-                total += [stay.tilt(draw)[0] for draw in coefficients]
-        return np.asarray(total)
+        if any(given.quantity == "mean_stay" for given in ranges.values()):
+            coefficients = coefficients - sum(stay.shift(coefficients) for stay in self._stays(data))
+        deviations = coefficients - self.prior.centre
+        standard = np.linalg.solve(self.prior.scale[fixed], deviations[:, fixed].T)
+        total = _pymc("Normal").logp(standard).sum(axis=0)
+        for p, label in enumerate(self.design.labels):
+            if label in stated:  # it is independent of the others, and its normal prior only stood in
+                stand_in = _pymc("Normal").logp(deviations[:, p] / np.linalg.norm(self.prior.scale[p]))
+                total += stated[label].logp(coefficients[:, p]) - stand_in
+        return np.asarray(total + self._of_sds(stated) + self._of_correlations(stated))
 
     def log_likelihood(self, data: Any, every: int) -> Floats | None:
         if data is None:
@@ -75,20 +81,51 @@ class MultiStateLogDensities:
             ]
         )
 
-    def _of_hyperparameters(self) -> Floats:
-        """Standard deviations are half-normal or lognormal, and correlations are LKJ."""
-        hierarchy, log_sd = self.hierarchy, self.sd_prior.log_sd
+    def _of_sds(self, stated: Mapping[str, Distribution]) -> Floats:
+        """A lognormal prior that was not stated as such counts as the normal prior of the log."""
+        total, prior = np.zeros(len(self.hyperparameters)), self.sd_prior
+        for s, label in enumerate(self.hierarchy.sd_labels):
+            sds = self.hyperparameters[:, s]
+            if label in stated:
+                total += stated[label].logp(sds)
+            elif prior.log_sd[s]:
+                total += _pymc("Normal", mu=np.log(prior.scale[s]), sigma=prior.log_sd[s]).logp(np.log(sds))
+            else:
+                total += _pymc("HalfNormal", sigma=prior.scale[s]).logp(sds)
+        return total
+
+    def _of_correlations(self, stated: Mapping[str, Distribution]) -> Floats:
+        """As a density of the matrix, LKJ(η) is a product of Beta(η, η) over the partial correlations."""
+        hierarchy, total = self.hierarchy, np.zeros(len(self.hyperparameters))
+        if not hierarchy.pairs:
+            return total
         sds, correlations = np.split(self.hyperparameters, [hierarchy.n_sds], axis=1)
-        ratios = sds / self.sd_prior.scale
-        standard = np.where(log_sd > 0, np.log(ratios) / np.where(log_sd > 0, log_sd, 1.0), ratios)
-        total = -(standard**2).sum(axis=1) / 2
-        if hierarchy.pairs:
-            matrices = hierarchy.covariance(np.hstack([np.ones_like(sds), correlations]))
-            total += (LKJ_SHAPE - 1) * np.linalg.slogdet(matrices)[1]
-        return np.asarray(total)
+        roots = np.linalg.cholesky(hierarchy.covariance(np.hstack([np.ones_like(sds), correlations])))
+        shapes = hierarchy.lkj_shapes(stated)
+        for label, (a, b) in zip(hierarchy.pair_labels, hierarchy.pairs, strict=True):
+            partial = roots[:, b, a] / np.linalg.norm(roots[:, b, a:], axis=1)
+            if label in shapes:
+                total += _pymc("Beta", alpha=shapes[label], beta=shapes[label]).logp((partial + 1) / 2)
+            else:
+                total += stated[label].logp(partial)
+        return total
+
+    def _stays(self, data: Any) -> list[Target]:
+        if data is None:
+            raise ModelError(
+                "A prior on a mean stay needs the data, which this fit does not hold. Pass them as `data`."
+            )
+        model, kinds = self.model, self.hierarchy.kinds
+        return joint_prior_of(
+            self._likelihood(data), model._statements, kinds, model._default_priors
+        ).split.stays
 
     def _likelihood(self, data: Any) -> Likelihood:
         likelihood = Likelihood.under(self.design, data)
         if likelihood.model_data.provenance.fingerprint != self.fingerprint:
             raise ModelError("These are not the data that the posterior was made from. Pass those as `data`.")
         return likelihood
+
+
+def _pymc(name: str, **parameters: float) -> Distribution:
+    return Distribution(name, parameters, "A default prior")

@@ -19,6 +19,7 @@ from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.mle.objective import standardised
 from msestimate.models.multistate.priors.default_prior import default_prior
 from msestimate.models.multistate.priors.random_effect_priors import SdPrior
+from msestimate.models.multistate.pymc_model.observations import MultiStateObservations
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.data_type import Data
 
@@ -36,7 +37,7 @@ class PyMCLikelihood:
         if model._structure.pooled_terms or model._statements:
             raise ModelError(
                 "Your model gives all the priors, so this one can have no `priors`, group term or s(...). "
-                "Write C(group) or bs(age), and pool those coefficients in your model."
+                "Use `to_pymc`, or write C(group) or bs(age) and pool those coefficients in your model."
             )
         self._model, self._likelihood = model, Likelihood.of(model._structure, data)
         refuse_surveys(self._likelihood)
@@ -44,6 +45,7 @@ class PyMCLikelihood:
         mode = quasi_newton(standardised(self._likelihood, prior), np.zeros(len(prior.centre)), penalty=1.0)
         self._start = prior.coefficients(mode)
         self._likelihood, _ = self._likelihood.refined(self._start)
+        self._observations = MultiStateObservations(self._likelihood, data)
 
     @property
     def parameters(self) -> list[str]:
@@ -61,7 +63,7 @@ class PyMCLikelihood:
         import pymc as pm
         import pytensor.tensor as pt
 
-        from msestimate.inference.bayes.pytensor_op import Loglik
+        from msestimate.inference.bayes.graph.likelihood_op import token_of, total
 
         vector, n = pt.as_tensor_variable(coefficients), len(self.parameters)
         if vector.ndim != 1 or vector.type.shape[0] not in (None, n):
@@ -69,7 +71,7 @@ class PyMCLikelihood:
         vector, dim = pt.specify_shape(vector.astype("float64"), n), f"{name}_parameter"
         pm.modelcontext(None).add_coord(dim, self.parameters)
         pm.Deterministic(name, vector, dims=dim)
-        return pm.Potential(f"{name}_loglik", Loglik(self._likelihood.value_and_gradient)(vector)[0])
+        return pm.Potential(f"{name}_loglik", total(vector, token_of(self._observations)))
 
     def to_fit(self, idata: Any, *, name: str = _RECORDED) -> Posterior:
         """The draws of `pm.sample` as a fit, judged by the same rules of convergence as any other."""

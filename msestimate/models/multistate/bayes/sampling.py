@@ -1,14 +1,21 @@
 """Sampling the posterior of a multi-state model."""
 
 import sys
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import quoted, warn
-from msestimate.inference.bayes.trace_and_retries import Trace, nuts, sample_until_converged
+from msestimate.inference.bayes.arviz_versions import load_arviz
+from msestimate.inference.bayes.runs import Run, draw_until_converged
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.dispersion import overdispersion_warnings
+from msestimate.inference.fit.posterior import without
 from msestimate.inference.fitting_record import Record
 from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import LAPLACE, NUTS, Settings
@@ -18,13 +25,18 @@ from msestimate.models.multistate.bayes.approximate_posterior import Approximate
 from msestimate.models.multistate.bayes.estimation_setup import prepare
 from msestimate.models.multistate.bayes.laplace import Laplace
 from msestimate.models.multistate.bayes.posterior import Posterior, every_label
-from msestimate.models.multistate.bayes.posterior_density import Density
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.priors.default_prior import Prior
+from msestimate.models.multistate.priors.fixed_prior import far_column_warnings
 from msestimate.models.multistate.priors.joint_prior import JointPrior
+from msestimate.models.multistate.priors.user_priors import FIXED
+from msestimate.models.multistate.pymc_model.layout import Layout
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.data_type import Data
+
+if TYPE_CHECKING:
+    from msestimate.models.multistate.pymc_model.posterior_density import Density
 
 # Errors from stepping, in the log-likelihood. A draw's density is off by about this share.
 _ALLOWED_AT_MODE = 0.02
@@ -34,42 +46,84 @@ STEPS_TOO_LONG = (
     "In some draws the rates change too fast for the steps taken between visits, so the posterior may be "
     "slightly off. Simplify the terms in age and time, or use bands."
 )
+_NOT_NUTS = (
+    "The trace has no record of divergences, so it is not from NUTS. R-hat and ESS cannot tell whether an "
+    "approximation such as ADVI is close to the posterior, and its intervals are often too narrow."
+)
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     trace: Trace
     notes: list[str]
     failures: list[str]  # the warnings that deny convergence
-    stepping_warnings: list[str]
+    warnings: list[str]
 
 
 def sample(
-    model: Specification, data: Data, method: str, family: str, progress: bool, **effort: int | float | None
+    model: Specification,
+    data: Data,
+    method: str,
+    family: str,
+    progress: bool,
+    effort: Mapping[str, Any],
+    options: Mapping[str, Any],
 ) -> Posterior:
-    settings = Settings.for_method(method, **effort)
+    """`options` are for the sampler itself."""
+    settings = Settings.for_method(method, **effort, options=options)
     draw, kind = (_approximate, ApproximatePosterior) if method == LAPLACE else (_sample, Posterior)
     with one_blas_thread():
-        likelihood, joint_prior, family = prepare(model, data, family)
-        design = likelihood.design
+        likelihood, prior, family = prepare(model, data, family)
         if method == NUTS:
-            settings = settings.suited_to(likelihood.size, joint_prior.plain, effort)
+            settings = settings.suited_to(likelihood.size, prior.plain, effort)
         settings.check_size(likelihood.size)
-        trace, notes, failures, stepping_warnings = draw(
-            _stepped(likelihood, joint_prior), settings, progress
-        )
-        coefficients, hyperparameters = np.split(trace.draws, [likelihood.size], axis=-1)
-        n_blocks, hierarchy = len(joint_prior.hierarchy.blocks), joint_prior.hierarchy
-        if hierarchy.kinds:
-            cell_sds = hyperparameters[..., n_blocks : hierarchy.n_sds]
-            likelihood = likelihood.dispersed(alpha=(cell_sds**2).mean(axis=(0, 1)))
-        warnings = [
-            *failures,
-            *stepping_warnings,
-            *_prior_warnings(design, joint_prior.default, coefficients),
-        ]
-        record = recorded(likelihood, trace, family, not failures, notes, warnings)
-    fit = kind(model, design, record, trace, joint_prior.normal, joint_prior.sd_prior)
-    return made_from(fit, data, method=method, **effort)
+        density = density_of(likelihood, prior, data)
+        fit = posterior_of(kind, model, density, draw(density, settings, progress), family)
+    return made_from(fit, data, method=method, **effort, **options)
+
+
+def density_of(likelihood: Likelihood, prior: JointPrior, data: Data) -> "Density":
+    """The PyMC model and its density, on steps that are likely to suit its draws."""
+    layout = Layout(likelihood.design, prior, separable=likelihood.segments is None)
+    load_arviz()  # PyMC is slow to load, so it waits until the data have passed
+    from msestimate.models.multistate.pymc_model.posterior_density import Density
+
+    density, size = Density(likelihood, prior, layout, data), likelihood.size
+    likelihood, _ = likelihood.refined(density.parameters(density.mode)[:size], _ALLOWED_AT_MODE)
+    if prior.hierarchy.blocks:  # pooled effects range far wider in a draw than at the mode
+        widths = np.where(np.arange(len(density.mode)) < density.n_whitened, 1.0, 0.25)
+        for point in density.mode + widths * np.random.default_rng(0).standard_normal((4, len(widths))):
+            likelihood, _ = likelihood.refined(density.parameters(point)[:size], _ALLOWED_AT_DRAWS / 3)
+    density.observations.likelihood = likelihood
+    return density
+
+
+def posterior_of(
+    kind: type[Posterior], model: Specification, density: "Density", outcome: Outcome, family: str
+) -> Posterior:
+    likelihood, prior, trace = density.likelihood, density.prior, outcome.trace
+    design, hierarchy = likelihood.design, prior.hierarchy
+    coefficients, hyperparameters = np.split(trace.draws, [likelihood.size], axis=-1)
+    if hierarchy.kinds:
+        cell_sds = hyperparameters[..., len(hierarchy.blocks) : hierarchy.n_sds]
+        likelihood = likelihood.dispersed(alpha=(cell_sds**2).mean(axis=(0, 1)))
+    warnings = [*outcome.failures, *outcome.warnings, *_prior_warnings(design, prior.default, coefficients)]
+    if model._default_priors == FIXED:
+        warnings += far_column_warnings(design)
+    record = recorded(likelihood, trace, family, not outcome.failures, outcome.notes, warnings)
+    return kind(model, design, record, trace, None if prior.split.given else prior.normal, prior.sd_prior)
+
+
+def judged(density: "Density", run: Run, settings: Settings) -> Outcome:
+    """The outcome of a run that the user made."""
+    trace = _diagnosed(density, run, settings)
+    finer, warnings = refined_at_draws(density.likelihood, trace.draws[..., : density.likelihood.size])
+    warnings = warnings or ([] if finer is density.likelihood else [STEPS_TOO_LONG])
+    notes = ["The draws come from the user's own run of the PyMC model."]
+    if given := [target.label for target in density.prior.split.given]:
+        notes.append(f"The priors of {quoted(given)} are those of the user's own variables.")
+    if "diverging" not in run.statistics:
+        notes.append(_NOT_NUTS)
+    return Outcome(trace, notes, trace.warnings, warnings)
 
 
 def recorded(
@@ -92,47 +146,58 @@ def recorded(
     return Record(loglik, converged, trace.settings.seed, every_note, found, provenance, family, table)
 
 
-def _stepped(likelihood: Likelihood, joint_prior: JointPrior) -> Density:
-    """The density, on steps that are likely to suit its draws."""
-    density = Density(likelihood, joint_prior)
-    likelihood, _ = likelihood.refined(density.unpack(density.mode)[0], _ALLOWED_AT_MODE)
-    if joint_prior.hierarchy.blocks:  # pooled effects range far wider in a draw than at the mode
-        typical = (
-            density.mode
-            + np.random.default_rng(0).standard_normal((4, len(density.mode))) * density.start_radius / 2
-        )
-        for point in typical:
-            likelihood, _ = likelihood.refined(density.unpack(point)[0], _ALLOWED_AT_DRAWS / 3)
-    return density.on(likelihood)
+def _approximate(density: "Density", settings: Settings, progress: bool) -> Outcome:
+    laplace, size = Laplace.of(density), density.likelihood.size
+    probes = [density.parameters(point)[:size] for point in laplace.draw(_PROBES, np.random.default_rng(0))]
+    density.observations.likelihood, warnings = refined_at_draws(density.likelihood, np.array(probes))
+    run, notes, failures = approximate(density, laplace, settings, progress)
+    labels, draws, variables = _read(density, run)
+    return Outcome(
+        Trace(labels, draws, run.statistics, settings, variables=variables), notes, failures, warnings
+    )
 
 
-def _approximate(density: Density, settings: Settings, progress: bool) -> _Outcome:
-    laplace = Laplace.of(density)
-    probes = density.draws(laplace.draw(_PROBES, np.random.default_rng(0)))[:, : density.likelihood.size]
-    likelihood, stepping_warnings = refined_at_draws(density.likelihood, probes)
-    return _Outcome(*approximate(density.on(likelihood), laplace, settings, progress), stepping_warnings)
+def _sample(density: "Density", settings: Settings, progress: bool) -> Outcome:
+    """If the steps between visits turn out too long for the draws, all is done once more on shorter ones."""
+    from msestimate.inference.bayes.graph.samplers import Sampler
+
+    observations, size, notes = density.observations, density.likelihood.size, list[str]()
+    with Sampler(
+        density.model,
+        settings,
+        density.recorded,
+        start=density.start(),
+        probe=density.parameters(density.mode),
+        low_rank=len(density.prior.split.distributions) > 1,  # whitening leaves their correlations
+    ) as sampler:
+        draw, judge = partial(sampler.draw, progress=progress), partial(_diagnosed, density)
+        for is_last in (False, True):
+            _, trace, more = draw_until_converged(draw, judge, settings, progress)
+            notes += more
+            finer, warnings = refined_at_draws(observations.likelihood, trace.draws[..., :size])
+            if finer is observations.likelihood or is_last:
+                break
+            observations.likelihood = finer
+            notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
+            if progress:
+                print(notes[-1], file=sys.stderr)
+    too_long = [] if finer is observations.likelihood else [STEPS_TOO_LONG]
+    return Outcome(trace, notes, trace.warnings, warnings or too_long)
 
 
-def _sample(density: Density, settings: Settings, progress: bool) -> _Outcome:
-    """Each run takes the steps that suit the draws of the one before. One may be repeated just for that."""
-    labels = every_label(density.likelihood.design, density.hierarchy)
-    used, suited, warnings = density.likelihood, density.likelihood, list[str]()
+def _diagnosed(density: "Density", run: Run, settings: Settings) -> Trace:
+    labels, draws, variables = _read(density, run)
+    return replace(Trace.diagnosed(labels, draws, run.statistics, settings), variables=variables)
 
-    def run(settings: Settings) -> Trace:
-        nonlocal used, suited, warnings
-        points, statistics = nuts(density.on(used := suited), settings, progress)
-        trace = Trace.diagnosed(labels, density.draws(points), statistics, settings)
-        suited, warnings = refined_at_draws(used, trace.draws[..., : used.size])
-        return trace
 
-    trace, notes = sample_until_converged(run, settings, progress)
-    if suited is not used and used is density.likelihood:
-        notes.append("Rates change fast in some draws, so a run on shorter steps replaced the first.")
-        if progress:
-            print(notes[-1], file=sys.stderr)
-        trace, more = sample_until_converged(run, trace.settings, progress)
-        notes += more
-    return _Outcome(trace, notes, trace.warnings, warnings or ([] if suited is used else [STEPS_TOO_LONG]))
+def _read(density: "Density", run: Run) -> tuple[list[str], Floats, xr.Dataset]:
+    """The labels and the draws of a trace, and the run's variables that cannot be had from those."""
+    hierarchy = density.prior.hierarchy
+    effects = [block.name for block in hierarchy.blocks if block.grouping]
+    names = [density.recorded[0], *effects, *density.recorded[1:]]
+    repeated = [*names, "rate", "effect", *(block.name for block in hierarchy.blocks)]
+    draws = np.concatenate([run.values(name) for name in names], axis=-1)
+    return every_label(density.likelihood.design, hierarchy), draws, without(run.posterior, repeated)
 
 
 def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Likelihood, list[str]]:
@@ -148,6 +213,8 @@ def refined_at_draws(likelihood: Likelihood, coefficients: Floats) -> tuple[Like
 def _prior_warnings(design: Design, default: Prior, coefficients: Floats) -> list[str]:
     """Name the coefficients along which the posterior is about as wide as the default prior."""
     fixed = np.flatnonzero(~design.penalised)
+    if not len(fixed):
+        return []
     draws, scale = coefficients[..., fixed].reshape(-1, len(fixed)), default.scale[fixed]
     if len(draws) < 50 * len(fixed):
         return []

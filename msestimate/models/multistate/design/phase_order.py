@@ -6,14 +6,11 @@ total rates that never rise from phase to phase. The constraint applies to the r
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.models.multistate.design.design_matrix import Design
-
-_COMPLEX_STEP = 1e-30  # gives a derivative without cancellation
 
 
 @dataclass(frozen=True)
@@ -45,27 +42,6 @@ class Ordering:
                     rates[i, -1] += gap
         present = before > 0
         return np.asarray(coefficients + np.log(rates[present] / before[present]) @ self.levels[present])
-
-    def bend(self, coefficients: Floats) -> tuple[Floats, float, Floats, Floats]:
-        """Map any coefficients one to one onto those that meet the constraint, by raising the onward rates.
-
-        Return the rise in each onward parameter and the log Jacobian, then the gradient of each.
-        """
-        logs = self.averages @ coefficients + 1j * _COMPLEX_STEP * np.eye(len(self.averages))
-        rates: Any = np.tensordot(np.exp(logs), self.rate, axes=1)
-        rises, log_jacobian = (
-            np.zeros((len(self.onward), len(logs)), dtype=complex),
-            np.zeros(len(logs), dtype=complex),
-        )
-        for i in reversed(range(len(self.onward))):
-            # The onward rate must exceed both zero and this shortfall, and comes out as the root of
-            # rate · (rate − shortfall) = (its free value)².
-            shortfall = rates[:, i + 1].sum(axis=1) - rates[:, i, :-1].sum(axis=1)
-            rises[i] = np.arcsinh(shortfall / (2 * rates[:, i, -1]))
-            rates[:, i, -1] *= np.exp(rises[i])
-            log_jacobian += np.log(2) - np.log(1 + np.exp(2 * rises[i]))
-        slopes = np.vstack([rises.imag, log_jacobian.imag]) @ self.averages / _COMPLEX_STEP
-        return rises[:, 0].real, float(log_jacobian[0].real), slopes[:-1], slopes[-1]
 
 
 def orderings(design: Design, averages: Floats) -> tuple[Ordering, ...]:

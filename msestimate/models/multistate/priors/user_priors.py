@@ -1,24 +1,27 @@
-"""Priors as users give them: a 95% range of a rate, a mean stay, a hazard ratio, odds or an sd."""
+"""Priors as users give them: a distribution, or a 95% range of a rate, a stay, a ratio, odds or an sd."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from scipy.special import ndtri
 
 from msestimate.core.arguments import finite_number
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.state_names import name_of
+from msestimate.inference.bayes.distributions import Distribution, is_distribution
 
 Z95 = float(ndtri(0.975))
 SD = "spread"  # what saved fits and the table of priors call a standard deviation. Users may write either.
+DISTRIBUTION = "distribution"
+FROM_DATA, FIXED = DEFAULTS = "data", "fixed"
 _OPTIONS = {"rate": "at", "mean_stay": "at", "hazard_ratio": "per", "odds": None, "sd": None}
 _EXAMPLE = "{'well -> ill': {'rate': [0.01, 0.1]}, 'ill': {'mean_stay': [2, 8]}}"
 
 
 @dataclass(frozen=True)
-class Statement:
+class Range:
     """One entry of `priors`: the 95% range of the quantity that `key` names."""
 
     key: str
@@ -46,6 +49,27 @@ class Statement:
         return {self.quantity: [self.lower, self.upper], **options}
 
 
+@dataclass(frozen=True)
+class StatedDistribution:
+    """One entry of `priors`: the distribution of the row of the summary that `key` names."""
+
+    key: str
+    distribution: Distribution
+    quantity = quantity_name = DISTRIBUTION
+
+    def plain(self) -> dict[str, Any]:
+        return self.distribution.plain()
+
+
+Statement: TypeAlias = Range | StatedDistribution
+
+
+def read_defaults(name: object) -> str:
+    if not isinstance(name, str) or name not in DEFAULTS:
+        raise ModelError(f"`default_priors` cannot be {name!r}. {choices(name, DEFAULTS)}")
+    return name
+
+
 def read_statements(priors: object) -> tuple[Statement, ...]:
     if priors is None:
         return ()
@@ -56,8 +80,13 @@ def read_statements(priors: object) -> tuple[Statement, ...]:
 
 def _read_prior(key: str, given: object) -> Statement:
     where = f"The prior of {key!r}"
+    if is_distribution(given):
+        return StatedDistribution(key, Distribution.read(given, where))
     if not isinstance(given, Mapping) or not given:
-        raise ModelError(f"{where} must be a dict with a 95% range, as in {_EXAMPLE}.")
+        raise ModelError(
+            f"{where} must be a dict with a 95% range, as in {_EXAMPLE}, or a PyMC distribution such as "
+            "pm.Normal.dist(mu=0, sigma=1)."
+        )
     quantity = next((name for name in given if name in (*_OPTIONS, SD)), None)
     if quantity is None:
         raise ModelError(f"{where} names no known quantity. {choices(next(iter(given)), _OPTIONS)}")
@@ -77,4 +106,4 @@ def _read_prior(key: str, given: object) -> Statement:
             f"{where} needs `per` to be above zero, and `at` to be a dict such as {{'age': 70}}."
         )
     person = None if at is None else {str(k): v.item() if hasattr(v, "item") else v for k, v in at.items()}
-    return Statement(key, quantity, lower, upper, person, per)
+    return Range(key, quantity, lower, upper, person, per)

@@ -88,12 +88,17 @@ def test_a_short_run_warns_with_a_remedy():
     assert posterior.rates().draws.sizes["draw"] == 50
 
 
-def test_a_default_run_that_falls_short_is_made_again_and_says_so(monkeypatch):
+def test_a_run_that_falls_short_draws_on_until_it_passes_or_reaches_the_cap(monkeypatch):
+    panel = ms.Panel(two_visits(HH=80, HD=20))
+    monkeypatch.setattr(convergence, "SMALLEST_ESS", 2300)
+    longer = sample(DEATHS, panel)
+    assert longer.converged
+    assert longer.rates().draws.sizes["draw"] == 4000 * 2 ** len(longer.notes) > 4000
     monkeypatch.setattr(convergence, "SMALLEST_ESS", 10**6)
-    with pytest.warns(ms.FitWarning, match="not converged"):
-        posterior = sample(DEATHS, ms.Panel(two_visits(HH=80, HD=20)))
-    assert posterior.rates().draws.sizes["draw"] == 8000
-    assert "A first run fell short" in posterior.notes[-1]
+    with pytest.warns(ms.FitWarning, match="not converged.*draws=16000"):
+        capped = sample(DEATHS, panel, chains=2)
+    assert capped.rates().draws.sizes["draw"] == 2 * 8000
+    assert "4,000 draws a chain fell short" in capped.notes[-1]
 
 
 @pytest.mark.parametrize(

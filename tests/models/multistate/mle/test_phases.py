@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import msestimate as ms
 from msestimate.models.multistate.bayes.estimation_setup import prepare
-from msestimate.models.multistate.bayes.posterior_density import Density
+from msestimate.models.multistate.bayes.sampling import density_of
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 
 from cohorts import table
@@ -164,14 +164,15 @@ def test_twin_phases_fit_alike_and_only_those_in_order_are_reported():
 
 def test_the_samplers_density_is_the_prior_cut_off_at_the_order():
     model = ms.MultiState(TRANSITIONS, formula="~ x", phases={"S": 3})
-    likelihood, priors, _ = prepare(model, ms.Panel(claims(40, seed=5), exact=True), "poisson")
-    density, normal = Density(likelihood, priors), priors.normal
+    data = ms.Panel(claims(40, seed=5), exact=True)
+    likelihood, priors, _ = prepare(model, data, "poisson")
+    density, normal = density_of(likelihood, priors, data), priors.normal
     steps = 1e-6 * np.eye(len(density.mode))
 
     def plain(point):
-        coefficients = density.unpack(point)[0]
+        coefficients = density.parameters(point)
         assert priors.orderings[0].holds(coefficients)
-        jacobian = [(density.unpack(point + s)[0] - density.unpack(point - s)[0]) / 2e-6 for s in steps]
+        jacobian = [(density.parameters(point + s) - density.parameters(point - s)) / 2e-6 for s in steps]
         prior = stats.norm.logpdf(np.linalg.solve(normal.scale, coefficients - normal.centre)).sum()
         return likelihood.value(coefficients) + prior + np.linalg.slogdet(jacobian)[1]
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import msestimate as ms
-from msestimate.models.multistate.bayes.estimation_setup import prepare
 
 from cohorts import ILLNESS, simulate
 
@@ -54,18 +53,6 @@ def test_sd_and_spread_are_one_prior_which_is_saved_and_listed_as_spread(panel, 
     assert new.priors(panel).loc[f"H -> D: {key}", ["quantity", "source"]].tolist() == ["spread", "stated"]
     new.sample_prior(panel, seed=1, draws=8).save(tmp_path / "prior.nc")
     assert ms.load(tmp_path / "prior.nc").model._arguments()["priors"] == {key: {"spread": [0, 0.8]}}
-
-
-def test_the_samplers_prior_of_a_mean_stay_is_the_stated_one():
-    cells = ms.Exposures(pd.DataFrame({"from": "S", "to": ["H", "D"], "events": [9, 1], "exposure": 20}))
-    model = ms.MultiState(["S -> H", "S -> D"], priors={"S": {"mean_stay": [2, 8]}})
-    joint = prepare(model, cells, "poisson")[1]
-    grid = np.stack(np.meshgrid(*[np.linspace(-13, 1, 200)] * 2), axis=-1).reshape(-1, 2)
-    normal = stats.multivariate_normal(joint.normal.centre, joint.normal.scale @ joint.normal.scale.T)
-    weights = special.softmax(normal.logpdf(grid) + [joint.stays[0].tilt(point)[0] for point in grid])
-    stays = -special.logsumexp(grid, axis=1)
-    assert weights @ stays == pytest.approx(np.log(4), abs=1e-3)
-    assert np.sqrt(weights @ (stays - np.log(4)) ** 2) == pytest.approx(np.log(2) / 1.959964, abs=1e-3)
 
 
 def test_the_table_lists_every_key_and_its_rows_can_be_stated(panel):
