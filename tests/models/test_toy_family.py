@@ -5,19 +5,21 @@ has a gamma posterior.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import quad
+from scipy.special import gammaln, xlogy
 
 import msestimate as ms
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.state_graph import Graph
-from msestimate.inference.bayes.trace_and_retries import Trace, nuts, sample_until_converged
+from msestimate.inference.bayes.runs import draw_until_converged
+from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fitting_record import Record
@@ -28,6 +30,8 @@ from msestimate.inference.refitting import made_from
 from msestimate.inference.settings import Settings
 from msestimate.observations import digests
 from msestimate.observations.provenance import Provenance
+
+from pymc_tools import Sampler, observe, pm
 
 OLDEST = 120.0
 
@@ -51,37 +55,53 @@ class Polynomial:
         record = Record(found.value, found.converged, seed=0, data=likelihood.provenance)
         return made_from(PolynomialFit(self, record, np.vstack([found.point, draws])), data)
 
+    def to_pymc(self, data):
+        with pm.Model(coords={"parameter": self.labels}) as model:
+            observe(Likelihood(self, data), pm.Flat("coefficient", dims="parameter"))
+        return model
+
     def sample(self, data, seed):
-        target = Likelihood(self, data)
+        likelihood, settings = Likelihood(self, data), Settings.of(seed, None, None, None, None)
 
-        def run(settings):
-            return Trace.diagnosed(self.labels, *nuts(target, settings, False), settings)
+        def judge(run, settings):
+            return Trace.diagnosed(self.labels, run.values("coefficient"), run.statistics, settings)
 
-        trace, notes = sample_until_converged(run, Settings.of(seed, None, None, None, None), False)
-        loglik = target(trace.draws.mean(axis=(0, 1)))[0]
-        record = Record(loglik, not trace.faults, seed, tuple(notes), (*trace.warnings,), target.provenance)
+        with Sampler(
+            self.to_pymc(data), settings, start={"coefficient": likelihood.maximum.point}
+        ) as sampler:
+            _, trace, notes = draw_until_converged(
+                partial(sampler.draw, progress=False), judge, settings, False
+            )
+        loglik = likelihood.pointwise(trace.draws.mean(axis=(0, 1))).sum()
+        record = Record(
+            loglik, not trace.faults, seed, tuple(notes), (*trace.warnings,), likelihood.provenance
+        )
         return made_from(PolynomialPosterior(self, record, trace), data)
 
 
 class Likelihood:
-    """It is the optimiser's objective, and the sampler's target."""
+    """It gives the optimiser its objective, and is what the PyMC model observes."""
 
     def __init__(self, model, data):
         cells = data.to_frame()
-        self.deaths, self.years = cells["events"].to_numpy(), cells["exposure"].to_numpy()
-        self.matrix, self.start_radius = model.columns(cells["age"].to_numpy() + 0.5), 0.1
+        self.outcomes, self.years = cells["events"].to_numpy(), cells["exposure"].to_numpy()
+        self.matrix, self.units = model.columns(cells["age"].to_numpy() + 0.5), cells["age"].tolist()
         n, seen = len(cells), digests.of_cells(data, np.ones(len(cells), dtype=bool))
         self.provenance = Provenance("", 0, 0, self.years.sum(), (), (), n, units=n, observations=seen)
-        self.maximum = newton(self, np.zeros(len(model.labels)))
-        self.mode = self.maximum.point
+        self.maximum = newton(self.value_and_gradient, np.zeros(len(model.labels)))
 
-    def by_cell(self, coefficients):
-        return stats.poisson.logpmf(self.deaths, self.years * np.exp(coefficients @ self.matrix.T))
+    def means(self, coefficients):
+        return self.years * np.exp(coefficients @ self.matrix.T)
 
-    def __call__(self, point):
-        return self.by_cell(point).sum(), (
-            self.deaths - self.years * np.exp(self.matrix @ point)
-        ) @ self.matrix
+    def pointwise(self, coefficients):
+        means = self.means(coefficients)
+        return xlogy(self.outcomes, means) - means - gammaln(self.outcomes + 1)
+
+    def value_and_gradient(self, coefficients):
+        return self.pointwise(coefficients).sum(), (self.outcomes - self.means(coefficients)) @ self.matrix
+
+    def simulate(self, coefficients, rng):
+        return rng.poisson(self.means(coefficients))
 
 
 @dataclass
@@ -123,7 +143,7 @@ class PolynomialFit(ParametricFit):
         return summarised(self._coefficients, self._ensemble, self.model.labels, level)
 
     def score(self, data):
-        return Likelihood(self.model, data)(self.summary()["estimate"].to_numpy())[0]
+        return Likelihood(self.model, data).pointwise(self.summary()["estimate"].to_numpy()).sum()
 
     def _rates(self, covariates, holds):
         return PolynomialRates(self.model, self._coefficients, self._ensemble)
@@ -146,11 +166,11 @@ class CellTerms:
     def __init__(self, likelihood, draws):
         self._likelihood, self._draws = likelihood, draws.reshape(-1, draws.shape[-1])
         self.provenance, self.draw_shape = likelihood.provenance, draws.shape[:2]
-        self.used = np.ones(len(likelihood.deaths), dtype=bool)
+        self.used = np.ones(len(likelihood.outcomes), dtype=bool)
 
     def at(self, draws):
         chosen = self._draws.mean(axis=0, keepdims=True) if draws is None else self._draws[draws]
-        return self._likelihood.by_cell(chosen)
+        return self._likelihood.pointwise(chosen)
 
 
 AGES = np.arange(60, 90)

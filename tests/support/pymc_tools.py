@@ -7,6 +7,10 @@ az = load_arviz()
 import pymc as pm  # noqa: E402
 from pymc.model.transform.conditioning import remove_value_transforms  # noqa: E402
 
+from msestimate.inference.bayes.graph.held_arrays import HeldArrays, RefillableModel  # noqa: E402
+from msestimate.inference.bayes.graph.observed import observe  # noqa: E402
+from msestimate.inference.bayes.graph.samplers import Sampler  # noqa: E402
+
 
 def evaluated(model, values):
     """By variable, its log density where the free ones have these values. No Jacobian is in it."""
@@ -15,4 +19,4 @@ def evaluated(model, values):
     return {variable.name: each for variable, each in zip(plain.basic_RVs, terms, strict=True)}
 
 
-__all__ = ["az", "evaluated", "pm"]
+__all__ = ["HeldArrays", "RefillableModel", "Sampler", "az", "evaluated", "observe", "pm"]

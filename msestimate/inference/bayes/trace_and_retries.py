@@ -16,6 +16,8 @@ from msestimate.inference.bayes.protocols import Target
 from msestimate.inference.parameter_table import summarised
 from msestimate.inference.settings import Settings
 
+USERS_OWN = "added_by_user"  # an attribute of the variables that a user added to the PyMC model
+
 
 @dataclass(frozen=True)
 class Trace:

@@ -25,7 +25,7 @@ def compare(fits: Mapping[str, AnyFit], *, data: Any = None, by: str | None = No
     fits
         ``{name: fit}``, all from `fit` or all from `sample`.
     data
-        The data of the fits, which loaded posteriors do not hold. Likelihood fits need none.
+        The data of the fits. Loaded posteriors need them only for `by`, or if they were saved without LOO.
     by
         For posteriors, a column whose groups are left out whole, such as "county". For `Counts`, "person"
         leaves out one counted person at a time.

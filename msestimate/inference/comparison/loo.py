@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from msestimate.core.arrays import Flags, Floats
-from msestimate.core.errors import DataError, ModelError, counted, quoted, warn
+from msestimate.core.arrays import Floats
+from msestimate.core.errors import DataError, ModelError, collected_warnings, counted, quoted, warn
 from msestimate.inference.bayes.arviz_versions import smoothed_log_weights
-from msestimate.inference.bayes.pareto_smoothing import largest_reliable_k
 from msestimate.inference.comparison.comparability import is_likelihood_fit, pointwise_fit
 from msestimate.inference.comparison.elpd_ranking import described, ranked, reading_notes
 from msestimate.inference.comparison.pointwise import (
@@ -21,11 +20,11 @@ from msestimate.inference.comparison.pointwise import (
     terms_of,
 )
 from msestimate.inference.comparison.protocols import AnyFit, PointwiseFit
+from msestimate.inference.comparison.saved_loo import Scores, cell_order
 from msestimate.inference.comparison.validation_units import Partition, columns_of
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.refitting import cells_for, data_of
-from msestimate.observations.digests import cell_hashes
-from msestimate.observations.panel.panel import Panel
+from msestimate.inference.settings import LAPLACE
 from msestimate.observations.subsets import sources_of
 from msestimate.observations.tables.counts import Counts
 
@@ -36,29 +35,16 @@ _CONSTANT = 1e-9
 
 @dataclass(frozen=True)
 class LeftOut:
-    """One posterior's LOO. Arrays are by unit, for one copy of it, and zero for a unit that is not used."""
+    """One posterior's LOO."""
 
     partition: Partition
-    used: Flags
-    elpd: Floats
-    fitted: Floats  # the log predictive density with the unit left in
-    pareto_k: Floats
-    draws: int
-
-    @property
-    def limit(self) -> float:
-        return largest_reliable_k(self.draws)
-
-    @property
-    def high(self) -> int:
-        """The number of units whose Pareto k is above the limit."""
-        return int((self.pareto_k > self.limit).sum())
+    scores: Scores
 
     def table(self) -> pd.DataFrame:
-        copies = self.partition.copies
-        columns = {"elpd": self.elpd * copies, "p_loo": (self.fitted - self.elpd) * copies}
+        found, copies = self.scores, self.partition.copies
+        columns = {"elpd": found.elpd * copies, "p_loo": (found.fitted - found.elpd) * copies}
         index = pd.Index(self.partition.names, name=self.partition.noun, dtype=str)
-        return pd.DataFrame(columns | {"pareto_k": self.pareto_k, "copies": copies}, index)[self.used]
+        return pd.DataFrame(columns | {"pareto_k": found.pareto_k, "copies": copies}, index)[found.used]
 
 
 def loo(fit: AnyFit, data: object, by: object) -> pd.DataFrame:
@@ -68,24 +54,46 @@ def loo(fit: AnyFit, data: object, by: object) -> pd.DataFrame:
         raise ModelError("Leaving one out needs a posterior. Use `sample`, or `cross_validate`.")
     own = cells_for([posterior], data_of(posterior, data, "Leaving one out"), by)
     found = left_out(posterior, Partition.of(own, by, columns_of([posterior])))
-    _warn_of_high_k({"the posterior": found})
+    _warn_of_high_k({"the posterior": found.scores}, found.partition)
     return found.table()
 
 
+def scores_to_save(posterior: Any) -> Scores | None:
+    """Those that it was loaded with, or else its own if it holds its data and LOO can be had."""
+    if posterior._saved_scores is not None or posterior._origin is None:
+        return cast(Scores | None, posterior._saved_scores)
+    try:
+        with collected_warnings():  # a comparison warns of a high Pareto k itself
+            own = cells_for([posterior], posterior._origin.data, None)
+            partition = Partition.of(own, None, columns_of([posterior]))
+            return left_out(pointwise_fit(posterior), partition).scores.anonymous(partition)
+    except (DataError, ModelError):
+        return None
+
+
+def _paired(
+    fits: Mapping[str, PointwiseFit], data: object, by: object
+) -> tuple[dict[str, Scores], Partition | None]:
+    """Each fit's scores, in units that match by position, and those units if the data are at hand."""
+    if data is None and by is None and any(fit._origin is None for fit in fits.values()):
+        saved = {name: scores for name, fit in fits.items() if (scores := scores_to_save(fit))}
+        if len(saved) == len(fits) and len({scores.digest for scores in saved.values()}) == 1:
+            return saved, None
+    each = partitions(fits, data, by)
+    return {name: left_out(fits[name], own).scores for name, own in each.items()}, next(iter(each.values()))
+
+
 def compare_posteriors(fits: Mapping[str, PointwiseFit], data: object, by: object) -> pd.DataFrame:
-    found = {name: left_out(fits[name], own) for name, own in partitions(fits, data, by).items()}
-    _warn_of_high_k({repr(name): one for name, one in found.items()})
-    partition, used = (
-        next(iter(found.values())).partition,
-        np.any([one.used for one in found.values()], axis=0),
-    )
-    table = ranked({name: one.elpd[used] for name, one in found.items()}, partition.copies[used])
+    found, partition = _paired(fits, data, by)
+    _warn_of_high_k({repr(name): one for name, one in found.items()}, partition)
+    first, used = next(iter(found.values())), np.any([one.used for one in found.values()], axis=0)
+    table = ranked({name: one.elpd[used] for name, one in found.items()}, first.copies[used])
     in_order = [found[name] for name in table.index]
-    table.insert(2, "p_loo", [(one.fitted - one.elpd) @ partition.copies for one in in_order])
+    table.insert(2, "p_loo", [(one.fitted - one.elpd) @ first.copies for one in in_order])
     table.insert(6, "pareto_k", [one.pareto_k[one.used].max() for one in in_order])
     table.insert(7, "high_k", [one.high for one in in_order])
     table["converged"] = [fits[name].converged for name in table.index]
-    notes = [f"Each {partition.noun} is left out in turn, by PSIS. The weights are stacking weights."]
+    notes = [f"Each {first.noun} is left out in turn, by PSIS. The weights are stacking weights."]
     notes += reading_notes(table)
     if len({fit.family for fit in fits.values()}) > 1:
         mixed = quoted(name for name, fit in fits.items() if fit.family == NEGATIVE_BINOMIAL)
@@ -96,10 +104,10 @@ def compare_posteriors(fits: Mapping[str, PointwiseFit], data: object, by: objec
 
 
 def left_out(posterior: PointwiseFit, partition: Partition) -> LeftOut:
-    if posterior.method != "bayes":
+    if posterior.method == LAPLACE and not posterior.converged:
         raise ModelError(
-            "Leaving one out reweights draws from the exact posterior, and an approximation's draws are not "
-            "those. Use `sample` without `method`, or `cross_validate`."
+            "Leaving one out reweights draws from the posterior, and the importance weights show that this "
+            "approximation's draws are not those. Use `sample` without `method`, or `cross_validate`."
         )
     for earlier in posterior._left_out:
         if earlier.partition.is_same(partition):
@@ -116,7 +124,9 @@ def left_out(posterior: PointwiseFit, partition: Partition) -> LeftOut:
         values[:, first : first + _UNITS_AT_ONCE].T for first in range(0, len(partition), _UNITS_AT_ONCE)
     ]
     elpd, fitted, pareto_k = np.hstack([_psis_loo(np.ascontiguousarray(block)) for block in blocks])
-    found = LeftOut(partition, terms.used, elpd, fitted, pareto_k, len(values))
+    found = LeftOut(
+        partition, Scores(terms.used, elpd, fitted, pareto_k, partition.copies, len(values), partition.noun)
+    )
     posterior._left_out = (found,)
     return found
 
@@ -155,11 +165,8 @@ def _has_data_of(fit: PointwiseFit, partition: Partition) -> bool:
 def _in_same_order(one: Partition, other: Partition) -> bool:
     """Whether two copies of the same observations list them in one order."""
 
-    def arrays(source: Any) -> list[Any]:
-        return [] if isinstance(source, Panel) else [source._row, source._ends, cell_hashes(source)[1]]
-
     mine, theirs = (
-        [side.names, *side.of_members, *(part for source in side.sources for part in arrays(source))]
+        [side.names, *side.of_members, *(part for source in side.sources for part in cell_order(source))]
         for side in (one, other)
     )
     return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
@@ -180,19 +187,19 @@ def _psis_loo(values: Floats) -> Floats:
     return np.array([elpd, fitted, pareto_k])
 
 
-def _warn_of_high_k(found: Mapping[str, LeftOut]) -> None:
+def _warn_of_high_k(found: Mapping[str, Scores], partition: Partition | None) -> None:
     unreliable = {name: one for name, one in found.items() if one.high}
     if not unreliable:
         return
-    partition = next(iter(unreliable.values())).partition
+    noun, sources = next(iter(unreliable.values())).noun, partition.sources if partition else []
     counts = [
         f"{one.high:,} of {counted(int(one.used.sum()), 'unit')} under {name} (up to "
         f"{one.pareto_k.max():.2f}, where the limit is {one.limit:.2f})"
         for name, one in unreliable.items()
     ]
-    has_counts = partition.noun == "cell" and all(isinstance(source, Counts) for source in partition.sources)
+    has_counts = noun == "cell" and {type(source) for source in sources} == {Counts}
     warn(
-        f"Pareto k is too high for {', and for '.join(counts)}. Such a {partition.noun} is too influential "
+        f"Pareto k is too high for {', and for '.join(counts)}. Such a {noun} is too influential "
         "for PSIS-LOO to be trusted. Use K-fold cross-validation, which refits: `ms.cross_validate`."
         + " Or pass by='person' to leave out one counted person at a time."
         * has_counts

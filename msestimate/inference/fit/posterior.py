@@ -10,16 +10,20 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace_and_retries import USERS_OWN, Trace
+from msestimate.inference.comparison import saved_loo
+from msestimate.inference.comparison.loo import scores_to_save
 from msestimate.inference.comparison.pointwise import log_likelihood_group
+from msestimate.inference.comparison.saved_loo import Scores
 from msestimate.inference.fit.estimated_fit import ParametricFit
-from msestimate.inference.fit.saving import Datasets
+from msestimate.inference.fit.saving import Datasets, Description
 
 
 class SampledFit(ParametricFit):
     """`converged` means R-hat at most 1.01, bulk and tail ESS at least 400, and no divergences."""
 
     _trace: Trace
+    _saved_scores: Scores | None = None  # the LOO that it was loaded with
 
     @cached_property
     def idata(self) -> Any:
@@ -32,6 +36,23 @@ class SampledFit(ParametricFit):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: its median, sd, interval, R-hat and ESS."""
         return self._trace.summary(level)
+
+    def _contents(self, records: bool) -> tuple[Description, Datasets]:
+        description, groups = super()._contents(records)
+        if scores := scores_to_save(self):
+            groups[saved_loo.GROUP] = scores.dataset()
+        if not records and "posterior" in groups:
+            groups["posterior"] = without(groups["posterior"], self._variables_by_subject())
+        return description, groups
+
+    def _variables_by_subject(self) -> list[str]:
+        """The user's own variables that are long enough to have a value for each subject."""
+        subjects = self._record.data.subjects if self._record.data else 0
+        return [
+            str(name)
+            for name, each in self._trace.variables.data_vars.items()
+            if each.attrs.get(USERS_OWN) and subjects and max(each.shape[2:], default=0) >= subjects
+        ]
 
     def _variables(self) -> dict[str, tuple[str, Sequence[str], Floats]]:
         """Those of `idata.posterior`, each with its dimension, labels, and values by chain and draw."""

@@ -27,12 +27,18 @@ class Sentence(NamedTuple):
 
 
 def all_warnings(findings: Findings) -> list[str]:
-    """Every warning, and then one for each model that fails a check."""
+    """Every warning, and one for each model that fails a check and each price that rests on the priors."""
     found = list(findings.warnings)
     for model in findings.models:
         if failed := [check for check in model.checks or () if check.outcome == "failed"]:
             names, many = ", ".join(check.title for check in failed), counted(len(failed), "check")
             found.append(f"Model {model.name} fails {many} of fit ({names}). {failed[0].message}")
+        found += [
+            f"Model {model.name}, the price of {it.name} on {life.name}. {it.prior_caution}"
+            for life in model.lives
+            for it in life.valuations
+            if it.prior_caution
+        ]
     return found
 
 
@@ -88,17 +94,25 @@ def _of_contract(valuation: Valuation, others: list[Valuation]) -> Iterator[Sent
     name, other_values = valuation.name, [it.present_value for it in others]
     if valuation.premium is not None:
         premiums = [it.premium for it in others if it.premium is not None]
-        yield _stated(f"The net premium for {name}", valuation.premium, " a year", premiums)
+        yield _cautioned(
+            _stated(f"The net premium for {name}", valuation.premium, " a year", premiums), valuation
+        )
         other_values = []
     value = _stated(
         f"The expected present value of {name} benefits", valuation.present_value, "", other_values
     )
+    if valuation.premium is None:
+        value = _cautioned(value, valuation)
     worst = valuation.npv_figures.get(RESERVING_QUANTILE)
     if worst is not None and (numbers := line("", worst).numbers):
         value = value._replace(
             after=f"{value.after} At most 1 life in 200 costs more than {numbers.estimate}."
         )
     yield value
+
+
+def _cautioned(sentence: Sentence, valuation: Valuation) -> Sentence:
+    return sentence._replace(after=f"{sentence.after} {valuation.prior_caution}".rstrip())
 
 
 def _stated(subject: str, answer: Answer, unit: str, other_models: list[Answer]) -> Sentence:

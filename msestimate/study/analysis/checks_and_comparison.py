@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msestimate.core.errors import DataError, ModelError, quoted
-from msestimate.core.estimate import Estimate
+from msestimate.core.estimate import Estimate, readable
 from msestimate.inference.comparison.compare import compare
 from msestimate.inference.comparison.cross_validation import cross_validate
+from msestimate.inference.diagnostics.checks.prior_sensitivity import SENSITIVE
 from msestimate.inference.diagnostics.results import Check, Checks
 from msestimate.plotting.fitted_and_observed import plot_observed_rates
 from msestimate.plotting.svg import image_of
@@ -20,9 +21,11 @@ from msestimate.report.findings import (
     CheckOutcome,
     Comparison,
     ModelFindings,
+    Projection,
     Refusal,
     Result,
     SideBySide,
+    Valuation,
 )
 from msestimate.report.text.sentences import expectancy_name, total_of
 from msestimate.study.analysis.answers import Asker
@@ -53,7 +56,30 @@ def with_checks(model: Model, found: ModelFindings, asker: Asker) -> ModelFindin
     observed = () if found.curve else _attempt(lambda: tuple(_against_observed(checks)))
     if isinstance(observed, Refusal):
         observed = (Result("", "", "The observed rates", observed),)
+    if "priors" in checks:
+        found = replace(
+            found, lives=tuple(_with_cautions(life, checks["priors"].table) for life in found.lives)
+        )
     return replace(found, checks=tuple(outcomes), check_notes=checks.notes, observed_rates=observed)
+
+
+def _with_cautions(life: Projection, sensitivities: pd.DataFrame) -> Projection:
+    """Each price that depends strongly on the priors says so, wherever the report gives it."""
+    cautions = {
+        row.result: f"It depends strongly on the priors. It would be {readable(row.weaker)} with priors "
+        f"of half the weight, and {readable(row.stronger)} with twice."
+        for row in sensitivities[sensitivities["sensitivity"] >= SENSITIVE].itertuples()
+    }
+    valuations = (
+        replace(it, prior_caution=cautions.get(_price_title(life, it), "")) for it in life.valuations
+    )
+    return replace(life, valuations=tuple(valuations))
+
+
+def _price_title(life: Projection, valuation: Valuation) -> str:
+    if valuation.premium is None:
+        return f"Present value of {valuation.name} on {life.name}"
+    return f"Net premium for {valuation.name} on {life.name} (a year)"
 
 
 def _as_one(found: ModelFindings) -> list[Estimate]:
@@ -169,10 +195,7 @@ def _headlines(model: ModelFindings) -> dict[str, Answer]:
     for life in model.lives:
         found[f"{expectancy_name(life)} of {life.name} (years)"] = total_of(life.expectancy)
         for it in life.valuations:
-            if it.premium is None:
-                found[f"Present value of {it.name} on {life.name}"] = it.present_value
-            else:
-                found[f"Net premium for {it.name} on {life.name} (a year)"] = it.premium
+            found[_price_title(life, it)] = it.present_value if it.premium is None else it.premium
     return found
 
 

@@ -32,7 +32,7 @@ from msestimate.study.file.standard_tables import read_standard_tables
 
 # Each is a method of the model.
 METHODS = {"bayes": "sample", "mle": "fit", "prior": "sample_prior", "laplace": "sample"}
-_OF_CHAINS = ("tune", "chains", "target_accept")  # which Laplace's approximation lacks
+_OF_CHAINS = ("tune", "chains", "target_accept", "sampler")  # which Laplace's approximation lacks
 FILLED_IN = ("data", "executor", "progress")  # arguments of a bootstrap, a check or a comparison
 _FOR_ANY_METHOD = ("seed", "family")  # `draws` means something else to each
 _SHORT_FOR_FIT = {"family": str, "size": float}  # options of fitting that a model's table may hold

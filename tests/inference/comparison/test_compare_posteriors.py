@@ -231,14 +231,19 @@ def test_a_cell_that_is_too_influential_names_k_fold():
         assert ms.compare({"a": posterior, "b": posterior})["high_k"].min() >= 1
 
 
-def test_loaded_posteriors_need_their_own_data_and_store_no_terms(frail, pair, thirty, tmp_path):
+def test_loaded_posteriors_are_compared_without_their_data_and_store_no_terms(frail, pair, thirty, tmp_path):
     frame, posterior = frail
     posterior.idata["log_likelihood"]
     posterior.save(tmp_path / "frail.nc")
     loaded, data = ms.load(tmp_path / "frail.nc"), ms.Panel(frame[::-1], exact=True)
     assert not hasattr(loaded.idata, "log_likelihood")
     with collected_warnings(), pytest.raises(ms.ModelError, match="Pass them as `data`"):
-        ms.compare({"a": loaded, "b": posterior})
+        ms.compare({"a": loaded, "b": posterior}, by="subject")
+    for name, fit in pair.items():
+        fit.save(tmp_path / f"{name}.nc")
+    both = {name: ms.load(tmp_path / f"{name}.nc") for name in pair}
+    for fits in (both, both | {"true": pair["true"]}):
+        pd.testing.assert_frame_equal(ms.compare(fits), ms.compare(pair), atol=1e-6)
     with collected_warnings():
         assert ms.compare({"a": loaded, "b": posterior}, data=data)["elpd_diff"].min() == pytest.approx(
             0, abs=1e-6
@@ -256,8 +261,13 @@ def test_mixed_approximate_and_unconverged_fits(pair, thirty):
     with collected_warnings():
         rough = model.sample(thirty, seed=1, method="laplace")
         short = model.sample(thirty, seed=1, chains=1, draws=150, tune=100, progress=False)
+        poor = model.sample(thirty, seed=1, method="laplace", draws=150)
+    table = ms.compare({**pair, "laplace": rough})
+    # A subject's term has a variance of about p_loo / subjects, and the terms' errors at most add up.
+    error = np.sqrt(30 * table.p_loo["plain"] / pair["plain"].summary().ess_bulk.min())
+    assert abs(table.elpd["laplace"] - table.elpd["plain"]) < 3 * error
     with collected_warnings(), pytest.raises(ms.ModelError, match="approximation"):
-        ms.compare({**pair, "laplace": rough})
+        ms.compare({**pair, "laplace": poor})
     with collected_warnings() as messages:
         assert not ms.compare({**pair, "short": short}).loc["short", "converged"]
     assert "'short' did not converge" in messages[0]

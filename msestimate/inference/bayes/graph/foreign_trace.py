@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 from msestimate.core.errors import ModelError, quoted
 from msestimate.inference.bayes.graph.model_density import INTERPRETED, shape_of
 from msestimate.inference.bayes.runs import Run, statistics_of
+from msestimate.inference.bayes.trace_and_retries import USERS_OWN
 from msestimate.inference.settings import FEWEST_DRAWS
 
 _REMEDY = "Pass the trace of `to_pymc`, with the model, the data and the options that it was given."
@@ -39,6 +40,8 @@ def read_trace(idata: Any, model: pm.Model) -> Run:
     _check_data(idata, model)
     transformed = {value.name for value in model.value_vars} - set(model.named_vars)
     posterior = _with_deterministics(posterior.drop_vars(transformed, errors="ignore"), model)
+    for name in set(posterior.data_vars) - set(model.named_vars):
+        posterior[name].attrs[USERS_OWN] = 1
     statistics = statistics_of(idata)
     if statistics and any(statistics.sizes[dim] != posterior.sizes[dim] for dim in ("chain", "draw")):
         raise ModelError(
@@ -58,7 +61,7 @@ def _posterior_of(idata: Any) -> xr.Dataset:
     if group.sizes["draw"] < FEWEST_DRAWS:
         raise ModelError(f"The trace needs at least {FEWEST_DRAWS} draws a chain. Draw more.")
     variables = {name: group[name] for name in group.data_vars if {"chain", "draw"} <= set(group[name].dims)}
-    return xr.Dataset(variables).transpose("chain", "draw", ...).copy(deep=True)
+    return xr.Dataset(variables).drop_attrs().transpose("chain", "draw", ...).copy(deep=True)
 
 
 def _check_labels(draws: xr.DataArray, model: pm.Model) -> None:

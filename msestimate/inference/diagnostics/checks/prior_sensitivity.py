@@ -20,7 +20,7 @@ from msestimate.inference.diagnostics.results import OK, POOR, Check, Picture
 
 _POWERS = {"weaker": 0.5, "stronger": 2.0}
 _SMALL_POWER = 1.01  # the power at which the slope is taken
-_SENSITIVE = 0.05  # the paper's threshold
+SENSITIVE = 0.05  # the paper's threshold
 _MOST_LIKELIHOODS = 500
 _QUANTILES = {"": 0.5, "_lower": 0.025, "_upper": 0.975}
 _GENERAL_ADVICE = "Make sure that the priors are what you believe, or add data."
@@ -51,7 +51,7 @@ def priors(fit: Any, result: Estimate | None, data: object) -> Check:
 
     place = int(table["sensitivity"].argmax())
     worst = table.iloc[place]
-    poor = bool(worst["sensitivity"] >= _SENSITIVE)
+    poor = bool(worst["sensitivity"] >= SENSITIVE)
     message = (
         f"{worst['result']} is {readable(worst['estimate'])}, and would be {readable(worst['weaker'])} with "
         f"priors of half the weight, or {readable(worst['stronger'])} with twice."
@@ -59,7 +59,7 @@ def priors(fit: Any, result: Estimate | None, data: object) -> Check:
     if unreliable:
         warning = (
             f"The importance weights for {' and '.join(unreliable)} are poor, so those figures are rough, "
-            "and probably understate the change. Realisation again with other priors."
+            "and probably understate the change. Sample again with other priors."
         )
         warn(warning)
         message += f" {warning}"
@@ -70,7 +70,7 @@ def priors(fit: Any, result: Estimate | None, data: object) -> Check:
         f"The result {'depends on' if poor else 'owes little to'} the priors. {message}",
         _advice(densities, data, draws[:, place]) if poor else "",
         "Each result with its 95% interval, as it is and with the priors raised to the powers 1/2 "
-        f"(weaker) and 2 (stronger). A sensitivity of {_SENSITIVE} or more is notable.",
+        f"(weaker) and 2 (stronger). A sensitivity of {SENSITIVE} or more is notable.",
         Picture("priors"),
     )
 
@@ -108,6 +108,6 @@ def _advice(densities: LogDensities, data: object, draws: Floats) -> str:
     logs = densities.log_likelihood(data, every)
     if logs is None:
         return _GENERAL_ADVICE
-    if _sensitivity(draws[::every], logs) >= _SENSITIVE:
+    if _sensitivity(draws[::every], logs) >= SENSITIVE:
         return "The data affect it too, so the priors may be at odds with them. See `model.priors(data)`."
     return "The data say little about it, so it rests on the priors. Make sure of them, or add data."

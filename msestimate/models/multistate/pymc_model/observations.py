@@ -3,7 +3,7 @@
 The parameters are the likelihood's coefficients, and then the sd of each kind of negative binomial cell.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,13 @@ from msestimate.inference.diagnostics.replication.exposures import ExposuresSimu
 from msestimate.inference.diagnostics.replication.panels import PanelSimulator
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator, simulator_of
 from msestimate.inference.dispersion import POISSON
+from msestimate.models.multistate.design.cells_needed import needs_of
 from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.replication.fitted_generating_model import FittedGeneratingModel
 from msestimate.models.multistate.replication.replicate_model_data import with_outcome
 from msestimate.observations.data_type import Data
+from msestimate.observations.experience.as_cells import as_cells
 
 _FARTHEST = 1e25  # in a coefficient, a cell's sd or its inverse: past this the likelihood counts as zero
 
@@ -29,14 +31,15 @@ _FARTHEST = 1e25  # in a coefficient, a cell's sd or its inverse: past this the 
 class MultiStateObservations:
     """The `Observations` of a model. A unit is a subject or a cell, as in `Fit.pointwise`.
 
-    Its outcome is its events, if it is a cell of exposures, and otherwise the changes of state that its records
-    show for certain.
+    Its outcome is its events, if it is a cell of exposures, and otherwise the changes of state that its
+    records show for certain.
     """
 
     def __init__(self, likelihood: Likelihood, data: Data) -> None:
         self.likelihood = likelihood  # it may be replaced by the same on other steps
         structure = likelihood.design.structure
-        self._partition = Partition.of(data, None, {*structure.covariates, *structure.group_columns})
+        cells = as_cells(data, partial(needs_of, structure))
+        self._partition = Partition.of(cells, None, {*structure.covariates, *structure.group_columns})
         owners = self._partition.units_of(likelihood.model_data.members)
         self._used, self._unit_of_row = np.unique(owners, return_inverse=True)
         self.units = self._partition.names[self._used].astype(str).tolist()
@@ -111,7 +114,9 @@ class _AtAnyParameters(FittedGeneratingModel):
 
     def __init__(self, likelihood: Likelihood) -> None:
         start = np.zeros(likelihood.size)
-        super().__init__(likelihood.design, start, start[None], None, family=POISSON, cells={}, fingerprint="")
+        super().__init__(
+            likelihood.design, start, start[None], None, family=POISSON, cells={}, fingerprint=""
+        )
         self._alpha, self._moves = dict.fromkeys(likelihood.kinds, 0.0), 0
 
     def moved_to(self, coefficients: Floats, alpha: Floats) -> Draw:
