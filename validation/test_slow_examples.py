@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize(("page", "name"), [("hierarchical-models.md", "posterior"), ("priors.md", "fit")])
-def test_the_example_converges(page, name):
+@pytest.mark.parametrize(
+    ("page", "fits"), [("hierarchical-models.md", ["posterior"]), ("pymc.md", ["posterior", "fit", "own"])]
+)
+def test_the_example_converges(page, fits):
     text, names = (Path(__file__).parent.parent / "docs" / page).read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```py(?:thon)?\n(.*?)```", text, re.DOTALL)), names)
-    assert names[name].converged
+    assert all(names[name].converged for name in fits)

@@ -90,6 +90,7 @@ class Valuation:
     npv_plot: str | Refusal | None  # an image, drawn while valuing because its curves can raise warnings
     npv_figures: Mapping[str, Answer]  # by label, such as "quantile 0.995"
     results: tuple[Result, ...] = ()  # what else the study asks
+    prior_caution: str = ""  # a sentence, if its price depends strongly on the priors
 
 
 @dataclass(frozen=True)
