@@ -94,7 +94,7 @@ class Hierarchy:
         }
 
     def beta_shapes(self, stated: Mapping[str, Distribution]) -> dict[str, float]:
-        """For the same, the shape of the partial correlation's beta distribution that makes the matrix LKJ."""
+        """For the same, the shape of the partial correlation's beta distribution."""
         shapes = self.lkj_shapes(stated)
         for label, (first, _) in zip(self.pair_labels, self.pairs, strict=True):
             if label in shapes:
@@ -126,7 +126,9 @@ class Hierarchy:
 def _smooth_block(design: Design, owner: str, smooth: str) -> Block:
     own = [p for p, each in enumerate(design.parameters) if (each.owner, each.smooth) == (owner, smooth)]
     name, labels = legal_name(f"{owner}: {smooth}"), [design.parameters[p].name for p in own]
-    return Block(np.array(own), None, design.parameters[own[0]].transitions, name, _dim_name(f"{name} basis"), labels)
+    return Block(
+        np.array(own), None, design.parameters[own[0]].transitions, name, _dim_name(f"{name} basis"), labels
+    )
 
 
 @dataclass(frozen=True)

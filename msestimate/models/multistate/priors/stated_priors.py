@@ -20,7 +20,7 @@ from msestimate.models.multistate.priors.default_prior import Prior, qr_factor
 
 @dataclass(frozen=True)
 class Target:
-    """What one prior sets: the log of the sum of exp(rows · coefficients). Only a mean stay has several rows."""
+    """What one prior sets: log Σ exp(rows · coefficients). Only a mean stay has several rows."""
 
     key: str  # as the user wrote it
     label: str

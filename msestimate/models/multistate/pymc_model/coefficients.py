@@ -54,8 +54,8 @@ def _stay_shifts(stays: Sequence[Target], coefficients: Any) -> Any:
 def _in_order(free: Any, prior: JointPrior, standard: Any, axes: Floats) -> Any:
     """The coefficients with each state's phases in order.
 
-    A potential gives the ordered ones the normal prior that the free ones had, which is then cut off where the
-    order fails.
+    A potential gives the ordered ones the normal prior that the free ones had, which is then cut off where
+    the order fails.
     """
     ordered, log_jacobian = free, 0.0
     for ordering in prior.orderings:

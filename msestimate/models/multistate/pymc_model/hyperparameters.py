@@ -38,7 +38,9 @@ def add_correlations(prior: JointPrior) -> Root:
     """
     hierarchy, model = prior.hierarchy, pm.modelcontext(None)
     labels, shapes = hierarchy.pair_labels, hierarchy.beta_shapes(prior.distributions)
-    partial = {name: prior.distributions[name].register(legal_name(name)) for name in labels if name not in shapes}
+    partial = {
+        name: prior.distributions[name].register(legal_name(name)) for name in labels if name not in shapes
+    }
     if shapes:
         model.add_coord(PARTIAL_DIM, list(shapes))
         vector = pm.CustomDist(

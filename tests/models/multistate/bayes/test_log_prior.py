@@ -30,6 +30,7 @@ def test_the_density_has_the_priors_of_mean_stays_and_sds():
     plain = (
         -(((draws - priors["estimate"].to_numpy()[:2]) / priors["sd"].to_numpy()[:2]) ** 2).sum(axis=1) / 2
     )
+    plain -= pooled.idata.posterior["spread"].values.ravel() ** 2 / 2
     assert pooled._log_densities().log_prior(None) == pytest.approx(
-        plain - pooled.idata.posterior["spread"].values.ravel() ** 2 / 2
+        plain + np.log(2) - 1.5 * np.log(2 * np.pi)
     )
