@@ -40,12 +40,27 @@ PEER_DRAWS = 16
 def fitted(claim_clock: str | list[str]) -> ms.Fit:
     rng, cells = np.random.default_rng(1), []
     clocks = (range(55, 100, 3), range(2010, 2025, 3), range(4), range(3))
-    for (name, (level, growth, formula)), age, year, policy, claim in itertools.product(RATES.items(), *clocks):
+    for (name, (level, growth, formula)), age, year, policy, claim in itertools.product(
+        RATES.items(), *clocks
+    ):
         rate = level * np.exp(growth * (age + 0.5 - AGE)) * 0.985 ** ((year - YEAR) * ("year" in formula))
-        rate *= [0.4, 0.6, 0.8, 1][policy] if "policy" in formula else [3, 1.6, 1][claim] if "claim" in formula else 1
+        rate *= (
+            [0.4, 0.6, 0.8, 1][policy]
+            if "policy" in formula
+            else [3, 1.6, 1][claim]
+            if "claim" in formula
+            else 1
+        )
         bands = (POLICY_BANDS[policy], 1, CLAIM_BANDS[claim], 0.25)
         cells.append((*name.split(" -> "), age, year, 1, *bands, 50, rng.poisson(50 * rate)))
-    bounds = ["year", "year_width", "policy_duration", "policy_duration_width", "claim_duration", "claim_duration_width"]
+    bounds = [
+        "year",
+        "year_width",
+        "policy_duration",
+        "policy_duration_width",
+        "claim_duration",
+        "claim_duration_width",
+    ]
     table = pd.DataFrame(cells, columns=["from", "to", "age", *bounds, "exposure", "events"])
     clocks = {"year": "running", "policy_duration": "running", "claim_duration": claim_clock}
     model = ms.MultiState({name: formula for name, (_, _, formula) in RATES.items()}, clocks=clocks)
@@ -66,11 +81,19 @@ def whole_life_premium() -> Callable[[], float]:
 def by_jact(fit: ms.Fit, ours: np.ndarray) -> dict[str, float]:
     """Its seconds for a draw and its error, on the first grid that is as accurate."""
     bands = {"policy_duration": POLICY_BANDS, "claim_duration": CLAIM_BANDS}
-    now, later = (fit.rates(age=AGE + t, clocks={"year": YEAR + t, **bands}).values[:PEER_DRAWS] for t in (0, 1))
+    now, later = (
+        fit.rates(age=AGE + t, clocks={"year": YEAR + t, **bands}).values[:PEER_DRAWS] for t in (0, 1)
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.npz")
         np.savez(path, rates=now, growth=np.log(later / now)[:, 0, 0], premiums=ours[:PEER_DRAWS])
-        model = {"transitions": list(RATES), "amounts": AMOUNTS, "term": TERM, "force": FORCE, "accuracy": ACCURACY}
+        model = {
+            "transitions": list(RATES),
+            "amounts": AMOUNTS,
+            "term": TERM,
+            "force": FORCE,
+            "accuracy": ACCURACY,
+        }
         script = Path(__file__).with_name("jact_premium.py")
         command = [os.environ.get("JACT_PYTHON", sys.executable), script, path, json.dumps(model | bands)]
         finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
@@ -82,7 +105,7 @@ def by_jact(fit: ms.Fit, ours: np.ndarray) -> dict[str, float]:
 def main() -> None:
     run = in_child(whole_life_premium)
     within = run.seconds <= MOST_SECONDS and run.memory <= MOST_MEMORY
-    print(f"Premium for 1,000 draws: {duration(run.seconds)} and {run.memory / 1e6:,.0f} MB (at most 3 s and 1 GB)")
+    print(f"Premium for 1,000 draws: {duration(run.seconds)} of 3 s, {run.memory / 1e6:,.0f} MB of 1 GB")
     fit = fitted("state")
     ours = timed(lambda: premium(fit), repeats=5)
     peer, draws = by_jact(fit, ours.answer.values), len(ours.answer.values)
@@ -95,7 +118,8 @@ def main() -> None:
         agree=peer["error"] <= ACCURACY,
         how=f"within {peer['error']:.1e}",
     )
-    print(f"\nOn a monthly grid jact takes {duration(peer['monthly_seconds'])} a draw, and is within {peer['monthly_error']:.1e}.")
+    monthly = f"{duration(peer['monthly_seconds'])} a draw, and is within {peer['monthly_error']:.1e}"
+    print(f"\nOn a monthly grid jact takes {monthly}.")
     finish([within, faster])
 
 

@@ -2,12 +2,14 @@
 
 import json
 import sys
+from collections.abc import Callable
 from time import perf_counter
 
 import jact
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 jax.config.update("jax_enable_x64", True)
 DRAWS, MODEL = np.load(sys.argv[1]), json.loads(sys.argv[2])
@@ -15,23 +17,23 @@ PAIRS = [tuple(name.split(" -> ")) for name in MODEL["transitions"]]
 STEPS_A_YEAR = (12, 24, 48, 96)
 
 
-def band(clock, readings):
+def band(clock: str, readings: Array) -> Array:
     return jnp.searchsorted(jnp.array(MODEL[clock]), readings, side="right") - 1
 
 
-def intensity(transition):
-    def rate(t, d, *, rates, growth):
+def intensity(transition: int) -> Callable[..., Array]:
+    def rate(t: Array, d: Array, *, rates: Array, growth: Array) -> Array:
         level = rates[:, band("policy_duration", t), :, transition][:, band("claim_duration", d[0])]
         return level * jnp.exp(growth[:, transition, None] * t)
 
     return rate
 
 
-def level(amount):
+def level(amount: float) -> Callable[..., Array]:
     return lambda t, d, *, rates, growth: jnp.full((len(rates), d.shape[-1]), float(amount))
 
 
-def discount(t, **_):
+def discount(t: Array, **_: Array) -> Array:
     return jnp.exp(-MODEL["force"] * t)
 
 
@@ -42,7 +44,7 @@ flows = space.cashflows({"benefits": benefits, "premiums": jact.cashflows.StateR
 views = {"values": jact.cashflows.Raw(weight=discount, terminal=True)}
 
 
-def premiums(steps):
+def premiums(steps: int) -> np.ndarray:
     values = process.solve(
         initial="active",
         horizon=MODEL["term"],

@@ -14,6 +14,7 @@ from msestimate.actuarial.life.phase_type_lifetime import PhaseType
 from msestimate.actuarial.life.simulation import Simulation
 from msestimate.actuarial.life.state_cost_calibration import CostsByAge, StateCosts, costs_by_state
 from msestimate.actuarial.process.intensities import Intensities
+from msestimate.actuarial.process.judgement import Factor
 from msestimate.actuarial.process.risk_classes import RiskClass, RiskMixture
 from msestimate.actuarial.process.scenarios import SCENARIO, Scaling, Window
 from msestimate.core.arguments import end_of, one_of, starting_mix
@@ -47,7 +48,7 @@ class Life(Expectancies, TransitionMeasures, ContractValues):
 
     def scenario(
         self,
-        scale: float | Estimate | Mapping[str | int, float | Estimate],
+        scale: Factor | Mapping[str | int, Factor],
         *,
         states: States | None = None,
         ages: Sequence[float | None] | None = None,
@@ -59,8 +60,9 @@ class Life(Expectancies, TransitionMeasures, ContractValues):
         ----------
         scale
             ``{"a -> b": factor}``, or ``{state: factor}`` for every transition into that state, or one
-            factor for all rates. A transition named both ways gets both. A factor may be an `Estimate` from
-            the same fit.
+            factor for all rates. A transition named both ways gets both. An uncertain factor is an
+            `Estimate` from the same fit, a range (low, high) that holds it with 95% probability and within
+            which it is lognormal, or a distribution of `scipy.stats`.
         states
             Scale only the transitions out of these states. Here and in `scale`, "alive" stands for all live
             states and "171..200" for a run of them, so ``{"alive": 0.9}`` slows aging by a tenth.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.actuarial.process.intensities import Intensities, capped, years_of
+from msestimate.actuarial.process.judgement import JUDGED, is_judgement, judged
 from msestimate.core.arguments import by_name, is_number, marked_states, named_transitions
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
@@ -76,14 +77,20 @@ class Scaling:
             raise ModelError("A scenario needs a rate to scale, as in {'healthy -> sick': 0.8}.")
         uncertain = [factor for factor in given.values() if isinstance(factor, Estimate)]
         ensemble = reduce(paired, (factor.ensemble for factor in uncertain), ensemble)
+        if ensemble.certain and any(map(is_judgement, given.values())):
+            ensemble = JUDGED
         factors, words = np.ones((len(graph.pairs), ensemble.columns)), []
         for name, factor in given.items():
             what = _key_in_words(name)
-            values = by_column(factor, f"The factor on {what}")
+            if is_judgement(factor):
+                values, size = judged(factor, what, ensemble)
+            else:
+                values = by_column(factor, f"The factor on {what}")
+                size = factor.name if isinstance(factor, Estimate) else readable(factor)
             if values.min() < 0:
                 raise ModelError(f"The factor on {what} cannot be negative. For 20% less, give 0.8.")
             factors[_transitions_of(graph, name, within)] *= values
-            words.append(f"{what} × {factor.name if isinstance(factor, Estimate) else readable(factor)}")
+            words.append(f"{what} × {size}")
         origins = "" if states is None else f", out of {_states_in_words(graph, within)},"
         note = f"{SCENARIO} {'; '.join(words)}{origins}{ages}{years}".rstrip(",")
         return cls(factors, ensemble, ages, years, f"{note}.")

@@ -171,6 +171,9 @@ def start_of(life: Projection) -> str:
     if "duration" in start:
         parts.append(f"after {argument_text(start['duration'])} years in it")
     parts += [f"at {clock} {argument_text(start[clock])}" for clock in ("age", "time") if clock in start]
+    # A year takes no separator of thousands.
+    parts += [f"at {clock} {value}" for clock, value in start.get("clocks", {}).items()]
+    parts += [f"holding {clock} from {value}" for clock, value in start.get("hold", {}).items()]
     if start.get("covariates"):
         parts.append(
             "with "

@@ -126,12 +126,26 @@ def _check_people(study: Study, unfitted: dict[str, Fit], problems: Problems) ->
     has_phases = any(it.phased_states for it in descriptions)
     people = {f"[lives.{name}]": person for name, person in study.lives.items()}
     people |= {f"[{CALIBRATED}.{name}]": person_of(it) for name, it in study.costs_by_state.items()}
+    clocks = [name for fit in fits for name in fit._clocks] + [
+        name for it in faulty for name in getattr(it, "clocks", ())
+    ]
     for place, person in people.items():
-        _check_is_used(person, models, has_phases, problems, place)
+        _check_is_used(person, models, clocks, has_phases, problems, place)
+        if not faulty:  # a model may yet inherit any clock from data that could not be read
+            _check_clocks(person, clocks, problems, place)
+
+
+def _check_clocks(person: Person, declared: list[str], problems: Problems, place: str) -> None:
+    for name in {**person.start.get("clocks", {}), **person.start.get("hold", {})}:
+        if name not in (*CLOCKS, *declared):
+            remedy = (
+                choices(name, declared) if declared else "Declare it in a model's `clocks`, or remove it."
+            )
+            problems.add(f"{place}: No model of the study has the clock {name!r}. {remedy}")
 
 
 def _check_is_used(
-    person: Person, models: list[Any], has_phases: bool, problems: Problems, place: str
+    person: Person, models: list[Any], clocks: list[str], has_phases: bool, problems: Problems, place: str
 ) -> None:
     groups = dict.fromkeys(name for model in models for name in model.groups)
     used = dict.fromkeys(name for model in models for name in model.covariates) | groups
@@ -140,10 +154,10 @@ def _check_is_used(
             problems.add(
                 f"{place}: `{name}` is a clock, not a covariate. Give it a line of its own: {name} = ..."
             )
-        elif name not in used:
+        elif name not in (*used, *clocks):
             remedy = choices(name, used) if used else "Put it in a formula, or remove it."
             problems.add(f"{place}: No model of the study uses the covariate {name!r}. {remedy}")
-    if "duration" in person.start and not has_phases:
+    if "duration" in person.start and not has_phases and "duration" not in clocks:
         problems.add(
             f"{place}: No model of the study has `phases`, so no rate depends on `duration`. Remove it."
         )

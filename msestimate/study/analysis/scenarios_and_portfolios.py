@@ -15,7 +15,7 @@ from msestimate.inference.fit.base import Fit
 from msestimate.report.findings import Refusal, Result, Topic
 from msestimate.study.analysis.answers import Asker, RestsOnRefusalError, answers, called, one_by_one
 from msestimate.study.file import available_results
-from msestimate.study.file.plan import Cover, Entry, Person, Study
+from msestimate.study.file.plan import Cover, Entry, Person, Study, with_own_clocks
 from msestimate.study.file.python_arguments import Ask
 from msestimate.study.file.valuation_sections import USUAL
 
@@ -125,13 +125,13 @@ def _costs_for(entry: Entry, life: Life | Lives) -> Any:
 
 
 def _fit_chain(study: Study, entry: Entry, fit: Fit) -> Any:
-    """Covariates that are meant for another model are left out."""
+    """Covariates and clocks that are meant for another model are left out."""
     models = [it.model for it in study.models.values() if it.model]
     others = {name for model in models for name in (*model.covariates, *model.groups)}
     others -= {*fit.model.covariates, *fit.model.groups}
     given = entry.arguments.get("covariates", {})
     own = {name: given[name] for name in given if name not in others}
-    return entry.make(fit, **entry.arguments | {"covariates": own})
+    return entry.make(fit, **with_own_clocks(entry.arguments, fit) | {"covariates": own})
 
 
 def _yearly_costs(study: Study, name: str, life: Subject, asker: Asker) -> Iterator[Topic]:

@@ -30,6 +30,7 @@ _POINTS = 41  # on a curve
 _LONGEST = 100.0  # years on a plot of probabilities
 _MOST_AGES = 8  # in the table of expectancies by age
 _RESERVE_YEARS = (0, 1, 5, 10, 20)
+_CLAIM_YEARS = (0, 0.25, 1, 2, 5)
 
 
 def project(
@@ -123,6 +124,12 @@ def _rate_curve(fit: Fit, profile: dict[str, Any], clock: str, asker: Asker) -> 
     low = max(low, profile.get("duration", 0)) if clock == "age" else low  # no stay began before birth
     readings = np.linspace(low, high if math.isfinite(high) else max(_LONGEST, low + 10), _POINTS)
     arguments: dict[str, Any] = {**profile, clock: np.unique(readings).tolist()}
+    if clock in fit._clocks:
+        # A power of a duration has no value at zero.
+        own = readings[readings > 0] if fit._clocks[clock].is_duration else readings
+        arguments = {key: value for key, value in profile.items() if key != clock}
+        arguments["covariates"] = {name: it for name, it in profile["covariates"].items() if name != clock}
+        arguments["clocks"] = {**profile.get("clocks", {}), clock: np.unique(own).tolist()}
     return asker.ask(f"the rates by {clock}", partial(fit.rates, **arguments))
 
 
@@ -175,4 +182,9 @@ def _reserves(life: Life, contract: Contract, last_year: float, asker: Asker) ->
     """At round years within the term, and before most lives have ended."""
     years = [year for year in _RESERVE_YEARS if year < min(contract.term or math.inf, last_year)]
     found = asker.unasked(partial(life.reserves, contract, at=years))
-    return (Result("reserves", "", "Reserves, by the state then", found, unasked=True),)
+    results = (Result("reserves", "", "Reserves, by the state then", found, unasked=True),)
+    if not any(one.intensities.durations for one in life._risk_classes):
+        return results
+    by_duration = asker.unasked(partial(life.reserves, contract, at=0, claim_duration=_CLAIM_YEARS))
+    title = "Reserves at the start, by the years already spent in a claim"
+    return (*results, Result("reserves", "by duration", title, by_duration, unasked=True))

@@ -10,6 +10,7 @@ import pandas as pd
 from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import PROFILE, Lives
+from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError
 from msestimate.inference.fit.base import Fit
 from msestimate.study.file.models import Model
@@ -21,6 +22,16 @@ CALIBRATED = "costs_by_state"  # a section, and the key by which amounts name on
 
 def is_calibrated(amounts: Any) -> bool:
     return isinstance(amounts, dict) and isinstance(amounts.get(CALIBRATED), str)
+
+
+def with_own_clocks(arguments: dict[str, Any], fit: Fit) -> dict[str, Any]:
+    """The arguments without the clocks and holds that are meant for another model."""
+    own = (*CLOCKS, *fit._clocks)
+    kept = {
+        key: {name: value for name, value in arguments.get(key, {}).items() if name in own}
+        for key in ("clocks", "hold")
+    }
+    return {key: kept.get(key, value) for key, value in arguments.items() if kept.get(key, True)}
 
 
 @dataclass(frozen=True)
@@ -41,18 +52,22 @@ class Person:
 
     @property
     def is_many(self) -> bool:
-        values = [*self.start.values(), *self.start.get("covariates", {}).values()]
+        named = {**self.start.get("covariates", {}), **self.start.get("clocks", {})}
+        values = [*self.start.values(), *named.values()]
         return any(isinstance(value, list | pd.DataFrame) for value in values)
 
     def start_for(self, fit: Fit) -> dict[str, Any]:
-        """The arguments with only the covariates, groups and duration that this fit uses."""
+        """The arguments with only the covariates, clocks, groups and duration that this fit uses."""
         model = fit.model
-        unused = [name for name in self.covariates if name not in (*model.covariates, *model.groups)]
+        unused = [
+            name for name in self.covariates if name not in (*model.covariates, *model.groups, *fit._clocks)
+        ]
         given = self.start.get("covariates", {})
         start = {**self.start, "covariates": {name: given[name] for name in given if name not in unused}}
         if isinstance(start.get("profiles"), pd.DataFrame):
             start["profiles"] = start["profiles"].drop(columns=unused, errors="ignore")
-        if not fit._description().model.phased_states:
+        start = with_own_clocks(start, fit)
+        if not (fit._description().model.phased_states or "duration" in fit._clocks):
             start.pop("duration", None)
         groups = start.pop("groups", None)
         if isinstance(groups, Mapping):

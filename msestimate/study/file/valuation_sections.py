@@ -24,6 +24,7 @@ from msestimate.study.file.python_arguments import Ask, Inputs, Menu, read_call
 
 USUAL = "usual"  # the option of no scenario
 _Value = str | bool | float
+_Factor = float | list[float]
 _Weights = list[float] | dict[str, float]
 _YEARLY_COSTS: dict[str, Callable[..., Any]] = {"states": YearlyCosts, "ages": YearlyCosts.from_ages}
 _CHAINS: dict[str, Callable[..., Any]] = {
@@ -63,6 +64,7 @@ def read_person(table: dict[str, Any], context: Context) -> Person:
         keys["state"] = keys["state"].replace(default=None)
     # The signature allows any value for a covariate, and would let a mistake through.
     keys |= optional(covariates=dict[str, _Value | list[_Value]], horizon=float, average=bool | _Weights)
+    keys |= optional(clocks=dict[str, float | list[float]])
     start, asks = read_call(table, optional(profiles=Any) | keys, context.inputs, available_results.LIFE)
     horizon, average = start.pop("horizon", None), start.pop("average", False)
     if horizon is not None and horizon <= 0:
@@ -93,7 +95,7 @@ def _has_aging_model(context: Context) -> bool:
 def read_costs_by_state(table: dict[str, Any], context: Context) -> Entry:
     keys = keys_of(Life.costs_by_state)
     keys |= optional(state=str | int | dict[str, float], age=float, covariates=dict[str, _Value])
-    keys["groups"] = keys_of(Fit.life)["groups"]
+    keys |= {name: keys_of(Fit.life)[name] for name in ("groups", "clocks", "hold")}
     return _entry(Life.costs_by_state, table, keys, available_results.COSTS_BY_STATE, context)
 
 
@@ -135,7 +137,7 @@ def read_yearly_costs(table: dict[str, Any], context: Context) -> Entry:
 
 def read_scenario(table: dict[str, Any], context: Context) -> Entry:
     keys = keys_of(Life.scenario)
-    keys["scale"] = keys["scale"].replace(default=None)
+    keys["scale"] = key("scale", _Factor | dict[str, _Factor])
     keys |= optional(lives=list[str], contracts=list[str], replace=Any, scaled=Any)
     keys["costs"] = keys_of(YearlyCosts)["costs"].replace(default=None)
     entry = _entry(Life.scenario, table, _with_calibrated(keys, "costs", table, context), None, context)

@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.stats import lognorm, norm
 
 import msestimate as ms
 from msestimate.core.ensemble import Ensemble
@@ -97,3 +99,29 @@ def test_an_uncertain_factor_is_paired_by_draw():
 def test_a_bad_scenario_is_refused(scale, limits, message):
     with pytest.raises(ms.ModelError, match=message):
         ms.known(RECOVERY).life(state="H").scenario(scale, **limits)
+
+
+@pytest.mark.parametrize("factor", [(0.5, 2), lognorm(math.log(2) / norm.ppf(0.975))], ids=["range", "scipy"])
+def test_judgement_gives_known_rates_an_interval(factor):
+    life = ms.known({"alive -> dead": 0.1}).life(state="alive")
+    years = life.scenario({"dead": factor}).expectancy()["total"]
+    assert float(years) == pytest.approx(10)
+    assert years.interval() == pytest.approx((5, 20), rel=0.01)
+    assert "× 1 (by judgement, 95% from 0.5 to 2)" in years.notes[-1]
+    assert (years - life.scenario({"dead": factor}).expectancy()["total"]).interval() == (0, 0)
+
+
+def test_judgement_adds_to_parameter_risk_and_is_independent_between_transitions():
+    cells = pd.DataFrame({"from": ["H", "S"], "to": ["S", "D"], "events": 100, "exposure": 1000})
+    life = ms.MultiState(["H -> S", "S -> D"]).fit(ms.Exposures(cells), draws=2000, seed=1).life(state="H")
+    judged = life.scenario({"H -> S": (0.4, 0.625), "S -> D": (0.4, 0.625)}).expectancy()
+    logs = np.log(judged.values[1:, :2])
+    assert judged.point[:2] == pytest.approx([20, 20])
+    assert logs.std(axis=0) == pytest.approx(math.hypot(0.1, math.log(1.25) / 1.96), rel=4 / math.sqrt(4000))
+    assert abs(np.corrcoef(logs.T)[0, 1]) < 4 / math.sqrt(2000)
+
+
+@pytest.mark.parametrize("factor", [(2, 1), (0, 1), (1, 2, 3), norm(1, 1)])
+def test_a_judgement_must_be_of_a_positive_factor(factor):
+    with pytest.raises(ms.ModelError, match=r"two rising numbers above 0|cannot be negative"):
+        ms.known(RECOVERY).life(state="H").scenario({"H -> S": factor})

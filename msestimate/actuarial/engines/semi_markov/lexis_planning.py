@@ -30,6 +30,7 @@ _SMOOTH_CUTS = np.array([0.3, 1.0, 3.0])
 _SINGULAR_CUTS = np.array([1e-8, 1e-4, 0.01, 0.06])
 _SINGULAR_LAGS = np.array([0.008, 0.05, 0.25])
 _MEAN_STAYS = np.array([1.5, 4.0, 10.0])  # within which a fast exit shapes a value
+_MEAN_GAPS = 4.0
 _FEW_JUMPS = 40
 _POOLED_FROM = 40  # intervals
 
@@ -81,7 +82,7 @@ class Plan:
         """The times at which a probability may jump or bend, even that of a given length of claim."""
         starts, claim = self.question.starts, self.question.claim
         lags = np.append(0.0, claim.jumps if claim else [])
-        entries = np.add.outer(joined(starts.times, self._rates.breaks), lags).ravel()
+        entries = np.add.outer(joined(starts.times, self._rates.jumps), lags).ravel()
         under_way = [
             np.add.outer(starts.times - starts.durations[:, axis], one.jumps).ravel()
             for axis, one in enumerate(self._durations)
@@ -95,7 +96,7 @@ class Plan:
 
     def times(self) -> Floats:
         question, rates = self.question, self._rates
-        jumps = self._within(question.jumps(self), rates.jumps, [question.end])
+        jumps = self._within(question.jumps(self), rates.timed_jumps, [question.end])
         lags = np.unique(np.concatenate([[0.0], *(one.jumps for one in self._durations)]))
         if len(jumps) * len(lags) ** 2 <= _FEW_JUMPS:
             lags = np.unique(lags[:, None] + lags)  # for two stays in a row
@@ -148,11 +149,13 @@ class Plan:
         longest = (
             2 / -force if force < 0 else math.inf
         )  # growth must be followed, while decay may be cut short
+        # Among many short steps, a few long ones would call for more nodes in all.
+        usual = np.clip(_MEAN_GAPS * min(marks[-1] - marks[0], _LIFETIME) / len(marks), _STEP / 8, _STEP)
         latest, times = self.question.starts.times.max(), [marks[0]]
         for mark in marks[1:]:
             while times[-1] < mark:
                 lived = times[-1] - latest
-                step = min(_STEP if lived < _LIFETIME else (lived - _LIFETIME / 2) / _GROWTH, longest)
+                step = min(usual if lived < _LIFETIME else (lived - _LIFETIME / 2) / _GROWTH, longest)
                 parts = math.ceil((mark - times[-1]) / step - 1e-9)
                 times.append(mark if parts <= 1 else times[-1] + (mark - times[-1]) / parts)
         return joined(times)

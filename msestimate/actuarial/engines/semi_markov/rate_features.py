@@ -31,7 +31,8 @@ class DurationFeatures:
 class RateFeatures:
     durations: tuple[DurationFeatures, ...]
     breaks: Floats  # years since the start
-    jumps: Floats  # those at which a rate jumps in a state where a duration matters
+    jumps: Floats  # those at which a rate jumps
+    timed_jumps: Floats  # those at which one does in a state where a duration matters
     onset_jumps: Floats  # those at which a rate jumps with the time of a restart, such as the age at onset
     singular: bool  # whether a rate is a power of the years since the start
     fastest: float  # a typical exit rate of the state that is left soonest
@@ -47,9 +48,10 @@ def rate_features(rates: Intensities, begin: float, end: float, longest: float) 
     timed = np.any(
         [np.zeros(len(rates.graph.states), dtype=bool), *(one.matters for one in durations)], axis=0
     )
-    jumps = probe.jumps_in_time(breaks, timed[rates.graph.origin])
+    jumping = probe.jumping(breaks)
+    jumps = breaks[jumping.any(axis=1)], breaks[jumping[:, timed[rates.graph.origin]].any(axis=1)]
     singular = begin == 0 and _is_singular(partial(probe.at, readings=_USUAL[0]))
-    return RateFeatures(durations, breaks, jumps, probe.onset_jumps(breaks), singular, probe.fastest())
+    return RateFeatures(durations, breaks, *jumps, probe.onset_jumps(breaks), singular, probe.fastest())
 
 
 def states_where_it_matters(graph: Graph, restarts: Flags, direct: Flags) -> Flags:
@@ -91,23 +93,22 @@ class _Probe:
         graph = self._rates.graph
         direct = np.isin(np.arange(len(graph.states)), graph.origin[duration.affects])
         breaks = np.array([cut for cut in duration.breaks if cut < self._end - self._begin + self._longest])
-        jumps = np.zeros(len(breaks), dtype=bool)
-        for years in self._some_years:
-            years = np.maximum(years, self._begin + breaks - self._longest)
-            jumps |= _differ(*(self.at(years, breaks + side, axis) for side in (-_BESIDE, _BESIDE))).any(
-                axis=1
-            )
+        years = np.maximum.outer(self._some_years, self._begin + breaks - self._longest)
+        sides = (
+            self.at(years.ravel(), np.tile(breaks + side, len(years)), axis) for side in (-_BESIDE, _BESIDE)
+        )
+        jumps = _differ(*sides).any(axis=1).reshape(years.shape).any(axis=0)
         singular = duration.smooth and _is_singular(partial(self.at, self._some_years[1], axis=axis))
         matters = states_where_it_matters(graph, duration.restarts, direct)
         return DurationFeatures(duration, matters, breaks[jumps], singular)
 
-    def jumps_in_time(self, breaks: Floats, transitions: Flags) -> Floats:
-        jumps = np.zeros(len(breaks), dtype=bool)
-        for reading in _USUAL:
-            possible = np.minimum(reading, breaks - self._begin + self._longest)
-            changed = _differ(*(self.at(breaks + side, possible) for side in (-_BESIDE, _BESIDE)))
-            jumps |= changed[:, transitions].any(axis=1)
-        return breaks[jumps]
+    def jumping(self, breaks: Floats) -> Flags:
+        """By break in time and transition."""
+        readings = np.minimum.outer(_USUAL, breaks - self._begin + self._longest).ravel()
+        sides = (self.at(np.tile(breaks + side, len(_USUAL)), readings) for side in (-_BESIDE, _BESIDE))
+        return np.asarray(
+            _differ(*sides).reshape(len(_USUAL), len(breaks), len(self._rates.graph.pairs)).any(axis=0)
+        )
 
     def onset_jumps(self, breaks: Floats) -> Floats:
         sides = (self.at(breaks + _USUAL[1], _USUAL[1] + side) for side in (-_BESIDE, _BESIDE))

@@ -131,6 +131,8 @@ class Chain:
         sex: str | None = None,
         time: float = 0,
         groups: str | Mapping[str, str] | None = None,
+        clocks: Mapping[str, float] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> "Chain":
@@ -142,8 +144,8 @@ class Chain:
             raise ModelError(f"Expected a fit, not {type(fit).__name__}. For a life, use Chain.from_life.")
         if sex in (covariates or {}):
             raise ModelError(f"{sex!r} is filled in by each question's sex, so take it out of `covariates`.")
-        holds = {"hold_age_from": hold_age_from, "hold_time_from": hold_time_from}
-        options = {"covariates": covariates, "time": time, "groups": groups, **holds}
+        holds = {"hold": hold, "hold_age_from": hold_age_from, "hold_time_from": hold_time_from}
+        options = {"covariates": covariates, "time": time, "clocks": clocks, "groups": groups, **holds}
         return cls._of(FitProbabilities(fit, _per_year(steps_per_year), sex, options))
 
     @classmethod

@@ -262,6 +262,11 @@ class FitProbabilities(_FromRates):
 
 
 def _check_plain(life: RiskMixture) -> None:
+    if any(risk_class.intensities.durations for risk_class in life._risk_classes):
+        raise ModelError(
+            "A chain forgets when within a step a state was entered, so it cannot follow rates that depend "
+            "on a duration. Value this life with YearlyCosts or a Contract instead."
+        )
     if life._phases.any_hidden or any(risk_class.start.ndim > 1 for risk_class in life._risk_classes):
         raise ModelError(
             "A chain needs states without hidden phases, and one start for all draws. Value this life with "
