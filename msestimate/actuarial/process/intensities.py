@@ -34,6 +34,11 @@ class Duration:
     constant_from: float = 0.0  # no rate changes with it after this reading, which may be infinite
     observed: float = math.inf  # the longest reading in the data
 
+    @property
+    def extrapolated_from(self) -> float:
+        """Where its curve leaves the data. A last band that begins within them is no extrapolation."""
+        return self.observed if self.observed <= self.constant_from else math.inf
+
 
 @dataclass(frozen=True)
 class Intensities:
@@ -65,7 +70,7 @@ class Intensities:
     @property
     def rests_on_data(self) -> bool:
         """Whether the range of some clock in the data is known."""
-        return self.observed is not None or any(one.observed < math.inf for one in self.durations)
+        return self.observed is not None or any(one.extrapolated_from < math.inf for one in self.durations)
 
 
 def years_of(points: Floats) -> Floats:

@@ -35,13 +35,15 @@ def test_every_draw_follows_its_own_rates(fit):
     np.testing.assert_allclose(years["S"].values, years_sick(fit), rtol=1e-5)
 
 
-def test_the_years_beyond_the_longest_duration_observed_are_stated(fit):
-    share = np.exp(-1.2) * 10 / 4.310915
-    assert fit.life(state="S").expectancy()["S"].beyond_data == pytest.approx(share, rel=1e-3)
+def test_the_years_beyond_the_longest_duration_observed_are_stated():
+    fit = fitted("~ duration")
+    life = fit.life(state="S")
+    beyond = 1 - float(life.expectancy(fit.observed["duration"][1])["S"] / life.expectancy()["S"])
+    assert life.expectancy()["S"].beyond_data == pytest.approx(beyond, rel=1e-3)
 
 
 def test_an_average_follows_the_durations_of_the_models_that_have_them(fit):
-    both = ms.average({"bands": fit, "constant": fitted("~ 1", CELLS[:2])}, weights=[0.5, 0.5], seed=1)
+    both = ms.average({"bands": fit, "constant": fitted("~ 1", CELLS[:2])}, weights="equal", seed=1)
     years = both.life(state="H").expectancy()["S"]
     np.testing.assert_allclose(years.values[1:], years_sick(both)[1:], rtol=1e-5)
     assert float(years) == pytest.approx((4.310915 + 1) / 2, rel=1e-5)

@@ -48,6 +48,7 @@ class Question:
     edges: tuple[float, ...] = ()  # other times at which a step must end
     claim: DurationFeatures | None = None  # a duration that payments depend on, after those of the rates
     size: Callable[[Floats], Floats] | None = None  # of what is counted at each time, if it is not level
+    immediate: bool = True  # whether anything is counted just after a duration restarts
     to_the_end: bool = False  # whether even negligible probabilities are wanted
 
     @property
@@ -101,8 +102,9 @@ class Plan:
         if len(jumps) * len(lags) ** 2 <= _FEW_JUMPS:
             lags = np.unique(lags[:, None] + lags)  # for two stays in a row
         bends = self._within((jumps[:, None] - lags).ravel())
+        abrupt = jumps if question.immediate else rates.timed_jumps
         singular = any(one.singular for one in self._durations)
-        closing_in = [_before(bends, self._layers), _before(jumps, _SINGULAR_LAGS) if singular else []]
+        closing_in = [_before(bends, self._layers), _before(abrupt, _SINGULAR_LAGS) if singular else []]
         opening = [self._begin + self._layers, 1e-9 * 3.0 ** np.arange(20) if rates.singular else []]
         stated = [question.edges, question.discounting.starts, question.intensities.observed or ()]
         return self._filled(
@@ -120,7 +122,7 @@ class Plan:
         bands = [0.0, *features.jumps, math.inf]
         layers = [low + self._layers[self._layers < (high - low) / 2] for low, high in pairwise(bands)]
         graded = [_SMOOTH_CUTS if duration.smooth else [], _SINGULAR_CUTS if features.singular else []]
-        cuts = joined([0.0], duration.breaks, *layers, *graded)
+        cuts = joined([0.0, duration.extrapolated_from], duration.breaks, *layers, *graded)
         return cuts[cuts <= min(duration.constant_from + _STEP, 1e9)]
 
     def _diagram(self, times: Floats, cuts: list[Floats], order: int, *, singular: bool) -> Diagram:

@@ -38,7 +38,7 @@ def beyond_data(grid: LexisGrid, rates: Intensities) -> Flags:
     beyond = ((grid.points[:, :, 0] < first) | (grid.points[:, :, 0] >= last))[grid.step]
     for place, duration in enumerate(rates.durations, 1):
         cells = np.flatnonzero(np.isin(grid.state, rates.graph.origin[duration.affects]))
-        beyond[cells] |= grid.points[grid.step[cells], :, place] > duration.observed
+        beyond[cells] |= grid.points[grid.step[cells], :, place] > duration.extrapolated_from
     return np.asarray(beyond)
 
 

@@ -130,6 +130,7 @@ def _within_term(streams: Sequence[Payments], starts: Starts) -> tuple[Floats, S
 def _question(streams: Sequence[Payments], starts: Starts, stops: Floats | None) -> Question:
     """`stops` part the periods of a mean. They are None for a second moment, which needs every date."""
     first, product = streams[0], stops is None
+    periods = first.claim_periods
 
     def jumps(plan: Plan) -> Floats:
         dates = [_instalments(stream, plan, stops).dates for stream in streams]
@@ -150,6 +151,7 @@ def _question(streams: Sequence[Payments], starts: Starts, stops: Floats | None)
         tuple(year for stream in streams for year in stream.discounting.starts),
         _claim_duration(first),
         size,
+        immediate=len(streams) > 1 or len(first.paid_transitions) > 0 or not (periods and periods.waiting),
     )
 
 
