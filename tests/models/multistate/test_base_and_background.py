@@ -171,6 +171,18 @@ def test_select_rates_follow_the_policy_year():
     )
 
 
+def test_a_table_by_claim_duration_gives_the_closed_form_value():
+    tables = {"H -> S": {"rate": [0.05]}, "H -> D": {"rate": [0.02]}}
+    tables["S -> D"] = {"duration": [0, 0.5, 2], "rate": [0.7, 0.3, 0.15]}
+    rows = {"from": list("HHS"), "to": list("SDD"), "events": 1, "exposure": 10, "duration": 0}
+    model = ms.MultiState(list(tables), formula="~ 0", base=tables, clocks={"duration": "state"})
+    life = model.fit(ms.Exposures(pd.DataFrame(rows))).life(state="H")
+    claim = (1 - np.exp(-0.365)) / 0.73 + np.exp(-0.365) * (1 - np.exp(-0.495)) / 0.33 + np.exp(-0.86) / 0.18
+    assert float(life.present_value(ms.Contract(annuity={"S": 1}, force=0.03))) == pytest.approx(
+        claim / 2, rel=1e-5
+    )
+
+
 def test_checks_the_bootstrap_and_nested_tests_use_the_table(lifetimes, cells, fit):
     assert fit.check(cells).ok
     assert ms.MultiState([DEATH], base={DEATH: TABLE}).fit(lifetimes[0]).check(lifetimes[0]).ok

@@ -59,6 +59,15 @@ def test_without_its_future_steps_each_draw_keeps_to_its_drift(fit):
     assert np.diff(logs(fit, clocks=years), n=2).std() > 0.1
 
 
+def test_a_larger_portfolio_does_not_diversify_the_walk_away(fit):
+    annuity = ms.Contract(annuity={"alive": 1}, interest=0.03, term=10, premium=0, premium_states=["alive"])
+    life = fit.life(state="alive", clocks={"year": 2040})
+    book = ms.Portfolio([(life, annuity, 10_000)]).loss().mean()
+    assert book.draws.std() == pytest.approx(10_000 * float(life.present_value(annuity).draws.std()))
+    steady = fit._without_trend_risk().life(state="alive", clocks={"year": 2040})
+    assert book.draws.std() > 1.2 * 10_000 * steady.present_value(annuity).draws.std()
+
+
 def test_a_held_year_stops_the_walk(fit):
     life = fit.life(state="alive", clocks={"year": 2025.5}, hold={"year": 2025.5})
     years = life.expectancy()["total"].draws.to_numpy()

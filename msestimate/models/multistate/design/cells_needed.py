@@ -11,6 +11,7 @@ from msestimate.observations.experience.cells.grids import CLOCK_NAMES, ClockUse
 from msestimate.observations.experience.results.actual_to_expected import table_needs
 
 _USUAL_COEFFICIENTS = {"bs": 4, "s": 8}
+_EVERY_YEAR = frozenset(range(2200))
 
 
 def needs_of(structure: Structure) -> dict[str, Needs]:
@@ -43,6 +44,8 @@ def _use(structure: Structure, factor: Factor, clock: str) -> ClockUse:
         each for each in structure.clock_terms.derived_by_factor[factor] if clock in (each.clock, each.less)
     ]
     kinds = {each.kind for each in derived}
+    if factor.basis == "rw":
+        return ClockUse(_EVERY_YEAR)
     if factor.basis == "bands" and factor.bare:
         return ClockUse(frozenset(factor.options["cuts"]))
     if (STEP in kinds and not factor.bare) or (DIFFERENCE in kinds and factor.basis == "bands"):
