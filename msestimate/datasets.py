@@ -8,7 +8,7 @@ from msestimate.core.errors import DataError, choices
 from msestimate.observations.experience.synthetic_block import care_block
 from msestimate.observations.tables.exposures import Exposures
 
-__all__ = ["care_block", "cav", "colon", "dmepi", "dmepi_exposures", "mdk", "path", "psor"]
+__all__ = ["care_block", "cav", "colon", "dmepi", "dmepi_exposures", "dmlate", "mdk", "mgus2", "path", "psor"]
 
 
 def path(name: str) -> Path:
@@ -72,12 +72,30 @@ def dmepi_exposures(*, ages: tuple[float, float] = (0, 99)) -> Exposures:
     return Exposures(pd.concat(parts, ignore_index=True), labels=order)
 
 
+def dmlate() -> pd.DataFrame:
+    """A sample of 10,000 people from the Danish National Diabetes Register (Carstensen et al. 2008).
+
+    Beside `sex`, the columns are dates in decimal years: birth `dobth`, diagnosis `dodm`, oral drugs `dooad`,
+    insulin `doins`, death `dodth` and the end of follow-up `dox`. The source moved each by up to a week.
+    """
+    return pd.read_csv(path("dmlate"))
+
+
 def mdk() -> pd.DataFrame:
     """Deaths `D` in `Y` person-years in Denmark by age `A`, `sex` and year `P` (1974 to 2012): Epi's `M.dk`.
 
     `sex` is 1 for men and 2 for women. The last age, 99, stands for 99 and over.
     """
     return pd.read_csv(path("mdk"))
+
+
+def mgus2() -> pd.DataFrame:
+    """1,384 patients of the Mayo Clinic with monoclonal gammopathy (Kyle et al. 2002).
+
+    `pstat` is 1 for progression to a malignancy after `ptime` months, and `death` is 1 for death after
+    `futime` months. A 0 means that follow-up ended then. `age` is the age at diagnosis.
+    """
+    return pd.read_csv(path("mgus2"))
 
 
 def psor() -> pd.DataFrame:

@@ -97,3 +97,29 @@ DMEPI = {
         5.432892821,
     ),
 }
+
+# By coefficient, the estimate and its standard error from R's glm, on cells that Epi 2.47 cut by age,
+# duration and period. `Rscript tests/support/poisson_on_clocks.R` prints them.
+MGUS2_CELLS = {
+    "mgus -> pcm: Intercept": (-5.66326391, 0.6415161),
+    "mgus -> pcm: age": (0.0155139948, 0.008224851),
+    "mgus -> pcm: sex[M]": (-0.0515596046, 0.1879049),
+    "mgus -> dead: Intercept": (-7.06964146, 0.3001446),
+    "mgus -> dead: age": (0.0646238734, 0.003608734),
+    "mgus -> dead: sex[M]": (0.397857509, 0.06957073),
+    "mgus -> dead: bands(duration, [1, 2])[1 to 2]": (-0.885642191, 0.1451641),
+    "mgus -> dead: bands(duration, [1, 2])[from 2]": (-0.728866399, 0.08724451),
+    "pcm -> dead: Intercept": (-4.14353368, 1.03259),
+    "pcm -> dead: age": (0.0455644422, 0.01310269),
+    "pcm -> dead: bands(duration, [1, 2])[1 to 2]": (-0.469812473, 0.2801697),
+    "pcm -> dead: bands(duration, [1, 2])[from 2]": (-0.409607903, 0.2171139),
+}
+DMLATE_CELLS = {
+    "diabetes -> dead: Intercept": (60.4456561, 11.97855),
+    "diabetes -> dead: age": (0.0800888278, 0.001836098),
+    "diabetes -> dead: period": (-0.0344601021, 0.005981282),
+    "diabetes -> dead: sex[M]": (0.392118017, 0.04076366),
+    "diabetes -> dead: bands(duration, [1, 2, 5])[1 to 2]": (-0.362957713, 0.06957177),
+    "diabetes -> dead: bands(duration, [1, 2, 5])[2 to 5]": (-0.411807397, 0.05726103),
+    "diabetes -> dead: bands(duration, [1, 2, 5])[from 5]": (-0.237427668, 0.05860365),
+}
