@@ -53,6 +53,9 @@ nav:
       - large-data.md
   - Models and fits:
       - models.md
+      - clocks.md
+      - standard-tables.md
+      - trends.md
       - fitting.md
       - intervals.md
       - priors.md

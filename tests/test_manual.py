@@ -29,6 +29,7 @@ def code_of(page):
         ("README.md", "npv quantile 0.995"),
         ("docs/panels.md", "622 subjects"),
         ("docs/models.md", "3 -> 4"),
+        ("docs/clocks.md", "0.00270"),
         ("docs/files.md", "1,785"),
         ("docs/exposures-and-counts.md", "Observed transitions"),
         ("docs/published-tables.md", "94,846"),

@@ -29,6 +29,12 @@ class Clock:
     def is_duration(self) -> bool:
         return self.kind != RUNNING
 
+    @property
+    def meaning(self) -> str:
+        if isinstance(self.kind, str):
+            return "the years in the present state" if self.is_duration else "advances by one each year"
+        return f"the years since entering {' or '.join(self.kind)} from another state"
+
     def runs_in(self, graph: Graph) -> Flags:
         """By state, whether the clock has a value there."""
         return np.array([isinstance(self.kind, str) or state in self.kind for state in graph.states])

@@ -7,6 +7,10 @@ from msestimate.core.errors import DataError, ModelError
 from msestimate.core.state_names import name_of
 
 STANDS_STILL = "stands still in every prediction"
+FROZEN_DURATION = (
+    f"This fit was saved before durations were clocks, so its 'duration' {STANDS_STILL}. If that is the time "
+    "in a state, fit again with clocks={'duration': 'state'}."
+)
 
 
 def read_declared(given: object) -> dict[str, Clock]:

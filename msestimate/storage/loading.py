@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from msestimate.core.errors import DataError
+from msestimate.core.errors import DataError, warn
 from msestimate.inference.fit.base import Fit
 from msestimate.inference.fit.saving import ATTRIBUTE, FORMAT, Datasets, Description
 from msestimate.inference.intervals.bootstrap_record import Resamples
@@ -16,6 +16,7 @@ from msestimate.models.aging.restoring import restore_aging
 from msestimate.models.averaging.restoring import restore_average
 from msestimate.models.multistate.restoring import restore_multistate
 from msestimate.models.published.restoring import restore_known, restore_published
+from msestimate.observations.declared_clocks import FROZEN_DURATION
 from msestimate.storage.migrations import migrate
 
 # A family is known by a key that only its descriptions have.
@@ -36,11 +37,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
                 f"{path} has format {header['format']}, and this msestimate reads up to {FORMAT}. Upgrade "
                 f"to msestimate {header['version']} or later."
             )
-        return _restored(header, groups, header["format"])
+        fit = _restored(header, groups, header["format"])
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise DataError(f"{path} is damaged ({error!r}). Restore it, or fit and save again.") from error
+    if FROZEN_DURATION in fit.warnings:
+        warn(FROZEN_DURATION)
+    return fit
 
 
 def _read(path: Path) -> tuple[Description, Datasets]:

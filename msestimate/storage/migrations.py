@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from msestimate.inference.fit.saving import FORMAT, Datasets, Description
+from msestimate.observations.declared_clocks import FROZEN_DURATION
 
 
 def migrate(header: Description, groups: Datasets, written_in: int) -> None:
@@ -20,7 +21,9 @@ def _from_format_1(header: Description, groups: Datasets) -> None:
 
 
 def _from_format_2(header: Description, groups: Datasets) -> None:
-    """It had another name for the statuses of an aging model's parameters."""
+    """It had another name for the statuses of an aging model's parameters, and no duration was a clock."""
+    if "design" in header and "duration" in header["design"]["variables"]:
+        header["record"]["warnings"] = [*header["record"]["warnings"], FROZEN_DURATION]
     if "aging" in header:
         record = header["aging"]["record"]
         record["statuses"] = record.pop("verdicts")

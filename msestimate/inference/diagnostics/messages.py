@@ -37,8 +37,10 @@ def worst(table: pd.DataFrame, labels: Sequence[str], shown: Callable[[float], s
     return f"The widest gap{'s are' if len(found) > 1 else ' is'} in {' and in '.join(found)}."
 
 
-def term_advice(model: GeneratingModel, by: str, *, levels: bool = False) -> str:
-    """What to try if the model misses an effect of `by`, which may have `levels`."""
+def term_advice(model: GeneratingModel, by: str, *, levels: bool = False, clocks: Sequence[str] = ()) -> str:
+    """What to try if the model misses an effect of `by`, which may have `levels` or be one of `clocks`."""
+    if model.has_formulas and by in clocks:
+        return f"Add bands({by}, [...]) to the formulas of those transitions, or more cuts if they have it."
     if not model.has_formulas and by not in ("interval", "duration"):
         return f"These rates take no formula. Fit a MultiState with a term in {by}, or try other rates."
     if by in ("interval", "duration"):

@@ -11,10 +11,11 @@ A family of models implements those that it can. A check that needs a capability
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 from msestimate.core.arrays import Flags, Floats, Ints
+from msestimate.core.clocks import Clock
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.estimate import Estimate
 from msestimate.core.phases import Phases
@@ -42,6 +43,8 @@ class PanelRows:
     exact: Flags  # by segment: whether every transition in it is observed
     values: Values  # by segment, with the clocks at its start
     error_prone: Flags  # by row of the user's table: whether its state may be misclassified
+    clocks: Mapping[str, Clock]  # those among the values
+    timed: Mapping[str, Flags] = field(default_factory=dict)  # by duration: the states in which it matters
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class CountRows:
     destination: Ints
     length: Floats  # years
     values: Values  # with the clocks at the start of the interval
+    clocks: tuple[str, ...]  # those among the values
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,9 @@ class ExposureRows:
     rows: Ints  # by cell: the position among all the table's cells
     kinds: tuple[str, ...]  # the transitions as the data name them
     kind: Ints  # by cell: a position in `kinds`
-    values: Values  # by cell, with the clocks at its middle
-    means: Callable[[Floats], Floats]  # the expected events by cell, from rates by cell and transition
+    values: Values  # by point: the middle of each cell, or the nodes of its average
+    means: Callable[[Floats], Floats]  # the expected events by cell, from rates by point and transition
+    clocks: tuple[str, ...] = ()  # those among the values
 
 
 class GeneratingModel(Protocol):

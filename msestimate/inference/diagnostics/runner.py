@@ -162,7 +162,9 @@ def _simulated(
 
 def _check_columns(test: MonteCarloTest, names: Sequence[str]) -> None:
     """A column that no source has is a mistake, and no reason to skip a check."""
-    for name in (name for name in names if name not in ("age", "time", "interval", "duration")):
+    clocks = (clock for simulator in test.simulators for clock in simulator.clocks)
+    scales = {"age", "time", "interval", "duration", *clocks}
+    for name in (name for name in names if name not in scales):
         if not any(simulator.source._table.find(name) for simulator in test.simulators):
             test.simulators[0].source._table.column(name, "by")
 
@@ -173,7 +175,7 @@ def _plan(simulator: Any, by: Sequence[str]) -> Iterator[tuple[str, Callable[[An
     own = [
         name for name in own if not (isinstance(simulator, PanelSimulator) and source._names_subjects(name))
     ]
-    columns = [*own[:_MOST_COLUMNS], *by]
+    columns = [*simulator.clocks, *own[:_MOST_COLUMNS], *by]
     if isinstance(simulator, ExposuresSimulator):
         for name in dict.fromkeys(["age", "time", *columns]):
             yield f"events by {name}", partial(actual_to_expected.events, by=name)

@@ -73,6 +73,9 @@ class MultiState(Specification):
         table is a file, a DataFrame with `rate` or `q`, a `life_table` or a `standard_table`.
     background
         The same for a rate that is the table's plus exp(formula), such as excess mortality.
+    cell_rates
+        The rate of a cell of exposures: that at its "midpoint", or the curve's "average" over it. By default,
+        "auto", it is the average only where the curve bends enough within the cells to matter.
     """
 
     def check(self, data: Data) -> None:

@@ -57,6 +57,7 @@ class Specification:
         clocks: Mapping[str, str | Sequence[Any]] | None = None,
         base: Mapping[str, Any] | None = None,
         background: Mapping[str, Any] | None = None,
+        cell_rates: str = "auto",
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Iterable):
             raise ModelError("`transitions` must be a list such as ['a -> b'], or a dict of formulas.")
@@ -70,7 +71,9 @@ class Specification:
         hidden = Hidden.read(graph_of(listed), phases, first_phase, misclassified, first_state)
         declared = read_clocks(clocks, hidden.graph.states)
         tables = ModelTables.read(base, background, hidden.graph.transitions, declared)
-        self._structure = Structure(hidden, formulas, shared, shared_rates, correlated, declared, tables)
+        self._structure = Structure(
+            hidden, formulas, shared, shared_rates, correlated, declared, tables, cell_rates
+        )
         self._statements = read_statements(priors)
         self._default_priors = read_defaults(default_priors)
 
@@ -141,10 +144,11 @@ class Specification:
     def _description(self) -> ModelDescription:
         counts = self._structure.hidden.counts
         phased = tuple(counts) if self._structure.phases.any_hidden else ()
+        clocks = {f"clock {name}": self._structure.clocks[name].meaning for name in self.clocks}
         return ModelDescription(
             StateDiagram.of_graph(self._graph, counts),
             self.variables,
-            self._shown_formulas,
+            self._shown_formulas | clocks,
             phased_states=phased,
         )
 

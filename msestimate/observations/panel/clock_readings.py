@@ -1,6 +1,7 @@
 """The reading of a declared clock on every row of a panel, and columns that look like undeclared clocks."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING, Covari
 from msestimate.observations.panel.ages import AGE_TOLERANCE
 from msestimate.observations.panel.layouts.reshaping import TIME
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.panel.sorted_rows import JUMPED, KEPT, Records
+from msestimate.observations.panel.sorted_rows import SNAPSHOT, Records
 
 _TOLERANCE = 0.11  # years, for readings that were rounded to a month or to one decimal
 _NEARLY_ALL = 0.9
@@ -44,8 +45,7 @@ def duration_readings(panel: Panel, clock: Clock, needed: Collection[str]) -> tu
     """
     records, coding, given = panel._records, panel._coding, _given(panel, clock.name)
     first = opens_run(records.subject)
-    codes = np.where(coding.among(coding.censored, records.code), MISSING, records.code)
-    shown = Records(records.row, records.subject, records.time, records.age, codes, records.kind)
+    shown = _without_censoring(panel)
     restarts = restarting_rows(shown, clock, coding.codes)
     state = np.where(shown.has_state, shown.code, shown.previous_code())
     matters, opening = coding.among(needed, state), shown.has_state & (shown.previous_code() == MISSING)
@@ -67,6 +67,22 @@ def duration_readings(panel: Panel, clock: Clock, needed: Collection[str]) -> tu
     return _by_row(panel, np.where(matters, readings, np.nan_to_num(readings))), []
 
 
+def follows_unseen_entry(panel: Panel, clock: Clock) -> Flags:
+    """By position in the table, whether the duration last restarted somewhere between two visits."""
+    restarts = restarting_rows(_without_censoring(panel), clock, panel._coding.codes)
+    return np.asarray(_by_row(panel, 1.0 * _after_unseen(panel._records, restarts)).values == 1)
+
+
+def _after_unseen(records: Records, restarts: Flags) -> Flags:
+    unseen = restarts & (records.kind == SNAPSHOT)
+    return np.asarray(unseen[latest(restarts | opens_run(records.subject))])
+
+
+def _without_censoring(panel: Panel) -> Records:
+    records, coding = panel._records, panel._coding
+    return replace(records, code=np.where(coding.among(coding.censored, records.code), MISSING, records.code))
+
+
 def restarting_rows(records: Records, clock: Clock, codes: Collection[str]) -> Flags:
     """The rows whose state, after the one before it, shows that a duration has restarted."""
     before = records.previous_code()
@@ -86,7 +102,7 @@ def since_restart(records: Records, restarts: Flags, readings: Floats) -> Floats
 def calendar_years(column: pd.Series, panel: Panel) -> Floats:
     """Dates as years, so that 2024.5 is the middle of 2024."""
     dates = columns.as_dates(column, panel._where).dt.tz_localize(None)
-    days = dates.dt.dayofyear - 1 + (dates - dates.dt.normalize()) / pd.Timedelta(days=1)
+    days = dates.dt.day_of_year - 1 + (dates - dates.dt.normalize()) / pd.Timedelta(days=1)
     years = dates.dt.year + days / np.where(dates.dt.is_leap_year, 366, 365)
     return np.asarray(years.to_numpy(float, na_value=np.nan))
 
@@ -151,9 +167,7 @@ def _check_advances(panel: Panel, name: str, records: Records, given: Floats) ->
 def _check_durations(panel: Panel, name: str, given: Floats, readings: Floats, restarts: Flags) -> None:
     """Later rows must agree with the history. One that restarts may show the duration that it ends."""
     records, tolerance = panel._records, AGE_TOLERANCE if _is_whole(given) else _TOLERANCE
-    # After an entry between two visits, the history does not say what the reading is.
-    dated = np.isin(records.kind, (KEPT, JUMPED))[latest(restarts | opens_run(records.subject))]
-    checked = ~restarts & (dated | ~records.after(restarts))
+    checked = ~restarts & ~_after_unseen(records, restarts)
     bad = np.flatnonzero(checked & (np.abs(given - readings) > tolerance))
     if len(bad):
         raise panel._where.error(

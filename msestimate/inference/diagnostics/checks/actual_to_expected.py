@@ -34,7 +34,7 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> PreparedCheck
     cells = require_kind(simulator, ExposuresSimulator, "A check of actual against expected events")
     bands, band = (
         _clock_bands(cells, by, cuts)
-        if by in CLOCKS
+        if by in (*CLOCKS, *cells.clocks)
         else levels_of(by, cells.column(by), cuts, cells.observed)
     )
     known = band >= 0
@@ -59,7 +59,7 @@ def events(simulator: Any, by: str, cuts: Floats | None = None) -> PreparedCheck
             f"Actual against expected events, by {by}.",
             f"The events by {by} are about as many as expected. {_overall(table)}",
             f"The events do not follow {by} as expected. {messages.worst(table, labels)} {_overall(table)}",
-            messages.term_advice(cells.model, by, levels="start" not in bands),
+            messages.term_advice(cells.model, by, levels="start" not in bands, clocks=cells.clocks),
         )
 
     return PreparedCheck(f"events by {by}", cells, measure, judge)
@@ -106,10 +106,10 @@ def _by_cell(
 
 
 def residuals(simulator: Any) -> PreparedCheck:
-    """It looks for a cell far out of line, and for runs of residuals of one sign along age or time."""
+    """It looks for a cell far out of line, and for runs of residuals of one sign along any clock."""
     cells = require_kind(simulator, ExposuresSimulator, "A check of residuals")
     source = cells.source
-    clocks = {clock: source._start(clock) for clock in CLOCKS if clock in source._starts}
+    clocks = {clock: source._start(clock) for clock in source._starts}
     labels = ("transition", *clocks)
     rows = pd.DataFrame(
         {"row": source._where.rows[source._row], "transition": np.array(cells.kinds)[cells.kind]}
@@ -135,7 +135,7 @@ def residuals(simulator: Any) -> PreparedCheck:
         )
         if along:
             fault = f"The residuals run in waves along {along[0]}, so the curve has the wrong shape."
-            advice = messages.term_advice(cells.model, along[0])
+            advice = messages.term_advice(cells.model, along[0], clocks=cells.clocks)
         return Finding(
             table,
             scores.max(axis=0),

@@ -42,9 +42,7 @@ _ABOUT = (
 
 def by_group(simulator: Any, by: str, cuts: Floats | None = None) -> PreparedCheck:
     data = _of_data(require_kind(simulator, PanelSimulator | CountsSimulator, "A check of transitions"))
-    bands = (
-        _scale(data, by, cuts) if by in _BANDS and by in data.readings else _levels(simulator, data, by, cuts)
-    )
+    bands = _scale(data, by, cuts) if by in data.readings else _levels(simulator, data, by, cuts)
     if len(bands) < 2:
         raise DataError(f"The data do not differ in {by!r}.")
     labels = ("transition", bands.labels.columns[0])
@@ -57,7 +55,9 @@ def by_group(simulator: Any, by: str, cuts: Floats | None = None) -> PreparedChe
             f"{_ABOUT}, by {by}.",
             f"The transitions by {by} are about as many as expected.",
             f"The transitions do not follow {by} as the model says. {messages.worst(table, labels)}",
-            messages.term_advice(simulator.model, by, levels="start" not in bands.labels),
+            messages.term_advice(
+                simulator.model, by, levels="start" not in bands.labels, clocks=simulator.clocks
+            ),
         )
 
     return _prepared(f"transitions by {by}", simulator, data, [bands], judge)
@@ -116,7 +116,8 @@ def markov(simulator: Any) -> PreparedCheck:
             "The next transition depends on the history, beyond what the model allows for. "
             + messages.worst(table, labels).replace(" at history ", ", "),
             "Give the state hidden `phases`, allow for wrong records with `misclassified`, or let people "
-            "differ by covariates or a frailty, (1 | subject). A missing term in age or time shows here too.",
+            "differ by covariates or a frailty, (1 | subject). A missing term in age or time shows here too. "
+            "With exact times, a duration in `clocks` can take the place of phases.",
         )
 
     return _prepared("markov", cohort, data, groupings, judge)
@@ -165,8 +166,8 @@ def _scale(data: ExpectedTransitions, scale: str, cuts: Floats | None) -> Bands:
         raise DataError(
             "Every transition was observed as it happened, so there are no intervals between visits."
         )
-    cuts = _default_cuts(data, scale, _BANDS[scale]) if cuts is None else cuts
-    low = np.nanmin(readings - data.length) if scale in ("age", "time") else 0.0
+    cuts = _default_cuts(data, scale, _BANDS.get(scale, _BANDS["age"])) if cuts is None else cuts
+    low = np.nanmin(readings - data.length) if scale not in ("interval", "duration") else 0.0
     labels = band_labels(scale, cuts, low, np.nanmax(readings))
     return Bands(labels, lambda parts: band_of(parts.readings[scale], cuts), {scale: cuts})
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from msestimate.core.arrays import Floats
+from msestimate.core.clocks import CLOCKS
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
 from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates
 from msestimate.markov.counting_processes.forward_filter import UNOBSERVED, forward_filter
@@ -16,11 +17,12 @@ class CountsSimulator:
     def __init__(self, model: GeneratingModel, counts: Counts) -> None:
         cells = model.read_counts(counts)
         self.model, self.graph, self.codes = model, model.phases.visible, model.phases.visible.states
-        self.source = counts._matched(self.codes)._taken(cells.rows)
+        self.source = counts._matched(self.codes)._with_clocks(cells.clocks)._taken(cells.rows)
+        self.clocks = tuple(name for name in cells.clocks if name not in CLOCKS)  # the declared ones
         self.origin, self.length, self.people = cells.origin, cells.length, self.source._count
         self.observed = np.eye(len(self.codes))[cells.destination] * self.people[:, None]
         exact = np.zeros(len(self.length), dtype=bool)
-        self._pieces = PiecewiseRates(model, cells.values, 0 * self.length, self.length, exact)
+        self._pieces = PiecewiseRates(model, cells.values, cells.clocks, 0 * self.length, self.length, exact)
         self._frame = self.source.to_frame()
 
     def probabilities(self, draw: Draw) -> Floats:

@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, latest, opens_run
+from msestimate.core.errors import DataError
 from msestimate.inference.diagnostics.protocols import Draw
 from msestimate.inference.diagnostics.replication.counts import CountsSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
-from msestimate.inference.diagnostics.replication.piecewise_rates import split
+from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates, split
 from msestimate.markov.counting_processes.forward_filter import TRANSITION, UNOBSERVED, VISIT, forward_filter
 from msestimate.observations.files.columns import MISSING
 from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED
@@ -33,7 +34,7 @@ class ExpectedTransitions:
     length: Floats  # years
     people: Floats
     visited: Flags  # whether it ends in a visit that leaves the time of any transition unknown
-    readings: dict[str, Floats]  # at its end: "age", "time", "interval" since the last record, "duration"
+    readings: dict[str, Floats]  # at its end: each clock, "interval" since the last record, and "duration"
     observed: Floats
     expected: Floats
     variance: Floats
@@ -59,6 +60,9 @@ def of_history(
         "interval": start - history.time[record],
         "duration": start - history.time[entry],
     }
+    pieces, ranges, clocks = _rates_and_clocks(cohort, history, row)
+    # Where the model's own "duration" does not matter, the years in the state stand in for it.
+    readings |= {name: np.where(np.isnan(own), readings.get(name, own), own) for name, own in clocks.items()}
     owner, begin, end = split(length, [(readings[scale], own) for scale, own in cuts.items()])
     row, origin, place = row[owner], history.code[record][owner], history.row[row][owner]
     ending = np.where(np.isin(history.kind[row], (ENTRY, JUMPED)), TRANSITION, VISIT)
@@ -75,8 +79,8 @@ def of_history(
         exact[:, None] | (cohort.dated[target] & (target != origin[:, None]))
     )
     flows, prior, posterior = forward_filter(
-        cohort.pieces.rates(draw), cohort.pieces.stops, graph.origin, graph.destination,
-        cohort.pieces.ranges[place], start[owner, None] + np.column_stack([begin, end]), dated, ending,
+        pieces.rates(draw), pieces.stops, graph.origin, graph.destination,
+        ranges[owner], start[owner, None] + np.column_stack([begin, end]), dated, ending,
         np.ascontiguousarray(likelihood[row][:, phases.state]), opening,
     )  # fmt: skip
 
@@ -103,6 +107,25 @@ def of_history(
     )
 
 
+def _rates_and_clocks(
+    cohort: PanelSimulator, history: History, row: Ints
+) -> tuple[PiecewiseRates, Ints, dict[str, Floats]]:
+    """The rates up to these rows, the pieces of each, and the declared clocks at the row before each."""
+    interval, start = history.row[row], history.time[row - 1]
+    elapsed = start - cohort.schedule.start[interval]
+    clocks = {name: cohort.values[name][interval] + elapsed for name in cohort.clocks}
+    if cohort.durations is None:
+        return cohort.pieces, cohort.pieces.ranges[interval], clocks
+    if not cohort.durations.are_shown:
+        raise DataError(
+            "The visits do not show when each stay began, so the transitions expected from a person's "
+            "earlier records are not worked out. Use `check_survival` and `check_predictive`."
+        )
+    durations = {name: own[row - 1] for name, own in cohort.durations.of_history(history).items()}
+    pieces = cohort.durations.pieces(interval, start, history.time[row], durations)
+    return pieces, pieces.ranges, clocks | durations
+
+
 def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> ExpectedTransitions:
     """The clocks are read in the middle of each cell's interval."""
     probabilities, people, n = cells.probabilities(draw), cells.people[:, None], len(counts)
@@ -110,7 +133,7 @@ def of_counts(cells: CountsSimulator, counts: Floats, draw: Draw) -> ExpectedTra
         clock: cells.source._clock(clock) + cells.length / 2
         if clock in cells.source._starts
         else np.full(n, np.nan)
-        for clock in ("age", "time")
+        for clock in ("age", "time", *cells.clocks)
     }
     return ExpectedTransitions(
         np.arange(n),

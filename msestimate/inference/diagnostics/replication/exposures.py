@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from msestimate.core.arrays import Floats
+from msestimate.core.clocks import CLOCKS
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.tables.exposures import Exposures
@@ -18,7 +19,8 @@ class ExposuresSimulator:
     def __init__(self, model: GeneratingModel, exposures: Exposures) -> None:
         cells = model.read_exposures(exposures)
         self.model, self.kinds, self.kind = model, cells.kinds, cells.kind
-        self.source = exposures._taken(cells.rows)
+        self.source = exposures._with_clocks(cells.clocks)._taken(cells.rows)
+        self.clocks = tuple(name for name in self.source._starts if name not in CLOCKS)  # the declared ones
         self.observed = self.source._events
         self._means_at, self._rates = cells.means, model.rates(cells.values, self.source._width)
         self._last: tuple[Draw, Floats] = None, self._means(None)

@@ -1,6 +1,7 @@
 """Simulating a panel, with the same subjects, covariates and schedule of visits."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand, late
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, ModelError
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel
+from msestimate.inference.diagnostics.replication.durations import Durations
 from msestimate.inference.diagnostics.replication.piecewise_rates import PiecewiseRates, later
 from msestimate.inference.diagnostics.replication.visit_schedule import Schedule, completed
 from msestimate.markov.simulation.cohort_paths import simulate_cohort
@@ -61,10 +63,12 @@ class PanelSimulator:
         self.opens = np.flatnonzero(opens_run(schedule.person))  # each person's first interval
         elapsed = schedule.start - self._begin.time[schedule.segment]
         self.age = self._begin.age[schedule.segment] + elapsed  # at each interval's start
-        self.values = values = later(rows.values, schedule.segment, elapsed)
-        self.pieces = PiecewiseRates(model, values, schedule.start, schedule.stop, schedule.exact)
+        self.every_clock = rows.clocks
+        self.clocks = tuple(name for name in rows.clocks if name not in CLOCKS)  # the declared ones
+        self.values = values = later(rows.values, rows.clocks, schedule.segment, elapsed)
+        self.durations = Durations(model, rows, schedule, values) if rows.timed else None
         self._changes = np.zeros(len(schedule.person), dtype=bool)  # whether covariates change at its end
-        for name in values.keys() - set(CLOCKS):
+        for name in values.keys() - set(rows.clocks):
             self._changes |= values[name] != np.roll(values[name], -1)
         self._error_prone = rows.error_prone
         self.observed = self._observed(np.flatnonzero(seen))
@@ -122,6 +126,12 @@ class PanelSimulator:
         followed = history.has_state & ~opens_run(history.subject)
         return np.asarray(followed & ((history.kind == SNAPSHOT) | self.dead[history.code]))
 
+    @cached_property
+    def pieces(self) -> PiecewiseRates:
+        """The rates over the whole schedule, for a model without durations."""
+        plan = self.schedule
+        return PiecewiseRates(self.model, self.values, self.every_clock, plan.start, plan.stop, plan.exact)
+
     @property
     def scheduled(self) -> bool:
         """Whether its rows are visits that would have been made whatever happened."""
@@ -146,27 +156,23 @@ class PanelSimulator:
         return self.source._covariate(name)[self._begin.row[self.schedule.segment]]
 
     def simulate(self, rng: np.random.Generator, draw: Draw) -> History:
-        schedule, pieces, visible, graph = self.schedule, self.pieces, self.phases.state, self.phases.hidden
+        schedule, visible, graph = self.schedule, self.phases.state, self.phases.hidden
         records, first_states, first_phases = self.model.hidden_probabilities(draw)
         first_error_prone, state = self._error_prone[self._firsts.row], self._firsts.code.copy()
         state[first_error_prone] = _drawn(np.tile(first_states, (first_error_prone.sum(), 1)), rng)
-        opening = np.full(len(pieces.stops), -1)
-        opening[pieces.ranges[self.opens, 0]] = _drawn(first_phases * (visible == state[:, None]), rng)
+        phase = _drawn(first_phases * (visible == state[:, None]), rng)
         dated = (self.phases.visible_transition >= 0) & (
             schedule.exact[:, None] | self.dated[visible[graph.destination]]
         )
-        rates, dated = pieces.rates(draw), dated[pieces.interval]
         try:
-            ends, piece, time, entered = simulate_cohort(
-                graph, rates, pieces.starts, pieces.stops, opening, dated, _MOST_TRANSITIONS, rng
-            )
+            ends, interval, time, entered = self._paths(phase, dated, rng, draw)
         except TooManyTransitionsError:
             raise ModelError(
                 f"The rates are so fast that a replicate has over {_MOST_TRANSITIONS:,} transitions."
             ) from None
         state[first_error_prone] = _drawn(records[state[first_error_prone]], rng)
 
-        true, interval = visible[ends[pieces.ranges[:, 1]]], pieces.interval[piece]
+        true = visible[ends]
         any_live = (self._any_live_code != MISSING) & self.sets[self._any_live_code, true]
         code = np.where(any_live, self._any_live_code, true)
         error_prone = self._may_err & ~any_live & self._visited
@@ -194,6 +200,21 @@ class PanelSimulator:
             ~after_death & ~((history.kind == ENTRY) & (history.code == history.previous_code()))
         ]
         return self._coded(history, rng)
+
+    def _paths(
+        self, phase: Ints, dated: Flags, rng: np.random.Generator, draw: Draw
+    ) -> tuple[Ints, Ints, Floats, Ints]:
+        """The phase at the end of each interval, and each dated transition's interval, time and new phase."""
+        if self.durations is not None:
+            return self.durations.simulate(phase, dated, _MOST_TRANSITIONS, rng, draw)
+        pieces = self.pieces
+        opening = np.full(len(pieces.stops), -1)
+        opening[pieces.ranges[self.opens, 0]] = phase
+        ends, piece, time, entered = simulate_cohort(
+            self.phases.hidden, pieces.rates(draw), pieces.starts, pieces.stops, opening,
+            dated[pieces.interval], _MOST_TRANSITIONS, rng,
+        )  # fmt: skip
+        return ends[pieces.ranges[:, 1]], pieces.interval[piece], time, entered
 
     def _coded(self, history: History, rng: np.random.Generator) -> History:
         """The history with censoring codes in place of some of its states."""
@@ -248,6 +269,11 @@ class PanelSimulator:
         if not panel._age_fault:
             own = next((name for name, clock in panel._clock_columns.items() if clock == "age"), None)
             add("age", self.age[following] + history.time - schedule.start[following], own)
+        for name in self.clocks:
+            readings = self.values[name][following] + history.time - schedule.start[following]
+            if self.every_clock[name].is_duration:  # the history gives the rest
+                readings = np.where(opens_run(person), readings, np.nan)
+            columns.setdefault(panel._table.find(name) or name, readings)
         if panel._certain is not None:
             add("certain", ~history.error_prone, panel._certain)
         if panel._survey or (self.weight != 1).any():
@@ -262,6 +288,7 @@ class PanelSimulator:
             censored=panel._coding.censored,
             missing=panel._missing,
             ties="visit_first",
+            clocks={name: clock.plain() for name, clock in panel._clocks.items()},
             **options,
         )
 

@@ -1,12 +1,11 @@
 """A model's rates as constant on short pieces of each interval of follow-up."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints, closes_run, expand
-from msestimate.core.clocks import CLOCKS
 from msestimate.inference.diagnostics.protocols import Draw, GeneratingModel, Values
 
 INSTANT = 1e-9  # years: what rounding may leave between two readings of one moment
@@ -37,20 +36,26 @@ def split(length: Floats, clocks: Sequence[tuple[Floats, Floats]]) -> tuple[Ints
     return owner, start, np.where(closes_run(owner), length[owner], np.roll(start, -1))
 
 
-def later(values: Values, row: Ints, years: Floats) -> dict[str, Any]:
+def later(values: Values, clocks: Collection[str], row: Ints, years: Floats) -> dict[str, Any]:
     """These rows of a table, with the clocks advanced by so many years."""
-    return {name: column[row] + years if name in CLOCKS else column[row] for name, column in values.items()}
+    return {name: column[row] + years if name in clocks else column[row] for name, column in values.items()}
 
 
 class PiecewiseRates:
     """The pieces of intervals, which each have fixed covariates and at least one piece."""
 
     def __init__(
-        self, model: GeneratingModel, values: Values, start: Floats, stop: Floats, exact: Flags
+        self,
+        model: GeneratingModel,
+        values: Values,
+        clocks: Collection[str],
+        start: Floats,
+        stop: Floats,
+        exact: Flags,
     ) -> None:
         """`values` have the clocks at each interval's start. It is `exact` if every transition is dated."""
-        clocks = [(values[clock], cuts) for clock, cuts in model.breaks().items()]
-        owner, begin, end = split(stop - start, clocks)
+        breaks = [(values[clock], cuts) for clock, cuts in model.breaks().items()]
+        owner, begin, end = split(stop - start, breaks)
         steps = np.maximum(np.ceil((end - begin) / model.longest_piece), 1).astype(np.int64)
         part, position = expand(steps)
         length = ((end - begin) / steps)[part]
@@ -60,8 +65,10 @@ class PiecewiseRates:
         last = np.flatnonzero(closes_run(self.interval))
         self.ranges = np.column_stack([np.append(0, last[:-1] + 1), last])  # by interval: its first and last
         self._origin = model.phases.hidden.origin
-        self._ceiling = np.where(exact[self.interval], _FASTEST, _MOST_STAYS / np.mean(stop - start))
-        self._evaluate = model.rates(later(values, self.interval, offset + length / 2), length)
+        self._ceiling = np.where(
+            exact[self.interval], _FASTEST, _MOST_STAYS / max(np.mean(stop - start), INSTANT)
+        )
+        self._evaluate = model.rates(later(values, clocks, self.interval, offset + length / 2), length)
         self._cache: dict[Draw, Floats] = {}
 
     def rates(self, draw: Draw) -> Floats:

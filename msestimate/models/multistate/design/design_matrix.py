@@ -10,12 +10,13 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
+from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.size_limits import check_limit
 from msestimate.markov.likelihood.rate_cap import capped_exp
@@ -31,6 +32,7 @@ from msestimate.models.multistate.design.model_tables import BACKGROUND, BASE
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
 
+_STEPS = {1: 1e-5, 2: 1e-3}  # as shares of a clock's range, for a derivative by one clock or by two
 _FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
 Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
@@ -61,8 +63,13 @@ class Design:
         levels: Mapping[str, Sequence[str]] | None = None,
         centres: Sequence[float] = (),
         initial_states: Sequence[Sequence[str]] = ((), ()),
+        averaged: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        """`initial_states` are the two lists of `ModelData.initial_states`."""
+        """`initial_states` are the two lists of `ModelData.initial_states`.
+
+        `averaged` names, by transition, the clocks over which a cell of exposures takes the rate's average.
+        """
+        self.averaged = {name: list(clocks) for name, clocks in (averaged or {}).items()}
         self.structure, self.variables, self._bases = structure, variables, learnt
         self.graph = graph = structure.phases.hidden
         self.openings = [list(states) for states in initial_states]
@@ -117,7 +124,15 @@ class Design:
     @classmethod
     def restore(cls, structure: Structure, state: Mapping[str, Any]) -> "Design":
         variables = {name: Variable.restored(seen) for name, seen in state["variables"].items()}
-        return cls(structure, variables, state["bases"], state["groups"], state["centres"], state["openings"])
+        learnt = (state[name] for name in ("bases", "groups", "centres", "openings"))
+        return cls(structure, variables, *learnt, state.get("averaged"))  # no format before 3 has averages
+
+    def averaging(self, averaged: Mapping[str, Sequence[str]], ranges: Mapping[str, Variable]) -> "Design":
+        """This design with cells that are averaged, and with the `ranges` of those clocks."""
+        groups, variables = self.groups, {**self.variables, **ranges}
+        return Design(
+            self.structure, variables, self._bases, groups.levels, groups.centres, self.openings, averaged
+        )
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs, as plain JSON."""
@@ -127,6 +142,7 @@ class Design:
             "groups": self.groups.levels,
             "centres": self.groups.centres,
             "openings": self.openings,
+            "averaged": self.averaged,
         }
 
     @property
@@ -162,6 +178,9 @@ class Design:
         """The column of ones, which every design with a group term or phases has."""
         return self._columns[()]
 
+    def factors_of(self, column: int) -> list[Factor]:
+        return [factor for factor, _ in list(self._columns)[column]]
+
     def parts_of(self, transitions: Sequence[str]) -> tuple[int, ...]:
         return tuple(part for part, name in enumerate(self.parts) if name in transitions)
 
@@ -190,11 +209,11 @@ class Design:
 
     def breaks(self, clock: str) -> list[float]:
         """The values of a clock at which a rate or its derivative is discontinuous."""
-        points = {
-            *self.cuts_of(clock),
-            *self.variables[clock].steps[1:],
-            *self.structure.tables.breaks(clock),
-        }
+        return sorted({*self.formula_breaks(clock), *self.structure.tables.breaks(clock)})
+
+    def formula_breaks(self, clock: str) -> list[float]:
+        """The same, without the steps of standard tables."""
+        points = {*self.cuts_of(clock), *self.variables[clock].steps[1:]}
         # A step in the age at onset is one between the stays that begin before and after that age.
         for each in (each for each in self.structure.clock_terms.derived if each.kind == DIFFERENCE):
             if each.clock == clock and each.less in self.structure.timed:
@@ -233,20 +252,37 @@ class Design:
         inside = {**values, **{c: np.clip(held[c], seen[c].low, seen[c].high) for c in self.clocks}}
         inside |= {each.key: self.ranges.derive(each, values, holds) for each in terms.derived}
         matrix = self._evaluate(inside, inside, n)
-        for clock in (clock for clock in self.clocks if clock in terms.sloped):
-            beyond = held[clock] - inside[clock]
-            rows = np.flatnonzero(beyond)
-            if len(rows) and seen[clock].high > seen[clock].low:
+        sloped = [c for c in self.clocks if c in terms.sloped and seen[c].high > seen[c].low]
+        for clocks in [*((clock,) for clock in sloped), *self._interacting(sloped)]:
+            beyond = np.array([held[clock] - inside[clock] for clock in clocks])
+            rows = np.flatnonzero(beyond.all(axis=0))
+            if len(rows):
                 edge = {name: own[rows] if len(own) == n else own for name, own in inside.items()}
-                matrix[rows] += beyond[rows, None] * self._slopes(edge, clock, np.sign(beyond[rows]))
+                slopes = self._slopes(edge, edge, clocks, np.sign(beyond[:, rows]), _STEPS[len(clocks)])
+                matrix[rows] += beyond[:, rows].prod(axis=0)[:, None] * slopes
         tables = self.structure.tables
         return np.hstack([matrix, tables.columns(values, n, holds)]) if tables else matrix
 
-    def _slopes(self, edge: Values, clock: str, outward: Floats) -> Floats:
-        """Each column's derivative by a clock at an edge of the data, from the inside, to second order."""
-        step = 1e-5 * (self.variables[clock].high - self.variables[clock].low) * outward
+    def _interacting(self, clocks: Sequence[str]) -> list[tuple[str, str]]:
+        """The pairs that share a column, whose slope in one goes on changing with the other.
+
+        Age and time are no such pair, since released fits extrapolate their product as a plane.
+        """
+        named = [{name for factor, _ in column for name in factor.variables} for column in self._columns]
+        pairs = (pair for pair in combinations(clocks, 2) if pair != CLOCKS)
+        return [pair for pair in pairs if any(names.issuperset(pair) for names in named)]
+
+    def _slopes(
+        self, values: Values, edge: Values, clocks: Sequence[str], outward: Floats, share: float
+    ) -> Floats:
+        """The columns' derivative by these clocks at an edge of the data, from inside, to second order."""
+        if not clocks:
+            return self._evaluate(values, edge, outward.shape[1])
+        clock, seen = clocks[0], self.variables[clocks[0]]
+        step = share * (seen.high - seen.low) * outward[0]
         at, near, far = (
-            self._evaluate({**edge, clock: edge[clock] - k * step}, edge, len(step)) for k in range(3)
+            self._slopes({**values, clock: values[clock] - k * step}, edge, clocks[1:], outward[1:], share)
+            for k in range(3)
         )
         return (3 * (at - near) - (near - far)) / (2 * step[:, None])
 

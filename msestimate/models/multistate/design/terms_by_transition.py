@@ -32,6 +32,8 @@ from msestimate.models.multistate.design.model_clocks import check_runs, inherit
 from msestimate.models.multistate.design.model_tables import BASE, ModelTable, ModelTables
 from msestimate.models.multistate.design.phases_and_misclassification import Hidden
 
+AUTO, MIDPOINT, AVERAGE = "auto", "midpoint", "average"  # the rate of a cell of exposures
+
 
 class Structure:
     """`graph` and `formulas` are as the user wrote them. The rest goes by the transitions between phases."""
@@ -45,7 +47,11 @@ class Structure:
         correlated: Any = None,
         clocks: Mapping[str, Clock] | None = None,
         tables: ModelTables | None = None,
+        cell_rates: str = AUTO,
     ) -> None:
+        if cell_rates not in (AUTO, MIDPOINT, AVERAGE):
+            raise ModelError(f"`cell_rates` is {AUTO!r}, {MIDPOINT!r} or {AVERAGE!r}, not {cell_rates!r}.")
+        self.cell_rates = cell_rates
         self.tables = tables or ModelTables()
         self.hidden, self.graph, self.phases = hidden, hidden.graph, hidden.expanded()
         graph = self.graph
@@ -186,6 +192,7 @@ class Structure:
             **self.hidden.arguments(),
             **self.tables.arguments(),
             **({"clocks": self.declared_clocks} if self.declared_clocks else {}),
+            **({"cell_rates": self.cell_rates} if self.cell_rates != AUTO else {}),
         }
 
     def owner(self, transitions: Sequence[str]) -> str:

@@ -18,9 +18,10 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import FIRST_STATE, LATER
 from msestimate.models.multistate.design.random_effects import group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
+from msestimate.models.multistate.likelihood.entry_times.paths import PathBuilder, ends_and_middle
 from msestimate.models.multistate.likelihood.exposure_cells import ExposureCells
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
-from msestimate.models.multistate.likelihood.panel_clocks import may_hide_restart, unknown_duration_error
+from msestimate.models.multistate.likelihood.panel_clocks import may_hide_restart
 from msestimate.models.multistate.likelihood.single_source import (
     SourceData,
     from_counts,
@@ -96,14 +97,39 @@ class ModelData:
             )
 
 
+def _with_rough_entries(structure: Structure, segments: Segments) -> Segments:
+    """Each unseen entry at the start, middle and end of its window, which shows the durations' range."""
+    if not structure.timed or not may_hide_restart(structure, segments).any():
+        return segments
+    return PathBuilder(structure, segments, dict.fromkeys(structure.timed, 0.0)).build(ends_and_middle)[0]
+
+
+def _duration_ranges(
+    structure: Structure, segments: Segments, seen: dict[str, Variable]
+) -> dict[str, Variable]:
+    """The ranges, widened to every duration that an entry between two visits allows."""
+    rough, ranges = _with_rough_entries(structure, segments), {}
+    for name, states in structure.timed.items():
+        rows, own = (rough.origin @ states) & (rough.weight > 0), seen[name]
+        starts = rough.values[name][rows]
+        low, high = (
+            float(starts.min(initial=own.low)),
+            float((starts + rough.length[rows]).max(initial=own.high)),
+        )
+        edges = (min(own.edges[0], low), max(own.edges[1], high)) if own.edges else ()
+        ranges[name] = replace(own, low=low, high=high, edges=edges)
+    return ranges
+
+
 def _samples(structure: Structure, segments: Segments) -> list[tuple[dict[str, Any], dict[str, Floats]]]:
     """Tables of values, each with its weights by variable.
 
     Most segments may begin where a declared clock reads zero, so its knots come from their middles instead.
     """
+    segments = _with_rough_entries(structure, segments)
     weights = dict.fromkeys(segments.values, segments.weight)
     for name, states in structure.timed.items():
-        weights[name] = segments.weight * (segments.visitable(structure.phases) @ states)
+        weights[name] = segments.weight * (segments.origin @ states)
     declared = {name: weights[name] for name in structure.used_clocks if name not in CLOCKS}
     by_share = {0.0: weights | {name: _NEGLIGIBLE * own for name, own in declared.items()}, 1.0: weights}
     if declared:
@@ -139,8 +165,8 @@ def read_model_data(structure: Structure, data: Data, fitted: Design | None = No
         needed[key], values[key] = _levels(grouping, ordered, fitted)
     by_segment = {name: column[:n] for name, column in values.items()}
     segments = Segments(**fields, values=by_segment) if histories else None
-    if segments is not None and structure.timed and may_hide_restart(structure, segments).any():
-        raise unknown_duration_error(structure, "the visits do not show when each stay began")
+    if segments is not None and structure.timed:
+        variables |= _duration_ranges(structure, segments, variables)
     by_cell = {name: column[n:] for name, column in values.items()}
     provenance = Provenance.of_all([source.provenance for source in sources])
     return ModelData(

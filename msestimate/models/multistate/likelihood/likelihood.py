@@ -6,6 +6,7 @@ object, so threads can share a likelihood.
 
 import math
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from msestimate.markov.likelihood.log_linear_rates import CellRates
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.phases_and_misclassification import ESTIMATED
 from msestimate.models.multistate.design.terms_by_transition import Structure
+from msestimate.models.multistate.likelihood.cell_averages import (
+    average_notes,
+    choose_averages,
+    to_cell_edges,
+    with_averages,
+)
 from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
 from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
 from msestimate.models.multistate.likelihood.time_grid import Mesh, build_mesh
@@ -50,12 +57,11 @@ class Likelihood:
             bool(design.hidden_probabilities.names),
         )
         if exposure_cells:
-            self._cell_points, position = locate(
-                design, exposure_cells.values, np.arange(len(exposure_cells.events))
-            )
-            self._cell_point = position[exposure_cells.cell]
+            self.exposure_cells, table, row = with_averages(design, exposure_cells)
+            self._cell_points, position = locate(design, table, np.arange(row[-1] + 1))
+            self._cell_point = position[row]
             self._cells = CellRates.of(
-                self._cell_points.predictor(design), self._cell_point, exposure_cells.transition
+                self._cell_points.predictor(design), self._cell_point, self.exposure_cells.transition
             )
         self._lay_out(np.zeros(len(self.chain_weights), dtype=np.int64))
 
@@ -63,7 +69,22 @@ class Likelihood:
     def of(cls, structure: Structure, data: Data) -> "Likelihood":
         """For fitting: the design learns its levels and knots from these data."""
         model_data = read_model_data(structure, data)
-        return cls(model_data.learn(), model_data)
+        at_midpoints = cls(model_data.learn(), model_data)
+        design, cells = at_midpoints.design, model_data.exposure_cells
+        if cells is None or not design.clocks or not design.parameters:
+            return at_midpoints
+        averaged, warnings = choose_averages(
+            design, cells, at_midpoints.expected_events(np.zeros(at_midpoints.size))
+        )
+        if not averaged and not warnings:
+            return at_midpoints
+        clocks = {clock for own in averaged.values() for clock in own}
+        ranges = {clock: to_cell_edges(design.variables[clock], cells, clock) for clock in clocks}
+        said = model_data.provenance
+        said = replace(
+            said, notes=(*said.notes, *average_notes(averaged)), warnings=(*said.warnings, *warnings)
+        )
+        return cls(design.averaging(averaged, ranges), replace(model_data, provenance=said))
 
     @classmethod
     def under(cls, design: Design, data: Data) -> "Likelihood":
@@ -101,7 +122,7 @@ class Likelihood:
         assert self.mesh is not None
         other = copy(self)
         other.chain_weights = chain_weights
-        other._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, chain_weights)
+        other._pack_weights()
         return other
 
     def without_chains(self, chains: Flags) -> "Likelihood":
@@ -127,18 +148,37 @@ class Likelihood:
         """The weighted log-likelihood of each chain of the panels and counts."""
         if self.mesh is None:
             return np.zeros(0)
-        logs = forward_algorithm.loglik(self.mesh.layout, self._inputs(*self._checked(coefficients)))[
-            self.mesh.place
-        ]
-        return np.asarray(self.chain_weights * np.where(self.chain_weights > 0, logs, 0.0))
+        return self._by_chain(self._inputs(*self._checked(coefficients)))[0]
+
+    def _by_chain(self, inputs: Inputs) -> tuple[Floats, Floats]:
+        """Also the probability of each path given its chain, if the mesh has a mixture."""
+        assert self.mesh is not None
+        logs, probabilities = forward_algorithm.loglik(self.mesh.layout, inputs)[self.mesh.place], EMPTY
+        if self.mesh.mixture is not None:
+            logs, probabilities = self.mesh.mixture.combine(logs)
+        return self.chain_weights * np.where(self.chain_weights > 0, logs, 0.0), probabilities
+
+    def _as_expected(self, inputs: Inputs, probabilities: Floats) -> Inputs:
+        """Each stretch weighted by its probability, so that the kernel's gradient is that of the mixture."""
+        assert self.mesh is not None
+        assert self.mesh.mixture is not None
+        mesh, mixture = self.mesh, self.mesh.mixture
+        weights = mixture.by_stretch(probabilities * self.chain_weights[mixture.chain])
+        return inputs._replace(weight=mesh.layout.packed_weights(mesh.place, weights))
 
     def scores(self, coefficients: Floats) -> Floats:
         """By chain and parameter, the gradient of `by_chain`. The effects of groups are left out."""
         assert self.mesh is not None
         inputs = self._inputs(*self._checked(coefficients))
+        if self.mesh.mixture is not None:
+            probabilities = self._by_chain(inputs)[1]
+            inputs = self._as_expected(inputs, probabilities)
         alone = inputs._replace(weight=1.0 * (inputs.weight > 0))
         by_place = np.vstack(list(forward_algorithm.scores(self.mesh.layout, alone, lambda scores: scores)))
-        scores = by_place[self.mesh.place] * self.chain_weights[:, None]
+        scores = by_place[self.mesh.place]
+        if self.mesh.mixture is not None:
+            scores = self.mesh.mixture.expectation(probabilities, scores)
+        scores = scores * self.chain_weights[:, None]
         for p in range(self.design.odds.start, self.design.odds.stop):
             step = _ODDS_STEP * np.eye(1, self.size, p)[0]
             higher, lower = self.by_chain(coefficients + step), self.by_chain(coefficients - step)
@@ -157,6 +197,9 @@ class Likelihood:
             along = scores @ axes
             return along.T @ along
 
+        if self.mesh.mixture is not None:
+            roots = np.sqrt(np.where(self.chain_weights > 0, self.chain_weights, 1.0))
+            return product(self.scores(coefficients) / roots[:, None])
         rooted = inputs._replace(weight=np.sqrt(inputs.weight))
         return np.asarray(sum(forward_algorithm.scores(self.mesh.layout, rooted, product)))
 
@@ -184,7 +227,12 @@ class Likelihood:
         """The log-likelihood, which is −∞ where it underflows, and its gradients by both arguments."""
         coefficients, added = self._checked(coefficients, added)
         value, gradient, by_alpha = 0.0, EMPTY, alpha
-        if self.mesh:
+        if self.mesh and self.mesh.mixture is not None:
+            inputs = self._inputs(coefficients, added)
+            by_chain, probabilities = self._by_chain(inputs)
+            value, inputs = float(by_chain.sum()), self._as_expected(inputs, probabilities)
+            gradient = forward_algorithm.loglik_and_gradient(self.mesh.layout, inputs, False)[1]
+        elif self.mesh:
             inputs = self._inputs(coefficients, added)
             value, gradient, by_log_weight = forward_algorithm.loglik_and_gradient(
                 self.mesh.layout, inputs, self._estimates_odds
@@ -208,7 +256,7 @@ class Likelihood:
 
         `allowed` is the error in the log-likelihood, summed without cancelling, for up to 10,000 chains.
         """
-        if self.segments is None or not self.design.smooth_clocks:
+        if self.mesh is None or not (self.design.smooth_clocks or self.mesh.mixture):
             return self, []
         weights, halvings, values = self.chain_weights, self._halvings.copy(), self.by_chain(coefficients)
         tolerance, errors = allowed * max(1.0, weights.sum() / 1e4), np.zeros(len(weights))
@@ -253,7 +301,7 @@ class Likelihood:
         self._halvings, self.mesh, points = halvings, None, []
         if self.segments:
             self.mesh = build_mesh(self.design, self.segments, halvings)
-            self._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, self.chain_weights)
+            self._pack_weights()
             points.append(self.mesh.points)
         if self.exposure_cells:
             before = sum(len(part.matrix) for part in points)
@@ -264,6 +312,11 @@ class Likelihood:
             points.append(self._cell_points)
         self.points = Points.joined(points)
         self._predictor = self.points.predictor(self.design)
+
+    def _pack_weights(self) -> None:
+        assert self.mesh is not None
+        weights = self.chain_weights if self.mesh.mixture is None else np.ones(len(self.mesh.place))
+        self._packed_weights = self.mesh.layout.packed_weights(self.mesh.place, weights)
 
     def _checked(self, coefficients: Floats, added: Floats | None = None) -> tuple[Floats, Floats]:
         """Both in the one form that the kernels are compiled for. Those check no bounds."""

@@ -1,6 +1,6 @@
 """Segments of follow-up: the histories of panels and counts in one table, in terms of a model's states."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -15,7 +15,7 @@ class Segments:
     """Periods of follow-up with fixed covariates.
 
     A span is the segments between two observed states. A chain is the spans from one fully known state to the
-    next, so the likelihood is a product over chains.
+    next, so the likelihood is a product over chains. A state is not fully known while its durations are not.
     """
 
     opens_chain: Flags  # whether it starts from a first row, or from a state and phase known for certain
@@ -32,6 +32,13 @@ class Segments:
     first_recorded: Ints  # the same for its span's first row, if that starts unbroken follow-up
     opening: Ints  # what kind of row its span starts from: LATER, FIRST_PHASE or FIRST_STATE
     values: dict[str, Any]  # covariates, groups, and the clocks at its start
+
+    @classmethod
+    def joined(cls, parts: Sequence["Segments"]) -> "Segments":
+        names = [field.name for field in fields(cls) if field.name != "values"]
+        own = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}
+        return cls(**own, values=values)
 
     @property
     def chain(self) -> Ints:

@@ -2,15 +2,21 @@
 
 import numpy as np
 
-from msestimate.core.arrays import Flags
+from msestimate.core.arrays import Flags, latest
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
 from msestimate.observations.declared_clocks import undeclared_warning
 from msestimate.observations.files.columns import Covariate
-from msestimate.observations.panel.clock_readings import duration_readings, moves_with_time, running_readings
+from msestimate.observations.panel.clock_readings import (
+    duration_readings,
+    follows_unseen_entry,
+    moves_with_time,
+    running_readings,
+)
 from msestimate.observations.panel.panel import Panel
+from msestimate.observations.panel.sorted_rows import Records
 
 
 def read_panel_clocks(structure: Structure, panel: Panel) -> tuple[dict[str, Covariate], list[str]]:
@@ -44,6 +50,32 @@ def may_hide_restart(structure: Structure, segments: Segments) -> Flags:
     from_unknown = segments.jumps & (visitable.sum(axis=1) > 1)
     from_unknown &= segments.arrival[:, graph.destination[restarts]].any(axis=1)
     return np.asarray((between & segments.may_leave & (segments.length > 0)) | from_unknown)
+
+
+def chain_openings(structure: Structure, segments: Segments, opens_follow_up: Flags) -> Flags:
+    """By segment, whether it opens a chain. After a restart that may have gone unseen, none does."""
+    if not structure.timed or not (hiding := may_hide_restart(structure, segments)).any():
+        return segments.opens_chain
+    graph = structure.graph
+    if graph.reachable[graph.destination, graph.origin][structure.restarts].any():
+        reason = "visits do not show when a stay began, and the model lets a stay begin again after recovery"
+        raise unknown_duration_error(structure, reason)
+    unknown = np.append(-1, latest(hiding)[:-1]) >= latest(opens_follow_up)
+    return np.asarray(segments.opens_chain & ~unknown)
+
+
+def check_first_durations(structure: Structure, panel: Panel, firsts: Records) -> None:
+    """Refuse follow-up that begins, after rows that were left out, in a stay whose start was not seen."""
+    for name, timed in structure.timed.items():
+        matters = panel._coding.among(np.array(structure.graph.states)[timed].tolist(), firsts.code)
+        unknown = matters & follows_unseen_entry(panel, structure.clocks[name])[firsts.row]
+        if unknown.any():
+            raise panel._where.error(
+                f"Follow-up would start at these rows, but {name!r} is not known there, since the stay began "
+                "between earlier visits that were left out.",
+                firsts.row[unknown],
+                "Fill in the values that the earlier rows lack, or remove these subjects.",
+            )
 
 
 def unknown_duration_error(structure: Structure, reason: str) -> ModelError:

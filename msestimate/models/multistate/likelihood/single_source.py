@@ -22,6 +22,8 @@ from msestimate.models.multistate.likelihood.history_checks import (
 )
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
 from msestimate.models.multistate.likelihood.panel_clocks import (
+    chain_openings,
+    check_first_durations,
     read_panel_clocks,
     undeclared_clock_warnings,
     unknown_duration_error,
@@ -152,9 +154,12 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
         columns=identity.of_panel_columns(panel, begin, variables),
     )
     check_segments(structure, fields, variables, panel._where, begin.row)
+    if structure.timed:
+        check_first_durations(structure, panel, source.origins[opens_follow_up])
+        opening = opens_follow_up[span] & opens_run(span)
+        fields["opens_chain"] = chain_openings(structure, Segments(**fields, values={}), opening)
     for name, states in structure.timed.items():
-        needed = Segments(**fields, values={}).visitable(structure.phases) @ states
-        variables[name] = Covariate(np.where(needed, variables[name].values, np.nan))
+        variables[name] = Covariate(np.where(fields["origin"] @ states, variables[name].values, np.nan))
     return SourceData(panel._members_of(begin.row), fields, variables, groups, provenance)
 
 

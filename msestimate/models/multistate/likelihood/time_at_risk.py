@@ -38,7 +38,8 @@ class AtRisk:
             )
             typical = min(typical, float(exposure_cells.exposure.mean()))
         if segments and mesh:
-            shares, lived = _time_shares(segments, graph), mesh.years * segments.weight[mesh.segment]
+            shares = _time_shares(mesh.segments, graph)
+            lived = mesh.years * mesh.segments.weight[mesh.segment]
             for state in np.flatnonzero(graph.live):
                 there = np.bincount(mesh.point, lived * shares[mesh.segment, state], n)
                 for transition in np.flatnonzero(graph.origin == state):

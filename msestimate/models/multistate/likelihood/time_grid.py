@@ -6,6 +6,7 @@ the zero of a clock whose logarithm or root a formula takes, the pieces are the 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,12 @@ from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, LATER
 from msestimate.models.multistate.likelihood.distinct_design_rows import Points, locate
 from msestimate.models.multistate.likelihood.duplicate_rows import distinct_rows, first_identical_chain
+from msestimate.models.multistate.likelihood.entry_times.mixture import PathMixture
+from msestimate.models.multistate.likelihood.entry_times.paths import PathBuilder
+from msestimate.models.multistate.likelihood.entry_times.quadrature import gauss_nodes
 from msestimate.models.multistate.likelihood.graded_quadrature import composite_rule, graded
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.models.multistate.likelihood.panel_clocks import may_hide_restart
 
 _LONGEST_STEP = 2.5  # years, before any refinement
 _LONGEST_IN_A_SEASON = 0.25
@@ -41,10 +46,18 @@ class Mesh:
     point: Ints  # by piece: a point in it...
     segment: Ints  # ...its segment...
     years: Floats  # ...and its length
+    segments: Segments  # the data's own, or those of the stretches of a mixture
+    mixture: PathMixture | None  # if times of entry are unknown. The chains above are then its stretches.
 
 
 def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     """The mesh in which each chain's steps are halved the given number of times."""
+    mixture = None
+    if design.structure.timed and may_hide_restart(design.structure, segments).any():
+        idle = {name: design.variables[name].high for name in design.structure.timed}
+        rule = partial(gauss_nodes, design, segments, halvings)
+        segments, mixture = PathBuilder(design.structure, segments, idle).build(rule)
+        halvings = mixture.of_stretches(halvings)
     chain, phases = _narrow(segments.chain), design.structure.phases
     plain = np.zeros(len(chain), dtype=np.int8)
     patterns, tags, (origin, arrival, visitable) = _patterns(
@@ -68,7 +81,7 @@ def build_mesh(design: Design, segments: Segments, halvings: Ints) -> Mesh:
     same_as = first_identical_chain(pieces.chain, [*points.T, *spans.T, *codes])
     layout, place = lay_out_chains(phases, located.predictor(design), patterns, starts, pieces, same_as)
     places, years = design.hidden_probabilities.places(*tags.T), spans[:, 0] + spans[:, 1]
-    return Mesh(located, layout, pieces, places, place, point, segment, years)
+    return Mesh(located, layout, pieces, places, place, point, segment, years, segments, mixture)
 
 
 def _narrow(positions: Ints) -> Ints:
@@ -91,7 +104,9 @@ def _steps(design: Design, segments: Segments, halvings: Ints) -> tuple[Ints, Fl
         part, offsets, spans = _magnus_steps(start, length, parts)
         return _narrow(segment[part]), offsets, spans
     distance = _from_singularity(design, segments)[segment] + start
-    near = (distance < length) & (~may_change[segment] | (distance < _CUTS_NEAR_ZERO[0] / 2))
+    near = np.where(may_change[segment], distance < _CUTS_NEAR_ZERO[0] / 2, distance < 10 * length) & (
+        length > 0
+    )
     parts[near] = 1 << halvings[segment[near]]
     rules = (
         _magnus_steps(start, length, parts * ~near),

@@ -2,6 +2,9 @@
 
 The package's own search comes first, since it finds what the data leave open, which statsmodels would report
 as a large number. statsmodels then takes its last Newton steps from there.
+
+A cell that takes its rate's average is no GLM. It is given as the GLM that touches it at the estimate, which
+has the same estimate, fitted values and expected information.
 """
 
 from typing import Any
@@ -23,7 +26,7 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
     Transitions that share coefficients are fitted as one. Any that are no GLM, or have a coefficient that is
     not `identified`, keep their start and have no result.
     """
-    design, exposure_cells = likelihood.design, likelihood.exposure_cells
+    design, exposure_cells = likelihood.design, likelihood.model_data.exposure_cells
     if exposure_cells is None or likelihood.segments is not None or (exposure_cells.entries > 1).any():
         return start, {}
     touches = design.placement.any(axis=1) @ design.fold > 0
@@ -35,24 +38,44 @@ def fit_glms(likelihood: Likelihood, start: Floats, identified: Flags) -> tuple[
         added = any(BACKGROUND in design.structure.tables_of(design.graph.transitions[t]) for t in members)
         log_linear = not added and not any(design.parameters[p].is_makeham for p in own)
         if len(own) and identified[own].all() and log_linear:
-            result = _fit(
-                likelihood, np.flatnonzero(np.isin(exposure_cells.transition, members)), own, start[own]
-            )
+            result = _fit(likelihood, members, own, start[own])
             if result is not None:
                 coefficients[own] = result.params
                 results |= {design.graph.transitions[t]: result for t in members}
     return coefficients, results
 
 
-def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
+def _rows(
+    likelihood: Likelihood, transitions: Ints, own: Ints, start: Floats
+) -> tuple[Ints, Floats, Floats, Floats | None]:
+    """The cells of these transitions, with their columns, exposures and any offsets."""
     design, exposure_cells = likelihood.design, likelihood.exposure_cells
     assert exposure_cells is not None
-    parameters, kind = [design.parameters[p] for p in own], exposure_cells.kind[cells]
-    applies = design.placement[own].sum(axis=1).T[exposure_cells.transition[cells]]
-    columns = (
-        likelihood.points.matrix[np.ix_(likelihood.entry_points[cells], [p.column for p in parameters])]
-        * applies
+    entries = np.flatnonzero(np.isin(exposure_cells.transition, transitions))
+    transition, matrix = (
+        exposure_cells.transition[entries],
+        likelihood.points.matrix[likelihood.entry_points[entries]],
     )
+    columns = (
+        matrix[:, [design.parameters[p].column for p in own]]
+        * design.placement[own].sum(axis=1).T[transition]
+    )
+    known, years = design.offsets(matrix), exposure_cells.exposure[entries]
+    offsets = None if known is None else known[np.arange(len(entries)), transition]
+    cells, first = np.unique(exposure_cells.cell[entries], return_index=True)
+    if len(cells) == len(entries):
+        return cells, columns, years, offsets
+    expected = years * np.exp(columns @ start + (0.0 if offsets is None else offsets))
+    means, years = np.add.reduceat(expected, first), np.add.reduceat(years, first)
+    columns = np.add.reduceat(columns * expected[:, None], first) / means[:, None]
+    return cells, columns, years, np.log(means / years) - columns @ start
+
+
+def _fit(likelihood: Likelihood, transitions: Ints, own: Ints, start: Floats) -> Any:
+    design, exposure_cells = likelihood.design, likelihood.exposure_cells
+    assert exposure_cells is not None
+    cells, columns, years, offsets = _rows(likelihood, transitions, own, start)
+    parameters, kind = [design.parameters[p] for p in own], exposure_cells.kind[cells]
     alphas, weights = np.unique(likelihood.alpha[kind]), likelihood.cell_weights[kind]
     if len(alphas) > 1 or np.linalg.cond(np.linalg.qr(columns, mode="r")) > _WORST_CONDITION:
         return None
@@ -60,14 +83,13 @@ def _fit(likelihood: Likelihood, cells: Ints, own: Ints, start: Floats) -> Any:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    offsets = design.offsets(likelihood.points.matrix[likelihood.entry_points[cells]])
     alone = len(np.unique(kind)) == 1
     model = GLM(
         pd.Series(exposure_cells.events[cells], name="events"),
         pd.DataFrame(columns, columns=[p.name if alone else p.label for p in parameters]),
         family=families.NegativeBinomial(alpha=alphas[0]) if alphas[0] else families.Poisson(),
-        exposure=exposure_cells.exposure[cells],
-        offset=None if offsets is None else offsets[np.arange(len(cells)), exposure_cells.transition[cells]],
+        exposure=years,
+        offset=offsets,
         var_weights=weights / weights[0],
     )
     return model.fit(start_params=start, method="newton", max_start_irls=0, scale=float(1 / weights[0]))

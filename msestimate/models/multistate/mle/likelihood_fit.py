@@ -145,7 +145,7 @@ class LikelihoodFit(Fitted):
         return Draws(every, True, self._asymptotic.flatness, np.vstack([at_mle, boundary_rates]))
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
-        notes = (*self._remarks, *(self.resamples.remarks() if self.resamples else ()))
+        notes = (*self._cautions, *(self.resamples.remarks() if self.resamples else ()))
         return FittedRates(
             self._design, self._draws, covariates, holds, converged=self.converged, notes=notes
         )

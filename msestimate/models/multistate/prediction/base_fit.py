@@ -36,6 +36,7 @@ from msestimate.models.multistate.prediction.true_states import true_states
 from msestimate.models.multistate.replication.fitted_generating_model import FittedGeneratingModel
 from msestimate.models.multistate.specification import Specification
 from msestimate.observations.data_type import Data
+from msestimate.observations.declared_clocks import STANDS_STILL
 from msestimate.observations.experience.cells.grids import Needs
 from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
@@ -198,9 +199,14 @@ class Fitted(ParametricFit):
     def _check_scorable(self, likelihood: Likelihood) -> None:
         """Warn if the score rests on coefficients that the fit left open."""
 
+    @property
+    def _cautions(self) -> tuple[str, ...]:
+        """What to say beside every prediction."""
+        return (*self._remarks, *(warning for warning in self.warnings if STANDS_STILL in warning))
+
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         return FittedRates(
-            self._design, self._draws, covariates, holds, converged=self.converged, notes=self._remarks
+            self._design, self._draws, covariates, holds, converged=self.converged, notes=self._cautions
         )
 
     def _members(
@@ -212,7 +218,7 @@ class Fitted(ParametricFit):
         rates = partial(
             FittedRates, self._design, self._draws, person.covariates, holds, converged=self.converged
         )
-        notes = (*self._remarks, *person.notes)
+        notes = (*self._cautions, *person.notes)
         return [(weight, rates(effects=effects, notes=notes)) for weight, effects in person.shifts]
 
     def _needs(self) -> Mapping[str, Needs]:

@@ -11,10 +11,11 @@ import numpy as np
 from msestimate.actuarial.process.intensities import Duration, Intensities, readings_at
 from msestimate.core.arrays import Flags, Floats, Ints
 from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import ModelError, quoted, warn
+from msestimate.core.errors import ModelError, NoValueError, quoted, warn
 from msestimate.inference.fit.protocols import Clocks
 from msestimate.inference.parameter_table import OK
 from msestimate.markov.likelihood.rate_cap import capped_exp
+from msestimate.models.formula.clock_terms import LOGARITHM
 from msestimate.models.formula.variables import profile
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.prediction.extrapolation import Extrapolation
@@ -22,6 +23,7 @@ from msestimate.models.multistate.prediction.group_rates import effect_tables
 from msestimate.models.multistate.prediction.identifiability import Flatness, statuses
 from msestimate.models.multistate.prediction.random_walks import FuturePath, future_paths
 from msestimate.models.multistate.prediction.table_notes import check_tables, table_notes
+from msestimate.observations.declared_clocks import FROZEN_DURATION
 
 NOT_CONVERGED = "The fit has not converged, so this result cannot be trusted."
 _FIRST_INSTANT = 1e-100  # years: it stands for zero, at which a logarithm has no value
@@ -78,6 +80,7 @@ class FittedRates:
     def table(self, clocks: Clocks) -> tuple[Floats, tuple[str, ...]]:
         every = np.ones(len(self._design.graph.pairs), dtype=bool)
         self._check_start(clocks, every)
+        self._check_logarithms(clocks)
         notes = self._check(clocks, every)
         beyond = self._extrapolation
         notes += [beyond.rule(clock) for clock in self.clocks if beyond.is_outside(clock, clocks[clock])]
@@ -88,13 +91,13 @@ class FittedRates:
         durations = tuple(beyond.duration(name, start[name]) for name in design.structure.timed)
 
         def clocks_at(points: Floats) -> Clocks:
-            readings = readings_at(points, start, durations)
-            singular = design.structure.clock_terms.singular
-            return readings | {c: np.where(readings[c] == 0, _FIRST_INSTANT, readings[c]) for c in singular}
+            return self._after_zero(readings_at(points, start, durations))
 
         years = {reading - start[clock] for clock in beyond.running for reading in beyond.corners(clock)}
         breaks = tuple(sorted({round(year, 11) for year in years if year > 1e-10}))
         last = breaks[-1] if breaks else 0.0
+        if FROZEN_DURATION in self._cautions:
+            warn(FROZEN_DURATION)
         self._check_start({clock: np.array([reading]) for clock, reading in start.items()}, needed)
         notes = self._check(clocks_at(_points_to_check(breaks, durations)), needed)
         return Intensities(
@@ -156,6 +159,25 @@ class FittedRates:
                     f"{reading:g}. Start later."
                 )
 
+    def _check_logarithms(self, clocks: Clocks) -> None:
+        """A rate may be infinite at the first instant of a stay, though a life can still be valued."""
+        logged = self._design.structure.clock_terms.clocks_in(LOGARITHM)
+        at_zero = sorted(clock for clock in logged if (clocks[clock] == 0).any())
+        if not at_zero:
+            return
+        self._matrix(self._after_zero(clocks))  # any other fault is reported as itself
+        try:
+            self._matrix(clocks)
+        except ModelError:
+            raise NoValueError(
+                f"A logarithm has no value where {quoted(at_zero)} is zero. Ask for the rates a little "
+                f"later, as in clocks={{{at_zero[0]!r}: 0.1}}."
+            ) from None
+
+    def _after_zero(self, clocks: Clocks) -> Clocks:
+        singular = self._design.structure.clock_terms.singular
+        return {**clocks, **{c: np.where(clocks[c] == 0, _FIRST_INSTANT, clocks[c]) for c in singular}}
+
     def _check(self, clocks: Clocks, needed: Flags) -> list[str]:
         """Refuse rates that the fit does not determine, and say where it is stretched."""
         matrix = self._matrix(clocks)
@@ -171,7 +193,8 @@ class FittedRates:
                     f"{name} is held at {value:g}, so this is a period table. To let it advance, fit with "
                     f"clocks={{{name!r}: 'running'}}."
                 )
-        for clock in (clock for clock in self._extrapolation.running if clock != "age"):
+        estimated = {clock for factor in self._design.structure.factors for clock in factor.clocks} - {"age"}
+        for clock in (clock for clock in self._extrapolation.running if clock in estimated):
             (low, high), first = self._design.variables[clock].covered, clocks[clock].min()
             if low - first > max((high - low) / 2, 0 if clock == "time" else _LONGEST_LIFE):
                 warn(

@@ -21,6 +21,10 @@ def true_states(design: Design, coefficients: Floats, panel: Panel) -> pd.DataFr
     segments, mesh, phases = likelihood.segments, likelihood.mesh, design.structure.phases
     assert segments is not None
     assert mesh is not None
+    if mesh.mixture is not None:
+        raise ModelError(
+            "`decode` cannot follow a duration that began between two visits. Use `phases` in its place."
+        )
     patterns = likelihood.patterns(coefficients)
     steps = _span_matrices(likelihood, coefficients, patterns)
     starts = np.zeros(len(segments.length), dtype=np.int64)

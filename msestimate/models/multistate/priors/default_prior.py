@@ -14,6 +14,7 @@ from msestimate.core.arrays import Floats, Ints
 from msestimate.core.errors import ModelError, quoted
 from msestimate.models.formula.terms import INTERCEPT
 from msestimate.models.multistate.design.design_matrix import Parameter
+from msestimate.models.multistate.likelihood.confounded_clocks import check_clocks_differ
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.likelihood.time_at_risk import AtRisk
 
@@ -43,6 +44,8 @@ def default_prior(likelihood: Likelihood, *, collinear: bool = False) -> Prior:
     Penalised coefficients have a prior of their own, so here they stay at zero and have no coordinate.
     """
     design, at_risk = likelihood.design, AtRisk.of(likelihood)
+    if not collinear:
+        check_clocks_differ(likelihood, at_risk)
     constants = np.array([parameter.is_makeham for parameter in design.parameters], dtype=bool)
     linear, crude = (
         np.flatnonzero((~constants & ~design.penalised)[: design.odds.start]),

@@ -7,14 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from msestimate.core.arrays import Floats, Ints
-from msestimate.core.clocks import CLOCKS
-from msestimate.core.errors import ModelError
 from msestimate.core.state_graph import Graph
 from msestimate.inference.diagnostics.protocols import CountRows, Draw, ExposureRows, PanelRows, Values
 from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FIRST_PHASE, HiddenProbabilities
 from msestimate.models.multistate.design.phases_and_misclassification import OBSERVED, Hidden
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
+from msestimate.models.multistate.likelihood.exposure_cells import ExposureCells
 from msestimate.models.multistate.likelihood.history_checks import doubtful_rows
 from msestimate.models.multistate.likelihood.single_source import used_rows
 from msestimate.observations.data_type import Data
@@ -57,7 +56,6 @@ class BaseGeneratingModel(ABC):
         return table.records(odds), table.first_states(odds), first_phases
 
     def read_panel(self, panel: Panel) -> PanelRows:
-        self._refuse_declared_clocks()
         segments, hidden = self._read(panel).segments, self._structure.hidden
         assert segments is not None
         used, opens_episode = used_rows(self._structure, panel)
@@ -73,28 +71,32 @@ class BaseGeneratingModel(ABC):
             exact=~segments.may_leave,
             values=segments.values,
             error_prone=error_prone,
+            clocks={name: self._structure.clocks[name] for name in self._structure.used_clocks},
+            timed=self._structure.timed,
         )
 
     def read_counts(self, counts: Counts) -> CountRows:
-        self._refuse_declared_clocks()
         data = self._read(counts)
         assert data.segments is not None
         origin, destination = data.segments.origin.argmax(axis=1), data.segments.arrival.argmax(axis=1)
-        return CountRows(data.members[0][1], origin, destination, data.segments.length, data.segments.values)
+        length, values = data.segments.length, data.segments.values
+        return CountRows(data.members[0][1], origin, destination, length, values, self._structure.used_clocks)
 
     def read_exposures(self, exposures: Exposures) -> ExposureRows:
         data = self._read(exposures)
-        cells = data.exposure_cells
-        assert cells is not None
+        assert data.exposure_cells is not None
+        cells, values, point = self._points(data.exposure_cells)
 
         def means(rates: Floats) -> Floats:
-            return cells.means(rates[cells.cell, cells.transition])
+            return cells.means(rates[point, cells.transition])
 
-        return ExposureRows(data.members[0][1], cells.kinds, cells.kind, cells.values, means)
+        return ExposureRows(
+            data.members[0][1], cells.kinds, cells.kind, values, means, self._structure.used_clocks
+        )
 
-    def _refuse_declared_clocks(self) -> None:
-        if set(self._structure.used_clocks) - set(CLOCKS):
-            raise ModelError("Only exposures can be simulated from a model with declared clocks.")
+    def _points(self, cells: ExposureCells) -> tuple[ExposureCells, Values, Ints]:
+        """The cells, the points at which they need rates, and each entry's point."""
+        return cells, cells.values, cells.cell
 
     def _read(self, data: Data) -> ModelData:
         return read_model_data(self._structure, data)

@@ -12,10 +12,13 @@ from msestimate.inference.diagnostics.protocols import Draw, Values
 from msestimate.inference.diagnostics.replication.exposures import ExposuresSimulator
 from msestimate.inference.diagnostics.replication.replicated_data import Simulator
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL, POISSON, QUASI
+from msestimate.models.formula.clock_terms import SEASON
 from msestimate.models.multistate.design.design_matrix import Design
 from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
+from msestimate.models.multistate.likelihood.cell_averages import with_averages
 from msestimate.models.multistate.likelihood.combined_sources import ModelData, read_model_data
 from msestimate.models.multistate.likelihood.distinct_design_rows import locate
+from msestimate.models.multistate.likelihood.exposure_cells import ExposureCells
 from msestimate.models.multistate.likelihood.likelihood import Likelihood
 from msestimate.models.multistate.replication.base_generating_model import BaseGeneratingModel
 from msestimate.models.multistate.replication.replicate_model_data import with_outcome
@@ -23,6 +26,9 @@ from msestimate.observations.data_type import Data
 
 _LONGEST_PIECE = 1.0  # years, over which a smooth rate is taken as constant
 _FEWEST_PIECES = 40  # across the data's range of a clock
+_PIECE_OF_A_SEASON = 1 / 24
+# Readings of a clock near whose zero a rate may be infinite. They crowd where most of the hazard is.
+_CUTS_NEAR_ZERO = 2.0 ** np.append(np.arange(-24, -10), np.arange(-10, 2.5, 0.5))
 
 
 class FittedGeneratingModel(BaseGeneratingModel):
@@ -61,16 +67,29 @@ class FittedGeneratingModel(BaseGeneratingModel):
             effects,
         )
         self._family, self._cells, self._fingerprint = family, cells, fingerprint
-        ranges = [design.variables[clock] for clock in design.smooth_clocks]
-        self.longest_piece = min(
-            (min(_LONGEST_PIECE, (r.high - r.low) / _FEWEST_PIECES) for r in ranges), default=math.inf
-        )
+        running = [clock for clock in design.smooth_clocks if clock not in design.structure.timed]
+        longest = _PIECE_OF_A_SEASON if design.structure.clock_terms.clocks_in(SEASON) else _LONGEST_PIECE
+        self.longest_piece = min((min(longest, self._piece(clock)) for clock in running), default=math.inf)
+
+    def _piece(self, clock: str) -> float:
+        low, high = self._design.variables[clock].covered
+        return (high - low) / _FEWEST_PIECES
 
     def breaks(self) -> dict[str, Floats]:
-        return {clock: np.array(self._design.breaks(clock)) for clock in self._design.clocks}
+        design = self._design
+        breaks = {clock: np.array(design.breaks(clock)) for clock in design.clocks}
+        # Cuts, unlike `longest_piece`, leave alone the states in which a duration does not matter.
+        for clock in design.structure.timed.keys() & design.smooth_clocks:
+            low, high = design.variables[clock].covered
+            beyond = high * 1.1 ** np.arange(1, 25)  # a replicate's stay can outlast those observed
+            breaks[clock] = np.union1d(breaks[clock], [*np.linspace(low, high, _FEWEST_PIECES + 1), *beyond])
+        for clock in design.structure.clock_terms.singular:
+            breaks[clock] = np.union1d(breaks[clock], _CUTS_NEAR_ZERO)
+        return breaks
 
     def rates(self, values: Values, length: Floats) -> Callable[[Draw], Floats]:
-        points, position = locate(self._design, values, np.arange(len(length)))
+        rows = np.arange(len(next(iter(values.values()), length)))  # an average has several points to a cell
+        points, position = locate(self._design, values, rows)
         predictor = points.predictor(self._design)
         return lambda draw: predictor.rates(self._parameters(draw))[position]
 
@@ -98,6 +117,9 @@ class FittedGeneratingModel(BaseGeneratingModel):
     def _read(self, data: Data) -> ModelData:
         """Covariates take the form that they were fitted in."""
         return read_model_data(self._structure, data, self._design)
+
+    def _points(self, cells: ExposureCells) -> tuple[ExposureCells, Values, Ints]:
+        return with_averages(self._design, cells)
 
     def _parameters(self, draw: Draw) -> Floats:
         if draw is None:

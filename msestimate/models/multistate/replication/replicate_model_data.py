@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msestimate.core.arrays import Floats, latest, opens_run, soonest
+from msestimate.core.arrays import Floats, closes_run, latest, opens_run, soonest
 from msestimate.inference.diagnostics.replication.counts import CountsSimulator
 from msestimate.inference.diagnostics.replication.panels import History, PanelSimulator
 from msestimate.inference.diagnostics.replication.piecewise_rates import later
@@ -14,18 +14,33 @@ from msestimate.models.multistate.design.hidden_probabilities import CERTAIN, FI
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.combined_sources import ModelData
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
+from msestimate.models.multistate.likelihood.panel_clocks import chain_openings
 from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, SNAPSHOT
 
 
 def with_outcome(structure: Structure, observed: ModelData, simulator: Simulator, outcome: Any) -> ModelData:
     """What the model would read from ``simulator.as_data(outcome)``. It read `observed` from the source."""
     if isinstance(simulator, PanelSimulator):
-        return replace(observed, segments=_of_history(structure, simulator, outcome))
+        segments = _of_history(structure, simulator, outcome)
+        if simulator.durations is not None:
+            segments = _with_durations(observed, segments, simulator.durations.of_history(outcome), outcome)
+        return replace(observed, segments=segments)
     if isinstance(simulator, CountsSimulator):
         assert observed.segments is not None
         return replace(observed, segments=_of_counts(observed.segments, outcome))
     assert observed.exposure_cells is not None
     return replace(observed, exposure_cells=replace(observed.exposure_cells, events=outcome))
+
+
+def _with_durations(
+    observed: ModelData, segments: Segments, by_row: dict[str, Floats], history: History
+) -> Segments:
+    begin = np.flatnonzero(~closes_run(history.subject))
+    readings = {
+        name: np.nan_to_num(own[begin], nan=observed.variables[name].high) for name, own in by_row.items()
+    }
+    opens_chain = chain_openings(observed.structure, segments, segments.opens_subject)
+    return replace(segments, opens_chain=opens_chain, values=segments.values | readings)
 
 
 def _of_counts(observed: Segments, counts: Floats) -> Segments:
@@ -58,5 +73,5 @@ def _of_history(structure: Structure, cohort: PanelSimulator, history: History) 
         recorded=recorded[arrival],
         first_recorded=np.where(drawn, recorded[origin], CERTAIN),
         opening=np.where(drawn, FIRST_STATE, np.where(first & bool(hidden.counts), FIRST_PHASE, LATER)),
-        values=later(cohort.values, interval, elapsed),
+        values=later(cohort.values, cohort.every_clock, interval, elapsed),
     )
