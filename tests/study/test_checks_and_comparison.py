@@ -162,3 +162,23 @@ def test_a_mistake_is_found_before_fitting(tmp_path, monkeypatch, old, new, mess
     )
     with pytest.raises(StudyError, match=message):
         run(tmp_path, edited(TWO, old, new), CELLS)
+
+
+@pytest.mark.parametrize(("sigma", "is_flagged"), [(0.03, True), (5, False)])
+def test_the_report_says_when_a_premium_depends_on_the_prior(tmp_path, sigma, is_flagged):
+    study = f"""
+check = {{ replicates = 20 }}
+data = {{ kind = "exposures", file = "cav.csv", occurrence_exposure = false }}
+fit = {{ seed = 1, sampler = "nutpie", progress = false }}
+lives.man = {{ state = "alive" }}
+contracts.cover = {{ lump_sum = {{ dead = 1000 }}, premium_states = ["alive"], interest = 0.03 }}
+[models.flat]
+transitions = ["alive -> dead"]
+priors = {{ Intercept = {{ distribution = "Normal", mu = -3.5, sigma = {sigma} }} }}
+"""
+    findings = run(tmp_path, study, CELLS, check=True)
+    warnings = [it for it in all_warnings(findings) if "the price of cover on man" in it]
+    assert len(warnings) == is_flagged
+    page = render(findings)
+    assert page.count("It depends strongly on the priors") == 3 * is_flagged
+    assert f"stated: Normal(mu=-3.5, sigma={sigma})" in page

@@ -50,7 +50,7 @@ class Distribution:
     name: str
     parameters: Mapping[str, Any] | None  # None if they cannot be written down, as for a mixture
     where: str  # as an error begins: "The prior of 'a -> b: age'"
-    given: Any = field(default=None, compare=False)  # the user's own object
+    given: Any = field(default=None, compare=False)  # the user's own object, if it has no `parameters`
 
     @classmethod
     def read(cls, given: Any, where: str) -> "Distribution":
@@ -61,7 +61,8 @@ class Distribution:
             found = cls(str(given[NAME]), {name: _plain(value) for name, value in parameters.items()}, where)
         else:
             _check_unnamed(given, where)
-            found = cls(*_written_down(given), where, given)
+            name, written = _written_down(given)
+            found = cls(name, written, where, given if written is None else None)
         found._check()
         return found
 

@@ -31,11 +31,14 @@ class _Graph:
     def __init__(self, model: pm.Model, names: Sequence[str], started: Sequence[str]) -> None:
         recorded = [model[name] for name in names]
         self.outputs = [model.logp(), *model.replace_rvs_by_values(recorded)]
-        self.shared = [each for each in graph_inputs(self.outputs) if isinstance(each, SharedVariable)]
-        self._inputs = [*model.value_vars, *self.shared]
+        shared = [each for each in graph_inputs(self.outputs) if isinstance(each, SharedVariable)]
+        lengths = [each for each in shared if each in model.dim_lengths.values()]
+        self.shared = [each for each in shared if each not in lengths]
+        self._inputs = [*model.value_vars, *self.shared, *lengths]
         self._outline = (
             [(each.name, shape_of(model, each)) for each in (*model.free_RVs, *recorded)],
             [(each.name, each.get_value(borrow=True).shape) for each in self.shared],
+            [int(each.get_value()) for each in lengths],
             dict(model.named_vars_to_dims),
             list(started),
         )

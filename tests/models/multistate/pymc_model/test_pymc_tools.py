@@ -15,12 +15,35 @@ from pymc_tools import az, evaluated, pm
 # PyMC 5 compiles with C by default, and says that it has no BLAS if it came from pip.
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 PLAIN = {"mode": "FAST_COMPILE"}  # for short runs, which would not repay compilation
+NUTPIE = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "random_seed": 2, "progressbar": False}
+# The summaries of sample(seed=1, draws=2500) in the last release that had hand-written prior densities.
+COLUMNS = ["estimate", "sd", "ess_bulk", "ess_tail"]
+RELEASED_CAV = pd.DataFrame(
+    [
+        [-2.0601, 0.0706, 15345, 7415],
+        [-3.1564, 0.1092, 13501, 7244],
+        [-1.4976, 0.1496, 15070, 6957],
+        [-1.0643, 0.1119, 11534, 7049],
+        [-3.3947, 0.9178, 4009, 2721],
+        [-2.0591, 0.2478, 13770, 7377],
+        [-1.1748, 0.1235, 11386, 7310],
+    ],
+    columns=COLUMNS,
+)
+RELEASED_COUNTIES = pd.DataFrame(
+    [
+        [-11.828215, 0.246375, 22247, 7881],
+        [0.110453, 0.003262, 22413, 7932],
+        [0.079456, 0.019813, 18158, 6830],
+    ],
+    columns=COLUMNS,
+)
 COVER = ms.Contract(annuity={"2": 6000, "3": 36000}, premium_states=["1"], interest=0.03)
 
 
 def assert_agree(one, other):
-    """Medians have a Monte Carlo error of 1.25 sd/√ESS."""
-    one, other = one.summary(), other.summary()
+    """Of two summaries. Medians have a Monte Carlo error of 1.25 sd/√ESS."""
+    one, other = one.reset_index(), other.reset_index()
     error = 1.25 * np.sqrt(one.sd**2 / one.ess_bulk + other.sd**2 / other.ess_bulk)
     assert (abs(one.estimate - other.estimate) < 4 * error).all()
     assert (abs(one.sd / other.sd - 1) < 4 * np.sqrt(1 / one.ess_tail + 1 / other.ess_tail)).all()
@@ -37,9 +60,7 @@ def cav():
     with model.to_pymc(panel) as pymc_model:
         pm.Deterministic("ratio", pymc_model["rate"][0] / pymc_model["rate"][1])
         pm.Deterministic("by_patient", pymc_model["rate"][0] * np.ones(622), dims="unit")
-        trace = pm.sample(
-            600, tune=200, chains=4, cores=1, nuts_sampler="nutpie", random_seed=2, progressbar=False
-        )
+        trace = pm.sample(600, tune=200, **NUTPIE)
     return model, panel, pymc_model, trace
 
 
@@ -52,7 +73,7 @@ def test_a_trace_of_pm_sample_is_a_fit_like_any_other(cav, ours, tmp_path):
     model, panel, _, trace = cav
     theirs = model.from_idata(trace, panel)
     assert theirs.converged
-    assert_agree(theirs, ours)
+    assert_agree(theirs.summary(), ours.summary())
     premiums = [fit.life(state="1").premium(COVER) for fit in (theirs, ours)]
     assert float(premiums[0]) == pytest.approx(float(premiums[1]), abs=0.3 * premiums[1].values.std())
     assert theirs.check_priors(premiums[0]).ok
@@ -65,29 +86,27 @@ def test_a_trace_of_pm_sample_is_a_fit_like_any_other(cav, ours, tmp_path):
 
 
 def test_pymcs_own_sampler_agrees(cav, ours):
-    assert_agree(
-        cav[0].sample(cav[1], seed=1, sampler="pymc", tune=200, chains=2, cores=1, progress=False), ours
-    )
+    theirs = cav[0].sample(cav[1], seed=1, sampler="pymc", tune=200, chains=2, cores=1, progress=False)
+    assert_agree(theirs.summary(), ours.summary())
 
 
-def test_the_swedish_counties_agree_under_pm_sample(outside_data):
-    frame = pd.read_csv(outside_data / "sweden_counties_2011_2015.csv").query(
-        "70 <= age < 80 and year == 2015"
+def test_the_posterior_is_the_released_one(ours):
+    assert_agree(ours.summary(), RELEASED_CAV)
+
+
+@pytest.mark.filterwarnings("ignore:The events are overdispersed")  # a straight line in age is too simple
+def test_the_swedish_counties_agree_under_pm_sample_and_with_the_release(outside_data):
+    frame = pd.read_csv(outside_data / "sweden_counties_2011_2015.csv")
+    cells = ms.Exposures.from_deaths(
+        frame.query("70 <= age < 80 and year == 2015 and sex == 'male'"), age="age"
     )
-    cells = ms.Exposures.from_deaths(frame, age="age")
     model = ms.MultiState({"alive -> dead": "~ age + (1 | county)"})
     with model.to_pymc(cells):
-        trace = pm.sample(
-            tune=400,
-            chains=4,
-            cores=1,
-            nuts_sampler="nutpie",
-            target_accept=0.9,
-            random_seed=2,
-            progressbar=False,
-        )
+        trace = pm.sample(tune=400, target_accept=0.9, **NUTPIE)
     assert trace.posterior["alive -> dead: Intercept | county"].dims == ("chain", "draw", "county")
-    assert_agree(model.from_idata(trace, cells), model.sample(cells, seed=1, progress=False))
+    own = model.sample(cells, seed=1, progress=False).summary()
+    assert_agree(model.from_idata(trace, cells).summary(), own)
+    assert_agree(own, RELEASED_COUNTIES)
 
 
 def test_the_log_likelihood_by_subject_is_the_fits_own(cav, ours):
