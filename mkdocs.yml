@@ -59,6 +59,7 @@ nav:
       - fitting.md
       - intervals.md
       - priors.md
+      - pymc.md
       - hierarchical-models.md
       - hidden-states.md
       - aging.md

@@ -9,7 +9,9 @@ from pathlib import Path
 import xarray as xr
 
 from msestimate.core.errors import DataError, warn
+from msestimate.inference.comparison import saved_loo
 from msestimate.inference.fit.base import Fit
+from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fit.saving import ATTRIBUTE, FORMAT, Datasets, Description
 from msestimate.inference.intervals.bootstrap_record import Resamples
 from msestimate.models.aging.restoring import restore_aging
@@ -67,6 +69,8 @@ def _restored(header: Description, groups: Datasets, written_in: int) -> Fit:
     else:
         (family,) = _FAMILIES.keys() & header.keys()
         fit = _FAMILIES[family](header, groups)
+    if isinstance(fit, SampledFit) and saved_loo.GROUP in groups:
+        fit._saved_scores = saved_loo.Scores.restored(groups[saved_loo.GROUP])
     if "resamples" in header:
         fit.resamples = Resamples(**header["resamples"])
     return fit
