@@ -8,7 +8,9 @@ from msestimate.core.version import __version__ as __version__
 if TYPE_CHECKING:
     from msestimate import datasets
     from msestimate.actuarial.contracts.contract import Contract
+    from msestimate.actuarial.contracts.expenses import Expenses
     from msestimate.actuarial.contracts.sinking_fund import level_saving
+    from msestimate.actuarial.contracts.yield_curve import YieldCurve
     from msestimate.actuarial.health_economics.cost_effectiveness import cost_effectiveness
     from msestimate.actuarial.health_economics.cost_of_illness.chain import Chain
     from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
@@ -56,6 +58,7 @@ __all__ = [
     "Counts",
     "DataError",
     "Estimate",
+    "Expenses",
     "Experience",
     "Exposures",
     "Fit",
@@ -76,6 +79,7 @@ __all__ = [
     "Resamples",
     "StandardTable",
     "YearlyCosts",
+    "YieldCurve",
     "average",
     "calibrate",
     "compare",
@@ -105,6 +109,8 @@ _HOMES = {
     "Counts": "observations.tables.counts",
     "DataError": "core.errors",
     "Estimate": "core.estimate",
+    "Expenses": "actuarial.contracts.expenses",
+    "YieldCurve": "actuarial.contracts.yield_curve",
     "Experience": "observations.experience.experience",
     "Exposures": "observations.tables.exposures",
     "Fit": "inference.fit.base",

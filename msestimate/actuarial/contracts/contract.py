@@ -1,30 +1,60 @@
 """The contract: what is paid, in which states, and for how long."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from msestimate.actuarial.contracts.amounts import Amounts, amount_schedule, one_amount, read_amounts
 from msestimate.actuarial.contracts.amounts_by_state import InOrder, states_of
+from msestimate.actuarial.contracts.contract_arguments import (
+    Shares,
+    Steps,
+    check_timing,
+    read_ages,
+    read_frequency,
+    read_interest,
+    read_period,
+    read_pool,
+    read_share,
+    read_shares,
+    read_states,
+    read_years,
+)
+from msestimate.actuarial.contracts.contradictions import check_terms
 from msestimate.actuarial.contracts.discounting import Discounting
-from msestimate.actuarial.contracts.payment_rules import Due, PaymentRule, PaymentRules, Scaling, on_event
+from msestimate.actuarial.contracts.expenses import Expenses, read_expenses
+from msestimate.actuarial.contracts.indexation import KINDS, MOMENTS, Indexation
+from msestimate.actuarial.contracts.path_rules import PathRules, PolicyHistory
+from msestimate.actuarial.contracts.payment_rules import (
+    Due,
+    PaymentRule,
+    PaymentRules,
+    Scaling,
+    Utilisation,
+    on_event,
+)
 from msestimate.actuarial.contracts.values_by_age_and_duration import Schedule
-from msestimate.core.arguments import is_number, named_states
+from msestimate.actuarial.contracts.yield_curve import YieldCurve
+from msestimate.core.arguments import named_states, one_of
 from msestimate.core.arrays import Flags
 from msestimate.core.display.notebook import card
-from msestimate.core.errors import ModelError, choices
+from msestimate.core.errors import ModelError
 from msestimate.core.estimate import Estimate, readable
-from msestimate.core.result_axes import spelt
 from msestimate.core.state_graph import Graph
 
-Steps: TypeAlias = float | Mapping[float | str, float]
-
-_TIMINGS = ("advance", "arrears")
 _INTEREST = ("interest", "force", "discount")
-_MOST_OFTEN = 366
+_DEFAULTS = {
+    "timing": "advance",
+    "indexation_at": "smooth",
+    "indexation_kind": "compound",
+    "waiting_basis": "claim",
+    "waiver": "claim",
+}
 
 
 class Contract:
@@ -38,8 +68,11 @@ class Contract:
     `Estimate` by state, or a list with an amount for each live state.
 
     Give exactly one of `interest` (annual effective), `force` and `discount` (a yearly factor, which may
-    exceed 1), as a number or as {from_year: value}. With `indexation` g, a benefit paid after t years is
-    multiplied by (1 + g)ᵗ. Premiums stay level.
+    exceed 1), as a number or as {from_year: value}. `interest` may also be a `YieldCurve`.
+
+    With `indexation` g, a benefit paid after t years is multiplied by (1 + g)ᵗ, or by 1 + g·t if
+    `indexation_kind` is "simple". With `indexation_at` "anniversary" t counts whole years since issue, and
+    with "claim" whole years of the present claim. Premiums stay level.
 
     Annuities and premiums are continuous, unless `frequency` gives their instalments a year. An instalment
     goes to whoever is in the state on its date, counted from the start. `timing` puts those of annuities
@@ -48,11 +81,20 @@ class Contract:
 
     A claim is an unbroken stay in the states with an annuity. Each claim pays after an elimination period of
     `waiting` years, and then for a benefit period of at most `benefit_years`. A life that starts in such a
-    state starts a claim.
+    state starts a claim. With `waiting_basis="lifetime"` the elimination period is served once, in total.
+    `diagnosis_delay` is the years from an onset until the insurer knows of it. Only then does a claim's
+    elimination period start, and is a lump sum for entering a live state paid.
+
+    `utilisation` is the share of the annuity that is really paid, as {state: share} or one share for all.
+    `pool` is the most that claims pay over a life, in money of the issue date. What is left of it is indexed
+    like the annuity, and the policy ends when it is empty.
 
     Every benefit stops after `term` years, a running annuity too. Without a term the contract never ends.
     Premiums are due in `premium_states` for `premium_term` years, by default the whole term. `premium` is
-    the amount a year that reserves and losses charge, by default the net premium.
+    the amount a year that reserves and losses charge, by default that of `life.premium`. With
+    `waiver="after_waiting"` premiums also fall due in a claim until its payments start. `return_of_premium`
+    is {state: share}: on entering the state, that share of the premiums paid less the benefits received is
+    paid back, if it is positive. `expenses` enter premiums, reserves, cash flows and losses.
     """
 
     def __init__(
@@ -61,7 +103,7 @@ class Contract:
         annuity: Amounts | Sequence[float] | Estimate | None = None,
         lump_sum: Amounts | Estimate | None = None,
         premium_states: Sequence[str | int] | None = None,
-        interest: Steps | None = None,
+        interest: Steps | Mapping[str, Steps] | YieldCurve | None = None,
         force: Steps | None = None,
         discount: Steps | None = None,
         indexation: Steps | None = None,
@@ -73,25 +115,52 @@ class Contract:
         waiting: float | None = None,
         benefit_years: float | None = None,
         premium: float | Estimate | None = None,
+        utilisation: Shares | float | Estimate | None = None,
+        pool: float | Estimate | None = None,
+        indexation_at: str | None = "smooth",
+        indexation_kind: str | None = "compound",
+        waiting_basis: str | None = "claim",
+        waiver: str | None = "claim",
+        diagnosis_delay: float | None = None,
+        return_of_premium: Shares | None = None,
+        expenses: Expenses | Mapping[str, float] | None = None,
     ) -> None:
         self.annuity = read_amounts(annuity, "annuity")
         self.lump_sum = read_amounts(lump_sum, "lump_sum")
-        self.premium_states = _states(premium_states, "premium_states")
-        self._stated = _one_of(interest=interest, force=force, discount=discount)
-        self.discounting = Discounting.of(*self._stated)
+        self.premium_states = read_states(premium_states, "premium_states")
+        self._stated = read_interest(interest=interest, force=force, discount=discount)
+        form, stated = self._stated
+        self.discounting = (
+            stated._discounting if isinstance(stated, YieldCurve) else Discounting.of(form, stated)
+        )
         self.indexation = dict(indexation) if isinstance(indexation, Mapping) else indexation
         self._growth = Discounting() if indexation is None else Discounting.of("indexation", indexation)
-        self.term = _years(term, "term")
-        self.premium_term = _years(premium_term, "premium_term")
+        self.term = read_years(term, "term")
+        self.premium_term = read_years(premium_term, "premium_term")
         self.frequency = read_frequency(frequency, "frequency")
         self.timing = timing
         self.premium_frequency = read_frequency(premium_frequency, "premium_frequency")
-        self.waiting = _waiting(waiting)
-        self.benefit_years = _years(benefit_years, "benefit_years")
+        self.waiting = read_period(waiting, "waiting")
+        self.benefit_years = read_years(benefit_years, "benefit_years")
         self.premium = None if premium is None else float(one_amount(premium, "premium"))
+        self.utilisation = _read_utilisation(utilisation)
+        self.pool = read_pool(pool)
+        self.indexation_at = _option(indexation_at, "indexation_at", MOMENTS)
+        self.indexation_kind = _option(indexation_kind, "indexation_kind", KINDS)
+        self.waiting_basis = _option(waiting_basis, "waiting_basis", ("claim", "lifetime"))
+        self.waiver = _option(waiver, "waiver", ("claim", "after_waiting"))
+        self.diagnosis_delay = read_period(diagnosis_delay, "diagnosis_delay")
+        self.return_of_premium = read_shares(return_of_premium, "return_of_premium")
+        self.expenses = read_expenses(expenses)
         self._scalings: tuple[Scaling, ...] = ()
-        self._check_benefits()
-        self._check_premiums()
+        self._history = PolicyHistory()
+        self._points: range | None = None  # of the quasi-random sequence, if the caller chooses them
+        if not self._benefits():
+            raise ModelError(
+                "A contract needs a benefit. Give annuity={state: amount a year} or lump_sum={state: amount}."
+            )
+        check_timing(self.timing)
+        check_terms(self._arguments())
 
     def replace(self, **changes: Any) -> "Contract":
         """A copy with some arguments changed. None removes one, and new interest replaces any form of it."""
@@ -100,6 +169,8 @@ class Contract:
             del arguments[self._stated[0]]
         contract = Contract(**arguments | changes)
         contract._scalings = self._scalings
+        contract._history = self._history
+        contract._points = self._points
         return contract
 
     def scaled(
@@ -112,15 +183,16 @@ class Contract:
         """A copy with benefits multiplied by `factor`. Premiums and claims stay as they are.
 
         `states` picks the annuities in those states and the lump sums on entering them, and may also name
-        transitions. `ages` is (from, until), without the second age itself; None leaves an end open.
+        transitions. `ages` is (from, until), without the second age itself; None leaves an end open. A
+        pool is scaled too, unless `states` or `ages` is given.
         """
         if float(one_amount(factor, "The factor")) < 0:
             raise ModelError(f"The factor must be 0 or more, not {factor!r}. For 10% less, write 0.9.")
-        chosen = None if states is None else _states(states, "states")
+        chosen = None if states is None else read_states(states, "states")
         if chosen == ():
             raise ModelError("states is empty, so nothing would be scaled. To scale all, leave it out.")
         contract = self.replace()
-        contract._scalings += (Scaling(factor, chosen, _ages(ages)),)
+        contract._scalings += (Scaling(factor, chosen, read_ages(ages)),)
         return contract
 
     def __repr__(self) -> str:
@@ -130,6 +202,34 @@ class Contract:
     def _repr_html_(self) -> str:
         terms = {name: _displayed(value) for name, value in self._arguments().items()}
         return card("Contract", terms, notes=[f"Then {scaling!r}" for scaling in self._scalings])
+
+    def _in_force(self, **history: float) -> "Contract":
+        """A copy for a life that starts now, on a policy with a past: see `PolicyHistory`."""
+        contract = self.replace()
+        contract._history = PolicyHistory(**history)
+        return contract
+
+    def _simulated_with(self, *, paths: int, first: int = 0) -> "Contract":
+        """A copy that is simulated on just these paths, whatever error they leave."""
+        contract = self.replace()
+        contract._points = range(first, first + paths)
+        return contract
+
+    @property
+    def _is_basic(self) -> bool:
+        """Whether all its values follow from one stream of benefits and one of premiums."""
+        return not (self._path_rules() or self.expenses or self.diagnosis_delay or self._years_to_waiver)
+
+    @property
+    def _indexation(self) -> Indexation:
+        return Indexation(self._growth, self.indexation_at, self.indexation_kind)
+
+    @property
+    def _years_to_waiver(self) -> float:
+        """The years of a claim in which premiums are still due."""
+        if not self.premium_states:
+            return 0.0
+        return self.diagnosis_delay + self.waiting * (self.waiver == "after_waiting")
 
     def _benefits(self) -> list[PaymentRule]:
         """A rule for each benefit. A new kind of benefit adds its rule here."""
@@ -143,28 +243,79 @@ class Contract:
         return rules
 
     def _benefit_rules(self) -> PaymentRules:
-        """All that the engines know of the benefits."""
-        return PaymentRules(
-            tuple(self._benefits()),
-            self.discounting,
-            self.term or math.inf,
-            growth=self._growth,
+        """All that the engines know of the benefits, but for the `_path_rules`."""
+        shares = self.utilisation if isinstance(self.utilisation, dict) else {None: self.utilisation}
+        utilised = [
+            Utilisation(share, None if state is None else (state,), None) for state, share in shares.items()
+        ]
+        rules = replace(
+            self._rules(self._benefits(), self.term),
             frequency=self.frequency,
             arrears=self.timing == "arrears",
-            waiting=self.waiting,
+            waiting=self.diagnosis_delay + self.waiting,
             benefit_years=self.benefit_years or math.inf,
-            scalings=self._scalings,
+            scalings=(*utilised, *self._scalings),
         )
+        return rules if self._indexation.follows_claims else rules.indexed(self._indexation)
 
-    def _unit_rules(self, states: Sequence[str]) -> PaymentRules:
-        """1 a year in some states, on the dates of the premiums, for the whole term."""
+    def _path_rules(self) -> PathRules | None:
+        """None if no term depends on a policy's past."""
+        pool = self.pool
+        for scaling in self._scalings:
+            if pool is not None and scaling.states is None and scaling.ages is None:
+                pool = pool * scaling.factor
+        refunds = []
+        for event, share in self.return_of_premium.items():
+            where = partial(on_event, event, argument="return_of_premium")
+            refunds.append(
+                PaymentRule(f"return_of_premium[{event!r}]", Due.ON_TRANSITION, where, Schedule.of(share))
+            )
+        once = self.waiting_basis == "lifetime" and self.waiting > 0
+        by_claim = self._indexation if self._indexation.follows_claims else None
+        if self.pool is None and not (
+            once or by_claim or refunds or (self.diagnosis_delay and self.lump_sum)
+        ):
+            return None
+        return PathRules(pool, once, by_claim, tuple(refunds), self._history)
 
-        def where(graph: Graph) -> Flags:
-            return np.any([named_states(graph, state, "premium_states") for state in states], axis=0)
+    def _other_estimates(self) -> list[Estimate]:
+        """The uncertain amounts that the `_benefit_rules` do not hold."""
+        expenses = self.expenses._given.values() if self.expenses else ()
+        amounts = (self.pool, *self.return_of_premium.values(), *expenses)
+        return [amount for amount in amounts if isinstance(amount, Estimate)]
 
-        rule = PaymentRule("The premium", Due.IN_STATE, where, Schedule.of(1.0))
-        frequency = self.premium_frequency or self.frequency
-        return PaymentRules((rule,), self.discounting, self.term or math.inf, frequency=frequency)
+    def _premium_rules(self, where: Callable[[Graph], Flags] | None = None) -> PaymentRules:
+        """1 a year in the premium states, or else `where` says, while premiums are due."""
+
+        def premium_states(graph: Graph) -> Flags:
+            return np.any(
+                [named_states(graph, name, "premium_states") for name in self.premium_states], axis=0
+            )
+
+        rule = PaymentRule("The premium", Due.IN_STATE, where or premium_states, Schedule.of(1.0))
+        return self._rules([rule], self.premium_term or self.term)
+
+    def _expense_rules(self) -> PaymentRules | None:
+        """The yearly expenses, if there are any."""
+        if self.expenses is None or "yearly" not in self.expenses._given:
+            return None
+        amount = Schedule.of(self.expenses.yearly)
+        rule = PaymentRule("The yearly expense", Due.IN_STATE, lambda graph: graph.live, amount)
+        inflation = Indexation(Discounting(forces=(math.log1p(self.expenses.inflation),)))
+        return self._rules([rule], self.term).indexed(inflation)
+
+    def _rules(self, rules: Sequence[PaymentRule], term: float | None) -> PaymentRules:
+        """Rules that are paid on the dates of the premiums, from now until `term` years after issue."""
+        years = self._history.years
+        from_now = isinstance(self._stated[1], YieldCurve)
+        return PaymentRules(
+            tuple(rules),
+            self.discounting if from_now else self.discounting.after(years),
+            max((term or math.inf) - years, 0.0),
+            frequency=self.premium_frequency or self.frequency,
+            elapsed=years,
+            claim_duration=self._history.claim_duration,
+        )
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {
@@ -178,13 +329,26 @@ class Contract:
             "term": self.term,
             "premium_term": self.premium_term,
             "frequency": self.frequency,
-            "timing": None if self.timing == "advance" else self.timing,
+            "timing": self.timing,
             "premium_frequency": self.premium_frequency,
             "waiting": self.waiting or None,
             "benefit_years": self.benefit_years,
             "premium": self.premium,
+            "utilisation": None if self.utilisation == {} else self.utilisation,
+            "pool": self.pool,
+            "indexation_at": self.indexation_at,
+            "indexation_kind": self.indexation_kind,
+            "waiting_basis": self.waiting_basis,
+            "waiver": self.waiver,
+            "diagnosis_delay": self.diagnosis_delay or None,
+            "return_of_premium": dict(self.return_of_premium) or None,
+            "expenses": self.expenses,
         }
-        return {name: value for name, value in arguments.items() if value is not None}
+        return {
+            name: value
+            for name, value in arguments.items()
+            if value is not None and value != _DEFAULTS.get(name)
+        }
 
     def _snapshot(self) -> Any:
         """Something that stays equal until the contract is changed, or None if an amount is a function."""
@@ -197,99 +361,24 @@ class Contract:
         functions = any(map(callable, (*self.annuity.values(), *self.lump_sum.values())))
         return None if functions else frozen(vars(self))
 
-    def _check_benefits(self) -> None:
-        if not self._benefits():
-            raise ModelError(
-                "A contract needs a benefit. Give annuity={state: amount a year} or lump_sum={state: amount}."
-            )
-        check_timing(self.timing)
-        if (self.waiting or self.benefit_years) and not self.annuity:
-            raise ModelError(
-                "waiting and benefit_years limit annuities, and this contract has none. A lump sum is paid "
-                "at the moment of the transition, so leave them out."
-            )
 
-    def _check_premiums(self) -> None:
-        if self.premium_term is not None and self.premium_term > (self.term or math.inf):
-            raise ModelError(
-                f"Premiums cannot outlast the cover, but premium_term is {self.premium_term:g} and term is "
-                f"{self.term:g}. Shorten premium_term, or leave it out."
-            )
-        if self.premium is not None and self.premium < 0:
-            raise ModelError(f"premium is what the insured pays a year, 0 or more, not {self.premium:g}.")
-        if self.premium and not self.premium_states:
-            raise ModelError("A premium needs the states in which it is paid. Add premium_states.")
-        both = (self.frequency, self.premium_frequency)
-        if all(both) and both[0] != both[1] and any(often % 1 for often in both if often):
-            raise ModelError(
-                f"frequency and premium_frequency must be whole numbers if they differ, not {both[0]:g} and "
-                f"{both[1]:g}."
-            )
+def _option(given: str | None, argument: str, valid: Sequence[str]) -> str:
+    option = _DEFAULTS[argument] if given is None else given
+    one_of(option, valid, argument)
+    return option
 
 
-def _states(given: Any, argument: str) -> tuple[str, ...]:
-    if given is None:
-        return ()
-    if isinstance(given, Mapping):
-        raise ModelError(f"{argument} is a list of states, as ['healthy'], not {given!r}.")
-    states = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return tuple(dict.fromkeys(map(spelt, states)))
-
-
-def _one_of(**forms: Steps | None) -> tuple[str, Steps]:
-    given = [(form, value) for form, value in forms.items() if value is not None]
-    if len(given) != 1:
-        found = " and ".join(form for form, _ in given) or "none"
-        raise ModelError(
-            f"A contract needs exactly one of interest, force and discount, but has {found}. "
-            "Write interest=0.03 for 3% a year, or interest=0 for no discounting."
-        )
-    form, value = given[0]
-    return form, dict(value) if isinstance(value, Mapping) else value
-
-
-def _years(given: float | None, argument: str) -> float | None:
-    if given is not None and not (is_number(given) and given > 0):
-        raise ModelError(f"{argument} is a number of years above 0, not {given!r}. For no end, leave it out.")
-    return None if given is None else float(given)
-
-
-def _waiting(given: float | None) -> float:
-    if given is not None and not (is_number(given) and 0 <= given < math.inf):
-        raise ModelError(f"waiting is a number of years, such as 0.25 for three months, not {given!r}.")
-    return float(given or 0)
-
-
-def check_timing(timing: str) -> None:
-    if timing not in _TIMINGS:
-        raise ModelError(f"timing cannot be {timing!r}. {choices(timing, _TIMINGS)}")
-
-
-def read_frequency(given: float | None, argument: str) -> float | None:
-    if given is not None and not (is_number(given) and 0 < given <= _MOST_OFTEN):
-        raise ModelError(
-            f"{argument} is the number of instalments a year, such as 12, and at most {_MOST_OFTEN}, not "
-            f"{given!r}. For continuous payments, leave it out."
-        )
-    return given
-
-
-def _ages(given: Any) -> tuple[float, float] | None:
-    if given is None:
-        return None
-    if isinstance(given, Sequence) and len(given) == 2:
-        low, high = (
-            open_end if age is None else age for age, open_end in zip(given, (0, math.inf), strict=True)
-        )
-        if is_number(low) and is_number(high) and low < high:
-            return float(low), float(high)
-    raise ModelError(f"ages is (from, until), such as (65, 80) or (65, None), not {given!r}.")
+def _read_utilisation(given: Any) -> dict[str, float | Estimate] | float | Estimate:
+    for_all = isinstance(given, Real) or (isinstance(given, Estimate) and not given.coords)
+    return read_share(given, "utilisation") if for_all else read_shares(given, "utilisation")
 
 
 def _displayed(term: Any) -> Any:
     """A term of a contract, with any `Estimate` in it put in words."""
     if isinstance(term, dict):
         return {key: _displayed(item) for key, item in term.items()}
+    if isinstance(term, Expenses):
+        return _displayed(term._given)
     if isinstance(term, Estimate):
         return f"{term.name}, by draw" + ("" if term.coords else f" (about {readable(float(term))})")
     return term

@@ -1,6 +1,7 @@
 """The time value of money, as a force of interest that may change in steps."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +16,11 @@ from msestimate.core.errors import ModelError, warn
 _FORMS = {
     "interest": (-1.0, math.log1p, "0.03"),
     "indexation": (-1.0, math.log1p, "0.03"),
+    "inflation": (-1.0, math.log1p, "0.03"),
     "force": (-math.inf, float, "0.02956"),
     "discount": (0.0, lambda factor: -math.log(factor), "0.97087"),
 }
+_GROWING = {"indexation": "benefits", "inflation": "expenses"}
 _YEARS = "years since the start, such as 0 and 10"
 
 
@@ -32,7 +35,7 @@ class Discounting:
     def of(cls, form: str, given: Any) -> "Discounting":
         """From `interest`, `force`, `discount` or `indexation`: a number, or {from_year: value}."""
         steps = given if isinstance(given, Mapping) else {0: given}
-        forces = {start_of(year, form, _YEARS): _force(form, value) for year, value in steps.items()}
+        forces = {start_of(year, form, _YEARS): force_of(form, value) for year, value in steps.items()}
         if len(forces) < len(steps):
             raise ModelError(f"{form} names one year twice, in {given!r}. Keep one value for each year.")
         if 0 not in forces:
@@ -53,6 +56,13 @@ class Discounting:
         """The integral of the force from the start until each time."""
         spans = np.clip(times[..., None] - self.starts, 0, np.diff(self.starts, append=math.inf))
         return np.asarray(spans @ self.forces)
+
+    def after(self, years: float) -> "Discounting":
+        """The same forces, with the start moved so many years on."""
+        passed = bisect_right(self.starts, years) - 1
+        return Discounting(
+            (0.0, *(start - years for start in self.starts[passed + 1 :])), self.forces[passed:]
+        )
 
     def combined(self, other: "Discounting", how: Callable[[Floats, Floats], Floats]) -> "Discounting":
         """The discounting whose force is `how(this force, the other's)` at every time."""
@@ -79,15 +89,18 @@ def start_of(key: Any, argument: str, rule: str) -> float:
     return year
 
 
-def _force(form: str, value: Any) -> float:
+def force_of(form: str, value: Any) -> float:
+    """The force of one checked rate of interest, indexation or inflation."""
     bound, to_force, example = _FORMS[form]
     if not is_number(value) or not bound < value < math.inf:
         rule = "a finite number" + (f" above {bound:g}" if math.isfinite(bound) else "")
         raise ModelError(f"{form} must be {rule}, not {value!r}. For 3% a year, write {form}={example}.")
     force = to_force(value)
-    if form == "indexation":
+    if form in _GROWING:
         if value >= 1:
-            warn(f"With indexation={value:g}, benefits at least double each year. For 3%, write {example}.")
+            warn(
+                f"With {form}={value:g}, {_GROWING[form]} at least double each year. For 3%, write {example}."
+            )
     elif force >= math.log(2) and (form != "discount" or value < 0.5):
         warn(
             f"With {form}={value:g}, a payment keeps only {math.exp(-force):.0%} of its value for each year "

@@ -14,6 +14,7 @@ from functools import reduce
 import numpy as np
 
 from msestimate.actuarial.contracts.discounting import Discounting
+from msestimate.actuarial.contracts.indexation import Indexation
 from msestimate.actuarial.contracts.values_by_age_and_duration import CERTAIN, Schedule
 from msestimate.core.arguments import named_states, named_transitions
 from msestimate.core.arrays import Flags, Floats
@@ -129,12 +130,37 @@ class Scaling:
         yield replace(rule, ages=(max(first, end), last))
 
 
+@dataclass(frozen=True, repr=False)
+class Utilisation(Scaling):
+    """The share of some states' annuities that is really paid. It leaves lump sums as they are."""
+
+    def applied(
+        self, placed: Sequence[tuple[PaymentRule, Flags]], graph: Graph
+    ) -> list[tuple[PaymentRule, Flags]]:
+        paying = np.any([marked for rule, marked in placed if rule.due is Due.IN_STATE], axis=0)
+        if not (paying & self._chosen(graph)[0]).any():
+            raise no_annuity_to_utilise(*self.states or ())
+        return super().applied(placed, graph)
+
+    def _chosen(self, graph: Graph) -> tuple[Flags, Flags]:
+        states = [named_states(graph, name, "utilisation") for name in self.states or graph.states]
+        return np.any(states, axis=0), np.zeros(len(graph.pairs), dtype=bool)
+
+
+def no_annuity_to_utilise(state: str) -> ModelError:
+    return ModelError(
+        f"utilisation names {state!r}, but annuity pays nothing in that state. Give it an annuity, or "
+        "leave it out of utilisation."
+    )
+
+
 @dataclass(frozen=True)
 class PaymentRules:
     """Rules that are paid together, and the conditions that they share.
 
-    Amounts are given before indexation, whose force is `growth`. A claim is an unbroken stay in the states
-    with an annuity. It pays after the elimination period `waiting`, and then for at most `benefit_years`.
+    Amounts are given before indexation. That has the force `growth`, or else takes the form `indexation`. A
+    claim is an unbroken stay in the states with an annuity. It pays after `waiting` years, and then for at
+    most `benefit_years`. Times count from the life's start, when the policy has run for `elapsed` years.
     """
 
     rules: tuple[PaymentRule, ...]
@@ -146,6 +172,9 @@ class PaymentRules:
     waiting: float = 0.0
     benefit_years: float = math.inf
     scalings: tuple[Scaling, ...] = ()
+    indexation: Indexation | None = None  # by the years since issue
+    elapsed: float = 0.0
+    claim_duration: float = 0.0  # of a claim that is under way at the start
 
     @property
     def ensemble(self) -> Ensemble:
@@ -170,6 +199,14 @@ class PaymentRules:
     def limits_claims(self) -> bool:
         return self.waiting > 0 or self.benefit_years < math.inf
 
+    def indexed(self, indexation: Indexation) -> "PaymentRules":
+        """The rules with amounts that have grown since issue, and go on growing."""
+        if not indexation.is_exponential:
+            return replace(self, indexation=indexation)
+        so_far = indexation.index(np.array(self.elapsed))
+        rules = tuple(replace(rule, factor=rule.factor * so_far) for rule in self.rules)
+        return replace(self, rules=rules, growth=indexation.growth.after(self.elapsed))
+
     def placed(self, graph: Graph) -> list[tuple[PaymentRule, Flags]]:
         """Each rule with the states or transitions of a model that it pays on, after any scaling."""
         placed = [(rule, rule.where(graph)) for rule in self.rules]
@@ -182,13 +219,14 @@ class PaymentRules:
         return [*(rule.amount for rule in self.rules), *(Schedule.of(one.factor) for one in self.scalings)]
 
 
-def on_event(event: str, graph: Graph) -> Flags:
+def on_event(event: str, graph: Graph, argument: str = "lump_sum") -> Flags:
     """The transitions behind "a -> b", or all those into "b"."""
-    transitions = named_transitions(graph, event, "lump_sum")
+    transitions = named_transitions(graph, event, argument)
     if not transitions.any():
         entered = [graph.states[position] for position in np.unique(graph.destination)]
+        what = "A lump sum" if argument == "lump_sum" else argument
         raise ModelError(
-            f"A lump sum is paid on a transition, but {event!r} is neither a transition of the model nor a "
+            f"{what} is paid on a transition, but {event!r} is neither a transition of the model nor a "
             f"state that one leads to. {choices(event, [*entered, *graph.transitions])}"
         )
     return transitions

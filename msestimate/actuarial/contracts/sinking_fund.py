@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from msestimate.actuarial.contracts.amounts import DIGITS, one_amount
-from msestimate.actuarial.contracts.contract import Steps, check_timing, read_frequency
+from msestimate.actuarial.contracts.contract_arguments import Steps, check_timing, read_frequency
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.core.arguments import is_number, numbers
 from msestimate.core.arrays import Floats

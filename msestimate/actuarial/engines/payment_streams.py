@@ -88,6 +88,7 @@ class Payments:
     arrears: bool = False
     claim_periods: ClaimPeriods | None = None
     held_from: float = math.inf  # a function of age is not asked about later times
+    elapsed: float = 0.0  # years since issue at the start. The dates of instalments count from issue
 
     @cached_property
     def paid_states(self) -> Ints:
@@ -151,7 +152,9 @@ class Payments:
                 f"This contract has more than {_MOST_DATES:,} dates of payment, too many to follow. Give it "
                 "a shorter term, or leave out frequency for continuous payments."
             )
-        dates = np.arange(int(self.arrears), math.ceil(end * self.frequency) + 1) / self.frequency
+        passed = periods_passed(self.elapsed, self.frequency)
+        counts = np.arange(int(self.arrears or passed > 0), math.ceil(end * self.frequency) + 2)
+        dates = (counts - passed) / self.frequency
         return dates[dates.round(DIGITS) <= end] if self.arrears else dates[dates.round(DIGITS) < end]
 
     def until(self, end: float) -> "Payments":
@@ -177,11 +180,19 @@ class Payments:
         return amounts
 
 
+def periods_passed(years: float, frequency: float) -> float:
+    """The share of the present period between instalments that has passed, so many years after issue."""
+    periods = years * frequency
+    return 0.0 if abs(periods - round(periods)) < 1e-7 else periods % 1
+
+
 def bound(rules: PaymentRules, intensities: Intensities) -> Payments:
     """The payments that the rules make to a life with these intensities."""
     graph = intensities.phases.visible
     notes = tuple(dict.fromkeys([*intensities.notes, *rules.notes]))
     terms = [term for rule, marked in rules.placed(graph) for term in _terms(rule, marked, intensities)]
+    if rules.indexation:
+        terms = [_indexed(term, rules, intensities.graph) for term in terms]
     return Payments(
         replace(widened(intensities, paired(intensities.ensemble, rules.ensemble)), notes=notes),
         tuple(terms),
@@ -191,6 +202,7 @@ def bound(rules: PaymentRules, intensities: Intensities) -> Payments:
         rules.frequency,
         rules.arrears,
         _claim_periods(rules, intensities),
+        elapsed=rules.elapsed,
     )
 
 
@@ -210,14 +222,7 @@ def unit_premiums(contract: Contract, intensities: Intensities) -> Payments:
             "A level premium needs the states in which it is paid. Give the contract premium_states, such "
             f"as [{intensities.phases.visible.states[0]!r}], or call present_value for the single premium."
         )
-    return unit_annuity(contract, intensities, contract.premium_states).until(
-        contract.premium_term or math.inf
-    )
-
-
-def unit_annuity(contract: Contract, intensities: Intensities, states: Sequence[str]) -> Payments:
-    """1 a year in some states, on the dates of the premiums, for the whole term."""
-    return bound(contract._unit_rules(states), intensities)
+    return bound(contract._premium_rules(), intensities)
 
 
 def notes_of(payments: Sequence[Payments]) -> tuple[str, ...]:
@@ -272,25 +277,39 @@ def _terms(rule: PaymentRule, marked: Flags, intensities: Intensities) -> Iterat
             yield Term(items, rule.factor * amount.at(first, None)[0], begin, end)
 
 
+def _indexed(term: Term, rules: PaymentRules, graph: Graph) -> Term:
+    """With an index that cannot be taken off the force of interest."""
+    arrears = rules.arrears and bool(rules.frequency) and bool(term.items[: len(graph.states)].any())
+
+    def shape(times: Floats) -> Floats:
+        assert rules.indexation
+        index = rules.indexation.index(rules.elapsed + times, arrears=arrears)
+        return index * term.shape(times) if term.shape else index
+
+    return replace(term, shape=shape)
+
+
 def _claim_periods(rules: PaymentRules, intensities: Intensities) -> ClaimPeriods | None:
-    """An amount of zero is no claim, and a negative one is a payment by the insured. Scaling has no say."""
-    if not rules.limits_claims:
+    if not rules.limits_claims or not (states := claim_states(rules, intensities)).any():
         return None
-    claims = [
-        term.items[: len(intensities.graph.states)]
-        for rule in rules.rules
-        if rule.due is Due.IN_STATE
-        for term in _terms(rule, rule.where(intensities.phases.visible), intensities)
-        if np.median(term.size) > 0
-    ]
-    if not claims:
-        return None
-    states = np.any(claims, axis=0)
-    elapsed = max(
-        (reading for clock, reading in intensities.clocks if times_claim(clock, states, intensities)),
-        default=0.0,
-    )
+    elapsed = years_in_claim(rules, states, intensities)
     return ClaimPeriods(states, rules.waiting, rules.waiting + rules.benefit_years, elapsed)
+
+
+def claim_states(rules: PaymentRules, intensities: Intensities) -> Flags:
+    """An amount of zero is no claim, and a negative one is a payment by the insured. Scaling has no say."""
+    states = np.zeros(len(intensities.graph.states), dtype=bool)
+    for rule in rules.rules:
+        if rule.due is Due.IN_STATE:
+            for term in _terms(rule, rule.where(intensities.phases.visible), intensities):
+                states |= term.items[: len(states)] & (np.median(term.size) > 0)
+    return states
+
+
+def years_in_claim(rules: PaymentRules, claims: Flags, intensities: Intensities) -> float:
+    """Of a claim that is under way at the start, by the policy's history or by the life's own clocks."""
+    readings = [reading for clock, reading in intensities.clocks if times_claim(clock, claims, intensities)]
+    return max([rules.claim_duration, *readings])
 
 
 def times_claim(clock: Clock, claims: Flags, intensities: Intensities) -> bool:

@@ -1,7 +1,7 @@
-"""Prospective reserves: the value of future benefits less that of future premiums, by time and state."""
+"""Prospective reserves: the values of future benefits, premiums and expenses, by time and state."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,21 +19,24 @@ from msestimate.markov.semi_markov.lexis_grid import Starts
 from msestimate.markov.uniformization.resolvent import product
 
 
-def reserves_of(
-    streams: Sequence[Sequence[Payments]],
-    risk_classes: Sequence[RiskClass],
-    premium: float,
-    shown: Flags,
-    times: Floats,
-    in_claim: Floats,
-    *,
-    timed: bool,
-) -> tuple[Floats, Floats]:
-    """Reserves by time, state and column, and in a few columns the benefits within and beyond the data.
+@dataclass(frozen=True)
+class ReservePoints:
+    """Where reserves are wanted: in the visible states `shown`, at `times` with as many years `in_claim`."""
 
-    Each risk class has its benefits and perhaps its premiums of 1 a year. `in_claim` goes with `times`.
-    With `timed` it was given, and tells the phases of a state with an annuity apart.
+    shown: Flags
+    times: Floats
+    in_claim: Floats
+    timed: bool  # whether `in_claim` was given, and so tells the phases of a state with an annuity apart
+
+
+def reserves_of(
+    streams: Sequence[Sequence[Payments]], risk_classes: Sequence[RiskClass], points: ReservePoints
+) -> tuple[Floats, Floats]:
+    """Values by stream, point, state and column, and in a few columns the first's within and beyond the data.
+
+    Each risk class has its benefits, and then any streams without claim periods.
     """
+    shown, times, in_claim, timed = points.shown, points.times, points.in_claim, points.timed
     probes = columns_for_a_share(streams[0][0].intensities.ensemble)
     reserves, parts = np.zeros(1), np.zeros(1)
     phases, benefits = risk_classes[0].intensities.phases, [own[0] for own in streams]
@@ -44,14 +47,13 @@ def reserves_of(
             found, split = _by_renewal(own, starts, wanted, probes)
         else:
             found, split = _by_thiele(own, wanted, times, in_claim, probes)
-        index = 1 / own[0].growth.factor(np.minimum(times, own[0].term))[:, None, None]
+        indices = [1 / stream.growth.factor(np.minimum(times, own[0].term)) for stream in own]
         with np.errstate(invalid="ignore", over="ignore"):
-            values = found[:, 0] * index - product(np.array(premium), found[:, 1:].sum(axis=1))
-        with np.errstate(invalid="ignore"):
+            values = found.swapaxes(0, 1) * np.array(indices)[..., None, None]
             reserves = reserves + product(share, values)
             parts = parts + product(share[..., probes % share.shape[-1]], split)
     with np.errstate(invalid="ignore"):
-        return phases.by_state(reserves)[:, shown], phases.by_state(parts)[:, :, shown]
+        return phases.by_state(reserves)[:, :, shown], phases.by_state(parts)[:, :, shown]
 
 
 def _by_thiele(

@@ -1,0 +1,1 @@
+"""The values of a whole contract: its benefits, premiums and expenses together."""

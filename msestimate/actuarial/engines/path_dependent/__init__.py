@@ -1,0 +1,1 @@
+"""Values by simulation, for terms that depend on the path and for distributions under durations."""
