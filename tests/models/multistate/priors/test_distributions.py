@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import msestimate as ms
+from msestimate.core.errors import collected_warnings
 from msestimate.inference.bayes.distributions import Distribution
 
 from cohorts import ILLNESS, simulate
@@ -90,10 +91,10 @@ def test_fixed_defaults_warn_of_a_column_far_from_zero():
     cells = ms.Exposures.from_deaths(
         pd.DataFrame({"deaths": [400, 300], "exposure": 3e3, "cohort": [1950, 1951]})
     )
-    with pytest.warns(ms.FitWarning, match=r"Centre it, as in I\(cohort - 1950\)"):
-        ms.MultiState({"alive -> dead": "~ cohort"}, default_priors="fixed").sample(
-            cells, method="laplace", seed=1, progress=False
-        )
+    model = ms.MultiState({"alive -> dead": "~ cohort"}, default_priors="fixed")
+    with collected_warnings() as messages:
+        model.sample(cells, method="laplace", seed=1, progress=False)
+    assert "Centre it, as in I(cohort - 1950)" in messages[-1]
 
 
 @pytest.mark.parametrize(

@@ -135,6 +135,7 @@ def test_the_posterior_predicts_each_subjects_changes_of_state(cav, ours):
     assert np.corrcoef(drawn.mean(axis=0), seen)[0, 1] > 0.4  # those followed for longer change more often
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will return")  # PyMC 5 lacks the option that it asks for
 def test_the_mode_is_near_the_maximum_likelihood_estimate(cav):
     mode = pm.find_MAP(model=cav[2], progressbar=False, compile_kwargs=PLAIN)
     mle = cav[0].fit(cav[1]).summary()
@@ -230,5 +231,22 @@ def test_what_is_no_trace_and_other_observed_values_are_refused(cav):
         pm.logp(cav[2]["observed"], np.zeros(622), warn_rvs=False)
 
 
-def test_arviz_summarises_every_variable(ours):
+def test_arviz_has_what_it_needs_for_loo_and_power_scaling(cav, ours):
+    idata = cav[3].sel(draw=slice(0, 149)).copy()
+    with cav[2]:
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs=PLAIN)
+        pm.stats.compute_log_prior(idata, progressbar=False, compile_kwargs=PLAIN)
+    found = az.loo(idata)
+    assert (found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd) == pytest.approx(
+        ours.loo().elpd.sum(), abs=2
+    )
+    expected = stats.norm.logpdf(idata.posterior["standardised"]).sum(axis=-1)
+    assert idata.log_prior["standardised"].to_numpy() == pytest.approx(expected)
     assert "standardised[1 -> 2: Intercept]" in az.summary(ours.idata).index
+
+
+def test_the_graph_shows_the_priors_the_effects_and_the_data():
+    pytest.importorskip("graphviz")
+    cells = ms.Exposures.from_deaths(pd.DataFrame({"group": list("abc"), "deaths": 9, "exposure": 100}))
+    source = pm.model_to_graphviz(ms.MultiState({"alive -> dead": "~ (1 | group)"}).to_pymc(cells)).source
+    assert all(words in source for words in ("HalfNormal", "group_level (3)", "Likelihood", "unit (3)"))
