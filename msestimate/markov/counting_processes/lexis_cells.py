@@ -5,12 +5,12 @@ the day before, so an event on a boundary belongs to the cell that ends there. T
 stored: the cells are the slots of a hash table, so memory grows with the cells alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats, Ints
-from msestimate.markov.compiler.jit import helper, inlined, kernel
+from msestimate.markov.compiler.jit import kernel
 
 # The columns of the sums. The events of each outcome follow them.
 DAYS, REPORTED_DAYS, ANNIVERSARIES, EVENTS = range(4)
@@ -89,116 +89,80 @@ def _add_stays(
     keys: Ints,
     sums: Floats,
 ) -> int:
-    """Add stays until more than `room` slots are taken, and return the first stay that was not added."""
-    clocks = len(cuts.count)
+    """Add stays until more than `room` slots are taken, and return the first stay that was not added.
+
+    The steps are closures, since numba would count references to every array that a helper is given.
+    """
+    in_months, counts, wholes, fractions = cuts
+    month_of, first_days = calendar
+    begins, observed_from, stops, outcomes, groups, weights, issues, zeros = stays
+    first_day, last_day, reported, lead = window
+    clocks, mask = len(counts), len(keys) - 1
     bands, ends, taken = np.zeros(clocks, np.int64), np.zeros(clocks, np.int64), np.zeros(1, np.int64)
-    for i in range(first_stay, len(stays.stop)):
+
+    def months_later(day: int, months: int) -> Any:
+        """The same day of a later month, or that month's last day if it is shorter."""
+        later = min(month_of[day] + months, len(first_days) - 2)
+        return min(first_days[later] + day - first_days[month_of[day]], first_days[later + 1] - 1)
+
+    def cut_day(i: int, clock: int, cut: int) -> Any:
+        if cut == counts[clock]:
+            return _NEVER
+        zero, whole = zeros[clock, i], wholes[clock, cut]
+        day = months_later(zero, whole) if in_months[clock] else zero + whole
+        if fractions[clock, cut] > 0:
+            day += int(fractions[clock, cut] * (months_later(zero, whole + 1) - day) + 0.5)
+        return day
+
+    def key_on(i: int, day: int) -> Any:
+        """Find the band of each clock as the day begins, by bisection."""
+        key = groups[i]
+        for clock in range(clocks):
+            low, high = 0, counts[clock]
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if cut_day(i, clock, middle) <= day else (low, middle)
+            bands[clock] = low
+            key = key * (counts[clock] + 1) + low
+        return key
+
+    def slot_of(key: int) -> Any:
+        """By Fibonacci hashing and linear probing (Knuth, 1973)."""
+        slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
+        while keys[slot] != key and keys[slot] != _EMPTY:
+            slot = (slot + 1) & mask
+        taken[0] += keys[slot] == _EMPTY
+        keys[slot] = key
+        return slot
+
+    def add_days(i: int, slot: int, day: int, until: int, share: float) -> None:
+        sums[slot, DAYS] += share * weights[i] * (until - day)
+        sums[slot, REPORTED_DAYS] += share * weights[i] * (reported[until - first_day] - reported[day - first_day])
+
+    for i in range(first_stay, len(stops)):
         if taken[0] > room:
             return i
-        weight, stop = stays.weight[i], np.int64(stays.stop[i])
-        entry = max(np.int64(stays.observed_from[i]), window.first)
-        day, last = entry, min(stop, window.last + 1)
-        for c in range(clocks):
-            bands[c] = _band(cuts, calendar, c, stays.zeros[c, i], day)
-            ends[c] = _cut_day(cuts, calendar, c, stays.zeros[c, i], bands[c])
+        entry, stop = max(np.int64(observed_from[i]), first_day), np.int64(stops[i])
+        day, last = entry, min(stop, last_day + 1)
+        key_on(i, day)
+        for clock in range(clocks):
+            ends[clock] = cut_day(i, clock, bands[clock])
         while day < last:
-            until, key = last, stays.group[i]
-            for c in range(clocks):
-                while ends[c] <= day:
-                    bands[c] += 1
-                    ends[c] = _cut_day(cuts, calendar, c, stays.zeros[c, i], bands[c])
-                until = min(until, ends[c])
-                key = key * (cuts.count[c] + 1) + bands[c]
-            slot = _slot(keys, taken, key)
-            sums[slot, DAYS] += weight * (until - day)
-            reported = window.reported[until - window.first] - window.reported[day - window.first]
-            sums[slot, REPORTED_DAYS] += weight * reported
+            until, key = last, groups[i]
+            for clock in range(clocks):
+                while ends[clock] <= day:
+                    bands[clock] += 1
+                    ends[clock] = cut_day(i, clock, bands[clock])
+                until = min(until, ends[clock])
+                key = key * (counts[clock] + 1) + bands[clock]
+            add_days(i, slot_of(key), day, until, 1.0)
             day = until
-        if stays.outcome[i] >= 0 and entry <= stop <= window.last:
-            eve = max(stop - 1, np.int64(stays.observed_from[i]))
-            slot = _slot(keys, taken, _key_on(stays, cuts, calendar, i, eve))
-            sums[slot, EVENTS + stays.outcome[i]] += weight
-            if stop == entry:
-                share = window.reported[stop + 1 - window.first] - window.reported[stop - window.first]
-                sums[slot, DAYS] += weight * SAME_DAY
-                sums[slot, REPORTED_DAYS] += weight * SAME_DAY * share
-        if window.lead >= 0:
-            _add_anniversaries(stays, cuts, calendar, window, i, keys, taken, sums)
-    return len(stays.stop)
-
-
-@helper
-def _add_anniversaries(
-    stays: Stays,
-    cuts: Cuts,
-    calendar: Calendar,
-    window: Window,
-    i: int,
-    keys: Ints,
-    taken: Ints,
-    sums: Floats,
-) -> None:
-    """Count the anniversaries that a stay reaches, each in the cell that ends there."""
-    issue, last = stays.issue[i], min(stays.stop[i], window.last)
-    for years in range(1, (last - issue) // 365 + 2):
-        day = _months_later(calendar, issue, 12 * years) - window.lead
-        if stays.begin[i] < day <= last and day >= window.first:
-            slot = _slot(keys, taken, _key_on(stays, cuts, calendar, i, day - 1))
-            sums[slot, ANNIVERSARIES] += stays.weight[i]
-
-
-@helper
-def _key_on(stays: Stays, cuts: Cuts, calendar: Calendar, i: int, day: int) -> int:
-    key = stays.group[i]
-    for c in range(len(cuts.count)):
-        key = key * (cuts.count[c] + 1) + _band(cuts, calendar, c, stays.zeros[c, i], day)
-    return key  # type: ignore[no-any-return]
-
-
-@inlined
-def _band(cuts: Cuts, calendar: Calendar, clock: int, zero: int, day: int) -> int:
-    """The number of cuts that the clock has reached as the day begins."""
-    low, high = 0, cuts.count[clock]
-    while low < high:
-        middle = (low + high) // 2
-        if _cut_day(cuts, calendar, clock, zero, middle) <= day:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@inlined
-def _cut_day(cuts: Cuts, calendar: Calendar, clock: int, zero: int, cut: int) -> int:
-    if cut == cuts.count[clock]:
-        return _NEVER
-    whole, fraction = cuts.whole[clock, cut], cuts.fraction[clock, cut]
-    if not cuts.in_months[clock]:
-        return zero + whole  # type: ignore[no-any-return]
-    day = _months_later(calendar, zero, whole)
-    if fraction > 0:
-        day += int(fraction * (_months_later(calendar, zero, whole + 1) - day) + 0.5)
-    return day
-
-
-@inlined
-def _months_later(calendar: Calendar, day: int, months: int) -> int:
-    """The same day of a later month, or that month's last day if it is shorter."""
-    month = calendar.month_of[day]
-    later = min(month + months, len(calendar.first_days) - 2)
-    same = calendar.first_days[later] + day - calendar.first_days[month]
-    return min(same, calendar.first_days[later + 1] - 1)  # type: ignore[no-any-return]
-
-
-@inlined
-def _slot(keys: Ints, taken: Ints, key: int) -> int:
-    """The slot of a cell, by Fibonacci hashing and linear probing (Knuth, 1973)."""
-    mask = len(keys) - 1
-    slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
-    while keys[slot] != key:
-        if keys[slot] == _EMPTY:
-            keys[slot] = key
-            taken[0] += 1
-        else:
-            slot = (slot + 1) & mask
-    return slot  # type: ignore[return-value]
+        if outcomes[i] >= 0 and entry <= stop <= last_day:
+            slot = slot_of(key_on(i, max(stop - 1, observed_from[i])))
+            sums[slot, EVENTS + outcomes[i]] += weights[i]
+            add_days(i, slot, stop, stop + 1, SAME_DAY if stop == entry else 0.0)
+        for years in range(1, (last - issues[i]) // 365 + 2 if lead >= 0 else 0):
+            day = months_later(issues[i], 12 * years) - lead
+            if begins[i] < day <= min(stop, last_day) and day >= first_day:
+                sums[slot_of(key_on(i, day - 1)), ANNIVERSARIES] += weights[i]
+    return len(stops)

@@ -379,8 +379,7 @@ class Experience:
         self, by: str | Sequence[str], cuts: Sequence[Cuts]
     ) -> tuple[dict[str, Floats], list[str], list[str]]:
         """The edges on each clock, the columns, and both in the user's order."""
-        covariates = self._tabulator.covariates
-        keys = [name if name in CLOCK_NAMES else covariates.find(name, "`by`") for name in _listed(by)]
+        keys = _listed(by)
         given = {clock: 1.0 for clock in keys if clock in CLOCK_NAMES}
         given |= {clock: own for clock, own in zip(CLOCK_NAMES, cuts, strict=True) if own is not None}
         edges = {

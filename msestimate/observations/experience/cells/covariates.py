@@ -41,6 +41,7 @@ class Covariates:
 
     def column(self, name: str, stays: ActiveStays | ClaimStays) -> tuple[Coded, Ints]:
         """A column, and each stay's row in it or MISSING."""
+        name = self.find(name, "`by`")
         if name in self.of_policies:
             return self._policies.table.column(name), stays.policy
         assert self._claims is not None

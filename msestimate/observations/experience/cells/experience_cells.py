@@ -144,7 +144,7 @@ def cells_by_transition(
     """Each transition is cut only as its own rate needs, so that cells multiply no further."""
     tables = {}
     for name, transition in match_transitions(tabulator, needs).items():
-        columns = list(dict.fromkeys(tabulator.covariates.find(it, "`by`") for it in needs[name].columns))
+        columns = needs[name].columns
         edges = _edges(tabulator, needs[name], transition, name)
         request = Request(transition.origins, [transition.destination], edges, columns, weights, True)
         (tables[name],) = tabulator.cells(request)

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from msestimate.core.arrays import Flags, Ints, closes_run, latest, opens_run, soonest
-from msestimate.core.errors import DataError, counted
+from msestimate.core.errors import DataError, counted, quoted
+from msestimate.core.state_names import key_of
 from msestimate.observations.experience.records.claims_file import ClaimsFile
 from msestimate.observations.experience.records.days import NO_DATE, date_of
 from msestimate.observations.experience.records.policy_file import ACTIVE, PolicyFile
@@ -83,6 +84,7 @@ class Histories:
         self.live_states = [ACTIVE, *(claims.states if claims else [])]
         terminal = policies.ends & ~policies.censors
         self.states = [*self.live_states, *np.array(policies.statuses, dtype=object)[terminal]]
+        self._warn_of_namesakes()
         by_status = np.where(terminal, len(self.live_states) + np.cumsum(terminal) - 1, NO_EVENT)
         self._exits = np.append(by_status, NO_EVENT).astype(np.int32)
         self.sound = ~policies.faults.marked
@@ -117,6 +119,16 @@ class Histories:
     def new_claims(self) -> Claims:
         """Those that began in the study."""
         return _claims(self.in_claim[self.in_claim.opens & (self.in_claim.onset >= self.start)])
+
+    def _warn_of_namesakes(self) -> None:
+        by_letters: dict[str, list[str]] = {}
+        for state in self.states:
+            by_letters.setdefault(key_of(state).strip(".,;:*'\""), []).append(state)
+        self.warnings += [
+            f"The states {quoted(names)} differ only in punctuation. If they are one, join them with `labels`."
+            for names in by_letters.values()
+            if len(names) > 1
+        ]
 
     def _exit_of(self, policy: Ints) -> Ints:
         """The state that each of these policies enters at its termination."""
