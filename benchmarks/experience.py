@@ -46,7 +46,9 @@ def write_block(folder: Path, policies: int) -> None:
             types = [pyarrow.date32() if pyarrow.types.is_timestamp(it) else it for it in table.schema.types]
             with (folder / f"{name}.csv").open("ab") as file:
                 options = csv.WriteOptions(include_header=not part, quoting_style="none")
-                csv.write_csv(table.cast(pyarrow.schema(zip(table.column_names, types, strict=True))), file, options)
+                csv.write_csv(
+                    table.cast(pyarrow.schema(zip(table.column_names, types, strict=True))), file, options
+                )
 
 
 def fit(*files: Any, executor: Any = None) -> list[float]:
@@ -77,7 +79,7 @@ def by_actxps(path: Path, end: str, in_force: str, repeats: int) -> dict[str, An
 
 
 def as_actxps_counts(census: pd.DataFrame, end: str) -> pd.DataFrame:
-    """actxps exposes the day of a termination, so each is put a day later. It omits an issue on the last day."""
+    """actxps exposes the day of a termination, so each is put a day later. It omits issues at the end."""
     after = pd.Timestamp(end) + pd.Timedelta(days=1)
     census = census.astype({"issue_date": "datetime64[s]", "term_date": "datetime64[s]", "status": str})
     census = census[census["issue_date"] < end]
@@ -88,7 +90,9 @@ def as_actxps_counts(census: pd.DataFrame, end: str) -> pd.DataFrame:
 
 def by_policy_year(census: pd.DataFrame, end: str) -> pd.DataFrame:
     last = pd.Timestamp(end) + pd.Timedelta(days=1)
-    experience = ms.Experience(census, end=last, policy="pol_num", termination="term_date", censoring=["censored"])
+    experience = ms.Experience(
+        census, end=last, policy="pol_num", termination="term_date", censoring=["censored"]
+    )
     cells = experience.exposures(policy_duration=1).to_frame().groupby("policy_duration")
     return pd.DataFrame({"events": cells["events"].sum(), "days": cells["exposure"].first() * 365.25})
 
@@ -102,7 +106,10 @@ def against_actxps(folder: Path, policies: int) -> bool:
     ours = timed(lambda: by_policy_year(shifted, END), repeats=3)
     error = np.abs(ours.answer["days"].to_numpy() / peer["days"] - 1).max()
     agree = ours.answer["events"].tolist() == peer["events"] and error < 1e-9
-    work, how = f"Exposure by policy year, {policies:,} policies", f"the same events, and days within {error:.0e}"
+    work, how = (
+        f"Exposure by policy year, {policies:,} policies",
+        f"the same events, and days within {error:.0e}",
+    )
     return row(work, "actxps", ours, Timing(None, peer["seconds"]), target=3, agree=agree, how=how)
 
 
@@ -119,7 +126,9 @@ def main(million: int) -> None:
         work = f"From files of {size:,} policies to a fit on four clocks"
         met.append(scale_row(work, tenth, full, seconds=seconds, right=full.answer[0] < 3.9, how=how))
     is_same = shared.answer == runs[2].answer
-    met.append(scale_row("The same on Dask", runs[1], shared, seconds=None, right=is_same, how="the same fit"))
+    met.append(
+        scale_row("The same on Dask", runs[1], shared, seconds=None, right=is_same, how="the same fit")
+    )
     finish(met)
 
 

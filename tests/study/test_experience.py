@@ -46,9 +46,7 @@ def test_a_draft_runs_and_reports_the_reconciliation_and_the_ratios(tmp_path):
     assert (data["end"], data["censoring"], data["claim_state"]) == ("2024-12-31", ["exhausted"], "site")
     table = pd.DataFrame({"age": range(50, 111), "q": 0.02})
     table.to_csv(tmp_path / "table.csv", index=False)
-    study.write_text(
-        "check = false\n" + edited(study.read_text(), "[fit]\n", QUESTIONS).partition("[lives")[0]
-    )
+    study.write_text("check = false\n" + edited(study.read_text(), "[fit]\n", QUESTIONS))
 
     result = command("run", study)
     assert result.exit_code == 0, result.output

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from msestimate.core.errors import ModelError, quoted, warn
 from msestimate.inference.comparison.protocols import AnyFit, EstimatedFit, PointwiseFit
+from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.observations import digests
 from msestimate.observations.provenance import Provenance
 
@@ -84,6 +85,13 @@ def comparable_fits(fits: Mapping[str, AnyFit], least: int = 2) -> dict[str, Est
             raise ModelError(
                 f"Only fits of the same observations can be compared, but {first!r} rests on "
                 f"{one.describe()}, and {second!r} on {other.describe()}. {reason}"
+            )
+        if one.cells != other.cells and NEGATIVE_BINOMIAL in (
+            found[it]._record.family for it in (first, second)
+        ):
+            raise ModelError(
+                f"A negative binomial likelihood depends on the cells, and {first!r} and {second!r} have cut "
+                "the experience differently. Fit both to the same `experience.exposures(...)`."
             )
     warn_of_unconverged(found)
     return found

@@ -137,7 +137,9 @@ def _add_stays(
 
     def add_days(i: int, slot: int, day: int, until: int, share: float) -> None:
         sums[slot, DAYS] += share * weights[i] * (until - day)
-        sums[slot, REPORTED_DAYS] += share * weights[i] * (reported[until - first_day] - reported[day - first_day])
+        sums[slot, REPORTED_DAYS] += (
+            share * weights[i] * (reported[until - first_day] - reported[day - first_day])
+        )
 
     for i in range(first_stay, len(stops)):
         if taken[0] > room:

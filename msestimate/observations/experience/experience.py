@@ -134,7 +134,7 @@ class Experience:
         with _about("policies"):
             names = PolicyColumns(policy, birth, issue, termination, status)
             policy_file, claims_file = PolicyFile(policies, names, labels, censoring, reading, last), None
-        if claims is not None:
+        if claims is not None and not (isinstance(claims, pd.DataFrame) and claims.empty):
             with _about("claims"):
                 dates = (claim_entry, claim_reported)
                 own = ClaimColumns(policy, claim_start, claim_end, claim_state, *dates, claim_paid)

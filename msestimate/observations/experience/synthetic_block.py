@@ -111,7 +111,9 @@ class _Lives:
             self._stays.append((who[closed], state[closed], self._entered[who[closed]], until[closed]))
             self._entered[who[after != state]] = until[after != state]
             self._onset[who[state == 0]] = until[state == 0]
-            self._state[who], self._now[who] = after, until
+            # Dates could not show a recovery and another event on one day.
+            tomorrow = (np.floor(until * DAYS_PER_YEAR + 1e-6) + 1) / DAYS_PER_YEAR
+            self._state[who], self._now[who] = after, np.where((state > 0) & (after == 0), tomorrow, until)
 
     def _next(self, rate: _Rate, who: Ints) -> tuple[Floats, Floats]:
         """The time of the event, by inverting Gompertz's distribution, and that of the rate's next cut."""

@@ -23,7 +23,7 @@ from msestimate.observations.experience.cells.grids import (
 )
 from msestimate.observations.experience.cells.tabulation import Request, Tabulator
 from msestimate.observations.experience.records.histories import NO_EVENT
-from msestimate.observations.experience.records.policy_file import DEATH_WORDS
+from msestimate.observations.experience.records.policy_file import DEATH_WORDS, LAPSE_WORDS
 from msestimate.observations.files.columns import DAYS_PER_YEAR
 from msestimate.observations.provenance import Provenance
 from msestimate.observations.tables.exposures import Exposures
@@ -102,7 +102,7 @@ class Transition:
 def match_transitions(
     tabulator: Tabulator, names: Iterable[str], *, strict: bool = True
 ) -> dict[str, Transition]:
-    """Transitions as a model names them. If `strict`, one state on either side alone is a misspelling."""
+    """Transitions as a model names them. If `strict`, a state that seems misnamed is an error."""
     states, live = tabulator.histories.states, tabulator.histories.live_states
     matched = {}
     for name in names:
@@ -118,15 +118,25 @@ def match_transitions(
                 "Their names come from `claim_state` and `labels`."
             )
         matched[name] = Transition(tuple(origins), states.index(found[0]) if found else len(states))
-    unnamed = set(range(len(states))) - {i for it in matched.values() for i in (*it.origins, it.destination)}
-    for name, transition in matched.items():
-        if transition.destination == len(states) and unnamed and strict:
-            destination = parse_transition(name)[1]
+    if strict:
+        _refuse_misnamed(matched, states, live)
+    return matched
+
+
+def _refuse_misnamed(matched: Mapping[str, Transition], states: list[str], live: list[str]) -> None:
+    """A state may have no event, but not while the files have another that could be the one meant."""
+    named = {state for it in matched.values() for state in (*it.origins, it.destination)}
+    unnamed = [state for place, state in enumerate(states) if place and place not in named]
+    for name in (name for name, it in matched.items() if it.destination == len(states)):
+        destination, meant = parse_transition(name)[1], unnamed
+        for own, others in ((DEATH_WORDS, LAPSE_WORDS), (LAPSE_WORDS, DEATH_WORDS)):
+            if key_of(destination) in own:
+                meant = [state for state in unnamed if state not in live and key_of(state) not in others]
+        if meant:
             raise DataError(
                 f"{name!r} enters {destination!r}, but the files have no such state. "
                 f"{choices(destination, states)} Rename it, or use `labels`."
             )
-    return matched
 
 
 def check_known(tabulator: Tabulator, needs: Mapping[str, Needs], missing: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.core.arrays import Floats, Ints, latest, opens_run
-from msestimate.core.errors import DataError, quoted
+from msestimate.core.errors import DataError, counted, quoted
 from msestimate.core.state_names import key_of
 from msestimate.observations.experience.records.days import NO_DATE, read_days
 from msestimate.observations.experience.records.faults import Faults
@@ -81,9 +81,11 @@ class ClaimsFile:
         return codes, states
 
     def _amounts(self, name: str) -> Floats:
-        """An empty cell is nothing paid."""
         column = self.table.column(name)
-        return np.asarray(column.by_row(np.nan_to_num(columns.as_numbers(column.values, column.where)), 0))
+        amounts = column.by_row(columns.as_numbers(column.values, column.where), np.nan)
+        if empty := int(np.isnan(amounts).sum()):
+            self.table.notes.append(f"Took {counted(empty, 'empty cell')} of {name!r} as nothing paid.")
+        return np.asarray(np.nan_to_num(amounts))
 
     def _check_rows(self, policies: PolicyFile) -> None:
         matched, started = self.policy != MISSING, self.start != NO_DATE

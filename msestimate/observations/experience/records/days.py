@@ -18,6 +18,7 @@ from msestimate.markov.counting_processes.lexis_cells import Calendar
 from msestimate.observations.files import columns
 from msestimate.observations.files.coded_table import Coded, CodedTable
 from msestimate.observations.files.dates import with_dates
+from msestimate.observations.files.reading_options import option
 from msestimate.observations.files.row_errors import RowNames
 
 FIRST_YEAR, _LAST_YEAR = 1800, 2400
@@ -91,7 +92,8 @@ def read_days(table: CodedTable, names: Sequence[str], birth: str | None = None)
     }
     where = RowNames.without_subjects(np.concatenate([column.where.rows for column in coded.values()]))
     stacked = replace(table.header, frame=pd.DataFrame(cells), row_names=where.rows, notes=())
-    dated = with_dates(stacked, [name for name in coded if cells[name].notna().any()], where, birth=birth)
+    filled = [name for name in coded if cells[name].notna().any()]
+    dated = with_dates(stacked, filled, where, unit="days", birth=birth)
     table.notes += dated.notes
     days = {
         name: column.by_row(_as_days(dated.frame[name].iloc[places[name]], column.where), NO_DATE)
@@ -129,7 +131,8 @@ def _without_placeholders(column: Coded, table: CodedTable) -> pd.Series:
 def _as_days(dates: pd.Series, where: RowNames) -> Ints:
     if not types.is_datetime64_any_dtype(dates):
         rule = f"Column {dates.name!r} must hold dates."
-        where.refuse_values(dates.notna().to_numpy(), dates.to_numpy(), rule, "Write them as 2024-01-31.")
+        remedy = f"Write them as 2024-01-31. For Excel's day numbers, pass {option('dates', 'excel')}."
+        where.refuse_values(dates.notna().to_numpy(), dates.to_numpy(), rule, remedy)
         return np.full(len(dates), NO_DATE, dtype=np.int32)
     days = dates.to_numpy().astype("datetime64[D]")
     known = (days > _DAY_ZERO) & (days < _FAR)

@@ -125,7 +125,7 @@ class Histories:
         for state in self.states:
             by_letters.setdefault(key_of(state).strip(".,;:*'\""), []).append(state)
         self.warnings += [
-            f"The states {quoted(names)} differ only in punctuation. If they are one, join them with `labels`."
+            f"The states {quoted(names)} differ only in punctuation. If they are one, use `labels`."
             for names in by_letters.values()
             if len(names) > 1
         ]

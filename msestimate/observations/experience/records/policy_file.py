@@ -22,7 +22,8 @@ ACTIVE = "active"
 DEATH_WORDS = ("dead", "death", "died", "deceased")
 USUAL_BIRTH = "birth_date"  # the one column that a file may lack without being asked
 _IN_FORCE_WORDS = (ACTIVE, "inforce", "in-force", "alive")
-_ENDED_WORDS = (*DEATH_WORDS, "lapse", "lapsed", "surrender", "surrendered", "terminated", "cancelled")
+LAPSE_WORDS = ("lapse", "lapsed", "surrender", "surrendered", "cancelled")
+_ENDED_WORDS = (*DEATH_WORDS, *LAPSE_WORDS, "terminated")
 _OLDEST = 125  # years
 
 
