@@ -43,9 +43,36 @@ def lifetimes(rates, n, rng):
     return ages
 
 
+def reduced_parameters(lifespan, death_at_80, rise, bend, xp=np):
+    """From the quantities of `priors`: hˢ is linear in the state, and is fixed at ages 50 and 80."""
+    at_50, at_80 = (age / lifespan / (1 + (age / lifespan) ** 16) ** (1 / 16) for age in (50, 80))
+    power_at_50, power_at_80 = (1 + share * (xp.exp(bend) - 1) for share in (at_50, at_80))  # (h/h₁)ˢ
+    shape = xp.log(power_at_80 / power_at_50) / rise
+    first = death_at_80 / power_at_80 ** (1 / shape)
+    return {
+        "lifespan": lifespan,
+        "first_death": first,
+        "last_death": first * xp.exp(bend / shape),
+        "shape": shape,
+    }
+
+
 def expected_cells(rates, people, first=30, last=100):
     """A cohort's deaths and exposure by age, without noise."""
     alive = people * survival(rates, np.arange(first, last + 1))
     deaths = -np.diff(alive)
     exposure = deaths / -np.diff(np.log(alive))
     return pd.DataFrame({"age": np.arange(first, last), "deaths": deaths, "exposure": exposure})
+
+
+REGIONS = {"north": ADULTS, "south": ADULTS | {"lifespan": 98.0}, "east": ADULTS | {"first_death": 1.2e-3}}
+
+
+def regions(states):
+    """Deaths in three regions, whose variance is three times their mean."""
+    cells = [
+        expected_cells(reduced_rates(states, **truth), 20_000).assign(region=name)
+        for name, truth in REGIONS.items()
+    ]
+    frame = pd.concat(cells, ignore_index=True)
+    return frame.assign(deaths=np.random.default_rng(0).negative_binomial(frame.deaths / 2, 1 / 3))

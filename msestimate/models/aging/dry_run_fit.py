@@ -22,7 +22,9 @@ def unfitted(model: AgingSpecification, data: AgingData, method: str, options: M
     problem = Problem.of(model, data, options.get("size"))
     problem.family(options.get("family", POISSON), "fit" if method == "mle" else "sample")
     if model.group and method == "mle":
-        raise ModelError('`group` makes the model hierarchical. Set method = "bayes", or remove it.')
+        raise ModelError(
+            'A `group` or a group term makes the model hierarchical. Set method = "bayes", or remove it.'
+        )
     if not problem.data.sized and (method != "mle" or "draws" in options):
         raise ModelError(
             "A bare life table gives one curve and no draws. State its `size`, or use "

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -43,8 +42,7 @@ class Problem:
                 f"have {bands.deaths.sum():g} and {len(np.unique(bands.start))}. Add data."
             )
         if model._developmental is None and model._law.developmental and data.ages[0] >= _END_OF_CHILDHOOD:
-            arguments: dict[str, Any] = model._arguments() | {"developmental": 0}
-            model = type(model)(**arguments)
+            model = model._without_childhood()
             notes.append(f"The data start at age {data.ages[0]:g}, so the model has no developmental states.")
         coordinates = model._coordinates
         held = coordinates.holding(model._fixed)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
@@ -23,7 +23,7 @@ from msestimate.inference.comparison.protocols import EstimatedFit, Nesting, Rel
 from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.diagnostics.protocols import GeneratingModel
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
-from msestimate.inference.fit.base import clock_reading
+from msestimate.inference.fit.clock_arguments import clock_reading, read_holds, with_clocks
 from msestimate.inference.fit.covariate_profiles import Table, has_states
 from msestimate.inference.fit.description import FitDescription
 from msestimate.inference.fit.estimated_fit import ParametricFit
@@ -35,6 +35,7 @@ from msestimate.inference.parameter_table import summarised
 from msestimate.markov.phase_type.coxian import remaining_years, walk
 from msestimate.models.aging.description import describe_fit
 from msestimate.models.aging.fitting_record import AgingRecord
+from msestimate.models.aging.group_choice import chosen_group, group_notes
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
 from msestimate.models.aging.mortality_data import AgingData, read_mortality
 from msestimate.models.aging.nesting import nesting
@@ -42,11 +43,12 @@ from msestimate.models.aging.pointwise import AgingDraws, AgingTerms
 from msestimate.models.aging.refits import AgingRefits
 from msestimate.models.aging.replication import AgingGeneratingModel
 from msestimate.models.aging.specification import AgingSpecification
-from msestimate.models.formula.variables import Variable, profile
+from msestimate.models.multistate.prediction.group_rates import NEW, POPULATION
 
 Ages: TypeAlias = float | Sequence[float]
 Covariates: TypeAlias = Mapping[str, Any] | None
 Groups: TypeAlias = str | Mapping[str, str] | None
+Chain: TypeAlias = tuple[Floats, Floats]  # the onward and death rates by column and state
 
 ALIVE = "alive"  # as a starting state, the health distribution at the starting age
 _OLDEST = 1000.0
@@ -57,8 +59,8 @@ _SHOWN_GROUPS = 6
 class AgingFit(ParametricFit):
     """From `PhaseTypeAging.fit`, `.sample` or `.given`.
 
-    With groups, every method takes the group as ``covariates={"cohort": 1911}``, or ``groups="new"`` for
-    one that was not seen.
+    With groups, every method takes the group as ``covariates={"cohort": 1911}``, ``groups="new"`` for one
+    that was not seen, or ``groups="population"`` for a person whose group is drawn at random.
     """
 
     model: AgingSpecification
@@ -121,17 +123,20 @@ class AgingFit(ParametricFit):
         covariates: Covariates = None,
         groups: Groups = None,
         duration: float | Sequence[float] | None = None,
+        clocks: Mapping[str, Any] | None = None,
+        hold: Mapping[str, float | str] | None = None,
         hold_age_from: float | str | None = None,
         hold_time_from: float | str | None = None,
     ) -> Estimate:
         """The force of mortality f(x)/S(x) at these exact ages, as the transition "alive -> dead"."""
-        _refuse_holds({"age": hold_age_from, "time": hold_time_from})
+        with_clocks(None, clocks, ())  # it refuses any
+        _refuse_holds(read_holds(hold, hold_age_from, hold_time_from, ()))
         _refuse_duration(duration)
         clock_reading("time", time)
         if age is None:
             raise ModelError("Mortality depends on age, so give one, as in age=65. Or see `state_rates`.")
         ages = _ages(age)
-        hazards = _walked(self._bidiagonal(covariates, groups), ages)[1]
+        hazards = self._mean(lambda chain: _walked(chain, ages)[1], covariates, groups)
         return self._by_age("rates", hazards, ages, groups, transition=["alive -> dead"])
 
     def survival(
@@ -141,26 +146,35 @@ class AgingFit(ParametricFit):
         ages_, start = _ages(ages), _ages(clock_reading("age", from_age))
         if ages_.min() < start:
             raise ModelError(f"Survival from age {start:g} cannot be to the earlier age {ages_.min():g}.")
-        logs = _walked(self._bidiagonal(covariates, groups), np.append(start, ages_))[0]
-        return self._by_age("survival", np.exp(logs[:, 1:] - logs[:, :1]), ages_, groups, float(start))
+
+        def survival(chain: Chain) -> Floats:
+            logs = _walked(chain, np.append(start, ages_))[0]
+            return np.asarray(np.exp(logs[:, 1:] - logs[:, :1]))
+
+        return self._by_age("survival", self._mean(survival, covariates, groups), ages_, groups, float(start))
 
     def expectancy(self, ages: Ages, *, covariates: Covariates = None, groups: Groups = None) -> Estimate:
         """The complete expectation of life at each age."""
-        rates, ages_ = self._bidiagonal(covariates, groups), _ages(ages)
-        years = np.einsum("cas,cs->ca", _walked(rates, ages_, mixes=True)[2], remaining_years(*rates))
-        return self._by_age("expectancy", years, ages_, groups, until=math.inf)
+        ages_ = _ages(ages)
+
+        def years(chain: Chain) -> Floats:
+            return np.asarray(np.einsum("cas,cs->ca", _health(chain, ages_), remaining_years(*chain)))
+
+        return self._by_age(
+            "expectancy", self._mean(years, covariates, groups), ages_, groups, until=math.inf
+        )
 
     def health_distribution(
         self, age: Ages, *, covariates: Covariates = None, groups: Groups = None
     ) -> Estimate:
         """The probability of each physiological state among those alive at an age, or at each of a list."""
         ages = _ages(age)
-        mixes = _walked(self._bidiagonal(covariates, groups), ages, mixes=True)[2]
+        mixes = self._mean(lambda chain: _health(chain, ages), covariates, groups)
         return self._by_age("health distribution", mixes, ages, groups, state=self.model.live_states)
 
     def state_rates(self, *, covariates: Covariates = None, groups: Groups = None) -> Estimate:
         """Each state's rates a year, "onward" and "death". Aging out of the last state counts as death."""
-        values = np.stack(self._bidiagonal(covariates, groups), axis=-1)
+        values = self._mean(lambda chain: np.stack(chain, axis=-1), covariates, groups)
         coords = {"state": self.model.live_states, "rate": ["onward", "death"]}
         return Estimate(
             values, self._ensemble, name="rates by state", coords=coords, notes=self._notes_for(groups)
@@ -191,29 +205,27 @@ class AgingFit(ParametricFit):
     ) -> Life:
         _refuse_holds(holds)
         _refuse_duration(duration)
-        onward, death = self._bidiagonal(covariates, groups)
         years = None if age is None else clock_reading("age", age)
+        risk_classes = []
+        for weight, chain in self._chains(covariates, groups):
+            intensities = Intensities(
+                self.model._graph,
+                self._ensemble,
+                _constant_rates(chain),
+                notes=self._notes_for(groups, *(() if years is None else (years, math.inf))),
+                age=years,
+                time=clock_reading("time", time),
+                covariates=() if covariates is None else tuple((str(k), v) for k, v in covariates.items()),
+            )
+            risk_classes.append(RiskClass(intensities, self._start(chain, state, years), weight))
+        return Life._of(risk_classes)
+
+    def _start(self, chain: Chain, state: object, age: float | None) -> Floats:
         if not (isinstance(state, str) and state == ALIVE):
-            start = starting_mix(self.model._graph, state)
-        elif years is None:
+            return starting_mix(self.model._graph, state)
+        if age is None:
             raise ModelError("Give an age, as in age=40, or a physiological state, as in state='90'.")
-        else:
-            start = np.pad(_walked((onward, death), _ages(years), mixes=True)[2][:, 0], ((0, 0), (0, 1)))
-        rates = np.ascontiguousarray(np.hstack([onward[:, :-1], death]).T)
-
-        def at(times: Floats, columns: Ints | None) -> Floats:
-            return np.repeat((rates if columns is None else rates[:, columns])[None], len(times), axis=0)
-
-        intensities = Intensities(
-            self.model._graph,
-            self._ensemble,
-            at,
-            notes=self._notes_for(groups, *(() if years is None else (years, math.inf))),
-            age=years,
-            time=clock_reading("time", time),
-            covariates=() if covariates is None else tuple((str(k), v) for k, v in covariates.items()),
-        )
-        return Life._of([RiskClass(intensities, start)])
+        return np.pad(_health(chain, _ages(age))[:, 0], ((0, 0), (0, 1)))
 
     def _rates(self, covariates: object, holds: Mapping[str, object]) -> Rates:
         raise ModelError(
@@ -221,27 +233,22 @@ class AgingFit(ParametricFit):
             "or make a `rate_table` from its `rates`."
         )
 
-    def _bidiagonal(self, covariates: object = None, groups: object = None) -> tuple[Floats, Floats]:
-        """The onward and death rates by column and state. The last onward rate is zero."""
-        return self.model._law.rates(self._parameters[:, self._member(covariates, groups)])
+    def _chains(self, covariates: object, groups: object) -> Iterator[tuple[float, Chain]]:
+        """The weight and the rates of each kind of person. Only a population has several."""
+        choice = chosen_group(self.model.group, self._record.levels, covariates, groups)
+        if choice == POPULATION:
+            members = self._population
+        else:
+            members = [(1.0, self._parameters[:, -1 if choice == NEW else int(choice)])]
+        return ((weight, self.model._law.rates(parameters)) for weight, parameters in members)
 
-    def _member(self, covariates: Any, groups: object) -> int:
-        """The position of a person's group."""
-        column, levels = self.model.group, self._record.levels
-        if column is None:
-            if groups is not None:
-                raise ModelError("The model has no `group`, so leave `groups` out.")
-            profile(covariates, {})
-            return 0
-        if groups is None and covariates is not None and len(covariates):
-            return levels.index(profile(covariates, {column: Variable(levels=levels)})[column][0])
-        if groups not in ("new", {column: "new"}) or (covariates is not None and len(covariates)):
-            raise ModelError(
-                f"Either name a group, as in covariates={{{column!r}: {levels[0]!r}}}, or pass "
-                "groups='new' for one not seen. For a mix, list the groups and take the `average` of "
-                "those lives."
-            )
-        return len(levels)
+    def _mean(self, result: Callable[[Chain], Floats], covariates: object, groups: object) -> Floats:
+        return np.asarray(sum(weight * result(chain) for weight, chain in self._chains(covariates, groups)))
+
+    @cached_property
+    def _population(self) -> list[tuple[float, Floats]]:
+        """Weights and parameters of the mixture of groups. Before a posterior, all groups are alike."""
+        return [(1.0, self._parameters[:, -1])]
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -253,10 +260,7 @@ class AgingFit(ParametricFit):
     def _notes_for(self, groups: object, youngest: float = math.inf, oldest: float = 0) -> tuple[str, ...]:
         """The notes beside a result that rests on these ages."""
         notes, seen = [*self._record.caveats, *self.warnings], self._record.ages
-        if groups is not None:
-            notes.append(
-                f"This is for a new {self.model.group}, like the {len(self._record.levels)} that were seen."
-            )
+        notes += group_notes(self.model.group, self._record.levels, groups)
         if seen and (youngest < seen[0] or oldest > seen[1]):
             notes.append(
                 f"The data cover ages {seen[0]:.4g} to {seen[1]:.4g}. Beyond them the model alone speaks."
@@ -382,10 +386,26 @@ def _ages(given: object) -> Floats:
     return ages
 
 
-def _walked(rates: tuple[Floats, Floats], ages: Floats, *, mixes: bool = False) -> list[Floats]:
+def _walked(chain: Chain, ages: Floats, *, mixes: bool = False) -> list[Floats]:
     """As `walk`, at ages in any order."""
     distinct, position = np.unique(ages.ravel(), return_inverse=True)
-    return [part[:, position] for part in walk(*rates, distinct, mixes)]
+    return [part[:, position] for part in walk(*chain, distinct, mixes)]
+
+
+def _health(chain: Chain, ages: Floats) -> Floats:
+    """The probability of each state among the living, by column, age and state."""
+    return _walked(chain, ages, mixes=True)[2]
+
+
+def _constant_rates(chain: Chain) -> Callable[[Floats, Ints | None], Floats]:
+    """The `at` of a chain's `Intensities`."""
+    onward, death = chain
+    rates = np.ascontiguousarray(np.hstack([onward[:, :-1], death]).T)
+
+    def at(times: Floats, columns: Ints | None) -> Floats:
+        return np.repeat((rates if columns is None else rates[:, columns])[None], len(times), axis=0)
+
+    return at
 
 
 def _refuse_duration(duration: object) -> None:

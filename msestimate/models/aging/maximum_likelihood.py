@@ -42,8 +42,8 @@ def maximise(
     """The arguments of an `AgingFit`."""
     if model.group:
         raise ModelError(
-            f"`group` makes the model hierarchical, which `fit` cannot estimate. Use `sample`, or fit each "
-            f"{model.group} by itself."
+            "A `group` or a group term makes the model hierarchical, which `fit` cannot estimate. Use "
+            f"`sample`, or fit each {model.group} by itself."
         )
     chosen_seed, count = (
         whole_number(seed, "seed", 0, 0, LARGEST_SEED),

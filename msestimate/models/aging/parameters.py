@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
@@ -46,6 +47,10 @@ class Law(ABC):
         """The onward and death rates, as if the last state were like any other."""
 
     @abstractmethod
+    def last_rates(self, named: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
+        """Those of `_rates` in the last state. `xp` is NumPy for arrays, or PyTensor's for tensors."""
+
+    @abstractmethod
     def check(self, given: Mapping[str, float]) -> None:
         """Refuse values, of some or all of the parameters, that make no chain."""
 
@@ -77,6 +82,11 @@ class LinLiu(Law):
         onward[..., :k], death[..., :k] = parameters[..., :k], parameters[..., k : 2 * k]
         return onward, death
 
+    def last_rates(self, named: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
+        last = float(self.states)
+        extra = named["extra"] * inside(last, named[WINDOW[0]], named[WINDOW[1]], xp)
+        return named["aging_rate"], named["background"] + extra + named["scale"] * last ** named["exponent"]
+
     def check(self, given: Mapping[str, float]) -> None:
         for name, value in given.items():
             if name in WINDOW and not 0 <= value <= self.states:
@@ -103,15 +113,18 @@ class Reduced(Law):
         rise = log_rise(np.linspace(0, 1, self.states), np.log(last / first), shape)
         return self.states / lifespan * np.ones(self.states), first * np.exp(rise)
 
+    def last_rates(self, named: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
+        return self.states / named["lifespan"], named["last_death"]
+
     def check(self, given: Mapping[str, float]) -> None:
         for name, value in given.items():
             if name != "shape" and value <= 0:
                 raise ModelError(f"{name!r} must be above zero, not {value:g}.")
 
 
-def inside(state: Floats, after: Floats | float, until: Floats | float) -> Floats:
+def inside(state: Any, after: Any, until: Any, xp: Any = np) -> Any:
     """1[after < i ≤ until]. An end that is not whole leaves one state partly inside."""
-    return np.asarray(np.maximum(np.minimum(state, until) - np.maximum(state - 1, after), 0))
+    return xp.maximum(xp.minimum(state, until) - xp.maximum(state - 1, after), 0)
 
 
 def log_rise(share: Floats, span: Floats, shape: Floats) -> Floats:

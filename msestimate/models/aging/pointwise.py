@@ -70,7 +70,7 @@ class AgingTerms:
             to_units = sparse.csr_array(
                 (1 / copies[units], (units, np.arange(len(units)))), (len(copies), len(units))
             )
-            rows, size = _RowTerms(part.deaths), max(1, _VALUES_AT_ONCE // len(units))
+            rows, size = RowTerms(part.deaths), max(1, _VALUES_AT_ONCE // len(units))
             for some in (slice(first, first + size) for first in range(0, len(own), size)):
                 with np.errstate(all="ignore"):
                     terms[some] += (to_units @ rows.terms(self._rates(own[some]), dispersion[some])).T
@@ -90,7 +90,7 @@ class AgingTerms:
         return self._partition.of_members[part.source][part.members]
 
 
-class _RowTerms:
+class RowTerms:
     """The terms of one source's cells or lifetimes, whose sum `AgingLikelihood` gives."""
 
     def __init__(self, deaths: Deaths) -> None:
@@ -99,19 +99,27 @@ class _RowTerms:
         self._nodes = Nodes(np.append(start, end))
         self._at_start, self._at_end = self._nodes.at(start), self._nodes.at(end)
 
+    def means(self, rates: tuple[Floats, Floats]) -> Floats:
+        """The expected deaths, by cell and draw."""
+        cells, (hazard, _) = self._cells, self._walked(rates)
+        return np.asarray(hazard * (cells.exposure / (cells.end - cells.start))[:, None])
+
     def terms(self, rates: tuple[Floats, Floats], dispersion: Floats) -> Floats:
         """By row and draw."""
-        log_survival, force = (
-            np.ascontiguousarray(part.T) for part in walk(*rates, self._nodes.ages, False)[:2]
-        )
-        hazard, cells, spells = (self._at_start - self._at_end) @ log_survival, self._cells, self._spells
-        if len(cells.start):
-            means = hazard * (cells.exposure / (cells.end - cells.start))[:, None]
-            return _of_deaths(cells.deaths[:, None], means, dispersion)
+        if len(self._cells.start):
+            return _of_deaths(self._cells.deaths[:, None], self.means(rates), dispersion)
+        spells, (hazard, force) = self._spells, self._walked(rates)
         dying = np.where(
             spells.dated[:, None], self._at_end @ np.log(force) - hazard, np.log(-np.expm1(-hazard))
         )
         return np.asarray(spells.weight[:, None] * np.where(spells.died[:, None], dying, -hazard))
+
+    def _walked(self, rates: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        """The hazard accumulated over each row, and the force of mortality at the nodes, by draw."""
+        log_survival, force = (
+            np.ascontiguousarray(part.T) for part in walk(*rates, self._nodes.ages, False)[:2]
+        )
+        return (self._at_start - self._at_end) @ log_survival, force
 
 
 def _of_deaths(deaths: Floats, means: Floats, dispersion: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """An aging model as a source of replicated data, for the checks of fit and the parametric bootstrap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class AgingGeneratingModel(BaseGeneratingModel):
         source: Any,
         state_rates: Callable[[Floats], tuple[Floats, Floats]],
         estimate: Floats,
-        draws: Floats,
+        draws: Floats | Mapping[int, Floats],
         *,
         group: str | None,
         levels: Sequence[str],

@@ -5,10 +5,10 @@ import numpy as np
 from msestimate.inference.bayes.trace_and_retries import Trace
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
 from msestimate.inference.settings import Settings
+from msestimate.models.aging.bayes.posterior import AgingPosterior
 from msestimate.models.aging.fit import AgingFit
 from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.model import PhaseTypeAging
-from msestimate.models.aging.posterior import AgingPosterior
 
 
 def restore_aging(header: Description, groups: Datasets) -> AgingFit:
@@ -26,5 +26,8 @@ def restore_aging(header: Description, groups: Datasets) -> AgingFit:
         groups["sample_stats"].drop_encoding(),
         settings,
         {name: arrays[name] for name in ("r_hat", "ess_bulk", "ess_tail")},
+        variables=groups["posterior"].drop_vars(["coefficient", "parameter"]).drop_encoding(),
     )
-    return AgingPosterior(model, record, arrays["parameters"], arrays["best"], trace)
+    posterior = AgingPosterior(model, record, arrays["parameters"], arrays["best"], trace)
+    posterior._can_refit = description.get("can_refit", True)
+    return posterior

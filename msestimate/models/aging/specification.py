@@ -1,21 +1,19 @@
 """What an aging model assumes: its kind, its number of states, what is held, and its priors."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Literal
-
-import pandas as pd
+from typing import Any, Literal, Self
 
 from msestimate.core.arguments import finite_number
-from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.state_graph import Graph
 from msestimate.inference.fit.description import ModelDescription
 from msestimate.models.aging.description import describe_model
 from msestimate.models.aging.likelihood.coordinates import EXCESS, Axis, Coordinates, coordinates_of
 from msestimate.models.aging.parameters import WINDOW, Law, LinLiu, Reduced
+from msestimate.models.aging.pooling import read_pooling
+from msestimate.models.aging.priors import Prior, read_priors
 
 DEAD = "dead"
 _LAWS = {"lin-liu": LinLiu, "reduced": Reduced}
@@ -35,18 +33,17 @@ class AgingSpecification:
         states: int = 200,
         last_state: Literal["dies", "stays"] = "dies",
         developmental: int | None = None,
+        formula: str | Mapping[str, str] | None = None,
         group: str | None = None,
         fixed: Mapping[str, float] | None = None,
-        priors: Mapping[str, Sequence[float]] | None = None,
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
         for name, value, valid in (("kind", kind, _LAWS), ("last_state", last_state, _LAST_STATES)):
             if not isinstance(value, str) or value not in valid:
                 raise ModelError(f"`{name}` cannot be {value!r}. {choices(value, valid)}")
-        if group is not None and (not isinstance(group, str) or not group or group in (*CLOCKS, "state")):
-            raise ModelError(f"`group` must name one column of the data, such as 'cohort', not {group!r}.")
         if kind == "reduced" and developmental:
             raise ModelError("The reduced model has no developmental states. Leave `developmental` out.")
-        self.kind, self.last_state, self.group, self._developmental = kind, last_state, group, developmental
+        self.kind, self.last_state, self._developmental = kind, last_state, developmental
         n = _count(states, "states", 2, _MOST_STATES)
         usual = min(_DEVELOPMENTAL, n - 2) if kind == "lin-liu" else 0
         early = usual if developmental is None else _count(developmental, "developmental", 0, n - 2)
@@ -56,11 +53,12 @@ class AgingSpecification:
             for name, value in _named(fixed, "fixed", _FIXABLE[kind]).items()
         }
         self._law.check(self._fixed)
-        self._ranges: dict[str, tuple[float, float]] = {}
-        axes = {axis.name: axis for axis in self._prior_axes()}
-        self._ranges = {
-            name: _range(axes[name], ends) for name, ends in _named(priors, "priors", axes).items()
-        }
+        free = self._free_axes()
+        self._pooling = read_pooling(formula, group, [axis.name for axis in free])
+        self.group = self._pooling.column
+        self._formula = dict(formula) if isinstance(formula, Mapping) else formula
+        sds = [axis.between_groups() for axis in free if axis.name in self._pooling.quantities]
+        self._priors = read_priors(priors, [*free, *sds, EXCESS], n)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -100,24 +98,27 @@ class AgingSpecification:
 
     @property
     def _coordinates(self) -> Coordinates:
-        return coordinates_of(self._law, self._ranges)
+        return coordinates_of(self._law, {name: prior.axis for name, prior in self._priors.items()})
 
-    def _sampled_axes(self) -> tuple[list[Axis], list[Axis], Axis]:
-        """The axes that `sample` leaves free, their sds between any groups, and the dispersion's."""
-        coordinates = self._coordinates
+    @property
+    def _stated_priors(self) -> list[Prior]:
+        return [prior for prior in self._priors.values() if prior.stated is not None]
+
+    @property
+    def _sd_priors(self) -> list[Prior]:
+        """Those of the standard deviations between groups, in the order of the quantities that vary."""
+        return [self._priors[f"sd({name})"] for name in self._pooling.quantities]
+
+    @property
+    def _shares_window(self) -> bool:
+        """Groups have one window of extra mortality, unless they differ in its rate."""
+        return self.group is not None and "extra" in self._priors and "extra" not in self._pooling.quantities
+
+    def _free_axes(self) -> list[Axis]:
+        """Those that `sample` does not hold."""
+        coordinates = coordinates_of(self._law, {})
         held = coordinates.holding(self._fixed)
-        free = [axis for i, axis in enumerate(coordinates.axes) if i not in held and axis.name not in WINDOW]
-        sds = [axis.between_groups().stated(self._ranges) for axis in free if self.group]
-        return free, sds, EXCESS.stated(self._ranges)
-
-    def _prior_axes(self) -> list[Axis]:
-        free, sds, excess = self._sampled_axes()
-        return [*free, *sds, excess]
-
-    def _prior_table(self) -> pd.DataFrame:
-        rows = {axis.name: (axis.lower, axis.upper, axis.scale, axis.meaning) for axis in self._prior_axes()}
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "scale", "meaning"])
-        return table.rename_axis("quantity")
+        return [axis for i, axis in enumerate(coordinates.axes) if i not in held and axis.name not in WINDOW]
 
     def _description(self) -> ModelDescription:
         return describe_model(self._arguments(), self.live_states)
@@ -129,19 +130,29 @@ class AgingSpecification:
             "states": self._law.states,
             "last_state": self.last_state,
             "developmental": self._law.developmental,
+            "formula": self._formula,
             "group": self.group,
             "fixed": self._fixed,
-            "priors": {name: list(ends) for name, ends in self._ranges.items()},
+            "priors": {prior.name: prior.plain() for prior in self._stated_priors},
         }
+
+    def _without_childhood(self) -> Self:
+        """The same model with no developmental states."""
+        priors = {prior.name: prior.as_given() for prior in self._stated_priors}
+        arguments: dict[str, Any] = self._arguments() | {"developmental": 0, "priors": priors}
+        return type(self)(**arguments)
 
     def __repr__(self) -> str:
         law = self._law
         early = f", {law.developmental} of them developmental" if law.developmental else ""
         last = "aging out of the last is death" if law.dies else "the last is left only at its own death rate"
         lines = [f"PhaseTypeAging {self.kind!r} with {law.states} states{early}; {last}"]
-        lines += [f"  parameters are pooled across {group}" for group in self.groups]
+        if self.group:
+            varying = self._pooling.quantities
+            which = "parameters" if len(varying) == len(self._free_axes()) else ", ".join(varying)
+            lines.append(f"  {which} {'are' if len(varying) > 1 else 'is'} pooled across {self.group}")
         lines += [f"  {name} is held at {value:g}" for name, value in self._fixed.items()]
-        lines += [f"  prior of {name}: {low:g} to {high:g}" for name, (low, high) in self._ranges.items()]
+        lines += [f"  prior of {prior.name}: {prior}" for prior in self._stated_priors]
         return "\n".join(lines)
 
 
@@ -152,18 +163,6 @@ def _named(given: object, argument: str, valid: Any) -> Mapping[str, Any]:
         if name not in valid:
             raise ModelError(f"`{argument}` cannot name {name!r}. {choices(name, valid)}")
     return given or {}
-
-
-def _range(axis: Axis, ends: Any) -> tuple[float, float]:
-    least, most = {"log": (0, math.inf), "logit": (0, 1), "plain": (-math.inf, math.inf)}[axis.scale]
-    if isinstance(ends, list | tuple) and len(ends) == 2:
-        lower, upper = (finite_number(end, f"Each end of the prior of {axis.name!r}") for end in ends)
-        if least < lower < upper < most:
-            return lower, upper
-    raise ModelError(
-        f"The prior of {axis.name!r} is a 95% range such as [{axis.lower:g}, {axis.upper:g}], rising and "
-        f"strictly between {least:g} and {most:g}, not {ends!r}."
-    )
 
 
 def _count(value: Any, name: str, least: int, most: int) -> int:

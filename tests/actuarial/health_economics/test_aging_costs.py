@@ -55,7 +55,7 @@ def test_the_papers_calibration_and_treatments(sweden):
     """The figures were recomputed from the paper's definitions with dense matrices."""
     life, costs = sweden.life(age=40), sweden.life(age=0).costs_by_state(lambda age: 1 + 0.09 * age)
     assert float(costs.squared_error) == pytest.approx(0.049, abs=5e-4)
-    assert (costs.point / np.sum(sweden._bidiagonal(), axis=0)[0])[89:170].sum() == pytest.approx(
+    assert (costs.point / sweden.state_rates().point.sum(axis=-1))[89:170].sum() == pytest.approx(
         207.9, rel=0.005
     )
     for last, pace, extra, expected in [

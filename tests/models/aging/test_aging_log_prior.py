@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msestimate as ms
-from msestimate.models.aging.log_prior import points_of
+from msestimate.models.aging.bayes.log_prior import points_of
 
 
 @pytest.mark.parametrize("kind", ["lin-liu", "reduced"])

@@ -5,22 +5,28 @@ and the exponent. These coordinates describe what the data see instead, such as 
 that is usual at 70, and the priors are stated for them.
 """
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from msestimate.core.arrays import Floats
-from msestimate.models.aging.likelihood.rate_kernels import OLD, lin_liu_table, reduced_table
+from msestimate.models.aging.likelihood.rate_kernels import (
+    MIDDLE_AGED,
+    OLD,
+    VERY_OLD,
+    lin_liu_table,
+    reduced_table,
+)
 from msestimate.models.aging.parameters import WINDOW, Law, LinLiu
 
 _Z95 = float(ndtri(0.975))
+_STRAIGHT = 1e-10  # a bend that stands in for zero
 CEILING = 2.0  # a year
-_GIVE = 0.5  # above the ceiling, the prior is half-normal in the logarithm, with this standard deviation
+GIVE = 0.5  # above the ceiling, the prior is half-normal in the logarithm, with this standard deviation
 
 
 @dataclass(frozen=True)
@@ -35,17 +41,15 @@ class Axis:
     group_sd: float = 0.3  # between groups, on that scale: the median of its prior
 
     def coordinate(self, value: float) -> float:
-        return float({"log": math.log, "logit": logit, "plain": float}[self.scale](value))
+        return float(self.coordinates(np.asarray(value)))
+
+    def coordinates(self, values: Floats) -> Floats:
+        return np.asarray({"log": np.log, "logit": logit, "plain": np.asarray}[self.scale](values))
 
     def normal(self) -> tuple[float, float]:
         """The prior's mean and standard deviation, on its scale."""
         lower, upper = self.coordinate(self.lower), self.coordinate(self.upper)
         return (lower + upper) / 2, (upper - lower) / (2 * _Z95)
-
-    def stated(self, priors: Mapping[str, tuple[float, float]]) -> "Axis":
-        """With the user's range, if there is one."""
-        lower, upper = priors.get(self.name, (self.lower, self.upper))
-        return replace(self, lower=lower, upper=upper)
 
     def between_groups(self) -> "Axis":
         meaning = f"standard deviation between groups, on the {self.scale} scale"
@@ -62,9 +66,10 @@ _LIFESPAN = Axis("lifespan", "years to age through all the states", 75, 150, gro
 class Coordinates(ABC):
     """A point has an entry for each axis."""
 
-    def __init__(self, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(self, law: Law, stated: Mapping[str, Axis]) -> None:
+        """`stated` has any axes whose priors replace the defaults."""
         self.law = law
-        self.axes = [axis.stated(priors) for axis in self._axes()]
+        self.axes = [stated.get(axis.name, axis) for axis in self._axes()]
         self.names = [axis.name for axis in self.axes]
         self.centre, self.sd = np.array([axis.normal() for axis in self.axes]).T
 
@@ -72,12 +77,16 @@ class Coordinates(ABC):
     def _axes(self) -> list[Axis]: ...
 
     @abstractmethod
-    def parameters(self, points: Floats) -> Floats:
-        """The model's parameters, for any stack of points."""
+    def each_parameter(self, point: Sequence[Any], xp: Any) -> list[Any]:
+        """The model's parameters from the axes. `xp` is NumPy for arrays, or PyTensor's for tensors."""
 
     @abstractmethod
     def _table(self, point: Floats) -> Floats:
         """The rates followed by their slopes, as if the last state were like any other."""
+
+    def parameters(self, points: Floats) -> Floats:
+        """The model's parameters, for any stack of points."""
+        return np.stack(self.each_parameter(list(np.moveaxis(points, -1, 0)), np), axis=-1)
 
     def rates(self, point: Floats) -> tuple[Floats, Floats]:
         """The onward and death rates by state, then their slopes by axis, kind of rate and state."""
@@ -93,10 +102,6 @@ class Coordinates(ABC):
         places = {self.names.index(name): value for name, value in values.items()}
         return {place: self.axes[place].coordinate(value) for place, value in places.items()}
 
-    def _rates_in(self, states: list[int], points: Floats) -> Floats:
-        """The onward and then the death rates of some states, for any stack of points."""
-        return np.apply_along_axis(lambda point: self._table(point.copy())[0][:, states].ravel(), -1, points)
-
 
 class LinLiuCoordinates(Coordinates):
     """The developmental states are put in order of their mean stay, shortest first.
@@ -105,8 +110,8 @@ class LinLiuCoordinates(Coordinates):
     distribution), so nothing is lost but copies of each maximum.
     """
 
-    def __init__(self, law: Law, priors: Mapping[str, tuple[float, float]]) -> None:
-        super().__init__(law, priors)
+    def __init__(self, law: Law, stated: Mapping[str, Axis]) -> None:
+        super().__init__(law, stated)
         self._log_states = np.log(np.arange(1.0, law.states + 1))
 
     def _axes(self) -> list[Axis]:
@@ -134,14 +139,30 @@ class LinLiuCoordinates(Coordinates):
             Axis(WINDOW[1], "last state in the window", -0.1 * n, 0.9 * n, "plain"),
         ]
 
-    def parameters(self, points: Floats) -> Floats:
+    def each_parameter(self, point: Sequence[Any], xp: Any) -> list[Any]:
         k, n = self.law.developmental, self.law.states
-        lifespan, background, extra, senescence, exponent = np.split(np.exp(points[..., 2 * k : -2]), 5, -1)
+        onward, death = [], []
+        stay, remaining = 0.0, xp.exp(point[k])
+        for i in range(k):  # each state takes a share of the hazard that the earlier ones leave
+            stay = stay + xp.exp(point[i])
+            hazard = remaining / (1 + xp.exp(-point[k + i + 1])) if i < k - 1 else remaining
+            remaining = remaining - hazard
+            onward.append(xp.exp(-hazard) / stay)
+            death.append(-xp.expm1(-hazard) / stay)
+        lifespan, background, extra, senescence, exponent = map(xp.exp, point[2 * k : -2])
         scale = senescence / (OLD * n / lifespan) ** exponent
-        after = np.clip(points[..., -2:-1], 0, n)
-        window = after, np.clip(points[..., -1:], after, n)
-        later = n / lifespan, background, extra, scale, exponent, *window
-        return np.concatenate([self._rates_in(list(range(k)), points), *later], axis=-1)
+        after = xp.clip(point[-2], 0, n)
+        return [
+            *onward,
+            *death,
+            n / lifespan,
+            background,
+            extra,
+            scale,
+            exponent,
+            after,
+            xp.clip(point[-1], after, n),
+        ]
 
     def _table(self, point: Floats) -> Floats:
         return lin_liu_table(point, self._log_states)
@@ -161,10 +182,16 @@ class ReducedCoordinates(Coordinates):
             Axis("bend", "s·ln(hₘ/h₁), which is 0 if the rates rise geometrically", -4, 3, "plain", 0.5),
         ]
 
-    def parameters(self, points: Floats) -> Floats:
-        first, last = np.split(self._rates_in([0, -1], points)[..., 2:], 2, axis=-1)
-        shape = points[..., 3:] / np.log(last / first)
-        return np.concatenate([np.exp(points[..., :1]), first, last, shape], axis=-1)
+    def each_parameter(self, point: Sequence[Any], xp: Any) -> list[Any]:
+        lifespan, bend = xp.exp(point[0]), xp.where(abs(point[3]) < _STRAIGHT, _STRAIGHT, point[3])
+
+        def g(age: float) -> Any:
+            share = (1 + (lifespan / age) ** 16) ** (-1 / 16)  # nearly age/lifespan, but below one
+            return xp.log1p(share * xp.expm1(bend)) / bend
+
+        high = g(VERY_OLD)
+        span = xp.exp(point[2]) / (high - g(MIDDLE_AGED))
+        return [lifespan, xp.exp(point[1] - span * high), xp.exp(point[1] + span * (1 - high)), bend / span]
 
     def _table(self, point: Floats) -> Floats:
         return reduced_table(point, self.law.states)
@@ -179,8 +206,8 @@ def overshoot(rates: Floats, slopes: Floats, ceiling: float = CEILING) -> tuple[
     if not last > allowed:
         return 0.0, np.zeros(len(slopes))
     gradient = slopes[:, 1, -1] / last - slopes[:, 0, -2] / allowed
-    return float(np.log(last / allowed)) / _GIVE, gradient / _GIVE
+    return float(np.log(last / allowed)) / GIVE, gradient / GIVE
 
 
-def coordinates_of(law: Law, priors: Mapping[str, tuple[float, float]]) -> Coordinates:
-    return (LinLiuCoordinates if isinstance(law, LinLiu) else ReducedCoordinates)(law, priors)
+def coordinates_of(law: Law, stated: Mapping[str, Axis]) -> Coordinates:
+    return (LinLiuCoordinates if isinstance(law, LinLiu) else ReducedCoordinates)(law, stated)

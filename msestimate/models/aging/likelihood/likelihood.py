@@ -68,6 +68,10 @@ class AgingLikelihood:
     def curve(self, rates: Floats) -> Curve | None:
         return self._series.curve(rates[0], rates[1])
 
+    def can_follow(self, rates: Floats) -> bool:
+        """Whether the rates are slow enough for the series."""
+        return self._series.rung(rates[0], rates[1]) is not None
+
     def read(self, rates: Floats, noise: Noise) -> Reading | None:
         """None where the data are impossible, or beyond floating point."""
         onward, death = rates[0], rates[1]

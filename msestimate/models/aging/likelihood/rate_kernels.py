@@ -11,7 +11,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.markov.compiler.jit import helper, kernel
 
-OLD, _MIDDLE_AGED, _VERY_OLD = 70.0, 50.0, 80.0
+OLD, MIDDLE_AGED, VERY_OLD = 70.0, 50.0, 80.0
 _ONWARD, _DEATH = 0, 1
 _NEARLY_STRAIGHT = 1e-3
 
@@ -64,8 +64,8 @@ def reduced_table(point: Floats, n: int) -> Floats:
     """ln hᵢ is a straight line in g, through the death rates of the states that are usual at 50 and at 80."""
     table, lifespan, bend = np.zeros((5, 2, n)), math.exp(point[0]), point[3]
     growth = math.exp(bend)
-    low, low_by_lifespan, low_by_bend = _at_age(_MIDDLE_AGED / lifespan, bend, growth)
-    high, high_by_lifespan, high_by_bend = _at_age(_VERY_OLD / lifespan, bend, growth)
+    low, low_by_lifespan, low_by_bend = _at_age(MIDDLE_AGED / lifespan, bend, growth)
+    high, high_by_lifespan, high_by_bend = _at_age(VERY_OLD / lifespan, bend, growth)
     span = math.exp(point[2]) / (high - low)
     for i in range(n):
         g, g_by_bend = _bent(i / (n - 1), bend, growth)

@@ -4,7 +4,7 @@ Only the priors that a user chooses count. The distribution of the groups' param
 part of the model, and a prior's bounds stay where they are under any power.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,39 +12,24 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
-from msestimate.models.aging.likelihood.coordinates import Axis, Coordinates, ReducedCoordinates
+from msestimate.models.aging.likelihood.coordinates import Coordinates, ReducedCoordinates
 from msestimate.models.aging.likelihood.rate_kernels import OLD
+from msestimate.models.aging.priors import Prior
 
 
 @dataclass(frozen=True)
 class AgingLogDensities:
-    """The `LogDensities` of an aging posterior. Each prior is normal on the scale of its axis."""
+    """The `LogDensities` of an aging posterior."""
 
     ensemble: Ensemble
-    coordinates: Coordinates
-    axes: tuple[Sequence[Axis], Sequence[Axis], Axis]  # free ones, their sds between groups, the dispersion's
-    parameters: Floats  # by draw and name. They are not used if there are groups.
-    others: Mapping[str, Floats]  # by label and draw: any groups' centres and sds, and any dispersion
+    priors: Mapping[str, Prior]
+    quantities: Mapping[str, Floats]  # by the name of a prior, and by draw
 
     def log_prior(self, data: Any) -> Floats:
-        (free, sds, excess), others = self.axes, self.others
-        if sds:
-            each = [(axis, _on_scale(axis, others[f"centre({axis.name})"])) for axis in free]
-            each += [(axis, _on_scale(axis, others[axis.name])) for axis in sds]
-        else:
-            points = points_of(self.coordinates, self.parameters)
-            each = [(axis, points[:, self.coordinates.names.index(axis.name)]) for axis in free]
-        if "dispersion" in others:
-            each.append((excess, _on_scale(excess, others["dispersion"] - 1)))
-        standardised = [(values - axis.normal()[0]) / axis.normal()[1] for axis, values in each]
-        return np.asarray(sum(-(z**2) / 2 for z in standardised))
+        return np.asarray(sum(self.priors[name].log_density(own) for name, own in self.quantities.items()))
 
     def log_likelihood(self, data: Any, every: int) -> None:
         """It is not kept, so the check gives only general advice."""
-
-
-def _on_scale(axis: Axis, values: Floats) -> Floats:
-    return np.array([axis.coordinate(value) for value in values])
 
 
 def points_of(coordinates: Coordinates, parameters: Floats) -> Floats:

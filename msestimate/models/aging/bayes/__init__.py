@@ -1,0 +1,1 @@
+"""The PyMC model of an aging model, and its posterior."""
