@@ -85,22 +85,26 @@ class TableRates:
             total = total + share * self.at({**lower, **middles})
         return total
 
-    def check_covers(self, first: Values, last: Values, where: RowNames, rows: Ints, whose: str) -> None:
-        """Refuse follow-up, or cells, that run from `first` to `last` if either end is outside the table.
+    def leaves(self, first: Values, last: Values, n: int) -> Flags:
+        """Whether each of n stays or cells, from `first` to `last`, has an end outside the table."""
+        first, last = self._just_inside(first, last)
+        return np.broadcast_to(self.outside(first) | self.outside(last), n)
 
-        `rows` are their positions in `where`, and `whose` is the transition that the table is for.
-        """
-        first = {**first, **{clock: first[clock] + INSTANT / 2 for clock in self.clocks}}
-        last = {**first, **{clock: np.maximum(last[clock] - INSTANT, first[clock]) for clock in self.clocks}}
-        early, late = (np.broadcast_to(self.outside(end), len(rows)) for end in (first, last))
-        bad = np.flatnonzero(early | late)
+    def check_covers(self, first: Values, last: Values, where: RowNames, rows: Ints, whose: str) -> None:
+        """Refuse those that do. `rows` are their positions in `where`, and `whose` is the transition."""
+        bad = np.flatnonzero(self.leaves(first, last, len(rows)))
         if not len(bad):
             return
-        bad = bad[np.unique(rows[bad], return_index=True)[1]]
+        bad, (first, last) = bad[np.unique(rows[bad], return_index=True)[1]], self._just_inside(first, last)
+        early = self.outside(first)
         rule = f"The data must lie inside the table of {whose!r}, which covers {self.extent}."
         raise where.error(
             rule, rows[bad], self.remedy, lambda n: self.place(first if early[bad[n]] else last, bad[n])
         )
+
+    def _just_inside(self, first: Values, last: Values) -> tuple[Values, Values]:
+        first = {**first, **{clock: first[clock] + INSTANT / 2 for clock in self.clocks}}
+        return first, {**first, **{c: np.maximum(last[c] - INSTANT, first[c]) for c in self.clocks}}
 
     @property
     def extent(self) -> str:

@@ -210,6 +210,27 @@ def test_data_outside_the_table_are_refused_by_row(lifetimes):
             zero.fit(data)
 
 
+def test_an_experience_study_names_the_policies_outside_the_table():
+    born, ended = ["1950-01-01", "1935-07-01", "1945-01-01"], ["2015-01-01", None, None]
+    policies = {
+        "policy": list("ABC"),
+        "birth_date": born,
+        "issue_date": "2010-01-01",
+        "termination_date": ended,
+    }
+    study = ms.Experience(
+        pd.DataFrame(policies).assign(status=["dead", "active", "active"]), end="2019-12-31"
+    )
+    expected = cumulative(np.array([65, 84.5, 75])).sum() - cumulative(np.array([60, 74.5, 65])).sum()
+    fit = ms.MultiState(["active -> dead"], base={"active -> dead": TABLE}).fit
+    with pytest.warns(ms.FitWarning, match="1 fitted event"):
+        assert float(fit(study).table_ratios()["active -> dead"]) == pytest.approx(1 / expected, rel=2e-3)
+    short = {"active -> dead": TABLE[TABLE["age"] < 75]}
+    for ask in (ms.MultiState(list(short), base=short).fit, lambda study: study.actual_to_expected(short)):
+        with pytest.raises(ms.DataError, match=r"to 75\.\n  row 1 of the policies: age 84\.5\nExtend"):
+            ask(study)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -75,14 +75,13 @@ def test_a_held_year_stops_the_walk(fit):
 
 
 def test_the_walk_goes_on_in_time_too_and_is_common_to_ages_whose_drifts_differ():
-    old = RATES * 4 * np.exp(0.01 * (YEARS - 1990))
-    frame = pd.DataFrame({"time": np.tile(YEARS, 2), "age": np.repeat([60, 80], 30), "rate": [*RATES, *old]})
-    fit = sampled(
-        "~ bands(age, [70]) + bands(age, [70]):time + rw(time)", deaths(frame, age="age", time="time")
-    )
-    young, older = (logs(fit, age=age, time=2050.5).ravel() for age in (60, 80))
-    assert young.std() > 0.03 * np.sqrt(31)
-    assert older - young == pytest.approx(np.log(4) + 0.6, abs=0.01)
+    frame = pd.DataFrame({"time": np.tile(YEARS, 2), "age": np.repeat([60, 80], 30), "rate": 0.05})
+    model = ms.MultiState({DEATH: "~ bands(age, [70]) + bands(age, [70]):time + rw(time)"})
+    prior = model.sample_prior(deaths(frame, age="age", time="time"), seed=1, draws=4000)
+    young, old = (logs(prior, age=age, time=[2030.5, 2031.5, 2032.5]) for age in (60, 80))
+    assert np.diff(young, n=2).std() > 0.05
+    assert np.diff(old - young).std() > 0.01
+    assert np.diff(old - young, n=2) == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from msestimate.observations.experience.cells.grids import (
     YEAR,
     Needs,
 )
+from msestimate.observations.experience.cells.outside_tables import check_policies
 from msestimate.observations.experience.cells.tabulation import Request, Tabulator
 from msestimate.observations.experience.records.histories import NO_EVENT
 from msestimate.observations.experience.records.policy_file import DEATH_WORDS, LAPSE_WORDS
@@ -146,6 +148,8 @@ def check_known(tabulator: Tabulator, needs: Mapping[str, Needs], missing: str) 
         for column in (covariates.find(it, f"The rate of {name!r}") for it in needs[name].columns):
             for origin in transition.origins:
                 covariates.require(column, tabulator.stays_in(origin), name, missing)
+        for rates, origin in product(needs[name].tables, transition.origins):
+            check_policies(tabulator, origin, rates, name)
 
 
 def cells_by_transition(

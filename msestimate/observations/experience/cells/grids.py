@@ -7,6 +7,7 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.observations.files.columns import DAYS_PER_YEAR
+from msestimate.observations.published.table_rates import TableRates
 from msestimate.observations.tables.lexis_splitting import TOLERANCE
 
 AGE, YEAR, POLICY_DURATION, CLAIM_DURATION = "age", "year", "policy_duration", "claim_duration"
@@ -82,10 +83,13 @@ class Needs:
 
     clocks: Mapping[str, ClockUse] = field(default_factory=dict)
     columns: tuple[str, ...] = ()
+    tables: tuple[TableRates, ...] = field(default=(), compare=False)  # which must cover the time at risk
 
     def __or__(self, other: "Needs") -> "Needs":
         clocks = {
             name: self.clocks.get(name, ClockUse()) | other.clocks.get(name, ClockUse())
             for name in (*self.clocks, *other.clocks)
         }
-        return Needs(clocks, tuple(dict.fromkeys((*self.columns, *other.columns))))
+        return Needs(
+            clocks, tuple(dict.fromkeys((*self.columns, *other.columns))), self.tables + other.tables
+        )

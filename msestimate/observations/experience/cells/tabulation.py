@@ -78,6 +78,15 @@ class Tabulator:
             self._ranges[clock] = low, max(high, low + 1 / DAYS_PER_YEAR)
         return self._ranges[clock]
 
+    def readings(self, clock: str, stays: ActiveStays | ClaimStays) -> tuple[Floats, Floats]:
+        """A clock as each stay enters the study, and as it leaves."""
+        zeros, start, end = self._zeros(clock, stays), self.histories.start, self.histories.end + 1
+        entry, leaving = (np.clip(day, start, end) for day in (_observed_from(stays), stays.stop))
+        if clock == CLAIM_DURATION:
+            return (entry - zeros) / DAYS_PER_YEAR, (leaving - zeros) / DAYS_PER_YEAR
+        origin = days.FIRST_YEAR * (clock == YEAR)
+        return origin + days.years_between(zeros, entry), origin + days.years_between(zeros, leaving)
+
     def edges_from(self, clock: str, cuts: Cuts) -> Floats:
         """The edges of bands, from the user's width or list of cuts. A duration's first band starts at 0."""
         low, high = self.range_of(clock)

@@ -66,7 +66,7 @@ class _Tables:
 
 def table_needs(rates: TableRates) -> Needs:
     clocks = {clock: ClockUse(frozenset(rates.breaks(clock).tolist())) for clock in rates.clocks}
-    return Needs(clocks, tuple(name for name in rates.variables if name not in clocks))
+    return Needs(clocks, tuple(name for name in rates.variables if name not in clocks), (rates,))
 
 
 def _table_rates(rates: TableRates, cells: Exposures, transition: str) -> Floats:
