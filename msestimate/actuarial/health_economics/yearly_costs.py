@@ -20,6 +20,7 @@ from msestimate.actuarial.contracts.values_by_age_and_duration import (
     schedule_of,
 )
 from msestimate.actuarial.engines.discrete_time.distribution import DiscreteDistribution
+from msestimate.actuarial.health_economics.yearly_costs_by_duration import CostsByDuration
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
 from msestimate.actuarial.process.risk_classes import RiskMixture
@@ -32,6 +33,7 @@ from msestimate.observations.files.table import Source
 
 Cost: TypeAlias = float | Estimate | Mapping[float | str, float | Estimate]
 Steps: TypeAlias = float | Mapping[float | str, float]
+_Costs: TypeAlias = DiscreteDistribution | CostsByDuration
 
 _EVERY = "every live state"  # even in a model with a state called "alive"
 
@@ -96,7 +98,10 @@ class YearlyCosts:
         placed = [(rule.severity, marked) for rule, marked in rules.placed(phases.visible) if rule.severity]
         if any(cost.pays and marked[~live].any() for cost, marked in placed):
             raise ModelError("Costs in a state that is never left cannot be matched by costs while alive.")
-        years = phases.by_state(unit.moments.occupancy)[live]
+        if isinstance(unit, CostsByDuration):
+            years = unit.years_by_live_state()
+        else:
+            years = phases.by_state(unit.moments.occupancy)[live]
         unnamed = ~np.any([marked for _, marked in placed], axis=0)
         amounts, probabilities = [], []
         for cost, marked in [*placed, (_fixed(0.0), unnamed)]:
@@ -168,12 +173,15 @@ class YearlyCosts:
         )
         return PaymentRules(rules, self._discounting, self.term or math.inf, frequency=1)
 
-    def _distribution(self, life: Life, costs: Mapping[str, Severity]) -> DiscreteDistribution:
+    def _distribution(self, life: Life, costs: Mapping[str, Severity]) -> _Costs:
         if not isinstance(life, RiskMixture):
             raise ModelError(f"Expected one life, not {type(life).__name__}. Get one from fit.life(...).")
-        return DiscreteDistribution.on_life(life, self._rules(costs, life._graph), 1, self._notes)
+        rules = self._rules(costs, life._graph)
+        if any(risk_class.intensities.durations for risk_class in life._risk_classes):
+            return CostsByDuration(life, rules, self._notes)
+        return DiscreteDistribution.on_life(life, rules, 1, self._notes)
 
-    def _one_a_year(self, life: Life) -> DiscreteDistribution:
+    def _one_a_year(self, life: Life) -> _Costs:
         unit = self._distribution(life, {_EVERY: _fixed(1.0)})
         if not np.all((unit.mean > 0) & np.isfinite(unit.mean)):
             raise NoValueError(
@@ -181,7 +189,7 @@ class YearlyCosts:
             )
         return unit
 
-    def _weights(self, life: Life) -> tuple[DiscreteDistribution, list[Floats]]:
+    def _weights(self, life: Life) -> tuple[_Costs, list[Floats]]:
         unit = self._one_a_year(life)
         parts = unit.means_by_step()
         total = np.sum(parts, axis=(0, 2))[:, None]

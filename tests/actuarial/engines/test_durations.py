@@ -4,7 +4,15 @@ import math
 
 import numpy as np
 import pytest
-from duration_twins import annuity_values, by_duration, by_phase, care_life, phase_shares, simulated_stays
+from duration_twins import (
+    CLOCKS,
+    annuity_values,
+    by_duration,
+    by_phase,
+    care_life,
+    phase_shares,
+    simulated_stays,
+)
 from scipy.integrate import quad
 from scipy.special import gamma
 
@@ -143,19 +151,19 @@ def test_the_rest_of_a_stay():
     close(life.sojourn(from_now=True), [8, 1 - math.exp(-0.5) + 10 * math.exp(-0.5)])
 
 
-@pytest.mark.parametrize("start", [{}, {"state": "facility", "duration": 0.2, "claim": 0.4}], ids=str)
+@pytest.mark.parametrize("start", [{}, {"state": "facility", "duration": 0.25, "claim": 0.4}], ids=str)
 def test_a_simulation_agrees_with_recovery_transfers_and_three_clocks(start):
     n, amounts, terms = (
         150_000,
         {"home": 1, "facility": 2},
         {"force": 0.03, "waiting": 0.5, "benefit_years": 3},
     )
-    life, stays = care_life(**start), simulated_stays(n, 10, seed=1, **start)
-    cover = ms.Contract(annuity=amounts, term=10, **terms)
+    life, stays = care_life(**start), simulated_stays(n, 5, seed=1, **start)
+    cover = ms.Contract(annuity=amounts, term=5, **terms)
     paid = annuity_values(stays, amounts, **terms)
     monthly = annuity_values(stays, amounts, frequency=12, **terms)
     samples = [
-        (life.expectancy(10)["facility"], np.bincount(stays[0], (stays[1] == 2) * (stays[3] - stays[2]))),
+        (life.expectancy(5)["facility"], np.bincount(stays[0], (stays[1] == 2) * (stays[3] - stays[2]))),
         (life.present_value(cover), paid),
         (life.present_value(cover.replace(frequency=12)), monthly),
         (float(life.npv(cover).std()) ** 2, (paid - paid.mean()) ** 2),
@@ -202,3 +210,25 @@ def test_what_cannot_follow_a_duration_refuses_it():
     }
     with pytest.raises(ms.ModelError, match="restarts while another runs on"):
         ms.known(rates, clocks={"x": ["a", "b"], "y": ["b", "c"]}).life(state="a").expectancy()
+
+
+def test_a_jump_that_shows_only_late_in_another_duration():
+    def death(claim, duration):
+        return np.where((claim > 1) & (duration > 0.5), 0.2, 1.0)
+
+    fit = ms.known({"home -> facility": 1, "facility -> dead": death}, clocks=CLOCKS)
+    life = fit.life(state="facility", clocks={"claim": 2})
+    close(life.expectancy()["facility"], 1 - math.exp(-0.5) + math.exp(-0.5) / 0.2)
+
+
+def test_yearly_costs_match_those_of_the_phase_type_twin():
+    cost, terms = {0: 0.75, 4000: 0.25}, {"interest": 0.03, "term": 6}
+    own = ms.YearlyCosts({"H": 100, "S": cost}, **terms)
+    theirs = ms.YearlyCosts({"H": 100, "S1": cost, "S2": cost}, **terms)
+    life, twin = (fit().life(state="H", age=60.3) for fit in (by_duration, by_phase))
+    close(own.npv(life).mean(), theirs.npv(twin).mean())
+    close(own.npv(life).std(), theirs.npv(twin).std())
+    close(own.weights(life), theirs.weights(twin))
+    close(own.matched(life).npv(life).std(), theirs.matched(twin).npv(twin).std())
+    with pytest.raises(ms.ModelError, match="no quantiles"):
+        own.npv(life).quantile(0.9)

@@ -28,7 +28,8 @@ def one_set_of_rates(risk_class: RiskClass) -> RiskClass:
     """The risk class without parameter risk."""
     rates = risk_class.intensities
     # In an average of models, a rate may be zero in some draws only, and its mean log would be for all.
-    zero = rates_at(rates, np.zeros(1), np.arange(rates.ensemble.columns))[0] == 0
+    at_start = np.array([[0.0, *(one.start or 1.0 for one in rates.durations)]])
+    zero = rates_at(rates, at_start, np.arange(rates.ensemble.columns))[0] == 0
     if risk_class.start.ndim == 1 and (
         rates.ensemble.has_mle or (zero.all(axis=1) == zero.any(axis=1)).all()
     ):

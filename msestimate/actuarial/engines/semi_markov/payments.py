@@ -5,6 +5,7 @@ own. Second moments follow those of `thiele_coefficients`, with the means found 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,17 +15,25 @@ from msestimate.actuarial.engines.semi_markov.instalments import Instalments
 from msestimate.actuarial.engines.semi_markov.lexis_planning import Plan, Question
 from msestimate.actuarial.engines.semi_markov.occupancy import beyond_data, in_parts, marched, starts_of
 from msestimate.actuarial.engines.semi_markov.rate_features import DurationFeatures, states_where_it_matters
-from msestimate.actuarial.engines.semi_markov.refinement import Block, answered, forces_on, summed
+from msestimate.actuarial.engines.semi_markov.refinement import (
+    Block,
+    GridTooLargeError,
+    answered,
+    forces_on,
+    summed,
+)
 from msestimate.actuarial.engines.time_grid.payment_grid import slowest
 from msestimate.actuarial.process.initial_distribution import start_in
 from msestimate.actuarial.process.intensities import Duration
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.errors import warn
 from msestimate.markov.semi_markov import galerkin
 from msestimate.markov.semi_markov.lexis_grid import Starts
 from msestimate.markov.uniformization.discontinuities import find_corners
 
 _SMALL = 1e-2  # a value below this share of the largest is judged by that share
 _ROUGHLY = 1e-2
+_NO_STOPS = np.empty(0)
 _SAME_DAY = 1e-9  # years
 _FREQUENT = 6  # instalments a year, from which runs of dates are thinned
 
@@ -79,11 +88,35 @@ def moments(
 
     A value is in the money of its start's time. Only the first stream may have claim periods or lump sums.
     """
+    columns = np.arange(streams[0].intensities.ensemble.columns) if columns is None else columns
+    found = np.zeros((len(starts.times), len(streams) + len(products), len(columns)))
+    running, starts = _within_term(streams, starts)
+    if not running.any():
+        return found
+    solved = partial(_moments, streams, starts, products)
+    if not products or all((stream.frequency or 0) < _FREQUENT for stream in streams):
+        found[running] = solved(_NO_STOPS, columns)
+        return found
+    # Thinned dates miss about 1e-4 of a second moment, and nearly the same share of it in every draw.
+    thinned = solved(_NO_STOPS, columns)
+    try:
+        exact = solved(None, columns[:1])
+    except GridTooLargeError:
+        warn("There are too many dates to follow one by one, so this variance treats most as continuous.")
+        exact = thinned[..., :1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found[running] = thinned * np.nan_to_num(exact / thinned[..., :1], nan=1.0, posinf=1.0, neginf=1.0)
+    return found
 
-    stops = None if products else np.empty(0)
 
+def _moments(
+    streams: Sequence[Payments],
+    starts: Starts,
+    products: Sequence[tuple[int, int]],
+    stops: Floats | None,
+    columns: Ints,
+) -> Floats:
     def answer(block: Block) -> Floats:
-        starts = block.plan.question.starts
         means = [_Mean(stream, block, stops) for stream in streams]
         seconds = [_product(means[one], means[other], starts) for one, other in products]
         return np.stack([*(mean.at(starts) for mean in means), *seconds], axis=1)
@@ -91,13 +124,7 @@ def moments(
     def sizes(found: Floats) -> Floats:
         return np.maximum(np.abs(found), _SMALL * np.abs(found).max(axis=0))
 
-    width = streams[0].intensities.ensemble.columns if columns is None else len(columns)
-    found = np.zeros((len(starts.times), len(streams) + len(products), width))
-    running, starts = _within_term(streams, starts)
-    if running.any():
-        question = _question(streams, starts, stops)
-        found[running] = answered(question, answer, sizes, columns=columns)
-    return found
+    return answered(_question(streams, starts, stops, product=bool(products)), answer, sizes, columns=columns)
 
 
 def value_beyond_data(stream: Payments, starts: Starts, columns: Ints) -> Floats:
@@ -105,14 +132,14 @@ def value_beyond_data(stream: Payments, starts: Starts, columns: Ints) -> Floats
 
     def answer(block: Block) -> Floats:
         grid, rates = block.grid, block.rates
-        mean, beyond = _Mean(stream, block, np.empty(0)), beyond_data(grid, stream.intensities)
+        mean, beyond = _Mean(stream, block, _NO_STOPS), beyond_data(grid, stream.intensities)
         paid, at_end = mean.paid * beyond[..., None], mean.at_end * beyond[:, -1:]
         return galerkin.backward(grid, rates, mean.forces, paid, at_end)[grid.starts, -1]
 
     found = np.zeros((len(starts.times), len(columns)))
     running, starts = _within_term([stream], starts)
     if running.any():
-        question = _question([stream], starts, np.empty(0))
+        question = _question([stream], starts, _NO_STOPS)
         found[running] = answered(
             question, answer, lambda own: np.inf + own, columns=columns, tolerance=_ROUGHLY
         )
@@ -127,10 +154,11 @@ def _within_term(streams: Sequence[Payments], starts: Starts) -> tuple[Floats, S
     return running, Starts(times[running], starts.states[running], starts.durations[running])
 
 
-def _question(streams: Sequence[Payments], starts: Starts, stops: Floats | None) -> Question:
-    """`stops` part the periods of a mean. They are None for a second moment, which needs every date."""
-    first, product = streams[0], stops is None
-    periods = first.claim_periods
+def _question(
+    streams: Sequence[Payments], starts: Starts, stops: Floats | None, *, product: bool = False
+) -> Question:
+    """`stops` part the periods that are wanted. If they are None, every date of payment is followed."""
+    first, periods = streams[0], streams[0].claim_periods
 
     def jumps(plan: Plan) -> Floats:
         dates = [_instalments(stream, plan, stops).dates for stream in streams]

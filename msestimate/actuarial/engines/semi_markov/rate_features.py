@@ -81,13 +81,18 @@ class _Probe:
         self._columns = probes_of(rates.ensemble, 3)
 
     def at(self, years: Floats | float, readings: Floats | float, axis: int | None = None) -> Floats:
-        """By point, transition and column. The readings are of one duration, or else of all."""
+        """By point, transition and column. The readings are of all durations, or else of one.
+
+        In that case the others take several usual readings, whose rates count as further columns.
+        """
         years, readings = np.broadcast_arrays(years, readings)
-        points = np.column_stack([years, *[readings] * len(self._rates.durations)])
-        if axis is not None:
-            others = np.arange(len(self._rates.durations)) != axis
-            points[:, 1:][:, others] = np.minimum(readings, _USUAL[1])[:, None]
-        return rates_at(self._rates, points, self._columns)
+        count = len(self._rates.durations)
+        points = np.column_stack([years, *[readings] * count])
+        if axis is None or count == 1:
+            return rates_at(self._rates, points, self._columns)
+        others = np.append(False, np.arange(count) != axis)
+        stacked = np.concatenate([np.where(others, usual, points) for usual in _USUAL])
+        return np.concatenate(np.split(rates_at(self._rates, stacked, self._columns), len(_USUAL)), axis=2)
 
     def features(self, axis: int, duration: Duration) -> DurationFeatures:
         graph = self._rates.graph
@@ -98,6 +103,9 @@ class _Probe:
             self.at(years.ravel(), np.tile(breaks + side, len(years)), axis) for side in (-_BESIDE, _BESIDE)
         )
         jumps = _differ(*sides).any(axis=1).reshape(years.shape).any(axis=0)
+        # Within a band of the age at onset a rate stays level, but the bands move with the duration.
+        smooth = duration.smooth or math.isinf(duration.constant_from)
+        duration = replace(duration, smooth=smooth, constant_from=max(duration.constant_from, _BESIDE))
         singular = duration.smooth and _is_singular(partial(self.at, self._some_years[1], axis=axis))
         matters = states_where_it_matters(graph, duration.restarts, direct)
         return DurationFeatures(duration, matters, breaks[jumps], singular)
@@ -137,15 +145,14 @@ class _Probe:
         for origin in (self._begin - self._longest, *self._some_years):
             first, last = max(self._begin - origin, 0) + 1e-4, self._end - origin
             if first < last:
-                corners = find_corners(lambda d, s=origin: self.at(s + d, d, axis), _cells(first, last))  # type: ignore[misc]
-                found.append(
-                    corners[np.abs((origin + corners)[:, None] - breaks).min(axis=1, initial=1) > 1e-5]
-                )
+                corners = find_corners(partial(self._along_diagonal, axis, origin), _cells(first, last))
+                distances = np.abs((origin + corners)[:, None] - breaks).min(axis=1, initial=1)
+                found.append(corners[distances > 1e-5])
         corners = np.unique(np.concatenate(found).round(9))
         corners = corners[np.diff(corners, prepend=-1) > 1e-6]
         edges = np.concatenate([[0.0], corners[corners < longest], [longest]])
         changing = self._changes(axis, edges)
-        settled = math.inf if changing[-1] else max(edges[-2], _BESIDE)
+        settled = math.inf if changing[-1] else edges[-2]
         return replace(
             duration,
             breaks=tuple(corners.tolist()),
@@ -153,18 +160,20 @@ class _Probe:
             constant_from=min(settled, duration.constant_from),
         )
 
+    def _along_diagonal(self, axis: int, origin: float, readings: Floats) -> Floats:
+        return self.at(origin + readings, readings, axis)
+
     def _changes(self, axis: int, edges: Floats) -> Flags:
         """Whether a rate changes with the duration between each two of its readings."""
         shares = np.geomspace(1e-4, 1 - 1e-4, 24)
         readings = edges[:-1, None] + np.diff(edges)[:, None] * shares
-        changing = np.zeros(len(readings), dtype=bool)
-        for years in (*self._some_years, self._end):
-            years = np.maximum(years, self._begin + readings - self._longest).ravel()
-            own, first = (
-                self.at(years, d.ravel(), axis) for d in (readings, readings[:, :1].repeat(len(shares)))
-            )
-            changing |= _differ(own, first, 1e-12).reshape(len(readings), -1).any(axis=1)
-        return changing
+        some_years = np.append(self._some_years, np.linspace(self._begin, self._end, 12)[1:])
+        years = np.maximum.outer(some_years, self._begin + readings - self._longest)
+        own, first = (
+            self.at(years.ravel(), np.broadcast_to(one, years.shape).ravel(), axis)
+            for one in (readings, readings[:, :1])
+        )
+        return np.asarray(_differ(own, first, 1e-12).any(axis=1).reshape(years.shape).any(axis=(0, 2)))
 
     @property
     def _some_years(self) -> Floats:

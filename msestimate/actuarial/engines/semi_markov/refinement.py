@@ -1,8 +1,9 @@
 """Answer a question on finer and finer Lexis grids until two agree, and then for every draw."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -34,6 +35,15 @@ _THREADS = 4
 _OLDEST = 120.0
 _FURTHER = (1, 1.5, 3, 8, 30, 300, 10_000)  # multiples of the years until that age
 _NEGLIGIBLE, _NOTHING, _EXPLODED = 1e-6, 1e-30, 1e12
+_LONG_RUN = 1e3  # years, beyond which values that do not settle are taken to be infinite
+_TOO_LARGE = (
+    "Following these durations through so many dates and bands would take too much memory. Use fewer "
+    "durations, wider bands, a shorter term or continuous payments, or `simulate` the life."
+)
+
+
+class GridTooLargeError(NoValueError):
+    """Not even the coarsest grids fit."""
 
 
 class Block(NamedTuple):
@@ -95,48 +105,45 @@ def _refined(
 ) -> Floats:
     delegates = np.intersect1d(question.intensities.ensemble.delegates, columns).astype(np.int64)
     pilot = columns if len(columns) <= LANES else np.append(spread_over(columns, LANES), delegates)
-    error, coarse, grid = math.inf, None, None
-    plan = Plan(question, end)
-    for finer in _grids(plan):
-        fine = _in_blocks(plan, finer, answer, pilot)
-        if coarse is not None:
-            with np.errstate(invalid="ignore", divide="ignore"):
-                gaps = np.nan_to_num(np.abs(coarse - fine) / sizes(fine), nan=0.0, posinf=1.0)
-            error = float(
-                typical(gaps.reshape(-1, len(pilot)).max(axis=0), len(delegates) * (pilot is not columns))
-            )
-        coarse = fine
+    plan, always = Plan(question, end), len(delegates) * (pilot is not columns)
+    grids = _grids(plan)
+    grid = next(grids)
+    found, error = _in_blocks(plan, grid, answer, pilot), math.inf
+    for finer in grids:
+        coarse, found = found, _in_blocks(plan, finer, answer, pilot)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gaps = np.nan_to_num(np.abs(coarse - found) / sizes(found), nan=0.0, posinf=1.0)
+        error = float(typical(gaps.reshape(-1, len(pilot)).max(axis=0), always))
         if error <= tolerance:
             break
         grid = finer
-    if grid is None or coarse is None or math.isinf(error):
-        raise _too_fine()
+    if end < _LONG_RUN:
+        _check_settled(found)
     if error > max(_WARN_ABOVE, tolerance):
         warn(
             f"The rates or the payments change too often to follow the durations closely: this result may be "
             f"off by {error:.3%}. Use fewer bands, fewer dates or a shorter term."
         )
-    return coarse if pilot is columns else _in_blocks(plan, grid, answer, columns)
+    return found if pilot is columns else _in_blocks(plan, grid, answer, columns)
 
 
 def _grids(plan: Plan) -> Iterator[LexisGrid]:
-    """Finer and finer ones, for as long as they fit."""
-    question, times = plan.question, plan.times()
-    first, made = int(np.searchsorted(_SHORT_STEPS, np.median(np.diff(times)))), 0
-    for order, parts in _LEVELS[first:]:
+    """At least two, and then finer ones for as long as they fit."""
+    times = plan.times()
+
+    def grids(levels: Sequence[tuple[int, int]]) -> Iterator[LexisGrid]:
+        return (_grid(plan.question, plan.diagram(times, *level)) for level in levels)
+
+    for first in range(np.searchsorted(_SHORT_STEPS, np.median(np.diff(times))), -1, -1):
         try:
-            yield _grid(question, plan.diagram(times, order, parts))
+            pair = list(grids(_LEVELS[first : first + 2]))
         except TooManyStepsError:
-            break
-        made += 1
-    if made < 2:
-        # An error can be told only from two grids, so coarser ones must do.
-        try:
-            yield from (
-                _grid(question, plan.diagram(times, order, 1)) for order, _ in _LEVELS[: first + made]
-            )
-        except TooManyStepsError:
-            return
+            continue
+        yield from pair
+        with suppress(TooManyStepsError):
+            yield from grids(_LEVELS[first + 2 :])
+        return
+    raise GridTooLargeError(_TOO_LARGE)
 
 
 def _grid(question: Question, diagram: Diagram) -> LexisGrid:
@@ -144,11 +151,12 @@ def _grid(question: Question, diagram: Diagram) -> LexisGrid:
     return lexis_grid(graph, diagram, question.starts, question.followed, most)
 
 
-def _too_fine() -> NoValueError:
-    return NoValueError(
-        "Following these durations through so many dates and bands would take too much memory. Use fewer "
-        "durations, wider bands, a shorter term or continuous payments, or `simulate` the life."
-    )
+def _check_settled(found: Floats) -> None:
+    if np.isnan(found).reshape(-1, found.shape[-1]).any(axis=0).mean() > 0.5:
+        raise NoValueError(
+            "People pass back and forth between some states too fast for their durations to be followed. "
+            "Merge those states, or use `phases` in place of the durations."
+        )
 
 
 def _in_blocks(plan: Plan, grid: LexisGrid, answer: Answer, columns: Ints) -> Floats:
@@ -185,7 +193,7 @@ def _horizons(question: Question, columns: Ints) -> Floats:
         try:
             grid = _grid(question, plan.rough())
         except TooManyStepsError:
-            raise _too_fine() from None
+            raise GridTooLargeError(_TOO_LARGE) from None
         found = _in_blocks(plan, grid, _horizon, columns[waiting])
         ends[waiting] = np.fmin(found, question.end)
         waiting = waiting[np.isnan(found) & (reach < question.end)]
@@ -205,6 +213,8 @@ def _horizon(block: Block) -> Floats:
     question, grid = block.plan.question, block.grid
     count, start = len(grid.times) - 1, np.ones((len(grid.starts), len(block.columns)))
     years, ends = galerkin.forward(grid, block.rates, forces_on(grid, question.discounting), start)
+    if grid.times[-1] < _LONG_RUN and len(block.columns) == question.intensities.ensemble.columns:
+        _check_settled(ends[:1])
     size = np.ones(count) if question.size is None else question.size(grid.times[1:] - 1e-9)
     lived = np.cumsum(size[:, None] * summed(grid.interval, count, years.sum(axis=1)), axis=0)
     left = np.abs(summed(grid.interval[grid.closes], count, ends[grid.closes]))
