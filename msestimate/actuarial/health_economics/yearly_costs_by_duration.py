@@ -1,7 +1,7 @@
 """Yearly costs of a life whose rates depend on durations, which is no Markov chain when seen once a year.
 
-Given the path, the costs have the mean of an annuity that is paid yearly in advance. Random costs add their own
-variance in each year, which is discounted twice.
+Given the path, the costs have the mean of an annuity that is paid yearly in advance. Random costs add their
+own variance in each year, which is discounted twice.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ _BISECTIONS = 36
 _CELLS_A_STEP = 4
 _DEGREE, _SMOOTH = 8, 1e-9  # of a polynomial, and the relative misfit at which it follows a rate
 _CORNER = 2e-4  # years: a rate that no polynomial follows for so long has a corner
-_MOST_CELLS = 50_000
+_PARTS, _MOST_CELLS = 4, 50_000
 
 
 def find_breaks(rates_at: Callable[[Floats], Floats], begin: float, end: float, cells: int) -> Floats:
@@ -64,7 +64,7 @@ def _bisected(
 def find_corners(rates_at: Callable[[Floats], Floats], edges: Floats) -> Floats:
     """The jumps and kinks, and no other points, within the cells between `edges`.
 
-    A cell is halved until a polynomial follows the rates in it, which at a corner takes a very short cell.
+    A cell is divided until a polynomial follows the rates in it, which at a corner takes a very short cell.
     """
     nodes = np.cos(np.linspace(0, np.pi, _DEGREE + 1))
     highest_terms = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _DEGREE))[-2:]
@@ -76,7 +76,8 @@ def find_corners(rates_at: Callable[[Floats], Floats], edges: Floats) -> Floats:
         rough = (misfit > _SMOOTH * np.abs(rates).max(axis=1) + 1e-200).any(axis=1)
         found.append(middle[rough & (half < _CORNER * np.minimum(high, 1))])
         rough &= half > 1e-12 * np.maximum(high, 1)
-        low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
+        parts = np.linspace(low[rough], high[rough], _PARTS + 1)
+        low, high = parts[:-1].ravel(), parts[1:].ravel()
     # Of the points that close in on one corner, the last is the nearest.
     points = np.concatenate(found[::-1])
     order = np.argsort(points)

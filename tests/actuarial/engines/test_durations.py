@@ -161,11 +161,11 @@ def test_a_simulation_agrees_with_recovery_transfers_and_three_clocks(start):
     life, stays = care_life(**start), simulated_stays(n, 5, seed=1, **start)
     cover = ms.Contract(annuity=amounts, term=5, **terms)
     paid = annuity_values(stays, amounts, **terms)
-    monthly = annuity_values(stays, amounts, frequency=12, **terms)
+    half_yearly = annuity_values(stays, amounts, frequency=2, **terms)
     samples = [
         (life.expectancy(5)["facility"], np.bincount(stays[0], (stays[1] == 2) * (stays[3] - stays[2]))),
         (life.present_value(cover), paid),
-        (life.present_value(cover.replace(frequency=12)), monthly),
+        (life.present_value(cover.replace(frequency=2)), half_yearly),
         (float(life.npv(cover).std()) ** 2, (paid - paid.mean()) ** 2),
     ]
     for exact, sample in samples:
