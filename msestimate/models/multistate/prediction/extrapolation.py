@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError
 from msestimate.models.formula.clock_terms import DIFFERENCE, LOGARITHM, SEASON
 from msestimate.models.formula.expressions import variables
-from msestimate.models.multistate.design.clock_ranges import BEYOND_ANY_LIFE
+from msestimate.models.multistate.design.clock_ranges import BEYOND_ANY_LIFE, HOLD_AGE
 from msestimate.models.multistate.design.design_matrix import Design
 
 _LONGEST_HOLD = 1000.0  # years past the data
@@ -24,10 +25,27 @@ class Extrapolation:
     def __init__(self, design: Design, given: Mapping[str, Any]) -> None:
         self._design, self._terms = design, design.structure.clock_terms
         self.holds = _read_holds(design, given)
+        self._held_with_age: set[str] = set()
         self._differences = [each for each in self._terms.derived if each.kind == DIFFERENCE]
         self.running = [clock for clock in design.clocks if clock not in design.structure.timed]
         direct = {name for factor in self._terms.factors for name in variables(factor.argument)}
         self._trends = direct | {e.clock for e in self._terms.derived if e.kind not in (SEASON, DIFFERENCE)}
+
+    def for_life(self, start: Mapping[str, float]) -> "Extrapolation":
+        """With each unheld trend stopping when age does.
+
+        A death rate that had stopped rising with age, but kept falling with the year, would leave some people
+        alive for ever.
+        """
+        if "age" not in self._design.smooth_clocks:
+            return self
+        years = max(max(self.hold("age"), HOLD_AGE) - start["age"], 0.0)
+        settled = {*CLOCKS, *self.holds, *self._design.structure.tables.variables}
+        trends = (clock for clock in self.running if clock in self._terms.sloped and clock not in settled)
+        holds = {clock: start[clock] + years for clock in trends if start[clock] + years < self.hold(clock)}
+        other = copy(self)
+        other.holds, other._held_with_age = self.holds | holds, set(holds)
+        return other
 
     def hold(self, clock: str) -> float:
         """The reading from which neither the clock nor its logarithm has any more effect."""
@@ -86,8 +104,12 @@ class Extrapolation:
 
     def observed_years(self, start: Mapping[str, float]) -> tuple[float, float] | None:
         """The years from the start in which every running clock with a trend is inside the data."""
-        seen = self._design.variables
-        ranges = [np.subtract(seen[c].covered, start[c]) for c in self.running if c in self._trends]
+        ranges = []
+        for clock in (clock for clock in self.running if clock in self._trends):
+            low, high = self._design.variables[clock].covered
+            # A period table of a year that was observed never leaves the data.
+            stays_inside = clock not in CLOCKS and self.holds.get(clock, math.inf) <= high
+            ranges.append((low - start[clock], math.inf if stays_inside else high - start[clock]))
         return (float(np.max(ranges, axis=0)[0]), float(np.min(ranges, axis=0)[1])) if ranges else None
 
     def is_outside(self, clock: str, readings: Any) -> bool:
@@ -119,14 +141,14 @@ class Extrapolation:
         hold = self._design.ranges.hold(clock, self.holds)
         if clock not in self._terms.sloped and hold >= high:
             return "Outside that range the nearest band applies."
-        if hold <= high:
+        if hold <= high and clock not in self._held_with_age:
             return f"Its effect is held from {clock} {_short(hold)}."
         above = ", above any Makeham constant" * bool(self._design.structure.makeham)
         advice = f" Pass hold={{{clock!r}: ...}} to stop it sooner."
-        return (
-            f"Outside that range its effect goes on as a straight line in the log rate{above}, and is held "
-            f"from {clock} {_short(hold)}.{advice * (clock not in (*CLOCKS, *self.holds))}"
-        )
+        line = f"Outside that range its effect goes on as a straight line in the log rate{above}"
+        if clock in self._held_with_age:
+            return f"{line}, up to age {_short(max(self.hold('age'), HOLD_AGE))}.{advice}"
+        return f"{line}, and is held from {clock} {_short(hold)}.{advice * (clock not in (*CLOCKS, *self.holds))}"
 
 
 def _short(reading: float) -> str:

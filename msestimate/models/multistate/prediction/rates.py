@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -87,6 +88,11 @@ class FittedRates:
         return self._at(clocks, None), tuple(notes)
 
     def from_start(self, start: Mapping[str, float], needed: Flags) -> Intensities:
+        for_life = copy(self)
+        for_life._extrapolation = self._extrapolation.for_life(start)
+        return for_life._intensities(start, needed)
+
+    def _intensities(self, start: Mapping[str, float], needed: Flags) -> Intensities:
         design, phases, beyond = self._design, self._design.structure.phases, self._extrapolation
         durations = tuple(beyond.duration(name, start[name]) for name in design.structure.timed)
 

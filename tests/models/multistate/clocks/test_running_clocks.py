@@ -52,6 +52,18 @@ def test_a_trend_that_differs_by_age_goes_on_beyond_both_ranges(table):
     assert float(fit.rates(age=110, clocks={"year": 2075})) == pytest.approx(rate(110, 2075), rel=1e-4)
 
 
+def test_a_falling_trend_stops_with_age_so_that_everyone_dies(table):
+    slow = table.assign(deaths=1e4 * 0.02 * np.exp(0.02 * (table.age - 59.5) - 0.01 * (table.year - 2024.5)))
+    years = expectancy(fitted(slow, "~ age + year", clocks=YEAR), clocks={"year": 2025})
+
+    def survival(t):
+        return np.exp(-2 * np.expm1(0.01 * t))
+
+    assert float(years) == pytest.approx(
+        integrate.quad(survival, 0, 60)[0] + survival(60) / (0.02 * np.exp(0.6)), rel=1e-5
+    )
+
+
 def test_a_result_says_how_much_of_it_lies_beyond_the_years_observed(table):
     notes = " ".join(expectancy(fitted(table, "~ age + year", clocks=YEAR), clocks={"year": 2015}).notes)
     assert "The data cover year 2000 to 2025" in notes
