@@ -174,6 +174,16 @@ def test_diabetes_corrects_the_papers_rates(found):
     assert column(study["equation"], "Right") == pytest.approx(ill, abs=5e-5)
 
 
+def test_diabetes_gives_a_cohort_more_years_than_the_period(found):
+    table = found["diabetes"]["cohort"]
+    for sex in ("Women", "Men"):
+        bases = ("period", "cohort, trend until 2036", "cohort")
+        period, held, cohort = (float(table[f"{sex}, {basis}"]["Life expectancy"]) for basis in bases)
+        by_year = float(found["diabetes"]["burden"][f"{sex}, 2016"]["Life expectancy"])
+        assert period == pytest.approx(by_year, abs=0.3)
+        assert period + 1 < held < cohort
+
+
 def test_diabetes_agrees_with_r_and_with_the_crude_rates(found):
     study = found["diabetes"]
     # R's glm of each count on age and sex, at ages 40 to 98.

@@ -110,6 +110,23 @@ def by_glm(draws: int) -> dict[str, Any]:
     }
 
 
+def by_cohort(draws: int) -> dict[str, Any]:
+    """The year as a clock, so that a person meets the rates of each year in turn."""
+    model = ms.MultiState(
+        TRANSITIONS, formula=f"~ {CURVE} * sex + year + year:age", clocks={"year": "running"}
+    )
+    fit, table = model.fit(cells_of("F", "M"), family="quasi-poisson", draws=draws), {}
+    for sex, name in SEXES.items():
+        start = {"state": "well", "age": AGE, "covariates": {"sex": sex}, "clocks": {"year": 2016.5}}
+        for basis, last in (("period", 2016.5), ("cohort, trend until 2036", 2036), ("cohort", None)):
+            years = fit.life(**start, hold=last and {"year": last}).expectancy()
+            table[f"{name}, {basis}"] = {
+                "Life expectancy": years["total"],
+                "Years with diabetes": years["diabetes"],
+            }
+    return {"cohort": table}
+
+
 def years_ill(fit: ms.Fit, groups: str | None = None, **who: Any) -> ms.Estimate:
     return fit.life(state="well", age=AGE, covariates=who, groups=groups).expectancy()["diabetes"]
 
@@ -152,4 +169,10 @@ def by_pooling(draws: int, since: int) -> dict[str, Any]:
 def run(*, quick: bool = False) -> dict[str, Any]:
     draws = 64 if quick else 1000
     pooling = by_pooling(draws, since=2011 if quick else 1996)
-    return {"corrected": corrected_rates(), "equation": equation_2_9(), **by_glm(draws), **pooling}
+    return {
+        "corrected": corrected_rates(),
+        "equation": equation_2_9(),
+        **by_glm(draws),
+        **by_cohort(draws),
+        **pooling,
+    }
