@@ -53,6 +53,15 @@ class ClockTerms:
     def clocks_in(self, kind: str) -> set[str]:
         return {each.clock for each in self.derived if each.kind == kind}
 
+    @property
+    def undefined_at_zero(self) -> set[str]:
+        """The clocks that stand alone in a logarithm."""
+        nodes = (node for factor in self.factors for node in ast.walk(factor.argument))
+        calls = (node for node in nodes if isinstance(node, ast.Call))
+        arguments = (call.args[0] for call in calls if expressions.called(call) in ("log", "log10", "log2"))
+        alone = {argument.id for argument in arguments if isinstance(argument, ast.Name)}
+        return {each.clock for each in self.derived if each.kind == LOGARITHM and each.key in alone}
+
     def smooth_in(self, factor: Factor) -> set[str]:
         """The clocks with which a factor changes gradually."""
         if factor.has_steps:

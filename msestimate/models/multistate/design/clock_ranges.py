@@ -1,5 +1,6 @@
 """Where the data end on each clock, where its effect is held, and the variables derived from it."""
 
+import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -34,7 +35,7 @@ class ClockRanges:
 
     def hold_in_logarithm(self, clock: str, given: Mapping[str, float]) -> float:
         """A Weibull stay goes on beyond the longest one observed."""
-        return given.get(clock, max(self.hold(clock, given), HOLD_AGE))
+        return given.get(clock, math.inf if self._clocks[clock].is_duration else self.hold(clock, given))
 
     def derive(self, derived: Derived, readings: Values, given: Mapping[str, float]) -> Floats:
         clock, reading = derived.clock, np.asarray(readings[derived.clock], dtype=float)

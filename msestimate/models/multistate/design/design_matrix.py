@@ -230,10 +230,6 @@ class Design:
         )
         return [point for listed in points for point in listed]
 
-    def default_holds(self) -> dict[str, float]:
-        """The value of each clock beyond which its effect is held constant."""
-        return {clock: self.ranges.hold(clock, {}) for clock in self.clocks}
-
     def table(self, coefficients: Floats) -> Floats:
         """B, by column and part, and then by any leading axis of the coefficients."""
         return np.tensordot(self.placement, coefficients, axes=(0, -1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msestimate.core.arrays import Flags, latest
+from msestimate.core.arrays import Flags, Ints, latest
 from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.models.multistate.design.terms_by_transition import Structure
@@ -75,6 +75,18 @@ def check_first_durations(structure: Structure, panel: Panel, firsts: Records) -
                 "between earlier visits that were left out.",
                 firsts.row[unknown],
                 "Fill in the values that the earlier rows lack, or remove these subjects.",
+            )
+
+
+def check_stays_last(structure: Structure, panel: Panel, segments: Segments, rows: Ints) -> None:
+    """Refuse a transition at which a logarithm reads zero. `rows` are those that end the segments."""
+    for name in sorted(structure.clock_terms.undefined_at_zero):
+        instant = (segments.values[name] == 0) & (segments.length == 0) & segments.opens_chain
+        if instant.any():
+            raise panel._where.error(
+                f"log({name}) has no value at zero, but at these rows a stay ends in the instant it began.",
+                rows[instant],
+                f"Move one of the two times by a little, or write log({name} + 0.01) or bands.",
             )
 
 

@@ -24,6 +24,7 @@ from msestimate.models.multistate.likelihood.observed_intervals import Segments
 from msestimate.models.multistate.likelihood.panel_clocks import (
     chain_openings,
     check_first_durations,
+    check_stays_last,
     read_panel_clocks,
     undeclared_clock_warnings,
     unknown_duration_error,
@@ -160,6 +161,8 @@ def from_panel(structure: Structure, panel: Panel, prefix: str) -> SourceData:
         fields["opens_chain"] = chain_openings(structure, Segments(**fields, values={}), opening)
     for name, states in structure.timed.items():
         variables[name] = Covariate(np.where(fields["origin"] @ states, variables[name].values, np.nan))
+    readings = {name: variables[name].values for name in structure.used_clocks}
+    check_stays_last(structure, panel, Segments(**fields, values=readings), end.row)
     return SourceData(panel._members_of(begin.row), fields, variables, groups, provenance)
 
 

@@ -107,7 +107,7 @@ def _columns(small: Design, large: Design) -> list[Floats] | None:
     names = {**small.variables, **large.variables}
     try:
         values = {name: _values(name, designs, n, rng) for name in names}
-        matrices = [design.matrix(values, n, design.default_holds()) for design in designs]
+        matrices = [design.matrix(values, n, {}) for design in designs]
     except ModelError:
         return None
     reduced = np.linalg.qr(np.column_stack([*matrices, np.ones(n)]), mode="r")
@@ -127,6 +127,8 @@ def _values(name: str, designs: tuple[Design, ...], n: int, rng: np.random.Gener
     knots = [point for basis in bases for point in (*basis.get("cuts", ()), *basis.get("knots", ()))]
     edges = np.unique(np.clip([low, high, *knots], low, high))
     values = np.interp(rng.uniform(0, len(edges) - 1, n), np.arange(len(edges)), edges)
+    if any(name in design.structure.clock_terms.singular for design in designs):
+        return values  # rounding could give zero, whose logarithm has no value
     # A formula may ask whether a value is a whole number, as in I(grade == 2).
     return np.where(rng.random(n) < 0.25, np.clip(np.round(values), low, high), values)
 

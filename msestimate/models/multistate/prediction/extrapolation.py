@@ -73,7 +73,7 @@ class Extrapolation:
         if clock in self._terms.sloped:
             own = design.ranges.hold(clock, self.holds)
             corners += [reading for reading in (seen.low, seen.high, own) if reading <= own]
-        if clock in design.smooth_clocks:
+        if clock in design.smooth_clocks and math.isfinite(hold):
             corners.append(hold)
         # Once one clock of a cohort is held, the other moves through the cohorts.
         for each in self._differences:
@@ -91,6 +91,7 @@ class Extrapolation:
     def duration(self, name: str, start: float) -> Duration:
         structure = self._design.structure
         breaks = tuple(sorted({reading for reading in self.corners(name) if reading > 0}))
+        stops = math.isfinite(self.hold(name)) and not self.never_stops(name)
         return Duration(
             name,
             restarts=structure.clocks[name].restarts_on(structure.graph),
@@ -98,7 +99,7 @@ class Extrapolation:
             start=start,
             breaks=breaks,
             smooth=self.is_smooth(name, 0.0),
-            constant_from=math.inf if self.never_stops(name) else max(breaks, default=0.0),
+            constant_from=max(breaks, default=0.0) if stops else math.inf,
             observed=self._design.variables[name].covered[1],
         )
 
@@ -121,9 +122,13 @@ class Extrapolation:
         sentences = [f"The data cover {clock} {_short(low)} to {_short(high)}."]
         direct = any(clock in variables(factor.argument) for factor in self._terms.factors)
         if clock in self._terms.clocks_in(LOGARITHM):
-            sentences.append(f"Its logarithm is followed up to {clock} {_short(self.hold(clock))}.")
+            hold = self.hold(clock)
+            end = f"up to {clock} {_short(hold)}" if math.isfinite(hold) else "beyond that too"
+            sentences.append(f"Its logarithm is followed {end}.")
         if direct or (clock in self._trends and clock not in self._terms.clocks_in(LOGARITHM)):
             sentences.append(self._trend_rule(clock, high))
+        for each in (e for e in self._differences if e.clock == clock):
+            sentences.append(f"The difference {each.clock} - {each.less} stays the same while both run.")
         if clock in self._design.structure.walks and self.hold(clock) > high:
             sentences.append(
                 "Its random walk goes on as well, on one path in each draw, which all lives share."
@@ -148,7 +153,8 @@ class Extrapolation:
         line = f"Outside that range its effect goes on as a straight line in the log rate{above}"
         if clock in self._held_with_age:
             return f"{line}, up to age {_short(max(self.hold('age'), HOLD_AGE))}.{advice}"
-        return f"{line}, and is held from {clock} {_short(hold)}.{advice * (clock not in (*CLOCKS, *self.holds))}"
+        by_default = clock not in (*CLOCKS, *self.holds)
+        return f"{line}, and is held from {clock} {_short(hold)}.{advice * by_default}"
 
 
 def _short(reading: float) -> str:

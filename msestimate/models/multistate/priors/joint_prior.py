@@ -256,14 +256,15 @@ def _combinations(key: str, given: Range, design: Design, averages: Floats) -> F
     if lacking:
         raise ModelError(f"`at` in the prior of {key!r} needs {quoted(lacking)}. Add it.")
     values = {
-        name: np.array([seen.levels[0] if seen.levels else seen.low])
+        name: np.array([seen.levels[0] if seen.levels else seen.high])
         for name, seen in design.variables.items()
     }
     clocks = [clock for clock in design.clocks if clock in used]
     values |= {clock: np.array([finite_number(given.at[clock], f"`{clock}`")]) for clock in clocks}
     covariates = {name: value for name, value in given.at.items() if name not in clocks}
-    values |= profile(covariates, {name: seen for name, seen in design.variables.items() if name in used})
-    return np.asarray((design.matrix(values, 1, design.default_holds())[0] @ design.placement).T[parts])
+    needed = {name: seen for name, seen in design.variables.items() if name in used}
+    values |= profile(covariates, needed, design.structure.clocks)
+    return np.asarray((design.matrix(values, 1, {})[0] @ design.placement).T[parts])
 
 
 def _sd_prior(

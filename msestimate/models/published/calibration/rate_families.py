@@ -70,7 +70,7 @@ def design_over(model: MultiState, first: float, last: float) -> Design:
 
 
 def columns_at(design: Design, ages: Floats) -> Floats:
-    return design.matrix(dict.fromkeys(design.clocks, ages), len(ages), design.default_holds())
+    return design.matrix(dict.fromkeys(design.clocks, ages), len(ages), {})
 
 
 class Formulas:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from illness_histories import DURATION, exact_rows, lives, weibull
-from scipy import optimize
+from scipy import optimize, stats
 
 import msestimate as ms
 
@@ -76,8 +76,10 @@ def test_a_weibull_stay_with_delayed_entry_is_exact(shape):
     best = optimize.minimize(loss, [-1, shape - 1], method="Nelder-Mead", tol=1e-10)
     assert estimates(fit) == pytest.approx(best.x, abs=1e-5)
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-3)
-    level, k = math.exp(best.x[0]), best.x[1] + 1
+    level, k = math.exp(estimates(fit)[0]), estimates(fit)[1] + 1
     assert float(fit.rates(clocks={"duration": 20})) == pytest.approx(level * 20 ** (k - 1), rel=1e-4)
+    mean = math.gamma(1 + 1 / k) * (k / level) ** (1 / k)
+    assert float(years_sick(fit, state="S")) == pytest.approx(mean, rel=1e-5)
     with pytest.raises(ms.ModelError, match="no value where 'duration' is zero"):
         fit.rates()
 
@@ -206,6 +208,33 @@ def test_data_that_cannot_give_the_duration_are_refused(rows, cells):
         ms.MultiState(BANDED, clocks={"duration": "running"}).fit(cells)
     with pytest.raises(ms.ModelError, match="Write steps as bands"):
         ms.MultiState(BANDED | {"S -> D": "~ C(duration)"}, clocks=DURATION).fit(ms.Panel(few, exact=True))
+
+
+def test_a_stay_of_no_length_has_no_weibull_rate(rows):
+    instant = pd.DataFrame({"subject": -1, "time": [0, 1, 1], "state": ["H", "S", "D"]})
+    panel = ms.Panel(
+        pd.concat([rows[rows.subject < 50], instant]), exact=True, exact_entry=["D"], ties="visit_first"
+    )
+    with pytest.raises(ms.DataError, match=r"ends in the instant it began(.|\n)*-1"):
+        ms.MultiState(BANDED | {"S -> D": "~ log(duration)"}, clocks=DURATION).fit(panel)
+
+
+def test_a_constant_rate_is_tested_against_a_weibull_stay(rows):
+    panel = ms.Panel(rows[rows.subject < 200], exact=True)
+    fits = {
+        f: ms.MultiState(BANDED | {"S -> D": f}, clocks=DURATION).fit(panel)
+        for f in ("~ 1", "~ log(duration)")
+    }
+    statistic = 2 * (fits["~ log(duration)"].loglik - fits["~ 1"].loglik)
+    assert ms.compare(fits)["p_value"]["~ log(duration)"] == pytest.approx(
+        stats.chi2.sf(statistic, 1), rel=1e-6, abs=0
+    )
+
+
+def test_a_prior_can_be_set_at_a_duration(cells):
+    model = ms.MultiState(BANDED, priors={"S -> D": {"rate": [0.05, 0.2], "at": {"duration": 2}}})
+    rate = model.sample_prior(cells, seed=1).rates(clocks={"duration": 2})["S -> D"]
+    assert rate.interval() == pytest.approx((0.05, 0.2), rel=0.1)
 
 
 def test_lower_bounds_alone_give_the_widths_of_cells():
