@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.engines.distributions.random_paths import one_set_of_rates, paths_of
+from msestimate.actuarial.engines.path_dependent.random_lives import paths_by_duration
 from msestimate.actuarial.process.risk_classes import RiskClass
 from msestimate.core.arguments import is_number, times_of, whole
-from msestimate.core.arrays import Floats, Ints, closes_run, opens_run
+from msestimate.core.arrays import Floats, Ints, closes_run, latest, opens_run
+from msestimate.core.clocks import Clock
 from msestimate.core.errors import ModelError, counted, quoted
 from msestimate.core.size_limits import check_limit
 from msestimate.observations.panel.panel import Panel
@@ -24,8 +26,8 @@ class Simulation:
 
     `table` has a row for each start and transition: the `subject`, the `time`, the `state` entered, and the
     `years_in_state` until the next transition or the horizon, which are NaN in an absorbing state. The `age`,
-    the covariates and the `draw` follow where they are known. `time` is the life's own clock, which starts at
-    0 unless the life was given another `time`.
+    the other clocks, the covariates and the `draw` follow where they are known. `time` is the life's own
+    clock, which starts at 0 unless the life was given another `time`.
     """
 
     def __init__(
@@ -43,6 +45,9 @@ class Simulation:
         rng = np.random.default_rng(self.seed)
         kind = rng.choice(len(risk_classes), n, p=[risk_class.weight for risk_class in risk_classes])
         self._people = _people(risk_classes).iloc[kind].reset_index(drop=True)
+        self._clocks = [
+            clock for clock, _ in risk_classes[0].intensities.clocks if clock.name in self._people
+        ]
         columns = np.zeros(n, dtype=np.int64)
         if draws:
             self._people["draw"] = draw = rng.integers(ensemble.draws, size=n)
@@ -52,7 +57,8 @@ class Simulation:
         found = []
         for k in np.unique(kind):
             who = np.flatnonzero(kind == k)
-            person, years, state = paths_of(risk_classes[k], columns[who], end, rng)
+            paths = paths_by_duration if risk_classes[k].intensities.durations else paths_of
+            person, years, state = paths(risk_classes[k], columns[who], end, rng)
             found.append((who[person], years, state))
         person, years, state = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(person, kind="stable")
@@ -64,7 +70,7 @@ class Simulation:
     @property
     def table(self) -> pd.DataFrame:
         """A row for each start and each transition."""
-        table = self._rows(self._person, self._years, self._state)
+        table = self._rows(np.arange(len(self._person)), self._years)
         table.insert(3, "years_in_state", self._stays())
         return table
 
@@ -96,7 +102,7 @@ class Simulation:
         kept = ~dead | opens_run(row)
         if exact_deaths:
             years = np.where(dead, self._years[row], years)
-        return self._rows(person[kept], years[kept], self._state[row[kept]])
+        return self._rows(row[kept], years[kept], timed=False)
 
     def observe(
         self,
@@ -126,7 +132,12 @@ class Simulation:
         table = self.visit_table(visits, exact_deaths=exact_deaths, jitter=jitter, dropout=dropout, seed=seed)
         absorbing = np.array(self._graph.states)[~self._graph.live].tolist()
         dated = sorted(set(absorbing) & set(table["state"].unique())) if exact_deaths else []
-        return Panel(table, age="age" if "age" in table else None, exact_entry=dated or None)
+        return Panel(
+            table,
+            age="age" if "age" in table else None,
+            exact_entry=dated or None,
+            clocks=self._declared(table),
+        )
 
     def exact_panel(self) -> Panel:
         """A panel in which every transition is seen at its time, and survivors last at the horizon."""
@@ -134,8 +145,8 @@ class Simulation:
         row = np.append(np.arange(len(self._person)), last)
         years = np.append(self._years, np.full(len(last), self._end))
         order = np.argsort(row, kind="stable")
-        table = self._rows(self._person[row[order]], years[order], self._state[row[order]])
-        return Panel(table, age="age" if "age" in table else None, exact=True)
+        table = self._rows(row[order], years[order])
+        return Panel(table, age="age" if "age" in table else None, exact=True, clocks=self._declared(table))
 
     def __repr__(self) -> str:
         if self._ensemble.certain:
@@ -159,10 +170,31 @@ class Simulation:
         # Complex numbers sort by their real part and then their imaginary part.
         return np.searchsorted(self._person + 1j * self._years, person + 1j * years, side="right") - 1
 
-    def _rows(self, person: Ints, years: Floats, state: Ints) -> pd.DataFrame:
+    def _declared(self, table: pd.DataFrame) -> dict[str, Any] | None:
+        return {clock.name: clock.plain() for clock in self._clocks if clock.name in table} or None
+
+    def _duration(self, clock: Clock, row: Ints, years: Floats) -> Floats:
+        """Its reading at these times in rows of the paths, and NaN where it does not run."""
+        restarting = self._graph.matrix(1.0 * clock.restarts_on(self._graph)) > 0
+        first = opens_run(self._person)
+        began = latest(first | restarting[np.roll(self._state, 1), self._state])[row]
+        earlier = first[began] * self._people[clock.name].to_numpy()[self._person[row]]
+        return np.where(
+            clock.runs_in(self._graph)[self._state[row]], earlier + years - self._years[began], np.nan
+        )
+
+    def _rows(self, row: Ints, years: Floats, *, timed: bool = True) -> pd.DataFrame:
+        """At these times in rows of the paths. Only a study that sees every transition is `timed`."""
+        person, state = self._person[row], self._state[row]
         table = self._people.iloc[person].reset_index(drop=True)
-        for clock in table.columns.intersection(["time", "age"]):
-            table[clock] += years
+        running = [clock.name for clock in self._clocks if not clock.is_duration]
+        for name in table.columns.intersection(["time", "age", *running]):
+            table[name] += years
+        for clock in (clock for clock in self._clocks if clock.is_duration):
+            if timed:
+                table[clock.name] = self._duration(clock, row, years)
+            else:
+                del table[clock.name]
         table.insert(0, "subject", person + 1)
         table.insert(2, "state", np.array(self._graph.states, dtype=object)[state])
         return table
@@ -171,7 +203,15 @@ class Simulation:
 def _people(risk_classes: Sequence[RiskClass]) -> pd.DataFrame:
     """The clocks at the start and the covariates of each risk class, where all of them have one."""
     everyone = [risk_class.intensities for risk_class in risk_classes]
-    people = pd.DataFrame([{"time": one.time, "age": one.age, **dict(one.covariates)} for one in everyone])
+    people = pd.DataFrame(
+        {
+            "time": one.time,
+            "age": one.age,
+            **{clock.name: at for clock, at in one.clocks},
+            **dict(one.covariates),
+        }
+        for one in everyone
+    )
     taken = [name for name in _OWN_COLUMNS if name in people]
     if taken:
         raise ModelError(f"A simulation has a column {quoted(taken)} of its own. Rename that covariate.")

@@ -71,7 +71,9 @@ def find_corners(rates_at: Callable[[Floats], Floats], edges: Floats) -> Floats:
     low, high, found = edges[:-1], edges[1:], [np.empty(0)]
     while 0 < len(low) <= _MOST_CELLS:
         middle, half = (low + high) / 2, (high - low) / 2
-        rates = rates_at((middle[:, None] + half[:, None] * nodes).ravel()).reshape(len(low), len(nodes), -1)
+        # Neighbours share their very ends, so that no jump can hide between them.
+        times = np.outer(low, (1 - nodes) / 2) + np.outer(high, (1 + nodes) / 2)
+        rates = rates_at(times.ravel()).reshape(*times.shape, -1)
         misfit = np.abs(highest_terms @ rates).max(axis=1)
         rough = (misfit > _SMOOTH * np.abs(rates).max(axis=1) + 1e-200).any(axis=1)
         found.append(middle[rough & (half < _CORNER * np.minimum(high, 1))])
