@@ -49,6 +49,7 @@ nav:
       - files.md
       - panels.md
       - exposures-and-counts.md
+      - experience.md
       - published-tables.md
       - large-data.md
   - Models and fits:

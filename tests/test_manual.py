@@ -32,6 +32,7 @@ def code_of(page):
         ("docs/clocks.md", "0.00270"),
         ("docs/files.md", "1,785"),
         ("docs/exposures-and-counts.md", "Observed transitions"),
+        ("docs/experience.md", "Experience of 19,209 policies"),
         ("docs/published-tables.md", "94,846"),
         ("docs/standard-tables.md", "table_ratios"),
         ("docs/trends.md", "2042.5"),

@@ -50,3 +50,17 @@ def test_exposure_by_policy_year_agrees_with_actxps_on_its_census(tmp_path, monk
     found = benchmark.by_policy_year(benchmark.as_actxps_counts(pd.read_parquet(path), end), end)
     assert found["events"].tolist() == peer["events"]
     assert found["days"].tolist() == pytest.approx(peer["days"], abs=1e-6)
+
+
+def test_posteriors_with_different_cells_are_compared_on_the_same():
+    experience = ms.Experience(*ms.datasets.care_block(3000, 1), **BLOCK)
+    formulas = {"true": FORMULAS, "flat lapses": FORMULAS | {"active -> lapsed": "~ 1"}}
+    posteriors = {
+        name: ms.MultiState(own).sample(experience, seed=1, chains=2, draws=600, progress=False)
+        for name, own in formulas.items()
+    }
+    ranking = ms.compare(posteriors)
+    print(ranking)
+    assert ranking.index[0] == "true"
+    table, mle = posteriors["true"].summary(), ms.MultiState(FORMULAS).fit(experience).summary()
+    assert ((table["estimate"] - mle["estimate"]) / mle["sd"]).abs().max() < 1

@@ -37,13 +37,14 @@ from msestimate.models.aging.description import describe_fit
 from msestimate.models.aging.fitting_record import AgingRecord
 from msestimate.models.aging.group_choice import chosen_group, group_notes
 from msestimate.models.aging.likelihood.likelihood import AgingLikelihood, Noise
-from msestimate.models.aging.mortality_data import AgingData, read_mortality
+from msestimate.models.aging.mortality_data import AgingData, needs_of, read_mortality
 from msestimate.models.aging.nesting import nesting
 from msestimate.models.aging.pointwise import AgingDraws, AgingTerms
 from msestimate.models.aging.refits import AgingRefits
 from msestimate.models.aging.replication import AgingGeneratingModel
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.multistate.prediction.group_rates import NEW, POPULATION
+from msestimate.observations.experience.cells.grids import Needs
 
 Ages: TypeAlias = float | Sequence[float]
 Covariates: TypeAlias = Mapping[str, Any] | None
@@ -306,6 +307,9 @@ class AgingFit(ParametricFit):
         notes = (*self._record.notes, *resamples.notes())
         record = replace(self._record, notes=notes, warnings=(*self.warnings, *warnings))
         return AgingFit(self.model, record, parameters, self._best)
+
+    def _needs(self) -> Mapping[str, Needs]:
+        return needs_of(self.model.group)
 
     def _generating_model(self, source: Any) -> GeneratingModel:
         ensemble = self._ensemble

@@ -14,6 +14,9 @@ from msestimate.core.errors import DataError, ModelError, counted, quoted
 from msestimate.models.aging.likelihood.cells_and_spells import AgeCells, Deaths, Spells
 from msestimate.models.multistate.likelihood.single_source import members_of
 from msestimate.observations import digests
+from msestimate.observations.experience.as_cells import as_cells
+from msestimate.observations.experience.cells.grids import ClockUse, Needs
+from msestimate.observations.experience.experience import Experience
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import NO_CENSORED_SUBJECTS
 from msestimate.observations.panel.panel import Panel
@@ -38,7 +41,7 @@ class LifeTable(Protocol):
 
 
 Source: TypeAlias = Exposures | Lifetimes | Panel | LifeTable
-AgingData: TypeAlias = Source | Sequence[Source]
+AgingData: TypeAlias = Source | Experience | Sequence[Source | Experience]
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,18 @@ class _Source:
     warnings: tuple[str, ...] = ()
 
 
+def needs_of(group: str | None) -> dict[str, Needs]:
+    """An experience study gives its deaths from all live states, by age and group."""
+    by_age = {"age": ClockUse(coefficients=1, whole_years=True)}
+    return {"alive -> dead": Needs(by_age, (group,) if group else (), is_fixed=True)}
+
+
+def mortality_sources(data: object, group: str | None) -> list[Any]:
+    return sources_of(as_cells(data, lambda: needs_of(group)))
+
+
 def read_mortality(data: object, group: str | None, size: object) -> Mortality:
-    sources = sources_of(data)
+    sources = mortality_sources(data, group)
     if not sources:
         raise DataError("The list of data is empty. Give at least one source.")
     tables = any(isinstance(source, LifeTable) for source in sources)
@@ -127,8 +140,8 @@ def _read(source: object, people: float) -> _Source:
     if isinstance(source, LifeTable):
         return _from_table(source, people)
     raise DataError(
-        f"An aging model is fitted to Exposures, Lifetimes, a Panel, a life_table or a list of them, not to "
-        f"{type(source).__name__}. For a table of deaths by age, use Exposures.from_deaths."
+        f"An aging model is fitted to Exposures, Lifetimes, a Panel, an Experience, a life_table or a list "
+        f"of them, not to {type(source).__name__}. For deaths by age, use Exposures.from_deaths."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from msestimate.observations.digests import hashed
-from msestimate.observations.experience.cells.grids import Needs
+from msestimate.observations.experience.cells.grids import CLOCK_NAMES, Needs
 from msestimate.observations.experience.experience import Experience
 
 _BY_CHANCE = 0.01  # of the policies of two blocks may agree in their numbers and dates of issue
@@ -18,7 +18,11 @@ def as_cells(data: Any, needs: Callable[[], Mapping[str, Needs]], by: Sequence[s
     sources = data if listed else [data]
     if not any(isinstance(source, Experience) for source in sources):
         return data
-    cut = [source._cells(needs(), by) if isinstance(source, Experience) else source for source in sources]
+    own = needs()
+    if by is not None and any(each.is_fixed for each in own.values()):
+        columns = Needs(columns=tuple(name for name in by if name not in (*CLOCK_NAMES, "time")))
+        own, by = {name: each | columns for name, each in own.items()}, None
+    cut = [source._cells(own, by) if isinstance(source, Experience) else source for source in sources]
     return cut if listed else cut[0]
 
 

@@ -15,12 +15,11 @@ from msestimate.inference.diagnostics.replication.lifetimes import LifetimesSimu
 from msestimate.inference.diagnostics.replication.panels import PanelSimulator
 from msestimate.models.aging.estimation_setup import Problem
 from msestimate.models.aging.likelihood.likelihood import Noise
-from msestimate.models.aging.mortality_data import LifeTable, Part
+from msestimate.models.aging.mortality_data import LifeTable, Part, mortality_sources
 from msestimate.models.aging.pointwise import RowTerms
 from msestimate.models.aging.replication import AgingGeneratingModel
 from msestimate.models.multistate.likelihood.single_source import members_of
 from msestimate.observations.panel.panel import Panel
-from msestimate.observations.subsets import sources_of
 
 # A rate a year that ends a stay within days. A draw of the prior may have one that takes hours to follow.
 _FASTEST = 100.0
@@ -36,7 +35,7 @@ class AgingObservations:
         self._group, self._levels = problem.model.group, list(problem.data.groups)
         self._coordinates = problem.searches[0].coordinates
         self._likelihoods = [search.likelihood for search in problem.searches]
-        self._sources, self._parts = sources_of(data), problem.data.parts
+        self._sources, self._parts = mortality_sources(data, self._group), problem.data.parts
         names, of_members = _units(self._sources, self._parts)
         used = np.unique(np.concatenate([of_members[part.source][part.members] for part in self._parts]))
         self.units = names[used].astype(str).tolist()

@@ -197,6 +197,8 @@ def omissions(tabulator: Tabulator, transitions: Collection[str]) -> list[str]:
             found = f"The files have {counted(events, 'event')} {name!r}, which the model lacks."
             if destination in states:
                 raise DataError(f"{found} Add that transition, since the model has both its states.")
+            if any(name.startswith(f"{ALIVE} ->") for name in transitions):
+                continue  # a model of mortality alone
             is_terminal = destination >= len(histories.live_states)
             remedy = " If that is meant, list the status in `censoring`." * is_terminal
             warnings.append(f"{found} They count as censoring, so in a prediction nobody leaves so.{remedy}")

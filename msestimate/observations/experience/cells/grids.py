@@ -84,12 +84,12 @@ class Needs:
     clocks: Mapping[str, ClockUse] = field(default_factory=dict)
     columns: tuple[str, ...] = ()
     tables: tuple[TableRates, ...] = field(default=(), compare=False)  # which must cover the time at risk
+    is_fixed: bool = False  # whether the model's likelihood holds only for cells on just these clocks
 
     def __or__(self, other: "Needs") -> "Needs":
         clocks = {
             name: self.clocks.get(name, ClockUse()) | other.clocks.get(name, ClockUse())
             for name in (*self.clocks, *other.clocks)
         }
-        return Needs(
-            clocks, tuple(dict.fromkeys((*self.columns, *other.columns))), self.tables + other.tables
-        )
+        columns = tuple(dict.fromkeys((*self.columns, *other.columns)))
+        return Needs(clocks, columns, self.tables + other.tables, self.is_fixed or other.is_fixed)
