@@ -16,6 +16,7 @@ from msestimate.core.errors import counted, quoted
 from msestimate.observations.published.table_grid import TableRows
 
 SELECT_CLOCK = "policy_duration"  # of a select table, unless the user names another
+_RESTARTING = ("duration", "claim_duration")  # only a model or its data can say when these restart
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,9 @@ class StandardTable:
 
     @property
     def _implied_clocks(self) -> dict[str, str]:
-        """The columns that can only be clocks, which run unless a model or its data say otherwise."""
+        """The columns that can only be clocks, which run unless a model declares them otherwise."""
         names = [self._select_clock, self._improvement.clock if self._improvement else None]
-        return {name: RUNNING for name in names if name and name not in CLOCKS}
+        return {name: RUNNING for name in names if name and name not in (*CLOCKS, *_RESTARTING)}
 
     def _renamed(self, names: Mapping[str, str]) -> "StandardTable":
         scale, select = self._improvement, self._select_clock
