@@ -19,7 +19,7 @@ from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.state_graph import Graph
 from msestimate.inference.bayes.runs import draw_until_converged
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.fit.estimated_fit import ParametricFit
 from msestimate.inference.fit.posterior import SampledFit
 from msestimate.inference.fitting_record import Record

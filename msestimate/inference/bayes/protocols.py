@@ -1,4 +1,4 @@
-"""What the sampler needs of a model."""
+"""What a PyMC model needs of a family's likelihood."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -6,18 +6,6 @@ from typing import Protocol
 import numpy as np
 
 from msestimate.core.arrays import Floats
-
-
-class Target(Protocol):
-    """A log density with its gradient. Chains start within `start_radius` of its `mode`."""
-
-    @property
-    def mode(self) -> Floats: ...
-
-    @property
-    def start_radius(self) -> Floats: ...
-
-    def __call__(self, point: Floats, /) -> tuple[float, Floats]: ...
 
 
 class Observations(Protocol):

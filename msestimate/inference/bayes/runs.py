@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.settings import Settings
 
 MOST_DRAWS = 8  # times the first run's

@@ -10,7 +10,7 @@ import xarray as xr
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.trace_and_retries import USERS_OWN, Trace
+from msestimate.inference.bayes.trace import USERS_OWN, Trace
 from msestimate.inference.comparison import saved_loo
 from msestimate.inference.comparison.loo import scores_to_save
 from msestimate.inference.comparison.pointwise import log_likelihood_group

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
 from msestimate.inference.settings import Settings
 from msestimate.models.aging.bayes.posterior import AgingPosterior

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.fit.posterior import without
 from msestimate.inference.fit.saving import Datasets, Description, arrays_of
 from msestimate.inference.fitting_record import Record

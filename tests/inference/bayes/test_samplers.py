@@ -13,7 +13,7 @@ import xarray as xr
 import msestimate as ms
 from msestimate.inference.bayes import convergence_statistics
 from msestimate.inference.bayes.runs import Run, draw_until_converged
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.settings import Settings
 
 from pymc_tools import HeldArrays, RefillableModel, Sampler, observe, pm

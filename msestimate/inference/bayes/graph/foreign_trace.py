@@ -11,7 +11,7 @@ from pytensor.graph.replace import clone_replace
 from msestimate.core.errors import ModelError, quoted
 from msestimate.inference.bayes.graph.model_density import INTERPRETED, shape_of
 from msestimate.inference.bayes.runs import Run, statistics_of
-from msestimate.inference.bayes.trace_and_retries import USERS_OWN
+from msestimate.inference.bayes.trace import USERS_OWN
 from msestimate.inference.settings import FEWEST_DRAWS
 
 _REMEDY = "Pass the trace of `to_pymc`, with the model, the data and the options that it was given."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msestimate.core.arrays import Floats
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.models.aging.likelihood.coordinates import Coordinates, coordinates_of, overshoot
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.multistate.prediction.group_rates import normal_nodes

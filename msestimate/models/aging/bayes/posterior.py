@@ -11,7 +11,7 @@ import pandas as pd
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.diagnostics.protocols import LogDensities
 from msestimate.inference.fit.description import FitDescription, PriorTable
 from msestimate.inference.fit.posterior import SampledFit

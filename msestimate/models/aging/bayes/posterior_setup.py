@@ -8,7 +8,7 @@ import numpy as np
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError
 from msestimate.inference.bayes.runs import Run
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL
 from msestimate.inference.settings import Settings
 from msestimate.models.aging.bayes.group_distribution import GroupDistribution

@@ -14,7 +14,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices
 from msestimate.core.estimate import Estimate, tail_of
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.comparison.protocols import Relation, UnitTerms
 from msestimate.inference.comparison.validation_units import Partition
 from msestimate.inference.dispersion import NEGATIVE_BINOMIAL

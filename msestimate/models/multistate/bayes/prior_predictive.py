@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.fitting_record import Record
 from msestimate.inference.settings import Settings

@@ -8,7 +8,7 @@ import xarray as xr
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import ModelError, choices, quoted
 from msestimate.inference.bayes import arviz_versions
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.dispersion import POISSON
 from msestimate.inference.mle.optimiser import quasi_newton
 from msestimate.inference.settings import Settings

@@ -13,7 +13,7 @@ from msestimate.core.arrays import Floats
 from msestimate.core.errors import quoted, warn
 from msestimate.inference.bayes.arviz_versions import load_arviz
 from msestimate.inference.bayes.runs import Run, draw_until_converged
-from msestimate.inference.bayes.trace_and_retries import Trace
+from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.dispersion import overdispersion_warnings
 from msestimate.inference.fit.posterior import without
 from msestimate.inference.fitting_record import Record

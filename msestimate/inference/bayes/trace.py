@@ -1,7 +1,6 @@
-"""Running NUTS on any log density, and once more with care if the default effort falls short."""
+"""The draws of a posterior in the user's units, with their diagnostics."""
 
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
@@ -11,8 +10,7 @@ import xarray as xr
 
 from msestimate.core.arrays import Flags, Floats
 from msestimate.core.ensemble import Ensemble
-from msestimate.inference.bayes import arviz_versions, convergence, convergence_statistics
-from msestimate.inference.bayes.protocols import Target
+from msestimate.inference.bayes import convergence, convergence_statistics
 from msestimate.inference.parameter_table import summarised
 from msestimate.inference.settings import Settings
 
@@ -67,26 +65,3 @@ class Trace:
         labels = np.array(self.labels, dtype=object)[shown].tolist()
         table = summarised(draws, Ensemble("", len(draws)), labels, level)
         return table.assign(**{name: values[shown] for name, values in self.diagnostics.items()})
-
-
-def sample_until_converged(
-    run: Callable[[Settings], Trace], settings: Settings, progress: bool, *, careful_accept: float = 0.99
-) -> tuple[Trace, list[str]]:
-    """The trace, and a note if it replaced a first one. A user's own settings are never overruled."""
-    trace = run(settings)
-    careful = settings.more_careful(careful_accept)
-    if not (trace.faults and settings.automatic and careful):
-        return trace, []
-    note = f"A first run fell short ({'; '.join(trace.faults)}), so a longer one took its place."
-    if progress:
-        print(note, file=sys.stderr)
-    return run(replace(careful, automatic=False)), [note]
-
-
-def nuts(target: Target, settings: Settings, progress: bool) -> tuple[Floats, xr.Dataset]:
-    """The target's vector by chain and draw, and the sampler's statistics."""
-    # PyMC is slow to load, so it waits until the data have passed. It would import ArviZ its own way.
-    arviz_versions.load_arviz()
-    from msestimate.inference.bayes.nuts import run_nuts
-
-    return run_nuts(target, settings, progress=progress)
