@@ -82,7 +82,9 @@ class CostsByDuration:
             for state, cost in self._costs.items()
         }
         discounting, term = self._rules.discounting, self._rules.term
-        force = {year: power * one for year, one in zip(discounting.starts, discounting.forces, strict=True)}
+        force: dict[Any, float] = dict(
+            zip(discounting.starts, np.multiply(power, discounting.forces).tolist(), strict=True)
+        )
         return Contract(annuity=amounts, frequency=1, force=force, term=term if term < np.inf else None)
 
 

@@ -136,12 +136,17 @@ class _Builder:
             cohorts = np.concatenate(self._waiting.pop(state))
             self._link_stays(cohorts, state)
             leaving = (self._graph.origin == state) & self._followed[self._graph.destination]
-            for transition in np.flatnonzero(leaving):
+            for transition in np.flatnonzero(leaving).tolist():
                 self._link(cohorts, transition)
-        step, state = map(np.concatenate, zip(*self._cells, strict=True))
+        steps, states = map(np.concatenate, zip(*self._cells, strict=True))
         *links, matrices = map(np.concatenate, zip(*self._links, strict=True))
         sequels = map(np.concatenate, zip(*self._sequels, strict=True))
-        return step, state, Links(*self._by_cell(*links), matrices), Sequels(*self._by_cell(*sequels))  # type: ignore[call-arg]
+        return (
+            steps,
+            states,
+            Links._make([*self._by_cell(*links), matrices]),
+            Sequels(*self._by_cell(*sequels)),
+        )
 
     def _by_cell(self, cells: Ints, *columns: Floats) -> tuple[Floats, ...]:
         order = np.argsort(cells, kind="stable")
@@ -212,7 +217,7 @@ class _Builder:
         cohorts = self._cohorts
         times = cohorts.times(host_steps, cohorts.nodes(host_steps))
         keys = cohorts.keys[cohorts.steps.cohort[host_steps]].repeat(times.shape[1], axis=0)
-        for axis in np.flatnonzero(restarted):
+        for axis in np.flatnonzero(restarted).tolist():
             keys[:, axis] = self._diagram.entries(axis, times.ravel(), times.ravel())
         return self._opened(cohorts.numbers(keys), state).reshape(times.shape)
 

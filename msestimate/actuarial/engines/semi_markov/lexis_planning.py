@@ -25,13 +25,16 @@ from msestimate.markov.semi_markov.lexis_grid import Starts
 from msestimate.markov.uniformization.magnus import subdivide
 
 _STEP = 4.0  # years
-_LIFETIME, _GROWTH = 64.0, 8.0  # after so many years, a step is this share of the time since half of them
-_SMOOTH_CUTS = np.array([0.3, 1.0, 3.0])
+_LIFETIME, _GROWTH = 64.0, 8.0  # years after which steps lengthen, each by one part in so many
+_SMOOTH_CUTS = np.array([0.3, 1.0, 3.0])  # readings of a duration that changes the rates gradually
+# Where a rate is a power of a clock: more cuts of a duration, lags before each jump, and the first times.
 _SINGULAR_CUTS = np.array([1e-8, 1e-4, 0.01, 0.06])
 _SINGULAR_LAGS = np.array([0.008, 0.05, 0.25])
+_SINGULAR_START = 1e-9 * 3.0 ** np.arange(20)
+_NONE = np.empty(0)
 _MEAN_STAYS = np.array([1.5, 4.0, 10.0])  # within which a fast exit shapes a value
-_MEAN_GAPS = 4.0
-_FEW_JUMPS = 40
+_MEAN_GAPS = 4.0  # between the marks, that one step may span
+_FEW_JUMPS = 40  # times, up to which the bands of two stays in a row go on the grid too
 _POOLED_FROM = 40  # intervals
 
 
@@ -104,8 +107,8 @@ class Plan:
         bends = self._within((jumps[:, None] - lags).ravel())
         abrupt = jumps if question.immediate else rates.timed_jumps
         singular = any(one.singular for one in self._durations)
-        closing_in = [_before(bends, self._layers), _before(abrupt, _SINGULAR_LAGS) if singular else []]
-        opening = [self._begin + self._layers, 1e-9 * 3.0 ** np.arange(20) if rates.singular else []]
+        closing_in = [_before(bends, self._layers), _before(abrupt, _SINGULAR_LAGS) if singular else _NONE]
+        opening = [self._begin + self._layers, _SINGULAR_START if rates.singular else _NONE]
         stated = [question.edges, question.discounting.starts, question.intensities.observed or ()]
         return self._filled(
             joined(bends, rates.breaks, question.starts.times, *closing_in, *opening, *stated)
@@ -121,7 +124,7 @@ class Plan:
         duration = features.duration
         bands = [0.0, *features.jumps, math.inf]
         layers = [low + self._layers[self._layers < (high - low) / 2] for low, high in pairwise(bands)]
-        graded = [_SMOOTH_CUTS if duration.smooth else [], _SINGULAR_CUTS if features.singular else []]
+        graded = [_SMOOTH_CUTS if duration.smooth else _NONE, _SINGULAR_CUTS if features.singular else _NONE]
         cuts = joined([0.0, duration.extrapolated_from], duration.breaks, *layers, *graded)
         return cuts[cuts <= min(duration.constant_from + _STEP, 1e9)]
 

@@ -173,7 +173,7 @@ class _Probe:
             self.at(years.ravel(), np.broadcast_to(one, years.shape).ravel(), axis)
             for one in (readings, readings[:, :1])
         )
-        return np.asarray(_differ(own, first, 1e-12).any(axis=1).reshape(years.shape).any(axis=(0, 2)))
+        return np.asarray(_differ(own, first, share=1e-12).any(axis=1).reshape(years.shape).any(axis=(0, 2)))
 
     @property
     def _some_years(self) -> Floats:
@@ -188,7 +188,7 @@ def _cells(first: float, last: float) -> Floats:
     return np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
 
 
-def _differ(one: Floats, other: Floats, share: float = _JUMP) -> Flags:
+def _differ(one: Floats, other: Floats, *, share: float = _JUMP) -> Flags:
     """By point and transition."""
     return np.asarray((np.abs(one - other) > share * np.maximum(one, other)).any(axis=2))
 
