@@ -142,6 +142,9 @@ class Life(Expectancies, TransitionMeasures, ContractValues):
         )
         if ages:
             where += f" at age {ages[0]:g}" if len(ages) == 1 else f" at ages {ages[0]:g} to {ages[-1]:g}"
+        clocks = {risk_class.intensities.clocks for risk_class in self._risk_classes}
+        if len(clocks) == 1:
+            where += "".join(f", {clock.name} {reading:g}" for clock, reading in clocks.pop())
         if len(self._risk_classes) > 1:
             where += f", a mix of {len(self._risk_classes):,} risk classes"
         notes = [note for note in self._notes if note.startswith(_WHO)]

@@ -153,6 +153,11 @@ class Fit(Checking, Intervals, ABC):
         coords = {clock: readings[clock].tolist() for clock in given if np.ndim(given[clock])}
         phases, tables = self._phases, [member.table(grid) for _, member in members]
         each, notes = [table for table, _ in tables], tables[0][1]
+        notes += tuple(
+            f"These are the rates just as {clock} restarts. For later ones, pass clocks={{{clock!r}: ...}}."
+            for clock in rates.clocks
+            if clock in self._clocks and clock not in named
+        )
         if duration is not None:
             durations = [
                 read_duration(years, phases, min(readings.get("age", [None]))) for years in np.ravel(duration)

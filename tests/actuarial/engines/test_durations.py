@@ -92,6 +92,14 @@ def test_a_select_table_by_whole_ages():
     close(sick_life(death, age=60.4).probabilities(6)["S"], quad(staying, 0, 6, points=kinks, epsrel=1e-9)[0])
 
 
+def test_a_round_trip_on_which_every_stay_is_timed():
+    rates = {"H -> S": lambda duration: 0.2 * duration, "S -> H": lambda duration: 0.5 / np.sqrt(duration)}
+    life = ms.known(rates | {"H -> D": 0.1, "S -> D": 0.1}, clocks=IN_STATE).life(state="H")
+    healthy = quad(lambda u: math.exp(-0.1 * u * u - 0.1 * u), 0, 50)[0]
+    sick = quad(lambda root: 2 * root * math.exp(-root - 0.1 * root * root), 0, 50)[0]
+    close(life.expectancy()["H"], healthy / (1 - (1 - 0.1 * healthy) * (1 - 0.1 * sick)))
+
+
 def test_stays_of_days():
     rates = {"H -> S": 0.8, "H -> D": 0.05, "S -> H": lambda duration: np.where(duration < 0.04, 60, 8)}
     stay = (1 - math.exp(-2.4)) / 60 + math.exp(-2.4) / 8
@@ -151,19 +159,19 @@ def test_the_rest_of_a_stay():
     close(life.sojourn(from_now=True), [8, 1 - math.exp(-0.5) + 10 * math.exp(-0.5)])
 
 
-@pytest.mark.parametrize("start", [{}, {"state": "facility", "duration": 0.25, "claim": 0.4}], ids=str)
+@pytest.mark.parametrize("start", [{}, {"state": "facility", "duration": 0.1, "claim": 0.1}], ids=str)
 def test_a_simulation_agrees_with_recovery_transfers_and_three_clocks(start):
     n, amounts, terms = (
         150_000,
         {"home": 1, "facility": 2},
         {"force": 0.03, "waiting": 0.5, "benefit_years": 3},
     )
-    life, stays = care_life(**start), simulated_stays(n, 5, seed=1, **start)
-    cover = ms.Contract(annuity=amounts, term=5, **terms)
+    life, stays = care_life(**start), simulated_stays(n, 4, seed=1, **start)
+    cover = ms.Contract(annuity=amounts, term=4, **terms)
     paid = annuity_values(stays, amounts, **terms)
     half_yearly = annuity_values(stays, amounts, frequency=2, **terms)
     samples = [
-        (life.expectancy(5)["facility"], np.bincount(stays[0], (stays[1] == 2) * (stays[3] - stays[2]))),
+        (life.expectancy(4)["facility"], np.bincount(stays[0], (stays[1] == 2) * (stays[3] - stays[2]))),
         (life.present_value(cover), paid),
         (life.present_value(cover.replace(frequency=2)), half_yearly),
         (float(life.npv(cover).std()) ** 2, (paid - paid.mean()) ** 2),

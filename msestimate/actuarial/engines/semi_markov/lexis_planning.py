@@ -20,7 +20,7 @@ from msestimate.actuarial.engines.semi_markov.rate_features import (
 from msestimate.actuarial.engines.time_grid.payment_grid import joined
 from msestimate.actuarial.process.intensities import Intensities
 from msestimate.core.arrays import Flags, Floats
-from msestimate.markov.semi_markov.cohorts import Diagram, DurationAxis, Pooling
+from msestimate.markov.semi_markov.cohorts import Diagram, DurationAxis, Pooling, TooManyStepsError
 from msestimate.markov.semi_markov.lexis_grid import Starts
 from msestimate.markov.uniformization.magnus import subdivide
 
@@ -34,6 +34,7 @@ _SINGULAR_START = 1e-9 * 3.0 ** np.arange(20)
 _NONE = np.empty(0)
 _MEAN_STAYS = np.array([1.5, 4.0, 10.0])  # within which a fast exit shapes a value
 _MEAN_GAPS = 4.0  # between the marks, that one step may span
+_STAYS_A_STEP, _MOST_INTERVALS = 3.0, 20_000
 _FEW_JUMPS = 40  # times, up to which the bands of two stays in a row go on the grid too
 _POOLED_FROM = 40  # intervals
 
@@ -150,10 +151,11 @@ class Plan:
     def _filled(self, marks: Floats) -> Floats:
         """The marks within the span, with no gap longer than a step."""
         marks = joined([self._begin], self._within(marks, [self.end]))
+        # A long step may cut decay short. But it must follow growth, and stays that each restart a duration.
         force = min(self.question.discounting.forces)
-        longest = (
-            2 / -force if force < 0 else math.inf
-        )  # growth must be followed, while decay may be cut short
+        longest = min(2 / -force if force < 0 else math.inf, _STAYS_A_STEP * self._rates.shortest_cycle)
+        if marks[-1] - marks[0] > _MOST_INTERVALS * longest:
+            raise TooManyStepsError
         # Among many short steps, a few long ones would call for more nodes in all.
         usual = np.clip(_MEAN_GAPS * min(marks[-1] - marks[0], _LIFETIME) / len(marks), _STEP / 8, _STEP)
         latest, times = self.question.starts.times.max(), [marks[0]]

@@ -36,6 +36,7 @@ class RateFeatures:
     onset_jumps: Floats  # those at which a rate jumps with the time of a restart, such as the age at onset
     singular: bool  # whether a rate is a power of the years since the start
     fastest: float  # a typical exit rate of the state that is left soonest
+    shortest_cycle: float  # a typical stay on the quickest round trip through states where durations matter
 
 
 def rate_features(rates: Intensities, begin: float, end: float, longest: float) -> RateFeatures:
@@ -51,7 +52,15 @@ def rate_features(rates: Intensities, begin: float, end: float, longest: float) 
     jumping = probe.jumping(breaks)
     jumps = breaks[jumping.any(axis=1)], breaks[jumping[:, timed[rates.graph.origin]].any(axis=1)]
     singular = begin == 0 and _is_singular(partial(probe.at, readings=_USUAL[0]))
-    return RateFeatures(durations, breaks, *jumps, probe.onset_jumps(breaks), singular, probe.fastest())
+    return RateFeatures(
+        durations,
+        breaks,
+        *jumps,
+        probe.onset_jumps(breaks),
+        singular,
+        probe.fastest(),
+        probe.shortest_cycle(timed),
+    )
 
 
 def states_where_it_matters(graph: Graph, restarts: Flags, direct: Flags) -> Flags:
@@ -127,6 +136,16 @@ class _Probe:
         exits = [self._rates.graph.exit_rates(self.at(years + reading, reading)) for reading in (0.05, 0.6)]
         return float(np.median(np.max(exits, axis=(0, 1, 2))))
 
+    def shortest_cycle(self, timed: Flags) -> float:
+        graph = self._rates.graph
+        if not _has_cycle(graph, timed):
+            return math.inf
+        readings = np.geomspace(1e-4, max(min(self._end - self._begin, 50), 1), 60)
+        exits = np.median(graph.exit_rates(self.at(self._begin + readings, readings)), axis=2)
+        hazards = np.cumsum(exits * np.diff(readings, prepend=0)[:, None], axis=0)
+        stays = np.append(readings, math.inf)[np.count_nonzero(hazards < 1, axis=0)]
+        return float(min(stay for stay in stays if _has_cycle(graph, timed & (stays <= stay))))
+
     def scanned(self) -> Intensities:
         """A user's functions, with their corners found and declared."""
         span, found = self._end - self._begin, [np.array(self._rates.breaks)]
@@ -178,6 +197,11 @@ class _Probe:
     @property
     def _some_years(self) -> Floats:
         return self._begin + min(self._end - self._begin, 50) * np.array([0.0137, 0.2171, 0.6113])
+
+
+def _has_cycle(graph: Graph, within: Flags) -> bool:
+    adjacent = graph.adjacent & within & within[:, None]
+    return bool((adjacent & closure(adjacent).T).any())
 
 
 def _cells(first: float, last: float) -> Floats:

@@ -24,7 +24,7 @@ from msestimate.markov.semi_markov import galerkin
 from msestimate.markov.semi_markov.cohorts import Diagram, TooManyStepsError
 from msestimate.markov.semi_markov.lexis_grid import LexisGrid, Starts, lexis_grid
 
-_TOLERANCE, _WARN_ABOVE = 3e-6, 3e-5
+_TOLERANCE, _WARN_ABOVE, _REFUSE_ABOVE = 3e-6, 2e-5, 1e-2
 # The nodes in a step, and the parts into which steps are cut.
 _LEVELS = ((2, 1), (3, 1), (4, 1), (5, 1), (7, 1), (6, 2), (6, 4), (6, 8), (6, 16), (6, 32))
 _SHORT_STEPS = (0.1, 0.5)  # years, below which the first level has 2 nodes, or else 3
@@ -119,17 +119,21 @@ def _refined(
         grid = finer
     if end < _LONG_RUN:
         _check_settled(found)
+    trouble = "The rates or the payments change too often to follow the durations closely"
+    remedy = "Use fewer bands, fewer dates or a shorter term."
+    if error > max(_REFUSE_ABOVE, tolerance):
+        raise NoValueError(f"{trouble}. {remedy}")
     if error > max(_WARN_ABOVE, tolerance):
-        warn(
-            f"The rates or the payments change too often to follow the durations closely: this result may be "
-            f"off by {error:.3%}. Use fewer bands, fewer dates or a shorter term."
-        )
+        warn(f"{trouble}: this result may be off by {error:.3%}. {remedy}")
     return found if pilot is columns else _in_blocks(plan, grid, answer, columns)
 
 
 def _grids(plan: Plan) -> Iterator[LexisGrid]:
     """At least two, and then finer ones for as long as they fit."""
-    times = plan.times()
+    try:
+        times = plan.times()
+    except TooManyStepsError:
+        raise GridTooLargeError(_TOO_LARGE) from None
 
     def grids(levels: Sequence[tuple[int, int]]) -> Iterator[LexisGrid]:
         return (_grid(plan.question, plan.diagram(times, *level)) for level in levels)
@@ -193,6 +197,8 @@ def _horizons(question: Question, columns: Ints) -> Floats:
         try:
             grid = _grid(question, plan.rough())
         except TooManyStepsError:
+            if reach > _LONG_RUN:
+                break
             raise GridTooLargeError(_TOO_LARGE) from None
         found = _in_blocks(plan, grid, _horizon, columns[waiting])
         ends[waiting] = np.fmin(found, question.end)
