@@ -87,6 +87,11 @@ class ExactValues:
         """Of 1 a year in the premium states."""
         return self._valuation("The premiums' value", [own.premiums for own in self.streams])
 
+    @property
+    def control(self) -> "ExactValues":
+        """The values that serve as control variates in a simulation."""
+        return self
+
     def present_value(self, premium: float) -> Estimate:
         """Of the benefits. Only a return of premium depends on the `premium`."""
         return self.outgo.estimate(self.outgo.mean, "present_value")

@@ -7,9 +7,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from msestimate.actuarial.engines.contract_streams import ContractStreams
 from msestimate.actuarial.engines.contract_values.exact import ExactValues, Means
 from msestimate.actuarial.engines.moments.reserves import ReservePoints
 from msestimate.actuarial.engines.path_dependent.control_variates import (
+    FEW_COLUMNS,
     TOLERANCE,
     Averages,
     Question,
@@ -49,7 +51,7 @@ class SimulatedValues(ExactValues):
         return replace(means, notes=(self._stated_of_reserve(averages, premium),))
 
     def level_premium(self) -> Estimate:
-        guess = self._solved(self._priced_exactly, 0.0)
+        guess = self._solved(self.control._priced_exactly, 0.0)
         guess = self._with_refunds(guess) if self.contract.return_of_premium else 0.0
         averages = self._averages(guess)
         level = self._solved(_infinite_if_lost(averages.means), guess)
@@ -61,20 +63,25 @@ class SimulatedValues(ExactValues):
         averages = self._averages(premium)
         policies = SimulatedPolicies(self.streams, self.risk_classes, years=years)
         exact = {way: self._exact_flows(years, way) for way in {True, discounted}}
-        flows, error = simulated_flows(policies, premium, exact, self._exact, averages, discounted=discounted)
+        flows, error = simulated_flows(policies, premium, exact, averages, discounted=discounted)
         note = f"A year's flow has a numerical standard error of up to {_percent(error)} of the largest."
         return self._flows(flows, premium), (self._stated_of_reserve(averages, premium), note)
 
     def reserves(
         self, premium: float, points: ReservePoints, pool_used: float | None
     ) -> tuple[Means, Floats]:
-        values, parts = self._exact_reserves(points)
+        values, parts = self.control._exact_reserves(points)
         errors = [0.0]
-        for row, place, policies in policies_at(self.streams, self.risk_classes, points, pool_used):
-            if policies is None:
+        places = (
+            policies_at(own.streams, self.risk_classes, points, pool_used) for own in (self, self.control)
+        )
+        for (row, place, policies), (*_, controls) in zip(*places, strict=True):
+            if policies is None or controls is None:
                 averages = self._averages(premium)
             else:
-                question = self._question(policies, values[:, row, place], premium, self._future_values)
+                question = self._question(
+                    policies, controls, values[:, row, place], premium, self._future_values
+                )
                 averages = controlled_means(policies, question, rough=True)
             values[:, row, place] = _infinite_if_lost(averages.means)
             errors.append(self._reserve_error(averages, premium))
@@ -86,9 +93,8 @@ class SimulatedValues(ExactValues):
 
         def compute() -> Averages:
             figure = partial(self._judged, np.broadcast_to(premium, self.ensemble.columns))
-            return controlled_means(
-                self._policies, self._question(self._policies, self._exact, premium, figure)
-            )
+            question = self._question(*self.policies_and_controls, self.control._exact, premium, figure)
+            return controlled_means(self._policies, question)
 
         return self._cache(f"averages {np.ndim(premium)}", compute, np.asarray(premium).tolist())
 
@@ -96,15 +102,54 @@ class SimulatedValues(ExactValues):
     def _policies(self) -> SimulatedPolicies:
         return SimulatedPolicies(self.streams, self.risk_classes)
 
+    @cached_property
+    def control(self) -> ExactValues:
+        """The values that serve as control variates.
+
+        Dates of payment and steps of indexation are slow to follow exactly in many draws. Once the path rules
+        leave some noise anyway, the same benefits paid continuously take away nearly as much of it.
+        """
+        contract = self.contract
+        stepped = contract.indexation_at == "anniversary"
+        dated = contract.frequency or contract.premium_frequency
+        if self.ensemble.columns <= FEW_COLUMNS or not (stepped or dated) or not self._rules_matter:
+            return self
+        flowing = contract.replace(
+            frequency=None,
+            premium_frequency=None,
+            indexation_at="smooth" if stepped else contract.indexation_at,
+        )
+        streams = [ContractStreams(flowing, own.intensities) for own in self.streams]
+        return ExactValues(
+            streams, self.risk_classes, lambda what, *others: self._cache(f"control: {what}", *others)
+        )
+
+    @cached_property
+    def policies_and_controls(self) -> tuple[SimulatedPolicies, SimulatedPolicies]:
+        same = self.control is self
+        return self._policies, self._policies if same else SimulatedPolicies(
+            self.control.streams, self.risk_classes
+        )
+
+    @property
+    def _rules_matter(self) -> bool:
+        """Whether they change the payments on some of the first paths."""
+        with_rules, without = self._policies.payer(0, 0.0), self._policies.payer(0, None)
+        gaps = means_alone(
+            self._policies, lambda paths: np.abs(with_rules(paths) - without(paths))[..., 0], 0, _PILOT_PATHS
+        )
+        return bool(gaps.any())
+
     def _question(
         self,
         policies: SimulatedPolicies,
+        controls: SimulatedPolicies,
         exact: Floats,
         premium: Floats | float,
         figure: Callable[[Floats, Ints], Floats],
     ) -> Question:
         premiums = np.broadcast_to(premium, self.ensemble.columns)
-        payer = partial(payer_with_controls, policies, premiums)
+        payer = partial(payer_with_controls, policies, controls, premiums)
         return Question(payer, exact[:WITH_CONTROLS].copy(), [premiums], figure)
 
     def _judged(self, premiums: Floats, values: Floats, columns: Ints) -> Floats:
@@ -120,21 +165,20 @@ class SimulatedValues(ExactValues):
 
     def _with_refunds(self, without: Floats) -> Floats:
         """Roughly the premium by column, from those `without` path rules and Newton's method in one."""
-        first, premium = first_column(self._exact), 0.0
+        first, premium = first_column(self.control._exact), 0.0
         for _ in range(_NEWTON_STEPS):
-            payer = self._policies.payer(first, premium)
             values = means_alone(
-                self._policies, lambda paths, pay=payer: pay(paths)[..., 0], first, _PILOT_PATHS
-            )  # type: ignore[misc]
+                self._policies, _in_total(self._policies.payer(first, premium)), first, _PILOT_PATHS
+            )
             costs, margin = self._newton_terms(values.mean(axis=0)[:, None], premium, np.array([first]))
-            if margin[0] <= 1e-9 * self._exact[PREMIUMS, first]:
+            if margin[0] <= 1e-9 * self.control._exact[PREMIUMS, first]:
                 raise self._no_margin()
             premium = float(costs[0] / margin[0])
         with np.errstate(all="ignore"):
             return np.asarray(premium * np.nan_to_num(without / without[first], nan=1.0, posinf=1.0))
 
     def _estimate(self, values: Floats, name: str, note: str) -> Estimate:
-        values, outgo = _infinite_if_lost(values), self.outgo
+        values, outgo = _infinite_if_lost(values), self.control.outgo
         return Estimate(
             values, self.ensemble, name=name, notes=(*outgo.notes, note), beyond_data=outgo.beyond_data
         )
@@ -163,14 +207,21 @@ class SimulatedValues(ExactValues):
         return _of_reserve(self._reserve_error(averages, premium))
 
 
-def payer_with_controls(policies: SimulatedPolicies, premiums: Floats, column: int) -> Payer:
+def payer_with_controls(
+    policies: SimulatedPolicies, controls: SimulatedPolicies, premiums: Floats, column: int
+) -> Payer:
     """By path: the five values, and then the first three without the path rules."""
-    with_rules, without = policies.payer(column, premiums[column]), policies.payer(column, None)
+    with_rules, without = policies.payer(column, premiums[column]), controls.payer(column, None)
 
     def pay(paths: Sequence[Paths]) -> Floats:
         return np.hstack([with_rules(paths)[..., 0], without(paths)[:, :WITH_CONTROLS, 0]])
 
     return pay
+
+
+def _in_total(payer: Payer) -> Payer:
+    """Without the axis of its one period."""
+    return lambda paths: payer(paths)[..., 0]
 
 
 def _infinite_if_lost(values: Floats) -> Floats:

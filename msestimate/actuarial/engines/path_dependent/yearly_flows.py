@@ -2,7 +2,7 @@
 
 A year's flow is the exact one without the path rules, times the ratio that the paths show between the flows
 with those rules and without. What the discounted flows then lack of a value, which rests on more paths, is
-shared among the years in which the rules make a difference.
+shared among the years in which the rules make a difference, and those after the table's end.
 """
 
 import math
@@ -35,7 +35,6 @@ def simulated_flows(
     policies: SimulatedPolicies,
     premium: float,
     exact_flows: Mapping[bool, Floats],
-    exact: Floats,
     averages: Averages,
     *,
     discounted: bool,
@@ -64,7 +63,7 @@ def simulated_flows(
 
     means, own = _means(policies, pay, averages.first, years + 1)
     means = means.reshape(len(ways), -1, years + 1, means.shape[-1])
-    plain = [_with_the_rest(exact_flows[way], exact * way) for way in ways]
+    plain = [_with_the_rest(exact_flows[way], own) for way, own in zip(ways, means, strict=True)]
     flows = [_in_proportion(*pair) for pair in zip(means, plain, strict=True)]
     factors = _to_add_up(flows[0], plain[0], averages.means)
     own = np.moveaxis(own.reshape(REPLICATES, len(ways), -1, years + 1)[:, -1], 0, -1)
@@ -104,10 +103,11 @@ def _means(policies: SimulatedPolicies, pay: Payer, first: int, periods: int) ->
     return means, own
 
 
-def _with_the_rest(flows: Floats, totals: Floats) -> Floats:
-    """One more period, for all that comes after the last year."""
-    with np.errstate(invalid="ignore"):
-        return np.concatenate([flows, (totals - flows.sum(axis=1))[:, None]], axis=1)
+def _with_the_rest(exact: Floats, means: Floats) -> Floats:
+    """One more period for all that comes after the last year, which is known only from the paths."""
+    rest = np.zeros_like(exact[:, :1])
+    rest[:WITH_CONTROLS] = means[REFUND_SLOPE:, -1:]
+    return np.concatenate([exact, rest], axis=1)
 
 
 def _in_proportion(means: Floats, exact: Floats) -> Floats:
@@ -125,5 +125,6 @@ def _to_add_up(flows: Floats, exact: Floats, totals: Floats) -> Floats:
     with np.errstate(invalid="ignore", divide="ignore"):
         sizes = np.abs(flows)
         uncertain = np.minimum(sizes, np.abs(flows - exact)) + 1e-9 * sizes
+        uncertain[:, -1] = sizes[:, -1]
         lacking = (totals - flows.sum(axis=1))[:, None] * uncertain / uncertain.sum(axis=1, keepdims=True)
         return np.asarray(1 + np.nan_to_num(lacking / flows))
