@@ -44,7 +44,7 @@ def project(
     latent = model.latent_states
     # A cohort has no rates of its own, and latent states have too many.
     alone = person.average is False and not latent
-    profile = {key: start[key] for key in start if key != "state"}
+    profile = _with_durations({key: start[key] for key in start if key != "state"}, fit)
     varies = alone and rates_vary(fit)
     is_personal = varies and bool(fit.model.covariates or fit.model.groups or "time" in model.variables)
     usual = Projection(
@@ -78,6 +78,13 @@ def project(
             _value(life, title, cover, 0 if latent else times[-1], asker.about(f"contract {title}"))
         )
     return replace(usual, valuations=tuple(valuations))
+
+
+def _with_durations(profile: dict[str, Any], fit: Fit) -> dict[str, Any]:
+    """With a zero for each duration that is left out, as in a life."""
+    given = {*profile, *profile["covariates"]}
+    zeros = {name: 0 for name, clock in fit._clocks.items() if clock.is_duration and name not in given}
+    return profile | {"clocks": zeros | profile.get("clocks", {})} if zeros else profile
 
 
 def _is_first_of_its_kind(name: str, study: Study, fit: Fit) -> bool:

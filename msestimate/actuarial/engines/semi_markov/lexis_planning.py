@@ -14,6 +14,7 @@ import numpy as np
 from msestimate.actuarial.contracts.discounting import Discounting
 from msestimate.actuarial.engines.semi_markov.rate_features import (
     DurationFeatures,
+    RateFeatures,
     check_nested,
     rate_features,
 )
@@ -67,12 +68,17 @@ class Question:
 class Plan:
     """The diagrams for a question up to a finite end."""
 
-    def __init__(self, question: Question, end: float) -> None:
+    def __init__(self, question: Question, end: float, further: "Plan | None" = None) -> None:
+        """A plan that reaches `further` from like starts saves looking at the rates again."""
         self.question, self._begin, self.end = question, question.begin, end
         longest = (question.starts.durations - (question.starts.times - self._begin)[:, None]).max(
             initial=0.0
         )
-        self._rates = rate_features(question.intensities, self._begin, end, longest)
+        self._longest: float = longest
+        if further and further.end >= end and (further._begin, further._longest) == (self._begin, longest):
+            self._rates: RateFeatures = further._rates
+        else:
+            self._rates = rate_features(question.intensities, self._begin, end, longest)
         self._durations = (*self._rates.durations, *([question.claim] if question.claim else []))
         check_nested(question.intensities.graph, self._durations)
         layers = _MEAN_STAYS / max(self._rates.fastest, 1e-3)

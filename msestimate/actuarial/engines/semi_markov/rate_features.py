@@ -108,10 +108,8 @@ class _Probe:
         direct = np.isin(np.arange(len(graph.states)), graph.origin[duration.affects])
         breaks = np.array([cut for cut in duration.breaks if cut < self._end - self._begin + self._longest])
         years = np.maximum.outer(self._some_years, self._begin + breaks - self._longest)
-        sides = (
-            self.at(years.ravel(), np.tile(breaks + side, len(years)), axis) for side in (-_BESIDE, _BESIDE)
-        )
-        jumps = _differ(*sides).any(axis=1).reshape(years.shape).any(axis=0)
+        changed = self._changed(years.ravel(), np.tile(breaks, len(years)), (0, _BESIDE), axis)
+        jumps = changed.any(axis=1).reshape(years.shape).any(axis=0)
         # Within a band of the age at onset a rate stays level, but the bands move with the duration.
         smooth = duration.smooth or math.isinf(duration.constant_from)
         duration = replace(duration, smooth=smooth, constant_from=max(duration.constant_from, _BESIDE))
@@ -122,19 +120,27 @@ class _Probe:
     def jumping(self, breaks: Floats) -> Flags:
         """By break in time and transition."""
         readings = np.minimum.outer(_USUAL, breaks - self._begin + self._longest).ravel()
-        sides = (self.at(np.tile(breaks + side, len(_USUAL)), readings) for side in (-_BESIDE, _BESIDE))
-        return np.asarray(
-            _differ(*sides).reshape(len(_USUAL), len(breaks), len(self._rates.graph.pairs)).any(axis=0)
-        )
+        changed = self._changed(np.tile(breaks, len(_USUAL)), readings, (_BESIDE, 0))
+        return np.asarray(changed.reshape(len(_USUAL), len(breaks), changed.shape[1]).any(axis=0))
 
     def onset_jumps(self, breaks: Floats) -> Floats:
-        sides = (self.at(breaks + _USUAL[1], _USUAL[1] + side) for side in (-_BESIDE, _BESIDE))
-        return breaks[_differ(*sides).any(axis=1)]
+        changed = self._changed(breaks + _USUAL[1], np.full(len(breaks), _USUAL[1]), (0, _BESIDE))
+        return breaks[changed.any(axis=1)]
+
+    def _changed(
+        self, years: Floats, readings: Floats, steps: tuple[float, float], axis: int | None = None
+    ) -> Flags:
+        """By point and transition: whether a rate jumps within these steps in time and in duration."""
+        in_time, in_duration = steps
+        years = np.append(years - in_time, years + in_time)
+        readings = np.append(readings - in_duration, readings + in_duration)
+        return _differ(*np.split(self.at(years, readings, axis), 2))
 
     def fastest(self) -> float:
         years = np.array([self._begin, min(self._begin + 10, self._end)]) + _BESIDE
-        exits = [self._rates.graph.exit_rates(self.at(years + reading, reading)) for reading in (0.05, 0.6)]
-        return float(np.median(np.max(exits, axis=(0, 1, 2))))
+        readings = np.array([0.05, 0.6]).repeat(len(years))
+        exits = self._rates.graph.exit_rates(self.at(np.tile(years, 2) + readings, readings))
+        return float(np.median(exits.max(axis=(0, 1))))
 
     def shortest_cycle(self, timed: Flags) -> float:
         graph = self._rates.graph

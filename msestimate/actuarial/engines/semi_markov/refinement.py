@@ -25,6 +25,7 @@ from msestimate.markov.semi_markov.cohorts import Diagram, TooManyStepsError
 from msestimate.markov.semi_markov.lexis_grid import LexisGrid, Starts, lexis_grid
 
 _TOLERANCE, _WARN_ABOVE, _REFUSE_ABOVE = 3e-6, 2e-5, 1e-2
+_LOOSE = 1e-4  # a tolerance at which shortcuts are taken
 # The nodes in a step, and the parts into which steps are cut.
 _LEVELS = ((2, 1), (3, 1), (4, 1), (5, 1), (7, 1), (6, 2), (6, 4), (6, 8), (6, 16), (6, 32))
 _SHORT_STEPS = (0.1, 0.5)  # years, below which the first level has 2 nodes, or else 3
@@ -68,7 +69,15 @@ def answered(
 ) -> Floats:
     """The answer by column, with errors measured against its `sizes`. Where it has no end, it is infinite."""
     columns = np.arange(question.intensities.ensemble.columns) if columns is None else columns
-    ends = np.full(len(columns), question.end) if question.to_the_end else _horizons(question, columns)
+    tolerance = max(tolerance, getattr(question.intensities, "tolerance", 0.0))
+    ends, further = _horizons(question, spread_over(columns, LANES) if tolerance >= _LOOSE else columns)
+    if len(ends) < len(columns):
+        # What a sample of the draws finds negligible leaves the others a wide margin.
+        ends, further = (
+            _horizons(question, columns)
+            if np.isinf(ends).any()
+            else (np.full(len(columns), ends.max()), further)
+        )
     finite = np.isfinite(ends)
     if not finite.any():
         raise NeverEndsError
@@ -76,7 +85,8 @@ def answered(
     usual = ends <= 1.3 * np.quantile(ends[finite], 0.9, method="higher")
     found = None
     for group in (group for group in (usual, finite & ~usual) if group.any()):
-        part = _refined(question, answer, sizes, columns[group], ends[group].max(), tolerance)
+        plan = Plan(question, ends[group].max(), further)
+        part = _refined(plan, answer, sizes, columns[group], tolerance)
         found = np.full((*part.shape[:-1], len(columns)), np.inf) if found is None else found
         found[..., group] = part
     assert found is not None
@@ -96,17 +106,11 @@ def summed(rows: Ints, count: int, values: Floats) -> Floats:
 
 
 def _refined(
-    question: Question,
-    answer: Answer,
-    sizes: Callable[[Floats], Floats],
-    columns: Ints,
-    end: float,
-    tolerance: float,
+    plan: Plan, answer: Answer, sizes: Callable[[Floats], Floats], columns: Ints, tolerance: float
 ) -> Floats:
-    delegates = np.intersect1d(question.intensities.ensemble.delegates, columns).astype(np.int64)
+    delegates = np.intersect1d(plan.question.intensities.ensemble.delegates, columns).astype(np.int64)
     pilot = columns if len(columns) <= LANES else np.append(spread_over(columns, LANES), delegates)
-    plan, always = Plan(question, end), len(delegates) * (pilot is not columns)
-    grids = _grids(plan)
+    always, grids = len(delegates) * (pilot is not columns), _grids(plan, loose=tolerance >= _LOOSE)
     grid = next(grids)
     found, error = _in_blocks(plan, grid, answer, pilot), math.inf
     for finer in grids:
@@ -117,7 +121,7 @@ def _refined(
         if error <= tolerance:
             break
         grid = finer
-    if end < _LONG_RUN:
+    if plan.end < _LONG_RUN:
         _check_settled(found)
     trouble = "The rates or the payments change too often to follow the durations closely"
     remedy = "Use fewer bands, fewer dates or a shorter term."
@@ -128,7 +132,7 @@ def _refined(
     return found if pilot is columns else _in_blocks(plan, grid, answer, columns)
 
 
-def _grids(plan: Plan) -> Iterator[LexisGrid]:
+def _grids(plan: Plan, *, loose: bool) -> Iterator[LexisGrid]:
     """At least two, and then finer ones for as long as they fit."""
     try:
         times = plan.times()
@@ -138,7 +142,8 @@ def _grids(plan: Plan) -> Iterator[LexisGrid]:
     def grids(levels: Sequence[tuple[int, int]]) -> Iterator[LexisGrid]:
         return (_grid(plan.question, plan.diagram(times, *level)) for level in levels)
 
-    for first in range(np.searchsorted(_SHORT_STEPS, np.median(np.diff(times))), -1, -1):
+    usual = int(np.searchsorted(_SHORT_STEPS, np.median(np.diff(times))))
+    for first in range(max(usual - loose, 0), -1, -1):
         try:
             pair = list(grids(_LEVELS[first : first + 2]))
         except TooManyStepsError:
@@ -184,14 +189,18 @@ def _in_blocks(plan: Plan, grid: LexisGrid, answer: Answer, columns: Ints) -> Fl
         return np.concatenate(list(pool.map(of_block, blocks)), axis=-1)
 
 
-def _horizons(question: Question, columns: Ints) -> Floats:
-    """By column: the time after which what is left is negligible, the end if that is sooner, or infinity."""
+def _horizons(question: Question, columns: Ints) -> tuple[Floats, Plan | None]:
+    """By column: the time after which what is left is negligible, the end if that is sooner, or infinity.
+
+    The last plan that was tried comes with them.
+    """
+    plan = None
     question = replace(question, starts=_latest(question.starts))
     begin, age = question.begin, question.intensities.age
     span = max(_OLDEST - (age or 0.0) - begin, 10.0)
     ends, waiting = np.full(len(columns), question.end), np.arange(len(columns))
     for reach in (min(begin + span * multiple, question.end) for multiple in _FURTHER):
-        if not len(waiting) or question.end <= begin + span / 2:
+        if question.to_the_end or not len(waiting) or question.end <= begin + span / 2:
             break
         plan = Plan(question, reach)
         try:
@@ -203,7 +212,7 @@ def _horizons(question: Question, columns: Ints) -> Floats:
         found = _in_blocks(plan, grid, _horizon, columns[waiting])
         ends[waiting] = np.fmin(found, question.end)
         waiting = waiting[np.isnan(found) & (reach < question.end)]
-    return ends
+    return ends, plan
 
 
 def _latest(starts: Starts) -> Starts:
