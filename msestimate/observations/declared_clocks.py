@@ -1,4 +1,4 @@
-"""The clocks that a source of data declares, and the warning about a clock that nobody has declared."""
+"""The clocks that a source of data declares, and the words that mark a clock that nobody declared."""
 
 from collections.abc import Mapping
 
@@ -22,10 +22,3 @@ def read_declared(given: object) -> dict[str, Clock]:
     except ModelError as fault:
         raise DataError(str(fault)) from None
     return {name: clock for name, clock in clocks.items() if name not in CLOCKS}
-
-
-def undeclared_warning(name: str, evidence: str) -> str:
-    return (
-        f"Column {name!r} {evidence}, but as a covariate it {STANDS_STILL}. If it is a clock, give the model "
-        f"clocks={{{name!r}: 'running'}}, or 'state' for the years in the present state."
-    )

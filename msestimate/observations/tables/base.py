@@ -29,6 +29,7 @@ class Cells:
 
     _row: Ints  # position in the user's table
     _clocks: Mapping[str, Clock] = {}  # those that a model inherits
+    _moving: tuple[str, ...] = ()  # the columns that moved with time in the panel that these cells came from
 
     def _open(
         self, table: Table, ends: tuple[pd.Series, pd.Series], labels: Mapping[Any, Any] | None, missing: str

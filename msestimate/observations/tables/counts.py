@@ -141,6 +141,7 @@ class Counts(Cells):
         """
         table = to_counts(panel, covariates, width)
         self = cls(table.frame, interval="interval", width=width, labels=table.states, missing=panel._missing)
+        self._moving = table.moving
         self._converted(table.notes, "Pass covariates=['{}'] to Counts.from_panel.")
         return self
 

@@ -10,7 +10,7 @@ import pandas as pd
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.clocks import STATE
 from msestimate.core.display.notebook import data_card
-from msestimate.core.errors import DataError, counted
+from msestimate.core.errors import DataError, counted, warn
 from msestimate.core.state_names import name_of, spellings
 from msestimate.observations.aggregation import format_count, whole_if_possible
 from msestimate.observations.declared_clocks import read_declared
@@ -196,6 +196,11 @@ class Exposures(Cells):
             labels=table.states,
             missing=panel._missing,
         )
+        for name in table.moving:
+            warn(
+                f"Column {name!r} moves with time within subjects, but the cells hold it at its value on the "
+                "last row. Cut by `period` or `duration` instead, or fit the panel with `clocks=`."
+            )
         self._converted(table.notes, "Pass {}=1 to Exposures.from_panel, or other cuts.")
         return self
 

@@ -12,6 +12,7 @@ from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import DataError, counted, quoted, warn
 from msestimate.core.state_names import parse_transition
 from msestimate.observations.aggregation import cells_of, kept_columns
+from msestimate.observations.panel.clock_readings import moves_with_time
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
 from msestimate.observations.panel.panel import Panel
 from msestimate.observations.panel.sorted_rows import ENTRY, JUMPED, KEPT, SNAPSHOT, Records
@@ -26,6 +27,7 @@ class Aggregated:
     frame: pd.DataFrame
     states: dict[str, str]  # in the panel's order, as `labels`
     notes: list[str]
+    moving: tuple[str, ...]  # the covariates that move with time within subjects
 
 
 def to_exposures(
@@ -65,7 +67,9 @@ def to_exposures(
         notes.append("Only the transitions that occurred have rows. Pass `transitions` to add others.")
     if unexposed := [states[a] for a in dict.fromkeys(origins) if not (state == a).any()]:
         notes.append(f"Nobody spent time in {quoted(unexposed)}, so there are no rows for leaving there.")
-    return Aggregated(pd.concat(parts, ignore_index=True), {name: name for name in states}, notes)
+    return Aggregated(
+        pd.concat(parts, ignore_index=True), {name: name for name in states}, notes, _moving(panel, used)
+    )
 
 
 def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> Aggregated:
@@ -103,7 +107,7 @@ def to_counts(panel: Panel, covariates: Sequence[str], width: float | None) -> A
         **{name: values[first] for name, values in own.items()},
         count=np.bincount(cell, panel._people(start)),
     )
-    return Aggregated(frame, {name: name for name in panel.states}, list(used.notes))
+    return Aggregated(frame, {name: name for name in panel.states}, list(used.notes), _moving(panel, used))
 
 
 def _check_panel(panel: Panel, kind: str) -> None:
@@ -126,6 +130,10 @@ def _used(panel: Panel, absorbing: Sequence[str], variables: Sequence[str]) -> F
     for message in used.warnings:
         warn(message)
     return used
+
+
+def _moving(panel: Panel, used: FollowUp) -> tuple[str, ...]:
+    return tuple(name for name in used.covariates if moves_with_time(panel, panel._covariate(name)))
 
 
 def _covariates(panel: Panel, used: FollowUp, segments: Ints) -> pd.DataFrame:

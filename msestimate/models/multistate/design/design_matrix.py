@@ -124,7 +124,7 @@ class Design:
     @classmethod
     def restore(cls, structure: Structure, state: Mapping[str, Any]) -> "Design":
         variables = {name: Variable.restored(seen) for name, seen in state["variables"].items()}
-        learnt = (state[name] for name in ("bases", "groups", "centres", "openings"))
+        learnt = state["bases"], state["groups"], state["centres"], state["openings"]
         return cls(structure, variables, *learnt, state.get("averaged"))  # no format before 3 has averages
 
     def averaging(self, averaged: Mapping[str, Sequence[str]], ranges: Mapping[str, Variable]) -> "Design":

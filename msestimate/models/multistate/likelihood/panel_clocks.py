@@ -7,12 +7,10 @@ from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.models.multistate.design.terms_by_transition import Structure
 from msestimate.models.multistate.likelihood.observed_intervals import Segments
-from msestimate.observations.declared_clocks import undeclared_warning
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.clock_readings import (
     duration_readings,
     follows_unseen_entry,
-    moves_with_time,
     running_readings,
 )
 from msestimate.observations.panel.panel import Panel
@@ -30,15 +28,6 @@ def read_panel_clocks(structure: Structure, panel: Panel) -> tuple[dict[str, Cov
         else:
             readings[name] = running_readings(panel, name)
     return readings, notes
-
-
-def undeclared_clock_warnings(structure: Structure, panel: Panel) -> list[str]:
-    return [
-        undeclared_warning(name, "moves with time within subjects")
-        for name in structure.covariates
-        if panel._table.find(name) not in panel._clock_columns
-        and moves_with_time(panel, panel._covariate(name))
-    ]
 
 
 def may_hide_restart(structure: Structure, segments: Segments) -> Flags:

@@ -26,12 +26,11 @@ from msestimate.models.multistate.likelihood.panel_clocks import (
     check_first_durations,
     check_stays_last,
     read_panel_clocks,
-    undeclared_clock_warnings,
     unknown_duration_error,
 )
 from msestimate.models.multistate.likelihood.table_coverage import check_cells, check_segments
+from msestimate.models.multistate.likelihood.undeclared_clocks import cell_warnings, panel_warnings
 from msestimate.observations import digests as identity
-from msestimate.observations.declared_clocks import undeclared_warning
 from msestimate.observations.experience.cells.experience_cells import ExperienceCells
 from msestimate.observations.files.columns import Covariate
 from msestimate.observations.panel.follow_up import FollowUp, follow_up
@@ -65,7 +64,7 @@ def used_rows(structure: Structure, panel: Panel) -> tuple[FollowUp, Flags]:
     readings, notes = read_panel_clocks(structure, panel)
     variables = [*structure.variables, *groups]
     source = follow_up(panel, absorbing=structure.absorbing, variables=variables, readings=readings)
-    warnings = undeclared_clock_warnings(structure, panel)
+    warnings = panel_warnings(structure, panel)
     source = replace(source, notes=(*source.notes, *notes), warnings=(*source.warnings, *warnings))
     return source, source.origins.row != np.append(-1, source.arrivals.row[:-1])
 
@@ -212,7 +211,7 @@ def from_counts(structure: Structure, counts: Counts) -> SourceData:
         "weight": weight,
     }
     check_segments(structure, fields, variables, counts._where, counts._row[kept])
-    warnings = _constant_clock_warnings(counts, structure, variables)
+    warnings = cell_warnings(structure, counts, variables)
     if (origin[kept] != arrival[kept]).all():
         warnings.append(
             "Everyone changed state, so the counts of those who stayed are probably missing and the rates "
@@ -267,7 +266,7 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
     # Each transition out of a state repeats that state's years.
     by_kind = {kind: years[kinds[kept] == kind].sum() for kind in np.unique(kinds[kept]).tolist()}
     lived = {kind.split(" -> ")[0]: by_kind[kind] for kind in sorted(by_kind, key=lambda k: by_kind[k])}
-    warnings = _constant_clock_warnings(exposures, structure, variables)
+    warnings = cell_warnings(structure, exposures, variables)
     digest = _fingerprint(exposures, kept, events, years)
     provenance = Provenance(
         digest,
@@ -290,22 +289,6 @@ def from_exposures(structure: Structure, exposures: Exposures) -> SourceData:
     }
     check_cells(structure, transition[kept], events, variables, lows, exposures._where, exposures._row[kept])
     return SourceData(np.flatnonzero(kept), fields, variables, groups, provenance, lows)
-
-
-def _constant_clock_warnings(
-    source: Counts | Exposures, structure: Structure, variables: Mapping[str, Covariate]
-) -> list[str]:
-    durations = [
-        undeclared_warning(name, "looks like a duration")
-        for name in (*variables, *structure.group_columns)
-        if name not in structure.clocks and (name.lower().endswith("_duration") or name.lower() == "duration")
-    ]
-    return durations + [
-        f"Column {name!r} stands still within a cell and in every prediction. Write `{clock}` in the formula "
-        "for the clock that advances."
-        for name, clock in source._clock_columns.items()
-        if name in variables and name not in CLOCKS
-    ]
 
 
 def _entries(exposures: Exposures, kinds: Any, graph: Graph) -> tuple[Ints, Floats]:

@@ -237,6 +237,12 @@ def test_a_prior_can_be_set_at_a_duration(cells):
     assert rate.interval() == pytest.approx((0.05, 0.2), rel=0.1)
 
 
+def test_a_duration_in_cells_that_nobody_declared_is_named(cells):
+    with pytest.warns(ms.FitWarning, match="'duration' looks like a duration.*clocks="):
+        fit = ms.MultiState(BANDED).fit(ms.Exposures(cells.to_frame()), draws=2)
+    assert any("clocks=" in note for note in years_sick(fit, covariates={"duration": 0}).notes)
+
+
 def test_lower_bounds_alone_give_the_widths_of_cells():
     frame = pd.DataFrame({"claim": [0, 0.25, 1], "deaths": [50, 60, 20], "exposure": [25, 100, 200]})
     cells = ms.Exposures.from_deaths(frame, clocks={"claim": "state"})

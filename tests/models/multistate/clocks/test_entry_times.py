@@ -107,6 +107,25 @@ def test_two_unseen_entries_are_integrated_in_turn():
     assert fit.score(test) == pytest.approx(np.log(expected), abs=1e-4)
 
 
+def test_deaths_by_the_years_since_dementia_began_in_paquid(outside_data):
+    columns = {
+        "entry": "e",
+        "last_healthy": "l",
+        "onset": "r",
+        "end": "t",
+        "fell_ill": "dementia",
+        "died": "death",
+    }
+    panel = ms.Panel.from_events(outside_data / "paquid_1000_dementia_death.csv", subject="id", **columns)
+    formulas = dict.fromkeys(["healthy -> sick", "healthy -> dead", "sick -> dead"], "~ time")
+    markov = ms.MultiState(formulas).fit(panel, draws=2)
+    model = ms.MultiState(formulas | {"sick -> dead": "~ time + duration"}, clocks=DURATION)
+    fit = model.fit(panel, draws=2)
+    estimate, sd = fit.summary().loc["sick -> dead: duration", ["estimate", "sd"]]
+    # The Markov model needs no integral, and is this one at a slope of zero.
+    assert 2 * (fit.loglik - markov.loglik) == pytest.approx((estimate / sd) ** 2, abs=0.02)
+
+
 def test_a_model_with_recovery_is_refused_and_offered_phases():
     panel = ms.Panel(visit_rows(*lives(30), VISITS), exact_entry=["D"])
     model = ms.MultiState({"H -> S": "~ 1", "S -> H": "~ 1", "S -> D": "~ duration"}, clocks=DURATION)

@@ -6,7 +6,7 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
-from illness_histories import exact_rows, lives
+from illness_histories import exact_rows, lives, visit_rows
 from scipy import integrate
 
 import msestimate as ms
@@ -162,6 +162,17 @@ def test_a_column_that_moves_with_time_is_named(column):
     )
     with pytest.warns(ms.FitWarning, match=f"'{column}' moves with time.*clocks="):
         ms.MultiState({"H -> S": f"~ {column}", "S -> D": "~ 1"}).fit(ms.Panel(rows, exact=True))
+
+
+def test_a_column_that_moves_with_time_is_named_after_aggregation():
+    with pytest.warns(ms.FitWarning, match="'year' moves with time.*`period`"):
+        ms.Exposures.from_panel(ms.Panel(exact_rows(*lives(50)), exact=True), covariates=["year"])
+    counts = ms.Counts.from_panel(
+        ms.Panel(visit_rows(*lives(200), np.arange(9.0)).query("state != 'D'")), covariates=["year"]
+    )
+    with pytest.warns(ms.FitWarning, match="'year' moves with time.*clocks="):
+        ms.MultiState({"H -> S": "~ year"}).fit(counts)
+    assert ms.MultiState({"H -> S": "~ year"}, clocks=YEAR).fit(counts).check_transitions(by="year").ok
 
 
 def test_an_older_fit_with_a_duration_warns(tmp_path, request):
