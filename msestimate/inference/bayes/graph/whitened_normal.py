@@ -14,6 +14,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Constant
 
 
 def whitened_normal(
@@ -48,13 +49,25 @@ def whitened_normal(
     )
 
 
+def standardised(value: Any, mean: Any, sd: Any) -> Any:
+    """(value − mean) / sd."""
+    return value / sd if _is_zero(mean) else (value - mean) / sd
+
+
+def _is_zero(mean: Any) -> bool:
+    """Such a mean is left out. Under PyMC 5 a graph that leads to 0 / sd is rewritten without end."""
+    mean = pt.as_tensor(mean)
+    return isinstance(mean, Constant) and not mean.data.any()
+
+
 def _log_density(value: Any, mean: Any, sd: Any, *_: Any) -> Any:
-    return pm.logp(pm.Normal.dist(mean, sd), value).sum(axis=-1)
+    return (pm.logp(pm.Normal.dist(), standardised(value, mean, sd)) - pt.log(sd)).sum(axis=-1)
 
 
 def _value(z: Any, mean: Any, sd: Any, shift: Any, scale: Any, turn: Any = None) -> Any:
     along_axes = shift + scale * z
-    return mean + sd * (along_axes if turn is None else pt.dot(turn, along_axes))
+    deviation = sd * (along_axes if turn is None else pt.dot(turn, along_axes))
+    return deviation if _is_zero(mean) else mean + deviation
 
 
 class _Whitening(Transform):
@@ -71,7 +84,7 @@ class _Whitening(Transform):
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         mean, sd, shift, scale, *turn = inputs[self._own]
-        standard = (value - mean) / sd
+        standard = standardised(value, mean, sd)
         return ((pt.dot(standard, turn[0]) if turn else standard) - shift) / scale
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:

@@ -118,7 +118,7 @@ def stated_priors(
     stated = _resolved(user_priors, keys, hierarchy.pair_labels)
     distributions = {key: s.distribution for key, s in stated.items() if isinstance(s, StatedDistribution)}
     for label, distribution in distributions.items():
-        _check_support(label, distribution, hierarchy)
+        _check_support(label, stated[label].key, distribution, hierarchy)
     return {key: s for key, s in stated.items() if isinstance(s, Range)}, distributions
 
 
@@ -186,10 +186,10 @@ def _resolved(
     return general | exact
 
 
-def _check_support(label: str, distribution: Distribution, hierarchy: Hierarchy) -> None:
+def _check_support(label: str, key: str, distribution: Distribution, hierarchy: Hierarchy) -> None:
     if label in hierarchy.pair_labels:
         family = hierarchy.family_of(label)
-        if len(family) > 2 and not (distribution.name == LKJ and repr(CORRELATION) in distribution.where):
+        if len(family) > 2 and (key, distribution.name) != (CORRELATION, LKJ):
             raise ModelError(
                 f"{distribution.where} is for {label!r}, which is one of a matrix of {len(family)} effects. "
                 f"Give them one prior, as in {{{CORRELATION!r}: pm.LKJCorr.dist(n={len(family)}, eta=4)}}."

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import Transform
 
 from msestimate.inference.bayes.graph.held_arrays import HeldArrays
 from msestimate.inference.bayes.graph.observed import observe
-from msestimate.inference.bayes.graph.whitened_normal import whitened_normal
+from msestimate.inference.bayes.graph.whitened_normal import standardised, whitened_normal
 from msestimate.models.multistate.priors.joint_prior import JointPrior
 from msestimate.models.multistate.pymc_model.coefficients import add_coefficients
 from msestimate.models.multistate.pymc_model.hyperparameters import add_correlations, add_sds
@@ -88,7 +88,7 @@ class Variables:
             slope -= whitening.curvature * (mean if part.is_large else mean @ whitening.turn)
         self.prior_sds.append(self._sds[block])
         variable = self._add_normal(part, mean, sd, sd, slope, whitening)
-        self._residuals[block] = (variable - mean) / sd
+        self._residuals[block] = standardised(variable, mean, sd)
         return variable
 
     def _add_normal(self, part: Part, mean: Any, sd: Any, tau: Any, slope: Any, whitening: Whitening) -> Any:
