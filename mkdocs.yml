@@ -69,6 +69,7 @@ nav:
       - Which model?: comparing-models.md
       - How long, and in what health?: lives.md
       - What premium and reserve?: lives-and-money.md
+      - What does long-term-care cover cost?: long-term-care.md
       - What could a portfolio lose?: portfolios.md
       - What do yearly costs add up to?: yearly-costs.md
       - What does aging cost?: aging-costs.md

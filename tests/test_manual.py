@@ -42,6 +42,7 @@ def code_of(page):
         ("docs/aging.md", "lifespan"),
         ("docs/aging-costs.md", "412.8"),
         ("docs/lives.md", "cost per QALY gained"),
+        ("docs/long-term-care.md", "Numerical standard error"),
         ("docs/yearly-costs.md", "quantile 0.995"),
         ("docs/portfolios.md", "parameter risk"),
         ("docs/cost-of-illness.md", "mean"),

@@ -35,8 +35,9 @@ class NPVDistribution:
     it is an `Estimate`, whose interval describes parameter risk, the uncertainty about the rates.
     `predictive()` puts both into one distribution.
 
-    The mean and standard deviation are exact. The other figures come from quasi-random paths, the same
-    in every call, and state their numerical error in their notes.
+    The mean and standard deviation are exact, unless their notes say that the contract's terms need
+    simulation. The other figures come from quasi-random paths, the same in every call, and state their
+    numerical error in their notes.
     """
 
     def __init__(self, law: Distribution, *, name: str = "npv") -> None:

@@ -5,7 +5,7 @@ is a very short and steep piece, so it needs no rule of its own. A time is turne
 number of its piece, plus the share of that piece that has passed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,8 @@ def accounts(
     found = np.zeros((len(paths.states), KINDS, len(periods) - 1))
     positions = np.interp(periods, totals.edges, np.arange(len(totals.edges)))
     if opening.pool_left > 0:
-        _accounts(*paths, *totals, *conditions, *map(float, opening), positions, found)
+        arguments: tuple[Any, ...] = (*paths, *totals, *conditions, *map(float, opening), positions, found)
+        _accounts(*arguments)
     return found
 
 

@@ -13,7 +13,7 @@ from msestimate.report.findings import (
     Refusal,
     Valuation,
 )
-from msestimate.report.text.sentences import expectancy_name, line, total_of
+from msestimate.report.text.sentences import expectancy_name, line, premium_basis, total_of
 
 _ESTIMATED = ("mle", "bayes", "laplace")
 
@@ -95,7 +95,10 @@ def _of_contract(valuation: Valuation, others: list[Valuation]) -> Iterator[Sent
     if valuation.premium is not None:
         premiums = [it.premium for it in others if it.premium is not None]
         yield _cautioned(
-            _stated(f"The net premium for {name}", valuation.premium, " a year", premiums), valuation
+            _stated(
+                f"The {premium_basis(valuation)} premium for {name}", valuation.premium, " a year", premiums
+            ),
+            valuation,
         )
         other_values = []
     value = _stated(

@@ -105,15 +105,20 @@ def headlines(life: Projection) -> Iterator[Line]:
     for valuation in life.valuations:
         name = valuation.name
         if valuation.premium is not None:
-            yield line(f"Net premium for {name}", valuation.premium, "a year")
+            yield line(f"{premium_basis(valuation).title()} premium for {name}", valuation.premium, "a year")
         yield line(f"Expected present value of {name} benefits", valuation.present_value)
         if (worst := valuation.npv_figures.get(RESERVING_QUANTILE)) is not None:
             yield line(f"Present value of {name} benefits that at most 1 life in 200 exceeds", worst)
 
 
+def premium_basis(valuation: Valuation) -> str:
+    """A premium is gross if it pays for the contract's expenses too."""
+    return "gross" if valuation.terms.get("expenses") else "net"
+
+
 def valuation_lines(valuation: Valuation) -> Iterator[Line]:
     if valuation.premium is not None:
-        yield line("Net level premium", valuation.premium, "a year")
+        yield line(f"{premium_basis(valuation).title()} level premium", valuation.premium, "a year")
     yield line("Expected present value of benefits", valuation.present_value)
 
 

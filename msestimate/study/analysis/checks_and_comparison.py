@@ -27,7 +27,7 @@ from msestimate.report.findings import (
     SideBySide,
     Valuation,
 )
-from msestimate.report.text.sentences import expectancy_name, total_of
+from msestimate.report.text.sentences import expectancy_name, premium_basis, total_of
 from msestimate.study.analysis.answers import Asker
 from msestimate.study.file.models import Model
 from msestimate.study.file.plan import Study
@@ -79,7 +79,7 @@ def _with_cautions(life: Projection, sensitivities: pd.DataFrame) -> Projection:
 def _price_title(life: Projection, valuation: Valuation) -> str:
     if valuation.premium is None:
         return f"Present value of {valuation.name} on {life.name}"
-    return f"Net premium for {valuation.name} on {life.name} (a year)"
+    return f"{premium_basis(valuation).title()} premium for {valuation.name} on {life.name} (a year)"
 
 
 def _as_one(found: ModelFindings) -> list[Estimate]:

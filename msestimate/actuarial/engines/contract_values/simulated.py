@@ -51,8 +51,8 @@ class SimulatedValues(ExactValues):
         return replace(means, notes=(self._stated_of_reserve(averages, premium),))
 
     def level_premium(self) -> Estimate:
-        guess = self._solved(self.control._priced_exactly, 0.0)
-        guess = self._with_refunds(guess) if self.contract.return_of_premium else 0.0
+        without = self._solved(self.control._priced_exactly, 0.0)
+        guess = self._with_refunds(without) if self.contract.return_of_premium else 0.0
         averages = self._averages(guess)
         level = self._solved(_infinite_if_lost(averages.means), guess)
         with np.errstate(all="ignore"):
@@ -93,7 +93,7 @@ class SimulatedValues(ExactValues):
 
         def compute() -> Averages:
             figure = partial(self._judged, np.broadcast_to(premium, self.ensemble.columns))
-            question = self._question(*self.policies_and_controls, self.control._exact, premium, figure)
+            question = self._question(self._policies, self._controls, self.control._exact, premium, figure)
             return controlled_means(self._policies, question)
 
         return self._cache(f"averages {np.ndim(premium)}", compute, np.asarray(premium).tolist())
@@ -125,11 +125,11 @@ class SimulatedValues(ExactValues):
         )
 
     @cached_property
-    def policies_and_controls(self) -> tuple[SimulatedPolicies, SimulatedPolicies]:
-        same = self.control is self
-        return self._policies, self._policies if same else SimulatedPolicies(
-            self.control.streams, self.risk_classes
-        )
+    def _controls(self) -> SimulatedPolicies:
+        """What the `control` pays on the same paths."""
+        if self.control is self:
+            return self._policies
+        return SimulatedPolicies(self.control.streams, self.risk_classes)
 
     @property
     def _rules_matter(self) -> bool:

@@ -120,7 +120,7 @@ class _Estimator:
             served = self._share(found, own)
             left = left[~served[left]]
             count = self._fixed or self._policies.affordable(_LEFT_EVENTS / max(len(left), 1), _MOST_SHARED)
-        for column in left:
+        for column in left.tolist():
             found[..., [column]] = self._alone(self._question.payer(column), column, count)
         return Averages(found.mean(axis=1), found, self._first)
 

@@ -29,7 +29,7 @@ def policies_at(
     benefits, phases = [own.benefits for own in streams], streams[0].intensities.phases
     shape = (len(points.times), len(phases.state), streams[0].intensities.ensemble.columns)
     shares = weights_of(benefits, risk_classes, points.times, points.in_claim, timed=points.timed)
-    for row in np.flatnonzero(points.times < benefits[0].term):
+    for row in np.flatnonzero(points.times < benefits[0].term).tolist():
         time, given = float(points.times[row]), float(points.in_claim[row]) if points.timed else None
         for place, state in enumerate(np.flatnonzero(points.shown)):
             inside = phases.state == state

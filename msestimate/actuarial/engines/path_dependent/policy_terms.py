@@ -97,7 +97,8 @@ class PolicyTerms:
         """Between the life's start and this position, every premium is taken to have been paid."""
         streams, history, used = self._streams, self._streams.path.history, self._position.pool_used
         contract = streams.contract
-        waited = max(self._in_claim - contract.diagnosis_delay, 0.0) * streams.claims[self._started].any()
+        in_claim = streams.claims[self._started].any()
+        waited = max(self._in_claim - contract.diagnosis_delay, 0.0) if in_claim else 0.0
         served = min(history.waiting_served, contract.waiting) - waited * (self._position.time == 0)
         if used and not waited > contract.waiting:
             served = contract.waiting  # an earlier claim has paid

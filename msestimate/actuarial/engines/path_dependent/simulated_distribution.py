@@ -58,7 +58,7 @@ class SimulatedDistribution(Tabulated):
         return self._variance()
 
     def _tabulate(self) -> list[Histogram]:
-        policies, columns = self._policies(), np.arange(self.ensemble.columns)
+        policies, columns = self._policies(), range(self.ensemble.columns)
         found: dict[int, Histogram] = self._shared(policies) if len(columns) > FEW_COLUMNS else {}
         if self.ensemble.has_mle or len(columns) == 1:
             count = len(policies.points or ()) or policies.affordable(_OWN_EVENTS, _MOST_OWN)

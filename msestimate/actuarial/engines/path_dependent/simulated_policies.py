@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -39,6 +39,7 @@ REPLICATES = 8  # runs of points, whose differences give a standard error
 _MIXED = 32  # draws
 _FEWEST = 64  # paths of a risk class in one replicate
 _TILE = 2**22  # numbers in the tables of the columns that are weighted together
+_MOMENT = 1e-9  # years, for which even an expired policy is followed
 _AMOUNT_ERROR = 1e-3
 
 Item = TypeVar("Item")
@@ -137,7 +138,7 @@ class SimulatedPolicies:
             masses = np.array([own.mass(columns)[0] for own in self._classes])
             return reduce(Batch(paths, [], []), np.repeat(masses / sizes, sizes))
 
-        return (lambda replicate=replicate: job(replicate) for replicate in range(REPLICATES))  # type: ignore[misc]
+        return (partial(job, replicate) for replicate in range(REPLICATES))
 
     def shared(self, count: int, replicate: int) -> Batch:
         """One replicate of `count` paths from the mixture."""
@@ -222,7 +223,7 @@ class _SimulatedClass:
         self._streams, self._risk_class, self._readings = streams, risk_class, readings
         start = mean_start(risk_class.start)
         self.share, self._usual_start = risk_class.weight * start.sum(), start / start.sum()
-        end = _end(streams, self._usual_start, position.time, years)
+        end = max(_end(streams, self._usual_start, position.time, years), position.time + _MOMENT)
         self.cells = RateCells(streams.intensities, position.time, end, readings)
         self.terms = PolicyTerms(streams, position, end, start)
         self._last_totals: dict[tuple[int, bool], Totals] = {}

@@ -95,8 +95,8 @@ def _means(policies: SimulatedPolicies, pay: Payer, first: int, periods: int) ->
                 np.where(means[:, [first]] != 0, means / means[:, [first]], 1.0) * own.mean(axis=0)[:, None]
             )
     means[:, first], served[first] = own.mean(axis=0), True
-    left = max(np.count_nonzero(~served), FEW_COLUMNS)
-    for column in columns[~served]:
+    left = max(int((~served).sum()), FEW_COLUMNS)
+    for column in columns[~served].tolist():
         means[:, column] = means_alone(
             policies, pay, column, count(_LEFT_EVENTS / left, _LEFT_NUMBERS / left)
         ).mean(axis=0)
