@@ -92,7 +92,8 @@ class LinearPredictor:
         terms = term_bounds, self.terms[1], self.terms[2], self.transition
         sizes = len(points), n_columns, n_components, self.n_parameters, self.n_parts, self.n_transitions
         known = *_at_point_sets(self.offsets, points), *_at_point_sets(self.backgrounds, points)
-        return pack_record(PackedDesign(points, *entries, effects, loadings, *terms, *known, *sizes))
+        fields = points, *entries, effects, loadings, *terms, *known, *sizes
+        return pack_record(PackedDesign._make(fields))
 
 
 def _at_point_sets(table: Floats | None, points: Ints) -> tuple[Floats, int]:

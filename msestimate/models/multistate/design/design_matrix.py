@@ -10,13 +10,12 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from itertools import combinations, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from msestimate.core.arrays import Flags, Floats
-from msestimate.core.clocks import CLOCKS
 from msestimate.core.errors import ModelError, quoted
 from msestimate.core.size_limits import check_limit
 from msestimate.markov.likelihood.rate_cap import capped_exp
@@ -27,14 +26,11 @@ from msestimate.models.formula.shared_coefficients import MAKEHAM_KEY, key_of
 from msestimate.models.formula.terms import INTERCEPT, MAKEHAM, Factor, Term, term_name
 from msestimate.models.formula.variables import Values, Variable
 from msestimate.models.multistate.design.clock_ranges import ClockRanges
+from msestimate.models.multistate.design.column_values import FEWER_COLUMNS, Column, ColumnValues
 from msestimate.models.multistate.design.hidden_probabilities import HiddenProbabilities
 from msestimate.models.multistate.design.model_tables import BACKGROUND, BASE
 from msestimate.models.multistate.design.random_effects import Component, Groups, group_key
 from msestimate.models.multistate.design.terms_by_transition import Structure
-
-_STEPS = {1: 1e-5, 2: 1e-3}  # as shares of a clock's range, for a derivative by one clock or by two
-_FEWER = "Merge levels, remove interactions, or pool many levels with a group term such as (1 | county)."
-Column = tuple[tuple[Factor, int], ...]  # a product of one column of each factor
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,9 @@ class Design:
         check_limit(
             "group_effects", self.groups.size, "Merge groups, or share their effects between transitions."
         )
-        check_limit("design_cells", len(self.parameters) * len(self._columns) * len(self.parts), _FEWER)
+        check_limit(
+            "design_cells", len(self.parameters) * len(self._columns) * len(self.parts), FEWER_COLUMNS
+        )
         # placement[p] is B when coefficient p is one and the others are zero.
         width = len(self._columns) + len(structure.tables)
         self.placement = np.zeros((len(self.parameters), width, len(self.parts)))
@@ -239,66 +237,22 @@ class Design:
         return np.asarray(capped_exp(matrix @ self.table(coefficients)) @ self.fold)
 
     def matrix(self, values: Values, n: int, holds: Mapping[str, float]) -> Floats:
-        """The columns at n points. Past the data, each goes on as a straight line until its clock is held.
+        """The columns at n points, and then any standard tables.
 
         A covariate may have one value for all points. `holds` name the clocks not held as by default.
         """
-        held = {clock: np.minimum(values[clock], self.ranges.hold(clock, holds)) for clock in self.clocks}
-        seen, terms = self.variables, self.structure.clock_terms
-        inside = {**values, **{c: np.clip(held[c], seen[c].low, seen[c].high) for c in self.clocks}}
-        inside |= {each.key: self.ranges.derive(each, values, holds) for each in terms.derived}
-        matrix = self._evaluate(inside, inside, n)
-        sloped = [c for c in self.clocks if c in terms.sloped and seen[c].high > seen[c].low]
-        for clocks in [*((clock,) for clock in sloped), *self._interacting(sloped)]:
-            beyond = np.array([held[clock] - inside[clock] for clock in clocks])
-            rows = np.flatnonzero(beyond.all(axis=0))
-            if len(rows):
-                edge = {name: own[rows] if len(own) == n else own for name, own in inside.items()}
-                slopes = self._slopes(edge, edge, clocks, np.sign(beyond[:, rows]), _STEPS[len(clocks)])
-                matrix[rows] += beyond[:, rows].prod(axis=0)[:, None] * slopes
-        tables = self.structure.tables
+        matrix, tables = self._values.extrapolated(values, n, holds), self.structure.tables
         return np.hstack([matrix, tables.columns(values, n, holds)]) if tables else matrix
 
-    def _interacting(self, clocks: Sequence[str]) -> list[tuple[str, str]]:
-        """The pairs that share a column, whose slope in one goes on changing with the other.
-
-        Age and time are no such pair, since released fits extrapolate their product as a plane.
-        """
-        named = [{name for factor, _ in column for name in factor.variables} for column in self._columns]
-        pairs = (pair for pair in combinations(clocks, 2) if pair != CLOCKS)
-        return [pair for pair in pairs if any(names.issuperset(pair) for names in named)]
-
-    def _slopes(
-        self, values: Values, edge: Values, clocks: Sequence[str], outward: Floats, share: float
-    ) -> Floats:
-        """The columns' derivative by these clocks at an edge of the data, from inside, to second order."""
-        if not clocks:
-            return self._evaluate(values, edge, outward.shape[1])
-        clock, seen = clocks[0], self.variables[clocks[0]]
-        step = share * (seen.high - seen.low) * outward[0]
-        at, near, far = (
-            self._slopes({**values, clock: values[clock] - k * step}, edge, clocks[1:], outward[1:], share)
-            for k in range(3)
-        )
-        return (3 * (at - near) - (near - far)) / (2 * step[:, None])
-
-    def _evaluate(self, values: Values, for_bands: Values, n: int) -> Floats:
-        check_limit("design_cells", n * len(self._columns), _FEWER)
-        blocks = {
-            factor: bases.columns(factor, self._bases[factor.name], for_bands if factor.has_steps else values)
-            for factor in self.structure.factors
-        }
-        matrix = np.ones((n, len(self._columns)))
-        for column, position in self._columns.items():
-            for factor, part in column:
-                matrix[:, position] *= blocks[factor][:, part]
-        return matrix
+    @cached_property
+    def _values(self) -> ColumnValues:
+        return ColumnValues(self.structure, self.variables, self._bases, self.ranges, tuple(self._columns))
 
     def _centre(self, component: Component, values: Values, weights: Floats) -> float:
         """A round number near the column's mean, at which the column is centred for random slopes."""
         if not component.centred:
             return 0.0
-        column = self._evaluate(values, values, len(weights))[:, component.column]
+        column = self._values.inside(values, values, len(weights))[:, component.column]
         if np.isin(column, (0, 1)).all() or np.ptp(column) == 0:
             return 0.0
         return round(float(np.average(column, weights=weights)), 1 - int(np.floor(np.log10(column.std()))))
@@ -384,7 +338,7 @@ class Design:
                     )
                     parameters.setdefault((position, group), parameter)
                     positions.add(position)
-                check_limit("parameters", len(parameters), _FEWER)
+                check_limit("parameters", len(parameters), FEWER_COLUMNS)
                 if coded.setdefault((key_of(term), group), positions) != positions:
                     raise ModelError(
                         f"{quoted(group)} cannot share {term_name(term)!r}, since it has a reference level "
@@ -404,7 +358,7 @@ class Design:
             basis = self._bases[factor.name]
             first = int(bases.is_categorical(basis) and key_of(term) - {factor.name} in present)
             parts.append([(factor, i) for i in range(first, len(bases.suffixes(basis)))])
-        check_limit("parameters", math.prod(map(len, parts)), _FEWER)
+        check_limit("parameters", math.prod(map(len, parts)), FEWER_COLUMNS)
         return list(product(*parts))
 
 
