@@ -75,7 +75,7 @@ def portfolio_row(share: float) -> bool:
         f"{n:,} different policies with 1,000 draws: premiums, reserves and the distribution of the total",
         tenth,
         full,
-        seconds=60,
+        seconds=20,
         right=gap < 2e-4,
         how=f"12 policies within {gap:.0e} of an ODE solver",
     )

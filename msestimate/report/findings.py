@@ -77,6 +77,7 @@ class Topic:
     contract: str = ""
     terms: Mapping[str, Any] = field(default_factory=dict)
     standard: bool = False  # it has the usual figures of many lives, or of a contract on them
+    is_block: bool = False  # it is about a table of policies in force
 
 
 @dataclass(frozen=True)

@@ -1,40 +1,35 @@
-"""`Policies`: a portfolio with a row for each policy, and each row's premium and reserve."""
+"""`Policies`: a block with a row for each policy, valued as it stands today."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+import math
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.engines.distributions.aggregate_distribution import distinct_notes
-from msestimate.actuarial.engines.moments.present_values import reason_for
 from msestimate.actuarial.life.npv_distribution import NPVDistribution
-from msestimate.actuarial.portfolio.policy_chunks import Chunk, chunks_of
-from msestimate.actuarial.portfolio.policy_interpolation import InterpolatedValues, SplitNeededError
-from msestimate.actuarial.portfolio.policy_table_reader import Basis, read_policies
+from msestimate.actuarial.portfolio import sensitivities
+from msestimate.actuarial.portfolio.block_cash_flows import LONGEST
+from msestimate.actuarial.portfolio.block_valuation import KINDS, BlockValuation, Pricing, valuer_of
+from msestimate.actuarial.portfolio.policy_table_reader import read_policies
+from msestimate.actuarial.portfolio.policy_values import BENEFITS, PREMIUMS
 from msestimate.actuarial.portfolio.portfolio import Portfolio
-from msestimate.actuarial.portfolio.total_loss_approximation import (
-    LocationScaleTotal,
-    shape_of,
-    simulated_policy,
-    strata_of,
-)
+from msestimate.actuarial.portfolio.rate_card import rate_card
+from msestimate.actuarial.portfolio.unreported_claims import Unreported
 from msestimate.core.arguments import is_number
 from msestimate.core.arrays import Floats, Ints
-from msestimate.core.ensemble import Ensemble
-from msestimate.core.errors import ModelError, NoValueError, counted, warn
-from msestimate.core.estimate import paired, source_of, tail_of
+from msestimate.core.errors import ModelError, NoValueError, counted, quoted
+from msestimate.core.estimate import POOLED, Estimate, source_of, tail_of
 from msestimate.core.parallel import Executor, check_executor, run_all
-from msestimate.markov.distributions.histograms import Histogram
 from msestimate.observations.files.reading_options import Reading
 from msestimate.observations.files.table import Source
 
 _SUMMARY = ["estimate", "sd", "lower", "upper"]
-_MANY_CHUNKS = 2000
-_NPV, _LOSS = range(2)
+_MOST_CELLS = 5000  # of totals by some columns
 
 
 class Policies(Portfolio):
@@ -47,29 +42,37 @@ class Policies(Portfolio):
     fit
         Any fit, or known rates.
     source
-        A DataFrame or a file. Only "state" is always needed, and any column not listed here is a covariate.
+        A DataFrame or a file. Only "state" is always needed, and the model's covariates and clocks. Other
+        columns are passed over, and can serve `total_reserves`.
 
         - "state", "age" and "time" are those of now. Left out, "time" is 0 at each policy's issue.
         - "years_in_force" have passed since the issue, by default none.
         - "issue_state" is needed for older policies, unless the contract has just one premium state.
-        - "sum_insured" multiplies the contract's benefits and any `premium` of the contract.
-        - "term" and "premium_term", in years from the issue, replace the contract's.
-        - "premium" is what the policy pays a year, by default its net premium at the estimate.
-        - "claim_duration" is the years in the present claim, under a waiting or benefit period.
+        - "sum_insured" multiplies the contract's benefits, its `pool` and its `premium`.
+        - "term", "premium_term", "waiting" and "pool" replace the contract's.
+        - "premium" is what the policy pays a year, by default its level premium at the estimate.
+        - "claim_duration" is the years in the present claim, which count towards the elimination period.
+        - "pool_used" is what has been drawn from the pool, in money of the issue date.
+        - "waiting_served" is the part served of an elimination period for life.
+        - "premiums_paid" and "benefits_received" so far decide a return of premium.
         - "count" is the number of such policies, "policy" names the row, and "product" picks its contract.
     contract
         One for all rows, or {product: contract}.
+    columns
+        The table's own names for any of those columns, as ``{"sum_insured": "benefit"}``.
+    unreported
+        The number of claims that have begun but are not in the table, or `Experience.unreported_claims()`.
     level
         Of the intervals in `premiums` and `reserves`.
     tolerance
-        The relative error allowed in interpolating between similar policies. By default it is 5e-5, or 1e-5
-        for known rates.
+        The relative error to aim at in interpolating between model points. By default it is 5e-5, or 1e-5
+        for known rates, and 0.002 with declared clocks or terms that depend on the path.
     executor
-        A `concurrent.futures` executor or a Dask client for the chunks. It does not change any result.
+        A `concurrent.futures` executor or a Dask client for the model points. It does not change any result.
     reading
         Options for a file, as in `Panel`.
     **options
-        Passed to `fit.life`: `groups`, `hold_age_from` and `hold_time_from`.
+        Passed to `fit.life`: `groups`, `hold`, `hold_age_from` and `hold_time_from`.
     """
 
     def __init__(
@@ -78,6 +81,8 @@ class Policies(Portfolio):
         source: Source,
         contract: Contract | Mapping[Any, Contract],
         *,
+        columns: Mapping[str, str] | None = None,
+        unreported: float | pd.Series = 0.0,
         level: float = 0.95,
         tolerance: float | None = None,
         executor: Executor = None,
@@ -86,23 +91,21 @@ class Policies(Portfolio):
         **options: Any,
     ) -> None:
         check_executor(executor)
-        if tolerance is not None and not (is_number(tolerance) and 1e-6 <= tolerance <= 1e-3):
-            raise ModelError(f"`tolerance` is a relative error from 1e-6 to 1e-3, not {tolerance!r}.")
-        self._tail, self._run = tail_of(level), partial(run_all, executor=executor, progress=progress)
-        basis, self._frame, self._labels = read_policies(fit, source, contract, options, reading)
-        self._basis = replace(basis, tolerance=tolerance)
-        firsts = self._frame.drop_duplicates("product").to_dict("records")
-        paid = [self._basis.benefits(one) for one in firsts]
-        self._ensemble = reduce(paired, (one.intensities.ensemble for one in paid))
-        self._reason = reason_for(paid[0])
+        if tolerance is not None and not (is_number(tolerance) and 1e-6 <= tolerance <= 1e-2):
+            raise ModelError(f"`tolerance` is a relative error from 1e-6 to 1e-2, not {tolerance!r}.")
+        self._tail, self._tolerance, self._unreported = tail_of(level), tolerance, Unreported.of(unreported)
+        self._run = partial(run_all, executor=executor, progress=progress, label="Model points")
+        self._table = read_policies(fit, source, contract, options, columns, reading)
+        self._basis, self._ensemble = self._table.basis, self._table.basis.ensemble
+        self._pricing = Pricing(valuer_of(self._basis, self._table.frame, self._run), tolerance, self._tail)
 
     @property
     def policies(self) -> int:
         """The number of policies, with each row's "count"."""
-        return int(self._frame["count"].sum())
+        return int(self._table.frame["count"].sum())
 
     def premiums(self) -> pd.DataFrame:
-        """The level net premium a year of one policy of each row, as at its issue, with its interval.
+        """The level premium a year of one policy of each row, as at its issue, with its interval.
 
         A product without premium states has none.
         """
@@ -111,169 +114,207 @@ class Policies(Portfolio):
                 "A level premium needs the states in which it is paid. Give the contract premium_states. "
                 "Without them, reserves() of a new policy is its single premium."
             )
-        return self._table(slice(0, 4))
+        return self._by_row(self._pricing.summary, (*self._table.notes, *self._pricing.notes()))
 
     def reserves(self) -> pd.DataFrame:
-        """Future benefits less future premiums for one policy of each row, now and in its present state.
+        """Future outgo less future premiums for one policy of each row, now and in its present state.
 
-        Every draw is charged one premium, which is in the last column. The total is `loss().mean()`.
+        Every draw is charged one premium, which is in the last column.
         """
-        return self._table(slice(4, 8)).assign(premium=self._means.by_policy[:, 8])
+        summary = self._valuation.reserves(self._tail)
+        return self._by_row(summary, self._valuation.notes).assign(premium=self._pricing.charged)
+
+    def total_reserves(self, by: str | Sequence[str] = ()) -> Estimate:
+        """The reserves for "active lives", "open claims" and "unreported claims", and their "total".
+
+        `by` names columns of the table, each of which adds an axis. A policy is in claim in a state that has
+        an annuity and no premium. The total is `loss().mean()`.
+        """
+        labels, coords = self._cells(by)
+        shape = tuple(map(len, coords.values()))
+        reserves = self._valuation.reserves_by_kind(labels, math.prod(shape))
+        reserves = np.concatenate([reserves, reserves.sum(axis=1, keepdims=True)], axis=1)
+        values = np.moveaxis(reserves, -1, 0).reshape(-1, *shape, len(KINDS) + 1)
+        return self._valuation.estimate(values, "total_reserves", coords | {"reserve": [*KINDS, "total"]})
+
+    def cash_flows(self, *, years: int | None = None, discounted: bool = False) -> Estimate:
+        """The expected "benefits", any "expenses", "premiums" and "net" outgo in each year from today.
+
+        The table runs for `years`, or else until the flows are negligible. With `discounted`, each payment is
+        valued today, and in each draw the net flows add up to the total reserve.
+        """
+        if years is not None and not (is_number(years) and 1 <= years <= LONGEST and years % 1 == 0):
+            raise ModelError(f"years is a whole number from 1 to {LONGEST:,}, not {years!r}.")
+        flows = self._valuation.flows[:, 0 if discounted else 1]
+        count = int(years or flows.shape[1])
+        benefits, expenses, premiums = np.pad(flows, ((0, 0), (0, max(count - flows.shape[1], 0)), (0, 0)))[
+            :, :count
+        ]
+        shown = {"benefits": benefits, "expenses": expenses, "premiums": premiums}
+        if not any(contract.expenses for contract in self._basis.contracts.values()):
+            del shown["expenses"]
+        shown["net"] = benefits + expenses - premiums
+        coords = {"year": list(range(1, count + 1)), "flow": list(shown)}
+        name = "discounted cash_flows" if discounted else "cash_flows"
+        return self._valuation.estimate(np.transpose(list(shown.values())), name, coords)
+
+    def variance_by_risk(self) -> Estimate:
+        """The variance of the loss as "process risk", "parameter risk", "trend risk" and their "total".
+
+        Trend risk comes from the future steps of a random walk, `rw(year)`, and is zero without one.
+        """
+        process, of_means, total = self._loss.variance_by_risk().point
+        steady, trend = getattr(self._basis.fit, "_without_trend_risk", lambda: None)(), 0.0
+        if steady is not None and of_means:
+            draws = slice(int(self._ensemble.has_mle), None)
+            whole, rest = (one._loss.mean().values[draws] for one in (self, self.scenario(fit=steady)))
+            # The two are uncorrelated but for the noise of the draws, which is shared out in proportion.
+            trend = of_means * np.var(whole - rest) / (np.var(whole - rest) + np.var(rest))
+        coords = {"source": ["process risk", "parameter risk", "trend risk", "total"]}
+        values = np.array([[process, of_means - trend, trend, total]])
+        return Estimate(values, POOLED, name="loss variance", coords=coords, notes=self._valuation.notes)
+
+    def scenario(
+        self,
+        scale: float | Estimate | Mapping[str | int, float | Estimate] | None = None,
+        *,
+        interest: Any = None,
+        fit: Any = None,
+    ) -> "Policies":
+        """The same policies on another basis. Their premiums stay as they were priced.
+
+        `scale` multiplies rates as in `Life.scenario`, `interest` replaces that of every contract, and `fit`
+        replaces the rates. Under the same fit the draws are kept, so a difference of results is paired.
+        """
+        other, contracts = copy(self), self._basis.contracts
+        other._table = self._table if fit is None else self._table.reread(fit)
+        if interest is not None:
+            contracts = {name: one.replace(interest=interest) for name, one in contracts.items()}
+        scales = self._basis.scales + (() if scale is None else (scale,))
+        basis = replace(other._table.basis, contracts=contracts, scales=scales)
+        other._basis = basis.settled(other._table.frame.iloc[0].to_dict())
+        other._ensemble = other._basis.ensemble
+        for name in ("_valuation", "_npv", "_loss"):
+            vars(other).pop(name, None)
+        return other
+
+    def sensitivities(
+        self, *, change: float = 0.1, interest: float = 0.01, lapse: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """The total `reserve` with each assumption raised and lowered, and its `change`, at the estimate.
+
+        Rates are changed by the share `change`, and every yearly rate of interest by `interest`. Incidence is
+        the start of a claim, termination its end by recovery or death, and mortality death outside a claim.
+        `lapse` lists the states of lapse, if their names do not say so. Premiums stay as they were priced.
+        """
+        for name, value in (("change", change), ("interest", interest)):
+            if not (is_number(value) and 0 < value < 1):
+                raise ModelError(f"`{name}` lies between 0 and 1, such as 0.01 for 1%, not {value!r}.")
+        transitions = sensitivities.transitions_by_assumption(self._valuation.valuer, lapse)
+        alterations = sensitivities.alterations_of(transitions, change, interest)
+        changes = np.append(0.0, self._valuation.changes(list(alterations.values())))
+        labels = pd.Index(["as assumed", *alterations], name="assumption")
+        table = pd.DataFrame({"reserve": float(self._loss.mean()) + changes, "change": changes}, labels)
+        table.attrs["notes"] = tuple(
+            f"{name.capitalize()} is {quoted(own)}." for name, own in transitions.items()
+        )
+        return table
+
+    def loss_ratio(self, *, past_claims: float = 0.0, past_premiums: float = 0.0) -> Estimate:
+        """The lifetime loss ratio: the value of all claims over that of all premiums.
+
+        The past amounts are those of the whole block, with the policies that have ended, accumulated with
+        interest to today. Without them, it is the ratio for the future alone.
+        """
+        claims, premiums, notes = self._lifetime(past_claims, past_premiums)
+        return self._valuation.estimate(claims / (past_premiums + premiums), "loss_ratio", notes=notes)
+
+    def premium_increase(
+        self, target: float, *, past_claims: float = 0.0, past_premiums: float = 0.0
+    ) -> Estimate:
+        """The share by which all future premiums must rise for `loss_ratio` to be `target`.
+
+        It is (claims / target − past premiums) / future premiums − 1. Nobody lapses because of it, and any
+        return of premium stays as it is.
+        """
+        if not (is_number(target) and 0 < target <= 5):
+            raise ModelError(f"`target` is a loss ratio, such as 0.6 for 60%, not {target!r}.")
+        claims, premiums, notes = self._lifetime(past_claims, past_premiums)
+        if not premiums.all():
+            raise NoValueError("These policies pay no more premiums, so there are none to increase.")
+        increase = (claims / target - past_premiums) / premiums - 1
+        return self._valuation.estimate(increase, "premium_increase", notes=notes)
+
+    def rate_card(
+        self,
+        ages: Sequence[float] | None = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        sum_insured: float | None = None,
+    ) -> Estimate:
+        """The level premium a year of a policy issued today, by "issue_age" and by each covariate's levels.
+
+        By default, the ages span those at which the policies were issued, and the sum insured is their
+        median. `covariates` gives a value, or a list of them, in place of a covariate's levels.
+        """
+        if sum_insured is not None and not (is_number(sum_insured) and 0 < sum_insured < math.inf):
+            raise ModelError(f"`sum_insured` is an amount above 0, not {sum_insured!r}.")
+        return rate_card(
+            valuer_of(self._basis, self._table.frame, self._run), ages, covariates or {}, sum_insured
+        )
 
     def __repr__(self) -> str:
         policies = "1 policy" if self.policies == 1 else f"{self.policies:,} policies"
-        return f"Portfolio of {policies} in {counted(len(self._frame), 'row')} ({source_of(self._ensemble)})"
+        rows = counted(len(self._table.frame), "row")
+        title = f"Portfolio of {policies} in {rows} ({source_of(self._ensemble)})"
+        return "\n".join([title, *(f"Note: {note}" for note in self._table.notes)])
 
-    def _table(self, columns: slice) -> pd.DataFrame:
-        table = pd.DataFrame(self._means.by_policy[:, columns], self._labels, _SUMMARY, copy=True)
-        table.attrs["notes"] = distinct_notes(self._means.notes)
-        return table
+    @cached_property
+    def _valuation(self) -> BlockValuation:
+        valuer = valuer_of(self._basis, self._table.frame, self._run)
+        return BlockValuation(
+            valuer, self._pricing.charged, self._unreported, self._tolerance, self._table.notes
+        )
 
     @cached_property
     def _npv(self) -> NPVDistribution:
-        return NPVDistribution(self._distribution(_NPV), name="npv")
+        return NPVDistribution(self._valuation.distribution(of_loss=False), name="npv")
 
     @cached_property
     def _loss(self) -> NPVDistribution:
-        return NPVDistribution(self._distribution(_LOSS), name="loss")
+        return NPVDistribution(self._valuation.distribution(of_loss=True), name="loss")
 
-    def _distribution(self, kind: int) -> LocationScaleTotal:
-        return LocationScaleTotal(
-            self._means.totals[kind],
-            lambda: self._variances.totals[kind],
-            partial(self._shape, kind),
-            self._ensemble,
-            distinct_notes(self._means.notes),
-            self._reason,
-        )
+    def _by_row(self, summary: Floats, notes: Sequence[str]) -> pd.DataFrame:
+        table = pd.DataFrame(summary, self._table.labels, _SUMMARY, copy=True)
+        table.attrs["notes"] = tuple(notes)
+        return table
 
-    @cached_property
-    def _means(self) -> "_Valued":
-        return self._valued(partial(_means, self._basis, self._ensemble, self._tail), self._frame, "Reserves")
+    def _cells(self, by: str | Sequence[str]) -> tuple[Ints, dict[str, Any]]:
+        """Each row's cell in a table by these columns, and the labels of that table."""
+        labels, coords = np.zeros(len(self._table.frame), dtype=np.int64), {}
+        for name in [by] if isinstance(by, str) else dict.fromkeys(by):
+            codes, levels = pd.factorize(self._table.source.column(name, "by"), sort=True)
+            coords[name] = [it if is_number(it) else str(it) for it in levels.tolist()]
+            if (codes < 0).any():
+                coords[name] = [*map(str, coords[name]), "(empty)"]
+            labels = labels * len(coords[name]) + codes % len(coords[name])
+        if "reserve" in coords:
+            raise ModelError("The result has an axis 'reserve' of its own. Give that column another name.")
+        if (cells := math.prod(map(len, coords.values()))) > _MOST_CELLS:
+            raise ModelError(
+                f"Totals by {quoted(coords)} would have {cells:,} cells, and the most is {_MOST_CELLS:,}. "
+                "Put the values in bands, as pandas.cut does, or use reserves() for each row."
+            )
+        return labels, coords
 
-    @cached_property
-    def _variances(self) -> "_Valued":
-        work = partial(_variances, self._basis, self._ensemble, self._central)
-        return self._valued(work, self._frame.assign(premium=self._means.by_policy[:, 8]), "Variances")
-
-    @property
-    def _central(self) -> int:
-        """The column of the MLE, or of the draw with the median value."""
-        totals = self._means.totals[_NPV]
-        return 0 if self._ensemble.has_mle else int(np.argsort(totals, kind="stable")[len(totals) // 2])
-
-    def _shape(self, kind: int) -> Histogram:
-        strata = strata_of(self._frame, np.sqrt(np.maximum(self._variances.by_policy[:, kind], 0.0)))
-        rows = [row for row, _, _ in strata]
-        typical = self._frame.iloc[rows]
-        premiums = (kind == _LOSS) * self._means.by_policy[rows, 8] / _sizes(self._basis, typical)
-        policies = typical.assign(premium=premiums).to_dict("records")
-        return shape_of(
-            strata, self._run(partial(simulated_policy, self._basis, self._central), policies, label="Shape")
-        )
-
-    def _valued(self, work: Callable[[Chunk], Any], frame: pd.DataFrame, label: str) -> "_Valued":
-        chunks, parts, warned = list(chunks_of(frame, self._basis)), [], False
-        while chunks:
-            if len(chunks) > _MANY_CHUNKS and not warned:
-                warned = True
-                warn(
-                    f"These policies need at least {len(chunks):,} separate valuations, which is slow. That "
-                    "comes of many levels of covariates, or of rates or amounts that jump with age. Round "
-                    "the ages at issue and the terms to whole years, or merge levels."
-                )
-            results = self._run(partial(_or_divided, work), chunks, label=label)
-            parts += [result for result in results if isinstance(result, _Valued)]
-            chunks = [chunk for result in results if isinstance(result, list) for chunk in result]
-        order = np.argsort(np.concatenate([part.rows for part in parts]))
-        with np.errstate(invalid="ignore", over="ignore"):
-            totals = np.sum([part.totals for part in parts], axis=0)
-        by_policy = np.concatenate([part.by_policy for part in parts])[order]
-        return _Valued(np.arange(len(order)), by_policy, totals, [n for part in parts for n in part.notes])
-
-
-@dataclass(frozen=True)
-class _Valued:
-    """The results for some rows of the table."""
-
-    rows: Ints
-    by_policy: Floats
-    totals: Floats  # of the benefits and then of the loss, by column
-    notes: list[tuple[str, ...]]
-
-
-def _or_divided(work: Callable[[Chunk], _Valued], chunk: Chunk) -> _Valued | list[Chunk]:
-    try:
-        return work(chunk)
-    except SplitNeededError as split:
-        return split.parts
-
-
-def _means(basis: Basis, ensemble: Ensemble, tail: float, chunk: Chunk) -> _Valued:
-    """By policy: a summary of the net premium, one of the reserve, and the premium that is charged."""
-    interpolated, frame = InterpolatedValues(basis, chunk, squared=False), chunk.frame
-    sizes, counts, insured = _sizes(basis, frame), frame["count"].to_numpy(), frame["sum_insured"].to_numpy()
-    found, totals = np.full((len(frame), 9), np.nan), np.zeros((2, ensemble.columns))
-    paying = bool(basis.contracts[frame["product"].iloc[0]].premium_states)
-    found[:, 8] = frame["premium"] if paying else 0.0
-    for who, at_issue, values in interpolated.batches():
-        with np.errstate(all="ignore"):
-            if at_issue and paying:
-                found[who, :4] = _summary(insured[who, None] * values[:, 0] / values[:, 1], ensemble, tail)
-                found[who, 8] = np.where(np.isnan(found[who, 8]), found[who, 0], found[who, 8])
-                _check_premiums(frame, who, found[who, 8])
-            elif not at_issue:
-                benefits = sizes[who, None] * values[:, 0]
-                reserves = benefits - found[who, 8:] * values[:, 1]
-                found[who, 4:8] = _summary(reserves, ensemble, tail)
-                totals += [counts[who] @ benefits, counts[who] @ reserves]
-    return _Valued(frame.index.to_numpy(), found, totals, interpolated.notes)
-
-
-def _variances(basis: Basis, ensemble: Ensemble, column: int, chunk: Chunk) -> _Valued:
-    """By policy: the variances of its benefits and of its loss, in one column."""
-    frame = chunk.frame
-    sizes, counts, premiums = _sizes(basis, frame), frame["count"].to_numpy(), frame["premium"].to_numpy()
-    found, totals = np.empty((len(frame), 2)), np.zeros((2, ensemble.columns))
-    for who, _, values in InterpolatedValues(basis, chunk, squared=True).batches():
-        size, premium = sizes[who, None], premiums[who, None]
-        with np.errstate(invalid="ignore", over="ignore"):
-            benefits = size**2 * values[:, 0]
-            losses = benefits + premium * (premium * values[:, 2] - 2 * size * values[:, 1])
-            totals += [counts[who] @ benefits, counts[who] @ losses]
-        found[who] = np.column_stack([one[:, column % one.shape[1]] for one in (benefits, losses)])
-    return _Valued(frame.index.to_numpy(), found, totals, [])
-
-
-def _sizes(basis: Basis, frame: pd.DataFrame) -> Floats:
-    """The sums insured, with their indexation so far."""
-    sizes, years = frame["sum_insured"].to_numpy(copy=True), frame["years_in_force"].to_numpy()
-    for product, rows in frame.groupby("product").indices.items():
-        sizes[rows] /= basis.contracts[product]._growth.factor(years[rows])
-    return np.asarray(sizes)
-
-
-def _check_premiums(frame: pd.DataFrame, who: Ints, premiums: Floats) -> None:
-    for row in frame["row"].iloc[who[~np.isfinite(premiums)]].head(1):
-        raise NoValueError(
-            f"The policy on row {row} has no net premium: its benefits are infinite, or from its state at "
-            "issue no premium would ever be paid. Check its term and 'issue_state', or give its 'premium'."
-        )
-
-
-def _summary(values: Floats, ensemble: Ensemble, tail: float) -> Floats:
-    """The columns of `Estimate.summary`, from values by policy and column. One sort serves them all."""
-    values[np.isnan(values)] = np.inf
-    ordered = np.sort(values[:, int(ensemble.has_mle) :] if values.shape[1] > 1 else values, axis=1)
-    last = ordered.shape[1] - 1
-
-    def quantile(p: float) -> Floats:
-        rank, part = divmod(p * last, 1)
-        low, high = ordered[:, int(rank)], ordered[:, int(rank) + (part > 0)]
-        return np.where(np.isinf(low), low, low + part * (high - low))
-
-    middle, lower, upper = quantile(0.5), quantile(tail), quantile(1 - tail)
-    gaps = ordered - middle[:, None]
-    squares = np.einsum("pc,pc->p", gaps, gaps) - gaps.sum(axis=1) ** 2 / (last + 1)
-    sd = np.nan_to_num(np.sqrt(np.maximum(squares, 0.0) / max(last, 1)), nan=np.inf, posinf=np.inf)
-    return np.column_stack([values[:, 0] if ensemble.has_mle else middle, sd, lower, upper])
+    def _lifetime(self, past_claims: float, past_premiums: float) -> tuple[Floats, Floats, list[str]]:
+        """The value of all claims and that of the future premiums, by column."""
+        for name, value in (("past_claims", past_claims), ("past_premiums", past_premiums)):
+            if not (is_number(value) and 0 <= value < math.inf):
+                raise ModelError(f"`{name}` is an amount of money, 0 or more, not {value!r}.")
+        totals = self._valuation.totals
+        if not (past_premiums or totals[PREMIUMS].all()):
+            raise NoValueError("These policies pay no premiums, so they have no loss ratio.")
+        future_only = not (past_claims or past_premiums) and self._table.frame["years_in_force"].any()
+        notes = ["This is for the future alone. For the lifetime, give `past_claims` and `past_premiums`."]
+        return past_claims + totals[BENEFITS], totals[PREMIUMS], notes * bool(future_only)

@@ -1,110 +1,160 @@
-"""Policy values and their variances at many times, from one backward pass of Thiele's equations."""
+"""The figures of one model point, which is valued in full as a life that starts today.
 
+Each gives an array by state, output and column. Values are divided by the units of `with_units`.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.engines.moments.present_value_error import converged
-from msestimate.actuarial.engines.moments.present_values import reason_for
+from msestimate.actuarial.engines.moments.present_values import from_the_start, reason_for
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
-from msestimate.actuarial.engines.occupancy.phase_weights import weights_of
-from msestimate.actuarial.engines.payment_streams import Payments, notes_of, unit_premiums
+from msestimate.actuarial.engines.payment_streams import unit_premiums
+from msestimate.actuarial.engines.time_grid.grid import rates_at
 from msestimate.actuarial.engines.time_grid.grid_planning import NeverEndsError
-from msestimate.actuarial.engines.time_grid.payment_grid import Timeline, timeline_of
-from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.portfolio.basis import Basis, Policy
+from msestimate.actuarial.portfolio.policy_features import units_of
 from msestimate.core.arrays import Floats, Ints
-from msestimate.core.errors import NoValueError
-from msestimate.markov.uniformization.resolvent import product
+from msestimate.core.errors import ModelError, NoValueError
 
+Figure: TypeAlias = Callable[[Basis, Policy, Sequence[str]], Floats]
+
+BENEFITS, EXPENSES, PREMIUMS, KEPT = range(4)  # the outputs of `means`
+_TODAY = np.zeros(1)
 _CERTAIN = 1e-9  # a covariance this small beside the product of the means is rounding error
 
 
-class PolicyValues:
-    """The moments of one policy's future payments, at given times and in given states.
+class ModelPoint(NamedTuple):
+    policy: Policy
+    states: Sequence[str]
+    tolerance: float = 0.0  # a relative error that will do
+    sample: int | None = (
+        None  # its own part of the quasi-random sequence, or None to simulate to full accuracy
+    )
 
-    Let B be the value of the benefits before indexation, and A that of 1 a year in premiums. The moments are
-    the means of B and A or, if `squared`, the variance of B, their covariance and the variance of A.
-    """
 
-    def __init__(
-        self,
-        life: Life,
-        contract: Contract,
-        times: Floats,
-        in_claim: Floats,
-        states: list[str],
-        *,
-        squared: bool,
-        timed: bool,
-        steps: Floats | None = None,
-    ) -> None:
-        """`steps` are those of a similar pass, from which the planning starts."""
-        self._life, self._in_claim, self._squared, self._timed = life, in_claim, squared, timed
-        self._benefits = life._benefits(contract)
-        self._times = np.minimum(times, self._benefits[0].term)
-        self._states = [life.states.index(state) for state in states]
-        self.notes = notes_of(self._benefits)
-        try:
-            self.timelines = [self._planned(paid, contract, steps) for paid in self._benefits]
-        except NeverEndsError:
-            what = "The variance of a policy's value" if squared else "A policy's value"
-            reason = reason_for(self._benefits[0], squared=squared)
-            raise NoValueError(f"{what} is infinite: {reason}") from None
+def valued(figure: Figure, basis: Basis, point: ModelPoint) -> Floats:
+    try:
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            found = figure(
+                replace(basis, sample=point.sample, tolerance=point.tolerance), point.policy, point.states
+            )
+    except ModelError as fault:
+        raise type(fault)(f"For the policy on row {point.policy['row']}: {fault}") from None
+    return np.where(np.isnan(found), np.inf, found)
 
-    def everywhere(self) -> Floats:
-        """`values` in all columns."""
-        return in_blocks(self.values, self.timelines[0], product=self._squared)
 
-    def values(self, columns: Ints) -> Floats:
-        """By time, moment, state and column."""
+def means(basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """The values of the benefits, of the expenses, of 1 a year in premiums, and of what is kept of that."""
+    if _has_ended(policy):
+        return np.zeros((len(states), 4, basis.width))
+    if (plain := _by_thiele(basis, policy, states, squared=False)) is not None:
+        found = np.stack([plain[:, 0], np.zeros_like(plain[:, 0]), plain[:, 1], plain[:, 1]], axis=1)
+    else:
+        contract = basis.contract(policy)
+        each = [basis.life(policy, state)._valued(contract).means(policy["premium"]) for state in states]
+        found = np.array([[one.benefits, one.expenses, one.premiums, one.kept] for one in each])
+    found[:, :PREMIUMS] /= units_of(policy)
+    found[:, PREMIUMS:] /= policy["paying"]
+    return found
+
+
+def level_premiums(basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """The premium a year that pays for a new policy."""
+    if (plain := _by_thiele(basis, policy, states, squared=False)) is not None:
+        return plain[:, :1] / plain[:, 1:] / policy["size"]
+    contract = basis.contract(policy)
+    each = [basis.life(policy, state)._valued(contract).level_premium().values for state in states]
+    return np.array(each)[:, None] / policy["size"]
+
+
+def variances(basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """Of the benefits, and of the loss."""
+    premium = policy["premium"]
+    if _has_ended(policy):
+        return np.zeros((len(states), 2, basis.width))
+    if (plain := _by_thiele(basis, policy, states, squared=True)) is not None:
+        expected = plain[:, [0, 0, 1]] * plain[:, [0, 1, 1]]
+        central = plain[:, 2:] - expected
+        benefits, both, premiums = np.where(
+            np.abs(central) < _CERTAIN * np.abs(expected), 0.0, central
+        ).swapaxes(0, 1)
+        loss = benefits + premium * (premium * premiums - 2 * both) if premium else benefits
+        return np.stack([benefits, loss], axis=1) / (units_of(policy) * policy["size"])
+    contract = basis.contract(policy)
+    contract = contract.replace(premium=premium)
+    lives = [basis.life(policy, state) for state in states]
+    each = [
+        [life.npv(contract)._distribution.variance, life._valued(contract).variance(premium)]
+        for life in lives
+    ]
+    return np.array(each) / (units_of(policy) * policy["size"])
+
+
+def yearly_flows(years: int, basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """Benefits, expenses and premiums, each for so many years discounted and then as they are paid."""
+    if _has_ended(policy):
+        return np.zeros((len(states), 6 * years, basis.width))
+    each = [basis.life(policy, state)._valued(basis.contract(policy)) for state in states]
+    found = [
+        [one.flows(policy["premium"], years, discounted)[0] for discounted in (True, False)] for one in each
+    ]
+    return np.array(found).swapaxes(1, 2).reshape(len(states), 6 * years, -1) / units_of(policy)
+
+
+def changes(
+    alterations: Sequence[Callable[[Basis], Basis]], basis: Basis, policy: Policy, states: Sequence[str]
+) -> Floats:
+    """What each alteration of the basis adds to the benefits and expenses, and then to the premiums kept."""
+    usual = means(basis, policy, states)
+    added = np.stack([means(altered(basis), policy, states) - usual for altered in alterations], axis=2)
+    return np.concatenate([added[:, BENEFITS] + added[:, EXPENSES], added[:, KEPT]], axis=1)
+
+
+def incidence(claims: Sequence[str], basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """The rate today of entering each of some states."""
+    found = np.zeros((len(states), len(claims), basis.width))
+    for own, state in zip(found, states, strict=True):
+        for one in basis.life(policy, state)._present:
+            rates, phases = one.intensities, one.intensities.phases
+            today = np.array([[0.0, *(duration.start for duration in rates.durations)]])
+            flows = rates_at(rates, today if rates.durations else _TODAY, np.arange(basis.width))[0]
+            flows = one.weight * np.atleast_2d(one.start).T[rates.graph.origin] * flows
+            entered = np.array(phases.visible.states)[phases.state[rates.graph.destination]]
+            own += (np.array(claims)[:, None] == entered) @ flows
+    return found
+
+
+def _by_thiele(basis: Basis, policy: Policy, states: Sequence[str], *, squared: bool) -> Floats | None:
+    """The means of benefits B and of premiums A, then perhaps of B², BA and A², if one solution gives all."""
+    contract = basis.contract(policy)
+    if not contract._is_basic or contract._benefit_rules().limits_claims or basis.mixed:
+        return None
+    life = basis.life(policy, dict.fromkeys(states, 1 / len(states)))
+    (paid,) = life._benefits(contract)
+    if paid.intensities.durations:
+        return None
+    streams = [paid, *([unit_premiums(contract, paid.intensities)] if contract.premium_states else [])]
+    try:
+        timeline = from_the_start(streams, life._present[0].start, product=squared)
+    except NeverEndsError:
+        what = "The variance of a policy's value" if squared else "A policy's value"
+        raise NoValueError(f"{what} is infinite: {reason_for(paid, squared=squared)}") from None
+
+    def solved(columns: Ints) -> Floats:
         with np.errstate(invalid="ignore", over="ignore"):
-            found = self._mixed([self._moments(timeline, columns) for timeline in self.timelines], columns)
-            if not self._squared:
-                return found
-            expected = product(found[:, [0, 0, 1]], found[:, [0, 1, 1]])
-            central = found[:, 2:] - expected
-            return np.where(np.abs(central) < _CERTAIN * np.abs(expected), 0.0, central)
+            both = squared and len(streams) == 2
+            return moments(timeline, columns, _TODAY, product=squared, squares=both).asked[0]
 
-    def _planned(self, paid: Payments, contract: Contract, steps: Floats | None) -> Timeline:
-        streams = [paid, *([unit_premiums(contract, paid.intensities)] if contract.premium_states else [])]
-        shown = np.isin(self._life._phases.state, self._states)
-        stops = self._times if steps is None else np.append(self._times, steps[steps < self._times.max()])
-        timeline = timeline_of(
-            streams, shown / shown.sum(), product=self._squared, stops=stops, restart=self._times.max()
-        )
-        # A variance is wanted to fewer digits than even the first steps give.
-        if timeline.has_entries or (timeline.smooth and (steps is None or not self._squared)):
-            return converged(timeline, self._times, shown, product=self._squared, in_claim=self._in_claim)
-        return timeline
+    found = in_blocks(solved, timeline, product=squared)[:, [life.states.index(state) for state in states]]
+    layers = np.zeros((5 if squared else 2, *found.shape[1:]))
+    layers[slice(None) if len(streams) == 2 else slice(0, 3, 2)] = found
+    return layers.swapaxes(0, 1)
 
-    def _moments(self, timeline: Timeline, columns: Ints) -> Floats:
-        """B and A, and if squared B², BA and A², by time, moment, phase and column."""
-        (paid, *due), times = timeline.streams, self._times
 
-        def of(*streams: Payments, in_claim: Floats | float = self._in_claim) -> Floats:
-            own = replace(timeline, streams=streams)
-            return moments(own, columns, times, product=self._squared, in_claim=in_claim).asked
-
-        if self._squared and due and not timeline.claim_periods:
-            return moments(timeline, columns, times, product=True, squares=True).asked
-        found = of(paid, *due)
-        if not due:
-            padded = np.zeros((len(times), 5 if self._squared else 2, *found.shape[2:]))
-            padded[:, [0, 2][: found.shape[1]]] = found
-            return padded
-        if not self._squared:
-            return found
-        return np.concatenate([found[:, :2], of(paid)[:, 1:], found[:, 2:], of(*due)[:, 1:]], axis=1)
-
-    def _mixed(self, by_risk_class: list[Floats], columns: Ints) -> Floats:
-        if len(by_risk_class) == 1 and not self._life._phases.any_hidden:
-            return by_risk_class[0][:, :, self._states]
-        parts = zip(self._shares, by_risk_class, strict=True)
-        total = sum(product(share[:, None][..., columns % share.shape[-1]], own) for share, own in parts)
-        return self._life._phases.by_state(np.asarray(total))[:, :, self._states]
-
-    @cached_property
-    def _shares(self) -> list[Floats]:
-        return weights_of(self._benefits, self._life._present, self._times, self._in_claim, timed=self._timed)
+def _has_ended(policy: Policy) -> bool:
+    return bool(
+        policy["term"] <= policy["years_in_force"] + 1e-10 or policy["pool"] <= policy["pool_used"] + 1e-10
+    )

@@ -81,6 +81,16 @@ class Portfolio:
         """Another name for `probability_of_loss`."""
         return self._probability_of_loss(capital, "chance_of_loss", predictive=predictive)
 
+    def margin(self, p: float | Sequence[float]) -> Estimate:
+        """What must be added to the reserve for it to be enough with probability p.
+
+        The reserve is the mean loss at the estimate. The margin covers process risk and parameter risk
+        together, so it is one number.
+        """
+        enough = self._loss.predictive().quantile(p)
+        margin = enough.values - float(self._loss.mean())
+        return Estimate(margin, enough.ensemble, name="margin", coords=enough.coords, notes=enough.notes)
+
     def summary(self, p: float = 0.995) -> pd.DataFrame:
         """The loss's mean, std, value at risk and tail value at risk at the level p.
 

@@ -6,17 +6,15 @@ Here the shape comes from the same convolution in one central draw, with a typic
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from msestimate.actuarial.engines.distributions.base import Tabulated
-from msestimate.actuarial.engines.distributions.quasi_monte_carlo import Sampler
+from msestimate.actuarial.engines.distributions.by_draw import PerDraw
 from msestimate.actuarial.engines.occupancy.infinite_results import finite
-from msestimate.actuarial.life.life import Life
-from msestimate.actuarial.portfolio.policy_table_reader import Basis
+from msestimate.actuarial.portfolio.basis import Basis, Policy
 from msestimate.core.arrays import Floats
 from msestimate.core.ensemble import Ensemble
 from msestimate.core.errors import NoValueError
@@ -24,7 +22,7 @@ from msestimate.markov.distributions.convolution import Summand, convolved, wind
 from msestimate.markov.distributions.histograms import Histogram
 
 _STRATA = 16  # of policies, each of which takes its shape from one of them
-_PATHS = 2**18
+_PATHS = 2**17
 _SIZES_AN_OCTAVE, _OCTAVES = 1.5, 5  # of standard deviations within a stratum
 _SHAPE_ERROR = 0.1  # the standard error of the shape, as a share of its gap from the normal cdf
 
@@ -82,16 +80,16 @@ def strata_of(frame: pd.DataFrame, sd: Floats) -> list[tuple[int, Floats, Floats
     return strata
 
 
-def simulated_policy(basis: Basis, column: int, policy: dict[str, Any]) -> Histogram:
-    """The future benefits of one policy less its `premium`, for a sum insured of 1, in one column."""
-    years = policy["years_in_force"]
-    life, contract = basis.life(policy["state"], policy, years), basis.contract(policy, years)
-    life = Life._of([one.in_column(column % one.intensities.ensemble.columns) for one in life._risk_classes])
-    outgo, columns = life._outgo(contract), np.array([column])
-    income = life._income(contract, outgo) if contract.premium_states and policy["premium"] else None
-    sampler = Sampler(outgo, income, policy["premium"])
-    columns %= outgo.ensemble.columns
-    sample = sampler.sample(sampler.rates(columns), columns, int(columns[0]), [(1.0, _PATHS)])
+def simulated_policy(basis: Basis, of_loss: bool, policy: Policy) -> Histogram:
+    """The loss on one policy, or else its benefits, in the one column of the basis."""
+    life, contract = basis.life(policy), basis.contract(policy)._simulated_with(paths=_PATHS)
+    contract = contract.replace(premium=policy["premium"])
+    distribution = (life.loss if of_loss and contract.premium_states else life.npv)(contract)._distribution
+    if not isinstance(distribution, PerDraw):
+        assert isinstance(distribution, Tabulated)
+        return distribution._tabulate()[0]
+    sampler, columns = distribution._sampler(), np.zeros(1, dtype=np.int64)
+    sample = sampler.sample(sampler.rates(columns), columns, 0, [(1.0, _PATHS)])
     if sample is None:
         raise NoValueError("A life makes too many transitions to follow for quantiles. Use mean() and std().")
     return sample.own_histogram()

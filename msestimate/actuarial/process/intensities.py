@@ -62,6 +62,7 @@ class Intensities:
     visible: tuple[str, ...] | None = None
     durations: tuple[Duration, ...] = ()  # those that a rate depends on
     clocks: tuple[tuple[Clock, float], ...] = ()  # the declared ones, each with its reading at the start
+    tolerance: float = 0.0  # a relative error in results that will do, if larger than the engines' own
 
     @property
     def phases(self) -> Phases:
@@ -85,6 +86,11 @@ def capped(points: Floats, last: float) -> Floats:
     return np.column_stack([np.minimum(points[:, 0], last), points[:, 1:]])
 
 
+def _rounded(readings: Floats) -> Floats:
+    """A reading that should fall on a cut is put exactly on it. One near zero may be raised to a power."""
+    return np.where(np.abs(readings) < 1e-4, readings, np.round(readings, 10))
+
+
 def readings_at(
     points: Floats, start: Mapping[str, float], durations: Sequence[Duration]
 ) -> dict[str, Floats]:
@@ -95,6 +101,5 @@ def readings_at(
             f"The rates depend on {quoted(one.name for one in durations)}, which restarts, and this result "
             "cannot follow such a clock. Use `phases` in its place, or simulate the life."
         )
-    # Rounding puts a reading that should fall on a cut exactly on it.
-    running = {clock: np.round(reading + years_of(points), 10) for clock, reading in start.items()}
+    running = {clock: _rounded(reading + years_of(points)) for clock, reading in start.items()}
     return running | {one.name: points[:, place] for place, one in enumerate(durations, 1)}

@@ -14,7 +14,7 @@ from msestimate.core.arguments import is_number
 from msestimate.core.arrays import Floats, Ints
 from msestimate.core.display.notebook import data_card
 from msestimate.core.errors import DataError, counted, quoted, warn
-from msestimate.core.estimate import tail_of
+from msestimate.core.estimate import Estimate, tail_of
 from msestimate.core.parallel import Executor, check_executor
 from msestimate.core.state_names import transition_name
 from msestimate.observations.aggregation import format_count
@@ -35,6 +35,7 @@ from msestimate.observations.experience.records.days import date_of, day_of
 from msestimate.observations.experience.records.histories import Histories
 from msestimate.observations.experience.records.policy_file import USUAL_BIRTH, PolicyColumns, PolicyFile
 from msestimate.observations.experience.results import actual_to_expected as ratios
+from msestimate.observations.experience.results import amounts_paid
 from msestimate.observations.experience.results.continuance import continuance
 from msestimate.observations.experience.results.in_force import in_force
 from msestimate.observations.experience.results.reconciliation import reconciliation
@@ -317,12 +318,47 @@ class Experience:
         found = self._delay.unreported(completeness.active_by_day(self._histories), tail_of(level))
         return pd.Series(found, name="claims incurred but not reported")
 
-    def in_force(self) -> pd.DataFrame:
+    def in_force(
+        self, *, indexation: float = 0.0, indexation_at: str = "smooth", indexation_kind: str = "compound"
+    ) -> pd.DataFrame:
         """The policies in force at the close of `end`, as the table that `Policies` takes.
 
-        With `claim_paid`, the column "pool_used" has all that each has been paid.
+        With `claim_paid`, the column "pool_used" has all that each has been paid. A pool is in money of the
+        issue date, so give the indexation of the `Contract`, if it has any.
         """
-        return in_force(self._histories, self._tabulator.covariates)
+        growth = amounts_paid.Growth(indexation, indexation_at, indexation_kind)
+        return in_force(self._histories, self._tabulator.covariates, growth)
+
+    def utilisation(
+        self,
+        fit: Any,
+        *,
+        benefit: str | float,
+        shares: Mapping[str, float] | None = None,
+        waiting: float = 0.0,
+        indexation: float = 0.0,
+        indexation_at: str = "smooth",
+        indexation_kind: str = "compound",
+    ) -> Estimate:
+        """By state of claim, the amounts paid over those available: the `utilisation` of a `Contract`.
+
+        It has a draw for each of those of `fit`, so its uncertainty reaches premiums and reserves. `benefit`
+        is the most that a policy pays a year at issue, as a number or a column, and `shares` multiplies it in
+        some states. Nothing is available in the first `waiting` years of a claim, or before `claim_entry`.
+        """
+        if not hasattr(fit, "_ensemble"):
+            raise DataError(f"Pass the fit whose draws the utilisation is to join, not {type(fit).__name__}.")
+        covariates = self._tabulator.covariates
+        if isinstance(benefit, str):
+            benefits = covariates.amounts(covariates.find(benefit, "`benefit`"))
+        elif is_number(benefit) and benefit > 0:
+            benefits = np.full(len(self._histories.sound), float(benefit))
+        else:
+            raise DataError(f"`benefit` is an amount a year above 0, or a column of them, not {benefit!r}.")
+        growth = amounts_paid.Growth(indexation, indexation_at, indexation_kind)
+        return amounts_paid.utilisation(
+            self._histories, benefits, shares or {}, waiting, growth, fit._ensemble
+        )
 
     def __repr__(self) -> str:
         histories = self._histories

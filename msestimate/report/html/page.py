@@ -22,6 +22,7 @@ _SECTIONS = {
     "premiums": "Premiums",
     "reserves": "Reserves",
     "distributions": "NPV distributions",
+    "policies": "Policies in force",
     "further": "Further results",
     "notes": "Extrapolation and other notes",
     "comparison": "Comparison of the models",

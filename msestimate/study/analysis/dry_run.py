@@ -14,6 +14,7 @@ from msestimate.inference.fit.base import Fit
 from msestimate.models.published.known_rates import known
 from msestimate.report.findings import Refusal
 from msestimate.study.analysis.answers import Asker, RestsOnRefusalError, answers
+from msestimate.study.analysis.policy_tables import block_topics
 from msestimate.study.analysis.scenarios_and_portfolios import (
     changed_contract,
     contract_topics,
@@ -198,6 +199,7 @@ def _dry_run(study: Study, model: Model, fit: Fit, asker: _DryRunAsker) -> None:
         list(answers(valued, study.lives[name].asks, own))
         contract_topics(study, name, valued, own)
     further_topics(study, fit, lives, asker)
+    list(block_topics(study, fit, asker))
 
 
 def _check_states(study: Study, transitions: tuple[str, ...], problems: Problems, model: str) -> None:

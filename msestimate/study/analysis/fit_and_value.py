@@ -19,6 +19,7 @@ from msestimate.study.analysis.checks_and_comparison import comparison_of, with_
 from msestimate.study.analysis.dry_run import check_study, needs_no_fitting
 from msestimate.study.analysis.fit_exhibits import fit_results, priors_of, rates_vary
 from msestimate.study.analysis.mortality_curve import curve_results
+from msestimate.study.analysis.policy_tables import block_topics
 from msestimate.study.analysis.scenarios_and_portfolios import (
     contract_topics,
     further_topics,
@@ -235,6 +236,9 @@ def _value(study: Study, name: str, fit: Fit, asker: Asker, options: _RunOptions
             with track(1 + len(study.contracts), "Valuing") as advance:
                 projections.append(project(fit, title, life, study, own, advance))
     topics += further_topics(study, fit, lives, asker)
+    if study.policies:
+        options.announce(f"Valuing the policies under model {name}.")
+        topics += block_topics(study, fit, asker, executor=options.executor, progress=options.progress)
     found = ModelFindings(
         name, fit, rates, tuple(projections), results_of_fit, tuple(topics), curve, priors=priors
     )

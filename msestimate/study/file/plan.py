@@ -127,6 +127,7 @@ class Study:
     scenarios: dict[str, Entry] = field(default_factory=dict)
     cost_effectiveness: dict[str, Entry] = field(default_factory=dict)
     portfolios: dict[str, Entry] = field(default_factory=dict)
+    policies: dict[str, Entry] = field(default_factory=dict)
     chains: dict[str, Entry] = field(default_factory=dict)
     warnings: list[tuple[str, str]] = field(default_factory=list)  # from reading, each with its place
 

@@ -175,10 +175,10 @@ def _later_data(study: Study, name: object) -> Any:
 
 def _check_is_whole(study: Study, top: dict[str, Any], problems: Problems) -> None:
     needs_none = top.get("chains") or any(source.asks for source in study.sources)
-    if not top.get("models") and (top.get("lives") or not needs_none):
+    if not top.get("models") and (top.get("lives") or top.get("policies") or not needs_none):
         problems.add("[models]: A study needs a model. Add one, under a heading such as [models.constant].")
     for section in ("contracts", "yearly_costs", "scenarios"):
-        if top.get(section) and not top.get("lives"):
+        if top.get(section) and not (top.get("lives") or (section == "contracts" and top.get("policies"))):
             problems.add(
                 f"[{section}]: These are valued on a life, and there is none. Add one, such as [lives.first]."
             )

@@ -11,6 +11,7 @@ from msestimate.actuarial.health_economics.cost_effectiveness import cost_effect
 from msestimate.actuarial.health_economics.cost_of_illness.chain import Chain
 from msestimate.actuarial.health_economics.yearly_costs import YearlyCosts
 from msestimate.actuarial.life.life import Life
+from msestimate.actuarial.portfolio.policies import Policies
 from msestimate.actuarial.portfolio.portfolio import Portfolio
 from msestimate.core.errors import choices
 from msestimate.core.state_names import name_of
@@ -20,6 +21,7 @@ from msestimate.study.file import available_results
 from msestimate.study.file.key_validation import Keys, checked, chosen, key, keys_of, optional
 from msestimate.study.file.models import AGING_KINDS
 from msestimate.study.file.plan import CALIBRATED, Cover, Entry, Person, is_calibrated
+from msestimate.study.file.policy_tables import keys_of_policies, menu_of_policies
 from msestimate.study.file.python_arguments import Ask, Inputs, Menu, read_call
 
 USUAL = "usual"  # the option of no scenario
@@ -227,6 +229,24 @@ def read_portfolio(table: dict[str, Any], context: Context) -> Entry:
     )
 
 
+def read_policies(table: dict[str, Any], context: Context) -> Entry:
+    named = table.get("contract")
+    names = named.values() if isinstance(named, dict) else [named]
+    covers = [context.find(name, "contracts") for name in names if isinstance(name, str)]
+    questions = dict(available_results.PORTFOLIO.questions)
+    menu = menu_of_policies(questions, with_premiums=any(it.contract.premium_states for it in covers))
+    entry = _entry(Policies, table, keys_of_policies(), menu, context)
+    data = context.top.get("data", ())
+    tables = [data, *data.values()] if isinstance(data, dict) else data
+    experiences = sum(isinstance(it, dict) and it.get("kind") == "experience" for it in tables)
+    if experiences != 1 and ("source" not in entry.arguments or entry.arguments.get("utilisation")):
+        raise StudyError(
+            "Without a `file` of policies, or with `utilisation`, this needs one source of kind = "
+            '"experience". Add that, or give a `file`.'
+        )
+    return entry
+
+
 def read_chain(table: dict[str, Any], context: Context) -> Entry:
     kind = chosen(table, "kind", _CHAINS, default="probabilities")
     keys = keys_of(_CHAINS[kind], without=["fit"])
@@ -262,5 +282,6 @@ SECTIONS: dict[str, Callable[[dict[str, Any], Context], Any]] = {
     "scenarios": read_scenario,
     "cost_effectiveness": read_comparison,
     "portfolios": read_portfolio,
+    "policies": read_policies,
     "chains": read_chain,
 }

@@ -11,7 +11,6 @@ from scipy import stats
 
 import msestimate as ms
 from msestimate import Contract, DataError, ModelError, Portfolio
-from msestimate.actuarial.portfolio import policy_interpolation
 from msestimate.actuarial.portfolio.policies import Policies
 
 CARE = Contract(annuity={"S": 1}, lump_sum={"D": 0.5}, premium_states=["H"], interest=0.03)
@@ -180,12 +179,6 @@ def test_products_premiums_and_names_from_a_file(tmp_path):
         [0, sick, float(life.present_value(covers["pension"]))]
     )
     assert book.premiums()["estimate"].tolist() == pytest.approx([net, net, np.nan], nan_ok=True)
-
-
-def test_a_chunk_too_large_for_memory_is_divided(fit, monkeypatch):
-    whole = Policies(fit, table_of(100), CARE).reserves()
-    monkeypatch.setattr(policy_interpolation, "_TABLE", 3000)
-    assert Policies(fit, table_of(100), CARE).reserves().to_numpy() == pytest.approx(whole.to_numpy(), abs=3)
 
 
 class Copying(ThreadPoolExecutor):

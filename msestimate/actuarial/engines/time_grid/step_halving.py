@@ -53,14 +53,14 @@ def refine(grid: Grid, errors_of: Callable[[Grid, Ints], Errors], accuracy: Accu
     ensemble = grid.intensities.ensemble
     pilot, always = probes_of(ensemble, accuracy.few_columns), len(ensemble.delegates)
     tolerance, added = accuracy.for_few if ensemble.columns <= accuracy.few_columns else accuracy.for_many
-    most = len(grid.times) + added
+    tolerance, most = max(tolerance, grid.intensities.tolerance), len(grid.times) + added
     for _ in range(_ROUNDS):
         by_column, by_step = errors_of(grid, pilot)
         error = float(typical(by_column, always))
         if error <= tolerance or len(grid.times) > most:
             break
         grid = grid.split(1.0 + _steps_to_halve(typical(by_step(), always), error))
-    if error > _WARN_ABOVE:
+    if error > max(_WARN_ABOVE, tolerance):
         warn(accuracy.warning.format(error=error))
     return grid
 

@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from msestimate.core.arrays import Floats
 from msestimate.observations.experience.cells.covariates import Covariates
 from msestimate.observations.experience.cells.grids import AGE, CLAIM_DURATION, POLICY_DURATION, YEAR
-from msestimate.observations.experience.records.days import NO_DATE, year_of, years_between
+from msestimate.observations.experience.records.days import year_of, years_between
 from msestimate.observations.experience.records.histories import Histories
 from msestimate.observations.experience.records.policy_file import ACTIVE
+from msestimate.observations.experience.results.amounts_paid import Growth, pool_used
 from msestimate.observations.files.columns import DAYS_PER_YEAR, MISSING
 
 
-def in_force(histories: Histories, covariates: Covariates) -> pd.DataFrame:
+def in_force(histories: Histories, covariates: Covariates, growth: Growth) -> pd.DataFrame:
     """The clocks are read at the close of the last day."""
     policies, now = histories.policies, histories.end + 1
     claims = histories.in_claim[histories.in_claim.stop >= now]
@@ -35,7 +35,7 @@ def in_force(histories: Histories, covariates: Covariates) -> pd.DataFrame:
     if file is not None:
         table[CLAIM_DURATION] = duration
         if file.paid is not None:
-            table["pool_used"] = _paid(histories, file.paid)[rows]
+            table["pool_used"] = pool_used(histories, file.paid, growth)[rows]
     for name in covariates.names:
         if name in covariates.of_policies:
             values = policies.table.column(name).at(rows)
@@ -44,14 +44,3 @@ def in_force(histories: Histories, covariates: Covariates) -> pd.DataFrame:
             values = file.table.column(name).at(claim)
         table[f"{name} (of the file)" if name.casefold() in table else name] = values
     return pd.DataFrame(table)
-
-
-def _paid(histories: Histories, paid: Floats) -> Floats:
-    """By policy, all that was paid up to the end. A row that closes later counts by its share of the days."""
-    file, stays = histories.claims_file, histories.all_in_claim
-    assert file is not None
-    last = np.where(stays.stop == NO_DATE, histories.end + 1, stays.stop)
-    first = np.minimum(stays.observed_from, last)
-    share = np.where(last > histories.end + 1, (histories.end + 1 - first) / np.maximum(last - first, 1), 1.0)
-    amounts = paid[stays.row] * share.clip(0, 1) * (stays.begin <= histories.end)
-    return np.bincount(stays.policy, amounts, len(histories.sound))
