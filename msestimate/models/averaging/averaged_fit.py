@@ -152,7 +152,7 @@ class AveragedFit(Fit):
         holds = read_holds(hold, hold_age_from, hold_time_from, self._clocks)
         options = self._options(covariates, groups, duration, holds)
         if (
-            duration is None
+            all(own.get("duration") is None for own in options.values())
             and len({repr(sorted(fit._phase_counts.items())) for fit in self._drawn.values()}) > 1
         ):
             raise ModelError(
@@ -248,7 +248,9 @@ class AveragedFit(Fit):
                 own["groups"] = groups
             held = (*CLOCKS * fit._holds_clocks, *fit._clocks)
             own |= {"hold": {clock: at for clock, at in holds.items() if clock in held}} if held else {}
-            options[name] = own | ({"duration": duration} if fit._phase_counts else {})
+            # One model's clock of that name is another's years in a state with phases.
+            spent = given.get("duration") if "duration" in self._clocks else duration
+            options[name] = own | ({"duration": spent} if fit._phase_counts else {})
         return options
 
     def _curve(self, name: str, fit: Fit, who: Mapping[str, Any]) -> ForceOfMortality:

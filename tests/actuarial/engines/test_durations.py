@@ -92,6 +92,12 @@ def test_a_select_table_by_whole_ages():
     close(sick_life(death, age=60.4).probabilities(6)["S"], quad(staying, 0, 6, points=kinks, epsrel=1e-9)[0])
 
 
+def test_a_power_of_a_running_clock_that_starts_at_zero():
+    rates = {"H -> S": lambda years: 0.05 / np.sqrt(years), "S -> D": lambda duration: 1.0 + (duration < 1)}
+    life = ms.known(rates, clocks={"years": "running"} | IN_STATE).life(state="H", clocks={"years": 0})
+    close(life.probabilities(4)["H"], math.exp(-0.2))
+
+
 def test_a_round_trip_on_which_every_stay_is_timed():
     rates = {"H -> S": lambda duration: 0.2 * duration, "S -> H": lambda duration: 0.5 / np.sqrt(duration)}
     life = ms.known(rates | {"H -> D": 0.1, "S -> D": 0.1}, clocks=IN_STATE).life(state="H")

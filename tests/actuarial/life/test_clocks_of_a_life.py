@@ -49,6 +49,23 @@ def test_an_average_follows_the_durations_of_the_models_that_have_them(fit):
     assert float(years) == pytest.approx((4.310915 + 1) / 2, rel=1e-5)
 
 
+def test_one_duration_serves_an_average_of_a_clock_and_of_phases(fit):
+    rates = {"H -> S": 0.125, "S -> D": lambda duration: np.where(duration < 1, 1, 0.1)}
+    histories = (
+        ms.known(rates, clocks={"duration": "state"}).life(state="H").simulate(400, seed=1, horizon=30)
+    )
+    panel = histories.exact_panel()
+    phased = ms.MultiState(list(rates), phases={"S": 2}).fit(panel, draws=200, seed=1)
+    both = ms.average({"clock": fit, "phases": phased}, weights="equal", seed=1)
+    first, second, mixed = (
+        float(one.life(state="S", duration=2).expectancy()["S"]) for one in (fit, phased, both)
+    )
+    assert mixed == pytest.approx((first + second) / 2, rel=1e-5)
+    assert both.rates(duration=2).point == pytest.approx(
+        (fit.rates(duration=2).point + phased.rates(duration=2).point) / 2
+    )
+
+
 def test_lists_and_tables_take_clocks(fit):
     expected = [4.310915, 10]
     listed = fit.life(state="S", clocks={"duration": [0, 1]})

@@ -190,8 +190,8 @@ def _steps(stream: Payments, end: float) -> Floats:
     def profiles(times: Floats) -> Floats:
         return np.transpose([term.profile(times) for term in shaped])
 
-    corners = find_corners(profiles, np.linspace(1e-6, end, 2 + int(min(4 * end, 2000)))) if shaped else []
-    return np.array([stream.term, *stream.steps, *corners])
+    cells = np.linspace(1e-6, end, 2 + int(min(4 * end, 2000)))
+    return np.append([stream.term, *stream.steps], find_corners(profiles, cells) if shaped else [])
 
 
 def _instalments(stream: Payments, plan: Plan, stops: Floats | None) -> Instalments:

@@ -69,7 +69,7 @@ def answered(
 ) -> Floats:
     """The answer by column, with errors measured against its `sizes`. Where it has no end, it is infinite."""
     columns = np.arange(question.intensities.ensemble.columns) if columns is None else columns
-    tolerance = max(tolerance, getattr(question.intensities, "tolerance", 0.0))
+    tolerance = max(tolerance, question.intensities.tolerance)
     ends, further = _horizons(question, spread_over(columns, LANES) if tolerance >= _LOOSE else columns)
     if len(ends) < len(columns):
         # What a sample of the draws finds negligible leaves the others a wide margin.
