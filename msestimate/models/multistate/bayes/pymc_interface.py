@@ -51,7 +51,7 @@ def from_idata(model: Specification, idata: Any, data: Data, family: str) -> Pos
     return made_from(fit, data)
 
 
-def _labels_of(key: object) -> list[str]:
+def _labels_of(key: Any) -> list[str]:
     labels = list(key) if isinstance(key, tuple) else [key]
     if not labels or not all(isinstance(label, str) for label in labels):
         raise ModelError(f"A key of `given` is a coefficient's label or a tuple of them, as in {_EXAMPLE}.")

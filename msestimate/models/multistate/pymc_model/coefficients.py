@@ -23,16 +23,15 @@ def add_coefficients(design: Design, prior: JointPrior, layout: Layout, values: 
     model, size = pm.modelcontext(None), len(design.parameters)
     coefficients = pt.zeros(size)
     if layout.fixed:
-        axes = np.hstack([part.axes for part in layout.fixed])
         standard = pt.concatenate([values[part.name] for part in layout.fixed])
-        held_centre, held_axes = HeldArrays(prior.normal.centre, axes).tensors
+        held_centre, held_axes = HeldArrays(prior.normal.centre, layout.axes).tensors
         coefficients = held_centre + held_axes @ standard
         coefficients += _stay_shifts(prior.split.stays, coefficients)
     for block in prior.hierarchy.blocks:
         if block.grouping is None:
             coefficients = coefficients[block.indices].set(values[block.name])
     if prior.orderings:
-        coefficients = _in_order(coefficients, prior, standard, axes)
+        coefficients = _in_order(coefficients, prior, standard, layout.axes)
     model.add_coord("parameter", design.labels)
     coefficients = pm.Deterministic("coefficient", pt.specify_shape(coefficients, size), dims="parameter")
     if constant := constant_rates(design):
@@ -78,7 +77,8 @@ def _rises(ordering: Ordering, coefficients: Any) -> tuple[Any, Any]:
     (averages,) = HeldArrays(ordering.averages).tensors
     parts = pt.exp(averages @ coefficients)
     exits, onward = parts @ ordering.rate[..., :-1].sum(axis=-1), parts @ ordering.rate[..., -1]
-    next_total, rises = exits[-1], []
+    next_total = exits[-1]
+    rises: list[Any] = []
     for phase in reversed(range(len(ordering.onward))):
         rises.insert(0, pt.arcsinh((next_total - exits[phase]) / (2 * onward[phase])))
         next_total = exits[phase] + onward[phase] * pt.exp(rises[0])

@@ -75,6 +75,8 @@ class Layout:
         check_limit("dense_effects", self.head_size, _FEWER)
         check_limit("design_cells", self.size * self.head_size, _FEWER)
         self.fixed = [part for part in self.parts if part.block is None]
+        axes = [part.axes for part in self.parts if part.axes is not None]
+        self.axes = np.hstack([np.zeros((len(design.parameters), 0)), *axes])  # of the `fixed` parts
         self.targets = stated.distributions
         self._blocks, self._separable = blocks, separable
 

@@ -144,7 +144,7 @@ class Density:
                 value, gradient = self._fit_of(values, hyperparameters)
                 return value, gradient[fixed]
 
-            normal = Prior(self.prior.normal.centre, np.hstack([part.axes for part in layout.fixed]))
+            normal = Prior(self.prior.normal.centre, layout.axes)
             values[fixed] = best_of_starts(
                 objective, starting_points(normal, self.prior.orderings), penalty=1
             )
