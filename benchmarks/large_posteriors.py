@@ -28,7 +28,8 @@ def districts(groups: int) -> pd.DataFrame:
 
 
 def hierarchy(groups: int) -> Work:
-    model, frame = ms.MultiState({"alive -> dead": "~ age + (1 | district)"}), districts(groups)
+    model = ms.MultiState({"alive -> dead": "~ age + (1 | district)"}, cell_rates="midpoint")  # as simulated
+    frame = districts(groups)
 
     def sample(frame: pd.DataFrame) -> Verdict:
         posterior = model.sample(ms.Exposures.from_deaths(frame, age="age", width=10), seed=1, progress=False)
