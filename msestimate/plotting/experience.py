@@ -1,5 +1,7 @@
 """Plots of an experience study: actual over expected, and claim continuance."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -28,7 +30,10 @@ def plot_ratios(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for place, (name, rows) in enumerate(groups.items()):
         own, shift = table.iloc[rows], 0.6 * step * ((place + 0.5) / len(groups) - 0.5)
         errors = [own["ratio"] - own["lower"], own["upper"] - own["ratio"]]
-        style = {"color": COLOURS[place % len(COLOURS)], "marker": "osD^"[place // len(COLOURS) % 4]}
+        style: dict[str, Any] = {
+            "color": COLOURS[place % len(COLOURS)],
+            "marker": "osD^"[place // len(COLOURS) % 4],
+        }
         ax.errorbar(x[rows] + shift, own["ratio"], errors, ls="", ms=4, lw=1, label=label(name), **style)
     ax.axhline(1, color=INK, lw=0.8, ls="--")
     # The interval of a thin cell must not flatten all the rest.
@@ -38,7 +43,7 @@ def plot_ratios(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     if along not in _CLOCKS:
         every = -(-len(names) // _MOST_TICKS)
         ticks = [label(name) for name in names[::every]]
-        slanted = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 60 else {}
+        slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 60 else {}
         ax.set_xticks(range(0, len(names), every), ticks, **slanted)
     number_ticks(ax.yaxis)
     ax.set(

@@ -58,12 +58,9 @@ def after_elimination(
     note = (
         f"Only claims that outlast an elimination period count, so none ends in its first {period:.3g} years."
     )
-    fields = vars(_without_exits(future, clock, period, start) if period and exits.any() else future)
-    return RecordedClaims(
-        **fields | {"notes": (*future.notes, *[note] * bool(period))},
-        claim_states=tuple(clock.kind),
-        periods=(period, max(periods)),
-    )
+    if period and exits.any():
+        future = replace(_without_exits(future, clock, period, start), notes=(*future.notes, note))
+    return RecordedClaims(**vars(future), claim_states=tuple(clock.kind), periods=(period, max(periods)))
 
 
 def _without_exits(future: Intensities, clock: Clock, period: float, start: float) -> Intensities:

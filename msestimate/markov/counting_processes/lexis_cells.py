@@ -37,7 +37,7 @@ class Cuts(NamedTuple):
     """The inner cuts of each clock, as arrays by clock and cut."""
 
     in_months: Flags  # by clock: whether it counts calendar months from its zero, or else days
-    count: Ints  # by clock
+    number: Ints  # by clock
     whole: Ints  # months or days
     fraction: Floats  # of the month that follows
 
@@ -60,7 +60,7 @@ def cells_of_stays(
     stays: Stays, cuts: Cuts, calendar: Calendar, window: Window, outcomes: int
 ) -> tuple[Ints, Floats]:
     """The key of each cell and its sums. The digits of a key are the group, then the band of each clock."""
-    most_new = 2 * int(cuts.count.sum()) + 4  # the cells that one stay can add
+    most_new = 2 * int(cuts.number.sum()) + 4  # the cells that one stay can add
     slots, done, parts = max(_FIRST_SLOTS, 1 << (4 * most_new).bit_length()), 0, []
     while True:
         keys, sums = np.full(slots, _EMPTY), np.zeros((slots, EVENTS + outcomes))
@@ -144,7 +144,7 @@ def _add_stays(
     for i in range(first_stay, len(stops)):
         if taken[0] > room:
             return i
-        entry, stop = max(np.int64(observed_from[i]), first_day), np.int64(stops[i])
+        entry, stop = max(int(observed_from[i]), first_day), int(stops[i])
         day, last = entry, min(stop, last_day + 1)
         key_on(i, day)
         for clock in range(clocks):

@@ -93,6 +93,10 @@ class CodedTable:
             self._coded.pop(name, None)
             if self._chunks:
                 self._chunks[name] = []
+        if self._chunks:
+            import pyarrow
+
+            pyarrow.default_memory_pool().release_unused()
 
     def blocks(self, name: str) -> Iterator[Any]:
         """A column of identifiers, nearly all distinct, as Arrow's arrays of the cells as written."""
@@ -139,10 +143,7 @@ class CodedTable:
     def _distinct(self, name: str) -> tuple[Ints, pd.Series]:
         import pyarrow
 
-        encoded = [
-            chunk if pyarrow.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
-            for chunk in self._chunks[name]
-        ]
+        encoded = [_widely_encoded(chunk) for chunk in self._chunks[name]]
         whole = pyarrow.chunked_array(encoded).unify_dictionaries()
         codes = np.concatenate([chunk.indices.fill_null(MISSING).to_numpy() for chunk in whole.chunks])
         distinct = pyarrow.table({name: whole.chunk(0).dictionary})
@@ -159,6 +160,14 @@ class CodedTable:
         return codes, typed.as_codes(found.frame[name])
 
 
+def _widely_encoded(column: Any) -> Any:
+    import pyarrow
+
+    if not pyarrow.types.is_dictionary(column.type):
+        return column.dictionary_encode()
+    return pyarrow.DictionaryArray.from_arrays(column.indices.cast(pyarrow.int32()), column.dictionary)
+
+
 def _compact(column: Any) -> Any:
     """Text that repeats is kept once."""
     import pyarrow
@@ -168,4 +177,7 @@ def _compact(column: Any) -> Any:
     if not (pyarrow.types.is_string(column.type) or pyarrow.types.is_large_string(column.type)):
         return column
     encoded = column.dictionary_encode()
-    return encoded if encoded.nbytes < column.nbytes else column
+    if encoded.nbytes >= column.nbytes:
+        return column
+    index = pyarrow.int8() if len(encoded.dictionary) < 2**7 else pyarrow.int32()
+    return pyarrow.DictionaryArray.from_arrays(encoded.indices.cast(index), encoded.dictionary)

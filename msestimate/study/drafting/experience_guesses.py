@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ _REASONS = {
     "claim_state": "each of its values is a state of claim",
 }
 _CENSORING = re.compile(r"exhaust|expir|matur|transfer|conver|censor", re.IGNORECASE)
-_CUTS = {"policy_duration": [1, 5], "claim_duration": [0.25, 1]}
+_CUTS: dict[str, Any] = {"policy_duration": [1, 5], "claim_duration": [0.25, 1]}
 _ENOUGH = 30  # events, for a slope or in a band
 _MOST_STATES = 10
 
@@ -89,7 +90,7 @@ def first_formulas(experience: Experience) -> Iterator[tuple[str, str, float]]:
     """Each transition that has events, a formula that they can bear, and their number."""
     has_ages = experience._histories.policies.birth is not None
     by_band = {
-        clock: experience.exposures(**{clock: cuts}).to_frame().groupby(["from", "to"])["events"]  # type: ignore[arg-type]
+        clock: experience.exposures(**{clock: cuts}).to_frame().groupby(["from", "to"])["events"]
         for clock, cuts in _CUTS.items()
     }
     for name, events in experience.summary()["events"].items():

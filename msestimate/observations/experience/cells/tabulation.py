@@ -72,7 +72,9 @@ class Tabulator:
         if clock == YEAR:
             return days.year_of(histories.start), days.year_of(histories.end + 1)
         if clock not in self._ranges:
-            kinds = [histories.in_claim, *([] if clock == CLAIM_DURATION else [histories.active])]
+            kinds: list[ActiveStays | ClaimStays] = [histories.in_claim]
+            firsts = range(0, 0 if clock == CLAIM_DURATION else len(histories.active.stop), _CHUNK)
+            kinds += [histories.active[first : first + _CHUNK] for first in firsts]
             found = [self._range_in(clock, stays) for stays in kinds if len(stays.stop)] or [(0.0, 1.0)]
             low, high = min(low for low, _ in found), max(high for _, high in found)
             self._ranges[clock] = low, max(high, low + 1 / DAYS_PER_YEAR)
@@ -108,7 +110,8 @@ class Tabulator:
         counted = request.count_anniversaries and origin == 0
         due = [state for state in request.destinations if counted and state in self.premium_dates.shares]
         keys, sums = self._sums(request, stays, group, edges, due)
-        bands, described = {}, {}
+        bands: dict[str, Ints] = {}
+        described: dict[str, Floats] = {}
         for clock in reversed(edges):
             keys, bands[clock] = np.divmod(keys, len(edges[clock]) - 1)
         for clock, own in edges.items():
@@ -182,7 +185,9 @@ class Tabulator:
             outcome[ended[on_due]] = listed + place
         zeros = np.array([self._zeros(clock, stays) for clock in clocks], dtype=np.int32)
         return lexis_cells.Stays(
-            *(own.astype(np.int32) for own in (stays.begin, _observed_from(stays), stays.stop)),
+            stays.begin.astype(np.int32),
+            _observed_from(stays).astype(np.int32),
+            stays.stop.astype(np.int32),
             outcome,
             group.astype(np.int64),
             np.ones(len(group)) if request.weights is None else request.weights[stays.policy].astype(float),

@@ -57,7 +57,7 @@ class ClaimsFile:
         self.covariates = [name for name in table.names if name not in found.values()]
         policy = found["policy"]
         identifiers = Identifiers.read(table.blocks(policy), policy, table.separator, table.header.options)
-        self.policy = policies.rows_of(identifiers)
+        self.policy = policies.rows_of(identifiers).astype(np.int32)
         self.faults = Faults("claims", table, identifiers)
         self._check_rows(policies)
         self.repeats = self._check_sequences(policies)

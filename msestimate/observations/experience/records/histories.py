@@ -34,6 +34,11 @@ class _Stays(_Columns):
     stop: Ints
     to: Ints  # the state entered at the stop, or NO_EVENT
 
+    def within(self, first: int, last: int) -> Self:
+        """Those that touch these days."""
+        touching = (self.begin <= last) & (self.stop >= first)
+        return self if touching.all() else self[touching]
+
 
 @dataclass(frozen=True)
 class ActiveStays(_Stays):
@@ -86,7 +91,7 @@ class Histories:
         self.states = [*self.live_states, *np.array(policies.statuses, dtype=object)[terminal]]
         self._warn_of_namesakes()
         by_status = np.where(terminal, len(self.live_states) + np.cumsum(terminal) - 1, NO_EVENT)
-        self._exits = np.append(by_status, NO_EVENT).astype(np.int32)
+        self._exits = np.append(by_status, NO_EVENT).astype(np.min_scalar_type(-len(self.states) - 2))
         self.sound = ~policies.faults.marked
         if claims is not None:
             faulty = claims.faults.marked & (claims.policy != MISSING)
@@ -100,8 +105,7 @@ class Histories:
         active = self._active_stays(in_claim)
         self.pairs = self._pairs(active, in_claim)
         self.all_in_claim = in_claim
-        self.in_claim = in_claim[(in_claim.begin <= end) & (in_claim.stop >= self.start)]
-        self.active = active[(active.begin <= end) & (active.stop >= self.start)]
+        self.in_claim, self.active = in_claim.within(self.start, end), active.within(self.start, end)
         if self.start > end or not len(self.active.stop) + len(self.in_claim.stop):
             raise DataError(
                 f"No policy is in force on any day from {date_of(min(self.start, end))} to {date_of(end)}. "
@@ -140,7 +144,7 @@ class Histories:
         if file is None:
             none, flags = np.zeros(0, dtype=np.int32), np.zeros(0, dtype=bool)
             return ClaimStays(none, none, none, none, none, none, none, none, none, flags, flags)
-        row = file.in_order(np.flatnonzero(~file.faults.marked & self.sound[file.policy]))
+        row = file.in_order(np.flatnonzero(~file.faults.marked & self.sound[file.policy])).astype(np.int32)
         policy, begin = file.policy[row], file.start[row]
         termination, is_last = self.policies.termination[policy], closes_run(policy)
         following = np.where(is_last, termination, np.roll(begin, -1))

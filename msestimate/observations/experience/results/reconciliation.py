@@ -1,5 +1,7 @@
 """The reconciliation: what was read, set aside and used, and the movement from the start to the end."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -17,12 +19,12 @@ def reconciliation(histories: Histories) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["section", "item", "count"])
 
 
-def _set_aside(faults: Faults, others: dict[str, int]) -> dict[str, int]:
+def _set_aside(faults: Faults, others: dict[str, Any]) -> dict[str, Any]:
     reasons = {fault[0].lower() + fault[1:]: n for fault, n in faults.counts().items()} | others
     return {f"set aside: {reason}": -n for reason, n in reasons.items() if n}
 
 
-def _policies(histories: Histories) -> dict[str, int]:
+def _policies(histories: Histories) -> dict[str, Any]:
     policies, sound = histories.policies, histories.sound
     reasons = {
         "one of its claims has a fault": (~sound & ~policies.faults.marked).sum(),
@@ -32,7 +34,7 @@ def _policies(histories: Histories) -> dict[str, int]:
     return {"read": len(sound), **_set_aside(policies.faults, reasons), "used": len(histories.used_policies)}
 
 
-def _claim_rows(histories: Histories) -> dict[str, int]:
+def _claim_rows(histories: Histories) -> dict[str, Any]:
     file, stays = histories.claims_file, histories.all_in_claim
     assert file is not None
     reasons = {
@@ -44,14 +46,14 @@ def _claim_rows(histories: Histories) -> dict[str, int]:
     return {"read": file.table.size, **_set_aside(file.faults, reasons), "used": len(histories.in_claim.row)}
 
 
-def _exits(histories: Histories, policies: Ints) -> dict[str, int]:
+def _exits(histories: Histories, policies: Ints) -> dict[str, Any]:
     """By status, whether it is a state or only ends the observation."""
     statuses = histories.policies.statuses
     counts = np.bincount(histories.policies.status[policies], minlength=len(statuses))
     return {f"exits: {status}": -n for status, n in zip(statuses, counts, strict=True) if n}
 
 
-def _in_force(histories: Histories) -> dict[str, int]:
+def _in_force(histories: Histories) -> dict[str, Any]:
     policies, start, end = histories.policies, histories.start, histories.end
     issue, termination = policies.issue, policies.termination
     used = histories.sound & (issue <= end) & (termination >= start)
@@ -63,7 +65,7 @@ def _in_force(histories: Histories) -> dict[str, int]:
     }
 
 
-def _open_claims(histories: Histories) -> dict[str, int]:
+def _open_claims(histories: Histories) -> dict[str, Any]:
     stays, start, end = histories.in_claim, histories.start, histories.end
     closed = stays[stays.closes & (stays.stop <= end)]
     terminated = closed.to != 0
