@@ -2,8 +2,7 @@
 
 import copy
 import datetime
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -30,6 +29,7 @@ from msestimate.observations.experience.cells.grids import AGE, BROAD_BANDS, CLO
 from msestimate.observations.experience.cells.reporting_delay import ReportingDelay
 from msestimate.observations.experience.cells.tabulation import Request, Tabulator
 from msestimate.observations.experience.records import faults as fault_list
+from msestimate.observations.experience.records.both_files import about, reading_of_claims
 from msestimate.observations.experience.records.claims_file import ClaimColumns, ClaimsFile
 from msestimate.observations.experience.records.days import date_of, day_of
 from msestimate.observations.experience.records.histories import Histories
@@ -40,7 +40,7 @@ from msestimate.observations.experience.results.continuance import continuance
 from msestimate.observations.experience.results.in_force import in_force
 from msestimate.observations.experience.results.reconciliation import reconciliation
 from msestimate.observations.experience.synthetic_block import PREFIX
-from msestimate.observations.files.reading_options import MISSING_RULES, Reading, check_rule, options_of
+from msestimate.observations.files.reading_options import MISSING_RULES, Reading, check_rule
 from msestimate.observations.files.table import Source
 from msestimate.observations.tables.exposures import Exposures
 
@@ -48,8 +48,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Cuts: TypeAlias = float | Sequence[float] | None
-
-_OF_ONE_FILE = ("member", "sheet", "header")  # options of `reading` that the claims do not share
 
 
 class Experience:
@@ -132,15 +130,17 @@ class Experience:
         last, first = day_of(end, "end"), None if start is None else day_of(start, "start")
         if first is not None and first > last:
             raise DataError(f"`start` is {start}, which is after `end`, {end}. Swap them.")
-        with _about("policies"):
+        with about("policies"):
             names = PolicyColumns(policy, birth, issue, termination, status)
             policy_file, claims_file = PolicyFile(policies, names, labels, censoring, reading, last), None
         if claims is not None and not (isinstance(claims, pd.DataFrame) and claims.empty):
-            with _about("claims"):
+            with about("claims"):
                 dates = (claim_entry, claim_reported)
                 own = ClaimColumns(policy, claim_start, claim_end, claim_state, *dates, claim_paid)
-                claims_file = ClaimsFile(claims, own, labels, _shared(reading, claims_reading), policy_file)
-        self._files = [policy_file, *([claims_file] if claims_file else [])]
+                claims_file = ClaimsFile(
+                    claims, own, labels, reading_of_claims(reading, claims_reading), policy_file
+                )
+        self._files: list[PolicyFile | ClaimsFile] = [policy_file, *([claims_file] if claims_file else [])]
         if faults == "error":
             fault_list.refuse_any(*(file.faults for file in self._files))
         self._histories = Histories(policy_file, claims_file, first, last, int(join_days))
@@ -234,7 +234,7 @@ class Experience:
         matched = match_transitions(
             self._tabulator, map(transition_name, listed), strict=transitions is not None
         )
-        tables = {}
+        tables: dict[str, pd.DataFrame] = {}
         for origins in dict.fromkeys(it.origins for it in matched.values()):
             own = {name: it.destination for name, it in matched.items() if it.origins == origins}
             request = Request(origins, list(own.values()), edges, columns)
@@ -416,7 +416,7 @@ class Experience:
     ) -> tuple[dict[str, Floats], list[str], list[str]]:
         """The edges on each clock, the columns, and both in the user's order."""
         keys = _listed(by)
-        given = {clock: 1.0 for clock in keys if clock in CLOCK_NAMES}
+        given: dict[str, float | Sequence[float]] = {clock: 1.0 for clock in keys if clock in CLOCK_NAMES}
         given |= {clock: own for clock, own in zip(CLOCK_NAMES, cuts, strict=True) if own is not None}
         edges = {
             clock: self._tabulator.edges_from(clock, given[clock]) for clock in CLOCK_NAMES if clock in given
@@ -427,22 +427,3 @@ class Experience:
 
 def _listed(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
-
-
-def _shared(reading: Reading | None, own: Reading | None) -> Reading:
-    options_of(own)
-    return {name: value for name, value in (reading or {}).items() if name not in _OF_ONE_FILE} | {
-        **(own or {})
-    }
-
-
-@contextmanager
-def _about(file: str) -> Iterator[None]:
-    """Say which file an error is about, and offer the option that reaches it."""
-    try:
-        yield
-    except DataError as fault:
-        message = str(fault)
-        for name in _OF_ONE_FILE if file == "claims" else ():
-            message = message.replace(f"reading={{{name!r}", f"claims_reading={{{name!r}")
-        raise DataError(f"In the {file}: {message}") from None

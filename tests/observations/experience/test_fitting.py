@@ -185,14 +185,34 @@ def test_an_elimination_period_is_not_applied_twice(tmp_path):
         value = life.present_value(ms.Contract(annuity={"claim": 1}, force=0.03, waiting=waiting)).summary()
         truth = 0.05 / 0.08 * math.exp(-1.03 * waiting) / 1.03
         assert abs(value["estimate"].item() - truth) < 3 * value["sd"].item() < 0.08 * truth
-    with pytest.raises(ms.ModelError, match=r"waiting=0\.2464"):
-        life.present_value(ms.Contract(annuity={"claim": 1}, force=0.03))
+    for terms in ({}, {"pool": 2}):
+        with pytest.raises(ms.ModelError, match=r"waiting=0\.2464"):
+            life.present_value(ms.Contract(annuity={"claim": 1}, force=0.03, **terms))
+
+
+def test_an_open_claim_is_valued_from_its_own_duration():
+    table = pd.DataFrame({"state": "claim", "years_in_force": 3.0, "claim_duration": [0.1, 1.0]})
+    fit, contract = after_elimination(), ms.Contract(annuity={"claim": 1}, force=0.03, waiting=90 / YEAR)
+    value = 1 / (0.03 + float(fit.rates()["claim -> dead"]))
+    reserves = ms.Policies(fit, table, contract, progress=False).reserves()["estimate"]
+    assert reserves.tolist() == pytest.approx([value * math.exp(-0.03 * (90 / YEAR - 0.1)), value], rel=1e-3)
 
 
 def test_a_mix_of_elimination_periods_is_not_priced():
     fit = after_elimination(seen=lambda rows: rows["seen"].where(rows["policy"] % 2 == 0, rows["start_date"]))
     with pytest.raises(ms.ModelError, match="each elimination period"):
         fit.life(state="active").present_value(ms.Contract(annuity={"claim": 1}, force=0.03, waiting=0.25))
+
+
+def test_the_policies_in_force_are_valued_as_they_stand():
+    fit, table = block_fit(), block_experience().in_force().groupby("state").head(1)
+    contract = ms.Contract(annuity={"home": 1, "facility": 1}, interest=0.03, term=30)
+    reserves = ms.Policies(fit, table, contract, progress=False).reserves()
+    row = table[table["state"] == "home"].iloc[0]
+    clocks = row[["year", "policy_duration", "claim_duration"]].to_dict()
+    life = fit.life(state="home", age=row["age"], covariates={"sex": row["sex"]}, clocks=clocks)
+    alone = life.present_value(contract.replace(term=30 - row["years_in_force"]))
+    assert reserves.loc[row["policy"], "estimate"] == pytest.approx(float(alone), rel=1e-3)
 
 
 def test_checks_find_a_clock_that_the_model_leaves_out():
