@@ -86,9 +86,7 @@ def comparable_fits(fits: Mapping[str, AnyFit], least: int = 2) -> dict[str, Est
                 f"Only fits of the same observations can be compared, but {first!r} rests on "
                 f"{one.describe()}, and {second!r} on {other.describe()}. {reason}"
             )
-        if one.cells != other.cells and NEGATIVE_BINOMIAL in (
-            found[it]._record.family for it in (first, second)
-        ):
+        if one.cells != other.cells and NEGATIVE_BINOMIAL in (found[first].family, found[second].family):
             raise ModelError(
                 f"A negative binomial likelihood depends on the cells, and {first!r} and {second!r} have cut "
                 "the experience differently. Fit both to the same `experience.exposures(...)`."
