@@ -187,9 +187,18 @@ def test_mistakes_are_found_before_fitting(tmp_path, deaths, old, new, message):
     assert message in outcome.output
 
 
-def test_a_pooled_model_is_checked_group_by_group(tmp_path, deaths):
+@pytest.mark.parametrize(
+    "pooling",
+    [
+        'group = "cohort"',
+        'formula = { rise = "~ (1 | cohort)" }\n'
+        'priors."sd(rise)" = { distribution = "HalfNormal", sigma = 0.2 }',
+    ],
+)
+def test_a_pooled_model_is_checked_group_by_group(tmp_path, deaths, pooling):
     cohorts = pd.concat([deaths.assign(cohort=1), deaths.assign(cohort=2)])
-    text = edited(edited(FITTED, '"mle"', '"bayes"'), "states = 40", 'states = 40\ngroup = "cohort"')
+    text = edited(edited(FITTED, '"mle"', '"bayes"'), "states = 40", f"states = 40\n{pooling}")
+    assert command("check", write(tmp_path, text + 'groups = "population"', cohorts)).exit_code == 0
     assert command("check", write(tmp_path, text + "covariates = { cohort = 2 }", cohorts)).exit_code == 0
     assert command("check", write(tmp_path, text + "covariates = { cohort = 3 }", cohorts)).exit_code == 1
 

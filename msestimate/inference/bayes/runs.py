@@ -14,6 +14,10 @@ from msestimate.inference.settings import Settings
 
 MOST_DRAWS = 8  # times the first run's
 _APART = 1.05  # an R-hat above this calls for better tuning, and not only for more draws
+_NOT_NUTS = (
+    "The trace has no record of divergences, so it is not from NUTS. R-hat and ESS cannot tell whether an "
+    "approximation such as ADVI is close to the posterior, and its intervals are often too narrow."
+)
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -55,6 +59,12 @@ def statistics_of(trace: Any) -> xr.Dataset:
         if name in stats.data_vars and set(stats[name].dims) == {"chain", "draw"}:
             found[ours] = ("chain", "draw"), stats[name].transpose("chain", "draw").to_numpy()
     return found
+
+
+def foreign_run_notes(run: Run) -> list[str]:
+    """What a fit says of a run that the user made."""
+    notes = ["The draws come from the user's own run of the PyMC model."]
+    return notes if "diverging" in run.statistics else [*notes, _NOT_NUTS]
 
 
 def draw_until_converged(

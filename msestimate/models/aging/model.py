@@ -107,7 +107,7 @@ class PhaseTypeAging(AgingSpecification):
         """Sample the model of `to_pymc` with NUTS, in 4 `chains` of 1,000 `draws`.
 
         Unless `draws` is given, a run that has not converged goes on, up to eight times as long. "lin-liu"
-        keeps every third draw of a longer run. `sampler` is "nutpie", the default, or "pymc" for PyMC's own,
+        keeps every second draw of a longer run. `sampler` is "nutpie", the default, or "pymc" for PyMC's own,
         and further `options` go to it. `family` and `size` are as in `to_pymc`.
         """
         effort = {

@@ -4,6 +4,7 @@ This module imports PyMC, which is slow, so it is imported on first use.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,15 +12,23 @@ import pymc as pm
 from msestimate.inference.bayes.graph.foreign_trace import read_trace
 from msestimate.inference.bayes.graph.held_arrays import RefillableModel
 from msestimate.inference.bayes.graph.samplers import Sampler
-from msestimate.inference.bayes.runs import Run, draw_until_converged
+from msestimate.inference.bayes.runs import Run, draw_until_converged, foreign_run_notes
 from msestimate.inference.settings import Settings
 from msestimate.models.aging.bayes.posterior import AgingPosterior
 from msestimate.models.aging.bayes.posterior_setup import PosteriorSetup
 from msestimate.models.aging.bayes.pymc_model import LOGLIK, AgingVariables
 
-# The ridges mix slowly, and each draw kept is a chain of many states to value later. So a run is thinned.
-_THINNING = {"lin-liu": 3, "reduced": 1}
-_TARGET_ACCEPT, _CAREFUL_ACCEPT = 0.99, 0.997  # the ridges have tight corners, which are seldom visited
+
+class _Effort(NamedTuple):
+    """The ridges have tight corners, which are seldom visited, so the steps must be short."""
+
+    target_accept: float
+    careful_accept: float  # after a run with divergences
+    least_tune: int
+    thinning: int  # the ridges mix slowly, and each draw kept is a chain of many states to value later
+
+
+_EFFORTS = {"lin-liu": _Effort(0.997, 0.999, 1000, 2), "reduced": _Effort(0.99, 0.997, 400, 1)}
 
 
 def to_pymc(setup: PosteriorSetup) -> pm.Model:
@@ -30,19 +39,22 @@ def to_pymc(setup: PosteriorSetup) -> pm.Model:
 
 def sample(setup: PosteriorSetup, settings: Settings, progress: bool) -> AgingPosterior:
     aging, search = setup.problem.model, setup.search
+    effort = _EFFORTS[aging.kind]
     if "target_accept" not in settings.given:
-        settings = replace(settings, target_accept=_TARGET_ACCEPT)
+        settings = replace(settings, target_accept=effort.target_accept)
+    if "tune" not in settings.given:
+        settings = replace(settings, tune=max(settings.tune, effort.least_tune))
     with RefillableModel(model=None) as model:
         start = AgingVariables(setup).start
     names = [variable.name for variable in model.deterministics if variable.name != LOGLIK]
-    probe, every = np.append(search.points(search.usual).T, 1.0), _THINNING[aging.kind]
+    probe, every = np.append(search.points(search.usual).T, 1.0), effort.thinning
     with Sampler(model, settings, names, start=start, probe=probe, low_rank=True) as sampler:
 
         def draw(settings: Settings) -> Run:
             return _thinned(sampler.draw(replace(settings, draws=settings.draws * every), progress), every)
 
         run, trace, notes = draw_until_converged(
-            draw, setup.trace, settings, progress, careful_accept=_CAREFUL_ACCEPT
+            draw, setup.trace, settings, progress, careful_accept=effort.careful_accept
         )
     has_distributions = any(prior.is_distribution for prior in aging._stated_priors)
     return setup.posterior(run, trace, notes, has_own_priors=has_distributions)
@@ -51,7 +63,7 @@ def sample(setup: PosteriorSetup, settings: Settings, progress: bool) -> AgingPo
 def from_idata(setup: PosteriorSetup, idata: object) -> AgingPosterior:
     run = read_trace(idata, to_pymc(setup))
     settings = Settings.of(0, run.shape[1], None, run.shape[0], None)
-    return setup.posterior(run, setup.trace(run, settings), [], has_own_priors=True)
+    return setup.posterior(run, setup.trace(run, settings), foreign_run_notes(run), has_own_priors=True)
 
 
 def _thinned(run: Run, every: int) -> Run:

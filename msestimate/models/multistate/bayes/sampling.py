@@ -12,7 +12,7 @@ import xarray as xr
 from msestimate.core.arrays import Floats
 from msestimate.core.errors import quoted, warn
 from msestimate.inference.bayes.arviz_versions import load_arviz
-from msestimate.inference.bayes.runs import Run, draw_until_converged
+from msestimate.inference.bayes.runs import Run, draw_until_converged, foreign_run_notes
 from msestimate.inference.bayes.trace import Trace
 from msestimate.inference.dispersion import overdispersion_warnings
 from msestimate.inference.fit.posterior import without
@@ -45,10 +45,6 @@ _PROBES = 12
 STEPS_TOO_LONG = (
     "In some draws the rates change too fast for the steps taken between visits, so the posterior may be "
     "slightly off. Simplify the terms in age and time, or use bands."
-)
-_NOT_NUTS = (
-    "The trace has no record of divergences, so it is not from NUTS. R-hat and ESS cannot tell whether an "
-    "approximation such as ADVI is close to the posterior, and its intervals are often too narrow."
 )
 
 
@@ -118,11 +114,9 @@ def judged(density: "Density", run: Run, settings: Settings) -> Outcome:
     trace = _diagnosed(density, run, settings)
     finer, warnings = refined_at_draws(density.likelihood, trace.draws[..., : density.likelihood.size])
     warnings = warnings or ([] if finer is density.likelihood else [STEPS_TOO_LONG])
-    notes = ["The draws come from the user's own run of the PyMC model."]
+    notes = foreign_run_notes(run)
     if given := [target.label for target in density.prior.split.given]:
         notes.append(f"The priors of {quoted(given)} are those of the user's own variables.")
-    if "diverging" not in run.statistics:
-        notes.append(_NOT_NUTS)
     return Outcome(trace, notes, trace.warnings, warnings)
 
 
