@@ -38,7 +38,7 @@ class Product(NamedTuple):
     indexation: float = 0.04
     simple: bool = False
     by_claim: bool = False
-    between_instalments: int = 30
+    between_instalments: int = 90
     arrears: bool = False
     delay: int = 0
     waiting: int = 120
@@ -47,7 +47,7 @@ class Product(NamedTuple):
     after_waiting: bool = True
     refund: float = 0.5
     premium_term: int = 15 * DAYS
-    term: int = 30 * DAYS
+    term: int = 20 * DAYS
     initial: float = 900.0
     yearly: float = 200.0
     premium_share: float = 0.08

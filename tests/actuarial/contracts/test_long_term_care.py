@@ -19,14 +19,14 @@ CONTRACT = ms.Contract(
     pool=120_000,
     indexation=0.04,
     indexation_at="anniversary",
-    frequency=12,
+    frequency=4,
     waiting=120 / DAYS,
     waiting_basis="lifetime",
     waiver="after_waiting",
     return_of_premium={"dead": 0.5},
     premium_states=["active"],
     premium_term=15,
-    term=30,
+    term=20,
     interest=ms.YieldCurve(SPOT),
     expenses=ms.Expenses(initial=900, yearly=200, premium_share=0.08, benefit_share=0.04, inflation=0.025),
 )
@@ -110,7 +110,7 @@ def test_the_other_choice_of_every_option_agrees():
     assert_mean(life().present_value(contract), sample[:, 0])
 
 
-def test_the_simulation_is_sharp_enough_to_miss_no_main_feature():
+def test_the_simulation_is_precise_enough_to_judge_by():
     losses = simulated() @ [1, 1, -1]
     error = losses.std() / math.sqrt(LIVES)
     assert error < 0.005 * np.mean(simulated()[:, 0])

@@ -231,6 +231,17 @@ def test_a_pool_follows_a_rate_that_is_a_power_of_the_duration():
     assert float(person.present_value(contract(pool=3))) == pytest.approx(CLAIMS * claim, rel=SIMULATED)
 
 
+def test_a_pool_on_hidden_phases_is_a_benefit_period_if_nobody_recovers():
+    rates = {"H -> S1": ONSET, "S1 -> S2": 1.0, "S2 -> D": 0.1, "H -> D": DEATH, "S1 -> D": 0.8}
+    person = life_of(rates, "H", visible=("H", "S", "S", "D"))
+    cover = contract(premium_states=["H"], waiting=0.5, waiver="after_waiting", premium=0.01)
+    found, exact = (
+        person.reserves(cover.replace(**limit), at=5, claim_duration=0.25).point
+        for limit in ({"pool": 3}, {"benefit_years": 3})
+    )
+    assert found == pytest.approx(exact, rel=SIMULATED)
+
+
 def test_a_mix_of_lives_has_the_mean_of_their_values():
     rates = PROGRESSIVE | {"H -> S": lambda age: np.where(age < 70, 0.02, 0.1)}
     lives, cover = ms.known(rates).life(state="H", age=[60, 75]), contract(pool=3)
