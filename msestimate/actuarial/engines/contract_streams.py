@@ -150,6 +150,10 @@ class ContractStreams:
         in_total = path.lifetime_waiting and (served_before or self._claims_recur)
         return bool(by_claim or in_total or path.refunds or self.holds_lump_sums)
 
+    def check_states(self) -> None:
+        """Bind now the terms that otherwise wait until they are needed, to refuse any unknown state."""
+        _ = self.by_kind, self.refunds
+
     @property
     def _claims_recur(self) -> bool:
         reachable = self.intensities.graph.reachable

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 from msestimate.actuarial.contracts.contract import Contract
-from msestimate.actuarial.engines.payment_streams import benefits, unit_premiums
+from msestimate.actuarial.engines.contract_streams import ContractStreams
 from msestimate.actuarial.life.life import Life
 from msestimate.actuarial.life.lives import Lives
 from msestimate.core.clocks import CLOCKS
@@ -232,6 +232,4 @@ def _check_start(person: Person, live: tuple[str, ...]) -> None:
 
 def _check_contract(contract: Contract, people: list[Life]) -> None:
     for risk_class in (risk_class for life in people for risk_class in life._risk_classes):
-        benefits(contract, risk_class.intensities)
-        if contract.premium_states:
-            unit_premiums(contract, risk_class.intensities)
+        ContractStreams(contract, risk_class.intensities).check_states()
