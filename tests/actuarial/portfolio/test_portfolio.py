@@ -33,6 +33,14 @@ def test_a_binomial_number_of_exponential_claims(n):
     assert npv.cdf([0, 0.8 * n]).point == pytest.approx([truth.cdf(0), truth.cdf(0.8 * n)], abs=1e-4)
 
 
+@pytest.mark.parametrize(("claim", "n"), [(1e-3, 1000), (1e-4, 50_000)])
+def test_the_tail_of_rare_claims(claim, n):
+    life = ms.known({"H -> S": claim, "H -> D": 1 - claim, "S -> D": 0.25}).life(state="H")
+    npv, truth = Portfolio([(life, YEARS_SICK, n)]).npv(), Claims(n, claim, 4.0)
+    assert float(npv.tail_value_at_risk(0.995)) == pytest.approx(truth.tail_mean(0.995), rel=1e-3)
+    assert float(npv.quantile(0.995)) == pytest.approx(truth.quantile(0.995), rel=1e-3)
+
+
 @pytest.mark.parametrize("n", [3, 200_000])
 def test_lump_sums_keep_their_lattice(n):
     other = Contract(lump_sum={"D": 2500}, interest=0, term=1)

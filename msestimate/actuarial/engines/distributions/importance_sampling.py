@@ -1,7 +1,8 @@
 """Importance sampling of the present value, which gives a histogram for every draw within a budget of work.
 
 Similar draws share one set of paths, reweighted for each. Those whose error is then too large share a new
-set among themselves, and what remains is simulated draw by draw.
+set among themselves, and what remains is simulated draw by draw. Where claims are rare, half of the
+shared paths are drawn with claims made common, so that the distribution of a claim is still well known.
 """
 
 import math
@@ -39,6 +40,8 @@ _ALONE_BUDGET, _ALONE_MOST = 2**27, 2**18
 _ONE_DRAW_BUDGET, _ONE_DRAW_MOST = 2**26, 2**22
 _REFERENCE_BUDGET = 2**29
 _FEWEST_PATHS = 2**12
+_RARE, _COMMON = 0.02, 0.5  # claims in a life
+_MOST_RAISED = 1e4  # times, for the rate of a claim
 
 
 def tabulate(sampler: Sampler, means: Floats) -> list[Histogram]:
@@ -93,6 +96,8 @@ class _Tabulation:
         self.sizes, self.enough = np.zeros(len(events)), np.full(len(events), _ENOUGH)
         if sampler.ensemble.has_mle:
             self.enough[0] *= 10  # it is the figure that is reported
+        claims = sampler.expected_claims()
+        self.raised = min(_COMMON / claims, _MOST_RAISED) if 0 < claims < _RARE else 1.0
 
     @property
     def imprecise(self) -> Ints:
@@ -102,15 +107,15 @@ class _Tabulation:
     def share(self, pool: Executor) -> bool:
         """Reweight one set of paths for the columns that need it. Say whether another round may help."""
         columns = self.imprecise
-        if len(columns) <= _FEW:
+        if len(columns) <= (_FEW if self.raised == 1 else 0):
             return False
         columns = columns[self.events[columns] <= 8 * np.median(self.events[columns])]
-        chosen = spread_over(columns, SETS_IN_TABLE)
+        chosen = spread_over(columns, SETS_IN_TABLE if self.raised == 1 else SETS_IN_TABLE // 2)
         # Sorted by mean, neighbours in the mixture give similar paths, which suits quasi-random points.
         chosen = chosen[np.argsort(self.means[chosen], kind="stable")]
         paths = _power_of_two(_SHARED_EVENTS / self.events[chosen].mean(), _SHARED_MOST)
         tiers = [(1.0, paths), (1 / 16, 4 * paths), (1 / 64, 16 * paths)]
-        rates = self.sampler.rates(chosen)
+        chosen, rates = self._mixture(chosen)
         sample = self.sampler.sample(rates, chosen, 0, tiers, pool, record=True)
         if sample is None:
             return False
@@ -126,6 +131,8 @@ class _Tabulation:
             for column, cells in zip(block, sums, strict=False):
                 if sample.accounts_for(cells):
                     self._offer(column, sample.histogram(cells))
+                    if self.raised > 1 and (len(self.events) <= _FEW or self.enough[column] > _ENOUGH):
+                        self.sizes[column] = math.inf  # paths of its own would meet far fewer claims
         return bool(np.mean(self.sizes[columns] >= _ENOUGH) > 0.2)
 
     def simulate(self, pool: Executor, *, own_amounts: bool) -> None:
@@ -158,6 +165,15 @@ class _Tabulation:
             for (column, _), histogram in zip(block, found, strict=True):
                 if histogram is not None:
                     self._offer(column, histogram)
+
+    def _mixture(self, columns: Ints) -> tuple[Ints, list[Floats]]:
+        """The columns and each risk class's rates, followed by copies in which rare claims are common."""
+        rates = self.sampler.rates(columns)
+        if self.raised == 1:
+            return columns, rates
+        factors = [np.where(one.claims, self.raised, 1.0)[:, None] for one in self.sampler.risk_classes]
+        both = [np.concatenate([own, own * f], axis=-1) for own, f in zip(rates, factors, strict=True)]
+        return np.tile(columns, 2), both
 
     def _weighted(self, sample: Sample, baselines: list[Floats], columns: Ints, pool: Executor) -> Floats:
         """The weight in each cell of the sample, by column (and then some spare rows) and cell."""

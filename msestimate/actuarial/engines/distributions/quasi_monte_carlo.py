@@ -102,6 +102,10 @@ class Sampler:
         """The mean number of transitions in a path, by column."""
         return np.diff(self._bounds) @ [risk_class.expected_transitions() for risk_class in self.risk_classes]
 
+    def expected_claims(self) -> float:
+        """The mean number of claims in a path, in the first column."""
+        return float(np.diff(self._bounds) @ [one.expected_claims() for one in self.risk_classes])
+
     def common_scale(self) -> Floats | None:
         """Each column's amounts as a positive multiple of the first's, if they are one."""
         streams = slice(1 if self._premium is None else None)

@@ -74,9 +74,25 @@ class RiskClassPaths:
 
     def expected_transitions(self) -> Floats:
         """The mean number of transitions in a path, by column."""
-        return np.concatenate([self._expected_transitions(columns) for columns in self._mesh.blocks()])
+        counts = [self._expected_transitions(columns).sum(axis=0) for columns in self._mesh.blocks()]
+        return np.concatenate(counts)
+
+    def expected_claims(self) -> float:
+        """In the first column, with any that is under way at the start."""
+        first = np.zeros(1, dtype=np.int64)
+        under_way = start_in(self._start, first)[self.streams[0].paid_states].sum()
+        return float(under_way + self._expected_transitions(first)[self.claims].sum())
+
+    @property
+    def claims(self) -> Flags:
+        """The transitions that pay a lump sum or begin an annuity."""
+        graph, benefits = self._graph, self.streams[0]
+        paid = np.isin(np.arange(len(graph.states)), benefits.paid_states)
+        lump_sums = np.isin(np.arange(len(graph.pairs)), benefits.paid_transitions)
+        return np.asarray(lump_sums | (paid[graph.destination] & ~paid[graph.origin]))
 
     def _expected_transitions(self, columns: Ints) -> Floats:
+        """By transition and column."""
         graph, rates, finite = self._graph, self.rates(columns), np.isfinite(self._lengths)
         start, lengths = start_in(self._start, columns), self._lengths[finite, None]
         ends, years = march(
@@ -85,7 +101,7 @@ class RiskClassPaths:
         if not finite.all():
             rest = years_for_ever(graph, rates[-1], 0.0, ends[-1] if len(ends) else start)
             years = np.concatenate([years, rest[None]])
-        return product(years[:, graph.origin], rates).sum(axis=(0, 1))
+        return product(years[:, graph.origin], rates).sum(axis=0)
 
     def _pays_again(self, rates: Floats, columns: Ints) -> Flags:
         """Whether a payment can follow each state under unchanging rates, by state and column."""
