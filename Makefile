@@ -2,7 +2,7 @@
 VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
-BENCHMARKS := against_msm aging_gradient valuation long_term_care scale_fits valuation_scale large_posteriors pymc_models aging_costs experience durations
+BENCHMARKS := against_msm aging_gradient valuation long_term_care scale_fits valuation_scale policies large_posteriors pymc_models aging_costs experience durations
 
 .PHONY: demo test test-lowest lint docs case-studies case-studies-quick bench validate
 

@@ -71,6 +71,7 @@ nav:
       - What premium and reserve?: lives-and-money.md
       - What does long-term-care cover cost?: long-term-care.md
       - What could a portfolio lose?: portfolios.md
+      - What is a block in force worth?: policies.md
       - What do yearly costs add up to?: yearly-costs.md
       - What does aging cost?: aging-costs.md
       - What does an illness cost?: cost-of-illness.md

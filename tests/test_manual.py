@@ -45,6 +45,7 @@ def code_of(page):
         ("docs/long-term-care.md", "Numerical standard error"),
         ("docs/yearly-costs.md", "quantile 0.995"),
         ("docs/portfolios.md", "parameter risk"),
+        ("docs/policies.md", "unreported claims"),
         ("docs/cost-of-illness.md", "mean"),
         ("docs/from-msm.md", "-2 log L = 3968.8"),
         ("docs/intervals.md", "resamples failed"),

@@ -38,6 +38,7 @@ columns = { sum_insured = "benefit" }
 utilisation = true
 total_reserves = { by = "sex" }
 premium_increase = 0.6
+rate_card = { ages = [60] }
 """
 
 
@@ -80,7 +81,7 @@ def test_the_block_is_valued_and_reported(study):
     [
         ('by = "sex"', 'by = "sax"', "no column 'sax'"),
         ('contract = "care"', 'contract = "cure"', "There is no [contracts.cure]"),
-        ('"benefit" }', '"amount" }', "no column 'amount'"),
+        ('"benefit" }', '"amount" }', "'amount', which is no"),
     ],
 )
 def test_mistakes_are_found_before_fitting(study, old, new, message):

@@ -173,7 +173,7 @@ class Basis:
 def pool_of(contract: Contract) -> float | None:
     """A contract's pool at the estimate, after any scaling."""
     rules = contract._path_rules()
-    return None if rules is None or contract.pool is None else float(rules.pool)
+    return None if rules is None or rules.pool is None or contract.pool is None else float(rules.pool)
 
 
 def _estimates_in(given: Any) -> Iterator[Estimate]:

@@ -46,7 +46,8 @@ def is_plain(basis: Basis, frame: pd.DataFrame) -> bool:
 def groups_of(basis: Basis, frame: pd.DataFrame, *, by_state: bool, by_premium: bool) -> Iterator[Group]:
     """Unless `by_state`, a plain product's states share a group. `by_premium` makes that a feature."""
     covariates = [COVARIATE + name for name in basis.covariates]
-    factors = [name for name in covariates if frame[name].dtype.kind not in "iufb"]
+    grouping = [COVARIATE + name for name in basis.fit.model.groups] if covariates else []
+    factors = [name for name in covariates if frame[name].dtype.kind not in "iufb" or name in grouping]
     apart = [name for name in factors if frame[name].nunique() > _FEW_LEVELS]
     for places in frame.groupby("product").indices.values():
         product = frame.iloc[places]

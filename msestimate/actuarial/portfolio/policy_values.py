@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from msestimate.actuarial.engines.contract_values.distributions import variance
 from msestimate.actuarial.engines.moments.present_values import from_the_start, reason_for
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.payment_streams import unit_premiums
@@ -83,11 +84,10 @@ def variances(basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
         ).swapaxes(0, 1)
         loss = benefits + premium * (premium * premiums - 2 * both) if premium else benefits
         return np.stack([benefits, loss], axis=1) / (units_of(policy) * policy["size"])
-    contract = basis.contract(policy)
-    contract = contract.replace(premium=premium)
+    contract = basis.contract(policy).replace(premium=premium)
     lives = [basis.life(policy, state) for state in states]
     each = [
-        [life.npv(contract)._distribution.variance, life._valued(contract).variance(premium)]
+        [life.npv(contract)._distribution.variance, variance(life._valued(contract), premium)]
         for life in lives
     ]
     return np.array(each) / (units_of(policy) * policy["size"])

@@ -210,7 +210,13 @@ def _likeliest(points: Floats, values: Floats, earlier: _Covariance) -> _Covaria
         return value / count, np.append(by_length, others) / count
 
     # A variable that few points showed to be idle must have the chance to come back.
-    start = np.log([*np.minimum(earlier.lengths, 30.0), max(earlier.rough, 1e-7), max(earlier.noise, 1e-9)])
+    starts = [[*np.minimum(earlier.lengths, 30.0), max(earlier.rough, 1e-7), max(earlier.noise, 1e-9)]]
+    if earlier.rough > 1e-5:
+        # A smooth function with short lengths can pass for a rough one with long lengths.
+        starts.append([*np.minimum(earlier.lengths, 30.0) / 2.5, 1e-9, 1e-9])
     bounds = np.log([*[_LENGTHS] * points.shape[1], _ROUGH, _NOISE])
-    options = {"maxfun": 40, "ftol": 1e-4}
-    return _Covariance.of(optimize.minimize(deviance, start, jac=True, bounds=bounds, options=options).x)
+    options = {"maxfun": 30, "ftol": 1e-4}
+    found = [
+        optimize.minimize(deviance, np.log(one), jac=True, bounds=bounds, options=options) for one in starts
+    ]
+    return _Covariance.of(min(found, key=lambda one: one.fun).x)

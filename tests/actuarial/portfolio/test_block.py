@@ -77,6 +77,20 @@ def test_what_is_left_of_a_pool_is_valued():
     assert book.reserves()["estimate"].tolist() == pytest.approx([one_year, one_year, 0], rel=4e-3)
 
 
+def test_a_new_policy_with_every_term_has_the_figures_of_its_life():
+    cover = CARE.replace(
+        annuity={"S": 10}, pool=25, waiting=0.25, term=15, return_of_premium={"D": 0.5}, premium=1.5
+    ).replace(expenses=ms.Expenses(initial=2, yearly=0.1, premium_share=0.05))
+    unit = cover.replace(annuity={"S": 1}, pool=2.5, premium=0.15)
+    book = Policies(KNOWN, pd.DataFrame({"state": ["H"], "sum_insured": 10, "count": 10_000}), unit)
+    life = KNOWN.life(state="H")
+    loss = life.loss(cover)
+    assert float(book.loss().mean()) == pytest.approx(10_000 * float(loss.mean()))
+    assert float(book.loss().std()) == pytest.approx(100 * float(loss.std()))
+    assert float(book.margin(0.975)) == pytest.approx(196 * float(loss.std()), rel=0.02)
+    assert book.cash_flows()["net"].point == pytest.approx(10_000 * life.cash_flows(cover)["net"].point)
+
+
 def test_clocks_are_read_from_their_columns():
     rates = ms.known(
         {
