@@ -83,7 +83,8 @@ def draw_until_converged(
     one.
     """
     run = draw(settings)
-    trace, notes = judge(run, settings), []
+    trace = judge(run, settings)
+    notes: list[str] = []
     most, is_careful = MOST_DRAWS * settings.draws, False
     while trace.faults and settings.automatic:
         if not (2 * settings.draws <= most and settings.can_double(trace.draws.shape[-1])):

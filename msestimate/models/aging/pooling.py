@@ -42,9 +42,9 @@ def _can_be_group(name: object) -> bool:
 def _by_quantity(formula: object, free: Sequence[str]) -> dict[str, object]:
     if not isinstance(formula, Mapping):
         return dict.fromkeys(free, formula)
-    found = {}
+    found: dict[str, object] = {}
     for name, text in formula.items():
-        quantity = _QUANTITY_OF.get(name, name)
+        quantity = _QUANTITY_OF.get(name, str(name))
         if quantity not in free:
             raise ModelError(
                 f"`formula` cannot name {name!r}. Groups differ in the quantities that `priors()` lists, "
