@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+
+from msestimate.markov.compiler.numba_internals import helper_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds only: full fast-math would assume away the infinities that the kernels test for.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_FOR_HELPERS = _OPTIONS | helper_options()
 _IMPORTED = re.compile(r"^from msestimate\.((?:markov|models)[\w.]*) import", re.MULTILINE)
 _PACKAGE = Path(__file__).parents[2]
-_TESTED_NUMBA = ((0, 65), (0, 68))  # the first and last numba on which `_ForLinking` has been tested
 
 
 def kernel(function: Function) -> Function:
@@ -46,34 +46,6 @@ def inlined(function: Function) -> Function:
 def thread_count() -> int:
     """The cores that this process may use, unless NUMBA_NUM_THREADS says otherwise."""
     return int(numba.config.NUMBA_NUM_THREADS)
-
-
-class _ForLinking(JITCodeLibrary):
-    """A helper's code, which is left for the kernel that links it to optimise.
-
-    numba would otherwise optimise it, with all that it calls, and make machine code that never runs. That
-    slows the first compilation. This class overrides a private method of numba, so versions outside
-    `_TESTED_NUMBA` do without it.
-    """
-
-    def _optimize_final_module(self) -> None:
-        self._shared_module = self._final_module.clone()
-        for function in self._shared_module.functions:
-            if not function.is_declaration and function.linkage.name == "external":
-                function.linkage = "linkonce_odr"
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"  # which yields no machine code
-
-
-class _HelperCompiler(Compiler):
-    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
-        super().__init__(typing, target, _ForLinking(target.codegen(), "helper"), *others)
-
-
-_FOR_HELPERS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-if _TESTED_NUMBA[0] <= numba.version_info.short <= _TESTED_NUMBA[1]:
-    _FOR_HELPERS["pipeline_class"] = _HelperCompiler
 
 
 @cache

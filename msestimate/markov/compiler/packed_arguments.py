@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from msestimate.core.arrays import Floats, Ints
+from msestimate.markov.compiler.numba_internals import data_pointer
 from msestimate.markov.compiler.simd import LANES, Numbers, Rows
 
 _CACHE_LINE = 8  # numbers in a cache line
@@ -60,18 +61,14 @@ def _machine_type(kind: Any) -> Any:
     return types.int64 if kind is int else get_args(kind)[1]
 
 
-def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    return context.make_array(kind)(context, builder, array).data
-
-
 def _unpacking(record: Any, *arrays: Any) -> Any:
     """Code that reads the table in the first array, and points into the last."""
     kinds = [_machine_type(kind) for kind in record.instance_class.__annotations__.values()]
     result = types.BaseTuple.from_types(kinds, record.instance_class)
 
     def emit(context: Any, builder: Any, _: Any, values: Sequence[Any]) -> Any:
-        table = builder.bitcast(_data(context, builder, arrays[0], values[1]), _INT64.as_pointer())
-        base = _data(context, builder, arrays[-1], values[-1])
+        table = builder.bitcast(data_pointer(context, builder, arrays[0], values[1]), _INT64.as_pointer())
+        base = data_pointer(context, builder, arrays[-1], values[-1])
         if len(arrays) > 1:  # start on a cache line, so that no vector straddles two
             short = builder.and_(builder.neg(builder.ptrtoint(base, _INT64)), _INT64(8 * _CACHE_LINE - 1))
             base = builder.gep(base, [builder.lshr(short, _INT64(3))])
@@ -90,7 +87,7 @@ def _unpacking(record: Any, *arrays: Any) -> Any:
 def _pointer_to(kind: Any, array: Any) -> Any:
     if array.dtype != types.float64 or array.layout != "C":
         return None
-    return _machine_type(kind)(array), lambda context, builder, _, values: _data(
+    return _machine_type(kind)(array), lambda context, builder, _, values: data_pointer(
         context, builder, array, *values
     )
 

@@ -17,9 +17,9 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
+
+from msestimate.markov.compiler.numba_internals import declare, for_range
 
 LANES = 16  # four AVX2 registers, which is enough to hide the latency of a multiply-add
 
@@ -59,8 +59,8 @@ class _Model(models.PrimitiveModel):
 def _define(name: Any, result: Any, arguments: Sequence[Any], emit: Callable[..., Any]) -> None:
     """Give `name` a meaning in kernels. A number may replace any vector, but not all of them at once."""
     forms = product(*([kind, _FLOAT] if kind == VECTOR_TYPE else [kind] for kind in arguments))
-    cases = [signature(result, *form) for form in forms if form == tuple(arguments) or _has_vector(form)]
-    infer_global(name, types.Function(type("SimdVector", (ConcreteTemplate,), {"key": name, "cases": cases})))
+    cases = [result(*form) for form in forms if form == tuple(arguments) or _has_vector(form)]
+    declare(name, cases)
 
     def lower(context: Any, builder: Any, case: Any, values: Sequence[Any]) -> Any:
         each = zip(values, case.args, arguments, strict=True)
@@ -140,7 +140,7 @@ def broadcast(builder: Any, number: Any) -> Any:
 @operation(types.none, _ROWS, _INT, _FLOAT)
 def fill(builder: Any, rows: Any, count: Any, number: Any) -> None:
     """Put the number in every lane of so many rows."""
-    with cgutils.for_range(builder, count) as loop:
+    with for_range(builder, count) as loop:
         builder.store(_broadcast(builder, number), _whole_row(builder, rows, loop.index), align=8)
 
 

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from msestimate.core.arrays import Floats
 from msestimate.markov.compiler import simd
+from msestimate.markov.compiler.numba_internals import alloca_once, data_pointer, raw_memcpy
 from msestimate.markov.compiler.simd import LANES, VECTOR, VECTOR_TYPE, at_most, operation
 
 _GREATEST = 709.0  # the log of the greatest float
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    data = data_pointer(context, builder, signature.args[0], values[0])
     return builder.bitcast(builder.gep(data, [values[1]]), VECTOR.as_pointer())
 
 
@@ -41,11 +41,11 @@ def load_first(typing: Any, array: Any, at: Any, used: Any) -> Any:
     """The first `used` lanes, followed by zeros."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, buffer = _address(context, builder, signature, values), cgutils.alloca_once(builder, VECTOR)
+        address, buffer = _address(context, builder, signature, values), alloca_once(builder, VECTOR)
         partial = builder.icmp_signed("<", values[2], values[2].type(LANES))
         with builder.if_then(partial, likely=False):
             builder.store(VECTOR(None), buffer)
-            cgutils.raw_memcpy(builder, buffer, address, values[2], 8)
+            raw_memcpy(builder, buffer, address, values[2], 8)
         return builder.load(builder.select(partial, buffer, address), align=8)
 
     return VECTOR_TYPE(array, types.intp, types.intp), code
@@ -54,11 +54,11 @@ def load_first(typing: Any, array: Any, at: Any, used: Any) -> Any:
 @intrinsic
 def store_first(typing: Any, array: Any, at: Any, used: Any, vector: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, buffer = _address(context, builder, signature, values), cgutils.alloca_once(builder, VECTOR)
+        address, buffer = _address(context, builder, signature, values), alloca_once(builder, VECTOR)
         partial = builder.icmp_signed("<", values[2], values[2].type(LANES))
         builder.store(values[3], builder.select(partial, buffer, address), align=8)
         with builder.if_then(partial, likely=False):
-            cgutils.raw_memcpy(builder, address, buffer, values[2], 8)
+            raw_memcpy(builder, address, buffer, values[2], 8)
 
     return types.void(array, types.intp, types.intp, VECTOR_TYPE), code
 
