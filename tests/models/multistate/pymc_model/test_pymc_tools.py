@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 import xarray as xr
 from scipy import stats
@@ -112,7 +113,7 @@ def test_the_swedish_counties_agree_under_pm_sample_and_with_the_release(outside
 def test_the_log_likelihood_by_subject_is_the_fits_own(cav, ours):
     few = ours.idata.sel(draw=slice(0, 49))
     found = pm.compute_log_likelihood(
-        few, model=cav[2], extend_inferencedata=False, progressbar=False, compile_kwargs=PLAIN
+        few, model=cav[2], extend_inferencedata=False, progressbar=False, compile_kwargs={**PLAIN}
     )
     expected = ours.pointwise().isel(draw=slice(0, 50))
     assert found["observed"].to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-9)
@@ -125,7 +126,7 @@ def test_the_posterior_predicts_each_subjects_changes_of_state(cav, ours):
         model=cav[2],
         random_seed=1,
         progressbar=False,
-        compile_kwargs=PLAIN,
+        compile_kwargs={**PLAIN},
     )
     frame, seen = ms.datasets.cav(), replicates.observed_data["observed"].to_numpy()
     changes = frame.groupby("PTNUM").state.agg(lambda states: (states.diff().dropna() != 0).sum())
@@ -137,7 +138,8 @@ def test_the_posterior_predicts_each_subjects_changes_of_state(cav, ours):
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will return")  # PyMC 5 lacks the option that it asks for
 def test_the_mode_is_near_the_maximum_likelihood_estimate(cav):
-    mode = pm.find_MAP(model=cav[2], progressbar=False, compile_kwargs=PLAIN)
+    with pytensor.config.change_flags(**PLAIN):
+        mode = pm.find_MAP(model=cav[2], progressbar=False)
     mle = cav[0].fit(cav[1]).summary()
     assert (np.abs(mode["coefficient"] - mle.estimate) < 0.3 * mle.sd).all()
 
@@ -173,7 +175,7 @@ def test_pymc_draws_from_the_same_prior_as_sample_prior():
     model = ms.MultiState(formulas, priors=priors)
     names = ["coefficient", "effect", "spread", "correlation"]
     theirs = pm.sample_prior_predictive(
-        500, model.to_pymc(panel), names, random_seed=1, compile_kwargs=PLAIN
+        500, model.to_pymc(panel), names, random_seed=1, compile_kwargs={**PLAIN}
     ).prior
     own = model.sample_prior(panel, seed=1).idata.prior
     for name in names:
@@ -192,7 +194,10 @@ def test_variables_of_the_users_own_take_the_place_of_coefficients():
         slopes = pm.Normal("slopes", 0, pm.HalfNormal("scale", 0.1), shape=2)
         assert model.to_pymc(panel, given={labels: slopes}) is own
         prior = pm.sample_prior_predictive(
-            20, var_names=["slopes", "scale", "given", "standardised"], random_seed=1, compile_kwargs=PLAIN
+            20,
+            var_names=["slopes", "scale", "given", "standardised"],
+            random_seed=1,
+            compile_kwargs={**PLAIN},
         )
     with collected_warnings():
         fit = model.from_idata(as_trace(prior), panel)
@@ -234,8 +239,8 @@ def test_what_is_no_trace_and_other_observed_values_are_refused(cav):
 def test_arviz_has_what_it_needs_for_loo_and_power_scaling(cav, ours):
     idata = cav[3].sel(draw=slice(0, 149)).copy()
     with cav[2]:
-        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs=PLAIN)
-        pm.stats.compute_log_prior(idata, progressbar=False, compile_kwargs=PLAIN)
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs={**PLAIN})
+        pm.stats.compute_log_prior(idata, progressbar=False, compile_kwargs={**PLAIN})
     found = az.loo(idata)
     assert (found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd) == pytest.approx(
         ours.loo().elpd.sum(), abs=2
