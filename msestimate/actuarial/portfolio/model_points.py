@@ -5,7 +5,7 @@ policy's figure there. Fewer are valued in all columns, and give how that figure
 A group with few different policies has them all for model points, so nothing is interpolated.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from msestimate.actuarial.engines.distributions.aggregate_distribution import Run
 from msestimate.actuarial.portfolio.basis import Basis
 from msestimate.actuarial.portfolio.policy_features import Group, with_units
-from msestimate.actuarial.portfolio.policy_values import Figure, ModelPoint, valued
+from msestimate.actuarial.portfolio.policy_values import KEPT, PREMIUMS, Figure, ModelPoint, means, valued
 from msestimate.core.arrays import Floats, Ints
 from msestimate.markov.interpolation.kriging import Effort, Interpolant, interpolated
 from msestimate.markov.uniformization.resolvent import product
@@ -85,6 +85,7 @@ class GroupValues:
     def __init__(self, valuer: Valuer, group: Group, figure: Figure, efforts: Efforts) -> None:
         self.group, self._efforts, self._columns = group, efforts, valuer.basis.ensemble.columns
         self._central_column = valuer.central
+        self._across_states = (PREMIUMS, KEPT) if figure is means else ()
         self._is_small = efforts.draws.takes_all(len(group.examples)) or self._columns <= FEW_COLUMNS
         errors = [min(_WITHIN * effort.tolerance, _ROUGHEST) for effort in efforts]
         self._in_all = partial(
@@ -152,7 +153,7 @@ class GroupValues:
 
         def transformed(points: Ints) -> Floats:
             values = _finite(self._central_values(points))
-            sizes[:] = sizes or [_typical(values)]
+            sizes[:] = sizes or [_typical(values, self._across_states)]
             return np.arcsinh(values / sizes[0]).reshape(len(points), -1)
 
         level = interpolated(self.group.features, transformed, self._efforts.central)
@@ -234,14 +235,16 @@ def _shares(level: Interpolant, group: Group, amounts: Floats, labels: Ints, cou
     return shares
 
 
-def _typical(values: Floats) -> Floats:
+def _typical(values: Floats, across_states: Sequence[int]) -> Floats:
     """By state and output, the size below which a figure's error counts as it stands, not as a share of it.
 
-    That is small beside the figure itself, unless it is far larger in another state.
+    That is small beside the figure itself. For the outputs `across_states`, it is their size in the state
+    where they are largest, since premiums that a claimant may one day pay again need few digits.
     """
     sizes = np.abs(values)
     sizes = np.maximum(np.median(sizes, axis=0), sizes.max(axis=0) / 100)
-    sizes = np.maximum(sizes / 20, sizes.max(axis=0) - 4 * sizes)
+    shared = np.isin(np.arange(sizes.shape[1]), across_states) & (len(sizes) > 1)
+    sizes = np.where(shared, sizes.max(axis=0), sizes / 50)
     return np.where(sizes > 0, sizes, 1.0)
 
 
