@@ -135,7 +135,7 @@ def test_interpolated_draws_keep_atoms_in_place(rates):
 
 def test_interpolated_simulations_give_the_distribution_of_a_whole_life_insurance(rates, monkeypatch):
     monkeypatch.setattr(
-        "msestimate.actuarial.engines.distributions.importance_sampling._ANCHORS_BUDGET", 2**26
+        "msestimate.actuarial.engines.distributions.importance_sampling._REFERENCE_BUDGET", 2**26
     )
     life, years = chain_life(*rates, 40), np.array([55, 35, 15])
     found = life.npv(ms.Contract(lump_sum={"dead": 1}, force=0.03)).cdf(np.exp(-0.03 * years))
