@@ -15,16 +15,28 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from msestimate.actuarial.engines.distributions.aggregate_distribution import Run
+from msestimate.actuarial.engines.time_grid.grid import spread_over
 from msestimate.actuarial.portfolio.basis import Basis
 from msestimate.actuarial.portfolio.policy_features import Group, with_units
-from msestimate.actuarial.portfolio.policy_values import KEPT, PREMIUMS, Figure, ModelPoint, means, valued
+from msestimate.actuarial.portfolio.policy_values import (
+    KEPT,
+    PREMIUMS,
+    Figure,
+    ModelPoint,
+    level_premiums,
+    means,
+    valued,
+)
+from msestimate.actuarial.portfolio.shared_ends import by_shared_ends
 from msestimate.core.arrays import Floats, Ints
+from msestimate.core.errors import ModelError
 from msestimate.markov.interpolation.kriging import Effort, Interpolant, interpolated
 from msestimate.markov.uniformization.resolvent import product
 
 FEW_COLUMNS = 32  # which cost little more than one
 _BATCH = 2**19  # numbers in the arrays of one batch of rows
 _WITHIN, _ROUGHEST = 0.1, 2e-4  # a model point's own error: as a share of that aimed at, and at most
+_CHECKS, _SLACK = 12, 10  # policies that are valued alone, and times the tolerance by which they may differ
 _SMALL = 1e-3  # a figure below this share of the typical one has its changes measured against that share
 
 
@@ -74,7 +86,7 @@ class Valuer:
 
 
 def _states_of(group: Group, point: int, alone: bool) -> list[str]:
-    if not alone or len(group.states) == 1:
+    if not alone or group.in_every_state or len(group.states) == 1:
         return group.states
     return [group.states[state] for state in np.unique(group.state[group.point == point])]
 
@@ -84,7 +96,7 @@ class GroupValues:
 
     def __init__(self, valuer: Valuer, group: Group, figure: Figure, efforts: Efforts) -> None:
         self.group, self._efforts, self._columns = group, efforts, valuer.basis.ensemble.columns
-        self._central_column = valuer.central
+        self._valuer, self._figure, self._central_column = valuer, figure, valuer.central
         self._across_states = (PREMIUMS, KEPT) if figure is means else ()
         self._is_small = efforts.draws.takes_all(len(group.examples)) or self._columns <= FEW_COLUMNS
         errors = [min(_WITHIN * effort.tolerance, _ROUGHEST) for effort in efforts]
@@ -98,11 +110,14 @@ class GroupValues:
     @property
     def errors(self) -> tuple[float, float]:
         """The typical relative error of a central figure, and of its changes if they were asked for."""
-        levels = self._central_level[0], vars(self).get("_changes")
-        return levels[0].error(), levels[1].error() if levels[1] else 0.0
+        central = self._central_level[0].error() if self._shared is None else self._shared[1]
+        changes = vars(self).get("_changes")
+        return central, changes.error() if changes else 0.0
 
     @cached_property
     def central(self) -> Floats:
+        if self._shared is not None:
+            return np.asarray(self._shared[0][self.group.point, self.group.state])
         level, sizes, at_points = self._central_level
         group, count = self.group, len(self.group.examples)
         points = np.array_split(np.arange(count), count * len(level.chosen) // _BATCH + 1)
@@ -156,8 +171,44 @@ class GroupValues:
             sizes[:] = sizes or [_typical(values, self._across_states)]
             return np.arcsinh(values / sizes[0]).reshape(len(points), -1)
 
-        level = interpolated(self.group.features, transformed, self._efforts.central)
+        effort = self._efforts.central if self._shared is None else Effort.fixed(_CHECKS, 1)
+        level = interpolated(self.group.features, transformed, effort)
         return level, sizes[0], self._central_values(level.chosen)
+
+    @cached_property
+    def _shared(self) -> tuple[Floats, float] | None:
+        """The central figures by point from `by_shared_ends`, and their error, if a check bears them out."""
+        valuer, group, effort = self._valuer, self.group, self._efforts.central
+        if self._figure not in (means, level_premiums) or len(group.examples) <= effort.most:
+            return None
+        known: dict[int, Floats] = {}
+
+        def values_of(frame: pd.DataFrame, figure: Figure, own: Group, points: Ints) -> Floats:
+            error = _WITHIN * effort.tolerance
+            return valuer.of(frame).values(figure, own, points, in_all=False, error=error, known=known)[
+                ..., 0
+            ]
+
+        try:
+            found = by_shared_ends(
+                valuer.basis, valuer.frame.iloc[group.examples], group.states, values_of, effort
+            )
+        except ModelError:
+            return None  # a longer policy may begin at an age for which an amount or a rate is not given
+        if found is None:
+            return None
+        benefits, premiums = found[..., 0], found[..., 1]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            outputs = (
+                [benefits, 0 * benefits, premiums, premiums]
+                if self._figure is means
+                else [benefits / premiums]
+            )
+            found, checked = np.stack(outputs, axis=-1), spread_over(np.arange(len(found)), _CHECKS)
+            truth = self._central_values(checked)
+            errors = np.abs(found[checked] - truth) / np.hypot(truth, _typical(truth, self._across_states))
+        by_point = errors.max(axis=(1, 2))
+        return (found, float(np.median(by_point))) if by_point.max() <= _SLACK * effort.tolerance else None
 
     def _central_values(self, points: Ints) -> Floats:
         if self._is_small:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msestimate.actuarial.contracts.contract import Contract
 from msestimate.actuarial.portfolio.basis import CLOCK, COVARIATE, Basis
 from msestimate.core.arrays import Floats, Ints
 
@@ -33,6 +32,7 @@ class Group:
     examples: Ints  # by point: a row of the frame
     states: list[str]
     state: Ints  # by row: its place among `states`
+    in_every_state: bool = False  # whether a point is wanted even in states that none of its rows is in
 
 
 def is_plain(basis: Basis, frame: pd.DataFrame) -> bool:
@@ -85,10 +85,13 @@ def with_units(basis: Basis, frame: pd.DataFrame) -> pd.DataFrame:
                 _dates_left(years[rows], frame["premium_term"].to_numpy()[rows], frequency) / frequency
             )
     left = {"cover": frame["term"].to_numpy() - years, "paying": paying}
-    shares = {
-        name: np.where(own > 1e-10, -np.expm1(-np.abs(own) / _LIFETIME), 1.0) for name, own in left.items()
-    }
+    shares = {name: np.where(own > 1e-10, worth_of(np.abs(own)), 1.0) for name, own in left.items()}
     return frame.assign(size=sizes, **shares)
+
+
+def worth_of(years: Floats) -> Floats:
+    """Roughly, that of payments for so many years as a share of those for life."""
+    return -np.expm1(-years / _LIFETIME)
 
 
 def units_of(policies: Any) -> Any:
@@ -124,13 +127,11 @@ def _group(rows: Ints, numbers: list[pd.Series], states: pd.Series) -> Group:
 
 def _of_holder(basis: Basis, frame: pd.DataFrame) -> Iterator[pd.Series]:
     years, first = frame["years_in_force"], frame.iloc[0].to_dict()
-    rates, contract = basis.benefits(first).intensities, basis.contracts[first["product"]]
+    rates = basis.benefits(first).intensities
     yield frame["age"]
     yield from (np.minimum(frame["age"], cut) for cut in _cuts_in_age(basis, frame))
-    if "time" in basis.fit.observed or not rates.breaks_known:
-        yield frame["time"]
-    if basis.mixed or basis.clocks or "time" in basis.fit.observed or not _is_level(contract):
-        yield years
+    if not is_timeless(basis, frame):
+        yield from (frame["time"], years)
         yield from (np.minimum(years, cut) for cut in _cuts_since_issue(basis, frame))
     durations = {one.name: one for one in rates.durations}
     for clock in basis.clocks:
@@ -143,10 +144,16 @@ def _of_holder(basis: Basis, frame: pd.DataFrame) -> Iterator[pd.Series]:
             yield from (np.minimum(readings, cut) for cut in duration.breaks[:_MOST_CUTS])
 
 
-def _is_level(contract: Contract) -> bool:
-    """Whether an older policy differs from a new one only in its size and its dates."""
+def is_timeless(basis: Basis, frame: pd.DataFrame) -> bool:
+    """Whether an older policy of this product differs from a new one only in its size and its dates."""
+    first = frame.iloc[0].to_dict()
+    contract, has_own_functions = (
+        basis.contracts[first["product"]],
+        not basis.benefits(first).intensities.breaks_known,
+    )
     steps = len(contract.discounting.starts) + len(contract._growth.starts) - 2
-    return contract._is_basic and not steps and contract.indexation_kind == "compound"
+    level = contract._is_basic and not steps and contract.indexation_kind == "compound"
+    return level and not (basis.mixed or basis.clocks or "time" in basis.fit.observed or has_own_functions)
 
 
 def _cuts_in_age(basis: Basis, frame: pd.DataFrame) -> list[float]:

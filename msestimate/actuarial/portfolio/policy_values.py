@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from msestimate.actuarial.contracts.amounts import DIGITS
 from msestimate.actuarial.engines.contract_values.distributions import variance
+from msestimate.actuarial.engines.moments.present_value_error import converged
 from msestimate.actuarial.engines.moments.present_values import from_the_start, reason_for
 from msestimate.actuarial.engines.moments.thiele import in_blocks, moments
 from msestimate.actuarial.engines.payment_streams import unit_premiums
@@ -59,6 +61,14 @@ def means(basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
         found = np.array([[one.benefits, one.expenses, one.premiums, one.kept] for one in each])
     found[:, :PREMIUMS] /= units_of(policy)
     found[:, PREMIUMS:] /= policy["paying"]
+    return found
+
+
+def tails(times: Floats, basis: Basis, policy: Policy, states: Sequence[str]) -> Floats:
+    """The values of a plain policy's benefits at some later times, and then those of 1 a year in premiums."""
+    found = _by_thiele(basis, policy, states, squared=False, times=times.round(DIGITS))
+    assert found is not None
+    found[:, : len(times)] /= policy["size"]
     return found
 
 
@@ -127,8 +137,13 @@ def incidence(claims: Sequence[str], basis: Basis, policy: Policy, states: Seque
     return found
 
 
-def _by_thiele(basis: Basis, policy: Policy, states: Sequence[str], *, squared: bool) -> Floats | None:
-    """The means of benefits B and of premiums A, then perhaps of B², BA and A², if one solution gives all."""
+def _by_thiele(
+    basis: Basis, policy: Policy, states: Sequence[str], *, squared: bool, times: Floats = _TODAY
+) -> Floats | None:
+    """The means of benefits B and of premiums A, then perhaps of B², BA and A², if one solution gives all.
+
+    Each has an output for each of the `times`.
+    """
     contract = basis.contract(policy)
     if not contract._is_basic or contract._benefit_rules().limits_claims or basis.mixed:
         return None
@@ -138,7 +153,9 @@ def _by_thiele(basis: Basis, policy: Policy, states: Sequence[str], *, squared: 
         return None
     streams = [paid, *([unit_premiums(contract, paid.intensities)] if contract.premium_states else [])]
     try:
-        timeline = from_the_start(streams, life._present[0].start, product=squared)
+        timeline = from_the_start(streams, life._present[0].start, product=squared, stops=times)
+        if times.any():
+            timeline = converged(timeline, times, life._present[0].start > 0, product=squared)
     except NeverEndsError:
         what = "The variance of a policy's value" if squared else "A policy's value"
         raise NoValueError(f"{what} is infinite: {reason_for(paid, squared=squared)}") from None
@@ -146,12 +163,12 @@ def _by_thiele(basis: Basis, policy: Policy, states: Sequence[str], *, squared: 
     def solved(columns: Ints) -> Floats:
         with np.errstate(invalid="ignore", over="ignore"):
             both = squared and len(streams) == 2
-            return moments(timeline, columns, _TODAY, product=squared, squares=both).asked[0]
+            return moments(timeline, columns, times, product=squared, squares=both).asked.swapaxes(0, 1)
 
-    found = in_blocks(solved, timeline, product=squared)[:, [life.states.index(state) for state in states]]
+    found = in_blocks(solved, timeline, product=squared)[:, :, [life.states.index(state) for state in states]]
     layers = np.zeros((5 if squared else 2, *found.shape[1:]))
     layers[slice(None) if len(streams) == 2 else slice(0, 3, 2)] = found
-    return layers.swapaxes(0, 1)
+    return layers.reshape(-1, *layers.shape[2:]).swapaxes(0, 1)
 
 
 def _has_ended(policy: Policy) -> bool:
