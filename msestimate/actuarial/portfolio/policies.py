@@ -154,7 +154,7 @@ class Policies(Portfolio):
         if not any(contract.expenses for contract in self._basis.contracts.values()):
             del shown["expenses"]
         shown["net"] = benefits + expenses - premiums
-        coords = {"year": list(range(1, count + 1)), "flow": list(shown)}
+        coords: dict[str, Any] = {"year": list(range(1, count + 1)), "flow": list(shown)}
         name = "discounted cash_flows" if discounted else "cash_flows"
         return self._valuation.estimate(np.transpose(list(shown.values())), name, coords)
 

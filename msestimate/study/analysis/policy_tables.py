@@ -90,7 +90,7 @@ def _utilisation(
         )
     size = columns.get("sum_insured", "sum_insured")
     benefit = size if size in (*columns.values(), *experience._tabulator.covariates.names) else 1.0
-    shares = {state: annuity.get(state, 0.0) for state in claims}
+    shares: dict[str, Any] = {state: annuity.get(state, 0.0) for state in claims}
     waiting = contract.waiting + contract.diagnosis_delay
     return experience.utilisation(
         fit, benefit=benefit, shares=shares, waiting=waiting, **_indexation(contracts)
