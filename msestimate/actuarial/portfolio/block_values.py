@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msestimate.actuarial.portfolio.model_points import FEW_COLUMNS, Efforts, GroupValues, Valuer
+from msestimate.actuarial.portfolio.model_points import Efforts, GroupValues, Valuer
 from msestimate.actuarial.portfolio.policy_features import Group, groups_of
 from msestimate.actuarial.portfolio.policy_values import Figure
 from msestimate.core.arrays import Floats, Ints
@@ -91,7 +91,7 @@ def _efforts(valuer: Valuer, group: Group, tolerance: float | None, *, rough: bo
     """Model points are cheap, and values smooth, unless they follow further clocks or are simulated."""
     basis, first = valuer.basis, valuer.frame.iloc[group.rows[0]].to_dict()
     cheap = basis.contract(first)._is_basic and not basis.clocks
-    few, further = basis.ensemble.columns <= FEW_COLUMNS, 1 if tolerance is None else 3
+    further = 1 if tolerance is None else 3
     if rough:
         return Efforts(
             Effort(5e-3, 16, 64 if cheap else 24), Effort(1e-2, 8 if cheap else 4, 8 if cheap else 4)
@@ -100,7 +100,7 @@ def _efforts(valuer: Valuer, group: Group, tolerance: float | None, *, rough: bo
         aim, most = tolerance or 2e-3, min(16 + 7 * group.features.shape[1], 96)
         return Efforts(Effort(aim, 24, most * further), Effort(aim, 8, 12 * further))
     central = Effort(tolerance or (1e-5 if basis.ensemble.certain else 5e-5), 24, 640 * further)
-    return Efforts(central, central if few else Effort(10 * central.tolerance, 12, 68 * further))
+    return Efforts(central, central)
 
 
 def summary_by_row(values: Floats, ensemble: Ensemble, tail: float) -> Floats:
