@@ -251,7 +251,6 @@ def test_arviz_has_what_it_needs_for_loo_and_power_scaling(cav, ours):
 
 
 def test_the_graph_shows_the_priors_the_effects_and_the_data():
-    pytest.importorskip("graphviz")
     cells = ms.Exposures.from_deaths(pd.DataFrame({"group": list("abc"), "deaths": 9, "exposure": 100}))
     source = pm.model_to_graphviz(ms.MultiState({"alive -> dead": "~ (1 | group)"}).to_pymc(cells)).source
     assert all(words in source for words in ("HalfNormal", "group_level (3)", "Likelihood", "unit (3)"))
