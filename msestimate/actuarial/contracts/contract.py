@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -103,7 +103,7 @@ class Contract:
         annuity: Amounts | Sequence[float] | Estimate | None = None,
         lump_sum: Amounts | Estimate | None = None,
         premium_states: Sequence[str | int] | None = None,
-        interest: Steps | Mapping[str, Steps] | YieldCurve | None = None,
+        interest: Steps | Mapping[Literal["spot"], Steps] | YieldCurve | None = None,
         force: Steps | None = None,
         discount: Steps | None = None,
         indexation: Steps | None = None,

@@ -104,7 +104,7 @@ def test_a_mixed_life_has_a_lifetime_in_each_draw():
 def test_rates_that_change_are_refused():
     life = ms.known({"a -> b": 0.1}).life(state="a", age=50)
     for changing in (life.scenario(2, ages=(60, None)), life_of({"a -> b": lambda t: 0.1 + t})):
-        with pytest.raises(ms.ModelError, match=r"change with age or time\. Use life\.survival"):
+        with pytest.raises(ms.ModelError, match=r"change with a clock\. Use life\.survival"):
             changing.lifetime()
     assert float(life.scenario(2, ages=(40, None)).lifetime().mean()) == pytest.approx(5)
 

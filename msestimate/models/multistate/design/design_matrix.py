@@ -211,6 +211,8 @@ class Design:
 
     def formula_breaks(self, clock: str) -> list[float]:
         """The same, without the steps of standard tables."""
+        if clock not in self.variables:
+            return []
         points = {*self.cuts_of(clock), *self.variables[clock].steps[1:]}
         # A step in the age at onset is one between the stays that begin before and after that age.
         for each in (each for each in self.structure.clock_terms.derived if each.kind == DIFFERENCE):
