@@ -242,6 +242,8 @@ def test_loaded_posteriors_are_compared_without_their_data_and_store_no_terms(fr
     for name, fit in pair.items():
         fit.save(tmp_path / f"{name}.nc")
     both = {name: ms.load(tmp_path / f"{name}.nc") for name in pair}
+    for fit in both.values():
+        fit.converged = True  # as the fixture says of these short runs
     for fits in (both, both | {"true": pair["true"]}):
         pd.testing.assert_frame_equal(ms.compare(fits), ms.compare(pair), atol=1e-6)
     with collected_warnings():

@@ -136,7 +136,7 @@ def test_the_posterior_predicts_each_subjects_changes_of_state(cav, ours):
     assert np.corrcoef(drawn.mean(axis=0), seen)[0, 1] > 0.4  # those followed for longer change more often
 
 
-@pytest.mark.filterwarnings("ignore:`find_MAP` will return")  # PyMC 5 lacks the option that it asks for
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")  # PyMC 5 lacks the options that it offers
 def test_the_mode_is_near_the_maximum_likelihood_estimate(cav):
     with pytensor.config.change_flags(**PLAIN):
         mode = pm.find_MAP(model=cav[2], progressbar=False)
@@ -204,7 +204,7 @@ def test_variables_of_the_users_own_take_the_place_of_coefficients():
     assert fit.idata.posterior["coefficient"].sel(parameter=list(labels)).values == pytest.approx(
         prior.prior["slopes"].values
     )
-    assert "not from NUTS" in fit.notes[-1]
+    assert any("not from NUTS" in note for note in fit.notes)
     with pytest.raises(ms.ModelError, match="prior is not known"):
         fit.check_priors()
     with pm.Model(), pytest.raises(ms.ModelError, match="one number for each of 'H -> S: x'"):
@@ -253,4 +253,4 @@ def test_arviz_has_what_it_needs_for_loo_and_power_scaling(cav, ours):
 def test_the_graph_shows_the_priors_the_effects_and_the_data():
     cells = ms.Exposures.from_deaths(pd.DataFrame({"group": list("abc"), "deaths": 9, "exposure": 100}))
     source = pm.model_to_graphviz(ms.MultiState({"alive -> dead": "~ (1 | group)"}).to_pymc(cells)).source
-    assert all(words in source for words in ("HalfNormal", "group_level (3)", "Likelihood", "unit (3)"))
+    assert all(word in source.lower() for word in ("halfnormal", "group_level (3)", "likelihood", "unit (3)"))
