@@ -4,13 +4,16 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 BENCHMARKS := against_msm aging_gradient valuation long_term_care scale_fits valuation_scale policies large_posteriors pymc_models aging_costs experience durations
 
-.PHONY: demo test test-lowest lint docs case-studies case-studies-quick bench validate
+.PHONY: demo test test-slow test-lowest lint docs case-studies case-studies-quick bench validate
 
 demo: $(VENV)/.installed
 	"$(BIN)/msestimate" demo
 
 test: $(VENV)/.installed-dev
-	"$(BIN)/pytest" -n 2 --dist loadfile $(TESTS)
+	"$(BIN)/pytest" -n 2 --dist loadfile -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.installed-dev
+	"$(BIN)/pytest" -n 2 -m slow --dist loadfile $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .
@@ -40,7 +43,7 @@ test-lowest:
 bench: $(VENV)/.installed
 	@missed=0; for script in $(BENCHMARKS); do "$(BIN)/python" benchmarks/$$script.py || missed=1; done; exit $$missed
 
-validate: $(VENV)/.installed-dev
+validate: test-slow
 	"$(BIN)/pytest" -rP validation
 	PYTHONPATH=tests/support "$(BIN)/python" validation/evidence.py --workers 2
 	PYTHONPATH=tests/support "$(BIN)/python" validation/valuation_errors.py

@@ -120,6 +120,7 @@ def test_stacking_finds_the_share_of_each_source():
     assert stacking_weights(scores, np.array([30.0, 70.0])) == pytest.approx([0.3, 0.7, 0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_exact_refits_and_weights_are_people():
     counts = {"HH": 45, "HD": 15}
     frame = two_visits(HH=1, HD=1).assign(w=lambda f: np.array([45, 15])[f["subject"]])
@@ -161,6 +162,7 @@ def test_a_subjects_frailty_is_integrated_out(frail):
         assert terms[draw].sum() == pytest.approx(exact.sum(), abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_county_is_left_out_with_its_own_effect_and_its_subjects(frail):
     frame = frail[0]
     posterior = sampled(both_ways("~ 1 + (1 | subject) + (1 | county)"), ms.Panel(frame, exact=True), 10)
@@ -176,6 +178,7 @@ def test_a_county_is_left_out_with_its_own_effect_and_its_subjects(frail):
         )
 
 
+@pytest.mark.slow
 def test_a_large_group_and_negative_binomial_cells_are_integrated_accurately():
     shifts = np.repeat([-0.4, -0.1, 0.0, 0.2, 0.5], 8)
     frame = deaths(lambda _: 0.02 * np.exp(shifts), seed=1, ages=[60] * 40, exposure=1e5, county=shifts)
@@ -190,6 +193,7 @@ def test_a_large_group_and_negative_binomial_cells_are_integrated_accurately():
         assert terms[draw] == pytest.approx(special.logsumexp(joint, axis=0) + np.log(0.001), abs=0.01)
 
 
+@pytest.mark.slow
 def test_several_correlated_frailties_are_integrated_together(frail):
     frame = frail[0][frail[0]["subject"] < 12]
     model = ms.MultiState(["A -> B", "B -> A"], formula="~ 1 + (1 | subject)", correlated=True)
@@ -285,6 +289,7 @@ def test_as_many_folds_as_cells_is_leaving_each_out():
     )
 
 
+@pytest.mark.slow
 def test_k_fold_takes_both_kinds_of_fit_and_any_executor(pair, thirty):
     with collected_warnings(), ThreadPoolExecutor(2) as pool:
         fits = {"plain": pair["plain"], "true": pair["true"].model.fit(thirty)}

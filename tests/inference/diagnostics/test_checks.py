@@ -162,6 +162,7 @@ def test_posterior_predictive_checks(frail):
     assert outside(check)[check.table["statistic"] == "people with 0 changes of state"].all()
 
 
+@pytest.mark.slow
 def test_a_frailty_mends_what_the_markov_check_found(frail):
     assert not CONSTANT.fit(frail).check_markov(**QUICK).ok
     formulas = dict.fromkeys(RATES, "~ 1") | dict.fromkeys(["H -> S", "S -> H"], "~ (1 | subject)")

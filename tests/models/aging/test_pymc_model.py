@@ -160,6 +160,7 @@ def foreign(sampled):
         return MODEL.from_idata(sampled[1], cells(NORTH))
 
 
+@pytest.mark.slow
 def test_pymc_agrees_with_sample(foreign):
     with pytest.warns(ms.FitWarning, match="has not converged"):
         own = MODEL.sample(cells(NORTH), seed=1, draws=150, tune=200, chains=2, progress=False)
@@ -172,6 +173,7 @@ def test_pymc_agrees_with_sample(foreign):
     assert foreign.deviance == pytest.approx(own.deviance)
 
 
+@pytest.mark.slow
 def test_a_fit_from_a_trace_is_saved_valued_checked_and_compared(foreign, tmp_path):
     foreign.save(tmp_path / "fit.nc")
     loaded, cover = ms.load(tmp_path / "fit.nc"), ms.Contract(annuity={"alive": 1}, force=0)
@@ -184,6 +186,7 @@ def test_a_fit_from_a_trace_is_saved_valued_checked_and_compared(foreign, tmp_pa
     assert table.loc["loaded", "elpd"] == pytest.approx(table.loc["held", "elpd"])
 
 
+@pytest.mark.slow
 def test_the_tools_of_pymc_and_arviz_take_the_model(sampled, foreign):
     model, trace = sampled
     options = {"model": model, "compile_kwargs": {"mode": INTERPRETED}}

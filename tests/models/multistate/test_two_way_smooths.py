@@ -32,6 +32,7 @@ def cells():
     return ms.Exposures(pd.DataFrame(frame), age="age", width=2)
 
 
+@pytest.mark.slow
 def test_a_surface_is_recovered_and_saved(cells, tmp_path):
     model = ms.MultiState({EXITS[0]: "~ s(age, duration, df=6)"}, clocks=CLOCKS)
     model.sample(cells, seed=1, method="laplace").save(tmp_path / "fit.nc")

@@ -146,6 +146,7 @@ def test_a_prediction_never_guesses_a_group(prior, whom, message):
         prior.life(state="alive", age=60, **whom)
 
 
+@pytest.mark.slow
 def test_a_smooth_follows_a_hump_on_counts_and_goes_on_straight():
     ages = np.arange(20.0, 80)
 

@@ -13,6 +13,7 @@ def sampled(model, data):
         return model.sample(data, seed=1, chains=2, draws=100, tune=200, progress=False)
 
 
+@pytest.mark.slow
 def test_the_density_has_the_priors_of_mean_stays_and_sds():
     frame = pd.DataFrame(
         {"from": "S", "to": ["H", "D"] * 3, "events": 5, "exposure": 20, "g": np.repeat([1, 2, 3], 2)}

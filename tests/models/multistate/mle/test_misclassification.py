@@ -119,6 +119,7 @@ def test_the_gradient_matches_differences_with_phases_too(first_state):
     assert likelihood.value_and_gradient(point)[1] == pytest.approx(differences, rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_posterior_of_errors_agrees_with_the_likelihood():
     panel = ms.Panel(blurred(500, seed=4), exact_entry=["D"], certain="sure")
     model = ms.MultiState(list(ILLNESS), misclassified=["S -> H"])

@@ -183,6 +183,7 @@ def test_the_samplers_density_is_the_prior_cut_off_at_the_order():
     assert density(points[0])[1] == pytest.approx(differences, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_posterior_with_phases_and_a_covariate_converges_on_the_truth():
     model = ms.MultiState({**dict.fromkeys(TRANSITIONS, "~ 1"), "S -> D": "~ x"}, phases={"S": 2})
     posterior = model.sample(ms.Panel(claims(600, seed=6, effect=0.5), exact=True), seed=1, progress=False)

@@ -96,6 +96,7 @@ def test_the_posterior_is_the_released_one(ours):
 
 
 @pytest.mark.filterwarnings("ignore:The events are overdispersed")  # a straight line in age is too simple
+@pytest.mark.slow
 def test_the_swedish_counties_agree_under_pm_sample_and_with_the_release(outside_data):
     frame = pd.read_csv(outside_data / "sweden_counties_2011_2015.csv")
     cells = ms.Exposures.from_deaths(
