@@ -72,7 +72,7 @@ def test_a_prior_that_alone_decides_is_named_and_poor_weights_warn():
 
 
 def test_an_aging_posterior():
-    fit = sampled(ms.PhaseTypeAging("reduced", states=20), ms.Exposures.from_deaths(misfits.deaths(1)), 100)
+    fit = sampled(ms.PhaseTypeAging("reduced", states=20), ms.Exposures.from_deaths(misfits.deaths(1)), 500)
     with collected_warnings():  # so few draws give rough weights
         check = fit.check_priors(fit.rates(age=70))
     assert check.ok

@@ -215,11 +215,13 @@ def test_the_tools_of_pymc_and_arviz_take_the_model(sampled, foreign):
         (MODEL, FRAME.query("region == 'east'"), {}, "differs from these data"),
     ],
 )
+@pytest.mark.slow
 def test_the_trace_of_another_model_or_of_other_data_is_refused(sampled, model, frame, options, message):
     with pytest.raises(ms.ModelError, match=message):
         model.from_idata(sampled[1], cells(frame), **options)
 
 
+@pytest.mark.slow
 def test_the_mode_stays_within_a_bounded_prior_which_is_saved(sampled, tmp_path):
     """The bound cuts off the model's mode, so the draws above it are those of the bounded posterior."""
     draws = sampled[1]["posterior"]
