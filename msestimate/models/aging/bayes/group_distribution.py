@@ -6,7 +6,12 @@ import numpy as np
 
 from msestimate.core.arrays import Floats
 from msestimate.inference.bayes.trace import Trace
-from msestimate.models.aging.likelihood.coordinates import Coordinates, coordinates_of, overshoot
+from msestimate.models.aging.likelihood.coordinates import (
+    Coordinates,
+    ReducedCoordinates,
+    coordinates_of,
+    overshoot,
+)
 from msestimate.models.aging.specification import AgingSpecification
 from msestimate.models.multistate.prediction.group_rates import normal_nodes
 
@@ -14,6 +19,7 @@ from msestimate.models.multistate.prediction.group_rates import normal_nodes
 _NODES = {1: 9, 2: 5, 3: 3}
 _EVEN_POINTS = 32  # at least, for more effects than that
 _MOST_TRIES = 1000
+_LEAST_FIRST_DEATH = 1e-300  # a curve is stored by this rate, so a smaller one cannot be represented
 
 
 @dataclass(frozen=True)
@@ -82,4 +88,6 @@ class GroupDistribution:
 
     def _passes_ceiling(self, point: Floats, rng: np.random.RandomState) -> bool:
         rates, slopes = self.coordinates.rates(point)
+        if isinstance(self.coordinates, ReducedCoordinates) and not rates[1, 0] > _LEAST_FIRST_DEATH:
+            return False
         return bool(np.isfinite(rates).all() and overshoot(rates, slopes)[0] ** 2 / 2 <= rng.exponential())
