@@ -116,6 +116,8 @@ def _check_type(name: str, value: Any, annotation: Any) -> None:
 def _type_fault(name: str, value: Any, errors: list[Any]) -> str:
     """Name the innermost wrong value: in ``{ mild = "6000" }`` the table is right and the amount is not."""
     inner = [error for error in errors if error["input"] is not value]
+    # A table without the fixed key of one form, as `spot` is of a yield curve, was meant as another form.
+    inner = [e for e in inner if (e["type"], e["loc"][-1]) != ("literal_error", "[key]")] or inner
     culprit = min((error["input"] for error in inner), key=lambda item: len(shown(item)), default=value)
     words = dict.fromkeys(_wanted(error) for error in inner or errors if error["input"] is culprit)
     wanted = " or ".join(filter(None, words)) or "of another type"
