@@ -31,9 +31,13 @@ def legal_name(label: str) -> str:
     return label.replace("/", "_")
 
 
+def _vector_name(label: str) -> str:
+    """nutpie names a dimension after its vector, and takes a comma to part two dimensions."""
+    return legal_name(label).replace(",", "")
+
+
 def _dim_name(name: str) -> str:
-    """nutpie takes a comma to part two dimensions."""
-    return legal_name(f"{name}_level" if name in _TAKEN else name).replace(",", "")
+    return _vector_name(f"{name}_level" if name in _TAKEN else name)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Hierarchy:
                 n + np.arange(own.start, own.stop),
                 c.grouping,
                 c.transitions,
-                legal_name(f"{c.label} | {c.grouping}"),
+                _vector_name(f"{c.label} | {c.grouping}"),
                 _dim_name(c.grouping),
                 groups.levels[c.grouping],
             )
@@ -125,7 +129,7 @@ class Hierarchy:
 
 def _smooth_block(design: Design, owner: str, smooth: str) -> Block:
     own = [p for p, each in enumerate(design.parameters) if (each.owner, each.smooth) == (owner, smooth)]
-    name, labels = legal_name(f"{owner}: {smooth}"), [design.parameters[p].name for p in own]
+    name, labels = _vector_name(f"{owner}: {smooth}"), [design.parameters[p].name for p in own]
     return Block(
         np.array(own), None, design.parameters[own[0]].transitions, name, _dim_name(f"{name} basis"), labels
     )
