@@ -59,6 +59,7 @@ def plain_model(frame):
     return model
 
 
+@pytensor.config.change_flags(cast_policy="numpy+floatX")  # PyMC 5 would keep some constants in float32
 def test_the_log_density_and_its_gradient_are_those_of_plain_pymc():
     frame = FRAME.query("age < 65")
     priors = {
@@ -123,7 +124,8 @@ def life_table():
 def test_every_kind_of_data_has_the_likelihood_of_score_and_replicates_like_itself(kind, data, size):
     model, data = ms.PhaseTypeAging(kind, states=STATES), data()
     built = model.to_pymc(data, family="poisson", size=size)
-    mode = pm.find_MAP(model=built, progressbar=False, compile_kwargs={"mode": INTERPRETED})
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        mode = pm.find_MAP(model=built, progressbar=False)
     free = {variable.name: np.full((1, 4), mode[variable.name]) for variable in built.free_RVs}
     with collected_warnings():  # a constant has not converged
         fit = model.from_idata(trace_of(free), data, family="poisson", size=size)
