@@ -1,5 +1,6 @@
 """Fit, check, compare and price on a real panel. R's figures in in_r.csv were made by in_r.R."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -57,10 +58,17 @@ def beside_r(constant: ms.Fit) -> dict:
     return table
 
 
+def with_age_held(formula: str, panel: ms.Panel) -> ms.Fit:
+    """As msm does it. The fit rightly warns that age stands still, but only its likelihood is used."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Column 'visit_age' moves with time", ms.FitWarning)
+        return model(formula.replace(" age", " visit_age")).fit(panel)
+
+
 def likelihoods(fits: dict[str, ms.Fit], panel: ms.Panel) -> dict:
     table = {}
     for name, formula in FORMULAS.items():
-        held = model(formula.replace(" age", " visit_age")).fit(panel) if " age" in formula else fits[name]
+        held = with_age_held(formula, panel) if " age" in formula else fits[name]
         figures = {"R's msm": IN_R.loc[name, "estimate"], "Here, age held": -2 * held.loglik}
         figures["Here, age advancing"] = -2 * fits[name].loglik
         table[name] = {column: f"{figure:,.3f}" for column, figure in figures.items()}
