@@ -157,9 +157,8 @@ class ContractStreams:
     @property
     def _claims_recur(self) -> bool:
         reachable = self.intensities.graph.reachable
-        return bool(
-            (reachable[self.claims].any(axis=0) & reachable[:, self.claims].any(axis=1))[~self.claims].any()
-        )
+        between_claims = reachable[self.claims].any(axis=0) & reachable[:, self.claims].any(axis=1)
+        return bool((between_claims & ~self.claims).any())
 
     def _check(self) -> None:
         contract, graph = self.contract, self.intensities.graph

@@ -198,7 +198,8 @@ class _Probe:
             self.at(years.ravel(), np.broadcast_to(one, years.shape).ravel(), axis)
             for one in (readings, readings[:, :1])
         )
-        return np.asarray(_differ(own, first, share=1e-12).any(axis=1).reshape(years.shape).any(axis=(0, 2)))
+        differs = np.asarray(_differ(own, first, share=1e-12).any(axis=1))
+        return np.asarray(differs.reshape(years.shape).any(axis=(0, 2)))
 
     @property
     def _some_years(self) -> Floats:

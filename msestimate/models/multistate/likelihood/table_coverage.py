@@ -29,7 +29,7 @@ def check_segments(
     visitable = segments.visitable(structure.phases)
     for table in structure.tables:
         origin, destination = graph.pairs[graph.transitions.index(table.transition)]
-        at_risk = visitable[:, state == origin].any(axis=1)
+        at_risk = np.asarray(visitable[:, state == origin].any(axis=1))
         first = _values(table, variables, at_risk)
         last = first | {clock: first[clock] + segments.length[at_risk] for clock in table.rates.clocks}
         table.rates.check_covers(first, last, where, rows[at_risk], table.transition)
