@@ -13,8 +13,6 @@ from msestimate.core.errors import collected_warnings
 from cohorts import ILLNESS, cav_model, cav_panel, simulate
 from pymc_tools import az, evaluated, pm
 
-# PyMC 5 compiles with C by default, and says that it has no BLAS if it came from pip.
-pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 PLAIN = {"mode": "FAST_COMPILE"}  # for short runs, which would not repay compilation
 NUTPIE = {"nuts_sampler": "nutpie", "chains": 4, "cores": 1, "random_seed": 2, "progressbar": False}
 # The summaries of sample(seed=1, draws=2500) in the last release that had hand-written prior densities.
