@@ -246,3 +246,11 @@ def test_yearly_costs_match_those_of_the_phase_type_twin():
     close(own.matched(life).npv(life).std(), theirs.matched(twin).npv(twin).std())
     with pytest.raises(ms.ModelError, match="no quantiles"):
         own.npv(life).quantile(0.9)
+
+
+def test_an_age_that_python_and_numpy_round_apart_is_valued():
+    """The horizon counts from the age, and must be rounded as the times of the grid are."""
+    dying = {"S -> D": lambda duration: np.where(duration < 1, 1.0, 0.1)}
+    fit = ms.known({"H -> S": 0.125} | dying, clocks={"duration": "state"})
+    for age in 60 + np.arange(1, 9) * 0.123456789 + 5e-11:
+        assert float(fit.life(state="H", age=age).expectancy()["S"]) == pytest.approx(4.310915, rel=1e-5)

@@ -152,7 +152,7 @@ class Plan:
 
     def _within(self, *times: Floats | list[float]) -> Floats:
         ordered = joined(*times)
-        return ordered[(ordered > self._begin) & (ordered <= round(self.end, 10))]
+        return ordered[(ordered > self._begin) & (ordered <= joined([self.end])[0])]
 
     def _filled(self, marks: Floats) -> Floats:
         """The marks within the span, with no gap longer than a step."""
